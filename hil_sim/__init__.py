@@ -1,0 +1,1 @@
+"""A simulated PLC with its plant. It shares no code with the agent, so errors cannot cancel."""

@@ -1,0 +1,36 @@
+"""The benchmark plants, each with three starting settings."""
+
+import functools
+import tomllib
+from dataclasses import dataclass
+from importlib.resources import files
+
+from hil_sim.spec import ControllerSpec, PlantSpec
+
+STARTS = ("sluggish", "fair", "ringing")
+
+
+@dataclass(frozen=True)
+class BenchmarkPlant:
+    name: str
+    plant: PlantSpec
+    period_s: float
+    starts: dict[str, ControllerSpec]
+
+
+@functools.cache
+def benchmark_plants() -> tuple[BenchmarkPlant, ...]:
+    text = files("hil_sim").joinpath("benchmark_plants.toml").read_text(encoding="utf-8")
+    return tuple(
+        BenchmarkPlant(
+            entry["name"],
+            PlantSpec(
+                num=tuple(entry["gain"] * term for term in entry["num"]),
+                den=entry["den"],
+                delay_s=entry["delay_s"],
+            ),
+            entry["period_s"],
+            {start: ControllerSpec(scan_s=entry["scan_s"], **entry[start]) for start in STARTS},
+        )
+        for entry in tomllib.loads(text)["plants"]
+    )

@@ -1,0 +1,65 @@
+"""Serves a simulated PLC as Modbus TCP holding registers, high word first, on loopback."""
+
+import asyncio
+import struct
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import cast
+
+from pymodbus.constants import ExcCodes
+from pymodbus.server import ModbusTcpServer
+from pymodbus.simulator import DataType, SimData, SimDevice
+
+from hil_sim.plc import TAGS, Plc
+
+REGISTERS = {tag: 2 * index for index, tag in enumerate(TAGS)}
+
+_TAG_AT = {register: tag for tag, register in REGISTERS.items()}
+_FORMATS = {tag: "H" if tag == "mode" else "f" for tag in TAGS}
+_IMAGE = struct.Struct(">" + "".join(_FORMATS.values()))
+_WORDS = _IMAGE.size // 2
+
+
+@asynccontextmanager
+async def serve_modbus(plc: Plc, port: int) -> AsyncIterator[int]:
+    """Yields the port in use, which the system picks if `port` is 0."""
+
+    async def on_request(
+        _function: int,
+        _first: int,
+        address: int,
+        _count: int,
+        registers: list[int],
+        written: list[int] | list[bool] | None,
+    ) -> ExcCodes | None:
+        if written:
+            return _write(plc, address, written)
+        *floats, mode = plc.read(TAGS)
+        registers[:_WORDS] = struct.unpack(f">{_WORDS}H", _IMAGE.pack(*floats, int(mode)))
+        return None
+
+    block = SimData(0, count=_WORDS, values=0, datatype=DataType.REGISTERS)
+    server = ModbusTcpServer(SimDevice(1, block, action=on_request), address=("127.0.0.1", port))
+    try:
+        await server.serve_forever(background=True)
+    except RuntimeError as error:
+        raise OSError(f"cannot listen on port {port}") from error
+    try:
+        yield cast(asyncio.Server, server.transport).sockets[0].getsockname()[1]
+    finally:
+        await server.shutdown()  # type: ignore[no-untyped-call]
+
+
+def _write(plc: Plc, address: int, words: list[int] | list[bool]) -> ExcCodes | None:
+    data = struct.pack(f">{len(words)}H", *words)
+    try:
+        while data:
+            tag = _TAG_AT[address]
+            field = struct.Struct(">" + _FORMATS[tag])
+            plc.write(tag, field.unpack_from(data)[0])
+            address, data = address + field.size // 2, data[field.size :]
+    except (KeyError, PermissionError, struct.error):
+        return ExcCodes.ILLEGAL_ADDRESS
+    except ValueError:
+        return ExcCodes.ILLEGAL_VALUE
+    return None

@@ -1,0 +1,87 @@
+"""Serves a simulated PLC over OPC UA on loopback, with REAL tags as on a real one."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from datetime import UTC
+
+from asyncua import Server, ua
+from asyncua.common.callback import CallbackType, ServerItemCallback
+
+from hil_sim.plc import TAGS, WRITABLE_TAGS, Plc
+
+NAMESPACE = "urn:bumpless:simulator"
+_NODE_NAMES = dict(
+    zip(TAGS, ("PV", "SP", "OP", "Gain", "Integral", "Derivative", "ManualOP", "Mode"), strict=True)
+)
+_PUBLISH_FOR_SUBSCRIBERS_S = 0.1
+
+
+def node_ids(loop_name: str) -> dict[str, str]:
+    return {tag: f"ns=2;s={loop_name}.{name}" for tag, name in _NODE_NAMES.items()}
+
+
+@asynccontextmanager
+async def serve_opcua(plc: Plc, loop_name: str, port: int) -> AsyncIterator[str]:
+    """Yields the endpoint. The system picks the port if `port` is 0."""
+    server = Server()
+    await server.init()
+    server.set_endpoint(f"opc.tcp://127.0.0.1:{port}")
+    server.set_server_name("Bumpless simulated PLC")
+    server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
+    server.set_identity_tokens([ua.AnonymousIdentityToken])
+    mirror = _Mirror(server, plc, loop_name)
+    await mirror.create_nodes()
+    async with server:
+        publisher = asyncio.create_task(mirror.publish_for_ever())
+        try:
+            assert server.bserver is not None
+            yield f"opc.tcp://127.0.0.1:{server.bserver.port}"
+        finally:
+            publisher.cancel()
+
+
+class _Mirror:
+    """Keeps the server's nodes and the PLC's tags in step."""
+
+    def __init__(self, server: Server, plc: Plc, loop_name: str) -> None:
+        self._server = server
+        self._plc = plc
+        self._loop_name = loop_name
+        self._tags = {ua.NodeId.from_string(id_): tag for tag, id_ in node_ids(loop_name).items()}
+
+    async def create_nodes(self) -> None:
+        index = await self._server.register_namespace(NAMESPACE)
+        name = self._loop_name
+        folder = await self._server.nodes.objects.add_object(f"ns={index};s={name}", f"2:{name}")
+        for node_id, tag in self._tags.items():
+            node = await folder.add_variable(node_id, f"2:{_NODE_NAMES[tag]}", _variant(tag, 0))
+            await node.set_writable(tag in WRITABLE_TAGS)
+        self._server.subscribe_server_callback(CallbackType.PreRead, self._publish)
+        self._server.subscribe_server_callback(CallbackType.PostWrite, self._on_write)
+
+    async def publish_for_ever(self) -> None:
+        while True:
+            await self._publish()
+            await asyncio.sleep(_PUBLISH_FOR_SUBSCRIBERS_S)
+
+    async def _publish(self, *_: object) -> None:
+        now = ua.DateTime.now(UTC)
+        for (node_id, tag), value in zip(self._tags.items(), self._plc.read(TAGS), strict=True):
+            data = ua.DataValue(_variant(tag, value), SourceTimestamp=now)
+            await self._server.write_attribute_value(node_id, data)
+
+    async def _on_write(self, event: ServerItemCallback, _: object) -> None:
+        results = event.response_params
+        for index, item in enumerate(event.request_params.NodesToWrite):
+            if item.NodeId in self._tags and results[index].is_good():
+                try:
+                    self._plc.write(self._tags[item.NodeId], float(item.Value.Value.Value))
+                except (TypeError, ValueError):
+                    results[index] = ua.StatusCode(ua.UInt32(ua.StatusCodes.BadOutOfRange))
+
+
+def _variant(tag: str, value: float) -> ua.Variant:
+    if tag == "mode":
+        return ua.Variant(int(value), ua.VariantType.UInt16)
+    return ua.Variant(float(value), ua.VariantType.Float)
