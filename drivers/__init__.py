@@ -1,0 +1,1 @@
+"""Tags over a wire. Library exceptions stop here."""

@@ -1,0 +1,66 @@
+"""What every driver offers. tests/drivers/test_contract.py holds them all to it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+Address_contra = TypeVar("Address_contra", contravariant=True)
+
+
+class DriverError(Exception):
+    pass
+
+
+class LinkError(DriverError):
+    """No answer. A write that ends this way has an unknown outcome, and may still arrive."""
+
+
+class WriteRefusedError(DriverError):
+    """The value was certainly not written."""
+
+
+@dataclass(frozen=True, slots=True)
+class Reading:
+    """A finite value, or else NaN and what is wrong with the tag."""
+
+    value: float
+    fault: str | None = None
+
+    @classmethod
+    def of(cls, value: object) -> "Reading":
+        if not isinstance(value, int | float):
+            return cls.bad(f"holds {value!r:.40}, which is not a number")
+        return cls(float(value)) if math.isfinite(value) else cls.bad(f"reads {value}")
+
+    @classmethod
+    def bad(cls, fault: str) -> "Reading":
+        return cls(math.nan, fault)
+
+
+class Driver(Protocol[Address_contra]):
+    """Connects on first use, and again on the first use after a failure.
+
+    Every call has a deadline, and no request is ever sent twice.
+    """
+
+    async def read(self, addresses: Sequence[Address_contra]) -> list[Reading]:
+        """Read in as few requests as the protocol allows. One bad tag spoils no other."""
+
+    async def write(self, address: Address_contra, value: float) -> None: ...
+
+    async def close(self) -> None: ...
+
+
+def whole_number(value: float, low: int, high: int) -> int:
+    """The value for an integer tag. Never rounds, wraps or clips."""
+    if not (low <= value <= high and value == int(value)):
+        raise WriteRefusedError(f"the tag holds whole numbers from {low} to {high}, not {value:g}")
+    return int(value)
+
+
+def real_number(value: float) -> float:
+    """The value for a floating-point tag. Both libraries would send NaN without complaint."""
+    if not abs(value) <= 3.4e38:
+        raise WriteRefusedError(f"{value} is not a finite 32-bit number")
+    return float(value)

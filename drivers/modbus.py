@@ -1,0 +1,111 @@
+"""Modbus TCP holding registers, through pymodbus."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Sequence
+
+from pymodbus.client import AsyncModbusTcpClient
+from pymodbus.exceptions import ModbusException
+from pymodbus.pdu import ModbusPDU
+
+from drivers.base import LinkError, Reading, WriteRefusedError
+from drivers.registers import MAX_WORDS_PER_READ, Register, WordOrder, batches
+
+_ILLEGAL_ADDRESS = 2
+_REFUSALS = {1: "illegal function", 2: "illegal address", 3: "illegal value", 4: "device failure"}
+
+
+class ModbusTcpDriver:
+    def __init__(
+        self, host: str, port: int, *, device_id: int, word_order: WordOrder, timeout_s: float
+    ) -> None:
+        self._host, self._port = host, port
+        self._device_id = device_id
+        self._word_order = word_order
+        self._timeout_s = timeout_s
+        self._client: AsyncModbusTcpClient | None = None
+        self._one_at_a_time = asyncio.Lock()
+        self._refused_batches: set[tuple[Register, ...]] = set()
+
+    async def read(self, addresses: Sequence[Register]) -> list[Reading]:
+        readings: dict[Register, Reading] = {}
+        for batch in batches(addresses, max_gap=MAX_WORDS_PER_READ):
+            readings |= await self._read_batch(batch)
+        return [readings[address] for address in addresses]
+
+    async def write(self, address: Register, value: float) -> None:
+        words = address.encode(value, self._word_order)
+        reply = await self._request(
+            lambda client: client.write_registers(address.address, words, device_id=self._device_id)
+        )
+        if reply.isError():
+            raise WriteRefusedError(_refusal(reply))
+
+    async def close(self) -> None:
+        if self._client is not None:
+            self._client.close()
+            self._client = None
+
+    async def _read_batch(self, batch: list[Register]) -> dict[Register, Reading]:
+        if tuple(batch) in self._refused_batches:
+            return await self._read_in_parts(batch)
+        first = batch[0].address
+        count = max(register.end for register in batch) - first
+        reply = await self._request(
+            lambda client: client.read_holding_registers(
+                first, count=count, device_id=self._device_id
+            )
+        )
+        if reply.isError():
+            if reply.exception_code == _ILLEGAL_ADDRESS and len(batch) > 1:
+                self._refused_batches.add(tuple(batch))
+                return await self._read_in_parts(batch)
+            return dict.fromkeys(batch, Reading.bad(f"cannot be read: {_refusal(reply)}"))
+        if len(reply.registers) != count:  # pymodbus passes a short reply on as good.
+            raise LinkError(f"{self._name} sent {len(reply.registers)} words instead of {count}")
+        return {register: self._decode(register, reply.registers, first) for register in batch}
+
+    async def _read_in_parts(self, batch: list[Register]) -> dict[Register, Reading]:
+        """Many devices refuse a read that spans an unmapped word: leave the gaps out."""
+        parts = batches(batch, max_gap=0)
+        readings: dict[Register, Reading] = {}
+        for part in parts if len(parts) > 1 else [[register] for register in batch]:
+            readings |= await self._read_batch(part)
+        return readings
+
+    def _decode(self, register: Register, words: Sequence[int], first: int) -> Reading:
+        own_words = words[register.address - first : register.end - first]
+        return Reading.of(register.decode(own_words, self._word_order))
+
+    async def _request(
+        self, send: Callable[[AsyncModbusTcpClient], Awaitable[ModbusPDU]]
+    ) -> ModbusPDU:
+        async with self._one_at_a_time:
+            try:
+                reply = await send(await self._connected())
+            except (ModbusException, OSError) as error:
+                # `connected` stays true against a silent peer, so start afresh next time.
+                await self.close()
+                raise LinkError(f"{self._name} did not answer") from error
+        if reply.isError() and reply.exception_code not in _REFUSALS:
+            # Busy, or a gateway's time-out: the device behind it may yet act on the request.
+            raise LinkError(f"{self._name} did not answer (exception {reply.exception_code})")
+        return reply
+
+    async def _connected(self) -> AsyncModbusTcpClient:
+        if self._client is None or not self._client.connected:
+            await self.close()
+            # With retries, pymodbus would send an unanswered write again.
+            self._client = AsyncModbusTcpClient(
+                self._host, port=self._port, timeout=self._timeout_s, retries=0, reconnect_delay=0
+            )
+            if not await self._client.connect():
+                raise LinkError(f"cannot connect to {self._host}:{self._port}")
+        return self._client
+
+    @property
+    def _name(self) -> str:
+        return f"device {self._device_id} at {self._host}:{self._port}"
+
+
+def _refusal(reply: ModbusPDU) -> str:
+    return f"Modbus exception {reply.exception_code}, {_REFUSALS[reply.exception_code]}"
