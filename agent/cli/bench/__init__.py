@@ -1,0 +1,1 @@
+"""Benchmarks: real runs on virtual time, scored on the true plant."""

@@ -1,0 +1,130 @@
+"""Scores the overshoot method: does a noisy on-line run give what the rule would without noise?"""
+
+import asyncio
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from agent.cli.simulation import PlantFile, simulated
+from agent.runtime.result import Result
+from agent.site.schema import Limits
+from agent.tuning.margins import peak_sensitivity
+from agent.tuning.model import Model
+from agent.tuning.overshoot_rule import Features, estimated_final, overshoot_of, pi_settings
+from agent.tuning.settings import Settings
+from hil_sim.benchmark import STARTS, benchmark_plants
+from hil_sim.plant import Plant
+from hil_sim.plc import Scan
+from hil_sim.spec import SensorSpec
+from hil_sim.virtual_time import run_on_virtual_time
+
+_DURATION_IN_PERIODS = 60
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    plant: PlantFile
+    period_s: float
+    seed: int
+
+
+@dataclass(frozen=True)
+class Score:
+    """Errors are the worst of Kc, Ti and Kc/Ti, as a share of the noise-free rule's."""
+
+    case: Case
+    result: Result
+    steps: int
+    largest_bump: float
+    largest_excursion: float
+    ms: float = math.nan
+    error: float = math.nan
+    error_to_settled: float = math.nan
+
+    @property
+    def periods(self) -> float:
+        return self.result.elapsed_s / self.case.period_s
+
+
+def benchmark_cases(noise: float, seed: int) -> Iterator[Case]:
+    for index, (each, start) in enumerate(itertools.product(benchmark_plants(), STARTS)):
+        duration_s = _DURATION_IN_PERIODS * each.period_s
+        plant = PlantFile(
+            plant=each.plant,
+            controller=each.starts[start],
+            sensor=SensorSpec(noise=noise),
+            limits=Limits(pv=(35, 65), op=(0, 100), max_step=5, max_duration_s=duration_s),
+        )
+        yield Case(f"{each.name}, {start}", plant, each.period_s, 1000 * seed + index)
+
+
+def score(case: Case) -> Score:
+    result, scans = run_on_virtual_time(_run(case))
+    pairs = list(itertools.pairwise(scans))
+    steps = sum(before.sp != after.sp for before, after in pairs)
+    bump = max((_bump(*pair) for pair in pairs), default=0.0)
+    excursion = max(abs(scan.true_pv - 50) for scan in scans)
+    if result.settings is None or result.features is None:
+        return Score(case, result, steps, bump, excursion)
+    spec = case.plant.plant
+    num = tuple(term if spec.rises_with_input else -term for term in spec.num)
+    truth = Model(num, spec.den, spec.delay_s).sampled_every(case.plant.controller.scan_s)
+    estimated, settled = _noise_free_features(case, truth, result.features.kc0)
+    return Score(
+        case,
+        result,
+        steps,
+        bump,
+        excursion,
+        peak_sensitivity(truth, result.settings),
+        _error(result.settings, pi_settings(estimated)),
+        _error(result.settings, pi_settings(settled)),
+    )
+
+
+async def _run(case: Case) -> tuple[Result, list[Scan]]:
+    with simulated(case.plant, case.seed, record=True) as (plc, runner):
+        result = await runner.tune()
+        await asyncio.sleep(plc.scan_s)
+        plc.catch_up()
+        return result, plc.scans
+
+
+def _bump(before: Scan, after: Scan) -> float:
+    """How far a new gain put the output from where the old one would have, setpoint steps aside."""
+    if before.sp != after.sp:
+        return 0.0
+    return abs((after.gain - before.gain) * (after.sp - after.pv))
+
+
+def _noise_free_features(case: Case, truth: Model, kc0: float) -> tuple[Features, Features]:
+    """With the paper's estimate of the final value, and with the true one.
+
+    Read straight off an exact response, so that the agent's peak finder is not its own judge.
+    """
+    scan_s = case.plant.controller.scan_s
+    plant = Plant(case.plant.plant, scan_s)
+    gain = kc0 if case.plant.plant.rises_with_input else -kc0
+    response = [0.0]
+    for _ in range(round(4 * case.period_s / scan_s)):
+        response.append(plant.step(gain * (1 - response[-1])))
+    peak = max(response)
+    top = int(np.flatnonzero(np.array(response) >= peak * (1 - 1e-4))[-1])
+    bottom = top
+    while bottom + 1 < len(response) and response[bottom + 1] <= response[bottom] + 1e-9:
+        bottom += 1
+    settled = kc0 * truth.num[-1] / (truth.den[-1] + kc0 * truth.num[-1])
+
+    def features(final: float) -> Features:
+        return Features(kc0, overshoot_of(peak, final), top * scan_s, final)
+
+    return features(estimated_final(peak, response[bottom])), features(settled)
+
+
+def _error(found: Settings, wanted: Settings) -> float:
+    kc_ratio, ti_ratio = found.kc / wanted.kc, found.ti_s / wanted.ti_s
+    return max(abs(ratio - 1) for ratio in (kc_ratio, ti_ratio, kc_ratio / ti_ratio))

@@ -1,0 +1,66 @@
+"""One PID block at the far end of a driver."""
+
+import asyncio
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from agent.controller.profile import GenericIdeal, Values
+from agent.site.schema import Loop, RegisterTag
+from drivers.base import Driver
+
+# A 32-bit float keeps about seven digits.
+_FLOAT32_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    """All the tags of a loop from one read. A tag with a fault reads NaN."""
+
+    time_s: float
+    values: Values
+    faults: Mapping[str, str]
+
+    def __getitem__(self, tag: str) -> float:
+        return self.values[tag]
+
+
+class Block:
+    def __init__(self, name: str, loop: Loop, driver: Driver[Any], device: str) -> None:
+        self.name = name
+        self.loop = loop
+        self.profile = GenericIdeal(loop)
+        self.addresses = {
+            tag: address.as_register() if isinstance(address, RegisterTag) else address
+            for tag, address in loop.tags
+            if address is not None
+        }
+        # Two site files may give one name to different loops; this tells them apart.
+        self.location = f"{device}, gain at {self.addresses['gain']}"
+        self._driver = driver
+
+    async def read(self) -> Sample:
+        clock = asyncio.get_running_loop().time
+        readings = await self._driver.read(list(self.addresses.values()))
+        by_tag = dict(zip(self.addresses, readings, strict=True))
+        return Sample(
+            clock(),
+            {tag: reading.value for tag, reading in by_tag.items()},
+            {tag: reading.fault for tag, reading in by_tag.items() if reading.fault},
+        )
+
+    async def write(self, tag: str, value: float) -> None:
+        """For the runtime's one write path alone."""
+        await self._driver.write(self.addresses[tag], value)
+
+    def is_rounding_of(self, tag: str, wanted: float, found: float) -> bool:
+        """Whether a controller that was sent `wanted` could be holding it as `found`."""
+        if tag == "sp":
+            return abs(found - wanted) <= 0.0005 * self.loop.pv_span
+        one_decimal = min(0.05, 0.1 * abs(wanted))
+        return abs(found - wanted) <= max(0.02 * abs(wanted), one_decimal)
+
+
+def same(one: float, other: float) -> bool:
+    return math.isclose(one, other, rel_tol=_FLOAT32_TOLERANCE, abs_tol=1e-12)

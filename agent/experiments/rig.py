@@ -1,0 +1,92 @@
+"""All that an experiment can see and do."""
+
+from array import array
+from bisect import bisect_left
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Protocol, TypeVar, TypeVarTuple
+
+import numpy as np
+
+from agent.site.schema import Loop
+from agent.tuning.series import Array
+from agent.tuning.settings import Settings
+
+T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """A copy of part of the trace, safe to hand to another thread."""
+
+    time_s: Array
+    pv: Array
+    sp: Array
+    op: Array
+
+
+@dataclass
+class Trace:
+    """Every sample that passed the supervisor, timed from the start of the run."""
+
+    time_s: "array[float]" = field(default_factory=lambda: array("d"))
+    pv: "array[float]" = field(default_factory=lambda: array("d"))
+    sp: "array[float]" = field(default_factory=lambda: array("d"))
+    op: "array[float]" = field(default_factory=lambda: array("d"))
+
+    def append(self, time_s: float, pv: float, sp: float, op: float) -> None:
+        self.time_s.append(time_s)
+        self.pv.append(pv)
+        self.sp.append(sp)
+        self.op.append(op)
+
+    def since(self, time_s: float, at_least: int = 1) -> Stretch:
+        first = max(min(bisect_left(self.time_s, time_s), len(self.time_s) - at_least), 0)
+        columns = (self.time_s, self.pv, self.sp, self.op)
+        return Stretch(*(np.array(column[first:]) for column in columns))
+
+
+class Rig(Protocol):
+    """Any call that waits may never return: the runner ends an experiment by cancelling it."""
+
+    @property
+    def loop(self) -> Loop: ...
+
+    @property
+    def trace(self) -> Trace: ...
+
+    @property
+    def now_s(self) -> float:
+        """Seconds since the start of the run."""
+
+    @property
+    def setpoint(self) -> float:
+        """As the controller holds it."""
+
+    @property
+    def settings(self) -> Settings:
+        """As the controller holds them."""
+
+    async def next_sample(self) -> None:
+        """Wait until the trace has grown."""
+
+    async def set_setpoint(self, value: float) -> None: ...
+
+    async def set_settings(self, settings: Settings, noise_sd: float) -> None:
+        """Without a bump, which can take many samples while there is a control error."""
+
+    async def compute(self, function: Callable[[*Ts], T], *args: *Ts) -> T:
+        """Run maths while sampling and supervision go on."""
+
+    def announce(self, phase: str) -> None: ...
+
+
+async def wait(rig: Rig, duration_s: float) -> None:
+    until_s = rig.now_s + duration_s
+    while rig.now_s < until_s:
+        await rig.next_sample()
+
+
+def time_left_s(rig: Rig) -> float:
+    return rig.loop.limits.max_duration_s - rig.now_s

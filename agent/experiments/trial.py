@@ -1,0 +1,167 @@
+"""One setpoint step under P-only control, watched until it has told what it can."""
+
+import math
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import numpy as np
+
+from agent.experiments.guide import Guide
+from agent.experiments.rig import Rig
+from agent.experiments.room import Point
+from agent.reasons import Reason, Stop
+from agent.tuning.overshoot_rule import Features, estimated_final, overshoot_of
+from agent.tuning.peaks import Swing, find_swing
+from agent.tuning.series import Array
+
+# Looks and fits thin out as a trial goes on, so their number hardly depends on the sample time.
+_LOOK_GROWTH = 1.04
+_FIT_GROWTH = 1.3
+_CLEAR_SIGMAS = 6.0
+# Nothing but the allowed duration tells how long a dead time the loop may have.
+_SILENCE_OF_DURATION = 0.1
+
+
+class Ending(Enum):
+    MEASURED = auto()
+    TOO_SLOW = auto()
+    TOO_WILD = auto()
+    SILENT = auto()
+
+
+@dataclass(frozen=True)
+class Trial:
+    ending: Ending
+    step: float
+    duration_s: float
+    features: Features | None = None
+    clarity: float = 0.0
+    """The response over the noise, times the root of the number of samples up to the peak."""
+
+
+async def run_trial(
+    rig: Rig, guide: Guide, rest: Point, step: float, wanted: tuple[float, float]
+) -> Trial:
+    """Ends early if the overshoot is plainly going to miss the `wanted` range."""
+    await rig.set_setpoint(rest.sp + step)
+    watcher = _Watcher(rig, guide, rest, wanted)
+    next_look = 3.0
+    while True:
+        await rig.next_sample()
+        if watcher.sample_count >= next_look:
+            next_look = watcher.sample_count * _LOOK_GROWTH
+            if trial := await watcher.look():
+                return trial
+
+
+class _Watcher:
+    def __init__(self, rig: Rig, guide: Guide, rest: Point, wanted: tuple[float, float]) -> None:
+        self._rig = rig
+        self._guide = guide
+        self._rest = rest
+        self._wanted = wanted
+        self._step = rig.setpoint - rest.sp
+        self._kc = rig.settings.kc
+        self._stepped_s = rig.now_s
+        self._first_sample = len(rig.trace.time_s)
+        self._next_fit = 0.0
+
+    @property
+    def sample_count(self) -> int:
+        return len(self._rig.trace.time_s) - self._first_sample
+
+    @property
+    def _noise_sd(self) -> float:
+        return self._guide.noise_sd / abs(self._step)
+
+    async def look(self) -> Trial | None:
+        rig = self._rig
+        stretch = rig.trace.since(rig.trace.time_s[self._first_sample])
+        # The block saw the step at some moment between the write and the next sample.
+        time_s = stretch.time_s - (self._stepped_s + stretch.time_s[0]) / 2
+        response = (stretch.pv - self._rest.pv) / self._step
+        self._check_direction(stretch.op, response)
+        swing = await rig.compute(find_swing, time_s, response, self._noise_sd)
+        if swing and swing.complete:
+            return self._measured(swing, time_s)
+        ending = await self._early_ending(time_s, response, swing)
+        return Trial(ending, self._step, float(time_s[-1])) if ending else None
+
+    def _measured(self, swing: Swing, time_s: Array) -> Trial:
+        final = estimated_final(swing.peak, swing.undershoot)
+        features = Features(self._kc, overshoot_of(swing.peak, final), swing.tp_s, final)
+        samples = int(np.searchsorted(time_s, swing.tp_s))
+        clarity = final * math.sqrt(samples) / max(self._noise_sd, 1e-9)
+        return Trial(Ending.MEASURED, self._step, float(time_s[-1]), features, clarity)
+
+    def _check_direction(self, op: Array, response: Array) -> None:
+        loop = self._rig.loop
+        first_moves = (op - self._rest.op) / (loop.action_sign * self._kc * self._step)
+        clear_moves = first_moves[np.abs(first_moves) > 0.6]
+        if len(clear_moves) and clear_moves[0] < 0:
+            other = "direct" if loop.action == "reverse" else "reverse"
+            raise Stop(
+                Reason.WRONG_ACTION,
+                f'the output moved the wrong way for action = "{loop.action}".',
+                f'Set action = "{other}" in the site file.',
+            )
+        # No inverse response of a loop worth tuning is as deep as the step itself.
+        if response.max() < 0.5 and np.median(response[-3:]) < -1.0:
+            raise _wrong_way()
+
+    async def _early_ending(
+        self, time_s: Array, response: Array, swing: Swing | None
+    ) -> Ending | None:
+        recent = response[len(response) * 2 // 3 :]
+        error = self._noise_sd * math.sqrt(1 / len(recent) + 1 / 30)
+        clear = max(_CLEAR_SIGMAS * error, 0.002)
+        if recent.mean() < clear and not swing:
+            if time_s[-1] < _SILENCE_OF_DURATION * self._rig.loop.limits.max_duration_s:
+                return None
+            if recent.mean() < -clear and response.max() < clear + 4 * self._noise_sd:
+                raise _wrong_way()
+            return Ending.SILENT
+        if swing or _past_steepest(response, self._noise_sd):
+            if len(response) >= self._next_fit:
+                self._next_fit = len(response) * _FIT_GROWTH
+                await self._guide.update()
+                if ending := self._foreseen_miss(float(time_s[-1]), swing):
+                    return ending
+            if not swing and _long_since_risen(time_s, response):
+                return Ending.TOO_SLOW
+        return None
+
+    def _foreseen_miss(self, elapsed_s: float, swing: Swing | None) -> Ending | None:
+        advice, earlier = self._guide.advice, self._guide.earlier_advice
+        if advice is None:
+            return None
+        overshoot = advice.forecaster.step(self._kc).overshoot
+        if overshoot > self._wanted[1] + 0.05 and advice.kc < 0.9 * self._kc and swing:
+            return Ending.TOO_WILD
+        confirmed = earlier is not None and abs(math.log(advice.kc / earlier.kc)) < 0.25
+        long_enough_s = (1.2 if confirmed else 2.5) * advice.at_kc.tp_s
+        too_slow = overshoot < self._wanted[0] - 0.02 and advice.kc > 1.1 * self._kc
+        return Ending.TOO_SLOW if too_slow and elapsed_s >= long_enough_s else None
+
+
+def _past_steepest(response: Array, noise_sd: float) -> bool:
+    """While a response still gathers speed, it says nothing of how much gain the loop can take."""
+    if len(response) < 8:
+        return False
+    *_, third, last = np.array_split(response, 4)
+    return bool(third.mean() - 0.6 * last.mean() > 1.5 * noise_sd / math.sqrt(len(last)))
+
+
+def _long_since_risen(time_s: Array, response: Array) -> bool:
+    """Any peak would have come by now. The area above a response gives its mean time of rise."""
+    final = float(response[len(response) * 3 // 4 :].mean())
+    rise_s = float(np.trapezoid(final - response, time_s)) / final + float(time_s[0])
+    return bool(time_s[-1] > 6 * rise_s) and len(response) >= 20
+
+
+def _wrong_way() -> Stop:
+    return Stop(
+        Reason.WRONG_ACTION,
+        "PV moved away from the new setpoint.",
+        "Check the action of the PID block itself, and that no disturbance is at work.",
+    )

@@ -1,0 +1,44 @@
+"""Why a run ended without settings. The codes are stable: scripts and HMIs rely on them."""
+
+from enum import StrEnum
+
+
+class Reason(StrEnum):
+    BAD_USAGE = "bad-usage"
+    BAD_FILE = "bad-file"
+    BUSY = "busy"
+    STORE_FAILED = "store-failed"
+    NO_LINK = "no-link"
+    BAD_QUALITY = "bad-quality"
+    NOT_IN_AUTO = "not-in-auto"
+    BAD_SETTINGS = "bad-settings"
+    NOT_STEADY = "not-steady"
+    NO_ROOM = "no-room"
+    TOO_NOISY = "too-noisy"
+    PV_LIMIT = "pv-limit"
+    OP_LIMIT = "op-limit"
+    TIME_LIMIT = "time-limit"
+    TAKEOVER = "takeover"
+    INTERRUPTED = "interrupted"
+    WRITE_FAILED = "write-failed"
+    WRONG_ACTION = "wrong-action"
+    NO_RESPONSE = "no-response"
+    NO_OVERSHOOT = "no-overshoot"
+    TOO_OSCILLATORY = "too-oscillatory"
+    SAMPLING_TOO_SLOW = "sampling-too-slow"
+    INCONSISTENT = "inconsistent"
+    UNSAFE_SETTINGS = "unsafe-settings"
+    SETTINGS_CHANGED = "settings-changed"
+    NO_PROPOSAL = "no-proposal"
+    RESTORE_FAILED = "restore-failed"
+    INTERNAL_ERROR = "internal-error"
+
+
+class Stop(Exception):
+    """Ends a run. The runner adds the loop's name, and the state that the loop is left in."""
+
+    def __init__(self, reason: Reason, seen: str, remedy: str) -> None:
+        super().__init__(f"{seen} {remedy}")
+        self.reason = reason
+        self.seen = seen
+        self.remedy = remedy

@@ -1,0 +1,147 @@
+"""Puts outcomes in the operator's words: what was seen, how the loop is now, and what to do."""
+
+import structlog
+
+from agent.controller.block import Block
+from agent.controller.profile import Values, settings_in
+from agent.experiments.evidence import Proposal
+from agent.reasons import Reason, Stop
+from agent.runtime.restore import Restored, listing
+from agent.runtime.result import Outcome, Result
+from agent.store.database import StoreError
+from agent.store.journal import Change
+from agent.store.locks import LoopBusyError
+from agent.store.runs import StoredRun
+from agent.tuning.settings import Settings
+from drivers.base import LinkError
+
+UNTOUCHED = "Nothing was changed."
+
+_log = structlog.get_logger()
+
+
+def as_stop(error: Exception) -> Stop:
+    match error:
+        case Stop():
+            return error
+        case LinkError():
+            remedy = "Check the PLC, the network and the connection in the site file."
+            return Stop(Reason.NO_LINK, f"{error}.", remedy)
+        case StoreError():
+            return Stop(
+                Reason.STORE_FAILED, f"{error}.", "Free some disk space, or mend state_dir."
+            )
+        case LoopBusyError():
+            seen = "another Bumpless process is at work on this loop."
+            return Stop(Reason.BUSY, seen, "Wait for it, or stop it with Ctrl-C.")
+    _log.error("Internal error", exc_info=error)
+    seen = f"Bumpless itself failed ({error!r})."
+    return Stop(Reason.INTERNAL_ERROR, seen, "Please report this, with the log.")
+
+
+def proposed(
+    result: Result, proposal: Proposal, native: dict[str, float], restored: Restored
+) -> Result:
+    warnings = [*result.warnings, *proposal.warnings]
+    if result.old_settings and result.old_settings.td_s > 0:
+        warnings.append(
+            "These are PI settings: applying them switches the derivative action off. "
+            "A well-tuned PID may do better."
+        )
+    return result.updated(
+        outcome=Outcome.PROPOSED,
+        message=f"{result.loop}: proposed {_spoken(proposal.settings)}. "
+        f"Original settings restored{_except(restored)}.",
+        warnings=tuple(warnings),
+        settings=proposal.settings,
+        native=native,
+        features=proposal.features,
+    )
+
+
+def applied(proposal: Result, block: Block, held: Values, apply_s: float) -> Result:
+    settings = block.profile.from_native(held)
+    return proposal.updated(
+        outcome=Outcome.APPLIED,
+        message=f"{proposal.loop}: {_spoken(settings)} are in the controller, and were read back.",
+        settings=settings,
+        native=settings_in(held),
+        elapsed_s=round(proposal.elapsed_s + apply_s, 3),
+    )
+
+
+def undone(change: Change, restored: Restored) -> str:
+    return f"{change.purpose.capitalize()} stopped; original settings restored{_except(restored)}."
+
+
+def restore_failed(result: Result, restored: Restored, seen: str) -> Result:
+    stop = Stop(
+        Reason.RESTORE_FAILED,
+        seen,
+        f"Put back by hand: {listing(restored.by_hand)}. Or run `bumpless recover` once it can.",
+    )
+    return result.stopped(
+        Outcome.RESTORE_FAILED, stop, f"THE LOOP IS NOT RESTORED: {restored.cause}."
+    )
+
+
+def open_elsewhere(result: Result, change: Change) -> Result:
+    written = {write.tag: change.originals[write.tag] for write in change.writes}
+    stop = Stop(
+        Reason.RESTORE_FAILED,
+        f"run {change.run} was left unfinished on a loop of this name at {change.location}.",
+        "Run `bumpless recover` with the site file of that run, or with --moved if the same loop "
+        f"now has another address. Its originals are: {listing(written) or 'untouched'}.",
+    )
+    return result.stopped(Outcome.RESTORE_FAILED, stop, "THAT LOOP IS NOT RESTORED.")
+
+
+def recovered(result: Result, restored: Restored) -> Result:
+    return result.updated(
+        outcome=Outcome.ABORTED,
+        reason=Reason.INTERRUPTED,
+        message=f"{result.loop}: run {result.run} was left unfinished. "
+        f"Its original settings are now restored{_except(restored)}.",
+    )
+
+
+def recovered_run(run: StoredRun, recovery: Result) -> Result:
+    """The stored run's result after a recovery. A proposal that it had reached stays."""
+    if run.result is None:
+        return recovery.updated(method=run.method)
+    stored = Result.model_validate(run.result)
+    if stored.outcome is not Outcome.RESTORE_FAILED:
+        return stored
+    return stored.updated(
+        outcome=recovery.outcome, reason=recovery.reason, message=recovery.message
+    )
+
+
+def proposal_in(run: StoredRun | None, block: Block) -> Result:
+    result = Result.model_validate(run.result) if run and run.result else None
+    if run is None or result is None or result.native is None:
+        remedy = "`bumpless history` shows the runs that did."
+        raise Stop(Reason.NO_PROPOSAL, "that run proposed no settings.", remedy)
+    if run.location != block.location:
+        raise Stop(
+            Reason.NO_PROPOSAL,
+            f"that run tested the loop at {run.location}, not the one at {block.location}.",
+            "Use the site file of that run, or tune again.",
+        )
+    return result
+
+
+def settings_changed(now: dict[str, float], tested: dict[str, float]) -> Stop:
+    return Stop(
+        Reason.SETTINGS_CHANGED,
+        f"the controller now holds {listing(now)}, but the test found {listing(tested)}.",
+        "Find out who changed them and why, then tune again.",
+    )
+
+
+def _spoken(settings: Settings) -> str:
+    return f"Kc {settings.kc:.4g} and Ti {settings.ti_s:.4g} s"
+
+
+def _except(restored: Restored) -> str:
+    return f", but for {listing(restored.left)}, which someone else set" if restored.left else ""

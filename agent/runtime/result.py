@@ -1,0 +1,65 @@
+"""The outcome of a run, as `--json` prints it and the store keeps it."""
+
+import math
+from enum import StrEnum
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, field_serializer, field_validator
+
+from agent.reasons import Reason, Stop
+from agent.tuning.overshoot_rule import Features
+from agent.tuning.settings import Settings
+
+
+class Outcome(StrEnum):
+    PROPOSED = "proposed"
+    APPLIED = "applied"
+    REFUSED = "refused"
+    ABORTED = "aborted"
+    RESTORE_FAILED = "restore-failed"
+
+
+class Result(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    format: int = 1
+    run: str | None = None
+    loop: str | None = None
+    method: str | None = None
+    outcome: Outcome = Outcome.REFUSED
+    reason: Reason | None = None
+    message: str = ""
+    warnings: tuple[str, ...] = ()
+    settings: Settings | None = None
+    native: dict[str, float] | None = None
+    old_settings: Settings | None = None
+    old_native: dict[str, float] | None = None
+    features: Features | None = None
+    model: None = None
+    steps: int = 0
+    elapsed_s: float = 0.0
+
+    def updated(self, **fields: object) -> "Result":
+        return self.model_copy(update=fields)
+
+    def stopped(self, outcome: Outcome, stop: Stop, state_of_loop: str) -> "Result":
+        message = f"{self.loop}: {stop.seen} {state_of_loop} {stop.remedy}"
+        return self.updated(
+            outcome=outcome, reason=stop.reason, message=message, settings=None, native=None
+        )
+
+    def as_json(self) -> dict[str, Any]:
+        return self.model_dump(mode="json")
+
+    @field_serializer("old_settings")
+    def _no_integral_as_null(self, settings: Settings | None) -> dict[str, float | None] | None:
+        if settings is None:
+            return None
+        return {key: None if math.isinf(value) else value for key, value in vars(settings).items()}
+
+    @field_validator("old_settings", mode="before")
+    @classmethod
+    def _null_as_no_integral(cls, value: object) -> object:
+        if isinstance(value, dict) and value.get("ti_s") is None:
+            return {**value, "ti_s": math.inf}
+        return value

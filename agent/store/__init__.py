@@ -1,0 +1,1 @@
+"""What outlives a run: the journal, the results and the samples."""

@@ -1,0 +1,71 @@
+"""Past runs, with their results and samples."""
+
+import json
+import secrets
+import sqlite3
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any
+
+from agent.store.database import Database, timestamp
+
+
+@dataclass(frozen=True)
+class StoredRun:
+    id: str
+    loop: str
+    location: str
+    method: str
+    started_at: str
+    noise_sd: float | None
+    result: dict[str, Any] | None
+    """None while the run goes on, or if its process died."""
+
+
+def new_run_id() -> str:
+    return f"{datetime.now(UTC):%Y%m%d-%H%M%S}-{secrets.token_hex(2)}"
+
+
+class Runs:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def start(self, run: str, loop: str, location: str, method: str) -> None:
+        with self._database.transaction() as connection:
+            connection.execute(
+                "INSERT INTO runs (id, loop, location, method, started_at) VALUES (?, ?, ?, ?, ?)",
+                (run, loop, location, method, timestamp()),
+            )
+
+    def save_result(self, run: str, result: dict[str, Any]) -> None:
+        with self._database.transaction() as connection:
+            connection.execute("UPDATE runs SET result = ? WHERE id = ?", (json.dumps(result), run))
+
+    def save_recording(
+        self,
+        run: str,
+        noise_sd: float | None,
+        samples: Iterable[tuple[float, float, float, float]],
+        phases: Iterable[tuple[float, str]],
+    ) -> None:
+        with self._database.transaction() as connection:
+            connection.execute("UPDATE runs SET noise_sd = ? WHERE id = ?", (noise_sd, run))
+            connection.executemany(
+                "INSERT INTO samples VALUES (?, ?, ?, ?, ?)", ((run, *row) for row in samples)
+            )
+            connection.executemany(
+                "INSERT INTO phases VALUES (?, ?, ?)", ((run, *row) for row in phases)
+            )
+
+    def get(self, run: str) -> StoredRun | None:
+        rows = self._database.rows("SELECT * FROM runs WHERE id = ?", run)
+        return _stored(rows[0]) if rows else None
+
+    def newest_first(self, loop: str | None = None) -> list[StoredRun]:
+        query = "SELECT * FROM runs WHERE loop = coalesce(?, loop) ORDER BY rowid DESC"
+        return [_stored(row) for row in self._database.rows(query, loop)]
+
+
+def _stored(row: sqlite3.Row) -> StoredRun:
+    return StoredRun(**{**dict(row), "result": json.loads(row["result"] or "null")})

@@ -1,0 +1,1 @@
+"""Pure maths, with no I/O and no asyncio."""

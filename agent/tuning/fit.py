@@ -1,0 +1,135 @@
+"""Fits an output-to-PV model to the samples of a test, to guide the choice of the next gain.
+
+Every structure has a delay and one pole that may sit at zero or beyond it, plus a lag or a
+damped pair, with or without a zero. The gain, the zero, the offset and the drift enter linearly,
+so the search runs over the rest alone. The Bayesian information criterion picks the structure.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import leastsq
+from scipy.signal import lfilter
+
+from agent.tuning.model import Model, tustin
+from agent.tuning.series import Array, thin
+
+_MOST_POINTS = 350
+# No plant is this exactly linear, so a closer fit earns no extra parameter.
+_PERFECT_FIT = 0.002
+# Weighs against drift like a prior of twice the noise, so that it cannot pose as the response.
+_DRIFT_PENALTY = 0.5
+
+
+@dataclass(frozen=True)
+class Fit:
+    model: Model
+    misfit: float
+    """The RMS error beyond the noise, as a share of the PV's whole range of movement."""
+
+
+def fit_model(time_s: Array, op: Array, pv: Array, noise_sd: float) -> Fit:
+    """`op` and `pv` are changes from the rest at which the samples start."""
+    data = _Data(time_s, op, pv)
+    lag = data.search(data.best_of_grid(), with_zero=False)
+    pole, delay, log_lag = lag
+    # A zero in the right half-plane looks like delay, so that search starts with less of it.
+    lag_zero = data.search(np.array([pole, 0.5 * delay, log_lag]), with_zero=True)
+    pair_time = math.log(0.5 * math.exp(min(log_lag, 1.0)) + 0.2 * abs(delay))
+    pair = data.search(np.array([pole, 0.6 * delay, pair_time, -0.1]), with_zero=False)
+    pair_zero = data.search(pair * [1, 0.5, 1, 1], with_zero=True)
+    candidates = [(lag, False), (lag_zero, True), (pair, False), (pair_zero, True)]
+    return data.as_fit(*min(candidates, key=lambda each: data.bic(*each)), noise_sd)
+
+
+class _Data:
+    """The samples on a time axis from 0 to 1. A shape is [pole, delay, log time, log damping?]."""
+
+    def __init__(self, time_s: Array, op: Array, pv: Array) -> None:
+        self._span_s = float(time_s[-1] - time_s[0])
+        self._sample_times = (time_s - time_s[0]) / self._span_s
+        self._op_integral = np.append(0.0, np.cumsum(op[:-1] * np.diff(self._sample_times)))
+        self._times, self._pv, self._group = thin(self._sample_times, pv, _MOST_POINTS)
+        self._grid = np.linspace(self._times[0], self._times[-1], len(self._times))
+        self._step = float(self._grid[1] - self._grid[0])
+        self._edges = np.append(self._grid - self._step / 2, self._grid[-1] + self._step / 2)
+        self._pv_on_grid = np.interp(self._grid, self._times, self._pv)
+        self._pv_range = max(float(np.ptp(self._pv)), 1e-12)
+        moved = np.abs(op) > 0.3 * np.abs(op).max()
+        self._excited_for = max(1.0 - float(self._sample_times[np.argmax(moved)]), self._step)
+
+    def best_of_grid(self) -> Array:
+        scale = self._excited_for
+        shapes = (
+            np.array([pole / scale, delay * scale, math.log(lag * delay * scale)])
+            for pole, delay, lag in itertools.product(
+                (0.01, 2.0, 8.0, 30.0, 120.0), (0.005, 0.015, 0.04, 0.1, 0.25, 0.5), (0.3, 2.0)
+            )
+        )
+        return min(shapes, key=lambda shape: self._squared_error(shape, False))
+
+    def search(self, start: Array, *, with_zero: bool) -> Array:
+        def errors(shape: Array, /, *_: Any, **__: Any) -> Array:
+            return self._solve(shape, with_zero)[1]
+
+        # With full_output, running out of evaluations is no warning: the best so far will do.
+        shape, *_ = leastsq(errors, start, full_output=True, ftol=1e-4, epsfcn=1e-8, maxfev=120)
+        return np.asarray(shape, dtype=np.float64)
+
+    def bic(self, shape: Array, with_zero: bool) -> float:
+        count = len(self._pv)
+        floor = (_PERFECT_FIT * self._pv_range) ** 2
+        variance = self._squared_error(shape, with_zero) / count + floor
+        return count * math.log(variance) + (len(shape) + with_zero) * math.log(count)
+
+    def as_fit(self, shape: Array, with_zero: bool, noise_sd: float) -> Fit:
+        weights, residual = self._solve(shape, with_zero)
+        den = np.convolve([1.0, shape[0]], self._lags(shape))
+        model = Model(
+            self._in_seconds(weights[:1:-1]), self._in_seconds(den), abs(shape[1]) * self._span_s
+        )
+        beyond_noise = float(np.mean(residual**2)) - noise_sd**2 / self._group
+        return Fit(model, math.sqrt(max(beyond_noise, 0.0)) / self._pv_range)
+
+    def _in_seconds(self, polynomial: Array) -> tuple[float, ...]:
+        powers = np.arange(len(polynomial))[::-1]
+        return tuple((polynomial * self._span_s**powers).tolist())
+
+    def _lags(self, shape: Array) -> list[float]:
+        time = math.exp(min(max(shape[2], math.log(self._step / 20)), 1.0))
+        if len(shape) == 3:
+            return [time, 1.0]
+        damping = math.exp(min(max(shape[3], -2.5), 2.0))
+        return [time * time, 2 * damping * time, 1.0]
+
+    def _squared_error(self, shape: Array, with_zero: bool) -> float:
+        residual = self._solve(shape, with_zero)[1]
+        return float(residual @ residual)
+
+    def _solve(self, shape: Array, with_zero: bool) -> tuple[Array, Array]:
+        """The linear weights (offset, drift, gain, zero) and the errors that they leave."""
+        pole, delay = float(shape[0]), abs(float(shape[1]))
+        delayed_integral = np.interp(self._edges - delay, self._sample_times, self._op_integral)
+        op = (delayed_integral[1:] - delayed_integral[:-1]) / self._step
+        den = np.convolve([1.0, abs(pole)], self._lags(shape))
+        columns = np.zeros((3 + with_zero, len(self._pv) + 1))
+        columns[0, :-1], columns[1, :-1], columns[1, -1] = 1.0, self._times, _DRIFT_PENALTY
+        for row, num in enumerate([(1.0,), (1.0, 0.0)][: 1 + with_zero], start=2):
+            columns[row, :-1] = self._filtered(num, den, op)
+        target = np.append(self._pv, 0.0)
+        if pole < 0:
+            # An unstable model cannot be simulated alone. Both sides pass through the all-pass
+            # (s + pole) / (s + |pole|), which mirrors the pole and leaves the noise white.
+            target[:-1] += self._filtered((2 * pole,), np.array([1.0, -pole]), self._pv_on_grid)
+        normal = columns @ columns.T
+        normal += np.diag(1e-10 * normal.diagonal() + 1e-300)
+        weights = np.linalg.solve(normal, columns @ target).astype(np.float64)
+        return weights, target - weights @ columns
+
+    def _filtered(self, num: tuple[float, ...], den: Array, signal: Array) -> Array:
+        order = len(den) - 1
+        output = lfilter(tustin(num, order, self._step), tustin(den, order, self._step), signal)
+        return np.interp(self._times, self._grid, output)

@@ -1,0 +1,50 @@
+"""A linear plant model, and its response in time and frequency."""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from agent.tuning.series import Array
+
+
+@dataclass(frozen=True)
+class Model:
+    """`num(s) / den(s) * exp(-delay_s s)`, highest power first."""
+
+    num: tuple[float, ...]
+    den: tuple[float, ...]
+    delay_s: float
+
+    def sampled_every(self, scan_s: float) -> "Model":
+        """Holding the output for a scan acts as half a scan of delay."""
+        return replace(self, delay_s=self.delay_s + scan_s / 2)
+
+    def at(self, omega: Array) -> NDArray[np.complex128]:
+        s = 1j * omega
+        ratio = np.polyval(self.num, s) / np.polyval(self.den, s)
+        return np.asarray(ratio * np.exp(-self.delay_s * s), dtype=np.complex128)
+
+    def frequencies(self, *other_times_s: float) -> Array:
+        """A grid in rad/s that reaches well past every corner of the model."""
+        corners = [abs(root) for root in (*np.roots(self.num), *np.roots(self.den))]
+        corners += [1 / time_s for time_s in (self.delay_s, *other_times_s) if time_s > 0]
+        corners = [corner for corner in corners if corner > 1e-12] or [1.0]
+        low, high = math.log10(min(corners)) - 3, math.log10(max(corners)) + 2
+        return np.logspace(low, high, round(300 * (high - low)), dtype=np.float64)
+
+
+def tustin(polynomial: tuple[float, ...] | Array, order: int, step_s: float) -> Array:
+    """The polynomial in s, as one in 1/z with denominators of the given order cleared."""
+    powers = np.arange(len(polynomial))
+    scaled = np.asarray(polynomial)[::-1] * (2.0 / step_s) ** powers
+    return np.asarray(scaled @ _tustin_basis(order)[: len(polynomial)], dtype=np.float64)
+
+
+@functools.cache
+def _tustin_basis(order: int) -> Array:
+    """Row k holds (1 - 1/z)^k (1 + 1/z)^(order - k)."""
+    rows = [np.atleast_1d(np.poly([1.0] * k + [-1.0] * (order - k))) for k in range(order + 1)]
+    return np.array(rows, dtype=np.float64)

@@ -1,0 +1,58 @@
+"""How noisy and how still a measurement is."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from agent.tuning.series import Array
+
+# Below this, a correlation between neighbours could be chance in a few dozen samples.
+_REAL_CORRELATION = 0.4
+_MOST_CORRELATION = 0.9
+
+
+@dataclass(frozen=True)
+class Rest:
+    """A stretch of samples as a straight line plus noise."""
+
+    mean: float
+    drift: float
+    drift_error: float
+    noise_sd: float
+    correlation: float
+
+    @property
+    def white_sd(self) -> float:
+        """The white noise that would disturb an average as much: filtered noise counts for more."""
+        return _white_sd(self.noise_sd, self.correlation)
+
+
+def measure_rest(time_s: Array, values: Array) -> Rest:
+    position = (time_s - time_s.mean()) / (time_s[-1] - time_s[0])
+    centred = values - values.mean()
+    spread = float(position @ position)
+    drift = float(position @ centred) / spread
+    residual = centred - drift * position
+    power = float(residual @ residual)
+    noise_sd = math.sqrt(power / max(len(values) - 2, 1))
+    correlation = float(residual[1:] @ residual[:-1]) / power if power else 0.0
+    drift_error = _white_sd(noise_sd, correlation) / math.sqrt(spread)
+    return Rest(float(values.mean()), drift, drift_error, noise_sd, correlation)
+
+
+def _white_sd(noise_sd: float, correlation: float) -> float:
+    if correlation < _REAL_CORRELATION:
+        return noise_sd
+    correlation = min(correlation, _MOST_CORRELATION)
+    return noise_sd * math.sqrt((1 + correlation) / (1 - correlation))
+
+
+def quantisation_sd(values: Array) -> float:
+    """The rounding noise of a sensor that reports in steps; at rest it can look noise-free."""
+    gaps = np.diff(np.unique(values))
+    if len(gaps) < 3:
+        return 0.0
+    in_quanta = gaps / gaps.min()
+    on_a_lattice = np.abs(in_quanta - np.round(in_quanta)).max() < 0.02
+    return float(gaps.min()) / math.sqrt(12) if on_a_lattice else 0.0
