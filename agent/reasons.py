@@ -22,6 +22,7 @@ class Reason(StrEnum):
     INTERRUPTED = "interrupted"
     WRITE_FAILED = "write-failed"
     WRONG_ACTION = "wrong-action"
+    WRONG_DIRECTION = "wrong-direction"
     NO_RESPONSE = "no-response"
     NO_OVERSHOOT = "no-overshoot"
     TOO_OSCILLATORY = "too-oscillatory"

@@ -9,7 +9,6 @@ from pathlib import Path
 from pydantic import Field
 
 from agent.controller.block import Block
-from agent.runtime.result import Result
 from agent.runtime.runner import Runner
 from agent.site.cross_checks import limit_problems, table_at
 from agent.site.schema import AgentSection, Limits, Loop, Tags
@@ -63,8 +62,3 @@ def simulated(plant: PlantFile, seed: int, *, record: bool = False) -> Iterator[
     plc = Plc(plant, asyncio.get_running_loop().time, seed=seed, record=record)
     with throwaway_runner(Block(LOOP_NAME, plant.loop(), MemoryDriver(plc), "memory")) as runner:
         yield plc, runner
-
-
-async def simulate(plant: PlantFile, seed: int, detune: float = 1.0) -> Result:
-    with simulated(plant, seed) as (_, runner):
-        return await runner.tune(detune)

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from agent.experiments.guide import Guide
+from agent.experiments.trial import Trial
 from agent.reasons import Reason, Stop
 from agent.tuning.margins import peak_sensitivity
 from agent.tuning.overshoot_rule import Features, pi_settings
@@ -31,6 +32,7 @@ class _Reading:
     features: Features
     clarity: float
     foreseen: bool
+    upward: bool
 
 
 @dataclass
@@ -40,28 +42,30 @@ class Evidence:
     def __bool__(self) -> bool:
         return bool(self._readings)
 
-    def add(self, features: Features, clarity: float, guide: Guide) -> None:
-        self._readings.append(_Reading(features, clarity, is_foreseen(features, guide)))
+    def add(self, trial: Trial, guide: Guide) -> None:
+        assert trial.features is not None
+        foreseen = is_foreseen(trial.features, guide)
+        self._readings.append(_Reading(trial.features, trial.clarity, foreseen, trial.step > 0))
 
     @property
     def clarity(self) -> float:
         return math.hypot(*(reading.clarity for reading in self._agreeing()))
 
     @property
-    def is_corroborated(self) -> bool:
-        """A disturbance can fake one step, but hardly two alike, or one that a model explains."""
-        return len(self._agreeing()) > 1 or (
-            len(self._readings) == 1 and self._readings[0].foreseen
-        )
+    def is_repeated(self) -> bool:
+        return len(self._agreeing()) > 1
 
     @property
-    def is_conclusive(self) -> bool:
-        return self.is_corroborated and self.clarity >= GOOD_CLARITY
+    def is_corroborated(self) -> bool:
+        """A disturbance can fake one step, but hardly two alike, or one that a model explains."""
+        return self.is_repeated or (len(self._readings) == 1 and self._readings[0].foreseen)
 
     def proposal(self, guide: Guide, sample_time_s: float, detune: float) -> Proposal:
         self._refuse_if_doubtful()
         agreeing = self._agreeing()
         others = [reading.features for reading in self._readings if reading not in agreeing]
+        if len({reading.upward for reading in agreeing}) == 2:
+            others = []  # The plant is the same both ways, so the odd step met a disturbance.
         features = min([_mean(agreeing), *others], key=_integral_gain)
         settings = pi_settings(features, detune)
         warnings = [
@@ -85,11 +89,7 @@ class Evidence:
                 "Double max_step, or sample faster.",
             )
         if not self.is_corroborated:
-            raise Stop(
-                Reason.INCONSISTENT,
-                "no two steps gave the same response.",
-                "Try again when the load is quiet, and check the valve for sticking or play.",
-            )
+            raise inconsistent()
 
     def _data_warnings(self, features: Features, sample_time_s: float, mixed: bool) -> list[str]:
         warnings = []
@@ -108,6 +108,14 @@ class Evidence:
                 f"time is coarse. Try sample_time_s = {features.tp_s / 20:.1g}."
             )
         return warnings
+
+
+def inconsistent() -> Stop:
+    return Stop(
+        Reason.INCONSISTENT,
+        "no two steps gave the same response.",
+        "Try again when the load is quiet, and check the valve for sticking or play.",
+    )
 
 
 def is_foreseen(features: Features, guide: Guide) -> bool:

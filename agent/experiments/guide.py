@@ -10,7 +10,8 @@ from agent.experiments.room import Envelope, Point
 from agent.tuning.fit import fit_model
 from agent.tuning.forecast import Forecast, Forecaster
 from agent.tuning.model import Model
-from agent.tuning.noise import quantisation_sd
+from agent.tuning.noise import noise_in_motion
+from agent.tuning.series import Array
 
 # A little above the paper's 0.30: its estimate of the final value is at its best from here up.
 TARGET_OVERSHOOT = 0.32
@@ -29,7 +30,8 @@ class Guide:
     def __init__(self, rig: Rig, noise_sd: float) -> None:
         self.advice: Advice | None = None
         self.earlier_advice: Advice | None = None
-        self.noise_sd = noise_sd
+        self.noise_sd = self._noise_at_rest = noise_sd
+        self._samples_heard = 0
         self._rig = rig
         self._rests: list[tuple[float, Point]] = []
 
@@ -37,12 +39,18 @@ class Guide:
         """A fit can start wherever the loop was at rest."""
         self._rests.append((since_s, point))
 
+    def listen(self, pv: Array) -> None:
+        """Revise the noise. A longer record overrules a shorter one."""
+        if len(pv) >= self._samples_heard or noise_in_motion(pv) > 1.5 * self.noise_sd:
+            self._samples_heard = len(pv)
+            self.noise_sd = max(self._noise_at_rest, noise_in_motion(pv))
+
     async def update(self) -> None:
         """Fit the last two steps, or the last alone if a disturbance spoils the pair."""
         rig, advice = self._rig, None
         for since_s, rest in self._rests[-2:]:
             stretch = rig.trace.since(since_s)
-            self.noise_sd = max(self.noise_sd, quantisation_sd(stretch.pv))
+            self.listen(stretch.pv)
             advice = await rig.compute(self._advise, stretch, rest)
             if advice:
                 break

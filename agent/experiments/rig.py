@@ -42,9 +42,10 @@ class Trace:
         self.op.append(op)
 
     def since(self, time_s: float, at_least: int = 1) -> Stretch:
-        first = max(min(bisect_left(self.time_s, time_s), len(self.time_s) - at_least), 0)
+        end = len(self.op)  # Filled last, so a display's thread sees whole samples only.
+        first = max(min(bisect_left(self.time_s, time_s), end - at_least), 0)
         columns = (self.time_s, self.pv, self.sp, self.op)
-        return Stretch(*(np.array(column[first:]) for column in columns))
+        return Stretch(*(np.array(column[first:end]) for column in columns))
 
 
 class Rig(Protocol):

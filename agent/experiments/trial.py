@@ -10,7 +10,7 @@ from agent.experiments.guide import Guide
 from agent.experiments.rig import Rig
 from agent.experiments.room import Point
 from agent.reasons import Reason, Stop
-from agent.tuning.overshoot_rule import Features, estimated_final, overshoot_of
+from agent.tuning.overshoot_rule import Features
 from agent.tuning.peaks import Swing, find_swing
 from agent.tuning.series import Array
 
@@ -18,6 +18,9 @@ from agent.tuning.series import Array
 _LOOK_GROWTH = 1.04
 _FIT_GROWTH = 1.3
 _CLEAR_SIGMAS = 6.0
+# Of the step. Even without noise, what is left of an earlier response must not pass for a peak.
+_LEAST_NOISE = 0.001
+_LEAST_WILD_PEAK = 0.15
 # Nothing but the allowed duration tells how long a dead time the loop may have.
 _SILENCE_OF_DURATION = 0.1
 
@@ -32,18 +35,23 @@ class Ending(Enum):
 @dataclass(frozen=True)
 class Trial:
     ending: Ending
+    kc: float
     step: float
     duration_s: float
     features: Features | None = None
     clarity: float = 0.0
     """The response over the noise, times the root of the number of samples up to the peak."""
 
+    @property
+    def overshoot(self) -> float:
+        """Of a trial that was cut short, only which side it missed on is known."""
+        if self.features:
+            return self.features.overshoot
+        return 1.0 if self.ending is Ending.TOO_WILD else 0.0
 
-async def run_trial(
-    rig: Rig, guide: Guide, rest: Point, step: float, wanted: tuple[float, float]
-) -> Trial:
-    """Ends early if the overshoot is plainly going to miss the `wanted` range."""
-    await rig.set_setpoint(rest.sp + step)
+
+async def watch_step(rig: Rig, guide: Guide, rest: Point, wanted: tuple[float, float]) -> Trial:
+    """Call it right after the step. Ends early if the overshoot will plainly miss `wanted`."""
     watcher = _Watcher(rig, guide, rest, wanted)
     next_look = 3.0
     while True:
@@ -72,7 +80,7 @@ class _Watcher:
 
     @property
     def _noise_sd(self) -> float:
-        return self._guide.noise_sd / abs(self._step)
+        return max(self._guide.noise_sd / abs(self._step), _LEAST_NOISE)
 
     async def look(self) -> Trial | None:
         rig = self._rig
@@ -81,18 +89,20 @@ class _Watcher:
         time_s = stretch.time_s - (self._stepped_s + stretch.time_s[0]) / 2
         response = (stretch.pv - self._rest.pv) / self._step
         self._check_direction(stretch.op, response)
+        self._guide.listen(stretch.pv)
         swing = await rig.compute(find_swing, time_s, response, self._noise_sd)
+        if swing and _is_a_blip(swing):
+            swing = None
         if swing and swing.complete:
             return self._measured(swing, time_s)
         ending = await self._early_ending(time_s, response, swing)
-        return Trial(ending, self._step, float(time_s[-1])) if ending else None
+        return Trial(ending, self._kc, self._step, float(time_s[-1])) if ending else None
 
     def _measured(self, swing: Swing, time_s: Array) -> Trial:
-        final = estimated_final(swing.peak, swing.undershoot)
-        features = Features(self._kc, overshoot_of(swing.peak, final), swing.tp_s, final)
+        features = swing.features(self._kc)
         samples = int(np.searchsorted(time_s, swing.tp_s))
-        clarity = final * math.sqrt(samples) / max(self._noise_sd, 1e-9)
-        return Trial(Ending.MEASURED, self._step, float(time_s[-1]), features, clarity)
+        clarity = features.b * math.sqrt(samples) / self._noise_sd
+        return Trial(Ending.MEASURED, self._kc, self._step, float(time_s[-1]), features, clarity)
 
     def _check_direction(self, op: Array, response: Array) -> None:
         loop = self._rig.loop
@@ -107,20 +117,20 @@ class _Watcher:
             )
         # No inverse response of a loop worth tuning is as deep as the step itself.
         if response.max() < 0.5 and np.median(response[-3:]) < -1.0:
-            raise _wrong_way()
+            raise Stop(
+                Reason.WRONG_DIRECTION,
+                "PV moved away from the new setpoint, by more than the step.",
+                "Try again when the load is quiet. If it recurs, check the PID block's own action.",
+            )
 
     async def _early_ending(
         self, time_s: Array, response: Array, swing: Swing | None
     ) -> Ending | None:
         recent = response[len(response) * 2 // 3 :]
         error = self._noise_sd * math.sqrt(1 / len(recent) + 1 / 30)
-        clear = max(_CLEAR_SIGMAS * error, 0.002)
-        if recent.mean() < clear and not swing:
-            if time_s[-1] < _SILENCE_OF_DURATION * self._rig.loop.limits.max_duration_s:
-                return None
-            if recent.mean() < -clear and response.max() < clear + 4 * self._noise_sd:
-                raise _wrong_way()
-            return Ending.SILENT
+        if recent.mean() < max(_CLEAR_SIGMAS * error, 0.01) and not swing:
+            patience_s = _SILENCE_OF_DURATION * self._rig.loop.limits.max_duration_s
+            return Ending.SILENT if time_s[-1] >= patience_s else None
         if swing or _past_steepest(response, self._noise_sd):
             if len(response) >= self._next_fit:
                 self._next_fit = len(response) * _FIT_GROWTH
@@ -141,7 +151,12 @@ class _Watcher:
         confirmed = earlier is not None and abs(math.log(advice.kc / earlier.kc)) < 0.25
         long_enough_s = (1.2 if confirmed else 2.5) * advice.at_kc.tp_s
         too_slow = overshoot < self._wanted[0] - 0.02 and advice.kc > 1.1 * self._kc
-        return Ending.TOO_SLOW if too_slow and elapsed_s >= long_enough_s else None
+        return Ending.TOO_SLOW if too_slow and not swing and elapsed_s >= long_enough_s else None
+
+
+def _is_a_blip(swing: Swing) -> bool:
+    """A small rise that falls all the way back is a disturbance: a wild loop rises far more."""
+    return swing.peak < _LEAST_WILD_PEAK and swing.undershoot < 0.3 * swing.peak
 
 
 def _past_steepest(response: Array, noise_sd: float) -> bool:
@@ -155,13 +170,7 @@ def _past_steepest(response: Array, noise_sd: float) -> bool:
 def _long_since_risen(time_s: Array, response: Array) -> bool:
     """Any peak would have come by now. The area above a response gives its mean time of rise."""
     final = float(response[len(response) * 3 // 4 :].mean())
+    if final <= 0 or len(response) < 20:
+        return False
     rise_s = float(np.trapezoid(final - response, time_s)) / final + float(time_s[0])
-    return bool(time_s[-1] > 6 * rise_s) and len(response) >= 20
-
-
-def _wrong_way() -> Stop:
-    return Stop(
-        Reason.WRONG_ACTION,
-        "PV moved away from the new setpoint.",
-        "Check the action of the PID block itself, and that no disturbance is at work.",
-    )
+    return bool(time_s[-1] > 6 * rise_s > 0)

@@ -2,33 +2,43 @@
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from dataclasses import dataclass
 from typing import Any
 
 from agent.controller.block import Block
-from agent.site.schema import Loop, ModbusTcpConnection, OpcUaConnection
+from agent.site.schema import Connection, Loop, OpcUaConnection
 from drivers.base import Driver
 from drivers.modbus import ModbusTcpDriver
 from drivers.opcua import OpcUaDriver
 
 
-@asynccontextmanager
-async def open_block(
-    name: str, loop: Loop, connection: OpcUaConnection | ModbusTcpConnection
-) -> AsyncIterator[Block]:
+@dataclass(frozen=True)
+class Link:
     driver: Driver[Any]
-    if isinstance(connection, OpcUaConnection):
-        driver = OpcUaDriver(connection.endpoint, timeout_s=connection.timeout_s)
-        device = connection.endpoint
-    else:
-        driver = ModbusTcpDriver(
-            connection.host,
-            connection.port,
-            device_id=connection.device_id,
-            word_order=connection.word_order,
-            timeout_s=connection.timeout_s,
-        )
-        device = f"{connection.host}:{connection.port} device {connection.device_id}"
+    device: str
+
+    def block(self, name: str, loop: Loop) -> Block:
+        return Block(name, loop, self.driver, self.device)
+
+
+@asynccontextmanager
+async def open_link(connection: Connection) -> AsyncIterator[Link]:
+    link = _link(connection)
     try:
-        yield Block(name, loop, driver, device)
+        yield link
     finally:
-        await driver.close()
+        await link.driver.close()
+
+
+def _link(connection: Connection) -> Link:
+    if isinstance(connection, OpcUaConnection):
+        endpoint = connection.endpoint
+        return Link(OpcUaDriver(endpoint, timeout_s=connection.timeout_s), endpoint)
+    driver = ModbusTcpDriver(
+        connection.host,
+        connection.port,
+        device_id=connection.device_id,
+        word_order=connection.word_order,
+        timeout_s=connection.timeout_s,
+    )
+    return Link(driver, f"{connection.host}:{connection.port} device {connection.device_id}")

@@ -32,7 +32,7 @@ class LiveRig:
         self._watch_limits = watch_limits
         self._clock = asyncio.get_running_loop().time
         self._started_s = first.time_s
-        self._latest = first
+        self._last_two = (first, first)
         self._sampled = asyncio.Event()
         # A sample taken halfway through our own write would look like a takeover.
         self._wire = asyncio.Lock()
@@ -131,7 +131,7 @@ class LiveRig:
             raise problem
 
     def _accept(self, sample: Sample) -> None:
-        self._latest = sample
+        self._last_two = (self._last_two[1], sample)
         self.trace.append(sample.time_s - self._started_s, sample["pv"], sample["sp"], sample["op"])
         self._sampled.set()
 
@@ -140,7 +140,7 @@ class LiveRig:
             return
         for steps_left in range(_MOST_RAMP_STEPS, 0, -1):
             await self.next_sample()
-            gain = next_gain(self._block.profile, self._latest, target, noise_sd, steps_left)
+            gain = next_gain(self._block.profile, self._last_two, target, noise_sd, steps_left)
             await self._write("gain", gain)
             if gain == target:
                 return

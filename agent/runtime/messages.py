@@ -39,6 +39,10 @@ def as_stop(error: Exception) -> Stop:
     return Stop(Reason.INTERNAL_ERROR, seen, "Please report this, with the log.")
 
 
+def interrupted(remedy: str) -> Stop:
+    return Stop(Reason.INTERRUPTED, "stopped on request.", remedy)
+
+
 def proposed(
     result: Result, proposal: Proposal, native: dict[str, float], restored: Restored
 ) -> Result:

@@ -1,6 +1,7 @@
 """The one restore: idempotent, driven by the journal, and shared by every end of a run."""
 
 import asyncio
+import math
 from dataclasses import dataclass
 
 import structlog
@@ -13,7 +14,7 @@ from agent.store.database import StoreError
 from drivers.base import DriverError
 
 _MOST_RAMP_STEPS = 60
-_LONGEST_RAMP_PAUSE_S = 1.0
+_LONGEST_POLL_S = 0.5
 _LATE_WRITE_WAIT_S = 3.0
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.25, 5.0
 
@@ -110,14 +111,24 @@ class Restore:
     async def _ramp_gain(self) -> None:
         """Brings the gain within one step of the original."""
         target = self._originals["gain"]
-        pause_s = min(self._block.loop.sample_time_s, _LONGEST_RAMP_PAUSE_S)
         for steps_left in range(_MOST_RAMP_STEPS, 0, -1):
-            await asyncio.sleep(pause_s)
-            sample = await self._block.read()
-            gain = next_gain(self._block.profile, sample, target, self._noise_sd, steps_left)
+            samples = await self._across_a_scan()
+            gain = next_gain(self._block.profile, samples, target, self._noise_sd, steps_left)
             if gain == target:
                 return
             await self._writer.write("gain", gain, restoring=True)
+
+    async def _across_a_scan(self) -> tuple[Sample, Sample]:
+        """A slow loop's block may scan far faster than we sample; its output shows when it has."""
+        sample_time_s = self._block.loop.sample_time_s
+        polls = math.ceil(sample_time_s / _LONGEST_POLL_S)
+        before = await self._block.read()
+        for _ in range(polls):
+            await asyncio.sleep(sample_time_s / polls)
+            after = await self._block.read()
+            if after["op"] != before["op"]:
+                break
+        return before, after
 
     def _close(self, left: dict[str, float]) -> Restored:
         try:

@@ -49,6 +49,10 @@ class Runner:
         """Stops the job in hand and any that follows. It never stops a restore."""
         self._abort.set()
 
+    @property
+    def is_aborted(self) -> bool:
+        return self._abort.is_set()
+
     async def tune(self, detune: float = 1.0) -> Result:
         result = Result(run=new_run_id(), loop=self._block.name, method="overshoot")
         return await self._as_job(result, self._tune(result, detune))
@@ -147,6 +151,8 @@ class Runner:
             return self._saved(messages.applied(proposal, self._block, first.values, 0.0))
         if not all(same(first[tag], proposal.old_native[tag]) for tag in SETTING_TAGS):
             raise messages.settings_changed(settings_in(first.values), proposal.old_native)
+        if self.is_aborted:
+            raise messages.interrupted(f"`bumpless apply` can still write run {run.id}.")
         return await self._write_proposal(run, proposal, first)
 
     async def _write_proposal(self, run: StoredRun, proposal: Result, first: Sample) -> Result:
@@ -228,7 +234,7 @@ class Runner:
 
     async def _wait_for_abort(self) -> None:
         await self._abort.wait()
-        raise Stop(Reason.INTERRUPTED, "stopped on request.", "Start again when you are ready.")
+        raise messages.interrupted("Start again when you are ready.")
 
     def _save_recording(self, run: str, rig: LiveRig) -> None:
         trace = rig.trace

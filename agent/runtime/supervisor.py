@@ -40,12 +40,15 @@ def readiness_problems(block: Block, sample: Sample) -> Iterator[Stop]:
 
 
 def quality_problems(block: Block, sample: Sample) -> Iterator[Stop]:
-    for tag, fault in sample.faults.items():
-        yield Stop(
-            Reason.BAD_QUALITY,
-            f"the {tag} tag, {block.addresses[tag]}, {fault}.",
-            "Check the signal, and the tag's address in the site file.",
-        )
+    return (bad_quality(block, tag, sample) for tag in sample.faults)
+
+
+def bad_quality(block: Block, tag: str, sample: Sample) -> Stop:
+    return Stop(
+        Reason.BAD_QUALITY,
+        f"the {tag} tag, {block.addresses[tag]}, {sample.faults[tag]}.",
+        "Check the signal, and the tag's address in the site file.",
+    )
 
 
 def limit_problems(loop: Loop, sample: Sample, elapsed_s: float) -> Iterator[Stop]:

@@ -9,6 +9,7 @@ import structlog
 from agent.controller.block import Block, Sample, same
 from agent.controller.profile import SETTING_TAGS
 from agent.reasons import Reason, Stop
+from agent.runtime.supervisor import bad_quality
 from agent.store.database import StoreError
 from agent.store.journal import Change, Journal, Write
 from drivers.base import WriteRefusedError
@@ -51,6 +52,8 @@ class Writer:
         """A restore heeds only changes to the tag itself, and goes ahead without a disk."""
         self._check_allowed(tag, value)
         before = await self.block.read()
+        if tag in before.faults:
+            raise bad_quality(self.block, tag, before)
         if not self.is_ours(tag, before[tag]):
             raise self._takeover(tag, before)
         if not restoring and (takeover := next(self.takeovers(before), None)):

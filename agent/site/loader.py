@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from agent.site.cross_checks import site_problems
-from agent.site.schema import Loop, Site
+from agent.site.schema import Connection, Loop, Site
 from agent.site.toml_file import FileError, load_toml
 
 
@@ -20,6 +20,13 @@ class SiteFile:
     @property
     def state_dir(self) -> Path:
         return self.path.resolve().parent / self.site.agent.state_dir
+
+    @property
+    def restore_timeout_s(self) -> float:
+        return self.site.agent.restore_timeout_s
+
+    def connection_of(self, loop: str) -> Connection:
+        return self.site.connections[self.loop(loop).connection]
 
     def loop(self, name: str) -> Loop:
         if name not in self.site.loops:

@@ -77,6 +77,11 @@ class Database:
             self._connection.execute("PRAGMA foreign_keys = ON")
             self._migrate()
 
+    @staticmethod
+    def exists_in(state_dir: Path) -> bool:
+        """For commands that only read, and should leave no folder behind."""
+        return (state_dir / FILE_NAME).exists()
+
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
         """All of it is on disk when the block ends, or none of it."""

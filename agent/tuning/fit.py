@@ -22,6 +22,8 @@ _MOST_POINTS = 350
 _PERFECT_FIT = 0.002
 # Weighs against drift like a prior of twice the noise, so that it cannot pose as the response.
 _DRIFT_PENALTY = 0.5
+# The noise itself is known only from a few dozen samples.
+_NOISE_ALLOWANCE = 1.15
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,10 @@ def fit_model(time_s: Array, op: Array, pv: Array, noise_sd: float) -> Fit:
     pair_time = math.log(0.5 * math.exp(min(log_lag, 1.0)) + 0.2 * abs(delay))
     pair = data.search(np.array([pole, 0.6 * delay, pair_time, -0.1]), with_zero=False)
     pair_zero = data.search(pair * [1, 0.5, 1, 1], with_zero=True)
-    candidates = [(lag, False), (lag_zero, True), (pair, False), (pair_zero, True)]
+    # A lead hides a second lag, which the searches above have no reason to look for.
+    slow_lag = math.log(2 * abs(delay) + math.exp(min(log_lag, 1.0)))
+    lead = data.search(np.array([0.3 * pole, delay, slow_lag]), with_zero=True)
+    candidates = [(lag, False), (lag_zero, True), (lead, True), (pair, False), (pair_zero, True)]
     return data.as_fit(*min(candidates, key=lambda each: data.bic(*each)), noise_sd)
 
 
@@ -89,9 +94,13 @@ class _Data:
         weights, residual = self._solve(shape, with_zero)
         den = np.convolve([1.0, shape[0]], self._lags(shape))
         model = Model(
-            self._in_seconds(weights[:1:-1]), self._in_seconds(den), abs(shape[1]) * self._span_s
+            self._in_seconds(weights[:1:-1]),
+            self._in_seconds(den),
+            abs(float(shape[1])) * self._span_s,
         )
-        beyond_noise = float(np.mean(residual**2)) - noise_sd**2 / self._group
+        beyond_noise = (
+            float(np.mean(residual**2)) - (_NOISE_ALLOWANCE * noise_sd) ** 2 / self._group
+        )
         return Fit(model, math.sqrt(max(beyond_noise, 0.0)) / self._pv_range)
 
     def _in_seconds(self, polynomial: Array) -> tuple[float, ...]:

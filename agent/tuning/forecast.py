@@ -55,7 +55,7 @@ class Forecaster:
         op = kc * (1 - pv)
         return Forecast(
             overshoot=overshoot_of(peak, final),
-            tp_s=(top + 0.5) * self._step_s,
+            tp_s=(_end_of_flat_top(pv, top) + 0.5) * self._step_s,
             b=final,
             pv_extremes=(min(float(pv.min()), 0.0), max(float(pv.max()), 0.0)),
             op_extremes=(min(float(op.min()), 0.0), max(float(op.max()), kc)),
@@ -91,3 +91,10 @@ class Forecaster:
         highest = np.maximum.accumulate(pv)
         fallen = (highest > 0.2 * pv[: 2 * _STEPS_PER_PERIOD].max()) & (pv < 0.7 * highest)
         return max(int(np.argmax(fallen)), 1) if fallen.any() else len(pv)
+
+
+def _end_of_flat_top(pv: Array, top: int) -> int:
+    """As in the test, a plateau peaks at its end; a rounded top peaks where it is highest."""
+    on_top = pv >= 0.98 * pv[top]
+    start, end = int(np.argmax(on_top)), top + int(np.argmin(on_top[top:]))
+    return end if end - start > 0.35 * end else top

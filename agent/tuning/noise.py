@@ -10,6 +10,7 @@ from agent.tuning.series import Array
 # Below this, a correlation between neighbours could be chance in a few dozen samples.
 _REAL_CORRELATION = 0.4
 _MOST_CORRELATION = 0.9
+_ENOUGH_FOR_A_MEDIAN = 60
 
 
 @dataclass(frozen=True)
@@ -48,10 +49,20 @@ def _white_sd(noise_sd: float, correlation: float) -> float:
     return noise_sd * math.sqrt((1 + correlation) / (1 - correlation))
 
 
-def quantisation_sd(values: Array) -> float:
+def noise_in_motion(values: Array) -> float:
+    """The noise of a moving measurement: a second opinion from more samples than a rest gives."""
+    if len(values) < _ENOUGH_FOR_A_MEDIAN:
+        return _quantisation_sd(values)
+    # Third differences take out a smooth response, and their median takes out its corners.
+    roughness = float(np.median(np.abs(np.diff(values, 3)))) / (0.6745 * math.sqrt(20))
+    return max(roughness, _quantisation_sd(values))
+
+
+def _quantisation_sd(values: Array) -> float:
     """The rounding noise of a sensor that reports in steps; at rest it can look noise-free."""
     gaps = np.diff(np.unique(values))
-    if len(gaps) < 3:
+    flickers = (values[:-2] == values[2:]) & (values[:-2] != values[1:-1])
+    if len(gaps) < 3 and not flickers.any():
         return 0.0
     in_quanta = gaps / gaps.min()
     on_a_lattice = np.abs(in_quanta - np.round(in_quanta)).max() < 0.02

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import isotonic_regression
 
+from agent.tuning.overshoot_rule import Features, estimated_final, overshoot_of
 from agent.tuning.series import Array, falls_through, smooth, thin
 
 _MOST_POINTS = 400
@@ -32,6 +33,11 @@ class Swing:
     tu_s: float
     complete: bool
 
+    def features(self, kc0: float, settled: float | None = None) -> Features:
+        """Without the value at which the response `settled`, the paper's estimate stands in."""
+        final = estimated_final(self.peak, self.undershoot) if settled is None else settled
+        return Features(kc0, overshoot_of(self.peak, final), self.tp_s, final)
+
 
 def find_swing(time_s: Array, response: Array, noise_sd: float) -> Swing | None:
     """None until the response has turned back by more than its noise."""
@@ -42,18 +48,6 @@ def find_swing(time_s: Array, response: Array, noise_sd: float) -> Swing | None:
         return rough
     in_swing = time_s <= 1.15 * _UNDERSHOOT_BY_TP * max(rough.tp_s, 0.65 * rough.tu_s)
     return _refine(rough, *_thinned(time_s[in_swing], response[in_swing], noise_sd))
-
-
-def settled_value(time_s: Array, response: Array, swing: Swing, noise_sd: float) -> float | None:
-    """The final value, once the response has been still for two peak times; else None."""
-    window_s = 2 * swing.tp_s
-    recent = response[time_s >= time_s[-1] - window_s]
-    if time_s[-1] - window_s < swing.tu_s or len(recent) < 4:
-        return None
-    quarters = [float(part.mean()) for part in np.array_split(recent, 4)]
-    # A slow tail creeps by a small part of what it has left to go, so allow for its age.
-    allowed = 0.01 * swing.peak * window_s / time_s[-1] + 3 * noise_sd / math.sqrt(len(recent) / 4)
-    return float(recent.mean()) if max(quarters) - min(quarters) <= allowed else None
 
 
 def _thinned(time_s: Array, response: Array, noise_sd: float) -> tuple[Array, Array, float]:

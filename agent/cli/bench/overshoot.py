@@ -21,7 +21,7 @@ from hil_sim.plc import Scan
 from hil_sim.spec import SensorSpec
 from hil_sim.virtual_time import run_on_virtual_time
 
-_DURATION_IN_PERIODS = 60
+DURATION_IN_PERIODS = 60
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Score:
 
 def benchmark_cases(noise: float, seed: int) -> Iterator[Case]:
     for index, (each, start) in enumerate(itertools.product(benchmark_plants(), STARTS)):
-        duration_s = _DURATION_IN_PERIODS * each.period_s
+        duration_s = DURATION_IN_PERIODS * each.period_s
         plant = PlantFile(
             plant=each.plant,
             controller=each.starts[start],

@@ -1,0 +1,201 @@
+"""The command line. Each command imports its code when it runs, which keeps --help quick."""
+
+import importlib.metadata
+import os
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from agent.cli.logs import configure_logging
+
+app = typer.Typer(
+    help="Tunes a live PID loop in a PLC or DCS, over OPC UA or Modbus. Try: bumpless demo",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+bench = typer.Typer(help="Run a benchmark on simulated plants.", no_args_is_help=True)
+app.add_typer(bench, name="bench")
+
+
+class Protocol(StrEnum):
+    OPCUA = "opcua"
+    MODBUS = "modbus"
+
+
+class Method(StrEnum):
+    OVERSHOOT = "overshoot"
+
+
+class Controller(StrEnum):
+    PI = "pi"
+
+
+def _detune_in_range(detune: float) -> float:
+    if not 0.5 <= detune <= 20:  # Unlike typer's own range check, this also refuses NaN.
+        raise typer.BadParameter(f"{detune:g} is not between 0.5 and 20.")
+    return detune
+
+
+SiteArgument = Annotated[Path, typer.Argument(metavar="SITE", help="The site file.")]
+PlantArgument = Annotated[Path, typer.Argument(metavar="PLANT", help="The plant file.")]
+AnyLoop = Annotated[str | None, typer.Argument(metavar="[LOOP]", help="Only this loop.")]
+JsonFlag = Annotated[bool, typer.Option("--json", help="Print JSON alone on standard output.")]
+ProtocolOption = Annotated[Protocol, typer.Option(case_sensitive=False, help="The wire to use.")]
+MethodOption = Annotated[Method, typer.Option(case_sensitive=False, help="The test to run.")]
+ControllerOption = Annotated[Controller, typer.Option(case_sensitive=False, help="What to tune.")]
+SeedOption = Annotated[int, typer.Option(min=0, help="Picks the noise.")]
+DetuneOption = Annotated[
+    float,
+    typer.Option(
+        callback=_detune_in_range, help="1 is fast and robust; more is slower and calmer."
+    ),
+]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"bumpless {importlib.metadata.version('bumpless')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    verbose: Annotated[bool, typer.Option("--verbose", "-v", help="Log every write.")] = False,
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    configure_logging(verbose=verbose)
+
+
+@app.command()
+def demo(protocol: ProtocolOption = Protocol.OPCUA, json: JsonFlag = False) -> None:
+    """Start a simulated PLC, tune its loop over the wire, and compare before with after."""
+    from agent.cli.demo import run_demo
+
+    raise typer.Exit(run_demo(protocol.value, as_json=json))
+
+
+@app.command()
+def init(
+    file: Annotated[
+        Path | None, typer.Argument(metavar="[FILE]", help="Default: site.toml, or plant.toml.")
+    ] = None,
+    protocol: ProtocolOption = Protocol.OPCUA,
+    plant: Annotated[bool, typer.Option("--plant", help="Write a plant file instead.")] = False,
+) -> None:
+    """Write a commented site file to start from."""
+    from agent.cli.init import write_template
+
+    raise typer.Exit(write_template(file, protocol.value, plant))
+
+
+@app.command()
+def check(site: SiteArgument, loop: AnyLoop = None, json: JsonFlag = False) -> None:
+    """Show each loop's tags, settings and readiness. Writes nothing."""
+    from agent.cli.check import run_check
+
+    raise typer.Exit(run_check(site, loop, as_json=json))
+
+
+@app.command()
+def tune(
+    site: SiteArgument,
+    loop: Annotated[str, typer.Argument(metavar="LOOP", help="The loop's name in the site file.")],
+    apply: Annotated[bool, typer.Option("--apply", help="Also write the new settings.")] = False,
+    method: MethodOption = Method.OVERSHOOT,
+    controller: ControllerOption = Controller.PI,
+    detune: DetuneOption = 1.0,
+    json: JsonFlag = False,
+) -> None:
+    """Test a live loop, restore it, and propose settings. Ctrl-C stops and restores."""
+    from agent.cli.jobs import run_tune
+
+    raise typer.Exit(run_tune(site, loop, detune, apply, as_json=json))
+
+
+@app.command()
+def apply(
+    site: SiteArgument,
+    run: Annotated[str, typer.Argument(metavar="RUN", help="The id that tune or history shows.")],
+    json: JsonFlag = False,
+) -> None:
+    """Write a run's proposal to the controller, without a bump."""
+    from agent.cli.jobs import run_apply
+
+    raise typer.Exit(run_apply(site, run, as_json=json))
+
+
+@app.command()
+def recover(
+    site: SiteArgument,
+    moved: Annotated[
+        bool, typer.Option("--moved", help="The loop's address has changed since the run.")
+    ] = False,
+) -> None:
+    """Finish any restore that a crash or a lost link left open."""
+    from agent.cli.jobs import run_recover
+
+    raise typer.Exit(run_recover(site, moved))
+
+
+@app.command()
+def history(site: SiteArgument, loop: AnyLoop = None, json: JsonFlag = False) -> None:
+    """List past runs, newest first."""
+    from agent.cli.history import show_history
+
+    raise typer.Exit(show_history(site, loop, as_json=json))
+
+
+@app.command()
+def plc(
+    plant: PlantArgument,
+    opcua_port: Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free one.")] = 4840,
+    modbus_port: Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free one.")] = 5020,
+    seed: SeedOption = 0,
+) -> None:
+    """Serve a simulated PLC on loopback, over OPC UA and Modbus, until Ctrl-C."""
+    from agent.cli.plc import serve_plc
+
+    raise typer.Exit(serve_plc(plant, opcua_port, modbus_port, seed))
+
+
+@app.command()
+def simulate(
+    plant: PlantArgument,
+    seed: SeedOption = 0,
+    method: MethodOption = Method.OVERSHOOT,
+    controller: ControllerOption = Controller.PI,
+    detune: DetuneOption = 1.0,
+    json: JsonFlag = False,
+) -> None:
+    """Run a whole test on a simulated plant, on virtual time."""
+    from agent.cli.jobs import run_simulate
+
+    raise typer.Exit(run_simulate(plant, seed, detune, as_json=json))
+
+
+@bench.command("overshoot")
+def bench_overshoot(
+    noise: Annotated[float, typer.Option(min=0, max=10, help="The sensor's noise.")] = 0.1,
+    seed: SeedOption = 0,
+    random: Annotated[
+        int, typer.Option(min=0, max=1000, help="Use this many random plants instead of the 64.")
+    ] = 0,
+    json: JsonFlag = False,
+) -> None:
+    """Score the overshoot method on 64 plants, from three starts each."""
+    from agent.cli.bench.summary import run_bench
+
+    raise typer.Exit(run_bench(noise, seed, random, as_json=json))
+
+
+def main() -> None:
+    # The matrices are tiny: BLAS threads would only spin, on cores that the sampling needs.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    app(prog_name="bumpless")

@@ -1,0 +1,69 @@
+"""Plants drawn from a seed, of other shapes, gains, time scales and scan rates than the 64."""
+
+import math
+import random
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from agent.cli.bench.overshoot import DURATION_IN_PERIODS, Case
+from agent.cli.simulation import PlantFile
+from agent.site.schema import Limits
+from agent.tuning.margins import peak_sensitivity, ultimate_point
+from agent.tuning.model import Model
+from agent.tuning.settings import Settings
+from hil_sim.spec import ControllerSpec, PlantSpec, SensorSpec
+
+
+def random_cases(count: int, noise: float, seed: int) -> Iterator[Case]:
+    for index in range(1000 * seed, 1000 * seed + count):
+        yield _random_case(random.Random(index), noise, index)
+
+
+def _random_case(draw: random.Random, noise: float, seed: int) -> Case:
+    while True:
+        shape, unit_model = _random_shape(draw)
+        ultimate = ultimate_point(unit_model)
+        assert ultimate is not None  # Every shape has a delay.
+        unit_ku, period_s = ultimate
+        ku = _log_uniform(draw, 0.5, 10)
+        model = replace(unit_model, num=tuple(term * unit_ku / ku for term in unit_model.num))
+        scan_s = period_s / _log_uniform(draw, 20, 200)
+        start = Settings(ku * _log_uniform(draw, 0.02, 0.6), period_s * _log_uniform(draw, 0.3, 5))
+        if peak_sensitivity(model.sampled_every(scan_s), start) < 4:
+            break
+    sign = draw.choice((1, -1))
+    plant = PlantFile(
+        plant=PlantSpec(
+            num=tuple(sign * term for term in model.num), den=model.den, delay_s=model.delay_s
+        ),
+        controller=ControllerSpec(scan_s=scan_s, kc=start.kc, ti_s=start.ti_s),
+        sensor=SensorSpec(noise=noise, quantum=draw.choice((0.0, 0.05, 0.1))),
+        limits=Limits(
+            pv=(35, 65), op=(0, 100), max_step=5, max_duration_s=DURATION_IN_PERIODS * period_s
+        ),
+    )
+    return Case(f"random {seed}, {shape}", plant, period_s, seed)
+
+
+def _random_shape(draw: random.Random) -> tuple[str, Model]:
+    lag_s = _log_uniform(draw, 0.1, 3000)
+    shape = draw.choice(("lags", "lags", "integrating", "inverse", "lead", "underdamped"))
+    num, den = [1.0], np.array([lag_s, 1.0])
+    for _ in range(draw.randint(shape in ("inverse", "lead"), 3)):
+        den = np.polymul(den, [lag_s * _log_uniform(draw, 0.02, 1), 1.0])
+    if shape == "integrating":
+        den = np.polymul(den, [1.0, 0.0])
+    elif shape == "inverse":
+        num = [-lag_s * _log_uniform(draw, 0.05, 1), 1.0]
+    elif shape == "lead":
+        num = [lag_s * _log_uniform(draw, 0.1, 0.8), 1.0]
+    elif shape == "underdamped":
+        pair_s = lag_s * _log_uniform(draw, 0.1, 1)
+        den = np.polymul(den, [pair_s**2, 2 * draw.uniform(0.3, 0.9) * pair_s, 1.0])
+    return shape, Model(tuple(num), tuple(den.tolist()), lag_s * _log_uniform(draw, 0.02, 5))
+
+
+def _log_uniform(draw: random.Random, low: float, high: float) -> float:
+    return math.exp(draw.uniform(math.log(low), math.log(high)))

@@ -1,0 +1,73 @@
+"""`bumpless bench overshoot`: runs the cases on every core, and sums them up."""
+
+import functools
+import math
+import multiprocessing
+from collections.abc import Iterable
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+from rich.progress import track
+
+from agent.cli import output
+from agent.cli.bench.overshoot import Case, Score, benchmark_cases, score
+from agent.cli.bench.random_plants import random_cases
+from agent.cli.logs import configure_logging
+
+_CLOSE = 0.15
+
+
+def run_bench(noise: float, seed: int, random: int, *, as_json: bool) -> int:
+    cases = random_cases(random, noise, seed) if random else benchmark_cases(noise, seed)
+    scores = _score_all(list(cases))
+    figures = summarise(scores)
+    misses = {each.case.name: each.result.reason for each in scores if each.result.reason}
+    if as_json:
+        output.print_json({"format": 1, **figures, "no_proposal": misses})
+        return output.OK
+    table = output.plain_table("Figure", "Value")
+    for name, value in figures.items():
+        table.add_row(name, "none" if value is None else f"{value:.4g}")
+    output.console().print(table)
+    for name, reason in misses.items():
+        output.say(f"No proposal for {name}: {reason}")
+    return output.OK
+
+
+def summarise(scores: list[Score]) -> dict[str, float | None]:
+    proposed = [each for each in scores if each.result.settings]
+    stable_ms = [each.ms for each in proposed if math.isfinite(each.ms)]
+    return {
+        "runs": len(scores),
+        "proposed": len(proposed),
+        "unstable": len(proposed) - len(stable_ms),
+        "within_15_percent_of_rule": sum(each.error <= _CLOSE for each in proposed),
+        "within_15_percent_of_settled_rule": sum(
+            each.error_to_settled <= _CLOSE for each in proposed
+        ),
+        "median_error": _percentile((each.error for each in proposed), 50),
+        "median_ms": _percentile(stable_ms, 50),
+        "worst_ms": _percentile(stable_ms, 100),
+        "median_steps": _percentile((each.steps for each in scores), 50),
+        "most_steps": _percentile((each.steps for each in scores), 100),
+        "median_periods": _percentile((each.periods for each in scores), 50),
+        "periods_95th_percentile": _percentile((each.periods for each in scores), 95),
+        "largest_pv_excursion": _percentile((each.largest_excursion for each in scores), 100),
+        "largest_bump_percent": _percentile((each.largest_bump for each in scores), 100),
+    }
+
+
+def _score_all(cases: list[Case]) -> list[Score]:
+    progress = output.console(stderr=True)
+    with ProcessPoolExecutor(
+        mp_context=multiprocessing.get_context("spawn"),
+        initializer=functools.partial(configure_logging, quiet=True),
+    ) as pool:
+        scores = pool.map(score, cases)
+        hidden = not progress.is_terminal
+        return list(track(scores, "Tuning", len(cases), console=progress, disable=hidden))
+
+
+def _percentile(values: Iterable[float], percent: float) -> float | None:
+    listed = list(values)
+    return float(np.percentile(listed, percent)) if listed else None

@@ -1,0 +1,54 @@
+"""`bumpless history`."""
+
+from contextlib import closing
+from datetime import datetime
+from pathlib import Path
+
+from agent.cli import output
+from agent.runtime.result import Result
+from agent.site.loader import SiteFile
+from agent.store.database import Database
+from agent.store.runs import Runs, StoredRun
+from agent.tuning.settings import Settings
+
+
+@output.with_clear_errors
+def show_history(path: Path, loop: str | None, *, as_json: bool) -> int:
+    site = SiteFile.load(path)
+    runs = []
+    if Database.exists_in(site.state_dir):
+        with closing(Database(site.state_dir)) as database:
+            runs = Runs(database).newest_first(loop)
+    if loop and not runs:
+        site.loop(loop)
+    if as_json:
+        output.print_json({"format": 1, "runs": [_as_json(run) for run in runs]})
+    elif runs:
+        _show(runs)
+    else:
+        output.say("No runs yet.")
+    return output.OK
+
+
+def _as_json(run: StoredRun) -> dict[str, object]:
+    return {"run": run.id, "loop": run.loop, "started_at": run.started_at, "result": run.result}
+
+
+def _show(runs: list[StoredRun]) -> None:
+    table = output.plain_table("Run", "Started", "Loop", "Outcome", "Old", "New")
+    table.columns[0].no_wrap = True  # The id must survive a narrow terminal whole.
+    for run in runs:
+        started = f"{datetime.fromisoformat(run.started_at).astimezone():%Y-%m-%d %H:%M}"
+        if run.result is None:
+            table.add_row(run.id, started, run.loop, "unfinished")
+            continue
+        result = Result.model_validate(run.result)
+        outcome = f"{result.outcome}\n{result.reason}" if result.reason else result.outcome
+        old, new = _brief(result.old_settings), _brief(result.settings)
+        table.add_row(run.id, started, run.loop, outcome, old, new)
+    output.console().print(table)
+
+
+def _brief(settings: Settings | None) -> str:
+    shown = output.ideal_form(settings) if settings else {}
+    return "\n".join(f"{name} {value}" for name, value in shown.items() if value != "off")

@@ -1,0 +1,103 @@
+"""The commands that hand a loop to the runner: tune, apply, recover and simulate."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, closing
+from pathlib import Path
+
+from agent.cli import output
+from agent.cli.progress import live_trend, on_stop_signal, show_trend
+from agent.cli.simulation import PlantFile, simulated
+from agent.experiments.rig import Trace
+from agent.reasons import Reason
+from agent.runtime.connections import open_link
+from agent.runtime.result import Outcome, Result
+from agent.runtime.runner import Runner
+from agent.site.loader import SiteFile
+from agent.store.database import Database
+from agent.store.journal import Journal
+from agent.store.runs import Runs
+from hil_sim.virtual_time import run_on_virtual_time
+
+
+@output.with_clear_errors
+def run_tune(path: Path, loop: str, detune: float, apply: bool, *, as_json: bool) -> int:
+    site = SiteFile.load(path)
+    site.loop(loop)
+
+    async def job(database: Database) -> tuple[Result, Trace]:
+        async with _attended_runner(site, loop, database) as runner:
+            result, trace = await runner.tune(detune), runner.status.trace
+            if apply and result.run and result.outcome is Outcome.PROPOSED:
+                result = await runner.apply(result.run)
+            return result, trace
+
+    with closing(Database(site.state_dir)) as database:
+        result, trace = asyncio.run(job(database))
+    show_trend(trace, as_json)
+    quoted = f'"{path}"' if " " in str(path) else path
+    return output.report(result, as_json, f"To write them: bumpless apply {quoted} {result.run}")
+
+
+@output.with_clear_errors
+def run_apply(path: Path, run_id: str, *, as_json: bool) -> int:
+    site = SiteFile.load(path)
+
+    async def job(loop: str, database: Database) -> Result:
+        async with _attended_runner(site, loop, database) as runner:
+            return await runner.apply(run_id)
+
+    with closing(Database(site.state_dir)) as database:
+        if (run := Runs(database).get(run_id)) is None:
+            message = f"There is no run {run_id}. `bumpless history {path}` lists the runs."
+            return output.fail(Reason.BAD_USAGE, message, as_json)
+        return output.report(asyncio.run(job(run.loop, database)), as_json)
+
+
+@output.with_clear_errors
+def run_recover(path: Path, moved: bool) -> int:
+    site = SiteFile.load(path)
+
+    async def job(loop: str, database: Database) -> int:
+        if loop not in site.site.loops:
+            output.say(f"{loop}: a restore is open, but {path} has no such loop. Add it.", "red")
+            return output.NOT_RESTORED
+        async with open_link(site.connection_of(loop)) as link:
+            runner = Runner(link.block(loop, site.loop(loop)), database, site.restore_timeout_s)
+            result = await runner.recover(moved=moved)
+        if result is None:
+            return output.OK
+        status = output.report(result, as_json=False)
+        return output.OK if result.outcome is Outcome.ABORTED else status
+
+    async def all_jobs(loops: set[str], database: Database) -> list[int]:
+        # Side by side, so that one dead PLC does not keep the other loops waiting.
+        with on_stop_signal(lambda: output.say("A restore cannot be interrupted.", stderr=True)):
+            return await asyncio.gather(*(job(loop, database) for loop in sorted(loops)))
+
+    with closing(Database(site.state_dir)) as database:
+        loops = {change.loop for change in Journal(database).open_changes()}
+        if not loops:
+            output.say("No restore is open.")
+        return max(asyncio.run(all_jobs(loops, database)), default=output.OK)
+
+
+@output.with_clear_errors
+def run_simulate(path: Path, seed: int, detune: float, *, as_json: bool) -> int:
+    plant = PlantFile.read(path)
+
+    async def job() -> tuple[Result, Trace]:
+        with simulated(plant, seed) as (_, runner), on_stop_signal(runner.abort):
+            return await runner.tune(detune), runner.status.trace
+
+    result, trace = run_on_virtual_time(job())
+    show_trend(trace, as_json)
+    return output.report(result, as_json)
+
+
+@asynccontextmanager
+async def _attended_runner(site: SiteFile, loop: str, database: Database) -> AsyncIterator[Runner]:
+    async with open_link(site.connection_of(loop)) as link:
+        runner = Runner(link.block(loop, site.loop(loop)), database, site.restore_timeout_s)
+        with on_stop_signal(runner.abort), live_trend(runner.status):
+            yield runner

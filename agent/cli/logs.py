@@ -1,0 +1,44 @@
+"""Logs go to standard error: readable on a terminal, and one JSON object a line otherwise."""
+
+import logging
+import sys
+from contextlib import suppress
+
+import structlog
+from structlog.typing import Processor
+
+
+class _Stderr:
+    """Looks up the stream for each line, so that a live display can keep its place below it."""
+
+    def msg(self, line: str) -> None:
+        # A closed terminal or pipe must not raise in the middle of a restore.
+        with suppress(OSError, ValueError):
+            print(line, file=sys.stderr, flush=True)
+
+    debug = info = warning = error = critical = msg
+
+
+def configure_logging(*, verbose: bool = False, quiet: bool = False) -> None:
+    level = logging.DEBUG if verbose else logging.ERROR if quiet else logging.INFO
+    structlog.configure(
+        processors=[structlog.processors.add_log_level, *_renderers()],
+        wrapper_class=structlog.make_filtering_bound_logger(level),
+        logger_factory=lambda *_: _Stderr(),
+    )
+    # The drivers report what matters; the libraries' own lines would break the format.
+    for library in ("asyncua", "pymodbus"):
+        logging.getLogger(library).setLevel(logging.CRITICAL + 1)
+
+
+def _renderers() -> list[Processor]:
+    if sys.stderr.isatty():
+        return [
+            structlog.processors.TimeStamper(fmt="%H:%M:%S", utc=False),
+            structlog.dev.ConsoleRenderer(colors=False, pad_level=False, pad_event_to=44),
+        ]
+    return [
+        structlog.processors.TimeStamper(fmt="iso"),
+        structlog.processors.format_exc_info,
+        structlog.processors.JSONRenderer(),
+    ]

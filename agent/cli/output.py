@@ -1,0 +1,118 @@
+"""Prints a result, for a person or a script, and gives the exit status."""
+
+import functools
+import json
+import math
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from typing import ParamSpec
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from agent.reasons import Reason
+from agent.runtime.result import Outcome, Result
+from agent.site.toml_file import FileError
+from agent.store.database import StoreError
+from agent.tuning.settings import Settings
+
+P = ParamSpec("P")
+
+OK, REFUSED, BAD_INPUT, NOT_RESTORED = 0, 1, 2, 3
+
+_EXIT_STATUS = {
+    Outcome.PROPOSED: OK,
+    Outcome.APPLIED: OK,
+    Outcome.REFUSED: REFUSED,
+    Outcome.ABORTED: REFUSED,
+    Outcome.RESTORE_FAILED: NOT_RESTORED,
+}
+
+
+def console(*, stderr: bool = False) -> Console:
+    """Names from files are printed as they are, never as markup."""
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+
+
+def say(text: str, style: str = "", *, stderr: bool = False) -> None:
+    """Never breaks a line itself, so that a command or a message can be copied whole."""
+    stream = sys.stderr if stderr else sys.stdout
+    printable = text.encode(stream.encoding, "replace").decode(stream.encoding)
+    console(stderr=stderr).print(printable, style=style, soft_wrap=True)
+
+
+def print_json(value: object) -> None:
+    print(json.dumps(value, allow_nan=False), flush=True)
+
+
+def plain_table(*headers: str) -> Table:
+    return Table(*headers, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+
+
+def with_clear_errors(command: Callable[P, int]) -> Callable[P, int]:
+    """Turns an unusable file or store into a message and an exit status. Heeds `as_json=`."""
+
+    @functools.wraps(command)
+    def guarded(*args: P.args, **kwargs: P.kwargs) -> int:
+        as_json = bool(kwargs.get("as_json"))
+        try:
+            return command(*args, **kwargs)
+        except FileError as error:
+            return fail(Reason.BAD_FILE, str(error), as_json)
+        except StoreError as error:
+            fail(Reason.STORE_FAILED, f"{error}. Nothing was changed.", as_json)
+            return REFUSED
+
+    return guarded
+
+
+def fail(reason: Reason, message: str, as_json: bool = False) -> int:
+    if as_json:
+        print_json(Result(reason=reason, message=message).as_json())
+    else:
+        say(message, "red", stderr=True)
+    return BAD_INPUT
+
+
+def report(result: Result, as_json: bool, next_step: str = "") -> int:
+    with suppress(OSError):  # The exit status still counts when the terminal has gone.
+        if as_json:
+            print_json(result.as_json())
+        else:
+            _show(result, next_step)
+    return _EXIT_STATUS[result.outcome]
+
+
+def _show(result: Result, next_step: str) -> None:
+    if result.settings:
+        console().print(_settings_table(result))
+    if features := result.features:
+        say(
+            f"\nAt Kc0 {features.kc0:.3g} the loop overshot by {features.overshoot:.0%} after "
+            f"{features.tp_s:.3g} s. {result.steps} setpoint steps in {result.elapsed_s:.0f} s."
+        )
+    for warning in result.warnings:
+        say(f"Warning: {warning}", "yellow")
+    say(result.message, "bold green" if result.settings else "bold red")
+    if next_step and result.outcome is Outcome.PROPOSED:
+        say(next_step)
+
+
+def _settings_table(result: Result) -> Table:
+    assert result.settings and result.native and result.old_settings and result.old_native
+    table = plain_table("Setting", "Old", "New", "Tag", "Old", "New")
+    old, new = ideal_form(result.old_settings), ideal_form(result.settings)
+    for name, tag in zip(old, result.native, strict=True):
+        in_tags = f"{result.old_native[tag]:.4g}", f"{result.native[tag]:.4g}"
+        table.add_row(name, old[name], new[name], tag, *in_tags)
+    return table
+
+
+def ideal_form(settings: Settings) -> dict[str, str]:
+    return {
+        "Kc": f"{settings.kc:.4g}",
+        "Ti": f"{settings.ti_s:.4g} s" if math.isfinite(settings.ti_s) else "off",
+        "Td": f"{settings.td_s:.4g} s" if settings.td_s else "off",
+    }

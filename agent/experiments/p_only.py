@@ -1,0 +1,124 @@
+"""A loop under P-only control: steps from rest to rest, and changes of gain, within the room."""
+
+import math
+
+import numpy as np
+
+from agent.experiments.baseline import Baseline
+from agent.experiments.guide import Guide
+from agent.experiments.rig import Rig, time_left_s, wait
+from agent.experiments.room import Point
+from agent.reasons import Reason, Stop
+from agent.tuning.settings import Settings
+
+# Of the output's range. A longer ramp would take more samples, and writes, than it is worth.
+_LONGEST_RAMP = 0.15
+_MOST_STEPS_HOME = 6
+# As shares of the coming response: flat enough to step, and too restless to go on.
+_AT_REST = 0.05
+_RESTLESS = 0.3
+
+
+class POnlyLoop:
+    def __init__(self, rig: Rig, baseline: Baseline) -> None:
+        self.rig = rig
+        self.room = baseline.room
+        self.rest = self._home = baseline.point
+        self.highest_gain = baseline.room.highest_gain(baseline.point)
+        self.guide = Guide(rig, baseline.pv.white_sd)
+        self.guide.note_rest(baseline.since_s, baseline.point)
+        self.tp_s = 0.0
+        """The best guess of the peak time, which is the yardstick for every wait."""
+        self._last_step = baseline.first_step
+        self._moved_s = 0.0
+
+    @property
+    def kc(self) -> float:
+        return self.rig.settings.kc
+
+    @property
+    def is_home(self) -> bool:
+        return abs(self.rig.setpoint - self.room.home_sp) < 0.1 * self.room.least_step
+
+    @property
+    def has_time_for_a_step(self) -> bool:
+        return time_left_s(self.rig) > 7 * self.tp_s
+
+    @property
+    def widest_step(self) -> float:
+        return self.room.widest_step(self.rest, self.kc, self.guide.envelope(self.kc))
+
+    @property
+    def step_home(self) -> float:
+        return self.room.step_home(self.rest, self.kc, self.guide.envelope(self.kc))
+
+    def expected_response(self, step: float) -> float:
+        forecast = self.guide.forecast(self.kc)
+        if forecast:
+            return abs(step) * min(forecast.b, 1.0)
+        if abs(self.rest.sp - self._home.sp) < self.room.least_step:
+            return 0.5 * abs(step)
+        seen_b = (self.rest.pv - self._home.pv) / (self.rest.sp - self._home.sp)
+        return abs(step) * min(max(seen_b, 0.1), 1.0)
+
+    async def step(self, size: float) -> None:
+        await self.rig.set_setpoint(self.rest.sp + size)
+        self._last_step, self._moved_s = size, self.rig.now_s
+
+    async def set_gain(self, kc: float) -> None:
+        await self.rig.set_settings(Settings(kc, ti_s=math.inf), self.room.noise_sd)
+
+    async def move_gain(self, kc: float) -> None:
+        rig = self.rig
+        kc = min(kc, max(self.highest_gain, self.kc))
+        rig.announce(f"Moving Kc to {kc:.3g}")
+        if not self.has_room_to_ramp(kc):
+            # With the setpoint on the PV there is no P term, so any gain can be set at once.
+            low, high = sorted((self.room.home_sp, rig.setpoint))
+            await rig.set_setpoint(min(max(rig.trace.pv[-1], low), high))
+        await self.set_gain(kc)
+        self._moved_s = rig.now_s
+
+    async def come_to_rest(self) -> None:
+        """Wait until most of a period is flat beside the response to come, but not for ever."""
+        rig, window_s = self.rig, 1.5 * self.tp_s
+        rig.announce("Waiting for the loop to come to rest")
+        response = self.expected_response(self._last_step)
+        give_up_s = rig.now_s + min(10 * self.tp_s, time_left_s(rig) / 2)
+        while True:
+            await wait(rig, self.tp_s / 8)
+            recent = rig.trace.since(max(rig.now_s - window_s, self._moved_s), at_least=6)
+            thirds = [part.mean() for part in np.array_split(recent.pv, 3)]
+            noise = 2.5 * self.guide.noise_sd / math.sqrt(len(recent.pv) / 3)
+            unrest = (np.ptp(thirds) - noise) / max(response, self.room.least_step / 2)
+            if rig.now_s > give_up_s or (
+                unrest <= _AT_REST and rig.now_s - self._moved_s >= window_s
+            ):
+                break
+        if unrest > _RESTLESS:
+            raise Stop(
+                Reason.NOT_STEADY,
+                f"the loop does not come to rest under P-only control at Kc {self.kc:.3g}.",
+                "Check the valve for sticking, and try again when the load is quiet.",
+            )
+        self.rest = Point(rig.setpoint, float(recent.pv.mean()), float(recent.op.mean()))
+        self.guide.note_rest(float(recent.time_s[0]), self.rest)
+
+    async def go_home(self) -> None:
+        """Under supervision, and in parts where the output has little room."""
+        for _ in range(_MOST_STEPS_HOME):
+            if self.is_home or not self.has_time_for_a_step:
+                return
+            await self.come_to_rest()
+            step = self.step_home
+            self.rig.announce(f"Returning the setpoint to {self.rest.sp + step:.5g}")
+            await self.step(step)
+            await wait(self.rig, min(2 * self.tp_s, time_left_s(self.rig) / 2))
+
+    def has_room_to_ramp(self, kc: float) -> bool:
+        """Raising the gain under a control error acts like a slow step of the setpoint."""
+        trace = self.rig.trace
+        now = Point(self.rig.setpoint, trace.pv[-1], trace.op[-1])
+        like_step = (now.sp - now.pv) * max(1 - self.kc / kc, 0.0)
+        free = self.room.free(now, kc, self.guide.envelope(kc), math.copysign(1.0, like_step))
+        return abs(like_step) <= min(free, _LONGEST_RAMP * self.rig.loop.op_span / kc)
