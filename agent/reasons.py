@@ -21,6 +21,7 @@ class Reason(StrEnum):
     TAKEOVER = "takeover"
     INTERRUPTED = "interrupted"
     WRITE_FAILED = "write-failed"
+    BUMP = "bump"
     WRONG_ACTION = "wrong-action"
     WRONG_DIRECTION = "wrong-direction"
     NO_RESPONSE = "no-response"

@@ -39,8 +39,7 @@ _UNMISTAKABLE_MOVE = 0.1
 async def overshoot_test(rig: Rig, baseline: Baseline, detune: float) -> Proposal:
     loop = POnlyLoop(rig, baseline)
     search = _Search(loop)
-    rig.announce("Switching to P-only")
-    await loop.set_gain(loop.kc)
+    await loop.switch_to_p_only()
     await search.try_step(baseline.first_step)
     while search.needs_another_step:
         if not search.evidence:

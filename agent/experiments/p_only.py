@@ -9,11 +9,14 @@ from agent.experiments.guide import Guide
 from agent.experiments.rig import Rig, time_left_s, wait
 from agent.experiments.room import Point
 from agent.reasons import Reason, Stop
+from agent.tuning.series import Array
 from agent.tuning.settings import Settings
 
 # Of the output's range. A longer ramp would take more samples, and writes, than it is worth.
 _LONGEST_RAMP = 0.15
 _MOST_STEPS_HOME = 6
+_SAMPLES_AROUND_SWITCH = 4
+_BUMP = 0.01
 # As shares of the coming response: flat enough to step, and too restless to go on.
 _AT_REST = 0.05
 _RESTLESS = 0.3
@@ -61,11 +64,35 @@ class POnlyLoop:
         seen_b = (self.rest.pv - self._home.pv) / (self.rest.sp - self._home.sp)
         return abs(step) * min(max(seen_b, 0.1), 1.0)
 
+    async def switch_to_p_only(self) -> None:
+        """Trusts the profile only as far as the output bears it out."""
+        rig = self.rig
+        rig.announce("Switching to P-only")
+        before = self._bias()
+        await self._set_gain(self.kc)
+        for _ in range(_SAMPLES_AROUND_SWITCH):
+            await rig.next_sample()
+            jump = self._bias()[-1] - before.mean()
+            # Before the switch, the derivative term's noise was part of the bias.
+            noise = 4 * (before.std() + self.kc * self.room.noise_sd)
+            if abs(jump) > _BUMP * rig.loop.op_span + noise:
+                raise Stop(
+                    Reason.BUMP,
+                    f"the output jumped by {jump:+.3g} when the integral was switched off.",
+                    "This block does not behave as its profile says. Do not test it again "
+                    "with this profile.",
+                )
+
+    def _bias(self) -> Array:
+        """The output less its P term, in the last few samples."""
+        recent = self.rig.trace.since(self.rig.now_s, at_least=_SAMPLES_AROUND_SWITCH)
+        return recent.op - self.rig.loop.action_sign * self.kc * (recent.sp - recent.pv)
+
     async def step(self, size: float) -> None:
         await self.rig.set_setpoint(self.rest.sp + size)
         self._last_step, self._moved_s = size, self.rig.now_s
 
-    async def set_gain(self, kc: float) -> None:
+    async def _set_gain(self, kc: float) -> None:
         await self.rig.set_settings(Settings(kc, ti_s=math.inf), self.room.noise_sd)
 
     async def move_gain(self, kc: float) -> None:
@@ -76,7 +103,7 @@ class POnlyLoop:
             # With the setpoint on the PV there is no P term, so any gain can be set at once.
             low, high = sorted((self.room.home_sp, rig.setpoint))
             await rig.set_setpoint(min(max(rig.trace.pv[-1], low), high))
-        await self.set_gain(kc)
+        await self._set_gain(kc)
         self._moved_s = rig.now_s
 
     async def come_to_rest(self) -> None:

@@ -73,6 +73,7 @@ class _Watcher:
         self._stepped_s = rig.now_s
         self._first_sample = len(rig.trace.time_s)
         self._next_fit = 0.0
+        self._expected = guide.forecast(self._kc)
 
     @property
     def sample_count(self) -> int:
@@ -132,7 +133,7 @@ class _Watcher:
             patience_s = _SILENCE_OF_DURATION * self._rig.loop.limits.max_duration_s
             return Ending.SILENT if time_s[-1] >= patience_s else None
         if swing or _past_steepest(response, self._noise_sd):
-            if len(response) >= self._next_fit:
+            if len(response) >= self._next_fit and not self._is_as_expected(time_s[-1], swing):
                 self._next_fit = len(response) * _FIT_GROWTH
                 await self._guide.update()
                 if ending := self._foreseen_miss(float(time_s[-1]), swing):
@@ -140,6 +141,15 @@ class _Watcher:
             if not swing and _long_since_risen(time_s, response):
                 return Ending.TOO_SLOW
         return None
+
+    def _is_as_expected(self, elapsed_s: float, swing: Swing | None) -> bool:
+        """While a well-chosen gain does what was forecast, a new fit has nothing to add."""
+        expected = self._expected
+        if expected is None or not self._wanted[0] <= expected.overshoot <= self._wanted[1]:
+            return False
+        if swing:
+            return swing.peak < 1.15 * expected.pv_extremes[1]
+        return elapsed_s < 1.8 * expected.tp_s
 
     def _foreseen_miss(self, elapsed_s: float, swing: Swing | None) -> Ending | None:
         advice, earlier = self._guide.advice, self._guide.earlier_advice

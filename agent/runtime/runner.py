@@ -27,7 +27,7 @@ from agent.store.runs import Runs, StoredRun, new_run_id
 
 T = TypeVar("T")
 
-_URGENT = {Reason.PV_LIMIT, Reason.OP_LIMIT}
+_URGENT = {Reason.PV_LIMIT, Reason.OP_LIMIT, Reason.WRONG_DIRECTION}
 
 _log = structlog.get_logger()
 

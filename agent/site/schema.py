@@ -27,7 +27,11 @@ def _opcua_endpoint(endpoint: str) -> str:
     parts = urlsplit(endpoint)
     if parts.username is not None:
         raise ValueError("holds a login, which would cross the wire unencrypted. Remove it")
-    if parts.scheme != "opc.tcp" or not parts.hostname or not parts.port:
+    try:
+        port = parts.port
+    except ValueError:
+        port = None
+    if parts.scheme != "opc.tcp" or not parts.hostname or not port:
         raise ValueError(f'"{endpoint}" is no endpoint. Write it as "opc.tcp://HOST:PORT"')
     return endpoint
 

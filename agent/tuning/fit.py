@@ -61,6 +61,10 @@ class _Data:
         self._grid = np.linspace(self._times[0], self._times[-1], len(self._times))
         self._step = float(self._grid[1] - self._grid[0])
         self._edges = np.append(self._grid - self._step / 2, self._grid[-1] + self._step / 2)
+        self._numerators = {
+            order: [tustin(num, order, self._step) for num in ((1.0,), (1.0, 0.0))]
+            for order in (2, 3)
+        }
         self._pv_on_grid = np.interp(self._grid, self._times, self._pv)
         self._pv_range = max(float(np.ptp(self._pv)), 1e-12)
         moved = np.abs(op) > 0.3 * np.abs(op).max()
@@ -124,21 +128,21 @@ class _Data:
         delayed_integral = np.interp(self._edges - delay, self._sample_times, self._op_integral)
         op = (delayed_integral[1:] - delayed_integral[:-1]) / self._step
         den = np.convolve([1.0, abs(pole)], self._lags(shape))
+        order, den = len(den) - 1, tustin(den, len(den) - 1, self._step)
         columns = np.zeros((3 + with_zero, len(self._pv) + 1))
         columns[0, :-1], columns[1, :-1], columns[1, -1] = 1.0, self._times, _DRIFT_PENALTY
-        for row, num in enumerate([(1.0,), (1.0, 0.0)][: 1 + with_zero], start=2):
+        for row, num in enumerate(self._numerators[order][: 1 + with_zero], start=2):
             columns[row, :-1] = self._filtered(num, den, op)
         target = np.append(self._pv, 0.0)
         if pole < 0:
             # An unstable model cannot be simulated alone. Both sides pass through the all-pass
             # (s + pole) / (s + |pole|), which mirrors the pole and leaves the noise white.
-            target[:-1] += self._filtered((2 * pole,), np.array([1.0, -pole]), self._pv_on_grid)
+            mirror = tustin((2 * pole,), 1, self._step), tustin((1.0, -pole), 1, self._step)
+            target[:-1] += self._filtered(*mirror, self._pv_on_grid)
         normal = columns @ columns.T
         normal += np.diag(1e-10 * normal.diagonal() + 1e-300)
         weights = np.linalg.solve(normal, columns @ target).astype(np.float64)
         return weights, target - weights @ columns
 
-    def _filtered(self, num: tuple[float, ...], den: Array, signal: Array) -> Array:
-        order = len(den) - 1
-        output = lfilter(tustin(num, order, self._step), tustin(den, order, self._step), signal)
-        return np.interp(self._times, self._grid, output)
+    def _filtered(self, num: Array, den: Array, signal: Array) -> Array:
+        return np.interp(self._times, self._grid, lfilter(num, den, signal))

@@ -102,7 +102,8 @@ def _best_curve(time_s: Array, response: Array, noise_sd: float, rough: Swing) -
         if risk < least_risk:
             best, least_risk = curve, risk
         half_width_s /= 1.4
-    return best
+    # Smoothing rings at a sharp rise, and that is no peak.
+    return np.minimum(best, np.where(judged, np.inf, best[judged].max() - 1e-9))
 
 
 def _as_flat_top(swing: Swing, time_s: Array, response: Array, curve: Array) -> Swing | None:

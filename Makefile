@@ -1,0 +1,37 @@
+# Each target makes its own environment under .venv/, from the pinned versions in requirements/.
+PYTHON ?= python3
+
+.PHONY: demo test lint pins clean
+
+demo: .venv/run/ready
+	.venv/run/bin/bumpless demo $(ARGS)
+
+# Three workers: the tests on real sockets mostly wait.
+test: .venv/test/ready
+	.venv/test/bin/pytest -q -n 3 --dist worksteal $(ARGS)
+
+lint: .venv/lint/ready
+	.venv/lint/bin/ruff check .
+	.venv/lint/bin/ruff format --check .
+	.venv/lint/bin/mypy
+	.venv/lint/bin/lint-imports
+
+.PRECIOUS: .venv/%/ready
+.venv/%/ready: pyproject.toml requirements/%.txt requirements/build.txt
+	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else \
+		"Bumpless needs Python 3.11 or later. Try: make PYTHON=python3.11")'
+	$(PYTHON) -m venv --clear .venv/$*
+	.venv/$*/bin/pip install --quiet -r requirements/build.txt -r requirements/$*.txt
+	.venv/$*/bin/pip install --quiet --no-deps --no-build-isolation --editable .
+	@touch $@
+
+# After a change of dependencies. Needs uv.
+PIN = uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate
+pins:
+	printf 'hatchling\neditables\n' | $(PIN) - -o requirements/build.txt
+	$(PIN) pyproject.toml -o requirements/run.txt
+	$(PIN) pyproject.toml --extra test -c requirements/run.txt -o requirements/test.txt
+	$(PIN) pyproject.toml --extra lint -c requirements/run.txt -o requirements/lint.txt
+
+clean:
+	rm -rf .venv

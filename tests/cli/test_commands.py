@@ -1,0 +1,126 @@
+"""The commands that need no socket."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from rich.console import Console
+from typer.testing import CliRunner
+
+from agent.cli.app import app
+from agent.cli.chart import Chart, Line
+
+CONFIG = Path(__file__).parents[2] / "config"
+PLANT = CONFIG / "plant.toml"
+
+
+def bumpless(*args):
+    return CliRunner().invoke(app, [str(arg) for arg in args], catch_exceptions=False)
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_simulate_prints_one_json_object_and_logs_json_lines():
+    run = bumpless("simulate", PLANT, "--json", "--method", "overshoot", "--seed", 3)
+    result = json.loads(run.stdout)
+    assert run.exit_code == 0
+    expected = {"format": 1, "method": "overshoot", "outcome": "proposed", "reason": None}
+    assert result.items() >= (expected | {"warnings": [], "model": None}).items()
+    assert set(result) >= {"run", "loop", "message", "elapsed_s"}
+    assert set(result["settings"]) == {"kc", "ti_s", "td_s", "n", "b"}
+    assert set(result["native"]) == {"gain", "integral", "derivative"}
+    assert set(result["features"]) == {"kc0", "overshoot", "tp_s", "b"}
+    assert "Switching to P-only" in [json.loads(line)["event"] for line in run.stderr.splitlines()]
+    assert not list(Path().iterdir())
+
+
+def test_the_seed_decides_the_run():
+    same, again, other = (
+        json.loads(bumpless("simulate", PLANT, "--json", "--seed", seed).stdout)["settings"]
+        for seed in (1, 1, 2)
+    )
+    assert same == again != other
+
+
+def test_simulate_shows_old_and_new_settings():
+    text = bumpless("simulate", PLANT).stdout
+    assert all(part in text for part in ("Setpoint", "Old", "New", "60 s", "proposed Kc"))
+
+
+def test_a_stopped_run_exits_1_with_json():
+    Path("short.toml").write_text(PLANT.read_text().replace("1800", "20"))
+    run = bumpless("simulate", "short.toml", "--json")
+    result = json.loads(run.stdout)
+    assert (run.exit_code, result["reason"], result["settings"]) == (1, "time-limit", None)
+
+
+@pytest.mark.parametrize(
+    ("args", "reason", "text"),
+    [
+        (["simulate", "absent.toml"], "bad-file", "absent.toml: cannot be read"),
+        (["tune", "site.toml", "FIC1"], "bad-file", "no loop named FIC1. Its loops are: TIC101"),
+        (["check", "site.toml", "[bold]"], "bad-file", "no loop named [bold]"),
+        (["history", "site.toml", "FIC1"], "bad-file", "no loop named FIC1"),
+        (["apply", "site.toml", "123"], "bad-usage", "no run 123"),
+    ],
+)
+def test_bad_input_exits_2(args, reason, text):
+    bumpless("init")
+    plain, as_json = bumpless(*args), bumpless(*args, "--json")
+    assert plain.exit_code == as_json.exit_code == 2
+    assert text in plain.stderr
+    assert json.loads(as_json.stdout)["reason"] == reason
+
+
+@pytest.mark.parametrize("option", [("--detune", "0"), ("--detune", "nan"), ("--method", "magic")])
+def test_a_bad_option_exits_2(option):
+    assert bumpless("simulate", PLANT, *option).exit_code == 2
+
+
+@pytest.mark.parametrize(
+    ("options", "written", "example"),
+    [
+        ([], "site.toml", "site-opcua.toml"),
+        (["--protocol", "modbus"], "site.toml", "site-modbus.toml"),
+        (["--plant"], "plant.toml", "plant.toml"),
+    ],
+)
+def test_init_writes_the_examples_in_config(options, written, example):
+    assert bumpless("init", *options).exit_code == 0
+    assert Path(written).read_text() == (CONFIG / example).read_text()
+
+
+def test_init_overwrites_nothing():
+    Path("site.toml").write_text("mine")
+    assert bumpless("init").exit_code == 2
+    assert Path("site.toml").read_text() == "mine"
+
+
+def test_history_of_a_new_site_leaves_nothing_behind():
+    bumpless("init")
+    assert bumpless("history", "site.toml").stdout == "No runs yet.\n"
+    assert not Path("state").exists()
+
+
+def test_an_unusable_state_folder_refuses_the_test():
+    bumpless("init")
+    Path("state").write_text("a file in the way")
+    run = bumpless("tune", "site.toml", "TIC101", "--json")
+    assert (run.exit_code, json.loads(run.stdout)["reason"]) == (1, "store-failed")
+
+
+def test_bench_reports_its_figures():
+    figures = json.loads(bumpless("bench", "overshoot", "--random", 2, "--json").stdout)
+    assert (figures["runs"], figures["proposed"], figures["unstable"]) == (2, 2, 0)
+
+
+def test_the_chart_falls_back_to_ascii(tmp_path):
+    ramp = Line("PV", "cyan", np.array([0.0, 9.0]), np.array([1.0, 2.0]))
+    with (tmp_path / "chart").open("w", encoding="cp1252") as file:
+        Console(file=file, width=21).print(Chart([ramp], rows=2))
+    top, bottom, _ = (tmp_path / "chart").read_text().splitlines()
+    assert (top, bottom) == ("        2 |     *****", "        1 |******    ")

@@ -1,0 +1,109 @@
+"""The real runner on a simulated PLC, on virtual time, with a wire that tests can tamper with."""
+
+import asyncio
+import itertools
+import math
+
+from agent.cli.simulation import PlantFile
+from agent.controller.block import Block
+from agent.runtime.runner import Runner
+from agent.store.database import Database
+from agent.store.journal import Journal
+from drivers.memory import MemoryDriver
+from hil_sim.plc import Plc
+from hil_sim.virtual_time import run_on_virtual_time
+
+HEATER = {
+    "plant": {"num": [3.5], "den": [23.0, 1.0], "delay_s": 3.0},
+    "controller": {"scan_s": 0.25, "kc": 0.3, "ti_s": 60.0},
+    "limits": {"pv": [35, 65], "op": [0, 100], "max_step": 5, "max_duration_s": 1800},
+    "sensor": {"noise": 0.1},
+}
+WRITTEN = ("sp", "gain", "integral", "derivative")
+
+
+def heater(**changes):
+    tables = {*HEATER, *changes}
+    return PlantFile.model_validate({t: HEATER.get(t, {}) | changes.get(t, {}) for t in tables})
+
+
+class Wire:
+    def __init__(self, plc):
+        self.plc = plc
+        self.writes = []
+        self.down = False
+        self.overrides = {}
+        self.on_write = plc.write
+
+    def read(self, tags):
+        if self.down:
+            raise ConnectionError("the link is down")
+        values = self.plc.read(tags)
+        return [self.overrides.get(tag, value) for tag, value in zip(tags, values, strict=True)]
+
+    def write(self, tag, value):
+        if self.down:
+            raise ConnectionError("the link is down")
+        self.writes.append((tag, value))
+        self.on_write(tag, value)
+
+
+class Bench:
+    def __init__(self, state_dir, plant, seed=0, loop=None, **scales):
+        self.plc = Plc(plant, asyncio.get_running_loop().time, seed=seed, record=True, **scales)
+        self.wire = Wire(self.plc)
+        self.loop = plant.loop().model_copy(update=(loop or {}) | scales)
+        self.database = Database(state_dir, durable=False)
+        self.runner = self.new_runner()
+        self.found = self.tags()
+
+    def new_runner(self, device="memory"):
+        block = Block("TIC101", self.loop, MemoryDriver(self.wire), device)
+        return Runner(block, self.database, restore_timeout_s=60)
+
+    def tags(self):
+        return dict(zip(WRITTEN, self.plc.read(WRITTEN), strict=True))
+
+    def open_changes(self):
+        return Journal(self.database).open_changes()
+
+    async def tune_until(self, phase, then_s=0.0):
+        """Start a test, and return its task once it has reached a phase."""
+        task = asyncio.ensure_future(self.runner.tune())
+        while not self.runner.status.phase.startswith(phase):
+            assert not task.done(), task.result().message
+            await asyncio.sleep(0.05)
+        await asyncio.sleep(then_s)
+        return task
+
+    async def after_a_scan(self):
+        await asyncio.sleep(2 * self.plc.scan_s)
+        self.plc.catch_up()
+
+    def largest_gain_bump(self):
+        """In % of the output's range, from the PLC's own scans; setpoint steps aside."""
+        return max(
+            abs((now.gain - before.gain) * (now.sp - now.pv))
+            for before, now in itertools.pairwise(self.plc.scans)
+            if now.sp == before.sp
+        )
+
+    def assert_as_found(self):
+        now = self.tags()
+        assert all(math.isclose(now[tag], self.found[tag]) for tag in WRITTEN), now
+        assert not self.open_changes()
+
+
+def on_bench(state_dir, scenario, plant=None, **options):
+    async def main():
+        bench = Bench(state_dir, plant or heater(), **options)
+        try:
+            return bench, await scenario(bench)
+        finally:
+            await bench.after_a_scan()
+
+    return run_on_virtual_time(main())
+
+
+def tuned(state_dir, plant=None, **options):
+    return on_bench(state_dir, lambda bench: bench.runner.tune(), plant, **options)

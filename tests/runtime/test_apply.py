@@ -1,0 +1,111 @@
+import asyncio
+
+import pytest
+
+from agent.store.runs import Runs
+from tests.harness import on_bench
+
+
+def applied_after(state_dir, meanwhile):
+    async def scenario(bench):
+        proposal = await bench.runner.tune()
+        bench.wire.writes.clear()
+        runner = await meanwhile(bench) or bench.new_runner()
+        return proposal, await runner.apply(proposal.run)
+
+    bench, (proposal, result) = on_bench(state_dir, scenario)
+    return bench, proposal, result
+
+
+async def nothing(_):
+    await asyncio.sleep(60)
+
+
+def test_writes_the_proposal_and_records_it(tmp_path):
+    bench, proposal, result = applied_after(tmp_path, nothing)
+    assert result.outcome == "applied"
+    assert bench.tags() == {"sp": 50, **proposal.native}
+    assert Runs(bench.database).get(proposal.run).result == result.as_json()
+    assert not bench.open_changes()
+
+
+def test_does_not_bump_an_output_that_is_under_a_large_error(tmp_path):
+    async def move_the_setpoint(bench):
+        bench.plc.write("sp", 60.0)
+        await asyncio.sleep(1)
+
+    bench, proposal, result = applied_after(tmp_path, move_the_setpoint)
+    assert result.outcome == "applied"
+    assert 10 * (proposal.native["gain"] - 0.3) > 5  # The bump that one write would have caused.
+    assert bench.largest_gain_bump() < 0.5
+
+
+def test_applying_twice_writes_nothing_more(tmp_path):
+    async def scenario(bench):
+        run = (await bench.runner.tune()).run
+        await bench.runner.apply(run)
+        bench.wire.writes.clear()
+        return await bench.runner.apply(run)
+
+    bench, result = on_bench(tmp_path, scenario)
+    assert (result.outcome, bench.wire.writes) == ("applied", [])
+
+
+async def retuned_by_hand(bench):
+    bench.plc.write("integral", 45.0)
+
+
+async def another_plc(bench):
+    return bench.new_runner("elsewhere")
+
+
+async def interrupted(bench):
+    bench.runner.abort()
+    return bench.runner
+
+
+@pytest.mark.parametrize(
+    ("meanwhile", "reason"),
+    [
+        (retuned_by_hand, "settings-changed"),
+        (another_plc, "no-proposal"),
+        (interrupted, "interrupted"),
+    ],
+)
+def test_refuses_and_keeps_the_proposal(tmp_path, meanwhile, reason):
+    bench, proposal, result = applied_after(tmp_path, meanwhile)
+    assert (result.outcome, result.reason, bench.wire.writes) == ("refused", reason, [])
+    assert Runs(bench.database).get(proposal.run).result == proposal.as_json()
+
+
+def test_half_an_apply_is_undone(tmp_path):
+    async def lock_the_gain(bench):
+        bench.wire.on_write = lambda tag, value: bench.plc.write(tag.replace("gain", "pv"), value)
+
+    bench, _, result = applied_after(tmp_path, lock_the_gain)
+    assert (result.outcome, result.reason) == ("aborted", "write-failed")
+    assert bench.wire.writes[0][0] == "integral"
+    bench.assert_as_found()
+
+
+def test_plc_logic_that_overwrites_a_setting_a_scan_later_is_noticed(tmp_path):
+    async def recipe_holds_the_gain(bench):
+        def write(tag, value):
+            bench.plc.write(tag, value)
+            asyncio.get_running_loop().call_later(0.2, bench.plc.write, "gain", 0.3)
+
+        await asyncio.sleep(60)
+        bench.wire.on_write = write
+
+    bench, _, result = applied_after(tmp_path, recipe_holds_the_gain)
+    assert (result.outcome, result.reason) == ("aborted", "takeover")
+    bench.assert_as_found()
+
+
+def test_a_run_without_settings_cannot_be_applied(tmp_path):
+    async def scenario(bench):
+        bench.wire.overrides["mode"] = 0
+        return await bench.runner.apply((await bench.runner.tune()).run)
+
+    bench, result = on_bench(tmp_path, scenario)
+    assert (result.reason, bench.wire.writes) == ("no-proposal", [])

@@ -1,0 +1,292 @@
+"""Every way that a test is refused or stopped, and the state that the loop is left in."""
+
+import asyncio
+import math
+import sqlite3
+
+import pytest
+
+from agent.runtime import runner as runner_module
+from agent.store.database import StoreError
+from agent.store.journal import Journal
+from tests.harness import heater, on_bench, tuned
+
+
+@pytest.mark.parametrize(
+    ("plant", "overrides", "reason"),
+    [
+        (heater(), {"mode": 0}, "not-in-auto"),
+        (heater(), {"pv": math.nan}, "bad-quality"),
+        (heater(), {"gain": -1.0}, "bad-settings"),
+        (heater(), {"pv": 70.0}, "no-room"),
+        (heater(limits={"op": [49.7, 50.3]}), {}, "no-room"),
+        (heater(sensor={"noise": 1.0}), {}, "too-noisy"),
+        (heater(), {"pv": 53.0}, "not-steady"),
+        (heater(controller={"kc": 3.5, "ti_s": 100.0}, load={"size": 3.0}), {}, "not-steady"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_loop_that_is_not_ready_is_not_touched(tmp_path, plant, overrides, reason):
+    def scenario(bench):
+        bench.wire.overrides = overrides
+        return bench.runner.tune()
+
+    bench, result = on_bench(tmp_path, scenario, plant)
+    assert (result.outcome, result.reason, bench.wire.writes) == ("refused", reason, [])
+    assert result.message.startswith("TIC101: ") and "Nothing was changed." in result.message
+
+
+def stopped_by(state_dir, event, phase="Step 2", plant=None):
+    async def scenario(bench):
+        task = await bench.tune_until(phase, then_s=2)
+        event(bench)
+        return await task
+
+    return on_bench(state_dir, scenario, plant)
+
+
+@pytest.mark.parametrize("phase", ["Step 1", "Moving", "Waiting", "Step 2"])
+@pytest.mark.parametrize(
+    ("event", "reason"),
+    [
+        (lambda bench: bench.runner.abort(), "interrupted"),
+        (lambda bench: bench.wire.overrides.update(pv=math.nan), "bad-quality"),
+        (lambda bench: bench.wire.overrides.update(pv=66.0), "pv-limit"),
+        (lambda bench: bench.wire.overrides.update(op=100.0), "op-limit"),
+    ],
+    ids=["interrupted", "bad-quality", "pv-limit", "op-limit"],
+)
+def test_a_stop_in_any_phase_restores(tmp_path, phase, event, reason):
+    async def scenario(bench):
+        task = await bench.tune_until(phase, then_s=0.3)
+        event(bench)
+        return await task
+
+    bench, result = on_bench(tmp_path, scenario)
+    assert (result.outcome, result.reason, result.settings) == ("aborted", reason, None)
+    assert "original settings restored" in result.message
+    bench.assert_as_found()
+
+
+def test_a_real_upset_trips_the_limit_and_is_answered_within_a_sample(tmp_path):
+    bench, result = stopped_by(tmp_path, lambda bench: bench.plc.add_load(40))
+    scans = bench.plc.scans
+    breach = next(index for index, scan in enumerate(scans) if scan.pv > 65)
+    assert result.reason == "pv-limit" and "passed its limit of 65" in result.message
+    assert (scans[breach].integral, scans[breach + 1].integral) == (0, 60)
+    bench.assert_as_found()
+
+
+def test_the_time_limit(tmp_path):
+    bench, result = tuned(tmp_path, heater(limits={"max_duration_s": 40}))
+    assert (result.reason, round(result.elapsed_s)) == ("time-limit", 40)
+    bench.assert_as_found()
+
+
+def test_the_wrong_action_is_found_from_the_first_output_move(tmp_path):
+    bench, result = tuned(tmp_path, loop={"action": "direct"})
+    assert result.reason == "wrong-action" and 'action = "reverse"' in result.message
+    assert sum(scan.sp != 50 for scan in bench.plc.scans) <= 3
+    bench.assert_as_found()
+
+
+def test_a_block_that_drops_its_integral_is_found_out_before_any_step(tmp_path):
+    def scenario(bench):
+        def write(tag, value):
+            bench.plc.write(tag, value)
+            bench.wire.overrides = {"op": 30.0} if (tag, value) == ("integral", 0) else {}
+
+        bench.wire.on_write = write
+        return bench.runner.tune()
+
+    bench, result = on_bench(tmp_path, scenario)
+    assert (result.reason, bench.wire.writes) == ("bump", [("integral", 0), ("integral", 60)])
+
+
+def test_aborting_again_and_again_cuts_no_restore_short_and_bumps_nothing(tmp_path):
+    async def scenario(bench):
+        task = await bench.tune_until("Step 2", then_s=2)
+        while not task.done():
+            bench.runner.abort()
+            task.cancel()
+            await asyncio.sleep(0.1)
+        return task.cancelled()
+
+    bench, cancelled = on_bench(tmp_path, scenario)
+    assert cancelled
+    assert bench.largest_gain_bump() < 0.5
+    bench.assert_as_found()
+
+
+@pytest.mark.parametrize(
+    ("tag", "value"), [("sp", 47.0), ("gain", 0.77), ("integral", 33.0), ("mode", 0)]
+)
+def test_what_the_operator_changes_stays_and_the_rest_goes_back(tmp_path, tag, value):
+    bench, result = stopped_by(tmp_path, lambda bench: bench.plc.write(tag, value), "Moving")
+    assert result.reason == "takeover"
+    assert bench.plc.read([tag]) == [value]
+    bench.found |= {} if tag == "mode" else {tag: value}
+    bench.assert_as_found()
+
+
+def test_a_controller_that_rounds_is_no_takeover(tmp_path):
+    def scenario(bench):
+        bench.wire.on_write = lambda tag, value: bench.plc.write(tag, round(value, 2))
+        return bench.runner.tune()
+
+    bench, result = on_bench(tmp_path, scenario)
+    assert result.outcome == "proposed"
+    bench.assert_as_found()
+
+
+@pytest.mark.parametrize(
+    "tamper",
+    [
+        lambda tag, value: ("pv", value) if tag == "sp" else (tag, value),
+        lambda tag, value: ("manual_op", value) if tag == "sp" else (tag, value),
+        lambda tag, value: (tag, min(value, 0.5) if tag == "gain" else value),
+        lambda tag, value: (tag, max(value, 1.0) if tag == "integral" else value),
+    ],
+    ids=["refused", "ignored", "gain clamped", "integral clamped"],
+)
+def test_a_write_that_does_not_hold(tmp_path, tamper):
+    def scenario(bench):
+        bench.wire.on_write = lambda tag, value: bench.plc.write(*tamper(tag, value))
+        return bench.runner.tune()
+
+    bench, result = on_bench(tmp_path, scenario)
+    assert (result.outcome, result.reason) == ("aborted", "write-failed")
+    bench.assert_as_found()
+
+
+def test_a_write_that_lands_after_its_timeout_is_undone(tmp_path):
+    def scenario(bench):
+        def late(tag, value):
+            bench.wire.on_write = bench.plc.write
+            asyncio.get_running_loop().call_later(2, bench.plc.write, tag, value)
+            raise ConnectionError("no answer")
+
+        bench.wire.on_write = late
+        return bench.runner.tune()
+
+    bench, result = on_bench(tmp_path, scenario)
+    assert result.reason == "no-link" and any(scan.integral == 0 for scan in bench.plc.scans)
+    bench.assert_as_found()
+
+
+def test_restores_when_a_lost_link_returns(tmp_path):
+    def cut_for_a_while(bench):
+        bench.wire.down = True
+        asyncio.get_running_loop().call_later(30, setattr, bench.wire, "down", False)
+
+    bench, result = stopped_by(tmp_path, cut_for_a_while, "Step 1")
+    assert (result.outcome, result.reason) == ("aborted", "no-link")
+    bench.assert_as_found()
+
+
+async def stranded(bench):
+    task = await bench.tune_until("Step 1", then_s=2)
+    bench.wire.down = True
+    result = await task
+    bench.wire.down = False
+    return result
+
+
+def test_a_link_that_stays_down_lists_the_values_to_put_back(tmp_path):
+    bench, result = on_bench(tmp_path, stranded)
+    assert (result.outcome, bench.runner.status.state) == ("restore-failed", "RestoreFailed")
+    assert "Put back by hand: sp = 50, integral = 60." in result.message
+    assert len(bench.open_changes()) == 1
+
+
+def test_the_next_test_finishes_an_open_restore_first(tmp_path):
+    async def scenario(bench):
+        await stranded(bench)
+        return await bench.new_runner().tune()
+
+    bench, result = on_bench(tmp_path, scenario)
+    assert (result.outcome, result.old_native["integral"]) == ("proposed", 60)
+    assert "left unfinished" in result.warnings[0]
+    bench.assert_as_found()
+
+
+def test_recovery_keeps_what_someone_has_changed_since(tmp_path):
+    async def scenario(bench):
+        await stranded(bench)
+        bench.plc.write("sp", 48.0)
+        return await bench.new_runner().recover()
+
+    bench, result = on_bench(tmp_path, scenario)
+    assert "but for sp = 48" in result.message
+    bench.found["sp"] = 48
+    bench.assert_as_found()
+
+
+def test_an_open_restore_is_not_spent_on_another_plc_with_the_same_loop_name(tmp_path):
+    async def scenario(bench):
+        await stranded(bench)
+        writes = len(bench.wire.writes)
+        blocked = await bench.new_runner("elsewhere").tune()
+        assert (blocked.outcome, len(bench.wire.writes)) == ("restore-failed", writes)
+        return await bench.new_runner("elsewhere").recover(moved=True)
+
+    bench, _ = on_bench(tmp_path, scenario)
+    bench.assert_as_found()
+
+
+def test_one_test_for_each_loop(tmp_path):
+    async def scenario(bench):
+        first = await bench.tune_until("Step 1")
+        return await bench.new_runner().tune(), await first
+
+    _, (second, first) = on_bench(tmp_path, scenario)
+    assert (second.reason, first.outcome) == ("busy", "proposed")
+
+
+def test_the_originals_and_the_intent_are_on_disk_before_every_write(tmp_path):
+    seen = []
+
+    def scenario(bench):
+        def check_the_disk(tag, value):
+            disk = sqlite3.connect(bench.database.path)
+            query = "SELECT originals, tag, value FROM writes JOIN changes ON changes.id = change"
+            originals, *intent = disk.execute(query + " ORDER BY writes.id DESC").fetchone()
+            disk.close()
+            seen.append('"integral": 60' in originals and intent == [tag, value])
+            bench.plc.write(tag, value)
+
+        bench.wire.on_write = check_the_disk
+        return bench.runner.tune()
+
+    on_bench(tmp_path, scenario)
+    assert len(seen) > 5 and all(seen)
+
+
+def fail_to_store(*_):
+    raise StoreError("the disk is full")
+
+
+def test_no_test_starts_without_a_journal(tmp_path, monkeypatch):
+    monkeypatch.setattr(Journal, "open", fail_to_store)
+    bench, result = tuned(tmp_path)
+    assert (result.outcome, result.reason, bench.wire.writes) == ("refused", "store-failed", [])
+
+
+def test_a_disk_that_fills_stops_the_test_but_not_the_restore(tmp_path, monkeypatch):
+    def fill(_):
+        monkeypatch.setattr(Journal, "record_intent", fail_to_store)
+
+    bench, result = stopped_by(tmp_path, fill, "Step 1")
+    assert (result.outcome, result.reason) == ("aborted", "store-failed")
+    bench.assert_as_found()
+
+
+@pytest.mark.parametrize("setpoint", [55.5, math.nan])
+def test_a_faulty_experiment_cannot_write_past_the_limits(tmp_path, monkeypatch, setpoint):
+    async def faulty(rig, *_):
+        await rig.set_setpoint(52)
+        await rig.set_setpoint(setpoint)
+
+    monkeypatch.setattr(runner_module, "overshoot_test", faulty)
+    bench, result = tuned(tmp_path)
+    assert (result.reason, bench.wire.writes) == ("internal-error", [("sp", 52), ("sp", 50)])

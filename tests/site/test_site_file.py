@@ -1,0 +1,130 @@
+import codecs
+import re
+from pathlib import Path
+
+import pytest
+
+from agent.cli.simulation import PlantFile
+from agent.site.loader import SiteFile
+from agent.site.toml_file import FileError
+
+CONFIG = Path(__file__).parents[2] / "config"
+MODBUS, OPCUA, PLANT = (
+    (CONFIG / name).read_text() for name in ("site-modbus.toml", "site-opcua.toml", "plant.toml")
+)
+
+
+def problems(tmp_path, text, edits, read=SiteFile.load):
+    for old, new in edits.items():
+        assert old in text
+        text = text.replace(old, new, 1)
+    path = tmp_path / "my.toml"
+    path.write_text(text)
+    with pytest.raises(FileError) as error:
+        read(path)
+    lines = str(error.value).splitlines()
+    assert all(line.startswith(f"{path}: ") for line in lines)
+    return [line.removeprefix(f"{path}: ") for line in lines]
+
+
+def test_all_problems_come_at_once(tmp_path):
+    edits = {
+        "max_step": "max_stpe",
+        "pv = [35, 65]": "pv = [35, 165]",
+        "op = [5, 95]": "op = [95, 5]",
+        "port = 5020": 'port = "5020"',
+        "register = 2,": "register = 1,",
+        'action = "reverse"': "",
+    }
+    found = dict(line.split(": ", 1) for line in problems(tmp_path, MODBUS, edits))
+    assert set(found) == {
+        "connections.plc.port",
+        "loops.TIC101.action",
+        "loops.TIC101.limits.op",
+        "loops.TIC101.limits.pv",
+        "loops.TIC101.limits.max_step",
+        "loops.TIC101.limits.max_stpe",
+        "loops.TIC101.tags.sp",
+    }
+    assert "Change it to max_step" in found["loops.TIC101.limits.max_stpe"]
+
+
+@pytest.mark.parametrize(
+    ("text", "old", "new", "expected"),
+    [
+        (MODBUS, "max_step = 5", "max_step = 50", r"limits.max_step: 50 is more than the 30"),
+        (MODBUS, "max_step = 5", "max_step = 0", r"max_step: must be greater than 0, not 0"),
+        (MODBUS, "max_step = 5", "max_step = nan", r"max_step: must be a finite number"),
+        (MODBUS, "max_step = 5", "max_step = true", r"max_step: must be a number"),
+        (MODBUS, "max_step = 5", "max_step = 2,5", r"not valid TOML.*line \d+"),
+        (MODBUS, "= 1800", "= 5", r"max_duration_s: 5 s is under 60 samples.*at least 15"),
+        (MODBUS, "pv = [35, 65]", "pv = [35]", r"limits.pv: .*\[low, high\]"),
+        (MODBUS, "pv = [35, 65]", "pv = [35, 50, 65]", r"limits.pv: .*\[low, high\]"),
+        (MODBUS, "pv = [35, 65]", "pv = 35", r"limits.pv: must be a list"),
+        (MODBUS, '"modbus-tcp"', '"profinet"', r'plc.protocol: "profinet" is unknown.*"opcua"'),
+        (MODBUS, 'protocol = "modbus-tcp"', "", r"plc.protocol: is missing"),
+        (MODBUS, "device_id", "unit", r"plc.unit: is not a known key.*device_id"),
+        (MODBUS, '"big" ', '"middle"', r"word_order: must be 'big' or 'little'"),
+        (MODBUS, 'connection = "plc"', 'connection = "dcs"', r'"dcs" is not defined.*one of: plc'),
+        (MODBUS, '"generic-ideal"', '"s7"', r"profile: must be 'generic-ideal'"),
+        (MODBUS, "register = 6,", "regster = 6,", r"tags.gain.regster: .*Change it to register"),
+        (MODBUS, '6, type = "float32"', '6, type = "int16"', r'gain.type: .*Use "float32"'),
+        (MODBUS, '{ register = 0, type = "float32" }', '"ns=2;s=PV"', r"tags.pv: is no register"),
+        (MODBUS, '{ register = 0, type = "float32" }', "0", r"tags.pv: .*register = 0"),
+        (OPCUA, '"ns=2;s=TIC101.PV"', '"TIC101.PV"', r"tags.pv: is no OPC UA node id"),
+        (OPCUA, "TIC101.Integral", "TIC101.Gain", r"tags.integral: is the same node as gain"),
+        (OPCUA, "opc.tcp://127", "http://127", r"endpoint: .*opc.tcp://HOST:PORT"),
+        (OPCUA, ":4840", ":port", r"endpoint: .*opc.tcp://HOST:PORT"),
+        (OPCUA, "//127", "//me:secret@127", r"endpoint: holds a login(?!.*secret)"),
+        (OPCUA, "[agent]", "[agnet]", r"agnet: .*Change it to agent"),
+        (
+            OPCUA,
+            "[agent]",
+            '[server]\nendpoint = "opc.tcp://plant.example:4850"\ninsecure = true\n[agent]',
+            r"server: insecure = true is not allowed",
+        ),
+    ],
+    ids=lambda value: value[:30] if len(value) < 200 else "",
+)
+def test_a_problem_names_its_key_and_a_remedy(tmp_path, text, old, new, expected):
+    assert any(re.search(expected, line) for line in problems(tmp_path, text, {old: new}))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "expected"),
+    [
+        ("num = [3.5]", "num = [1, 2, 3]", "plant: num is of higher order"),
+        ("den = [23.0, 1.0]", "den = [0]", "plant.den: has no term other than zero"),
+        ("noise = 0.1", "nois = 0.1", "sensor.nois: is not a known key. Change it to noise"),
+        ("op = [0, 100]", "op = [0, 120]", "limits.op: [0, 120] reaches outside"),
+    ],
+)
+def test_plant_file_problems(tmp_path, old, new, expected):
+    assert problems(tmp_path, PLANT, {old: new}, PlantFile.read)[0].startswith(expected)
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda text: codecs.BOM_UTF8 + text.encode(),
+        lambda text: text.encode("utf-16"),
+        lambda text: text.replace("\n", "\r\n").encode(),
+        lambda text: text.replace('"reverse"', '"Reverse"').replace("float32", "FLOAT32").encode(),
+    ],
+)
+def test_a_file_as_windows_or_a_person_saves_it(tmp_path, save):
+    (tmp_path / "site.toml").write_bytes(save(MODBUS))
+    expected = SiteFile.load(CONFIG / "site-modbus.toml").site
+    assert SiteFile.load(tmp_path / "site.toml").site == expected
+
+
+def test_a_legacy_code_page_is_not_guessed(tmp_path):
+    (tmp_path / "site.toml").write_bytes(("\n# 20 °C\n" + MODBUS).encode("cp1252"))
+    with pytest.raises(FileError, match="line 2 is not UTF-8"):
+        SiteFile.load(tmp_path / "site.toml")
+
+
+def test_the_state_folder_starts_at_the_file_and_a_loopback_server_may_be_insecure(tmp_path):
+    server = '[server]\nendpoint = "opc.tcp://127.0.0.1:4850"\ninsecure = true\n'
+    (tmp_path / "site.toml").write_text(server + MODBUS)
+    assert SiteFile.load(tmp_path / "site.toml").state_dir == tmp_path.resolve() / "state"
