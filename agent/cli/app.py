@@ -75,7 +75,7 @@ def _options(
 
 @app.command()
 def demo(protocol: ProtocolOption = Protocol.OPCUA, json: JsonFlag = False) -> None:
-    """Start a simulated PLC, tune its loop over the wire, and compare before with after."""
+    """Tune a simulated PLC over the wire, start to finish."""
     from agent.cli.demo import run_demo
 
     raise typer.Exit(run_demo(protocol.value, as_json=json))
@@ -159,7 +159,7 @@ def plc(
     modbus_port: Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free one.")] = 5020,
     seed: SeedOption = 0,
 ) -> None:
-    """Serve a simulated PLC on loopback, over OPC UA and Modbus, until Ctrl-C."""
+    """Serve a simulated PLC on loopback, over OPC UA and Modbus."""
     from agent.cli.plc import serve_plc
 
     raise typer.Exit(serve_plc(plant, opcua_port, modbus_port, seed))

@@ -35,7 +35,7 @@ def _renderers() -> list[Processor]:
     if sys.stderr.isatty():
         return [
             structlog.processors.TimeStamper(fmt="%H:%M:%S", utc=False),
-            structlog.dev.ConsoleRenderer(colors=False, pad_level=False, pad_event_to=44),
+            structlog.dev.ConsoleRenderer(colors=False, pad_level=False),
         ]
     return [
         structlog.processors.TimeStamper(fmt="iso"),

@@ -37,10 +37,12 @@ def console(*, stderr: bool = False) -> Console:
 
 
 def say(text: str, style: str = "", *, stderr: bool = False) -> None:
-    """Never breaks a line itself, so that a command or a message can be copied whole."""
+    """Wraps only prose on a terminal, so that a command can be copied and a file searched."""
     stream = sys.stderr if stderr else sys.stdout
     printable = text.encode(stream.encoding, "replace").decode(stream.encoding)
-    console(stderr=stderr).print(printable, style=style, soft_wrap=True)
+    target = console(stderr=stderr)
+    keep_whole = not target.is_terminal or "bumpless " in text
+    target.print(printable, style=style, soft_wrap=keep_whole)
 
 
 def print_json(value: object) -> None:

@@ -12,7 +12,8 @@ from agent.controller.block import Block
 from agent.runtime.runner import Runner
 from agent.site.cross_checks import limit_problems, table_at
 from agent.site.schema import AgentSection, Limits, Loop, Tags
-from agent.site.toml_file import Problem, Table, load_toml
+from agent.site.toml_file import Table
+from agent.site.validation import Problem, load_toml
 from agent.store.database import Database
 from drivers.memory import MemoryDriver
 from hil_sim.plc import TAGS, Plc

@@ -40,7 +40,7 @@ def as_stop(error: Exception) -> Stop:
 
 
 def interrupted(remedy: str) -> Stop:
-    return Stop(Reason.INTERRUPTED, "stopped on request.", remedy)
+    return Stop(Reason.INTERRUPTED, "an abort was requested.", remedy)
 
 
 def proposed(

@@ -7,7 +7,8 @@ from typing import Any
 from pydantic import TypeAdapter, ValidationError
 
 from agent.site.schema import Positive, RegisterTag, Span, Tags
-from agent.site.toml_file import Problem, Table
+from agent.site.toml_file import Table
+from agent.site.validation import Problem
 from drivers.opcua import is_node_id
 from drivers.registers import Register
 

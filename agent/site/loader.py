@@ -5,7 +5,8 @@ from pathlib import Path
 
 from agent.site.cross_checks import site_problems
 from agent.site.schema import Connection, Loop, Site
-from agent.site.toml_file import FileError, load_toml
+from agent.site.toml_file import FileError
+from agent.site.validation import load_toml
 
 
 @dataclass(frozen=True)

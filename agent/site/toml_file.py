@@ -1,34 +1,18 @@
-"""Reads a TOML file into a pydantic model, and reports all that is wrong with it at once."""
+"""Reads TOML as people and Windows save it."""
 
 import codecs
-import difflib
 import json
+import re
 import tomllib
-from collections.abc import Callable, Iterable, Iterator
+import unicodedata
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-from pydantic import BaseModel, ValidationError
-from pydantic_core import ErrorDetails
-
-ModelT = TypeVar("ModelT", bound=BaseModel)
 Table = dict[str, Any]
-Problem = tuple[str, str]
-"""A dotted key, and what is wrong with it and how to mend it."""
 
 _MOST_BYTES = 10_000_000
-_FIXED_WORD_KEYS = {"protocol", "profile", "action", "type", "word_order"}
-_EXPECTED = {
-    "float_type": "a number without quotes",
-    "int_type": "a whole number without quotes",
-    "bool_type": "true or false",
-    "string_type": "text in quotes",
-    "tuple_type": "a list in square brackets",
-    "model_type": "a table",
-    "model_attributes_type": "a table",
-    "dict_type": "a table",
-    "finite_number": "a finite number",
-}
+_UNDECODABLE = "\N{REPLACEMENT CHARACTER}"
 
 
 class FileError(Exception):
@@ -36,24 +20,22 @@ class FileError(Exception):
         super().__init__("\n".join(f"{path}: {problem}" for problem in problems))
 
 
-def load_toml(
-    path: Path, model: type[ModelT], cross_check: Callable[[Table], Iterable[Problem]]
-) -> ModelT:
-    """`cross_check` sees the raw tables, so that one bad key does not hide its findings."""
-    raw = _lower_fixed_words(_parse(path))
-    problems: list[Problem] = []
+def read_tables(path: Path) -> Table:
+    text = _read_text(path)
     try:
-        loaded = model.model_validate(raw)
-    except ValidationError as invalid:
-        schema = model.model_json_schema()
-        problems = [_explain(error, schema) for error in invalid.errors()]
-    problems += cross_check(raw)
-    if problems:
-        raise FileError(path, (f"{key}: {text}." for key, text in dict.fromkeys(problems)))
-    return loaded
+        tables = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise FileError(path, [f"is not valid TOML: {error}. {_hint(error, text)}"]) from error
+    # A legacy code page does no harm in a comment. In a name or a value it would be a guess.
+    if _UNDECODABLE in json.dumps(tables, default=str, ensure_ascii=False):
+        lines = enumerate(text.split("\n"), start=1)
+        in_use = (number for number, line in lines if _UNDECODABLE in line.partition("#")[0])
+        problem = f"line {next(in_use, '?')} is not UTF-8. Save the file as UTF-8."
+        raise FileError(path, [problem])
+    return tables
 
 
-def _parse(path: Path) -> Table:
+def _read_text(path: Path) -> str:
     try:
         with path.open("rb") as file:
             data = file.read(_MOST_BYTES + 1)
@@ -62,91 +44,15 @@ def _parse(path: Path) -> Table:
         raise FileError(path, [problem]) from error
     if len(data) > _MOST_BYTES:
         raise FileError(path, ["is over 10 MB, so it is no site or plant file. Check the name."])
-    try:
-        return tomllib.loads(_decode(data).replace("\r\n", "\n").replace("\r", "\n"))
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise FileError(path, [f"line {line} is not UTF-8. Save the file as UTF-8."]) from error
-    except tomllib.TOMLDecodeError as error:
-        remedy = "Text needs straight quotes, and numbers a decimal point."
-        raise FileError(path, [f"is not valid TOML: {error}. {remedy}"]) from error
-
-
-def _decode(data: bytes) -> str:
-    """Notepad and PowerShell save with a byte-order mark, and sometimes in UTF-16."""
     is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    return data.decode("utf-16" if is_utf16 else "utf-8-sig")
+    text = data.decode("utf-16" if is_utf16 else "utf-8-sig", "replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _lower_fixed_words(table: Table) -> Table:
-    for key, value in table.items():
-        if isinstance(value, dict):
-            _lower_fixed_words(value)
-        elif key in _FIXED_WORD_KEYS and isinstance(value, str):
-            table[key] = value.strip().lower()
-    return table
-
-
-def _explain(error: ErrorDetails, root: Table) -> Problem:
-    keys, parent, field = _locate(error["loc"], root)
-    key, kind, context = ".".join(keys), error["type"], error.get("ctx", {})
-    hint = field.get("description")
-    shown = json.dumps(error["input"], default=str, ensure_ascii=False)[:60]
-    if kind == "extra_forbidden":
-        return key, _unknown_key(keys[-1], list(parent.get("properties", {})))
-    if kind == "value_error":
-        return key, str(context["error"])
-    if kind == "union_tag_invalid":
-        return f"{key}.protocol", f'"{context["tag"]}" is unknown. Use {_protocols(field)}'
-    if kind == "union_tag_not_found":
-        return f"{key}.protocol", f"is missing. Use {_protocols(field)}"
-    if kind == "missing" and not isinstance(error["loc"][-1], int):
-        return key, f"is missing. Add {hint or 'it'}"
-    if kind in ("missing", "too_long", "too_short"):
-        return key, f"{shown} will not do. Give {hint or 'two numbers, as [low, high]'}"
-    expected = _EXPECTED.get(kind) or error["msg"].removeprefix("Input should be ")
-    return key, f"must be {expected}, not {shown}" + (f". Give {hint}" if hint else "")
-
-
-def _protocols(field: Table) -> str:
-    return " or ".join(f'"{name}"' for name in field["discriminator"]["mapping"])
-
-
-def _unknown_key(key: str, known: list[str]) -> str:
-    if close := difflib.get_close_matches(key.lower(), known, n=1):
-        return f"is not a known key. Change it to {close[0]}, or remove it"
-    return f"is not a known key. Remove it, or use one of: {', '.join(known)}"
-
-
-def _locate(location: tuple[int | str, ...], root: Table) -> tuple[list[str], Table, Table]:
-    """Follow an error through the JSON schema: its keys, its table's schema and its own."""
-    keys: list[str] = []
-    parent = field = root
-    for step in location:
-        if isinstance(step, int):
-            continue
-        choices = list(_choices(field, root))
-        if len(choices) > 1:  # The step names a member of a union, and is no key of the file.
-            field = {**_member(field, choices, step, root), "description": field.get("description")}
-            continue
-        keys.append(step)
-        parent = choices[0]
-        field = parent.get("properties", {}).get(step) or parent.get("additionalProperties") or {}
-    return keys, parent, field
-
-
-def _choices(field: Table, root: Table) -> Iterator[Table]:
-    if "$ref" in field:
-        yield root["$defs"][field["$ref"].rpartition("/")[2]]
-    elif members := field.get("oneOf") or field.get("anyOf"):
-        for member in members:
-            if member.get("type") != "null":
-                yield from _choices(member, root)
-    else:
-        yield field
-
-
-def _member(union: Table, choices: list[Table], label: str, root: Table) -> Table:
-    if reference := union.get("discriminator", {}).get("mapping", {}).get(label):
-        return next(_choices({"$ref": reference}, root))
-    return next(choice for choice in choices if ("properties" in choice) == (label == "table"))
+def _hint(error: tomllib.TOMLDecodeError, text: str) -> str:
+    """Word processors put in characters that look right and are not."""
+    if place := re.search(r"line (\d+), column (\d+)", str(error)):
+        found = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
+        if not found.isascii():
+            return f"Retype the {unicodedata.name(found, 'odd character').lower()} there."
+    return "Write key = value, with text in straight quotes and a decimal point in numbers."

@@ -19,7 +19,7 @@ def problems(tmp_path, text, edits, read=SiteFile.load):
         assert old in text
         text = text.replace(old, new, 1)
     path = tmp_path / "my.toml"
-    path.write_text(text)
+    path.write_text(text, encoding="utf-8")
     with pytest.raises(FileError) as error:
         read(path)
     lines = str(error.value).splitlines()
@@ -57,6 +57,8 @@ def test_all_problems_come_at_once(tmp_path):
         (MODBUS, "max_step = 5", "max_step = nan", r"max_step: must be a finite number"),
         (MODBUS, "max_step = 5", "max_step = true", r"max_step: must be a number"),
         (MODBUS, "max_step = 5", "max_step = 2,5", r"not valid TOML.*line \d+"),
+        (MODBUS, "max_step = 5", "max_step =\u00a05", r"Retype the no-break space"),
+        (MODBUS, '"state"', '""', r"state_dir: must be some text"),
         (MODBUS, "= 1800", "= 5", r"max_duration_s: 5 s is under 60 samples.*at least 15"),
         (MODBUS, "pv = [35, 65]", "pv = [35]", r"limits.pv: .*\[low, high\]"),
         (MODBUS, "pv = [35, 65]", "pv = [35, 50, 65]", r"limits.pv: .*\[low, high\]"),
@@ -108,6 +110,7 @@ def test_plant_file_problems(tmp_path, old, new, expected):
     [
         lambda text: codecs.BOM_UTF8 + text.encode(),
         lambda text: text.encode("utf-16"),
+        lambda text: ("# 20 °C\n" + text).encode("cp1252"),
         lambda text: text.replace("\n", "\r\n").encode(),
         lambda text: text.replace('"reverse"', '"Reverse"').replace("float32", "FLOAT32").encode(),
     ],
@@ -119,8 +122,8 @@ def test_a_file_as_windows_or_a_person_saves_it(tmp_path, save):
 
 
 def test_a_legacy_code_page_is_not_guessed(tmp_path):
-    (tmp_path / "site.toml").write_bytes(("\n# 20 °C\n" + MODBUS).encode("cp1252"))
-    with pytest.raises(FileError, match="line 2 is not UTF-8"):
+    (tmp_path / "site.toml").write_bytes(MODBUS.replace('"state"', '"état"').encode("cp1252"))
+    with pytest.raises(FileError, match="line 5 is not UTF-8"):
         SiteFile.load(tmp_path / "site.toml")
 
 

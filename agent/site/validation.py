@@ -1,0 +1,121 @@
+"""Loads a TOML file into a pydantic model, and reports all that is wrong with it at once."""
+
+import difflib
+import json
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import TypeVar
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from agent.site.toml_file import FileError, Table, read_tables
+
+ModelT = TypeVar("ModelT", bound=BaseModel)
+Problem = tuple[str, str]
+"""A dotted key, and what is wrong with it and how to mend it."""
+
+_FIXED_WORD_KEYS = {"protocol", "profile", "action", "type", "word_order"}
+_EXPECTED = {
+    "float_type": "a number without quotes",
+    "int_type": "a whole number without quotes",
+    "bool_type": "true or false",
+    "string_type": "text in quotes",
+    "tuple_type": "a list in square brackets",
+    "model_type": "a table",
+    "model_attributes_type": "a table",
+    "dict_type": "a table",
+    "string_too_short": "some text",
+    "finite_number": "a finite number",
+}
+
+
+def load_toml(
+    path: Path, model: type[ModelT], cross_check: Callable[[Table], Iterable[Problem]]
+) -> ModelT:
+    """`cross_check` sees the raw tables, so that one bad key does not hide its findings."""
+    raw = _lower_fixed_words(read_tables(path))
+    problems: list[Problem] = []
+    try:
+        loaded = model.model_validate(raw)
+    except ValidationError as invalid:
+        schema = model.model_json_schema()
+        problems = [_explain(error, schema) for error in invalid.errors()]
+    problems += cross_check(raw)
+    if problems:
+        raise FileError(path, (f"{key}: {text}." for key, text in dict.fromkeys(problems)))
+    return loaded
+
+
+def _lower_fixed_words(table: Table) -> Table:
+    for key, value in table.items():
+        if isinstance(value, dict):
+            _lower_fixed_words(value)
+        elif key in _FIXED_WORD_KEYS and isinstance(value, str):
+            table[key] = value.strip().lower()
+    return table
+
+
+def _explain(error: ErrorDetails, root: Table) -> Problem:
+    keys, parent, field = _locate(error["loc"], root)
+    key, kind, context = ".".join(keys), error["type"], error.get("ctx", {})
+    hint = field.get("description")
+    shown = json.dumps(error["input"], default=str, ensure_ascii=False)[:60]
+    if kind == "extra_forbidden":
+        return key, _unknown_key(keys[-1], list(parent.get("properties", {})))
+    if kind == "value_error":
+        return key, str(context["error"])
+    if kind == "union_tag_invalid":
+        return f"{key}.protocol", f'"{context["tag"]}" is unknown. Use {_protocols(field)}'
+    if kind == "union_tag_not_found":
+        return f"{key}.protocol", f"is missing. Use {_protocols(field)}"
+    if kind == "missing" and not isinstance(error["loc"][-1], int):
+        return key, f"is missing. Add {hint or 'it'}"
+    if kind in ("missing", "too_long", "too_short"):
+        return key, f"{shown} will not do. Give {hint or 'two numbers, as [low, high]'}"
+    expected = _EXPECTED.get(kind) or error["msg"].removeprefix("Input should be ")
+    return key, f"must be {expected}, not {shown}" + (f". Give {hint}" if hint else "")
+
+
+def _protocols(field: Table) -> str:
+    return " or ".join(f'"{name}"' for name in field["discriminator"]["mapping"])
+
+
+def _unknown_key(key: str, known: list[str]) -> str:
+    if close := difflib.get_close_matches(key.lower(), known, n=1):
+        return f"is not a known key. Change it to {close[0]}, or remove it"
+    return f"is not a known key. Remove it, or use one of: {', '.join(known)}"
+
+
+def _locate(location: tuple[int | str, ...], root: Table) -> tuple[list[str], Table, Table]:
+    """Follow an error through the JSON schema: its keys, its table's schema and its own."""
+    keys: list[str] = []
+    parent = field = root
+    for step in location:
+        if isinstance(step, int):
+            continue
+        choices = list(_choices(field, root))
+        if len(choices) > 1:  # The step names a member of a union, and is no key of the file.
+            field = {**_member(field, choices, step, root), "description": field.get("description")}
+            continue
+        keys.append(step)
+        parent = choices[0]
+        field = parent.get("properties", {}).get(step) or parent.get("additionalProperties") or {}
+    return keys, parent, field
+
+
+def _choices(field: Table, root: Table) -> Iterator[Table]:
+    if "$ref" in field:
+        yield root["$defs"][field["$ref"].rpartition("/")[2]]
+    elif members := field.get("oneOf") or field.get("anyOf"):
+        for member in members:
+            if member.get("type") != "null":
+                yield from _choices(member, root)
+    else:
+        yield field
+
+
+def _member(union: Table, choices: list[Table], label: str, root: Table) -> Table:
+    if reference := union.get("discriminator", {}).get("mapping", {}).get(label):
+        return next(_choices({"$ref": reference}, root))
+    return next(choice for choice in choices if ("properties" in choice) == (label == "table"))
