@@ -17,7 +17,7 @@ class LinkError(DriverError):
 
 
 class WriteRefusedError(DriverError):
-    """The value was certainly not written."""
+    """The device answered with an error, or the value was not sent. Nothing arrives later."""
 
 
 @dataclass(frozen=True, slots=True)

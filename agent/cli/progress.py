@@ -23,20 +23,28 @@ _STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
 def on_stop_signal(stop: Callable[[], None]) -> Iterator[None]:
     """However often it comes, a signal only asks to stop; it cannot cut a restore short."""
     loop = asyncio.get_running_loop()
-    numbers = [getattr(signal, name) for name in _STOP_SIGNALS if hasattr(signal, name)]
-    earlier = {
-        number: signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop))
-        for number in numbers
-        # Under nohup, the user wants the run to outlive the terminal.
-        if not (
-            signal.Signals(number).name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN
-        )
-    }
+    earlier = {number: signal.getsignal(number) for number in _stop_signals()}
+
+    def handle(*_: object) -> None:
+        # From here to the exit, another signal must not replace the exit status either.
+        earlier.update(dict.fromkeys(earlier, signal.SIG_IGN))
+        loop.call_soon_threadsafe(stop)
+
+    for number in earlier:
+        signal.signal(number, handle)
     try:
         yield
     finally:
         for number, handler in earlier.items():
             signal.signal(number, handler)
+
+
+def _stop_signals() -> Iterator[signal.Signals]:
+    for number in signal.Signals:
+        # Under nohup, the user wants the run to outlive the terminal.
+        under_nohup = number.name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN
+        if number.name in _STOP_SIGNALS and not under_nohup:
+            yield number
 
 
 @contextmanager

@@ -40,6 +40,11 @@ class Block:
         self.location = f"{device}, gain at {self.addresses['gain']}"
         self._driver = driver
 
+    @property
+    def longest_scan_s(self) -> float:
+        """How long the block may take to act on a write. Its scan time is not known."""
+        return max(6.0, 3 * self.loop.sample_time_s)
+
     async def read(self) -> Sample:
         clock = asyncio.get_running_loop().time
         readings = await self._driver.read(list(self.addresses.values()))

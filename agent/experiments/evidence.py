@@ -169,8 +169,8 @@ def _robustness_warnings(guide: Guide, settings: Settings, detune: float) -> lis
     if ms > _UNSAFE_MS:
         raise Stop(
             Reason.UNSAFE_SETTINGS,
-            "the rule's settings would leave this loop at or near oscillation.",
-            f"Try --detune {2 * detune:g}.",
+            "a model of the test puts the rule's settings at or near oscillation.",
+            f"If the load changed during the test, try again. If not, try --detune {2 * detune:g}.",
         )
     if ms > _HIGH_MS:
         return [

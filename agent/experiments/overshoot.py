@@ -102,8 +102,11 @@ class _Search:
             await self._follow_guide(trial, _GAIN_RISE_IN_ALL if wants_more else _GAIN_FALL_IN_ALL)
         elif trial.features:
             await loop.move_gain(gain_for_best_overshoot(loop.kc, trial.overshoot))
+        elif wants_more:
+            model_objects = self._guide.advice and trial.ending is not Ending.SILENT
+            await loop.move_gain(loop.kc * (1.3 if model_objects else 2.0))
         else:
-            await loop.move_gain(loop.kc * (2.0 if wants_more else 0.6))
+            await loop.move_gain(0.6 * loop.kc)
 
     async def _watch(self, wanted: tuple[float, float]) -> Trial:
         loop = self._loop

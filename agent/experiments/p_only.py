@@ -126,7 +126,8 @@ class POnlyLoop:
             raise Stop(
                 Reason.NOT_STEADY,
                 f"the loop does not come to rest under P-only control at Kc {self.kc:.3g}.",
-                "Check the valve for sticking, and try again when the load is quiet.",
+                "A changing load or a sticking valve can do this, as can too high a gain. "
+                "Check the valve, and try again when the load is quiet.",
             )
         self.rest = Point(rig.setpoint, float(recent.pv.mean()), float(recent.op.mean()))
         self.guide.note_rest(float(recent.time_s[0]), self.rest)

@@ -81,6 +81,11 @@ class LiveRig:
         if not gain_falls:
             await self._ramp_gain(native["gain"], noise_sd)
 
+    async def until_scanned(self, *tags: str) -> None:
+        await self.next_sample()
+        while any(map(self._writer.is_fresh, tags)):
+            await self.next_sample()
+
     async def compute(self, function: Callable[[*Ts], T], *args: *Ts) -> T:
         return await asyncio.get_running_loop().run_in_executor(None, function, *args)
 
@@ -124,7 +129,7 @@ class LiveRig:
             self._ended = True
 
     def _judge(self, sample: Sample) -> None:
-        problems = [quality_problems(self._block, sample), self._writer.takeovers(sample)]
+        problems = [quality_problems(self._block, sample), iter(self._writer.observe(sample))]
         if self._watch_limits:
             problems.append(limit_problems(self.loop, sample, self.now_s))
         if problem := next(itertools.chain(*problems), None):
@@ -138,12 +143,13 @@ class LiveRig:
     async def _ramp_gain(self, target: float, noise_sd: float) -> None:
         if same(self._writer.held["gain"], target):
             return
+        await self.next_sample()
         for steps_left in range(_MOST_RAMP_STEPS, 0, -1):
-            await self.next_sample()
             gain = next_gain(self._block.profile, self._last_two, target, noise_sd, steps_left)
             await self._write("gain", gain)
             if gain == target:
                 return
+            await self.until_scanned("gain")  # Two steps within one scan would add up to a bump.
 
     async def _write(self, tag: str, value: float) -> None:
         async with self._wire:

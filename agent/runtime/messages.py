@@ -47,6 +47,11 @@ def proposed(
     result: Result, proposal: Proposal, native: dict[str, float], restored: Restored
 ) -> Result:
     warnings = [*result.warnings, *proposal.warnings]
+    if restored.upset:
+        warnings.append(
+            f"The plant was upset as the test ended: {restored.upset} Look at the loop now, and "
+            "test again before you trust these settings."
+        )
     if result.old_settings and result.old_settings.td_s > 0:
         warnings.append(
             "These are PI settings: applying them switches the derivative action off. "
@@ -74,8 +79,10 @@ def applied(proposal: Result, block: Block, held: Values, apply_s: float) -> Res
     )
 
 
-def undone(change: Change, restored: Restored) -> str:
-    return f"{change.purpose.capitalize()} stopped; original settings restored{_except(restored)}."
+def undone(change: Change, stop: Stop, restored: Restored) -> str:
+    state = f"{change.purpose.capitalize()} stopped; original settings restored{_except(restored)}."
+    is_news = restored.upset and stop.reason not in (Reason.PV_LIMIT, Reason.OP_LIMIT)
+    return f"{state} Look at the loop now: {restored.upset}" if is_news else state
 
 
 def restore_failed(result: Result, restored: Restored, seen: str) -> Result:
@@ -148,4 +155,5 @@ def _spoken(settings: Settings) -> str:
 
 
 def _except(restored: Restored) -> str:
-    return f", but for {listing(restored.left)}, which someone else set" if restored.left else ""
+    left = [f"{tag} = {now:.7g} (it was {was:.7g})" for tag, (now, was) in restored.left.items()]
+    return f", but for {' and '.join(left)}, which someone else set" if left else ""

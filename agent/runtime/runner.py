@@ -180,8 +180,8 @@ class Runner:
         self.status.on(Event.WRITTEN)
         # PLC logic that overwrites a setting does so on a later scan than our read-back.
         rig.announce("Checking that the controller keeps them")
-        for _ in range(3):
-            await rig.next_sample()
+        await rig.until_scanned(*SETTING_TAGS)
+        await rig.next_sample()
 
     async def _recover(self, moved: bool = False) -> Result | None:
         result = None
@@ -207,7 +207,7 @@ class Runner:
         if restored.by_hand:
             return self._failed(result, restored, stop.seen)
         self.status.on(Event.RESTORED)
-        return result.stopped(Outcome.ABORTED, stop, messages.undone(writer.change, restored))
+        return result.stopped(Outcome.ABORTED, stop, messages.undone(writer.change, stop, restored))
 
     async def _restore(self, writer: Writer, *, urgent: bool) -> Restored:
         self.status.on(Event.RESTORE)

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 from agent.controller.block import Block, Sample
-from agent.controller.profile import SETTING_TAGS
 from agent.reasons import Reason, Stop
 from agent.site.schema import Loop
 
@@ -13,17 +12,17 @@ def readiness_problems(block: Block, sample: Sample) -> Iterator[Stop]:
     if sample.faults:
         yield from quality_problems(block, sample)
         return
+    if odd := _implausible(block.loop, sample):
+        yield Stop(
+            Reason.BAD_SETTINGS,
+            f"the block seems to hold {', '.join(odd)}, which no block would.",
+            "Check the tags' addresses, word_order, the ranges and the profile.",
+        )
+        return
     if not block.profile.in_auto(sample.values):
         mode = block.profile.mode_name(sample.values)
         yield Stop(
             Reason.NOT_IN_AUTO, f"the loop is in {mode}.", "Put it in auto and let it settle."
-        )
-    if sample["gain"] <= 0 or sample["integral"] < 0 or sample["derivative"] < 0:
-        shown = ", ".join(f"{tag} {sample[tag]:g}" for tag in SETTING_TAGS)
-        yield Stop(
-            Reason.BAD_SETTINGS,
-            f"the block holds {shown}, but the gain must be positive and no time negative.",
-            "Check the tags' addresses, the word order and the profile.",
         )
     limits = block.loop.limits
     for tag, name, (low, high) in (
@@ -39,6 +38,22 @@ def readiness_problems(block: Block, sample: Sample) -> Iterator[Stop]:
             )
 
 
+def _implausible(loop: Loop, sample: Sample) -> list[str]:
+    """A float with its words swapped is nearly always huge, negative or next to nothing."""
+    (pv_low, pv_high), (op_low, op_high) = loop.pv_range, loop.op_range
+    pv_range = pv_low - loop.pv_span, pv_high + loop.pv_span
+    ranges = {
+        "pv": pv_range,
+        "sp": pv_range,
+        "op": (op_low - loop.op_span, op_high + loop.op_span),
+        "gain": (1e-9, 1e9),
+        "integral": (0.0, 1e12),
+        "derivative": (0.0, 1e12),
+    }
+    odd = [tag for tag, (low, high) in ranges.items() if not low <= sample[tag] <= high]
+    return [f"{tag} = {sample[tag]:.4g}" for tag in odd]
+
+
 def quality_problems(block: Block, sample: Sample) -> Iterator[Stop]:
     return (bad_quality(block, tag, sample) for tag in sample.faults)
 
@@ -51,7 +66,7 @@ def bad_quality(block: Block, tag: str, sample: Sample) -> Stop:
     )
 
 
-def limit_problems(loop: Loop, sample: Sample, elapsed_s: float) -> Iterator[Stop]:
+def range_problems(loop: Loop, sample: Sample) -> Iterator[Stop]:
     limits = loop.limits
     smaller_step = f"Try max_step = {limits.max_step / 2:.3g}, and a time when the load is quiet."
     low, high = limits.pv
@@ -65,6 +80,11 @@ def limit_problems(loop: Loop, sample: Sample, elapsed_s: float) -> Iterator[Sto
         limit = high if sample["op"] >= high else low
         seen = f"the output {sample['op']:.4g} reached its limit of {limit:g}."
         yield Stop(Reason.OP_LIMIT, seen, smaller_step)
+
+
+def limit_problems(loop: Loop, sample: Sample, elapsed_s: float) -> Iterator[Stop]:
+    yield from range_problems(loop, sample)
+    limits = loop.limits
     if elapsed_s >= limits.max_duration_s:
         yield Stop(
             Reason.TIME_LIMIT,

@@ -6,6 +6,7 @@ import re
 import signal
 import subprocess
 import sys
+import time
 from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
@@ -91,12 +92,15 @@ def test_check_tune_apply_and_history(site):
 
 
 @posix_only
-def test_ctrl_c_twice_restores(site):
+def test_ctrl_c_again_and_again_restores(site):
     with in_mid_step(site) as tune:
         tune.send_signal(signal.SIGINT)
         assert any("Restoring the original" in line for line in tune.stderr)
-        tune.send_signal(signal.SIGINT)
+        while tune.poll() is None:
+            tune.send_signal(signal.SIGINT)
+            time.sleep(0.05)
         result = json.loads(tune.stdout.read())
+    assert tune.returncode == 1
     assert (result["outcome"], result["reason"]) == ("aborted", "interrupted")
     assert checked(site)["tags"].items() >= FOUND.items()
 

@@ -92,13 +92,13 @@ def test_plc_logic_that_overwrites_a_setting_a_scan_later_is_noticed(tmp_path):
     async def recipe_holds_the_gain(bench):
         def write(tag, value):
             bench.plc.write(tag, value)
-            asyncio.get_running_loop().call_later(0.2, bench.plc.write, "gain", 0.3)
+            asyncio.get_running_loop().call_later(0.1, bench.plc.write, "gain", 0.3)
 
         await asyncio.sleep(60)
         bench.wire.on_write = write
 
     bench, _, result = applied_after(tmp_path, recipe_holds_the_gain)
-    assert (result.outcome, result.reason) == ("aborted", "takeover")
+    assert (result.outcome, result.reason) == ("aborted", "write-failed")
     bench.assert_as_found()
 
 

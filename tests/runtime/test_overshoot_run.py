@@ -154,6 +154,15 @@ def test_engineering_units_change_kc_but_not_the_native_gain(tmp_path):
     assert bench.largest_gain_bump() < 0.5
 
 
+@pytest.mark.parametrize("scan_s", [0.02, 1.0, 2.0])
+def test_a_block_that_scans_faster_or_slower_than_we_sample(tmp_path, scan_s):
+    bench, result = tuned(
+        tmp_path, heater(controller={"scan_s": scan_s}), loop={"sample_time_s": 0.25}
+    )
+    assert result.outcome == "proposed", result.message
+    assert bench.largest_gain_bump() < 0.5
+
+
 def test_detuning(tmp_path):
     _, plain = tuned(tmp_path / "a")
     _, detuned = on_bench(tmp_path / "b", lambda bench: bench.runner.tune(detune=2))

@@ -18,6 +18,7 @@ from tests.harness import heater, on_bench, tuned
         (heater(), {"mode": 0}, "not-in-auto"),
         (heater(), {"pv": math.nan}, "bad-quality"),
         (heater(), {"gain": -1.0}, "bad-settings"),
+        (heater(), {"gain": 2.3e-41, "op": -4.8e33}, "bad-settings"),
         (heater(), {"pv": 70.0}, "no-room"),
         (heater(limits={"op": [49.7, 50.3]}), {}, "no-room"),
         (heater(sensor={"noise": 1.0}), {}, "too-noisy"),
@@ -159,6 +160,74 @@ def test_a_write_that_does_not_hold(tmp_path, tamper):
     bench.assert_as_found()
 
 
+@pytest.mark.parametrize(
+    ("limited_tag", "limit", "outcome"),
+    [
+        ("integral", lambda value: max(value, 1.0), "aborted"),
+        ("integral", lambda value: value or 9999.0, "aborted"),
+        ("gain", lambda value: min(value, 1.0), "aborted"),
+        ("sp", lambda value: min(max(value, 48.0), 52.0), "aborted"),
+        ("gain", lambda value: round(value, 2), "proposed"),
+    ],
+)
+def test_a_limit_applied_on_the_next_scan_is_no_takeover(tmp_path, limited_tag, limit, outcome):
+    def scenario(bench):
+        def write(tag, value):
+            bench.plc.write(tag, value)
+            if tag == limited_tag:
+                asyncio.get_running_loop().call_later(0.1, bench.plc.write, tag, limit(value))
+
+        bench.wire.on_write = write
+        return bench.runner.tune()
+
+    bench, result = on_bench(tmp_path, scenario)
+    assert (result.outcome, result.reason or "write-failed") == (outcome, "write-failed")
+    bench.assert_as_found()
+
+
+def test_a_write_that_the_block_holds_for_a_far_scan_is_displaced(tmp_path):
+    async def scenario(bench):
+        waiting = {}
+        bench.wire.on_write = waiting.__setitem__
+        result = await bench.runner.tune()
+        for tag, value in waiting.items():
+            bench.plc.write(tag, value)
+        return result
+
+    bench, result = on_bench(tmp_path, scenario)
+    assert result.reason == "write-failed"
+    bench.assert_as_found()
+
+
+def test_a_write_that_is_refused_after_it_took_effect_is_undone(tmp_path):
+    def scenario(bench):
+        def write(tag, value):
+            bench.plc.write(tag, value)
+            raise ValueError("device failure")
+
+        bench.wire.on_write = write
+        return bench.runner.tune()
+
+    bench, result = on_bench(tmp_path, scenario)
+    assert (result.outcome, result.reason) == ("aborted", "write-failed")
+    bench.assert_as_found()
+
+
+def test_a_limit_passed_during_a_smooth_restore_ends_the_ramp_and_is_reported(tmp_path):
+    async def scenario(bench):
+        task = await bench.tune_until("Step 2", then_s=1)
+        bench.runner.abort()
+        await asyncio.sleep(1)
+        assert bench.tags()["integral"] == 0
+        bench.wire.overrides["pv"] = 66.0
+        await asyncio.sleep(0.3)
+        bench.assert_as_found()
+        return await task
+
+    _, result = on_bench(tmp_path, scenario)
+    assert "Look at the loop now: PV 66 passed its limit of 65." in result.message
+
+
 def test_a_write_that_lands_after_its_timeout_is_undone(tmp_path):
     def scenario(bench):
         def late(tag, value):
@@ -217,7 +286,7 @@ def test_recovery_keeps_what_someone_has_changed_since(tmp_path):
         return await bench.new_runner().recover()
 
     bench, result = on_bench(tmp_path, scenario)
-    assert "but for sp = 48" in result.message
+    assert "but for sp = 48 (it was 50)" in result.message
     bench.found["sp"] = 48
     bench.assert_as_found()
 
