@@ -29,6 +29,7 @@ class Reason(StrEnum):
     TOO_OSCILLATORY = "too-oscillatory"
     SAMPLING_TOO_SLOW = "sampling-too-slow"
     INCONSISTENT = "inconsistent"
+    DISTURBED = "disturbed"
     UNSAFE_SETTINGS = "unsafe-settings"
     SETTINGS_CHANGED = "settings-changed"
     NO_PROPOSAL = "no-proposal"

@@ -10,12 +10,21 @@ class Sensor:
     def __init__(self, spec: SensorSpec, seed: int) -> None:
         self._spec = spec
         self._random = random.Random(seed)
+        self._noise, self._noise_at_s = 0.0, -math.inf
 
     def measure(self, true_value: float, time_s: float) -> float:
         spec = self._spec
-        value = true_value + spec.drift_per_s * time_s + self._random.gauss(0.0, spec.noise)
+        value = true_value + spec.drift_per_s * time_s + self._next_noise(time_s)
         value = min(max(value, 0.0), 100.0)
         return round(value / spec.quantum) * spec.quantum if spec.quantum else value
+
+    def _next_noise(self, time_s: float) -> float:
+        """White, or through a transmitter's filter; of the stated size either way."""
+        lag_s = self._spec.noise_lag_s
+        kept = math.exp((self._noise_at_s - time_s) / lag_s) if lag_s else 0.0
+        fresh = self._random.gauss(0.0, self._spec.noise * math.sqrt(1 - kept**2))
+        self._noise, self._noise_at_s = kept * self._noise + fresh, time_s
+        return self._noise
 
 
 class Valve:

@@ -47,6 +47,7 @@ class ControllerSpec(Section):
 
 class SensorSpec(Section):
     noise: NotNegative = 0.0
+    noise_lag_s: NotNegative = 0.0
     quantum: NotNegative = 0.0
     drift_per_s: Number = 0.0
 

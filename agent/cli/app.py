@@ -34,6 +34,14 @@ class Controller(StrEnum):
     PI = "pi"
 
 
+class Trouble(StrEnum):
+    NONE = "none"
+    LOAD = "load"
+    BACKLASH = "backlash"
+    STICTION = "stiction"
+    DRIFT = "drift"
+
+
 def _detune_in_range(detune: float) -> float:
     if not 0.5 <= detune <= 20:  # Unlike typer's own range check, this also refuses NaN.
         raise typer.BadParameter(f"{detune:g} is not between 0.5 and 20.")
@@ -187,12 +195,13 @@ def bench_overshoot(
     random: Annotated[
         int, typer.Option(min=0, max=1000, help="Use this many random plants instead of the 64.")
     ] = 0,
+    trouble: Annotated[Trouble, typer.Option(help="What else is wrong.")] = Trouble.NONE,
     json: JsonFlag = False,
 ) -> None:
     """Score the overshoot method on 64 plants, from three starts each."""
     from agent.cli.bench.summary import run_bench
 
-    raise typer.Exit(run_bench(noise, seed, random, as_json=json))
+    raise typer.Exit(run_bench(noise, seed, random, trouble.value, as_json=json))
 
 
 def main() -> None:

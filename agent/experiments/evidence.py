@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from agent.experiments.guide import Guide
 from agent.experiments.trial import Trial
 from agent.reasons import Reason, Stop
+from agent.tuning.forecast import Forecast
 from agent.tuning.margins import peak_sensitivity
 from agent.tuning.overshoot_rule import Features, pi_settings
 from agent.tuning.settings import Settings
@@ -42,9 +43,9 @@ class Evidence:
     def __bool__(self) -> bool:
         return bool(self._readings)
 
-    def add(self, trial: Trial, guide: Guide) -> None:
+    def add(self, trial: Trial) -> None:
         assert trial.features is not None
-        foreseen = is_foreseen(trial.features, guide)
+        foreseen = matches(trial.expected, trial.features)
         self._readings.append(_Reading(trial.features, trial.clarity, foreseen, trial.step > 0))
 
     @property
@@ -57,7 +58,7 @@ class Evidence:
 
     @property
     def is_corroborated(self) -> bool:
-        """A disturbance can fake one step, but hardly two alike, or one that a model explains."""
+        """A disturbance can fake one step, but hardly two alike, or one that was predicted."""
         return self.is_repeated or (len(self._readings) == 1 and self._readings[0].foreseen)
 
     def proposal(self, guide: Guide, sample_time_s: float, detune: float) -> Proposal:
@@ -118,13 +119,13 @@ def inconsistent() -> Stop:
     )
 
 
-def is_foreseen(features: Features, guide: Guide) -> bool:
-    """Whether the linear model that fits the output and the PV also gives these features."""
-    forecast = guide.forecast(features.kc0)
+def matches(forecast: Forecast | None, features: Features) -> bool:
     return (
         forecast is not None
+        and min(forecast.b, features.b) > 0
         and abs(forecast.overshoot - features.overshoot) < 0.08 + 0.1 * features.overshoot
         and abs(math.log(forecast.tp_s / features.tp_s)) < 0.25
+        and abs(math.log(forecast.b / features.b)) < 0.12
     )
 
 

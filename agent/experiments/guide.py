@@ -10,12 +10,13 @@ from agent.experiments.room import Envelope, Point
 from agent.tuning.fit import fit_model
 from agent.tuning.forecast import Forecast, Forecaster
 from agent.tuning.model import Model
-from agent.tuning.noise import noise_in_motion
+from agent.tuning.noise import Rest, noise_in_motion
 from agent.tuning.series import Array
 
 # A little above the paper's 0.30: its estimate of the final value is at its best from here up.
 TARGET_OVERSHOOT = 0.32
 _MOST_MISFIT = 0.05
+_LARGEST_SANE_PEAK = 3.0
 
 
 @dataclass(frozen=True)
@@ -27,10 +28,11 @@ class Advice:
 
 
 class Guide:
-    def __init__(self, rig: Rig, noise_sd: float) -> None:
+    def __init__(self, rig: Rig, at_rest: Rest) -> None:
         self.advice: Advice | None = None
         self.earlier_advice: Advice | None = None
-        self.noise_sd = self._noise_at_rest = noise_sd
+        self.noise_sd = self._noise_at_rest = at_rest.white_sd
+        self.wander = at_rest.wander
         self._samples_heard = 0
         self._rig = rig
         self._rests: list[tuple[float, Point]] = []
@@ -60,8 +62,9 @@ class Guide:
         return self.advice.forecaster.step(kc) if self.advice else None
 
     def envelope(self, kc: float) -> Envelope:
-        if self.advice and kc < 0.9 * self.advice.forecaster.ultimate_gain:
-            return Envelope.around(self.advice.forecaster.step(kc))
+        forecast = self.forecast(kc)
+        if forecast and forecast.overshoot < 1 and forecast.pv_extremes[1] < _LARGEST_SANE_PEAK:
+            return Envelope.around(forecast)
         return Envelope.unknown(kc)
 
     def _advise(self, stretch: Stretch, rest: Point) -> Advice | None:

@@ -13,7 +13,7 @@ from agent.experiments.evidence import (
     Evidence,
     Proposal,
     inconsistent,
-    is_foreseen,
+    matches,
     refuse_if_undersampled,
 )
 from agent.experiments.guide import TARGET_OVERSHOOT
@@ -31,6 +31,7 @@ _USABLE_OVERSHOOT = (0.16, VALID_OVERSHOOT[1])
 _GAIN_MOVE = (0.4, 4.0)
 _GAIN_RISE_IN_ALL = (1.0, 12.0)
 _GAIN_FALL_IN_ALL = (0.25, 1.0)
+_WARY_GAIN_RISE = 2.5
 _MOST_GAIN_MOVES = 4
 # Of the output's range: a move that any live plant answers.
 _UNMISTAKABLE_MOVE = 0.1
@@ -88,7 +89,7 @@ class _Search:
         wanted = _USABLE_OVERSHOOT if self.evidence or number > 2 else _GOOD_OVERSHOOT
         trial = await self._watch(wanted)
         if wanted[0] <= trial.overshoot <= wanted[1] and not self._is_faint(trial):
-            self.evidence.add(trial, self._guide)
+            self.evidence.add(trial)
         elif not self.evidence.is_repeated:
             self.evidence = Evidence()  # One good step against one bad one proves nothing.
 
@@ -144,9 +145,12 @@ class _Search:
         for move in range(_MOST_GAIN_MOVES):
             if (advice := self._guide.advice) is None:
                 return
+            # A load that comes with the step makes any plant look as if it had no dead time.
+            if advice.at_kc.tp_s < 6 * self._rig.loop.sample_time_s:
+                in_all = in_all[0], min(in_all[1], _WARY_GAIN_RISE)
             kc = _within(advice.kc, loop.kc, _GAIN_MOVE)
             kc = min(_within(kc, trial.kc, in_all), max(loop.highest_gain, loop.kc))
-            if move and abs(math.log(kc / loop.kc)) < 0.08:
+            if move and (abs(math.log(kc / loop.kc)) < 0.08 or not loop.has_clearly_moved):
                 return
             # A model that misses the dead time promises both a high gain and a short wait.
             loop.tp_s = max(
@@ -165,7 +169,9 @@ class _Search:
             return False
         if wants_more:
             return advice.kc > 1.05 * trial.kc
-        explains_it = trial.features is None or is_foreseen(trial.features, self._guide)
+        explains_it = trial.features is None or matches(
+            self._guide.forecast(trial.kc), trial.features
+        )
         return advice.kc < 0.95 * trial.kc and explains_it
 
     def _is_faint(self, trial: Trial) -> bool:

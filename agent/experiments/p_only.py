@@ -28,7 +28,7 @@ class POnlyLoop:
         self.room = baseline.room
         self.rest = self._home = baseline.point
         self.highest_gain = baseline.room.highest_gain(baseline.point)
-        self.guide = Guide(rig, baseline.pv.white_sd)
+        self.guide = Guide(rig, baseline.pv)
         self.guide.note_rest(baseline.since_s, baseline.point)
         self.tp_s = 0.0
         """The best guess of the peak time, which is the yardstick for every wait."""
@@ -42,6 +42,12 @@ class POnlyLoop:
     @property
     def is_home(self) -> bool:
         return abs(self.rig.setpoint - self.room.home_sp) < 0.1 * self.room.least_step
+
+    @property
+    def has_clearly_moved(self) -> bool:
+        """Since the last rest. Until it has, a model may have been fitted to noise."""
+        recent = self.rig.trace.since(self.rig.now_s - self.tp_s, at_least=4).pv
+        return bool(abs(recent.mean() - self.rest.pv) > 4 * self.guide.noise_sd + self.guide.wander)
 
     @property
     def has_time_for_a_step(self) -> bool:

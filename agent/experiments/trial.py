@@ -10,6 +10,7 @@ from agent.experiments.guide import Guide
 from agent.experiments.rig import Rig
 from agent.experiments.room import Point
 from agent.reasons import Reason, Stop
+from agent.tuning.forecast import Forecast
 from agent.tuning.overshoot_rule import Features
 from agent.tuning.peaks import Swing, find_swing
 from agent.tuning.series import Array
@@ -39,6 +40,8 @@ class Trial:
     step: float
     duration_s: float
     features: Features | None = None
+    expected: Forecast | None = None
+    """What the steps before this one predicted for it."""
     clarity: float = 0.0
     """The response over the noise, times the root of the number of samples up to the peak."""
 
@@ -92,7 +95,7 @@ class _Watcher:
         self._check_direction(stretch.op, response)
         self._guide.listen(stretch.pv)
         swing = await rig.compute(find_swing, time_s, response, self._noise_sd)
-        if swing and _is_a_blip(swing):
+        if swing and _is_a_blip(swing, self._guide.wander / abs(self._step)):
             swing = None
         if swing and swing.complete:
             return self._measured(swing, time_s)
@@ -103,7 +106,15 @@ class _Watcher:
         features = swing.features(self._kc)
         samples = int(np.searchsorted(time_s, swing.tp_s))
         clarity = features.b * math.sqrt(samples) / self._noise_sd
-        return Trial(Ending.MEASURED, self._kc, self._step, float(time_s[-1]), features, clarity)
+        return Trial(
+            Ending.MEASURED,
+            self._kc,
+            self._step,
+            float(time_s[-1]),
+            features,
+            self._expected,
+            clarity,
+        )
 
     def _check_direction(self, op: Array, response: Array) -> None:
         loop = self._rig.loop
@@ -129,9 +140,12 @@ class _Watcher:
     ) -> Ending | None:
         recent = response[len(response) * 2 // 3 :]
         error = self._noise_sd * math.sqrt(1 / len(recent) + 1 / 30)
-        if recent.mean() < max(_CLEAR_SIGMAS * error, 0.01) and not swing:
-            patience_s = _SILENCE_OF_DURATION * self._rig.loop.limits.max_duration_s
+        clear = max(_CLEAR_SIGMAS * error + self._guide.wander / abs(self._step), 0.01)
+        patience_s = _SILENCE_OF_DURATION * self._rig.loop.limits.max_duration_s
+        if recent.mean() < clear and not swing:
             return Ending.SILENT if time_s[-1] >= patience_s else None
+        if time_s[-1] >= 2 * patience_s and not swing and recent.mean() < 0.5:
+            return Ending.TOO_SLOW  # At this pace there would be no time left for a better gain.
         if swing or _past_steepest(response, self._noise_sd):
             if len(response) >= self._next_fit and not self._is_as_expected(time_s[-1], swing):
                 self._next_fit = len(response) * _FIT_GROWTH
@@ -156,7 +170,8 @@ class _Watcher:
         if advice is None:
             return None
         overshoot = advice.forecaster.step(self._kc).overshoot
-        if overshoot > self._wanted[1] + 0.05 and advice.kc < 0.9 * self._kc and swing:
+        is_high = swing is not None and swing.peak > 0.6
+        if overshoot > self._wanted[1] + 0.05 and advice.kc < 0.9 * self._kc and is_high:
             return Ending.TOO_WILD
         confirmed = earlier is not None and abs(math.log(advice.kc / earlier.kc)) < 0.25
         long_enough_s = (1.2 if confirmed else 2.5) * advice.at_kc.tp_s
@@ -164,14 +179,16 @@ class _Watcher:
         return Ending.TOO_SLOW if too_slow and not swing and elapsed_s >= long_enough_s else None
 
 
-def _is_a_blip(swing: Swing) -> bool:
+def _is_a_blip(swing: Swing, wander: float) -> bool:
     """A small rise that falls all the way back is a disturbance: a wild loop rises far more."""
-    return swing.peak < _LEAST_WILD_PEAK and swing.undershoot < 0.3 * swing.peak
+    falls_back = swing.peak < _LEAST_WILD_PEAK and swing.undershoot < 0.3 * swing.peak
+    falls_through = swing.peak < 0.6 and swing.undershoot < 0
+    return falls_back or falls_through or swing.peak < 2 * wander
 
 
 def _past_steepest(response: Array, noise_sd: float) -> bool:
     """While a response still gathers speed, it says nothing of how much gain the loop can take."""
-    if len(response) < 8:
+    if len(response) < 16:
         return False
     *_, third, last = np.array_split(response, 4)
     return bool(third.mean() - 0.6 * last.mean() > 1.5 * noise_sd / math.sqrt(len(last)))

@@ -43,15 +43,15 @@ def interrupted(remedy: str) -> Stop:
     return Stop(Reason.INTERRUPTED, "an abort was requested.", remedy)
 
 
+def disturbed() -> Stop:
+    seen = "the plant was upset as the test ended, so its result is in doubt."
+    return Stop(Reason.DISTURBED, seen, "Try again when the load is quiet.")
+
+
 def proposed(
     result: Result, proposal: Proposal, native: dict[str, float], restored: Restored
 ) -> Result:
     warnings = [*result.warnings, *proposal.warnings]
-    if restored.upset:
-        warnings.append(
-            f"The plant was upset as the test ended: {restored.upset} Look at the loop now, and "
-            "test again before you trust these settings."
-        )
     if result.old_settings and result.old_settings.td_s > 0:
         warnings.append(
             "These are PI settings: applying them switches the derivative action off. "

@@ -133,6 +133,8 @@ class Runner:
         restored = await self._restore(writer, urgent=False)
         if restored.by_hand:
             return self._failed(result, restored, "the test was done.")
+        if restored.upset:
+            return self._aborted(result, writer, messages.disturbed(), restored)
         self.status.on(Event.PROPOSE)
         native = self._block.profile.to_native(proposal.settings)
         return messages.proposed(result, proposal, native, restored)
@@ -206,6 +208,9 @@ class Runner:
         restored = await self._restore(writer, urgent=stop.reason in _URGENT)
         if restored.by_hand:
             return self._failed(result, restored, stop.seen)
+        return self._aborted(result, writer, stop, restored)
+
+    def _aborted(self, result: Result, writer: Writer, stop: Stop, restored: Restored) -> Result:
         self.status.on(Event.RESTORED)
         return result.stopped(Outcome.ABORTED, stop, messages.undone(writer.change, stop, restored))
 

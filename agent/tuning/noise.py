@@ -24,6 +24,12 @@ class Rest:
     correlation: float
 
     @property
+    def wander(self) -> float:
+        """How far the value may stray by itself, which no averaging removes."""
+        slow_noise = 2 * self.noise_sd if self.correlation >= _REAL_CORRELATION else 0.0
+        return slow_noise + (abs(self.drift) if abs(self.drift) > 2.5 * self.drift_error else 0.0)
+
+    @property
     def white_sd(self) -> float:
         """The white noise that would disturb an average as much: filtered noise counts for more."""
         return _white_sd(self.noise_sd, self.correlation)

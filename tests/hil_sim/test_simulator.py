@@ -63,6 +63,13 @@ def test_the_sensor_is_noisy_quantised_drifting_and_seeded():
     assert values[:9].tolist() == [twin.measure(50, 200) for _ in range(9)]
 
 
+def test_filtered_noise_keeps_its_size():
+    sensor = Sensor(SensorSpec(noise=0.5, noise_lag_s=2.0), seed=0)
+    values = np.array([sensor.measure(50, time_s) for time_s in range(8000)])
+    assert values.std() == pytest.approx(0.5, abs=0.02)
+    assert np.corrcoef(values[1:], values[:-1])[0, 1] == pytest.approx(np.exp(-0.5), abs=0.03)
+
+
 def block(**changes):
     settings = {"scan_s": 1.0, "reverse": True, "gain": 2.0, "integral": 10.0, "derivative": 0.0}
     return GenericIdealBlock(**settings | changes)

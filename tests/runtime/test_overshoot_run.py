@@ -41,6 +41,7 @@ QUIET = {"noise": 0.0}
 TUNABLE = {
     "no noise": (heater(sensor=QUIET), 16),
     "a sensor that is silent at rest": (heater(sensor=QUIET | {"quantum": 0.1}), 16),
+    "filtered noise": (heater(sensor={"noise_lag_s": 2.0}), 16),
     "cooling": (heater(plant={"num": [-3.5]}), 16),
     "a gain 200 times too low": (heater(controller={"kc": 0.005}), 16),
     "no integral action": (heater(controller={"kc": 1.0, "ti_s": 0.0}), 16),
@@ -161,6 +162,19 @@ def test_a_block_that_scans_faster_or_slower_than_we_sample(tmp_path, scan_s):
     )
     assert result.outcome == "proposed", result.message
     assert bench.largest_gain_bump() < 0.5
+
+
+@pytest.mark.parametrize("phase", ["Step 1", "Step 2"])
+@pytest.mark.parametrize("size", [-2.0, 2.0])
+def test_a_load_that_comes_with_a_step_does_not_spoil_the_settings(tmp_path, phase, size):
+    async def scenario(bench):
+        task = await bench.tune_until(phase)
+        bench.plc.add_load(size)
+        return await task
+
+    _, quiet = tuned(tmp_path / "quiet")
+    _, result = on_bench(tmp_path, scenario)
+    assert result.native == pytest.approx(quiet.native, rel=0.2), result.message
 
 
 def test_detuning(tmp_path):

@@ -228,6 +228,22 @@ def test_a_limit_passed_during_a_smooth_restore_ends_the_ramp_and_is_reported(tm
     assert "Look at the loop now: PV 66 passed its limit of 65." in result.message
 
 
+def test_an_upset_as_the_test_ends_withholds_the_settings(tmp_path):
+    def scenario(bench):
+        def write(tag, value):
+            bench.plc.write(tag, value)
+            if (tag, value) == ("integral", 60):
+                bench.wire.overrides["pv"] = 61.0
+
+        bench.wire.on_write = write
+        return bench.runner.tune()
+
+    bench, result = on_bench(tmp_path, scenario)
+    assert (result.outcome, result.reason, result.settings) == ("aborted", "disturbed", None)
+    assert "PV is +11 from its setpoint" in result.message
+    bench.assert_as_found()
+
+
 def test_a_write_that_lands_after_its_timeout_is_undone(tmp_path):
     def scenario(bench):
         def late(tag, value):

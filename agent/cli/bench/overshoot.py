@@ -3,8 +3,9 @@
 import asyncio
 import itertools
 import math
+import random
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from agent.tuning.settings import Settings
 from hil_sim.benchmark import STARTS, benchmark_plants
 from hil_sim.plant import Plant
 from hil_sim.plc import Scan
-from hil_sim.spec import SensorSpec
+from hil_sim.spec import LoadSpec, SensorSpec, ValveSpec
 from hil_sim.virtual_time import run_on_virtual_time
 
 DURATION_IN_PERIODS = 60
@@ -60,6 +61,21 @@ def benchmark_cases(noise: float, seed: int) -> Iterator[Case]:
             limits=Limits(pv=(35, 65), op=(0, 100), max_step=5, max_duration_s=duration_s),
         )
         yield Case(f"{each.name}, {start}", plant, each.period_s, 1000 * seed + index)
+
+
+def with_trouble(case: Case, trouble: str) -> Case:
+    """The same case on a plant that is not ideal."""
+    sensor, period_s = case.plant.sensor, case.period_s
+    load_at_s = random.Random(case.seed).uniform(0, 5) * period_s
+    drifting = sensor.model_copy(update={"quantum": 0.5, "drift_per_s": 0.3 / period_s})
+    changes: dict[str, dict[str, object]] = {
+        "none": {},
+        "load": {"load": LoadSpec(at_s=load_at_s, size=2.0)},
+        "backlash": {"valve": ValveSpec(backlash=1.0)},
+        "stiction": {"valve": ValveSpec(stiction=1.0)},
+        "drift": {"sensor": drifting},
+    }
+    return replace(case, plant=case.plant.model_copy(update=changes[trouble]))
 
 
 def score(case: Case) -> Score:

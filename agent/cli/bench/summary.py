@@ -10,16 +10,16 @@ import numpy as np
 from rich.progress import track
 
 from agent.cli import output
-from agent.cli.bench.overshoot import Case, Score, benchmark_cases, score
+from agent.cli.bench.overshoot import Case, Score, benchmark_cases, score, with_trouble
 from agent.cli.bench.random_plants import random_cases
 from agent.cli.logs import configure_logging
 
 _CLOSE = 0.15
 
 
-def run_bench(noise: float, seed: int, random: int, *, as_json: bool) -> int:
+def run_bench(noise: float, seed: int, random: int, trouble: str, *, as_json: bool) -> int:
     cases = random_cases(random, noise, seed) if random else benchmark_cases(noise, seed)
-    scores = _score_all(list(cases))
+    scores = _score_all([with_trouble(case, trouble) for case in cases])
     figures = summarise(scores)
     misses = {each.case.name: each.result.reason for each in scores if each.result.reason}
     if as_json:
