@@ -7,6 +7,7 @@ from agent.controller.profile import GenericIdeal
 
 # Of the output's range. The promise is 0.5 %, and the error at the next scan is only a forecast.
 _OUTPUT_MOVE_PER_STEP = 0.0038
+_NOISE_SIGMAS = 4.0
 
 
 def next_gain(
@@ -24,7 +25,7 @@ def next_gain(
     change = target - latest["gain"]
     error_now = latest["sp"] - latest["pv"]
     error_next = error_now - (latest["pv"] - earlier["pv"])
-    error = max(abs(error_now), abs(error_next)) + 2 * noise_sd
+    error = max(abs(error_now), abs(error_next)) + _NOISE_SIGMAS * noise_sd
     if not profile.in_auto(latest.values) or not math.isfinite(error):
         return target
     steps = min(math.ceil(profile.output_move(change, error) / _OUTPUT_MOVE_PER_STEP), steps_left)

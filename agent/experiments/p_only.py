@@ -99,7 +99,7 @@ class POnlyLoop:
         self._last_step, self._moved_s = size, self.rig.now_s
 
     async def _set_gain(self, kc: float) -> None:
-        await self.rig.set_settings(Settings(kc, ti_s=math.inf), self.room.noise_sd)
+        await self.rig.set_settings(Settings(kc, ti_s=math.inf), self.guide.noise_sd)
 
     async def move_gain(self, kc: float) -> None:
         rig = self.rig

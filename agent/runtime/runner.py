@@ -24,9 +24,11 @@ from agent.store.database import Database, StoreError
 from agent.store.journal import Change, Journal
 from agent.store.locks import loop_lock
 from agent.store.runs import Runs, StoredRun, new_run_id
+from agent.tuning.noise import noise_in_motion
 
 T = TypeVar("T")
 
+_SAMPLES_FOR_NOISE = 1000
 _URGENT = {Reason.PV_LIMIT, Reason.OP_LIMIT, Reason.WRONG_DIRECTION}
 
 _log = structlog.get_logger()
@@ -125,7 +127,12 @@ class Runner:
         self._noise_sd = baseline.pv.noise_sd
         self._journal.open(writer.change)
         self.status.on(Event.PASS)
-        return await overshoot_test(rig, baseline, detune)
+        try:
+            return await overshoot_test(rig, baseline, detune)
+        finally:
+            # A sensor that reports in steps shows its noise only once it moves.
+            recent = rig.trace.since(rig.now_s, at_least=_SAMPLES_FOR_NOISE)
+            self._noise_sd = max(self._noise_sd, noise_in_motion(recent.pv))
 
     async def _restore_and_propose(
         self, result: Result, writer: Writer, proposal: Proposal
