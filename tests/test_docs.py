@@ -1,0 +1,55 @@
+"""The docs list what the code has."""
+
+import re
+from pathlib import Path
+
+import pytest
+import typer.main
+from pydantic import BaseModel
+
+from agent.cli.app import app
+from agent.reasons import Reason
+from agent.runtime import lifecycle
+from agent.runtime.result import Result
+from agent.site import schema
+from hil_sim import spec
+
+ROOT = Path(__file__).parent.parent
+
+
+def page(name):
+    return (ROOT / "docs" / name).read_text(encoding="utf-8")
+
+
+def test_every_reason_code():
+    assert re.findall(r"^\| `([a-z-]+)` \|", page("safety.md"), re.MULTILINE) == list(Reason)
+
+
+def test_the_state_diagram():
+    assert f"```mermaid\n{lifecycle.diagram()}\n```" in page("safety.md")
+
+
+def test_every_result_field():
+    assert [name for name in Result.model_fields if f"`{name}`" not in page("interface.md")] == []
+
+
+@pytest.mark.parametrize("module", [schema, spec])
+def test_every_file_key(module):
+    models = [m for m in vars(module).values() if isinstance(m, type) and issubclass(m, BaseModel)]
+    keys = {field.alias or name for m in models for name, field in m.model_fields.items()}
+    assert [key for key in keys if not re.search(rf"[`\[. ]{key}[`\]. ]", page("files.md"))] == []
+
+
+def test_every_command_and_option():
+    commands = typer.main.get_command(app).commands
+    commands |= {"bench overshoot": commands.pop("bench").commands["overshoot"]}
+    for name, command in commands.items():
+        (row,) = re.findall(rf"^\| `{name}[ `].*", page("interface.md"), re.MULTILINE)
+        options = [opt for param in command.params for opt in param.opts if opt.startswith("--")]
+        assert [option for option in options if option not in row] == []
+
+
+@pytest.mark.parametrize("path", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))])
+def test_links_lead_somewhere(path):
+    targets = re.findall(r"\]\(([^)#]+)", path.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (path.parent / target).exists()] == []
