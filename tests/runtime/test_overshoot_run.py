@@ -22,6 +22,7 @@ def test_the_64_plants_from_three_starts():
     assert figures["within_15_percent_of_rule"] >= 0.9 * figures["proposed"]
     assert figures["within_15_percent_of_settled_rule"] >= 0.9 * figures["proposed"]
     assert figures["largest_bump_percent"] < 0.5
+    assert 0 < figures["largest_switch_percent"] < 0.5
 
 
 def test_plants_of_other_shapes_scales_and_scan_rates():

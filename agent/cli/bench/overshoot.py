@@ -41,6 +41,7 @@ class Score:
     result: Result
     steps: int
     largest_bump: float
+    largest_switch: float
     largest_excursion: float
     ms: float = math.nan
     error: float = math.nan
@@ -83,9 +84,11 @@ def score(case: Case) -> Score:
     pairs = list(itertools.pairwise(scans))
     steps = sum(before.sp != after.sp for before, after in pairs)
     bump = max((_bump(*pair) for pair in pairs), default=0.0)
+    sign = case.plant.loop().action_sign
+    switch = max((_switch(*pair, sign) for pair in pairs), default=0.0)
     excursion = max(abs(scan.true_pv - 50) for scan in scans)
     if result.settings is None or result.features is None:
-        return Score(case, result, steps, bump, excursion)
+        return Score(case, result, steps, bump, switch, excursion)
     spec = case.plant.plant
     num = tuple(term if spec.rises_with_input else -term for term in spec.num)
     truth = Model(num, spec.den, spec.delay_s).sampled_every(case.plant.controller.scan_s)
@@ -95,6 +98,7 @@ def score(case: Case) -> Score:
         result,
         steps,
         bump,
+        switch,
         excursion,
         peak_sensitivity(truth, result.settings),
         _error(result.settings, pi_settings(estimated)),
@@ -115,6 +119,13 @@ def _bump(before: Scan, after: Scan) -> float:
     if before.sp != after.sp:
         return 0.0
     return abs((after.gain - before.gain) * (after.sp - after.pv))
+
+
+def _switch(before: Scan, after: Scan, action_sign: float) -> float:
+    """The output's move as the integral goes off or on, less the P term's usual answer to PV."""
+    if before.integral == after.integral or before.sp != after.sp:
+        return 0.0
+    return abs(after.op - before.op - action_sign * before.gain * (before.pv - after.pv))
 
 
 def _noise_free_features(case: Case, truth: Model, kc0: float) -> tuple[Features, Features]:

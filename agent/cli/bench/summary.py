@@ -54,6 +54,7 @@ def summarise(scores: list[Score]) -> dict[str, float | None]:
         "periods_95th_percentile": _percentile((each.periods for each in scores), 95),
         "largest_pv_excursion": _percentile((each.largest_excursion for each in scores), 100),
         "largest_bump_percent": _percentile((each.largest_bump for each in scores), 100),
+        "largest_switch_percent": _percentile((each.largest_switch for each in scores), 100),
     }
 
 
