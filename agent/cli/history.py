@@ -35,17 +35,21 @@ def _as_json(run: StoredRun) -> dict[str, object]:
 
 
 def _show(runs: list[StoredRun]) -> None:
-    table = output.plain_table("Run", "Started", "Loop", "Outcome", "Old", "New")
-    table.columns[0].no_wrap = True  # The id must survive a narrow terminal whole.
+    table = output.plain_table("Run and start", "Loop", "Outcome", "Old", "New")
+    run_column, loop_column, outcome_column, *_ = table.columns
+    # The id and the reason code get typed and looked up, so a narrow terminal may not cut them.
+    run_column.no_wrap = outcome_column.no_wrap = True
+    loop_column.overflow = "fold"
     for run in runs:
         started = f"{datetime.fromisoformat(run.started_at).astimezone():%Y-%m-%d %H:%M}"
+        heading = f"{run.id}\n{started}"
         if run.result is None:
-            table.add_row(run.id, started, run.loop, "unfinished")
+            table.add_row(heading, run.loop, "unfinished")
             continue
         result = Result.model_validate(run.result)
         outcome = f"{result.outcome}\n{result.reason}" if result.reason else result.outcome
         old, new = _brief(result.old_settings), _brief(result.settings)
-        table.add_row(run.id, started, run.loop, outcome, old, new)
+        table.add_row(heading, run.loop, outcome, old, new)
     output.console().print(table)
 
 

@@ -64,7 +64,7 @@ def with_clear_errors(command: Callable[P, int]) -> Callable[P, int]:
         except FileError as error:
             return fail(Reason.BAD_FILE, str(error), as_json)
         except StoreError as error:
-            fail(Reason.STORE_FAILED, f"{error}. Nothing was changed.", as_json)
+            fail(Reason.STORE_FAILED, f"{error}. Nothing was changed. {error.remedy}", as_json)
             return REFUSED
 
     return guarded

@@ -28,9 +28,7 @@ def as_stop(error: Exception) -> Stop:
             remedy = "Check the PLC, the network and the connection in the site file."
             return Stop(Reason.NO_LINK, f"{error}.", remedy)
         case StoreError():
-            return Stop(
-                Reason.STORE_FAILED, f"{error}.", "Free some disk space, or mend state_dir."
-            )
+            return Stop(Reason.STORE_FAILED, f"{error}.", error.remedy)
         case LoopBusyError():
             seen = "another Bumpless process is at work on this loop."
             return Stop(Reason.BUSY, seen, "Wait for it, or stop it with Ctrl-C.")

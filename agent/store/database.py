@@ -59,7 +59,11 @@ SCHEMA_VERSION = len(_MIGRATIONS)
 
 
 class StoreError(Exception):
-    pass
+    remedy = "Free some disk space, or mend state_dir."
+
+
+class _NewerFormatError(StoreError):
+    remedy = "Upgrade Bumpless."
 
 
 class Database:
@@ -102,9 +106,8 @@ class Database:
 
     def _refuse_newer(self) -> None:
         if (version := self._version) > SCHEMA_VERSION:
-            raise StoreError(
-                f"{self.path} has format {version}, and this Bumpless reads up to "
-                f"{SCHEMA_VERSION}. Upgrade Bumpless"
+            raise _NewerFormatError(
+                f"{self.path} has format {version}, and this Bumpless reads up to {SCHEMA_VERSION}"
             )
 
     def _migrate(self) -> None:

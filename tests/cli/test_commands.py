@@ -1,6 +1,7 @@
 """The commands that need no socket."""
 
 import json
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,11 @@ from typer.testing import CliRunner
 
 from agent.cli.app import app
 from agent.cli.chart import Chart, Line
+from agent.reasons import Reason
+from agent.runtime.result import Result
+from agent.store.database import Database
+from agent.store.runs import Runs, new_run_id
+from agent.tuning.settings import Settings
 
 CONFIG = Path(__file__).parents[2] / "config"
 PLANT = CONFIG / "plant.toml"
@@ -111,6 +117,19 @@ def test_an_unusable_state_folder_refuses_the_test():
     Path("state").write_text("a file in the way")
     run = bumpless("tune", "site.toml", "TIC101", "--json")
     assert (run.exit_code, json.loads(run.stdout)["reason"]) == (1, "store-failed")
+    assert "mend state_dir" in json.loads(run.stdout)["message"]
+
+
+def test_history_keeps_ids_and_reasons_whole_in_80_columns(monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    bumpless("init")
+    loop, run = "Boiler2.Superheater.TIC101", new_run_id()
+    result = Result(reason=Reason.SAMPLING_TOO_SLOW, old_settings=Settings(1.057, 2252.0))
+    with closing(Database(Path("state"))) as database:
+        Runs(database).start(run, loop, "memory", "overshoot")
+        Runs(database).save_result(run, result.as_json())
+    shown = bumpless("history", "site.toml").stdout
+    assert run in shown and "sampling-too-slow" in shown and "\N{HORIZONTAL ELLIPSIS}" not in shown
 
 
 def test_bench_reports_its_figures():

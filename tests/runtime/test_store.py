@@ -27,8 +27,9 @@ def test_a_newer_format_is_refused_and_left_alone(tmp_path):
     with closing(sqlite3.connect(tmp_path / FILE_NAME)) as newer:
         newer.execute(f"PRAGMA user_version = {SCHEMA_VERSION + 1}")
     before = (tmp_path / FILE_NAME).read_bytes()
-    with pytest.raises(StoreError, match="Upgrade Bumpless"):
+    with pytest.raises(StoreError, match=f"has format {SCHEMA_VERSION + 1}") as refusal:
         Database(tmp_path)
+    assert refusal.value.remedy == "Upgrade Bumpless."
     assert (tmp_path / FILE_NAME).read_bytes() == before
 
 
