@@ -43,9 +43,10 @@ class Guide:
 
     def listen(self, pv: Array) -> None:
         """Revise the noise. A longer record overrules a shorter one."""
-        if len(pv) >= self._samples_heard or noise_in_motion(pv) > 1.5 * self.noise_sd:
+        heard_sd = noise_in_motion(pv)
+        if len(pv) >= self._samples_heard or heard_sd > 1.5 * self.noise_sd:
             self._samples_heard = len(pv)
-            self.noise_sd = max(self._noise_at_rest, noise_in_motion(pv))
+            self.noise_sd = max(self._noise_at_rest, heard_sd)
 
     async def update(self) -> None:
         """Fit the last two steps, or the last alone if a disturbance spoils the pair."""

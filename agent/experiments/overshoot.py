@@ -190,8 +190,12 @@ class _Search:
         large_enough = abs(step) >= loop.room.least_step
         return large_enough and math.hypot(clarity, self.evidence.clarity) > 1.15 * GOOD_CLARITY
 
+    @property
+    def _wild_gains(self) -> list[float]:
+        return [trial.kc for trial in self._trials if trial.overshoot > _USABLE_OVERSHOOT[1]]
+
     def _rings_at_any_gain(self) -> bool:
-        wild = [trial.kc for trial in self._trials if trial.overshoot > _USABLE_OVERSHOOT[1]]
+        wild = self._wild_gains
         return len(wild) >= 3 and min(wild) < 0.5 * max(wild)
 
     def failure(self) -> Stop:
@@ -204,8 +208,7 @@ class _Search:
                 f"{last.duration_s:.3g} s.",
                 "Check the valve and the PV tag. If the dead time is longer, raise max_duration_s.",
             )
-        wild = [trial.kc for trial in self._trials if trial.overshoot > _USABLE_OVERSHOOT[1]]
-        if wild:
+        if wild := self._wild_gains:
             return Stop(
                 Reason.TOO_OSCILLATORY,
                 f"no gain gave a clean overshoot: at Kc {min(wild):.3g} it was still over 60 %.",

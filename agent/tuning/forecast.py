@@ -32,7 +32,6 @@ class Forecaster:
 
     def __init__(self, model: Model, ultimate_gain: float, period_s: float) -> None:
         self.ultimate_gain = ultimate_gain
-        self.period_s = period_s
         self._step_s = period_s / _STEPS_PER_PERIOD
         order = len(model.den) - 1
         whole, part = divmod(model.delay_s / self._step_s, 1.0)

@@ -27,10 +27,11 @@ class Model:
         ratio = np.polyval(self.num, s) / np.polyval(self.den, s)
         return np.asarray(ratio * np.exp(-self.delay_s * s), dtype=np.complex128)
 
-    def frequencies(self, *other_times_s: float) -> Array:
+    def frequencies(self) -> Array:
         """A grid in rad/s that reaches well past every corner of the model."""
         corners = [abs(root) for root in (*np.roots(self.num), *np.roots(self.den))]
-        corners += [1 / time_s for time_s in (self.delay_s, *other_times_s) if time_s > 0]
+        if self.delay_s > 0:
+            corners.append(1 / self.delay_s)
         corners = [corner for corner in corners if corner > 1e-12] or [1.0]
         low, high = math.log10(min(corners)) - 3, math.log10(max(corners)) + 2
         return np.logspace(low, high, round(300 * (high - low)), dtype=np.float64)

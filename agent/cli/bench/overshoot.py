@@ -22,7 +22,7 @@ from hil_sim.plc import Scan
 from hil_sim.spec import LoadSpec, SensorSpec, ValveSpec
 from hil_sim.virtual_time import run_on_virtual_time
 
-DURATION_IN_PERIODS = 60
+_DURATION_IN_PERIODS = 60
 
 
 @dataclass(frozen=True)
@@ -52,14 +52,18 @@ class Score:
         return self.result.elapsed_s / self.case.period_s
 
 
+def bench_limits(period_s: float) -> Limits:
+    duration_s = _DURATION_IN_PERIODS * period_s
+    return Limits(pv=(35, 65), op=(0, 100), max_step=5, max_duration_s=duration_s)
+
+
 def benchmark_cases(noise: float, seed: int) -> Iterator[Case]:
     for index, (each, start) in enumerate(itertools.product(benchmark_plants(), STARTS)):
-        duration_s = DURATION_IN_PERIODS * each.period_s
         plant = PlantFile(
             plant=each.plant,
             controller=each.starts[start],
             sensor=SensorSpec(noise=noise),
-            limits=Limits(pv=(35, 65), op=(0, 100), max_step=5, max_duration_s=duration_s),
+            limits=bench_limits(each.period_s),
         )
         yield Case(f"{each.name}, {start}", plant, each.period_s, 1000 * seed + index)
 

@@ -7,9 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from agent.cli.bench.overshoot import DURATION_IN_PERIODS, Case
+from agent.cli.bench.overshoot import Case, bench_limits
 from agent.cli.simulation import PlantFile
-from agent.site.schema import Limits
 from agent.tuning.margins import peak_sensitivity, ultimate_point
 from agent.tuning.model import Model
 from agent.tuning.settings import Settings
@@ -40,9 +39,7 @@ def _random_case(draw: random.Random, noise: float, seed: int) -> Case:
         ),
         controller=ControllerSpec(scan_s=scan_s, kc=start.kc, ti_s=start.ti_s),
         sensor=SensorSpec(noise=noise, quantum=draw.choice((0.0, 0.05, 0.1))),
-        limits=Limits(
-            pv=(35, 65), op=(0, 100), max_step=5, max_duration_s=DURATION_IN_PERIODS * period_s
-        ),
+        limits=bench_limits(period_s),
     )
     return Case(f"random {seed}, {shape}", plant, period_s, seed)
 
