@@ -1,43 +1,49 @@
 """Tags in this process, for runs on virtual time."""
 
 import asyncio
-from collections.abc import Sequence
-from typing import Protocol
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Protocol, TypeVar
 
 from drivers.base import LinkError, Reading, WriteRefusedError, real_number
+
+T = TypeVar("T")
 
 
 class TagBank(Protocol):
     """Raises KeyError, PermissionError or ValueError to refuse, and ConnectionError when away."""
 
-    def read(self, tags: Sequence[str]) -> list[float]: ...
+    async def read(self, tags: Sequence[str]) -> list[float]: ...
 
-    def write(self, tag: str, value: float) -> None: ...
+    async def write(self, tag: str, value: float) -> None: ...
 
 
 class MemoryDriver:
-    def __init__(self, bank: TagBank) -> None:
+    def __init__(self, bank: TagBank, *, timeout_s: float = 2.0) -> None:
         self._bank = bank
+        self._timeout_s = timeout_s
 
     async def read(self, addresses: Sequence[str]) -> list[Reading]:
-        await asyncio.sleep(0)  # Other tasks get a turn, as they do on a wire.
         try:
-            return [Reading.of(value) for value in self._bank.read(addresses)]
-        except ConnectionError as error:
-            raise LinkError(str(error)) from error
+            values = await self._request(lambda: self._bank.read(addresses))
         except KeyError:
             if len(addresses) == 1:
                 return [Reading.bad("does not exist")]
             return [(await self.read([address]))[0] for address in addresses]
+        return [Reading.of(value) for value in values]
 
     async def write(self, address: str, value: float) -> None:
-        await asyncio.sleep(0)
         try:
-            self._bank.write(address, real_number(value))
-        except ConnectionError as error:
-            raise LinkError(str(error)) from error
+            await self._request(lambda: self._bank.write(address, real_number(value)))
         except (KeyError, PermissionError, ValueError) as error:
             raise WriteRefusedError(str(error)) from error
 
     async def close(self) -> None:
         """There is no connection to close."""
+
+    async def _request(self, send: Callable[[], Awaitable[T]]) -> T:
+        await asyncio.sleep(0)  # Other tasks get a turn, as they do on a wire.
+        try:
+            async with asyncio.timeout(self._timeout_s):
+                return await send()
+        except (ConnectionError, TimeoutError) as error:
+            raise LinkError(str(error) or "the PLC did not answer") from error

@@ -11,12 +11,21 @@ class Sensor:
         self._spec = spec
         self._random = random.Random(seed)
         self._noise, self._noise_at_s = 0.0, -math.inf
+        self._reported = math.inf
+        self.spike = 0.0
+        """Added to the next measurement alone."""
+        self.frozen = False
 
     def measure(self, true_value: float, time_s: float) -> float:
         spec = self._spec
         value = true_value + spec.drift_per_s * time_s + self._next_noise(time_s)
-        value = min(max(value, 0.0), 100.0)
-        return round(value / spec.quantum) * spec.quantum if spec.quantum else value
+        value, self.spike = min(max(value + self.spike, 0.0), 100.0), 0.0
+        if spec.quantum:
+            value = round(value / spec.quantum) * spec.quantum
+        is_stuck = self.frozen and math.isfinite(self._reported)
+        if abs(value - self._reported) >= spec.deadband and not is_stuck:
+            self._reported = value
+        return self._reported
 
     def _next_noise(self, time_s: float) -> float:
         """White, or through a transmitter's filter; of the stated size either way."""
@@ -41,4 +50,4 @@ class Valve:
         gap, play = self._stem - self._position, self._spec.backlash / 2
         if abs(gap) > play:
             self._position = self._stem - math.copysign(play, gap)
-        return self._position
+        return max(self._position, self._spec.dead_below)

@@ -10,18 +10,20 @@ from pymodbus.constants import ExcCodes
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
-from hil_sim.plc import TAGS, Plc
+from hil_sim.link import Link
+from hil_sim.plc import REAL_TAGS, TAGS, WORD_TAGS
 
-REGISTERS = {tag: 2 * index for index, tag in enumerate(TAGS)}
+REGISTERS = {tag: 2 * index for index, tag in enumerate(REAL_TAGS)}
+REGISTERS |= {tag: 2 * len(REAL_TAGS) + index for index, tag in enumerate(WORD_TAGS)}
 
 _TAG_AT = {register: tag for tag, register in REGISTERS.items()}
-_FORMATS = {tag: "H" if tag == "mode" else "f" for tag in TAGS}
+_FORMATS = {tag: "H" if tag in WORD_TAGS else "f" for tag in TAGS}
 _IMAGE = struct.Struct(">" + "".join(_FORMATS.values()))
 _WORDS = _IMAGE.size // 2
 
 
 @asynccontextmanager
-async def serve_modbus(plc: Plc, port: int) -> AsyncIterator[int]:
+async def serve_modbus(link: Link, port: int) -> AsyncIterator[int]:
     """Yields the port in use, which the system picks if `port` is 0."""
 
     async def on_request(
@@ -32,10 +34,14 @@ async def serve_modbus(plc: Plc, port: int) -> AsyncIterator[int]:
         registers: list[int],
         written: list[int] | list[bool] | None,
     ) -> ExcCodes | None:
-        if written:
-            return _write(plc, address, written)
-        *floats, mode = plc.read(TAGS)
-        registers[:_WORDS] = struct.unpack(f">{_WORDS}H", _IMAGE.pack(*floats, int(mode)))
+        try:
+            if written:
+                return await _write(link, address, written)
+            values = zip(TAGS, await link.read(TAGS), strict=True)
+        except ConnectionError:
+            return ExcCodes.GATEWAY_NO_RESPONSE
+        image = _IMAGE.pack(*(int(value) if tag in WORD_TAGS else value for tag, value in values))
+        registers[:_WORDS] = struct.unpack(f">{_WORDS}H", image)
         return None
 
     block = SimData(0, count=_WORDS, values=0, datatype=DataType.REGISTERS)
@@ -50,13 +56,13 @@ async def serve_modbus(plc: Plc, port: int) -> AsyncIterator[int]:
         await server.shutdown()  # type: ignore[no-untyped-call]
 
 
-def _write(plc: Plc, address: int, words: list[int] | list[bool]) -> ExcCodes | None:
+async def _write(link: Link, address: int, words: list[int] | list[bool]) -> ExcCodes | None:
     data = struct.pack(f">{len(words)}H", *words)
     try:
         while data:
             tag = _TAG_AT[address]
             field = struct.Struct(">" + _FORMATS[tag])
-            plc.write(tag, field.unpack_from(data)[0])
+            await link.write(tag, field.unpack_from(data)[0])
             address, data = address + field.size // 2, data[field.size :]
     except (KeyError, PermissionError, struct.error):
         return ExcCodes.ILLEGAL_ADDRESS

@@ -8,12 +8,12 @@ from datetime import UTC
 from asyncua import Server, ua
 from asyncua.common.callback import CallbackType, ServerItemCallback
 
-from hil_sim.plc import TAGS, WRITABLE_TAGS, Plc
+from hil_sim.link import Link
+from hil_sim.plc import TAGS, WORD_TAGS, WRITABLE_TAGS
 
 NAMESPACE = "urn:bumpless:simulator"
-_NODE_NAMES = dict(
-    zip(TAGS, ("PV", "SP", "OP", "Gain", "Integral", "Derivative", "ManualOP", "Mode"), strict=True)
-)
+_NODE_NAMES = {tag: tag.capitalize() for tag in TAGS}
+_NODE_NAMES |= {"pv": "PV", "sp": "SP", "op": "OP", "manual_op": "ManualOP"}
 _PUBLISH_FOR_SUBSCRIBERS_S = 0.1
 
 
@@ -22,21 +22,21 @@ def node_ids(loop_name: str) -> dict[str, str]:
 
 
 @asynccontextmanager
-async def serve_opcua(plc: Plc, loop_name: str, port: int) -> AsyncIterator[str]:
-    """Yields the endpoint. The system picks the port if `port` is 0."""
+async def serve_opcua(link: Link, loop_name: str, port: int) -> AsyncIterator[int]:
+    """Yields the port in use, which the system picks if `port` is 0."""
     server = Server()
     await server.init()
     server.set_endpoint(f"opc.tcp://127.0.0.1:{port}")
     server.set_server_name("Bumpless simulated PLC")
     server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
     server.set_identity_tokens([ua.AnonymousIdentityToken])
-    mirror = _Mirror(server, plc, loop_name)
+    mirror = _Mirror(server, link, loop_name)
     await mirror.create_nodes()
     async with server:
         publisher = asyncio.create_task(mirror.publish_for_ever())
         try:
             assert server.bserver is not None
-            yield f"opc.tcp://127.0.0.1:{server.bserver.port}"
+            yield server.bserver.port
         finally:
             publisher.cancel()
 
@@ -44,9 +44,9 @@ async def serve_opcua(plc: Plc, loop_name: str, port: int) -> AsyncIterator[str]
 class _Mirror:
     """Keeps the server's nodes and the PLC's tags in step."""
 
-    def __init__(self, server: Server, plc: Plc, loop_name: str) -> None:
+    def __init__(self, server: Server, link: Link, loop_name: str) -> None:
         self._server = server
-        self._plc = plc
+        self._link = link
         self._loop_name = loop_name
         self._tags = {ua.NodeId.from_string(id_): tag for tag, id_ in node_ids(loop_name).items()}
 
@@ -57,17 +57,22 @@ class _Mirror:
         for node_id, tag in self._tags.items():
             node = await folder.add_variable(node_id, f"2:{_NODE_NAMES[tag]}", _variant(tag, 0))
             await node.set_writable(tag in WRITABLE_TAGS)
-        self._server.subscribe_server_callback(CallbackType.PreRead, self._publish)
+        self._server.subscribe_server_callback(CallbackType.PreRead, self._on_read)
         self._server.subscribe_server_callback(CallbackType.PostWrite, self._on_write)
 
     async def publish_for_ever(self) -> None:
         while True:
-            await self._publish()
+            await self._publish(self._link.plc.read(TAGS))
             await asyncio.sleep(_PUBLISH_FOR_SUBSCRIBERS_S)
 
-    async def _publish(self, *_: object) -> None:
+    async def _on_read(self, event: ServerItemCallback, _: object) -> None:
+        # A client's keep-alive reads the server's state, and is no sample.
+        if any(item.NodeId in self._tags for item in event.request_params.NodesToRead):
+            await self._publish(await self._link.read(TAGS))
+
+    async def _publish(self, values: list[float]) -> None:
         now = ua.DateTime.now(UTC)
-        for (node_id, tag), value in zip(self._tags.items(), self._plc.read(TAGS), strict=True):
+        for (node_id, tag), value in zip(self._tags.items(), values, strict=True):
             data = ua.DataValue(_variant(tag, value), SourceTimestamp=now)
             await self._server.write_attribute_value(node_id, data)
 
@@ -75,13 +80,22 @@ class _Mirror:
         results = event.response_params
         for index, item in enumerate(event.request_params.NodesToWrite):
             if item.NodeId in self._tags and results[index].is_good():
-                try:
-                    self._plc.write(self._tags[item.NodeId], float(item.Value.Value.Value))
-                except (TypeError, ValueError):
-                    results[index] = ua.StatusCode(ua.UInt32(ua.StatusCodes.BadOutOfRange))
+                status = await self._write(self._tags[item.NodeId], item.Value.Value.Value)
+                results[index] = ua.StatusCode(ua.UInt32(status))
+
+    async def _write(self, tag: str, value: float) -> int:
+        try:
+            await self._link.write(tag, float(value))
+        except (TypeError, ValueError):
+            return ua.StatusCodes.BadOutOfRange
+        except PermissionError:
+            return ua.StatusCodes.BadNotWritable
+        except ConnectionError:
+            return ua.StatusCodes.BadNoCommunication
+        return ua.StatusCodes.Good
 
 
 def _variant(tag: str, value: float) -> ua.Variant:
-    if tag == "mode":
+    if tag in WORD_TAGS:
         return ua.Variant(int(value), ua.VariantType.UInt16)
     return ua.Variant(float(value), ua.VariantType.Float)

@@ -23,6 +23,9 @@ class GenericIdealBlock:
     op: float = 50.0
     manual_op: float = 50.0
     mode: float = AUTO
+    op_limits: tuple[float, float] = (0.0, 100.0)
+    override: float | None = None
+    """An output that other logic forces, while the mode still shows auto."""
     _i_term: float = 50.0
     _d_term: float = 0.0
     _last_pv: float | None = None
@@ -31,11 +34,11 @@ class GenericIdealBlock:
         sign = 1.0 if self.reverse else -1.0
         p_term = self.gain * sign * (self.sp - pv)
         self._differentiate(sign * pv)
-        if self.mode == AUTO:
+        if self.mode == AUTO and self.override is None:
             self._integrate(p_term)
-            self.op = _clamp(p_term + self._i_term + self._d_term)
+            self.op = self._clamp(p_term + self._i_term + self._d_term)
         else:
-            self.op = _clamp(self.manual_op)
+            self.op = self._clamp(self.manual_op if self.override is None else self.override)
             self._i_term = self.op - p_term - self._d_term
         return self.op
 
@@ -52,8 +55,8 @@ class GenericIdealBlock:
             return
         output = p_term + self._i_term + self._d_term
         wanted = p_term * self.scan_s / self.integral
-        self._i_term += min(max(wanted, min(-output, 0.0)), max(100.0 - output, 0.0))
+        low, high = self.op_limits
+        self._i_term += min(max(wanted, min(low - output, 0.0)), max(high - output, 0.0))
 
-
-def _clamp(percent: float) -> float:
-    return min(max(percent, 0.0), 100.0)
+    def _clamp(self, percent: float) -> float:
+        return min(max(percent, self.op_limits[0]), self.op_limits[1])

@@ -1,31 +1,28 @@
 """One simulated loop, scanned on a clock and seen through named tags."""
 
+import heapq
+import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 from hil_sim.field import Sensor, Valve
 from hil_sim.pid_block import GenericIdealBlock
 from hil_sim.plant import Plant
-from hil_sim.spec import LoopSpec
+from hil_sim.record import By, Scan, Shown, Written
+from hil_sim.spec import Kind, LoopSpec
+from hil_sim.watchdog import BITS, Watchdog
 
-TAGS = ("pv", "sp", "op", "gain", "integral", "derivative", "manual_op", "mode")
+REAL_TAGS = ("pv", "sp", "op", "gain", "integral", "derivative", "manual_op")
+WORD_TAGS = ("mode", "permissive", "heartbeat", "arm")
+TAGS = REAL_TAGS + WORD_TAGS
+WATCHDOG_TAGS = ("heartbeat", "arm")
 WRITABLE_TAGS = frozenset(TAGS) - {"pv", "op"}
 
 _REST = 50.0
 _PERCENT = (0.0, 100.0)
 
-
-class Scan(NamedTuple):
-    """One scan as the PLC saw it, in % of range. `true_pv` is free of sensor faults."""
-
-    time_s: float
-    true_pv: float
-    pv: float
-    sp: float
-    op: float
-    gain: float
-    integral: float
+Rule = tuple[str, Callable[[float], float]]
+"""A tag, and what the block makes of its value."""
 
 
 class Plc:
@@ -41,66 +38,142 @@ class Plc:
         pv_range: tuple[float, float] = _PERCENT,
         op_range: tuple[float, float] = _PERCENT,
     ) -> None:
-        start = spec.controller
-        self.scan_s = start.scan_s
+        self.spec = spec
+        self.scan_s = spec.controller.scan_s
         self.scans: list[Scan] = []
+        self.traffic: list[Written | Shown] = []
+        self.sensor = Sensor(spec.sensor, seed)
+        self.block = self._new_block()
+        self.watchdog = Watchdog(spec.controller.watchdog_s)
+        self.faults_met: list[tuple[float, Kind]] = []
+        self.running = True
+        self.restarted_s = -math.inf
+        self.permissive = 1.0
+        self.plant_gain = 1.0
+        self.pv_code: float | None = None
+        """Shown in place of PV, while the block holds its output."""
+        self.rules_on_write: list[Rule] = []
+        self.rules_on_scan: list[Rule] = []
         self._record = record
         self._clock = clock
         # Half a scan off the beat, so that rounding never decides if a read falls before a scan.
-        self._started_s = clock() - start.scan_s / 2
+        self._started_s = clock() - self.scan_s / 2
         self._scans_done = 0
+        self._catching_up_s: float | None = None
+        self._agenda: list[tuple[float, int, Callable[[], None]]] = []
+        self._order = itertools.count()
         self._ranges = {"pv": pv_range, "sp": pv_range, "op": op_range, "manual_op": op_range}
-        self._plant = Plant(spec.plant, start.scan_s)
-        self._sensor = Sensor(spec.sensor, seed)
+        self._plant = Plant(spec.plant, self.scan_s)
         self._valve = Valve(spec.valve, _REST)
-        self._block = GenericIdealBlock(
-            start.scan_s, spec.action == "reverse", start.kc, start.ti_s, start.td_s
-        )
-        self._loads = [(spec.load.at_s, spec.load.size)]
+        self._load = 0.0
         self._true_pv = self._pv = _REST
+        self.at(spec.load.at_s, lambda: self.add_load(spec.load.size))
 
     @property
     def time_s(self) -> float:
+        if self._catching_up_s is not None:
+            return self._catching_up_s
         return self._clock() - self._started_s
 
     def read(self, tags: Sequence[str]) -> list[float]:
         self.catch_up()
         return [self._value(tag) for tag in tags]
 
-    def write(self, tag: str, value: float) -> None:
+    def write(self, tag: str, value: float, by: By = By.OPERATOR) -> None:
         if tag not in WRITABLE_TAGS:
             raise PermissionError(f"{tag} is not writable")
         if not math.isfinite(value):
             raise ValueError(f"{tag} takes no {value}")
         self.catch_up()
-        low, high = self._ranges.get(tag, _PERCENT)
-        setattr(self._block, tag, (value - low) * (100.0 / (high - low)))
+        self._set(tag, value, by)
+        self._apply(self.rules_on_write)
+
+    def note(self, entry: Written | Shown) -> None:
+        if self._record:
+            self.traffic.append(entry)
+
+    def at(self, time_s: float, action: Callable[[], None]) -> None:
+        heapq.heappush(self._agenda, (time_s, next(self._order), action))
 
     def add_load(self, size: float) -> None:
         """From now on, add a step to the plant's input."""
-        self._loads.append((self.time_s, size))
+        self.catch_up()
+        self._load += size
+
+    def start(self, *, cold: bool) -> None:
+        """A cold start loads the program's own values, and a warm one keeps what was there."""
+        self.running, self.restarted_s = True, self.time_s
+        self.watchdog.restart()
+        if cold:
+            self.block, self.watchdog = self._new_block(), Watchdog(self.watchdog.timeout_s)
+            for tag in (*BITS, "manual_op", "mode"):
+                self.note(Written(self.time_s, By.RESTART, tag, self._value(tag)))
 
     def catch_up(self) -> None:
-        while self._scans_done * self.scan_s <= self.time_s:
-            self._scan(self._scans_done * self.scan_s)
-            self._scans_done += 1
+        if self._catching_up_s is not None:
+            return
+        now_s = self.time_s
+        while True:
+            scan_s = self._scans_done * self.scan_s
+            if self._agenda and self._agenda[0][0] <= min(scan_s, now_s):
+                self._catching_up_s, _, action = heapq.heappop(self._agenda)
+                action()
+            elif scan_s <= now_s:
+                self._catching_up_s = scan_s
+                self._scan(scan_s)
+                self._scans_done += 1
+            else:
+                self._catching_up_s = None
+                return
+
+    def _new_block(self) -> GenericIdealBlock:
+        start, reverse = self.spec.controller, self.spec.action == "reverse"
+        return GenericIdealBlock(start.scan_s, reverse, start.kc, start.ti_s, start.td_s)
+
+    def _home_of(self, tag: str) -> object:
+        if tag in WATCHDOG_TAGS:
+            return self.watchdog
+        return self if tag == "permissive" else self.block
 
     def _value(self, tag: str) -> float:
         if tag not in TAGS:
             raise KeyError(tag)
-        value: float = self._pv if tag == "pv" else getattr(self._block, tag)
+        if tag == "pv" and self.pv_code is not None:
+            return self.pv_code
+        value: float = self._pv if tag == "pv" else getattr(self._home_of(tag), tag)
         low, high = self._ranges.get(tag, _PERCENT)
         return low + value * ((high - low) / 100.0)
 
+    def _set(self, tag: str, value: float, by: By) -> None:
+        low, high = self._ranges.get(tag, _PERCENT)
+        inner = int(value) if tag in WORD_TAGS else (value - low) * (100.0 / (high - low))
+        setattr(self._home_of(tag), tag, inner)
+        self.note(Written(self.time_s, by, tag, value))
+
+    def _apply(self, rules: list[Rule]) -> None:
+        for tag, rule in rules:
+            if abs((wanted := rule(self._value(tag))) - self._value(tag)) > 1e-12:
+                self._set(tag, wanted, By.BLOCK)
+
     def _scan(self, time_s: float) -> None:
-        block = self._block
-        self._pv = self._sensor.measure(self._true_pv, time_s)
-        position = self._valve.move(block.scan(self._pv))
+        block = self.block
+        self._pv = self.sensor.measure(self._true_pv, time_s)
+        if self.running:
+            self._run_program(time_s)
+        position = self._valve.move(block.op)
         if self._record:
             self.scans.append(
                 Scan(
                     time_s, self._true_pv, self._pv, block.sp, block.op, block.gain, block.integral
                 )
             )
-        load = sum(size for at_s, size in self._loads if at_s <= time_s)
-        self._true_pv = _REST + self._plant.step(position - _REST + load)
+        plant_input = self.plant_gain * (position - _REST + self._load)
+        self._true_pv = _REST + self._plant.step(plant_input)
+
+    def _run_program(self, time_s: float) -> None:
+        self._apply(self.rules_on_scan)
+        guarded = {tag: self._value(tag) for tag in BITS}
+        for tag, value in self.watchdog.scan(guarded, time_s).items():
+            self._set(tag, value, By.WATCHDOG)
+        if self.pv_code is None:
+            self.block.scan(self._pv)

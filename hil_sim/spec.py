@@ -1,5 +1,6 @@
 """What a plant file says about the simulated loop."""
 
+from enum import StrEnum
 from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
@@ -43,23 +44,99 @@ class ControllerSpec(Section):
     ti_s: NotNegative = Field(description="the starting integral time in seconds, e.g. 60")
     td_s: NotNegative = 0.0
     action: Literal["reverse", "direct"] | None = None
+    watchdog_s: Positive = 10.0
 
 
 class SensorSpec(Section):
     noise: NotNegative = 0.0
     noise_lag_s: NotNegative = 0.0
     quantum: NotNegative = 0.0
+    deadband: NotNegative = 0.0
     drift_per_s: Number = 0.0
 
 
 class ValveSpec(Section):
     backlash: NotNegative = 0.0
     stiction: NotNegative = 0.0
+    dead_below: NotNegative = 0.0
 
 
 class LoadSpec(Section):
     at_s: NotNegative = 0.0
     size: Number = 0.0
+
+
+class Kind(StrEnum):
+    """docs/files.md says what each fault does."""
+
+    SPIKE = "spike"
+    BAD_PV = "bad-pv"
+    FROZEN_PV = "frozen-pv"
+    LOAD = "load"
+    PLANT_GAIN = "plant-gain"
+    OUTPUT_CLAMP = "output-clamp"
+    OVERRIDE = "override"
+    NO_PERMISSIVE = "no-permissive"
+    TAKEOVER = "takeover"
+    CLAMP = "clamp"
+    CLAMP_ON_SCAN = "clamp-on-scan"
+    ROUNDING = "rounding"
+    RESTART = "restart"
+    COLD_RESTART = "cold-restart"
+    LINK_DOWN = "link-down"
+    LINK_SILENT = "link-silent"
+    LINK_SLOW = "link-slow"
+    LOST_READ = "lost-read"
+    LOST_WRITE = "lost-write"
+    LOST_REPLY = "lost-reply"
+    LATE_WRITE = "late-write"
+    REFUSED_WRITE = "refused-write"
+    IGNORED_WRITE = "ignored-write"
+
+
+_NEEDED_KEYS = {
+    Kind.SPIKE: ("value",),
+    Kind.LOAD: ("value",),
+    Kind.PLANT_GAIN: ("value",),
+    Kind.OUTPUT_CLAMP: ("range",),
+    Kind.OVERRIDE: ("value",),
+    Kind.TAKEOVER: ("tag", "value"),
+    Kind.CLAMP: ("tag", "range"),
+    Kind.CLAMP_ON_SCAN: ("tag", "range"),
+    Kind.ROUNDING: ("tag", "value"),
+    Kind.RESTART: ("for_s",),
+    Kind.COLD_RESTART: ("for_s",),
+    Kind.LINK_SLOW: ("value",),
+    Kind.LATE_WRITE: ("for_s",),
+}
+
+
+class FaultSpec(Section):
+    kind: Kind = Field(description='the kind of fault, e.g. "link-silent"')
+    after_write: int = Field(0, strict=True, ge=0)
+    at_s: NotNegative = 0.0
+    for_s: Positive | None = None
+    every_s: Annotated[float, Field(strict=True, ge=0.01)] | None = None
+    tag: Literal["sp", "gain", "integral", "derivative", "manual_op", "mode"] | None = None
+    value: Number | None = None
+    range: tuple[Number, Number] | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if missing := [k for k in _NEEDED_KEYS.get(self.kind, ()) if getattr(self, k) is None]:
+            raise ValueError(f"has no {' or '.join(missing)}, which a {self.kind} needs. Add it")
+        if self.range and self.range[0] > self.range[1]:
+            raise ValueError("has a range that falls. Write it as [low, high]")
+        if self.kind in (Kind.ROUNDING, Kind.LINK_SLOW) and (self.value or 0) <= 0:
+            raise ValueError(f"has a value of {self.value:g}. Give a {self.kind} one above 0")
+        if self.tag == "mode" and (self.kind is not Kind.TAKEOVER or self.value not in (0, 1)):
+            raise ValueError("sets the mode, which only a takeover can. Use a value of 0 or 1")
+        return self
+
+    def __str__(self) -> str:
+        keys = self.model_dump(exclude_defaults=True, exclude={"kind"})
+        shown = (f"{k} {v:.4g}" if isinstance(v, float) else f"{k} {v}" for k, v in keys.items())
+        return f"{self.kind} ({', '.join(shown)})"
 
 
 class LoopSpec(Section):
@@ -68,6 +145,7 @@ class LoopSpec(Section):
     sensor: SensorSpec = SensorSpec()
     valve: ValveSpec = ValveSpec()
     load: LoadSpec = LoadSpec()
+    faults: tuple[FaultSpec, ...] = Field((), description="[[faults]] tables, each with a kind")
 
     @property
     def action(self) -> Literal["reverse", "direct"]:

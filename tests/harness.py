@@ -7,10 +7,13 @@ import math
 from agent.cli.simulation import PlantFile
 from agent.controller.block import Block
 from agent.runtime.runner import Runner
+from agent.site.schema import AgentSection
 from agent.store.database import Database
 from agent.store.journal import Journal
 from drivers.memory import MemoryDriver
+from hil_sim.faults import faulty_link, inject
 from hil_sim.plc import Plc
+from hil_sim.spec import FaultSpec
 from hil_sim.virtual_time import run_on_virtual_time
 
 HEATER = {
@@ -22,9 +25,9 @@ HEATER = {
 WRITTEN = ("sp", "gain", "integral", "derivative")
 
 
-def heater(**changes):
-    tables = {*HEATER, *changes}
-    return PlantFile.model_validate({t: HEATER.get(t, {}) | changes.get(t, {}) for t in tables})
+def heater(faults=(), **changes):
+    tables = {t: HEATER.get(t, {}) | changes.get(t, {}) for t in {*HEATER, *changes}}
+    return PlantFile.model_validate(tables | {"faults": faults})
 
 
 class Wire:
@@ -33,33 +36,40 @@ class Wire:
         self.writes = []
         self.down = False
         self.overrides = {}
-        self.on_write = plc.write
+        self.link = faulty_link(plc)
+        self.on_write = None
 
-    def read(self, tags):
+    async def read(self, tags):
         if self.down:
             raise ConnectionError("the link is down")
-        values = self.plc.read(tags)
+        values = await self.link.read(tags)
         return [self.overrides.get(tag, value) for tag, value in zip(tags, values, strict=True)]
 
-    def write(self, tag, value):
+    async def write(self, tag, value):
         if self.down:
             raise ConnectionError("the link is down")
         self.writes.append((tag, value))
-        self.on_write(tag, value)
+        if self.on_write:
+            self.on_write(tag, value)
+        else:
+            await self.link.write(tag, value)
 
 
 class Bench:
-    def __init__(self, state_dir, plant, seed=0, loop=None, **scales):
+    def __init__(self, state_dir, plant, seed=0, loop=None, watchdog=False, **scales):
         self.plc = Plc(plant, asyncio.get_running_loop().time, seed=seed, record=True, **scales)
         self.wire = Wire(self.plc)
-        self.loop = plant.loop().model_copy(update=(loop or {}) | scales)
+        self.loop = plant.loop(watchdog=watchdog).model_copy(update=(loop or {}) | scales)
         self.database = Database(state_dir, durable=False)
         self.runner = self.new_runner()
         self.found = self.tags()
 
     def new_runner(self, device="memory"):
         block = Block("TIC101", self.loop, MemoryDriver(self.wire), device)
-        return Runner(block, self.database, restore_timeout_s=60)
+        return Runner(block, self.database, AgentSection(restore_timeout_s=60))
+
+    def inject(self, kind, **keys):
+        inject(self.wire.link, [FaultSpec(kind=kind, **keys)])
 
     def tags(self):
         return dict(zip(WRITTEN, self.plc.read(WRITTEN), strict=True))

@@ -56,6 +56,11 @@ ProtocolOption = Annotated[Protocol, typer.Option(case_sensitive=False, help="Th
 MethodOption = Annotated[Method, typer.Option(case_sensitive=False, help="The test to run.")]
 ControllerOption = Annotated[Controller, typer.Option(case_sensitive=False, help="What to tune.")]
 SeedOption = Annotated[int, typer.Option(min=0, help="Picks the noise.")]
+FaultSeedOption = Annotated[int | None, typer.Option(min=0, help="Adds faults, drawn from this.")]
+LoopArgument = Annotated[str, typer.Argument(metavar="LOOP", help="Its name in the site file.")]
+VerifyFlag = Annotated[
+    bool, typer.Option("--verify", help="Try the new settings with a setpoint step.")
+]
 DetuneOption = Annotated[
     float,
     typer.Option(
@@ -114,8 +119,9 @@ def check(site: SiteArgument, loop: AnyLoop = None, json: JsonFlag = False) -> N
 @app.command()
 def tune(
     site: SiteArgument,
-    loop: Annotated[str, typer.Argument(metavar="LOOP", help="The loop's name in the site file.")],
+    loop: LoopArgument,
     apply: Annotated[bool, typer.Option("--apply", help="Also write the new settings.")] = False,
+    verify: VerifyFlag = False,
     method: MethodOption = Method.OVERSHOOT,
     controller: ControllerOption = Controller.PI,
     detune: DetuneOption = 1.0,
@@ -124,19 +130,28 @@ def tune(
     """Test a live loop, restore it, and propose settings. Ctrl-C stops and restores."""
     from agent.cli.jobs import run_tune
 
-    raise typer.Exit(run_tune(site, loop, detune, apply, as_json=json))
+    raise typer.Exit(run_tune(site, loop, detune, apply, verify, as_json=json))
 
 
 @app.command()
 def apply(
     site: SiteArgument,
     run: Annotated[str, typer.Argument(metavar="RUN", help="The id that tune or history shows.")],
+    verify: VerifyFlag = False,
     json: JsonFlag = False,
 ) -> None:
-    """Write a run's proposal to the controller, without a bump."""
+    """Write a run's proposal without a bump, watch the loop, and roll back on trouble."""
     from agent.cli.jobs import run_apply
 
-    raise typer.Exit(run_apply(site, run, as_json=json))
+    raise typer.Exit(run_apply(site, run, verify, as_json=json))
+
+
+@app.command()
+def rollback(site: SiteArgument, loop: LoopArgument, json: JsonFlag = False) -> None:
+    """Undo the loop's last apply."""
+    from agent.cli.jobs import run_rollback
+
+    raise typer.Exit(run_rollback(site, loop, as_json=json))
 
 
 @app.command()
@@ -166,17 +181,19 @@ def plc(
     opcua_port: Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free one.")] = 4840,
     modbus_port: Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free one.")] = 5020,
     seed: SeedOption = 0,
+    fault_seed: FaultSeedOption = None,
 ) -> None:
     """Serve a simulated PLC on loopback, over OPC UA and Modbus."""
     from agent.cli.plc import serve_plc
 
-    raise typer.Exit(serve_plc(plant, opcua_port, modbus_port, seed))
+    raise typer.Exit(serve_plc(plant, opcua_port, modbus_port, seed, fault_seed))
 
 
 @app.command()
 def simulate(
     plant: PlantArgument,
     seed: SeedOption = 0,
+    fault_seed: FaultSeedOption = None,
     method: MethodOption = Method.OVERSHOOT,
     controller: ControllerOption = Controller.PI,
     detune: DetuneOption = 1.0,
@@ -185,7 +202,7 @@ def simulate(
     """Run a whole test on a simulated plant, on virtual time."""
     from agent.cli.jobs import run_simulate
 
-    raise typer.Exit(run_simulate(plant, seed, detune, as_json=json))
+    raise typer.Exit(run_simulate(plant, seed, fault_seed, detune, as_json=json))
 
 
 @bench.command("overshoot")

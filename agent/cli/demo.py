@@ -1,24 +1,20 @@
 """`bumpless demo`: the real runner and a real driver, against a simulated PLC on loopback."""
 
 import asyncio
-from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
 import numpy as np
 
 from agent.cli import output
 from agent.cli.chart import Chart, Line, span_of
+from agent.cli.loopback import over_the_wire
 from agent.cli.progress import live_trend, on_stop_signal, show_trend
-from agent.cli.simulation import LOOP_NAME, PlantFile, throwaway_runner
+from agent.cli.simulation import PlantFile, throwaway_runner
 from agent.controller.block import Block
 from agent.experiments.rig import Stretch, Trace
-from agent.runtime.connections import open_link
 from agent.runtime.result import Outcome, Result
 from agent.runtime.runner import Runner
-from agent.site.schema import Connection, Limits, ModbusTcpConnection, OpcUaConnection
-from hil_sim.modbus_server import REGISTERS, serve_modbus
-from hil_sim.opcua_server import node_ids, serve_opcua
+from agent.site.schema import Limits
 from hil_sim.plc import Plc
 from hil_sim.spec import ControllerSpec, PlantSpec, SensorSpec
 
@@ -31,7 +27,6 @@ _PLANT = PlantFile(
 )
 _LOAD = 6.0
 _WATCH_LOAD_S = 8.0
-_SETTLE_S = 1.5
 
 
 @dataclass
@@ -52,10 +47,9 @@ def run_demo(protocol: str, *, as_json: bool) -> int:
 
 async def _demo(protocol: str) -> _Record:
     plc = Plc(_PLANT, asyncio.get_running_loop().time)
-    async with _served(plc, protocol) as (connection, tags), open_link(connection) as link:
-        block = link.block(LOOP_NAME, _PLANT.loop(tags))
+    async with over_the_wire(plc, _PLANT, protocol) as block:
         with throwaway_runner(block) as runner:
-            runner.status.announce(f"A simulated PLC is running at {link.device}")
+            runner.status.announce(f"A simulated PLC is running at {block.device}")
             with on_stop_signal(runner.abort), live_trend(runner.status):
                 return await _before_and_after(plc, block, runner)
 
@@ -66,26 +60,9 @@ async def _before_and_after(plc: Plc, block: Block, runner: Runner) -> _Record:
     if record.result.run and record.result.outcome is Outcome.PROPOSED:
         record.result = await runner.apply(record.result.run)
     if record.result.outcome is Outcome.APPLIED:
-        await asyncio.sleep(_SETTLE_S)
         after = await _load_step(plc, block, runner, "new")
         record.after = None if runner.is_aborted else after
     return record
-
-
-@asynccontextmanager
-async def _served(
-    plc: Plc, protocol: str
-) -> AsyncIterator[tuple[Connection, Mapping[str, object]]]:
-    if protocol == "opcua":
-        async with serve_opcua(plc, LOOP_NAME, port=0) as endpoint:
-            yield OpcUaConnection(protocol="opcua", endpoint=endpoint), node_ids(LOOP_NAME)
-    else:
-        tags = {
-            tag: {"register": register, "type": "uint16" if tag == "mode" else "float32"}
-            for tag, register in REGISTERS.items()
-        }
-        async with serve_modbus(plc, port=0) as port:
-            yield ModbusTcpConnection(protocol="modbus-tcp", host="127.0.0.1", port=port), tags
 
 
 async def _load_step(plc: Plc, block: Block, runner: Runner, which: str) -> Stretch:

@@ -1,4 +1,4 @@
-"""The commands that hand a loop to the runner: tune, apply, recover and simulate."""
+"""The commands that hand a loop to the runner: tune, apply, rollback, recover and simulate."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -16,12 +16,18 @@ from agent.runtime.runner import Runner
 from agent.site.loader import SiteFile
 from agent.store.database import Database
 from agent.store.journal import Journal
+from agent.store.locks import host_lock_dir
 from agent.store.runs import Runs
 from hil_sim.virtual_time import run_on_virtual_time
 
 
 @output.with_clear_errors
-def run_tune(path: Path, loop: str, detune: float, apply: bool, *, as_json: bool) -> int:
+def run_tune(
+    path: Path, loop: str, detune: float, apply: bool, verify: bool, *, as_json: bool
+) -> int:
+    if verify and not apply:
+        message = "--verify tries new settings in the controller, so it needs --apply."
+        return output.fail(Reason.BAD_USAGE, message, as_json)
     site = SiteFile.load(path)
     site.loop(loop)
 
@@ -29,29 +35,43 @@ def run_tune(path: Path, loop: str, detune: float, apply: bool, *, as_json: bool
         async with _attended_runner(site, loop, database) as runner:
             result, trace = await runner.tune(detune), runner.status.trace
             if apply and result.run and result.outcome is Outcome.PROPOSED:
-                result = await runner.apply(result.run)
+                result = await runner.apply(result.run, verify=verify)
             return result, trace
 
     with closing(Database(site.state_dir)) as database:
         result, trace = asyncio.run(job(database))
     show_trend(trace, as_json)
-    quoted = f'"{path}"' if " " in str(path) else path
-    return output.report(result, as_json, f"To write them: bumpless apply {quoted} {result.run}")
+    return output.report(result, as_json, _next_step(path, result))
 
 
 @output.with_clear_errors
-def run_apply(path: Path, run_id: str, *, as_json: bool) -> int:
+def run_apply(path: Path, run_id: str, verify: bool, *, as_json: bool) -> int:
     site = SiteFile.load(path)
 
     async def job(loop: str, database: Database) -> Result:
         async with _attended_runner(site, loop, database) as runner:
-            return await runner.apply(run_id)
+            return await runner.apply(run_id, verify=verify)
 
     with closing(Database(site.state_dir)) as database:
         if (run := Runs(database).get(run_id)) is None:
             message = f"There is no run {run_id}. `bumpless history {path}` lists the runs."
             return output.fail(Reason.BAD_USAGE, message, as_json)
-        return output.report(asyncio.run(job(run.loop, database)), as_json)
+        result = asyncio.run(job(run.loop, database))
+    return output.report(result, as_json, _next_step(path, result))
+
+
+@output.with_clear_errors
+def run_rollback(path: Path, loop: str, *, as_json: bool) -> int:
+    site = SiteFile.load(path)
+    site.loop(loop)
+
+    async def job(database: Database) -> Result:
+        async with _runner(site, loop, database) as runner:
+            with on_stop_signal(_cannot_interrupt):
+                return await runner.rollback()
+
+    with closing(Database(site.state_dir)) as database:
+        return output.report(asyncio.run(job(database)), as_json)
 
 
 @output.with_clear_errors
@@ -62,8 +82,7 @@ def run_recover(path: Path, moved: bool) -> int:
         if loop not in site.site.loops:
             output.say(f"{loop}: a restore is open, but {path} has no such loop. Add it.", "red")
             return output.NOT_RESTORED
-        async with open_link(site.connection_of(loop)) as link:
-            runner = Runner(link.block(loop, site.loop(loop)), database, site.restore_timeout_s)
+        async with _runner(site, loop, database) as runner:
             result = await runner.recover(moved=moved)
         if result is None:
             return output.OK
@@ -72,7 +91,7 @@ def run_recover(path: Path, moved: bool) -> int:
 
     async def all_jobs(loops: set[str], database: Database) -> list[int]:
         # Side by side, so that one dead PLC does not keep the other loops waiting.
-        with on_stop_signal(lambda: output.say("A restore cannot be interrupted.", stderr=True)):
+        with on_stop_signal(_cannot_interrupt):
             return await asyncio.gather(*(job(loop, database) for loop in sorted(loops)))
 
     with closing(Database(site.state_dir)) as database:
@@ -83,8 +102,10 @@ def run_recover(path: Path, moved: bool) -> int:
 
 
 @output.with_clear_errors
-def run_simulate(path: Path, seed: int, detune: float, *, as_json: bool) -> int:
-    plant = PlantFile.read(path)
+def run_simulate(
+    path: Path, seed: int, fault_seed: int | None, detune: float, *, as_json: bool
+) -> int:
+    plant = PlantFile.read(path).with_faults_from(fault_seed)
 
     async def job() -> tuple[Result, Trace]:
         with simulated(plant, seed) as (_, runner), on_stop_signal(runner.abort):
@@ -95,9 +116,27 @@ def run_simulate(path: Path, seed: int, detune: float, *, as_json: bool) -> int:
     return output.report(result, as_json)
 
 
+def _next_step(path: Path, result: Result) -> str:
+    site, loop = (f'"{word}"' if " " in word else word for word in (str(path), result.loop or ""))
+    return {
+        Outcome.PROPOSED: f"To write them: bumpless apply {site} {result.run}",
+        Outcome.APPLIED: f"To undo it: bumpless rollback {site} {loop}",
+    }.get(result.outcome, "")
+
+
+def _cannot_interrupt() -> None:
+    output.say("A restore cannot be interrupted.", stderr=True)
+
+
+@asynccontextmanager
+async def _runner(site: SiteFile, loop: str, database: Database) -> AsyncIterator[Runner]:
+    async with open_link(site.connection_of(loop)) as link:
+        block = link.block(loop, site.loop(loop))
+        yield Runner(block, database, site.site.agent, host_lock_dir())
+
+
 @asynccontextmanager
 async def _attended_runner(site: SiteFile, loop: str, database: Database) -> AsyncIterator[Runner]:
-    async with open_link(site.connection_of(loop)) as link:
-        runner = Runner(link.block(loop, site.loop(loop)), database, site.restore_timeout_s)
+    async with _runner(site, loop, database) as runner:
         with on_stop_signal(runner.abort), live_trend(runner.status):
             yield runner

@@ -25,6 +25,7 @@ OK, REFUSED, BAD_INPUT, NOT_RESTORED = 0, 1, 2, 3
 _EXIT_STATUS = {
     Outcome.PROPOSED: OK,
     Outcome.APPLIED: OK,
+    Outcome.ROLLED_BACK: OK,
     Outcome.REFUSED: REFUSED,
     Outcome.ABORTED: REFUSED,
     Outcome.RESTORE_FAILED: NOT_RESTORED,
@@ -88,6 +89,8 @@ def report(result: Result, as_json: bool, next_step: str = "") -> int:
 
 
 def _show(result: Result, next_step: str) -> None:
+    if result.outcome is Outcome.ROLLED_BACK:
+        result = result.updated(settings=None, features=None)
     if result.settings:
         console().print(_settings_table(result))
     if features := result.features:
@@ -97,8 +100,8 @@ def _show(result: Result, next_step: str) -> None:
         )
     for warning in result.warnings:
         say(f"Warning: {warning}", "yellow")
-    say(result.message, "bold green" if result.settings else "bold red")
-    if next_step and result.outcome is Outcome.PROPOSED:
+    say(result.message, "bold green" if _EXIT_STATUS[result.outcome] == OK else "bold red")
+    if next_step:
         say(next_step)
 
 

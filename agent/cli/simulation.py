@@ -1,11 +1,13 @@
 """Joins the real runner to a simulated PLC. The runner gets the tags, and nothing of the plant."""
 
 import asyncio
+import random
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
 
+import structlog
 from pydantic import Field
 
 from agent.controller.block import Block
@@ -16,11 +18,15 @@ from agent.site.toml_file import Table
 from agent.site.validation import Problem, load_toml
 from agent.store.database import Database
 from drivers.memory import MemoryDriver
-from hil_sim.plc import TAGS, Plc
-from hil_sim.spec import LoopSpec
+from hil_sim.fault_draw import draw_faults
+from hil_sim.faults import faulty_link
+from hil_sim.plc import TAGS, WATCHDOG_TAGS, Plc
+from hil_sim.spec import FaultSpec, LoopSpec
 
 LOOP_NAME = "TIC101"
 _PERCENT = (0.0, 100.0)
+
+_log = structlog.get_logger()
 
 
 class PlantFile(LoopSpec):
@@ -30,8 +36,16 @@ class PlantFile(LoopSpec):
     def read(cls, path: Path) -> "PlantFile":
         return load_toml(path, cls, _plant_problems)
 
-    def loop(self, tags: Mapping[str, object] | None = None) -> Loop:
+    def with_faults_from(self, seed: int | None) -> "PlantFile":
+        if seed is None:
+            return self
+        drawn = draw_faults(random.Random(seed), self)
+        return self.model_copy(update={"faults": (*self.faults, *drawn)})
+
+    def loop(self, tags: Mapping[str, object] | None = None, *, watchdog: bool = False) -> Loop:
         """What an engineer would put in the site file for this loop."""
+        addresses = tags or {tag: tag for tag in TAGS}
+        named = {tag: at for tag, at in addresses.items() if watchdog or tag not in WATCHDOG_TAGS}
         return Loop(
             connection="plc",
             profile="generic-ideal",
@@ -40,8 +54,12 @@ class PlantFile(LoopSpec):
             pv_range=_PERCENT,
             op_range=_PERCENT,
             limits=self.limits,
-            tags=Tags.model_validate(tags or {tag: tag for tag in TAGS}),
+            tags=Tags.model_validate(named),
         )
+
+
+def announce_fault(fault: FaultSpec) -> None:
+    _log.info(f"Simulated fault: {fault}", loop=LOOP_NAME)
 
 
 def _plant_problems(plant: Table) -> Iterator[Problem]:
@@ -50,16 +68,17 @@ def _plant_problems(plant: Table) -> Iterator[Problem]:
 
 
 @contextmanager
-def throwaway_runner(block: Block) -> Iterator[Runner]:
+def throwaway_runner(block: Block, *, durable: bool = False) -> Iterator[Runner]:
     with (
         tempfile.TemporaryDirectory(prefix="bumpless-") as state_dir,
-        closing(Database(Path(state_dir), durable=False)) as database,
+        closing(Database(Path(state_dir), durable=durable)) as database,
     ):
-        yield Runner(block, database, AgentSection().restore_timeout_s)
+        yield Runner(block, database, AgentSection())
 
 
 @contextmanager
 def simulated(plant: PlantFile, seed: int, *, record: bool = False) -> Iterator[tuple[Plc, Runner]]:
     plc = Plc(plant, asyncio.get_running_loop().time, seed=seed, record=record)
-    with throwaway_runner(Block(LOOP_NAME, plant.loop(), MemoryDriver(plc), "memory")) as runner:
+    driver = MemoryDriver(faulty_link(plc, announce_fault))
+    with throwaway_runner(Block(LOOP_NAME, plant.loop(), driver, "memory")) as runner:
         yield plc, runner

@@ -8,10 +8,13 @@ from typing import Any
 
 from agent.controller.profile import GenericIdeal, Values
 from agent.site.schema import Loop, RegisterTag
-from drivers.base import Driver
+from drivers.base import Driver, Reading
 
 # A 32-bit float keeps about seven digits.
 _FLOAT32_TOLERANCE = 1e-6
+# Of its range. Transmitters run a few % over; error codes such as 0x8003 lie far outside.
+_MOST_PV_OVER_RANGE = 0.25
+_DECIMALS = (0.1, 0.01, 0.001)
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,6 +33,7 @@ class Block:
     def __init__(self, name: str, loop: Loop, driver: Driver[Any], device: str) -> None:
         self.name = name
         self.loop = loop
+        self.device = device
         self.profile = GenericIdeal(loop)
         self.addresses = {
             tag: address.as_register() if isinstance(address, RegisterTag) else address
@@ -49,6 +53,7 @@ class Block:
         clock = asyncio.get_running_loop().time
         readings = await self._driver.read(list(self.addresses.values()))
         by_tag = dict(zip(self.addresses, readings, strict=True))
+        by_tag["pv"] = self._without_error_code(by_tag["pv"])
         return Sample(
             clock(),
             {tag: reading.value for tag, reading in by_tag.items()},
@@ -59,12 +64,28 @@ class Block:
         """For the runtime's one write path alone."""
         await self._driver.write(self.addresses[tag], value)
 
+    def holds(self, sample: Sample, native: Values) -> bool:
+        return all(same(sample[tag], value) for tag, value in native.items())
+
     def is_rounding_of(self, tag: str, wanted: float, found: float) -> bool:
         """Whether a controller that was sent `wanted` could be holding it as `found`."""
+        miss = abs(found - wanted)
         if tag == "sp":
-            return abs(found - wanted) <= 0.0005 * self.loop.pv_span
-        one_decimal = min(0.05, 0.1 * abs(wanted))
-        return abs(found - wanted) <= max(0.02 * abs(wanted), one_decimal)
+            fine, coarse = 0.0005 * self.loop.pv_span, 0.1 * self.loop.limits.max_step
+        else:
+            fine, coarse = 0.02 * abs(wanted), 0.2 * abs(wanted)
+        # A larger miss could be an operator's change, so it must look just like rounding.
+        units = _DECIMALS if tag == "gain" else (1.0, *_DECIMALS)
+        is_nearest = any(
+            miss <= 0.5001 * unit and same(found, round(found / unit) * unit) for unit in units
+        )
+        return miss <= fine or (miss <= coarse and is_nearest)
+
+    def _without_error_code(self, pv: Reading) -> Reading:
+        low, high = self.loop.pv_range
+        if max(low - pv.value, pv.value - high) > _MOST_PV_OVER_RANGE * self.loop.pv_span:
+            return Reading.bad(f"reads {pv.value:.6g}, far outside its range, like an error code")
+        return pv
 
 
 def same(one: float, other: float) -> bool:

@@ -11,6 +11,7 @@ Values = Mapping[str, float]
 """Tag values by their name in the site file."""
 
 SETTING_TAGS = ("gain", "integral", "derivative")
+WRITTEN_TAGS = ("sp", *SETTING_TAGS)
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,23 @@ class GenericIdeal:
             ti_s=values["integral"] or math.inf,
             td_s=values["derivative"],
         )
+
+    def native_range(self, tag: str) -> tuple[float, float]:
+        """What the site file lets a setting be. A time may also be 0, which switches it off."""
+        return getattr(self.loop.limits, tag) or (0.0, math.inf)
+
+    @property
+    def kc_range(self) -> tuple[float, float]:
+        low, high = self.native_range("gain")
+        kc_per_gain = self.loop.op_span / self.loop.pv_span
+        return low * kc_per_gain, high * kc_per_gain
+
+    @property
+    def ti_range_s(self) -> tuple[float, float]:
+        return self.native_range("integral")
+
+    def p_term(self, values: Values) -> float:
+        return self.loop.action_sign * self.from_native(values).kc * (values["sp"] - values["pv"])
 
     def mode_name(self, values: Values) -> str:
         return {0.0: "manual", 1.0: "auto"}.get(values["mode"], f"mode {values['mode']:g}")

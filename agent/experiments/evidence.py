@@ -3,12 +3,14 @@
 import math
 from dataclasses import dataclass, field
 
+from agent.controller.profile import GenericIdeal
 from agent.experiments.guide import Guide
 from agent.experiments.trial import Trial
 from agent.reasons import Reason, Stop
 from agent.tuning.forecast import Forecast
 from agent.tuning.margins import peak_sensitivity
 from agent.tuning.overshoot_rule import Features, pi_settings
+from agent.tuning.ranges import within_ranges
 from agent.tuning.settings import Settings
 
 # A clarity of 100 leaves an error of about 0.02 in the overshoot.
@@ -61,16 +63,19 @@ class Evidence:
         """A disturbance can fake one step, but hardly two alike, or one that was predicted."""
         return self.is_repeated or (len(self._readings) == 1 and self._readings[0].foreseen)
 
-    def proposal(self, guide: Guide, sample_time_s: float, detune: float) -> Proposal:
+    def proposal(self, guide: Guide, profile: GenericIdeal, detune: float) -> Proposal:
         self._refuse_if_doubtful()
         agreeing = self._agreeing()
         others = [reading.features for reading in self._readings if reading not in agreeing]
         if len({reading.upward for reading in agreeing}) == 2:
             others = []  # The plant is the same both ways, so the odd step met a disturbance.
         features = min([_mean(agreeing), *others], key=_integral_gain)
-        settings = pi_settings(features, detune)
+        by_the_rule = pi_settings(features, detune)
+        model = guide.advice.model if guide.advice else None
+        settings = within_ranges(by_the_rule, profile.kc_range, profile.ti_range_s, model)
         warnings = [
-            *self._data_warnings(features, sample_time_s, bool(others)),
+            *_range_warnings(by_the_rule, settings, profile),
+            *self._data_warnings(features, profile.loop.sample_time_s, bool(others)),
             *_robustness_warnings(guide, settings, detune),
         ]
         return Proposal(settings, features, tuple(warnings))
@@ -162,6 +167,16 @@ def _mean(readings: list[_Reading]) -> Features:
 def _integral_gain(features: Features) -> float:
     settings = pi_settings(features)
     return settings.kc / settings.ti_s
+
+
+def _range_warnings(by_the_rule: Settings, settings: Settings, profile: GenericIdeal) -> list[str]:
+    if settings == by_the_rule:
+        return []
+    native = profile.to_native(by_the_rule)
+    return [
+        f"The rule's gain = {native['gain']:.4g} and integral = {native['integral']:.4g} do not "
+        "fit the ranges in the site file. These settings are designed within them."
+    ]
 
 
 def _robustness_warnings(guide: Guide, settings: Settings, detune: float) -> list[str]:

@@ -50,7 +50,7 @@ async def overshoot_test(rig: Rig, baseline: Baseline, detune: float) -> Proposa
     await loop.go_home()
     if not search.evidence:
         raise search.failure()
-    return search.evidence.proposal(loop.guide, rig.loop.sample_time_s, detune)
+    return search.evidence.proposal(loop.guide, rig.profile, detune)
 
 
 class _Search:
@@ -224,7 +224,7 @@ def no_overshoot(kc: float) -> Stop:
     return Stop(
         Reason.NO_OVERSHOOT,
         f"the loop needs a gain beyond Kc {kc:.3g} to overshoot, and the test can go no higher.",
-        "Wider output limits or less PV noise allow more gain. A plain lag with next to no dead "
+        "Wider limits or less PV noise allow more gain. A plain lag with next to no dead "
         "time needs no test: set Ti to its time constant, and Kc for the speed that you want.",
     )
 

@@ -27,7 +27,7 @@ class POnlyLoop:
         self.rig = rig
         self.room = baseline.room
         self.rest = self._home = baseline.point
-        self.highest_gain = baseline.room.highest_gain(baseline.point)
+        self.highest_gain = min(baseline.room.highest_gain(baseline.point), rig.profile.kc_range[1])
         self.guide = Guide(rig, baseline.pv)
         self.guide.note_rest(baseline.since_s, baseline.point)
         self.tp_s = 0.0
@@ -103,7 +103,7 @@ class POnlyLoop:
 
     async def move_gain(self, kc: float) -> None:
         rig = self.rig
-        kc = min(kc, max(self.highest_gain, self.kc))
+        kc = min(max(kc, rig.profile.kc_range[0]), max(self.highest_gain, self.kc))
         rig.announce(f"Moving Kc to {kc:.3g}")
         if not self.has_room_to_ramp(kc):
             # With the setpoint on the PV there is no P term, so any gain can be set at once.

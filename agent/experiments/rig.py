@@ -8,6 +8,7 @@ from typing import Protocol, TypeVar, TypeVarTuple
 
 import numpy as np
 
+from agent.controller.profile import GenericIdeal
 from agent.site.schema import Loop
 from agent.tuning.series import Array
 from agent.tuning.settings import Settings
@@ -53,6 +54,9 @@ class Rig(Protocol):
 
     @property
     def loop(self) -> Loop: ...
+
+    @property
+    def profile(self) -> GenericIdeal: ...
 
     @property
     def trace(self) -> Trace: ...

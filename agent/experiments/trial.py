@@ -75,6 +75,7 @@ class _Watcher:
         self._kc = rig.settings.kc
         self._stepped_s = rig.now_s
         self._first_sample = len(rig.trace.time_s)
+        self._is_first_step = rig.trace.sp.count(rest.sp) == self._first_sample
         self._next_fit = 0.0
         self._expected = guide.forecast(self._kc)
 
@@ -120,7 +121,8 @@ class _Watcher:
         loop = self._rig.loop
         first_moves = (op - self._rest.op) / (loop.action_sign * self._kc * self._step)
         clear_moves = first_moves[np.abs(first_moves) > 0.6]
-        if len(clear_moves) and clear_moves[0] < 0:
+        # Later on, a loop that is not quite at rest could fake this.
+        if self._is_first_step and len(clear_moves) and clear_moves[0] < 0:
             other = "direct" if loop.action == "reverse" else "reverse"
             raise Stop(
                 Reason.WRONG_ACTION,

@@ -1,8 +1,8 @@
 """The states of a loop, and every way between them.
 
 Nothing is written in Idle, Checking or Proposed. The only ways out of the states that write
-(Testing, Applying, Verifying) lead through Restoring, except for an apply that was read back
-whole. RestoreFailed is latched: nothing but another restore leaves it.
+(Testing, Applying, Verifying) lead through Restoring, except for an apply that has passed its
+probation. RestoreFailed is latched: nothing but another restore leaves it.
 """
 
 from enum import StrEnum

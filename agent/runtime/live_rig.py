@@ -1,44 +1,50 @@
 """The rig on a live loop: samples on a clock, and lets nothing run on after a stop."""
 
 import asyncio
-import itertools
 import math
 from collections.abc import Awaitable, Callable
 from typing import TypeVar, TypeVarTuple
 
+import structlog
+
 from agent.controller.block import Sample, same
 from agent.controller.gain_ramp import next_gain
+from agent.controller.profile import GenericIdeal
 from agent.experiments.rig import Trace
+from agent.runtime.messages import as_stop
 from agent.runtime.status import Status
-from agent.runtime.supervisor import limit_problems, quality_problems
 from agent.runtime.writer import Writer
 from agent.site.schema import Loop
+from agent.supervision.supervisor import Scope, Supervisor
 from agent.tuning.settings import Settings
+from drivers.base import LinkError
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
 
 _MOST_RAMP_STEPS = 200
 
+_log = structlog.get_logger()
+
 
 class LiveRig:
-    def __init__(
-        self, writer: Writer, status: Status, first: Sample, *, watch_limits: bool
-    ) -> None:
+    def __init__(self, writer: Writer, status: Status, first: Sample, scope: Scope) -> None:
         self.phases: list[tuple[float, str]] = []
-        self._writer = writer
-        self._block = writer.block
+        self.supervisor = Supervisor(writer.block, first, scope)
+        self._writer, self._block, self._ledger = writer, writer.block, writer.ledger
+        self._watchdog = watchdog = writer.watchdog
         self._status = status
-        self._watch_limits = watch_limits
         self._clock = asyncio.get_running_loop().time
         self._started_s = first.time_s
         self._last_two = (first, first)
         self._sampled = asyncio.Event()
-        # A sample taken halfway through our own write would look like a takeover.
-        self._wire = asyncio.Lock()
-        self._ended = False
+        writer.veto = lambda sample: watchdog.problem(sample) or self.supervisor.veto(sample)
         status.trace = Trace()
         self._accept(first)
+
+    @property
+    def profile(self) -> GenericIdeal:
+        return self._block.profile
 
     @property
     def loop(self) -> Loop:
@@ -54,36 +60,35 @@ class LiveRig:
 
     @property
     def setpoint(self) -> float:
-        return self._writer.held["sp"]
+        return self._ledger.held["sp"]
 
     @property
     def settings(self) -> Settings:
-        return self._block.profile.from_native(self._writer.held)
+        return self.profile.from_native(self._ledger.held)
 
     async def next_sample(self) -> None:
-        self._end_here_if_over()
         self._sampled.clear()
         await self._sampled.wait()
 
     async def set_setpoint(self, value: float) -> None:
-        await self._write("sp", value)
+        await self._writer.write("sp", value)
 
     async def set_settings(self, settings: Settings, noise_sd: float) -> None:
-        await self.set_native(self._block.profile.to_native(settings), noise_sd)
+        await self.set_native(self.profile.to_native(settings), noise_sd)
 
     async def set_native(self, native: dict[str, float], noise_sd: float) -> None:
         """The gain falls before the times change and rises after, so no mix is wilder than both."""
-        gain_falls = native["gain"] < self._writer.held["gain"]
+        gain_falls = native["gain"] < self._ledger.held["gain"]
         if gain_falls:
             await self._ramp_gain(native["gain"], noise_sd)
-        await self._write("integral", native["integral"])
-        await self._write("derivative", native["derivative"])
+        await self._writer.write("integral", native["integral"])
+        await self._writer.write("derivative", native["derivative"])
         if not gain_falls:
             await self._ramp_gain(native["gain"], noise_sd)
 
     async def until_scanned(self, *tags: str) -> None:
         await self.next_sample()
-        while any(map(self._writer.is_fresh, tags)):
+        while any(map(self._ledger.is_fresh, tags)):
             await self.next_sample()
 
     async def compute(self, function: Callable[[*Ts], T], *args: *Ts) -> T:
@@ -100,62 +105,60 @@ class LiveRig:
         aborter = asyncio.ensure_future(abort)
         worker = asyncio.ensure_future(work())
         try:
-            await asyncio.wait((sampler, aborter, worker), return_when=asyncio.FIRST_COMPLETED)
+            async with self._watchdog.beating():
+                await asyncio.wait((sampler, aborter, worker), return_when=asyncio.FIRST_COMPLETED)
             for guard in (sampler, aborter):
                 if guard.done():
                     guard.result()
             return worker.result()
         finally:
-            self._ended = True
+            self._writer.halt()
             sampler.cancel()
             aborter.cancel()
-            # Let a write in flight finish, or it could land after the restore.
-            async with self._wire:
-                worker.cancel()
+            await self._writer.until_idle()
+            worker.cancel()
             await asyncio.gather(sampler, aborter, worker, return_exceptions=True)
 
     async def _sample_for_ever(self) -> None:
         period_s, tick = self.loop.sample_time_s, 0
         try:
-            while not self._ended:
+            while True:
                 # After a stall, skip the missed ticks rather than read in a burst.
                 tick = max(tick + 1, math.ceil(self.now_s / period_s))
                 await asyncio.sleep(tick * period_s - self.now_s)
-                async with self._wire:
-                    sample = await self._block.read()
-                    self._judge(sample)
-                self._accept(sample)
+                await self._sample(due_s=self._started_s + tick * period_s)
         finally:
-            self._ended = True
+            self._writer.halt()
 
-    def _judge(self, sample: Sample) -> None:
-        problems = [quality_problems(self._block, sample), iter(self._writer.observe(sample))]
-        if self._watch_limits:
-            problems.append(limit_problems(self.loop, sample, self.now_s))
-        if problem := next(itertools.chain(*problems), None):
-            raise problem
+    async def _sample(self, due_s: float) -> None:
+        try:
+            sample = await self._writer.look()
+        except LinkError as error:
+            self.supervisor.miss(as_stop(error))
+            _log.warning("A sample was lost", loop=self._block.name, cause=str(error))
+            return
+        if self._ledger.objection:
+            raise self._ledger.objection
+        believed = self.supervisor.admit(sample, late_s=sample.time_s - due_s)
+        for each in believed:
+            self._accept(each)
+        # While the newest sample is in doubt, nothing should be done on the strength of an older.
+        if believed and believed[-1] is sample:
+            self._sampled.set()
 
     def _accept(self, sample: Sample) -> None:
         self._last_two = (self._last_two[1], sample)
         self.trace.append(sample.time_s - self._started_s, sample["pv"], sample["sp"], sample["op"])
-        self._sampled.set()
 
     async def _ramp_gain(self, target: float, noise_sd: float) -> None:
-        if same(self._writer.held["gain"], target):
+        """Counts on from what it asked for, so that it gets there on a block that rounds."""
+        gain = self._ledger.held["gain"]
+        if same(gain, target):
             return
         await self.next_sample()
         for steps_left in range(_MOST_RAMP_STEPS, 0, -1):
-            gain = next_gain(self._block.profile, self._last_two, target, noise_sd, steps_left)
-            await self._write("gain", gain)
+            gain = next_gain(self.profile, self._last_two, gain, target, noise_sd, steps_left)
+            await self._writer.write("gain", gain)
             if gain == target:
                 return
             await self.until_scanned("gain")  # Two steps within one scan would add up to a bump.
-
-    async def _write(self, tag: str, value: float) -> None:
-        async with self._wire:
-            self._end_here_if_over()
-            await self._writer.write(tag, value)
-
-    def _end_here_if_over(self) -> None:
-        if self._ended:
-            raise asyncio.CancelledError

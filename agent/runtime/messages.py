@@ -12,7 +12,9 @@ from agent.store.database import StoreError
 from agent.store.journal import Change
 from agent.store.locks import LoopBusyError
 from agent.store.runs import StoredRun
+from agent.supervision.supervisor import Supervisor
 from agent.tuning.settings import Settings
+from agent.tuning.verification import Verification
 from drivers.base import LinkError
 
 UNTOUCHED = "Nothing was changed."
@@ -59,7 +61,7 @@ def proposed(
         outcome=Outcome.PROPOSED,
         message=f"{result.loop}: proposed {_spoken(proposal.settings)}. "
         f"Original settings restored{_except(restored)}.",
-        warnings=tuple(warnings),
+        warnings=(*warnings, *loose_ends(restored)),
         settings=proposal.settings,
         native=native,
         features=proposal.features,
@@ -77,18 +79,62 @@ def applied(proposal: Result, block: Block, held: Values, apply_s: float) -> Res
     )
 
 
+def tried(
+    result: Result, in_auto: bool, watched_s: float, verification: Verification | None
+) -> Result:
+    if not in_auto:
+        return result.warned(
+            "The loop is not in auto, so the new settings had no probation. Watch it when it is."
+        )
+    message = f"{result.message} The loop was watched for {watched_s:.0f} s."
+    if verification is None:
+        return result.updated(message=message)
+    step, settling_s = verification.step, verification.settling_s
+    settled = "had not settled" if settling_s is None else f"settled in {settling_s:.3g} s"
+    message += (
+        f" A check step of {step:+.3g} overshot by {verification.overshoot:.0%} and {settled}."
+    )
+    return result.updated(message=message, verification=verification)
+
+
+def with_failed_apply(proposal: Result, stop: Stop) -> Result:
+    return proposal.warned(f"An earlier apply of these settings was stopped: {stop.seen}")
+
+
 def undone(change: Change, stop: Stop, restored: Restored) -> str:
     state = f"{change.purpose.capitalize()} stopped; original settings restored{_except(restored)}."
     is_news = restored.upset and stop.reason not in (Reason.PV_LIMIT, Reason.OP_LIMIT)
     return f"{state} Look at the loop now: {restored.upset}" if is_news else state
 
 
-def restore_failed(result: Result, restored: Restored, seen: str) -> Result:
-    stop = Stop(
-        Reason.RESTORE_FAILED,
-        seen,
-        f"Put back by hand: {listing(restored.by_hand)}. Or run `bumpless recover` once it can.",
+def loose_ends(restored: Restored) -> list[str]:
+    warnings = []
+    if restored.unanswered:
+        warnings.append(
+            f"A write of {listing(restored.unanswered)} was never seen to arrive. It was most "
+            "likely lost; if that value turns up in the controller, put the old one back."
+        )
+    if not restored.is_on_record:
+        warnings.append(
+            "The journal could not be updated. Once state_dir can be written again, run "
+            "`bumpless recover` to close its entry."
+        )
+    return warnings
+
+
+def left_out(supervisor: Supervisor) -> list[str]:
+    counts = {"noise spikes": supervisor.spikes, "lost, late or bad samples": supervisor.missed}
+    told = [f"{kind}: {count}" for kind, count in counts.items() if count]
+    return [f"Left out of the test were {'; '.join(told)}."] if told else []
+
+
+def restore_failed(result: Result, restored: Restored, seen: str, block: Block) -> Result:
+    remedy = (
+        f"Put back by hand: {listing(restored.by_hand)}. Or run `bumpless recover` once it can."
     )
+    if "arm" in block.addresses:
+        remedy += " Look first: the PLC's watchdog may have done it."
+    stop = Stop(Reason.RESTORE_FAILED, seen, remedy)
     return result.stopped(
         Outcome.RESTORE_FAILED, stop, f"THE LOOP IS NOT RESTORED: {restored.cause}."
     )
@@ -105,12 +151,50 @@ def open_elsewhere(result: Result, change: Change) -> Result:
     return result.stopped(Outcome.RESTORE_FAILED, stop, "THAT LOOP IS NOT RESTORED.")
 
 
-def recovered(result: Result, restored: Restored) -> Result:
+def recovered(result: Result, change: Change, restored: Restored) -> Result:
+    what = "run" if change.purpose == "test" else "the apply of run"
     return result.updated(
         outcome=Outcome.ABORTED,
         reason=Reason.INTERRUPTED,
-        message=f"{result.loop}: run {result.run} was left unfinished. "
+        message=f"{result.loop}: {what} {result.run} was left unfinished. "
         f"Its original settings are now restored{_except(restored)}.",
+    )
+
+
+def rolled_back(run: StoredRun, change: Change, restored: Restored) -> Result:
+    """The run keeps its proposal, which can be applied again."""
+    return Result.model_validate(run.result).updated(
+        outcome=Outcome.ROLLED_BACK,
+        message=f"{run.loop}: the apply of run {run.id} is rolled back. The controller holds "
+        f"{listing(dict(change.originals))} again{_except(restored)}.",
+    )
+
+
+def no_apply(last: Change | None, block: Block) -> Stop:
+    if last is None:
+        return Stop(Reason.NO_APPLY, "no apply is on record.", "`bumpless history` lists the runs.")
+    return Stop(
+        Reason.NO_APPLY,
+        f"the last apply was to the loop at {last.location}, not the one at {block.location}.",
+        f"Use the site file of that run, or enter {listing(settings_in(last.originals))} by hand.",
+    )
+
+
+def already_rolled_back(applied: Change) -> Stop:
+    return Stop(
+        Reason.NO_APPLY,
+        f"the controller already holds the settings from before the apply of run {applied.run}.",
+        "`bumpless history` shows older ones.",
+    )
+
+
+def changed_since_apply(
+    now: dict[str, float], applied: dict[str, float], old: dict[str, float]
+) -> Stop:
+    return Stop(
+        Reason.SETTINGS_CHANGED,
+        f"the controller now holds {listing(now)}, but the last apply wrote {listing(applied)}.",
+        f"Find out who changed them and why. Before the apply they were {listing(old)}.",
     )
 
 

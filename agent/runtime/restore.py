@@ -1,19 +1,25 @@
 """The one restore: idempotent, driven by the journal, and shared by every end of a run."""
 
 import asyncio
-from dataclasses import dataclass, field
+import math
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 
 import structlog
 
 from agent.controller.block import Sample, same
-from agent.controller.gain_ramp import next_gain
+from agent.controller.gain_ramp import next_gain, on_a_rung
+from agent.controller.profile import WRITTEN_TAGS
 from agent.reasons import Stop
-from agent.runtime.supervisor import range_problems
-from agent.runtime.writer import WRITTEN_TAGS, Writer
+from agent.runtime.writer import Writer
+from agent.site.schema import AgentSection
 from agent.store.database import StoreError
+from agent.store.journal import Write
+from agent.supervision.limits import range_problems
 from drivers.base import DriverError
 
 _MOST_RAMP_STEPS = 60
+_MOST_ROUNDS = 8
 _LONGEST_POLL_S = 0.5
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.25, 5.0
 
@@ -23,12 +29,15 @@ _log = structlog.get_logger()
 @dataclass(frozen=True)
 class Restored:
     by_hand: dict[str, float] = field(default_factory=dict)
-    """The originals that could not be put back, for the reason in `cause`."""
+    """The values that could not be put back, for the reason in `cause`."""
     cause: str = ""
     left: dict[str, tuple[float, float]] = field(default_factory=dict)
     """Other people's values, each with the original."""
     upset: str = ""
     """Set if the plant was past a limit, or far from its setpoint, during the restore."""
+    unanswered: dict[str, float] = field(default_factory=dict)
+    """Writes that were never seen to arrive, and would do harm if they still did."""
+    is_on_record: bool = True
 
 
 def listing(values: dict[str, float]) -> str:
@@ -36,79 +45,154 @@ def listing(values: dict[str, float]) -> str:
 
 
 class Restore:
-    def __init__(self, writer: Writer, noise_sd: float, *, urgent: bool) -> None:
-        """`urgent` gives up the smooth return of the gain, for a loop that is past a limit."""
-        self._writer = writer
-        self._block = writer.block
-        self._originals = writer.change.originals
+    def __init__(
+        self, writer: Writer, patience: AgentSection, noise_sd: float, *, urgent: bool
+    ) -> None:
+        """`urgent` gives up the smooth return of the gain, for a loop that is in trouble."""
+        self._writer, self._ledger, self._block = writer, writer.ledger, writer.block
+        self._watchdog = writer.watchdog
+        self._patience = patience
         self._noise_sd = noise_sd
         self._urgent = urgent
         self._upset = ""
+        self._past_a_limit_s = math.inf
         written = {write.tag for write in writer.change.writes}
-        self._tags = self._open = [tag for tag in WRITTEN_TAGS if tag in written]
-        self._to_send_again = writer.in_flight
+        self._tags = [tag for tag in WRITTEN_TAGS if tag in written]
+        self._open = self._ours(self._tags)
+        self._to_send_again = {write.tag for write in self._ledger.in_flight}
+        self._unread: set[str] = set()
+        self._watched_s: dict[Write, float] = {}
+        self._poll_s = min(self._block.loop.sample_time_s, _LONGEST_POLL_S)
 
-    async def run(self, timeout_s: float) -> Restored:
+    async def run(self) -> Restored:
+        if not self._tags:
+            with suppress(DriverError, Stop):  # Left alone, the watchdog disarms itself.
+                await self._watchdog.disarm()
+            return self._close(Restored())
+        # While our writes fail, silence lets the PLC do the job.
+        async with self._watchdog.beating(unless=lambda: self._writer.last_write_failed):
+            return await self._keep_trying()
+
+    async def _keep_trying(self) -> Restored:
         clock = asyncio.get_running_loop().time
-        give_up_s, pause_s = clock() + timeout_s, _FIRST_RETRY_S
+        give_up_s, pause_s = math.inf, _FIRST_RETRY_S
         while True:
             try:
-                return self._close(await self._attempt() if self._tags else Restored())
+                return self._close(await self._attempt())
             except Exception as error:  # Whatever went wrong, the loop still has to go back.
-                by_hand = {tag: self._originals[tag] for tag in self._open or self._tags}
+                give_up_s = min(give_up_s, clock() + self._patience.restore_timeout_s)
+                by_hand = self._by_hand()
                 cause = error.seen.rstrip(".") if isinstance(error, Stop) else str(error)
                 if clock() >= give_up_s:
                     return Restored(by_hand, cause)
                 if pause_s < _LONGEST_RETRY_S:
                     self._warn(cause, by_hand, give_up_s - clock())
-            await asyncio.sleep(min(pause_s, max(give_up_s - clock(), 0.0)))
+            await asyncio.sleep(min(pause_s, give_up_s - clock()))
             pause_s = min(2 * pause_s, _LONGEST_RETRY_S)
 
+    def _by_hand(self) -> dict[str, float]:
+        ledger = self._ledger
+        tags = [*self._open, *ledger.doubts] or self._ours(self._tags) or self._tags
+        return {t: ledger.original(t) if t in ledger.doubts else ledger.home(t) for t in tags}
+
     async def _attempt(self) -> Restored:
-        await self._put_back(await self._look())
-        if self._writer.in_flight:
-            await asyncio.sleep(self._block.longest_scan_s)
-        sample = await self._look()
-        if self._open:
-            raise DriverError(f"{' and '.join(self._open)} did not read back as found")
-        left = {
-            tag: (sample[tag], original)
-            for tag, original in self._originals.items()
-            if tag in WRITTEN_TAGS and tag not in sample.faults and not same(sample[tag], original)
-        }
-        error = sample["pv"] - sample["sp"]
-        if abs(error) > 1.5 * self._block.loop.limits.max_step:
-            self._upset = self._upset or f"PV is {error:+.3g} from its setpoint."
-        return Restored(left=left, upset=self._upset)
+        sample = await self._bring_home()
+        while late := self._may_still_arrive():
+            await asyncio.sleep(self._poll_s)
+            sample = await self._bring_home()
+            self._watched_s |= {w: self._watched_s.get(w, 0.0) + self._poll_s for w in late}
+        if not self._upset and self._concern(sample):
+            await asyncio.sleep(self._block.loop.sample_time_s)  # It may have been a spike.
+            sample = await self._bring_home()
+            self._upset = self._upset or self._concern(sample)
+        await self._disarm()
+        originals, home = self._writer.change.originals, self._ledger.home
+        left = {tag: (home(tag), originals[tag]) for tag in WRITTEN_TAGS if tag in originals}
+        return Restored(
+            left={tag: pair for tag, pair in left.items() if not same(*pair)},
+            upset=self._upset,
+            unanswered={
+                w.tag: w.value for w in self._ledger.in_flight if not same(w.value, home(w.tag))
+            },
+        )
+
+    async def _bring_home(self) -> Sample:
+        """Returns the reading that shows nothing left to do."""
+        for _ in range(_MOST_ROUNDS):
+            sample = await self._look()
+            while any(map(self._may_be_clamped_again, self._open)):
+                await asyncio.sleep(self._poll_s)
+                sample = await self._look()
+            if due := [tag for tag in self._open if tag not in sample.faults]:
+                await self._put_back(due, sample)
+            elif self._open:
+                raise DriverError(f"the {self._open[0]} tag {sample.faults[self._open[0]]}")
+            elif self._ledger.doubts:
+                await self._writer.resolve_doubt(next(iter(self._ledger.doubts)))
+            else:
+                return sample
+        raise DriverError(f"something keeps changing {' and '.join(self._open or self._tags)}")
+
+    def _may_be_clamped_again(self, tag: str) -> bool:
+        """After a crash in the middle of `resolve_doubt`, its answer may be yet to come."""
+        return not self._ours([tag]) and self._ledger.is_fresh(tag) and not self._unread
+
+    def _may_still_arrive(self) -> list[Write]:
+        patience_s = self._patience.late_write_s
+        return [w for w in self._ledger.in_flight if self._watched_s.get(w, 0.0) < patience_s]
+
+    async def _disarm(self) -> None:
+        try:
+            await self._watchdog.disarm()
+        except Stop:
+            self._writer.last_write_failed = True
+            raise
 
     async def _look(self) -> Sample:
-        sample = await self._block.read()
-        self._writer.observe(sample)
-        if not sample.faults and (problem := next(range_problems(self._block.loop, sample), None)):
-            self._urgent, self._upset = True, self._upset or problem.seen
+        sample = await self._writer.look(in_a_hurry=True)
         self._open = [
             tag for tag in self._tags if tag in sample.faults or self._is_due(tag, sample[tag])
         ]
+        self._unread = set(sample.faults) - {"pv"}
+        self._watch_the_limits(sample)
+        await self._watchdog.guard_only(self._ours(list(self._writer.change.originals)), sample)
         return sample
 
-    def _is_due(self, tag: str, value: float) -> bool:
-        is_back = same(value, self._originals[tag]) and tag not in self._to_send_again
-        return not is_back and self._writer.is_ours(tag, value)
+    def _watch_the_limits(self, sample: Sample) -> None:
+        loop = self._block.loop
+        problem = next(range_problems(loop, sample), None)
+        self._past_a_limit_s = min(self._past_a_limit_s, sample.time_s) if problem else math.inf
+        is_no_spike = sample.time_s - self._past_a_limit_s >= 0.99 * loop.sample_time_s
+        if problem and (is_no_spike or self._urgent):
+            self._urgent, self._upset = True, self._upset or problem.seen
 
-    async def _put_back(self, sample: Sample) -> None:
+    def _concern(self, sample: Sample) -> str:
+        if problem := next(range_problems(self._block.loop, sample), None):
+            return problem.seen
+        error = sample["pv"] - sample["sp"]
+        is_far = abs(error) > 1.5 * self._block.loop.limits.max_step
+        return f"PV is {error:+.3g} from its setpoint." if is_far else ""
+
+    def _ours(self, tags: list[str]) -> list[str]:
+        """The original is also what the watchdog would put back, so a changed home rules it out."""
+        return [tag for tag in tags if same(self._ledger.home(tag), self._ledger.original(tag))]
+
+    def _is_due(self, tag: str, value: float) -> bool:
+        is_back = same(value, self._ledger.home(tag)) and tag not in self._to_send_again
+        return not is_back and tag not in self._ledger.foreign
+
+    async def _put_back(self, due: list[str], sample: Sample) -> None:
         """One tag that refuses does not keep the others from going back."""
-        due = [tag for tag in self._open if tag not in sample.faults]
         # When the setpoint goes back too, the gain's move is part of that step, and is no bump.
-        smooth = "sp" not in due
+        smooth = "sp" not in due or same(sample["sp"], self._ledger.home("sp"))
         # The lower of the two gains is the one to meet the other changes.
-        gain_falls = "gain" in due and self._originals["gain"] < sample["gain"]
-        due.sort(key=lambda tag: (tag == "gain") != gain_falls)
+        gain_falls = "gain" in due and self._ledger.home("gain") < sample["gain"]
         failures: list[Stop] = []
-        for tag in due:
+        for tag in sorted(due, key=lambda tag: (tag == "gain") != gain_falls):
             try:
                 if tag == "gain" and smooth:
                     await self._ramp_gain(sample)
-                await self._writer.write(tag, self._originals[tag], restoring=True)
+                await self._writer.write(tag, self._ledger.home(tag), restoring=True)
             except Stop as failure:
                 failures.append(failure)
             self._to_send_again.discard(tag)
@@ -118,25 +202,28 @@ class Restore:
             raise failures[0]
 
     async def _ramp_gain(self, sample: Sample) -> None:
-        """Brings the gain within one step of the original, unless a limit is passed first."""
-        target = self._originals["gain"]
+        """Brings the gain within one step of home, unless a limit is passed first."""
+        home, asked, profile = self._ledger.home("gain"), sample["gain"], self._block.profile
         for steps_left in range(_MOST_RAMP_STEPS, 0, -1):
-            earlier, sample = sample, await self._after_a_scan()
-            gain = next_gain(
-                self._block.profile, (earlier, sample), target, self._noise_sd, steps_left
-            )
-            if gain == target or self._urgent:
+            if self._urgent or home <= 0:
                 return
-            await self._writer.write("gain", gain, restoring=True)
+            earlier, sample = sample, await self._after_a_scan()
+            gain = next_gain(profile, (earlier, sample), asked, home, self._noise_sd, steps_left)
+            if gain == home or self._urgent or "gain" not in self._open:
+                return
+            if not self._block.is_rounding_of("gain", asked, sample["gain"]):
+                raise DriverError("the gain changed during its ramp")
+            asked = on_a_rung(gain, asked, home)
+            if abs(asked - home) < abs(sample["gain"] - home):
+                await self._writer.write("gain", asked, restoring=True)
 
     async def _after_a_scan(self) -> Sample:
         """A slow loop's block may scan far faster than we sample, so look more often than that."""
-        while not self._urgent:
-            await asyncio.sleep(min(self._block.loop.sample_time_s, _LONGEST_POLL_S))
+        while True:
+            await asyncio.sleep(self._poll_s)
             sample = await self._look()
-            if not self._writer.is_fresh("gain"):
+            if self._urgent or not self._ledger.is_fresh("gain"):
                 return sample
-        return await self._look()
 
     def _close(self, restored: Restored) -> Restored:
         try:
@@ -144,6 +231,7 @@ class Restore:
         except StoreError as error:
             # The next start will find the loop as it should be, and close the entry then.
             _log.warning("The journal was not updated", loop=self._block.name, cause=str(error))
+            return replace(restored, is_on_record=False)
         return restored
 
     def _warn(self, cause: str, by_hand: dict[str, float], left_s: float) -> None:

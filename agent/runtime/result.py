@@ -9,11 +9,13 @@ from pydantic import BaseModel, ConfigDict, field_serializer, field_validator
 from agent.reasons import Reason, Stop
 from agent.tuning.overshoot_rule import Features
 from agent.tuning.settings import Settings
+from agent.tuning.verification import Verification
 
 
 class Outcome(StrEnum):
     PROPOSED = "proposed"
     APPLIED = "applied"
+    ROLLED_BACK = "rolled-back"
     REFUSED = "refused"
     ABORTED = "aborted"
     RESTORE_FAILED = "restore-failed"
@@ -36,11 +38,15 @@ class Result(BaseModel):
     old_native: dict[str, float] | None = None
     features: Features | None = None
     model: None = None
+    verification: Verification | None = None
     steps: int = 0
     elapsed_s: float = 0.0
 
     def updated(self, **fields: object) -> "Result":
         return self.model_copy(update=fields)
+
+    def warned(self, *warnings: str) -> "Result":
+        return self.updated(warnings=(*self.warnings, *warnings))
 
     def stopped(self, outcome: Outcome, stop: Stop, state_of_loop: str) -> "Result":
         message = f"{self.loop}: {stop.seen} {state_of_loop} {stop.remedy}"

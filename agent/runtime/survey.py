@@ -8,7 +8,7 @@ from agent.experiments.baseline import LEAST_SAMPLES, Baseline, assess, baseline
 from agent.experiments.rig import Trace
 from agent.reasons import Stop
 from agent.runtime.messages import as_stop
-from agent.runtime.supervisor import readiness_problems
+from agent.supervision.readiness import readiness_problems
 from drivers.base import LinkError
 
 _LONGEST_WATCH_S = 5.0

@@ -1,28 +1,25 @@
-"""The one write path: check, journal the intent, write an absolute value, read it back.
-
-It also keeps track of which values are ours. A read-back is not the last word: many blocks take
-any value, and clamp or round it on their next scan. So a write stays fresh until the output shows
-that the block has scanned, and a change that a clamp could explain is until then the block's
-answer, not the operator's.
-"""
+"""The one write path: check, journal the intent, write an absolute value, read it back."""
 
 import asyncio
-import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import AsyncGenerator, Callable
+from contextlib import aclosing, suppress
 
 import structlog
 
 from agent.controller.block import Block, Sample, same
-from agent.controller.profile import SETTING_TAGS
-from agent.reasons import Reason, Stop
-from agent.runtime.supervisor import bad_quality
+from agent.controller.profile import WRITTEN_TAGS
+from agent.reasons import Stop
+from agent.runtime.ledger import Ledger, did_not_hold, write_failed
+from agent.runtime.watchdog import Watchdog
 from agent.store.database import StoreError
 from agent.store.journal import Change, Journal, Write
-from drivers.base import WriteRefusedError
+from agent.supervision.readiness import bad_quality
+from drivers.base import LinkError, WriteRefusedError
 
-WRITTEN_TAGS = ("sp", *SETTING_TAGS)
 _FIRST_READ_BACK_PAUSE_S, _LONGEST_READ_BACK_PAUSE_S = 0.02, 0.5
+# A restore is in a hurry, and does not read again what it has only just read.
+_JUST_READ_S = 0.01
 
 _log = structlog.get_logger()
 
@@ -32,152 +29,174 @@ class Writer:
         self.block = block
         self.journal = journal
         self.change = change
-        self.held = dict(change.originals)
-        """Each tag's value as last confirmed."""
-        self._unconfirmed: list[Write] = []
-        self._fresh: dict[str, tuple[Write, Sample]] = {}
-        for write in change.writes:
-            self._note(write)
+        self.ledger = Ledger(block, change, self._record_outcomes)
+        self.watchdog = Watchdog(block, self.look)
+        self.last_write_failed = False
+        self.veto: Callable[[Sample], Stop | None] = lambda _: None
+        """What else, in any reading, forbids another write."""
+        self._halted = False
+        self._journal_failure: StoreError | None = None
+        self._latest: Sample | None = None
+        # Keeps readings in their order, and a write right behind the reading that allowed it.
+        self._wire = asyncio.Lock()
 
-    @property
-    def in_flight(self) -> set[str]:
-        """The tags with a write that may still arrive."""
-        return {write.tag for write in self._unconfirmed if not write.refused}
+    async def look(self, *, in_a_hurry: bool = False) -> Sample:
+        """Every reading passes the ledger."""
+        async with self._wire:
+            now_s = asyncio.get_running_loop().time()
+            if in_a_hurry and self._latest and now_s - self._latest.time_s < _JUST_READ_S:
+                return self._latest
+            try:
+                self._latest = await self.block.read()
+            except LinkError:
+                self.ledger.note_outage()
+                raise
+            self.ledger.objection = self.ledger.objection or self.veto(self._latest)
+            self.ledger.observe(self._latest)
+            return self._latest
 
-    def is_fresh(self, tag: str) -> bool:
-        """Whether the block has yet to show that it has scanned since the tag was written."""
-        return tag in self._fresh
+    def halt(self) -> None:
+        """From now on, only a restore may write."""
+        self._halted = True
 
-    def is_ours(self, tag: str, value: float) -> bool:
-        """Whether the value is the one that we left there, or one that we may have."""
-        return same(value, self.held[tag]) or any(
-            write.tag == tag and self.block.is_rounding_of(tag, write.value, value)
-            for write in self._unconfirmed
-        )
-
-    def observe(self, sample: Sample) -> list[Stop]:
-        """Takes in a sample, and lists the writes that did not hold and the changes by others."""
-        problems = list(self._answers(sample))
-        for tag in self.held:
-            if tag not in sample.faults and not self.is_ours(tag, sample[tag]):
-                problems.append(self._takeover(tag, sample))
-        return problems
+    async def until_idle(self) -> None:
+        """A write that was cut off on the wire could land after the restore."""
+        async with self._wire:
+            return
 
     async def write(self, tag: str, value: float, *, restoring: bool = False) -> None:
         """A restore heeds only changes to the tag itself, and goes ahead without a disk."""
-        self._check_allowed(tag, value)
-        before = await self.block.read()
-        problems = self.observe(before)
-        if tag in before.faults:
-            raise bad_quality(self.block, tag, before)
-        if problems and not restoring:
-            raise problems[0]
-        if not self.is_ours(tag, before[tag]):
-            raise self._takeover(tag, before)
-        # Sending a value again displaces an earlier one that the block holds for its next scan.
-        if same(before[tag], value) and tag not in self.in_flight:
-            return
-        write = Write(tag, before[tag], value)
-        self._record(lambda: self.journal.record_intent(self.change, write), restoring)
-        self.change.writes.append(write)
-        try:
-            await self._send(write)
-        finally:
-            self._note(write)
-            self._record(lambda: self.journal.record_outcome(write), optional=True)
+        await self._sound_look(tag, in_a_hurry=restoring)
+        ledger = self.ledger
+        async with self._wire:
+            if restoring and tag in ledger.foreign:
+                return
+            if not restoring:
+                self._check_still_ours()
+            self._check_allowed(tag, value, restoring)
+            # Sending a value again displaces an earlier one that the block holds for its next scan.
+            if same(ledger.held[tag], value) and all(w.tag != tag for w in ledger.in_flight):
+                return
+            write = self._intend(tag, value, restoring)
+            no_answer = await self._send(write)
+        await self._confirm(write, no_answer)
 
-    async def _send(self, write: Write) -> None:
+    async def resolve_doubt(self, tag: str) -> None:
+        """Sends the write again. A block clamps it again, and an operator does not."""
+        ledger = self.ledger
+        cause, doubtful = ledger.doubts[tag], ledger.held[tag]
+        async with self._wire:
+            probe = self._intend(tag, cause.value, restoring=True)
+            if no_answer := await self._send(probe):
+                raise no_answer
+        async with aclosing(self._until_surely_scanned(tag)) as looks:
+            async for scans in looks:
+                if scans >= 2:
+                    break
+        ledger.end_doubt(tag, cause, probe, was_clamped=same(ledger.held[tag], doubtful))
+
+    def _intend(self, tag: str, value: float, restoring: bool) -> Write:
+        write = Write(tag, self.ledger.held[tag], value)
+        self._record(lambda: self.journal.record_intent(self.change, write))
+        if self._journal_failure and not restoring:
+            raise self._journal_failure
+        self.ledger.add(write)
+        return write
+
+    async def _send(self, write: Write) -> LinkError | None:
         tag, value = write.tag, write.value
         _log.debug("write", loop=self.block.name, tag=tag, previous=write.previous, value=value)
+        self._latest = None
         try:
             await self.block.write(tag, value)
         except WriteRefusedError as error:
-            write.refused = True
-            raise _write_failed(f"the controller refused {tag} = {value:.5g} ({error}).") from error
-        after = await self._read_back(write)
-        if write.read_back is not None:
-            self._fresh[tag] = write, after
-        if not self.block.is_rounding_of(tag, value, after[tag]):
-            raise _did_not_hold(write, after[tag])
+            write.refused = self.last_write_failed = True
+            self._record_outcomes([write])
+            raise write_failed(f"the controller refused {tag} = {value:.5g} ({error}).") from error
+        except LinkError as error:
+            self.ledger.awaited = None
+            return error
+        return None
 
-    async def _read_back(self, write: Write) -> Sample:
+    async def _confirm(self, write: Write, no_answer: LinkError | None) -> None:
         """A block, or a server in front of it, may show a new value only after its next scan."""
-        waited_s, pause_s = 0.0, _FIRST_READ_BACK_PAUSE_S
-        while True:
-            sample = await self.block.read()
-            found = sample[write.tag]
-            if same(found, write.value) or (
-                math.isfinite(found) and not same(found, write.previous)
-            ):
-                write.read_back = found
-                return sample
-            if waited_s >= self.block.longest_scan_s:
-                return sample
+        tag, ledger = write.tag, self.ledger
+        async with aclosing(self._until_surely_scanned(tag)) as looks:
+            async for scans in looks:
+                if write.read_back is None and no_answer:
+                    raise no_answer
+                found = ledger.held[tag]
+                is_rounded_away = scans >= 2 and self.block.is_rounding_of(tag, write.value, found)
+                if write.read_back is None and (same(found, write.value) or is_rounded_away):
+                    ledger.confirm(write)
+                if write.read_back is not None or not same(found, write.previous):
+                    break
+        ledger.awaited = None
+        if tag in ledger.foreign and ledger.objection:
+            raise ledger.objection
+        self.last_write_failed = not self.block.is_rounding_of(tag, write.value, ledger.held[tag])
+        if self.last_write_failed:
+            raise did_not_hold(write, ledger.held[tag])
+
+    async def _until_surely_scanned(self, tag: str) -> AsyncGenerator[float, None]:
+        """Yields after each look how many scans the output has shown; at last, infinity."""
+        waited_s, pause_s, scans, op = 0.0, _FIRST_READ_BACK_PAUSE_S, -1, math.nan
+        while waited_s < self.block.longest_scan_s:
+            sample = await self._sound_look(tag)
+            scans, op = scans + (sample["op"] != op), sample["op"]
+            yield scans
             await asyncio.sleep(pause_s)
             waited_s, pause_s = waited_s + pause_s, min(2 * pause_s, _LONGEST_READ_BACK_PAUSE_S)
+        await self._sound_look(tag)
+        yield math.inf
 
-    def _answers(self, sample: Sample) -> Iterator[Stop]:
-        for tag, (write, read_back) in list(self._fresh.items()):
-            found = sample[tag]
-            if not same(found, self.held[tag]) and self._could_be_an_answer(write, found):
-                self.held[tag] = write.read_back = found
-                self._record(functools.partial(self.journal.record_outcome, write), optional=True)
-                if not self.block.is_rounding_of(tag, write.value, found):
-                    yield _did_not_hold(write, found)
-            is_old = sample.time_s - read_back.time_s >= self.block.longest_scan_s
-            if is_old or sample["op"] != read_back["op"]:
-                del self._fresh[tag]
+    async def _sound_look(self, tag: str, *, in_a_hurry: bool = False) -> Sample:
+        """One lost or bad reading is forgiven here as it is in the supervisor."""
+        with suppress(LinkError):
+            sample = await self.look(in_a_hurry=in_a_hurry)
+            if tag not in sample.faults:
+                return sample
+            await asyncio.sleep(self.block.loop.sample_time_s)
+        sample = await self.look()
+        if tag in sample.faults:
+            raise bad_quality(self.block, tag, sample)
+        return sample
 
-    def _could_be_an_answer(self, write: Write, found: float) -> bool:
-        """A block never objects to the value that it had, and may turn a time of 0 into any."""
-        if not math.isfinite(found) or same(write.value, self.change.originals[write.tag]):
-            return False
-        low, high = sorted((write.previous, write.value))
-        is_clamp = low <= found <= high or (write.value == 0 and write.tag != "sp")
-        return is_clamp or self.block.is_rounding_of(write.tag, write.value, found)
+    def _record_outcomes(self, writes: list[Write]) -> None:
+        if self.change.id is not None:
+            self._record(lambda: self.journal.record_outcomes(self.change, writes))
 
-    def _note(self, write: Write) -> None:
-        if write.read_back is None:
-            self._unconfirmed.append(write)  # Even a refusal is no proof that nothing changed.
-        else:
-            self.held[write.tag] = write.read_back
-
-    def _record(self, entry: Callable[[], None], optional: bool) -> None:
+    def _record(self, entry: Callable[[], None]) -> None:
+        """A store that has failed is not tried again: each try could hold up the restore."""
+        if self._journal_failure:
+            return
         try:
             entry()
         except StoreError as error:
-            if not optional:
-                raise
+            self._journal_failure = error
             _log.warning("The journal was not updated", loop=self.block.name, cause=str(error))
 
-    def _check_allowed(self, tag: str, value: float) -> None:
+    def _check_still_ours(self) -> None:
+        if self._halted:
+            raise asyncio.CancelledError
+        if self.ledger.objection:
+            raise self.ledger.objection
+
+    def _check_allowed(self, tag: str, value: float, restoring: bool) -> None:
         """A failure here is a fault of ours, which must not reach the plant."""
-        if self.change.id is None or tag not in WRITTEN_TAGS:
+        if (self.change.id is None and self.change.undoes is None) or tag not in WRITTEN_TAGS:
             raise RuntimeError(f"{tag} may not be written before its original is on disk")
-        original, limits = self.change.originals[tag], self.block.loop.limits
-        if tag == "sp":
-            near = abs(value - original) <= limits.max_step * (1 + 1e-6)
-            allowed = near and limits.pv[0] <= value <= limits.pv[1]
+        home, limits = self.ledger.home(tag), self.block.loop.limits
+        if restoring:
+            low, high = sorted((home, self.ledger.held[tag]))
+        elif tag == "sp":
+            reach = limits.max_step * (1 + 1e-6)
+            low, high = max(home - reach, limits.pv[0]), min(home + reach, limits.pv[1])
         else:
-            allowed = math.isfinite(value) and (value > 0 or (value == 0 and tag != "gain"))
-        if not allowed and value != original:
+            low, high = self.block.profile.native_range(tag)
+            # A ramp may have to start from outside the range.
+            low, high = min(low * (1 - 1e-6), home or low), max(high * (1 + 1e-6), home)
+        is_off = value == 0 and tag in ("integral", "derivative")
+        is_inside = math.isfinite(value) and low <= value <= high and (value != 0 or tag == "sp")
+        if not (is_inside or is_off or value == home):
             raise RuntimeError(f"{tag} = {value} is outside the loop's limits")
-
-    def _takeover(self, tag: str, sample: Sample) -> Stop:
-        if tag == "mode":
-            change = f"put the loop in {self.block.profile.mode_name(sample.values)}"
-        else:
-            change = f"changed {tag} from {self.held[tag]:.5g} to {sample[tag]:.5g}"
-        return Stop(Reason.TAKEOVER, f"someone else {change}.", "Try again when the loop is free.")
-
-
-def _did_not_hold(write: Write, found: float) -> Stop:
-    return _write_failed(f"{write.tag} was written as {write.value:.5g} but reads {found:.5g}.")
-
-
-def _write_failed(seen: str) -> Stop:
-    return Stop(
-        Reason.WRITE_FAILED,
-        seen,
-        "Check that the tag is writable, and that no PLC logic limits or overwrites it.",
-    )

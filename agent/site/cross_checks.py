@@ -15,6 +15,8 @@ from drivers.registers import Register
 # The checks and two short trials need about this many.
 _LEAST_SAMPLES = 60
 
+_WORD_TAGS = ("mode", "permissive", "heartbeat", "arm")
+
 _SPAN: TypeAdapter[tuple[float, float]] = TypeAdapter(Span)
 _POSITIVE: TypeAdapter[float] = TypeAdapter(Positive)
 
@@ -72,6 +74,9 @@ def _loop_problems(loop: Table, connections: Table) -> Iterator[Problem]:
         known = f", or use one of: {', '.join(connections)}" if connections else ""
         yield "connection", f'"{name}" is not defined. Add [connections.{name}]{known}'
     tags = {key: tag for key, tag in table_at(loop, "tags").items() if key in Tags.model_fields}
+    for key, other in itertools.permutations(("heartbeat", "arm")):
+        if other in tags and key not in tags:
+            yield f"tags.{key}", f"is missing, and the watchdog needs it. Add it, or remove {other}"
     protocol = table_at(connections, name).get("protocol")
     if protocol == "opcua":
         yield from _node_problems(tags)
@@ -95,8 +100,8 @@ def _register_problems(tags: Table) -> Iterator[Problem]:
             yield f"tags.{key}", 'is no register. Write it as { register = 0, type = "float32" }'
         elif register := _register(tag):
             registers[key] = register
-            if key != "mode" and register.type != "float32":
-                yield f"tags.{key}.type", f'{register.type} is for the mode alone. Use "float32"'
+            if key not in _WORD_TAGS and register.type != "float32":
+                yield f"tags.{key}.type", f'{register.type} cannot hold {key}. Use "float32"'
     for (key, one), (other_key, other) in itertools.combinations(registers.items(), 2):
         if one.address < other.end and other.address < one.end and not _may_share(key, other_key):
             yield f"tags.{other_key}", f"overlaps {key} at {one}. A float32 takes two registers"

@@ -22,10 +22,6 @@ class SiteFile:
     def state_dir(self) -> Path:
         return self.path.resolve().parent / self.site.agent.state_dir
 
-    @property
-    def restore_timeout_s(self) -> float:
-        return self.site.agent.restore_timeout_s
-
     def connection_of(self, loop: str) -> Connection:
         return self.site.connections[self.loop(loop).connection]
 

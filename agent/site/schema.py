@@ -23,6 +23,12 @@ def _rising(pair: tuple[float, float]) -> tuple[float, float]:
     return pair
 
 
+def _not_negative(pair: tuple[float, float]) -> tuple[float, float]:
+    if pair[0] < 0:
+        raise ValueError(f"starts at {pair[0]:g}, and no setting is negative. Start it at 0")
+    return pair
+
+
 def _opcua_endpoint(endpoint: str) -> str:
     parts = urlsplit(endpoint)
     if parts.username is not None:
@@ -39,6 +45,7 @@ def _opcua_endpoint(endpoint: str) -> str:
 Number = Annotated[float, Field(strict=True)]
 Positive = Annotated[float, Field(strict=True, gt=0)]
 Span = Annotated[tuple[Number, Number], AfterValidator(_rising)]
+SettingRange = Annotated[Span, AfterValidator(_not_negative)]
 Endpoint = Annotated[str, AfterValidator(_opcua_endpoint)]
 
 
@@ -49,6 +56,7 @@ class Section(BaseModel):
 class AgentSection(Section):
     state_dir: str = Field("state", min_length=1, description='a folder, e.g. "state"')
     restore_timeout_s: Positive = 600.0
+    late_write_s: Positive = 30.0
 
 
 class ServerSection(Section):
@@ -121,6 +129,9 @@ class Tags(Section):
     derivative: TagAddress = Field(description=_TAG_HELP)
     manual_op: TagAddress | None = Field(None, description=_TAG_HELP)
     mode: TagAddress = Field(description=_TAG_HELP)
+    permissive: TagAddress | None = Field(None, description=_TAG_HELP)
+    heartbeat: TagAddress | None = Field(None, description=_TAG_HELP)
+    arm: TagAddress | None = Field(None, description=_TAG_HELP)
 
 
 class Limits(Section):
@@ -128,6 +139,9 @@ class Limits(Section):
     op: Span = Field(description="the range that the output must stay in, as [low, high]")
     max_step: Positive = Field(description="how far the setpoint may move, in PV units")
     max_duration_s: Positive = Field(description="the longest that a test may take, in seconds")
+    gain: SettingRange | None = None
+    integral: SettingRange | None = None
+    derivative: SettingRange | None = None
 
 
 class Loop(Section):
@@ -139,6 +153,7 @@ class Loop(Section):
     sample_time_s: Positive = Field(description="the seconds between readings, e.g. 0.5")
     pv_range: Span = Field(description="the block's PV scale, as [low, high]")
     op_range: Span = Field(description="the block's output scale, as [low, high]")
+    probation_s: Positive | None = None
     limits: Limits = Field(description="a limits table with pv, op, max_step and max_duration_s")
     tags: Tags = Field(description="a tags table; `bumpless init` writes an example")
 

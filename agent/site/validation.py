@@ -15,7 +15,7 @@ ModelT = TypeVar("ModelT", bound=BaseModel)
 Problem = tuple[str, str]
 """A dotted key, and what is wrong with it and how to mend it."""
 
-_FIXED_WORD_KEYS = {"protocol", "profile", "action", "type", "word_order"}
+_FIXED_WORD_KEYS = {"protocol", "profile", "action", "type", "word_order", "kind", "tag"}
 _EXPECTED = {
     "float_type": "a number without quotes",
     "int_type": "a whole number without quotes",
@@ -51,6 +51,8 @@ def _lower_fixed_words(table: Table) -> Table:
     for key, value in table.items():
         if isinstance(value, dict):
             _lower_fixed_words(value)
+        elif isinstance(value, list):
+            table[key] = [_lower_fixed_words(v) if isinstance(v, dict) else v for v in value]
         elif key in _FIXED_WORD_KEYS and isinstance(value, str):
             table[key] = value.strip().lower()
     return table
@@ -93,6 +95,8 @@ def _locate(location: tuple[int | str, ...], root: Table) -> tuple[list[str], Ta
     parent = field = root
     for step in location:
         if isinstance(step, int):
+            if "$ref" in field.get("items", {}):  # One of several [[tables]], counted from 1.
+                keys[-1], field = f"{keys[-1]}[{step + 1}]", field["items"]
             continue
         choices = list(_choices(field, root))
         if len(choices) > 1:  # The step names a member of a union, and is no key of the file.

@@ -1,12 +1,15 @@
 """The SQLite file: its schema, its version, and durable transactions."""
 
+import os
 import sqlite3
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
 
 FILE_NAME = "bumpless.sqlite3"
+# Supervision pauses while another process holds the file.
+_BUSY_TIMEOUT_S = 2.0
 
 # Entry N takes the file from version N to N + 1. Never edit an entry that has been released.
 _MIGRATIONS = (
@@ -54,6 +57,12 @@ _MIGRATIONS = (
     );
     CREATE INDEX writes_of_change ON writes (change)
     """,
+    """
+    ALTER TABLE changes ADD COLUMN theirs TEXT NOT NULL DEFAULT '{}';
+    ALTER TABLE changes ADD COLUMN undoes INTEGER REFERENCES changes;
+    ALTER TABLE writes ADD COLUMN settled INTEGER NOT NULL DEFAULT 0;
+    UPDATE writes SET settled = read_back IS NOT NULL
+    """,
 )
 SCHEMA_VERSION = len(_MIGRATIONS)
 
@@ -71,15 +80,16 @@ class Database:
         """Only a simulated loop, which no power cut can strand, may do without `durable`."""
         self.state_dir = state_dir
         self.path = state_dir / FILE_NAME
-        with self._as_store_error():
-            state_dir.mkdir(parents=True, exist_ok=True)
-            self._connection = sqlite3.connect(self.path, isolation_level=None)
-            self._connection.row_factory = sqlite3.Row
-            self._refuse_newer()
-            self._connection.execute("PRAGMA journal_mode = WAL")
-            self._connection.execute(f"PRAGMA synchronous = {'FULL' if durable else 'OFF'}")
-            self._connection.execute("PRAGMA foreign_keys = ON")
-            self._migrate()
+        self._unwritable: StoreError | None = None
+        try:
+            self._open(durable)
+        except _NewerFormatError:
+            raise
+        except StoreError as error:
+            # A full or read-only disk must not hide the journal from a restore.
+            if not self._open_a_copy():
+                raise
+            self._unwritable = error
 
     @staticmethod
     def exists_in(state_dir: Path) -> bool:
@@ -89,6 +99,8 @@ class Database:
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
         """All of it is on disk when the block ends, or none of it."""
+        if self._unwritable:
+            raise StoreError(*self._unwritable.args)
         with self._as_store_error(), self._connection:
             self._connection.execute("BEGIN IMMEDIATE")
             yield self._connection
@@ -99,6 +111,40 @@ class Database:
 
     def close(self) -> None:
         self._connection.close()
+
+    def _open(self, durable: bool) -> None:
+        with self._as_store_error():
+            self.state_dir.mkdir(parents=True, exist_ok=True)
+            self._connect(self.path)
+            try:
+                self._refuse_newer()
+                self._connection.execute("PRAGMA journal_mode = WAL")
+                self._connection.execute(f"PRAGMA synchronous = {'FULL' if durable else 'OFF'}")
+                self._connection.execute("PRAGMA foreign_keys = ON")
+                self._migrate()
+            except BaseException:
+                self.close()
+                raise
+
+    def _open_a_copy(self) -> bool:
+        """In memory. Without locks and shared memory, SQLite reads its log and writes nothing."""
+        no_locks = "win32-none" if os.name == "nt" else "unix-none"
+        uri = f"{self.path.resolve().as_uri()}?mode=ro&vfs={no_locks}"
+        try:
+            self._connect(":memory:")
+            with closing(sqlite3.connect(uri, uri=True)) as on_disk:
+                on_disk.execute("PRAGMA locking_mode = EXCLUSIVE")
+                on_disk.backup(self._connection)
+        except sqlite3.Error:
+            self.close()
+            return False
+        self._refuse_newer()
+        self._migrate()
+        return True
+
+    def _connect(self, path: Path | str) -> None:
+        self._connection = sqlite3.connect(path, _BUSY_TIMEOUT_S, isolation_level=None)
+        self._connection.row_factory = sqlite3.Row
 
     @property
     def _version(self) -> int:

@@ -1,14 +1,19 @@
 """The write-ahead record of what was changed in a controller, from which it can be put back."""
 
 import json
-from collections.abc import Mapping
+import sqlite3
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
 from agent.store.database import Database, timestamp
 
+Purpose = Literal["test", "apply", "rollback"]
 
-@dataclass
+_CHANGES = "SELECT changes.*, loop, location FROM changes JOIN runs ON runs.id = run"
+
+
+@dataclass(eq=False)
 class Write:
     """With neither `refused` nor `read_back` set, its outcome is unknown."""
 
@@ -17,19 +22,25 @@ class Write:
     value: float
     refused: bool = False
     read_back: float | None = None
+    settled: bool = False
+    """The block has scanned since, so it will not round or clamp the value any more."""
     id: int | None = None
 
 
 @dataclass
 class Change:
-    """A test or an apply: the tags as they were found, and every write since."""
+    """A test, an apply or a rollback: the tags as they were found, and every write since."""
 
     run: str
     loop: str
     location: str
-    purpose: Literal["test", "apply"]
+    purpose: Purpose
     originals: Mapping[str, float]
     writes: list[Write] = field(default_factory=list)
+    theirs: dict[str, float] = field(default_factory=dict)
+    """What others have set since. It takes the place of the original."""
+    undoes: int | None = None
+    """A rollback takes over the originals and the writes of this apply."""
     id: int | None = None
 
 
@@ -38,10 +49,12 @@ class Journal:
         self._database = database
 
     def open(self, change: Change) -> None:
+        originals = json.dumps(change.originals)
         with self._database.transaction() as connection:
             cursor = connection.execute(
-                "INSERT INTO changes (run, purpose, originals, opened_at) VALUES (?, ?, ?, ?)",
-                (change.run, change.purpose, json.dumps(change.originals), timestamp()),
+                "INSERT INTO changes (run, purpose, originals, opened_at, undoes)"
+                " VALUES (?, ?, ?, ?, ?)",
+                (change.run, change.purpose, originals, timestamp(), change.undoes),
             )
         change.id = cursor.lastrowid
 
@@ -53,11 +66,14 @@ class Journal:
             )
         write.id = cursor.lastrowid
 
-    def record_outcome(self, write: Write) -> None:
+    def record_outcomes(self, change: Change, writes: Iterable[Write]) -> None:
         with self._database.transaction() as connection:
             connection.execute(
-                "UPDATE writes SET refused = ?, read_back = ? WHERE id = ?",
-                (write.refused, write.read_back, write.id),
+                "UPDATE changes SET theirs = ? WHERE id = ?", (json.dumps(change.theirs), change.id)
+            )
+            connection.executemany(
+                "UPDATE writes SET refused = ?, read_back = ?, settled = ? WHERE id = ?",
+                ((write.refused, write.read_back, write.settled, write.id) for write in writes),
             )
 
     def close(self, change: Change, ending: Literal["restored", "kept"]) -> None:
@@ -68,27 +84,35 @@ class Journal:
             )
 
     def open_changes(self, loop: str | None = None) -> list[Change]:
+        query = f"{_CHANGES} WHERE closed_at IS NULL AND loop = coalesce(?, loop) ORDER BY 1 DESC"
+        return [self._change(row) for row in self._database.rows(query, loop)]
+
+    def last_apply(self, loop: str) -> Change | None:
+        """The last one that changed a setting and was kept, even if it has been rolled back."""
         rows = self._database.rows(
-            "SELECT changes.*, loop, location FROM changes JOIN runs ON runs.id = run"
-            " WHERE closed_at IS NULL AND loop = coalesce(?, loop) ORDER BY changes.id DESC",
+            f"{_CHANGES} WHERE ending = 'kept' AND loop = ? AND EXISTS"
+            " (SELECT 1 FROM writes WHERE change = changes.id AND tag != 'sp') ORDER BY 1 DESC",
             loop,
         )
-        return [
-            Change(
-                row["run"],
-                row["loop"],
-                row["location"],
-                row["purpose"],
-                json.loads(row["originals"]),
-                self._writes(row["id"]),
-                row["id"],
-            )
-            for row in rows
-        ]
+        return self._change(rows[0]) if rows else None
 
-    def _writes(self, change_id: int) -> list[Write]:
-        rows = self._database.rows("SELECT * FROM writes WHERE change = ? ORDER BY id", change_id)
-        return [
-            Write(r["tag"], r["previous"], r["value"], bool(r["refused"]), r["read_back"], r["id"])
-            for r in rows
-        ]
+    def _change(self, row: sqlite3.Row) -> Change:
+        originals = json.loads(row["originals"])
+        query = "SELECT * FROM writes WHERE change IN (?, ?) ORDER BY id"
+        writes = map(_write, self._database.rows(query, row["id"], row["undoes"]))
+        return Change(
+            row["run"],
+            row["loop"],
+            row["location"],
+            row["purpose"],
+            originals,
+            [write for write in writes if write.tag in originals],
+            json.loads(row["theirs"]),
+            row["undoes"],
+            row["id"],
+        )
+
+
+def _write(row: sqlite3.Row) -> Write:
+    outcome = bool(row["refused"]), row["read_back"], bool(row["settled"])
+    return Write(row["tag"], row["previous"], row["value"], *outcome, row["id"])

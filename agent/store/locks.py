@@ -1,30 +1,37 @@
 """One writer for each loop, across processes. The system frees the lock of a process that dies."""
 
 import hashlib
+import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
-
-from agent.store.database import StoreError
 
 
 class LoopBusyError(Exception):
     pass
 
 
+def host_lock_dir() -> Path | None:
+    try:
+        return Path(tempfile.gettempdir())
+    except OSError:  # No folder can be written, as on a full disk.
+        return None
+
+
 @contextmanager
-def loop_lock(state_dir: Path, loop: str) -> Iterator[None]:
+def loop_lock(folder: Path, loop: str) -> Iterator[bool]:
+    """Yields False if the folder takes no lock file: a read-only disk must not block a restore."""
     # A loop's name may hold characters that a file's name cannot.
-    lock = FileLock(state_dir / f"{hashlib.sha256(loop.encode()).hexdigest()[:16]}.lock")
+    name = f"bumpless-{hashlib.sha256(loop.encode()).hexdigest()[:16]}.lock"
+    lock = FileLock(folder / name, mode=0o666)  # Whoever comes next may be another user.
+    with suppress(OSError):
+        try:
+            lock.acquire(blocking=False)
+        except Timeout as error:
+            raise LoopBusyError(loop) from error
     try:
-        lock.acquire(blocking=False)
-    except Timeout as error:
-        raise LoopBusyError(loop) from error
-    except OSError as error:
-        raise StoreError(f"{state_dir} cannot be used ({error})") from error
-    try:
-        yield
+        yield lock.is_locked
     finally:
         lock.release()

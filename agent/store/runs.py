@@ -42,15 +42,17 @@ class Runs:
         with self._database.transaction() as connection:
             connection.execute("UPDATE runs SET result = ? WHERE id = ?", (json.dumps(result), run))
 
+    def save_noise(self, run: str, noise_sd: float) -> None:
+        with self._database.transaction() as connection:
+            connection.execute("UPDATE runs SET noise_sd = ? WHERE id = ?", (noise_sd, run))
+
     def save_recording(
         self,
         run: str,
-        noise_sd: float | None,
         samples: Iterable[tuple[float, float, float, float]],
         phases: Iterable[tuple[float, str]],
     ) -> None:
         with self._database.transaction() as connection:
-            connection.execute("UPDATE runs SET noise_sd = ? WHERE id = ?", (noise_sd, run))
             connection.executemany(
                 "INSERT INTO samples VALUES (?, ?, ?, ?, ?)", ((run, *row) for row in samples)
             )

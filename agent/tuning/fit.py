@@ -31,6 +31,8 @@ class Fit:
     model: Model
     misfit: float
     """The RMS error beyond the noise, as a share of the PV's whole range of movement."""
+    shape: tuple[Array, bool]
+    """The structure and its dynamics, for `misfit_of_shape`."""
 
 
 def fit_model(time_s: Array, op: Array, pv: Array, noise_sd: float) -> Fit:
@@ -48,6 +50,11 @@ def fit_model(time_s: Array, op: Array, pv: Array, noise_sd: float) -> Fit:
     lead = data.search(np.array([0.3 * pole, delay, slow_lag]), with_zero=True)
     candidates = [(lag, False), (lag_zero, True), (lead, True), (pair, False), (pair_zero, True)]
     return data.as_fit(*min(candidates, key=lambda each: data.bic(*each)), noise_sd)
+
+
+def misfit_of_shape(fit: Fit, time_s: Array, op: Array, pv: Array) -> float:
+    """How well the same dynamics explain PV from another input. Far quicker than a new fit."""
+    return _Data(time_s, op, pv).squared_error(*fit.shape)
 
 
 class _Data:
@@ -78,7 +85,7 @@ class _Data:
                 (0.01, 2.0, 8.0, 30.0, 120.0), (0.005, 0.015, 0.04, 0.1, 0.25, 0.5), (0.3, 2.0)
             )
         )
-        return min(shapes, key=lambda shape: self._squared_error(shape, False))
+        return min(shapes, key=lambda shape: self.squared_error(shape, False))
 
     def search(self, start: Array, *, with_zero: bool) -> Array:
         def errors(shape: Array, /, *_: Any, **__: Any) -> Array:
@@ -91,7 +98,7 @@ class _Data:
     def bic(self, shape: Array, with_zero: bool) -> float:
         count = len(self._pv)
         floor = (_PERFECT_FIT * self._pv_range) ** 2
-        variance = self._squared_error(shape, with_zero) / count + floor
+        variance = self.squared_error(shape, with_zero) / count + floor
         return count * math.log(variance) + (len(shape) + with_zero) * math.log(count)
 
     def as_fit(self, shape: Array, with_zero: bool, noise_sd: float) -> Fit:
@@ -105,7 +112,8 @@ class _Data:
         beyond_noise = (
             float(np.mean(residual**2)) - (_NOISE_ALLOWANCE * noise_sd) ** 2 / self._group
         )
-        return Fit(model, math.sqrt(max(beyond_noise, 0.0)) / self._pv_range)
+        misfit = math.sqrt(max(beyond_noise, 0.0)) / self._pv_range
+        return Fit(model, misfit, (shape, with_zero))
 
     def _in_seconds(self, polynomial: Array) -> tuple[float, ...]:
         powers = np.arange(len(polynomial))[::-1]
@@ -118,7 +126,7 @@ class _Data:
         damping = math.exp(min(max(shape[3], -2.5), 2.0))
         return [time * time, 2 * damping * time, 1.0]
 
-    def _squared_error(self, shape: Array, with_zero: bool) -> float:
+    def squared_error(self, shape: Array, with_zero: bool) -> float:
         residual = self._solve(shape, with_zero)[1]
         return float(residual @ residual)
 

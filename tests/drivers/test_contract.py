@@ -13,6 +13,7 @@ from drivers.memory import MemoryDriver
 from drivers.modbus import ModbusTcpDriver
 from drivers.opcua import OpcUaDriver
 from drivers.registers import Register
+from hil_sim.link import Link
 from hil_sim.modbus_server import REGISTERS, serve_modbus
 from hil_sim.opcua_server import node_ids, serve_opcua
 from hil_sim.plc import TAGS, Plc
@@ -51,10 +52,10 @@ class MemoryRelay:
         self.requests = 0
         self.down = self.mute = False
 
-    def read(self, tags):
+    async def read(self, tags):
         return self._pass_on(self.plc.read, tags)
 
-    def write(self, tag, value):
+    async def write(self, tag, value):
         self._pass_on(self.plc.write, tag, value)
 
     def _pass_on(self, call, *args):
@@ -68,16 +69,16 @@ class MemoryRelay:
 class CountingPlc(Plc):
     writes = 0
 
-    def write(self, tag, value):
-        super().write(tag, value)
+    def write(self, tag, value, *by):
+        super().write(tag, value, *by)
         self.writes += 1
 
 
 @pytest_asyncio.fixture(scope="module", loop_scope="module")
 async def servers():
     plc = CountingPlc(heater(sensor={"noise": 0.0}), clock=lambda: 0.0)
-    async with serve_opcua(plc, "T", 0) as endpoint, serve_modbus(plc, 0) as modbus_port:
-        yield plc, {"opcua": int(endpoint.rpartition(":")[2]), "modbus": modbus_port}
+    async with serve_opcua(Link(plc), "T", 0) as opcua, serve_modbus(Link(plc), 0) as modbus:
+        yield plc, {"opcua": opcua, "modbus": modbus}
 
 
 @asynccontextmanager

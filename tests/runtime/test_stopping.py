@@ -6,7 +6,7 @@ import sqlite3
 
 import pytest
 
-from agent.runtime import runner as runner_module
+from agent.runtime import tune_job
 from agent.store.database import StoreError
 from agent.store.journal import Journal
 from tests.harness import heater, on_bench, tuned
@@ -23,7 +23,14 @@ from tests.harness import heater, on_bench, tuned
         (heater(limits={"op": [49.7, 50.3]}), {}, "no-room"),
         (heater(sensor={"noise": 1.0}), {}, "too-noisy"),
         (heater(), {"pv": 53.0}, "not-steady"),
-        (heater(controller={"kc": 3.5, "ti_s": 100.0}, load={"size": 3.0}), {}, "not-steady"),
+        (
+            heater(controller={"kc": 3.6, "ti_s": 100.0}, load={"size": 3.0}),
+            {},
+            "growing-oscillation",
+        ),
+        (heater(), {"permissive": 0}, "no-permissive"),
+        (heater(), {"pv": float(0x8003)}, "bad-quality"),
+        (heater(limits={"gain": [0.5, 10]}), {}, "bad-settings"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -66,15 +73,6 @@ def test_a_stop_in_any_phase_restores(tmp_path, phase, event, reason):
     bench, result = on_bench(tmp_path, scenario)
     assert (result.outcome, result.reason, result.settings) == ("aborted", reason, None)
     assert "original settings restored" in result.message
-    bench.assert_as_found()
-
-
-def test_a_real_upset_trips_the_limit_and_is_answered_within_a_sample(tmp_path):
-    bench, result = stopped_by(tmp_path, lambda bench: bench.plc.add_load(40))
-    scans = bench.plc.scans
-    breach = next(index for index, scan in enumerate(scans) if scan.pv > 65)
-    assert result.reason == "pv-limit" and "passed its limit of 65" in result.message
-    assert (scans[breach].integral, scans[breach + 1].integral) == (0, 60)
     bench.assert_as_found()
 
 
@@ -144,7 +142,7 @@ def test_a_controller_that_rounds_is_no_takeover(tmp_path):
     "tamper",
     [
         lambda tag, value: ("pv", value) if tag == "sp" else (tag, value),
-        lambda tag, value: ("manual_op", value) if tag == "sp" else (tag, value),
+        lambda tag, value: ("heartbeat", value) if tag == "sp" else (tag, value),
         lambda tag, value: (tag, min(value, 0.5) if tag == "gain" else value),
         lambda tag, value: (tag, max(value, 1.0) if tag == "integral" else value),
     ],
@@ -241,21 +239,6 @@ def test_an_upset_as_the_test_ends_withholds_the_settings(tmp_path):
     bench, result = on_bench(tmp_path, scenario)
     assert (result.outcome, result.reason, result.settings) == ("aborted", "disturbed", None)
     assert "PV is +11 from its setpoint" in result.message
-    bench.assert_as_found()
-
-
-def test_a_write_that_lands_after_its_timeout_is_undone(tmp_path):
-    def scenario(bench):
-        def late(tag, value):
-            bench.wire.on_write = bench.plc.write
-            asyncio.get_running_loop().call_later(2, bench.plc.write, tag, value)
-            raise ConnectionError("no answer")
-
-        bench.wire.on_write = late
-        return bench.runner.tune()
-
-    bench, result = on_bench(tmp_path, scenario)
-    assert result.reason == "no-link" and any(scan.integral == 0 for scan in bench.plc.scans)
     bench.assert_as_found()
 
 
@@ -372,6 +355,6 @@ def test_a_faulty_experiment_cannot_write_past_the_limits(tmp_path, monkeypatch,
         await rig.set_setpoint(52)
         await rig.set_setpoint(setpoint)
 
-    monkeypatch.setattr(runner_module, "overshoot_test", faulty)
+    monkeypatch.setattr(tune_job, "overshoot_test", faulty)
     bench, result = tuned(tmp_path)
     assert (result.reason, bench.wire.writes) == ("internal-error", [("sp", 52), ("sp", 50)])

@@ -18,7 +18,7 @@ from agent.tuning.overshoot_rule import Features, estimated_final, overshoot_of,
 from agent.tuning.settings import Settings
 from hil_sim.benchmark import STARTS, benchmark_plants
 from hil_sim.plant import Plant
-from hil_sim.plc import Scan
+from hil_sim.record import Scan
 from hil_sim.spec import LoadSpec, SensorSpec, ValveSpec
 from hil_sim.virtual_time import run_on_virtual_time
 

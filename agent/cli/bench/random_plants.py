@@ -20,6 +20,31 @@ def random_cases(count: int, noise: float, seed: int) -> Iterator[Case]:
         yield _random_case(random.Random(index), noise, index)
 
 
+def random_plant_with_period(draw: random.Random, period_s: float) -> PlantFile:
+    """On a chosen time scale, where time-outs and outages matter, and with tighter limits."""
+    case = _random_case(draw, draw.choice((0.0, 0.05, 0.1)), 0)
+    plant, start, stretch = case.plant.plant, case.plant.controller, period_s / case.period_s
+
+    def stretched(terms: tuple[float, ...]) -> tuple[float, ...]:
+        return tuple(term * stretch**power for power, term in enumerate(terms[::-1]))[::-1]
+
+    room = draw.uniform(6, 15)
+    limits = {"pv": (50 - room, 50 + room), "op": draw.choice(((0, 100), (5, 95), (30, 70)))}
+    return PlantFile(
+        plant=PlantSpec(
+            num=stretched(plant.num), den=stretched(plant.den), delay_s=stretch * plant.delay_s
+        ),
+        controller=ControllerSpec(
+            scan_s=stretch * start.scan_s,
+            kc=start.kc,
+            ti_s=stretch * start.ti_s,
+            td_s=draw.choice((0.0, 0.0, 0.02 * period_s)),
+        ),
+        sensor=case.plant.sensor,
+        limits=bench_limits(period_s).model_copy(update=limits),
+    )
+
+
 def _random_case(draw: random.Random, noise: float, seed: int) -> Case:
     while True:
         shape, unit_model = _random_shape(draw)

@@ -1,30 +1,71 @@
-"""Judges every sample before an experiment sees it. It knows nothing of what is being tested."""
+"""What a single reading can hold against a test or an apply."""
 
 from collections.abc import Iterator
 
 from agent.controller.block import Block, Sample
+from agent.controller.profile import SETTING_TAGS, Values
 from agent.reasons import Reason, Stop
 from agent.site.schema import Loop
 
 
 def readiness_problems(block: Block, sample: Sample) -> Iterator[Stop]:
     """All that one reading can hold against starting a test."""
-    if sample.faults:
-        yield from quality_problems(block, sample)
-        return
     if odd := _implausible(block.loop, sample):
         yield Stop(
             Reason.BAD_SETTINGS,
             f"the block seems to hold {', '.join(odd)}, which no block would.",
             "Check the tags' addresses, word_order, the ranges and the profile.",
         )
+    yield from quality_problems(block, sample)
+    if odd or sample.faults:
         return
+    yield from watchdog_problems(sample)
     if not block.profile.in_auto(sample.values):
         mode = block.profile.mode_name(sample.values)
         yield Stop(
             Reason.NOT_IN_AUTO, f"the loop is in {mode}.", "Put it in auto and let it settle."
         )
-    limits = block.loop.limits
+    yield from permissive_problems(sample)
+    yield from room_problems(block.loop, sample)
+    yield from setting_range_problems(block, {"gain": sample["gain"]})
+
+
+def setting_range_problems(block: Block, native: Values) -> Iterator[Stop]:
+    for tag, value in native.items():
+        low, high = block.profile.native_range(tag)
+        if value and not low * (1 - 1e-6) <= value <= high * (1 + 1e-6):
+            yield Stop(
+                Reason.BAD_SETTINGS,
+                f"{tag} = {value:.4g} is outside its stated range of [{low:g}, {high:g}].",
+                f"Correct limits.{tag} in the site file, and tune again.",
+            )
+
+
+def settings_problems(block: Block, sample: Sample) -> Iterator[Stop]:
+    """For a rollback, which neither a bad PV nor a limit may hold up."""
+    yield from (bad_quality(block, tag, sample) for tag in SETTING_TAGS if tag in sample.faults)
+
+
+def watchdog_problems(sample: Sample) -> Iterator[Stop]:
+    if sample.values.get("arm"):
+        yield Stop(
+            Reason.BUSY,
+            "the PLC's watchdog is armed, so another Bumpless is or was at work on this loop.",
+            "Wait until the arm tag reads 0.",
+        )
+
+
+def permissive_problems(sample: Sample) -> Iterator[Stop]:
+    if sample.values.get("permissive") == 0:
+        yield Stop(
+            Reason.NO_PERMISSIVE,
+            "the permissive tag is false.",
+            "Find out what holds it off, and start again when it is true.",
+        )
+
+
+def room_problems(loop: Loop, sample: Sample) -> Iterator[Stop]:
+    limits = loop.limits
     for tag, name, (low, high) in (
         ("pv", "PV", limits.pv),
         ("sp", "the setpoint", limits.pv),
@@ -34,23 +75,21 @@ def readiness_problems(block: Block, sample: Sample) -> Iterator[Stop]:
             yield Stop(
                 Reason.NO_ROOM,
                 f"{name} is {sample[tag]:.5g}, not inside its limits of [{low:g}, {high:g}].",
-                "Correct the limits, or test at another operating point.",
+                "Correct the limits, or try at another operating point.",
             )
 
 
 def _implausible(loop: Loop, sample: Sample) -> list[str]:
     """A float with its words swapped is nearly always huge, negative or next to nothing."""
     (pv_low, pv_high), (op_low, op_high) = loop.pv_range, loop.op_range
-    pv_range = pv_low - loop.pv_span, pv_high + loop.pv_span
     ranges = {
-        "pv": pv_range,
-        "sp": pv_range,
+        "sp": (pv_low - loop.pv_span, pv_high + loop.pv_span),
         "op": (op_low - loop.op_span, op_high + loop.op_span),
         "gain": (1e-9, 1e9),
         "integral": (0.0, 1e12),
         "derivative": (0.0, 1e12),
     }
-    odd = [tag for tag, (low, high) in ranges.items() if not low <= sample[tag] <= high]
+    odd = [tag for tag, (low, high) in ranges.items() if sample[tag] < low or sample[tag] > high]
     return [f"{tag} = {sample[tag]:.4g}" for tag in odd]
 
 
@@ -64,30 +103,3 @@ def bad_quality(block: Block, tag: str, sample: Sample) -> Stop:
         f"the {tag} tag, {block.addresses[tag]}, {sample.faults[tag]}.",
         "Check the signal, and the tag's address in the site file.",
     )
-
-
-def range_problems(loop: Loop, sample: Sample) -> Iterator[Stop]:
-    limits = loop.limits
-    smaller_step = f"Try max_step = {limits.max_step / 2:.3g}, and a time when the load is quiet."
-    low, high = limits.pv
-    if not low <= sample["pv"] <= high:
-        limit = high if sample["pv"] > high else low
-        seen = f"PV {sample['pv']:.5g} passed its limit of {limit:g}."
-        yield Stop(Reason.PV_LIMIT, seen, smaller_step)
-    low, high = limits.op
-    # Reaching counts: an output at the end of its range can never pass a limit that is set there.
-    if not low < sample["op"] < high:
-        limit = high if sample["op"] >= high else low
-        seen = f"the output {sample['op']:.4g} reached its limit of {limit:g}."
-        yield Stop(Reason.OP_LIMIT, seen, smaller_step)
-
-
-def limit_problems(loop: Loop, sample: Sample, elapsed_s: float) -> Iterator[Stop]:
-    yield from range_problems(loop, sample)
-    limits = loop.limits
-    if elapsed_s >= limits.max_duration_s:
-        yield Stop(
-            Reason.TIME_LIMIT,
-            f"the test was not done within its limit of {limits.max_duration_s:g} s.",
-            f"Try max_duration_s = {3 * limits.max_duration_s:g}.",
-        )

@@ -1,0 +1,33 @@
+"""Joins a real driver to a simulated PLC that is served on loopback, in this process."""
+
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+
+from agent.cli.simulation import LOOP_NAME, PlantFile
+from agent.controller.block import Block
+from agent.runtime.connections import open_link
+from agent.site.schema import Connection, ModbusTcpConnection, OpcUaConnection
+from hil_sim.faults import faulty_link
+from hil_sim.modbus_server import REGISTERS
+from hil_sim.opcua_server import node_ids
+from hil_sim.plc import WORD_TAGS, Plc
+from hil_sim.servers import serve
+
+
+@asynccontextmanager
+async def over_the_wire(plc: Plc, plant: PlantFile, protocol: str) -> AsyncIterator[Block]:
+    async with serve(faulty_link(plc), protocol, LOOP_NAME) as port:
+        connection, tags = site_entries(protocol, port)
+        async with open_link(connection) as link:
+            yield link.block(LOOP_NAME, plant.loop(tags))
+
+
+def site_entries(protocol: str, port: int) -> tuple[Connection, Mapping[str, object]]:
+    if protocol == "opcua":
+        endpoint = f"opc.tcp://127.0.0.1:{port}"
+        return OpcUaConnection(protocol="opcua", endpoint=endpoint), node_ids(LOOP_NAME)
+    tags = {
+        tag: {"register": register, "type": "uint16" if tag in WORD_TAGS else "float32"}
+        for tag, register in REGISTERS.items()
+    }
+    return ModbusTcpConnection(protocol="modbus-tcp", host="127.0.0.1", port=port), tags

@@ -1,0 +1,71 @@
+"""After the restore, looks for what lies behind a doubtful test: noise spikes, or the valve."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from agent.experiments.evidence import Proposal
+from agent.experiments.rig import Rig, Stretch
+from agent.reasons import Reason, Stop
+from agent.tuning.valve import Trouble, ValveFault, find_valve_fault
+
+# These say only that the response made no sense, so a known cause takes their place.
+_SYMPTOMS = {
+    Reason.NOT_STEADY,
+    Reason.TIME_LIMIT,
+    Reason.NO_OVERSHOOT,
+    Reason.TOO_OSCILLATORY,
+    Reason.SAMPLING_TOO_SLOW,
+    Reason.INCONSISTENT,
+    Reason.UNSAFE_SETTINGS,
+}
+# These matter in themselves, and a known cause is added to them.
+_DANGERS = {Reason.PV_LIMIT, Reason.OP_LIMIT, Reason.GROWING_OSCILLATION, Reason.DISTURBED}
+_TELLING_SPIKES = 3
+# Of the output's range: a band below the first is no fault, and one above the second no tuning.
+_LEAST_BAND, _MOST_BAND = 0.003, 0.02
+_MEND_THE_VALVE = "No settings can cure that: have the valve and its positioner checked."
+
+
+async def with_cause(
+    rig: Rig, verdict: Proposal | Stop, noise_sd: float, spikes: int
+) -> Proposal | Stop:
+    if isinstance(verdict, Stop) and verdict.reason not in _SYMPTOMS | _DANGERS:
+        return verdict
+    if spikes >= _TELLING_SPIKES:  # The block answers them too, which no valve model allows for.
+        return _spiky(verdict, spikes) if isinstance(verdict, Stop) else verdict
+    fault = await rig.compute(_valve_fault, rig.trace.since(0.0), rig.loop.action_sign, noise_sd)
+    if fault is None or fault.band < _LEAST_BAND * rig.loop.op_span:
+        return verdict
+    seen = _describe(fault)
+    if isinstance(verdict, Proposal) and fault.band < _MOST_BAND * rig.loop.op_span:
+        warning = f"T{seen[1:]} The settings are less exact for it, and the loop may cycle."
+        return replace(verdict, warnings=(*verdict.warnings, warning))
+    if isinstance(verdict, Stop) and verdict.reason in _DANGERS:
+        return Stop(verdict.reason, f"{verdict.seen} Also, {seen}", _MEND_THE_VALVE)
+    return Stop(Reason.VALVE_FAULT, seen, _MEND_THE_VALVE)
+
+
+def _valve_fault(stretch: Stretch, action_sign: float, noise_sd: float) -> ValveFault | None:
+    first_step = int(np.argmax(stretch.sp != stretch.sp[0]))
+    if first_step == 0:
+        return None
+    at_rest = slice(max(first_step - 30, 0), first_step)
+    op = action_sign * (stretch.op - stretch.op[at_rest].mean())
+    pv = stretch.pv - stretch.pv[at_rest].mean()
+    start = at_rest.start
+    return find_valve_fault(stretch.time_s[start:], op[start:], pv[start:], noise_sd)
+
+
+def _describe(fault: ValveFault) -> str:
+    if fault.trouble is Trouble.STICTION:
+        return f"the valve seems to stick until the output has moved by about {fault.band:.2g}."
+    return f"the valve seems to have play of about {fault.band:.2g} in output units."
+
+
+def _spiky(stop: Stop, spikes: int) -> Stop:
+    return Stop(
+        Reason.TOO_NOISY if stop.reason in _SYMPTOMS else stop.reason,
+        f"{spikes} noise spikes in PV upset the loop, and {stop.seen}",
+        "Check the signal's wiring and screen, or filter it in the transmitter.",
+    )

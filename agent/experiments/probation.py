@@ -1,0 +1,95 @@
+"""Tries new settings on the loop: by watching it, and on request by a setpoint step.
+
+The supervisor does the judging. These only keep the run going for long enough.
+"""
+
+from agent.experiments.baseline import no_room, watch_baseline
+from agent.experiments.rig import Rig, time_left_s, wait
+from agent.experiments.room import Envelope
+from agent.reasons import Reason, Stop
+from agent.site.schema import Loop
+from agent.tuning.overshoot_rule import Features
+from agent.tuning.swings import Swings
+from agent.tuning.verification import Verification, measure_step
+
+# In peak times of the test; the loop's period is about two.
+_PROBATION, _SETTLED_FOR, _LONGEST_SETTLING = 8, 2, 30
+_LEAST_PROBATION_SAMPLES = 20
+LONGEST_IN_PROBATIONS = 3
+# As shares of max_step.
+_LEAST_TURN, _CLEAR_SWING = 0.1, 0.2
+# A swing that is still this much of the one a period before has hardly died down.
+_RINGING = 0.7
+
+
+def probation_s(loop: Loop, features: Features) -> float:
+    usual_s = max(_PROBATION * features.tp_s, _LEAST_PROBATION_SAMPLES * loop.sample_time_s)
+    return loop.probation_s or min(usual_s, loop.limits.max_duration_s)
+
+
+async def probation(rig: Rig, since_s: float, duration_s: float) -> None:
+    """Goes on for longer while PV rings, since that may be the start of something worse."""
+    rig.announce(f"Watching the loop for {duration_s:.0f} s; a stop now rolls back")
+    await wait(rig, since_s + duration_s - rig.now_s)
+    while _rings(rig, since_s) and rig.now_s - since_s < (LONGEST_IN_PROBATIONS - 0.5) * duration_s:
+        rig.announce("PV still swings; watching for longer")
+        await wait(rig, duration_s / 2)
+
+
+async def check_step(rig: Rig, features: Features) -> Verification:
+    baseline = await watch_baseline(rig)
+    home, kc = baseline.point, rig.settings.kc
+    step = baseline.room.widest_step(home, kc, _envelope(kc, features))
+    if abs(step) < baseline.room.least_step:
+        raise no_room(baseline.room, home)
+    noise_sd = baseline.pv.noise_sd
+    rig.announce(f"Check step: setpoint to {home.sp + step:.5g}")
+    measured = await _step(rig, home.sp + step, features.tp_s, noise_sd)
+    rig.announce(f"Returning the setpoint to {home.sp:.5g}")
+    await _step(rig, home.sp, features.tp_s, noise_sd)
+    return measured
+
+
+async def _step(rig: Rig, setpoint: float, tp_s: float, noise_sd: float) -> Verification:
+    start = rig.setpoint
+    await rig.set_setpoint(setpoint)
+    stepped_s, step = rig.now_s, rig.setpoint - start
+    longest_s = min(_LONGEST_SETTLING * tp_s, time_left_s(rig) / 3)
+    while True:
+        await wait(rig, tp_s / 2)
+        stretch, elapsed_s = rig.trace.since(stepped_s), rig.now_s - stepped_s
+        response = (stretch.pv - start) / step
+        measured = measure_step(stretch.time_s - stepped_s, response, step, noise_sd / abs(step))
+        if (
+            measured.settling_s is not None
+            and elapsed_s > measured.settling_s + _SETTLED_FOR * tp_s
+        ):
+            return measured
+        if elapsed_s >= longest_s:
+            if _rings(rig, stepped_s):
+                raise _keeps_ringing(elapsed_s)
+            return measured
+
+
+def _envelope(kc: float, features: Features) -> Envelope:
+    """Integral action takes the output on to where it holds the new PV, and a little beyond."""
+    to_hold = features.kc0 * abs(1 - features.b) / features.b
+    unknown = Envelope.unknown(kc)
+    return Envelope(unknown.pv, (unknown.op[0], 1.5 * kc + 1.3 * to_hold))
+
+
+def _rings(rig: Rig, since_s: float) -> bool:
+    max_step = rig.loop.limits.max_step
+    swings = Swings(_LEAST_TURN * max_step)
+    for value in rig.trace.since(since_s).pv.tolist():
+        swings.add(value)
+    sizes = swings.sizes[:-1]
+    return len(sizes) >= 3 and sizes[-1] > max(_CLEAR_SWING * max_step, _RINGING * sizes[-3])
+
+
+def _keeps_ringing(elapsed_s: float) -> Stop:
+    return Stop(
+        Reason.TOO_OSCILLATORY,
+        f"PV still swung {elapsed_s:.0f} s after the check step.",
+        "Check the valve for sticking, and tune again with --detune 2.",
+    )

@@ -1,0 +1,106 @@
+"""An apply, as a transaction: the settings stay only once they have passed their probation."""
+
+import functools
+from collections.abc import Iterator
+
+from agent.controller.block import Block, Sample
+from agent.controller.profile import SETTING_TAGS, settings_in
+from agent.experiments.probation import LONGEST_IN_PROBATIONS, check_step, probation, probation_s
+from agent.reasons import Stop
+from agent.runtime import messages
+from agent.runtime.context import Context
+from agent.runtime.lifecycle import Event, State
+from agent.runtime.live_rig import LiveRig
+from agent.runtime.result import Result
+from agent.store.journal import Change
+from agent.store.runs import StoredRun
+from agent.supervision import readiness
+from agent.supervision.supervisor import Scope
+from agent.tuning.verification import Verification
+
+
+async def apply(context: Context, run: StoredRun, proposal: Result, verify: bool) -> Result:
+    assert proposal.native and proposal.old_native
+    block = context.block
+    first = await context.first_sample(functools.partial(_problems, block, verify))
+    is_in_already = block.holds(first, proposal.native)
+    if is_in_already and not verify:
+        return context.saved(messages.applied(proposal, block, first.values, 0.0))
+    if not is_in_already and not block.holds(first, proposal.old_native):
+        raise messages.settings_changed(settings_in(first.values), proposal.old_native)
+    if problem := next(readiness.setting_range_problems(block, proposal.native), None):
+        raise problem
+    if context.abort.is_set():
+        raise messages.interrupted(f"`bumpless apply` can still write run {run.id}.")
+    context.noise_sd = run.noise_sd or 0.0
+    return await _Apply(context, run.id, proposal, first, verify).run()
+
+
+def _problems(block: Block, verify: bool, sample: Sample) -> Iterator[Stop]:
+    if verify:
+        yield from readiness.readiness_problems(block, sample)
+    yield from readiness.quality_problems(block, sample)
+    yield from readiness.watchdog_problems(sample)
+    if block.profile.in_auto(sample.values):
+        yield from readiness.room_problems(block.loop, sample)
+
+
+class _Apply:
+    def __init__(
+        self, context: Context, run: str, proposal: Result, first: Sample, verify: bool
+    ) -> None:
+        assert proposal.features and proposal.native
+        block = context.block
+        self._context = context
+        self._proposal, self._native, self._features = proposal, proposal.native, proposal.features
+        self._verify = verify
+        self._in_auto = block.profile.in_auto(first.values)
+        self._probation_s = probation_s(block.loop, proposal.features)
+        # Without a check step, the setpoint is the operator's to move.
+        tags = (*SETTING_TAGS, "mode", "sp") if verify else (*SETTING_TAGS, "mode")
+        originals = {tag: first[tag] for tag in tags}
+        self._change = Change(run, block.name, block.location, "apply", originals)
+        self._writer = context.writer(self._change)
+        duration_s = block.loop.limits.max_duration_s + LONGEST_IN_PROBATIONS * self._probation_s
+        scope = Scope(duration_s, permissive=verify, plant=self._in_auto)
+        self._rig = LiveRig(self._writer, context.status, first, scope)
+
+    async def run(self) -> Result:
+        context, rig = self._context, self._rig
+        context.journal.open(self._change)
+        if context.status.state is not State.PROPOSED:
+            context.status.on(Event.PROPOSE)
+        context.status.on(Event.APPLY)
+        try:
+            verification = await rig.supervise(self._write_and_watch, context.wait_for_abort())
+            context.journal.close(self._change, "kept")
+        except Exception as error:
+            return await self._roll_back(messages.as_stop(error))
+        context.status.on(Event.CONFIRMED)
+        result = messages.applied(
+            self._proposal, context.block, self._writer.ledger.held, rig.now_s
+        )
+        return context.saved(messages.tried(result, self._in_auto, rig.now_s, verification))
+
+    async def _write_and_watch(self) -> Verification | None:
+        context, rig = self._context, self._rig
+        await self._writer.watchdog.arm(self._change.originals)
+        rig.announce("Writing the new settings")
+        await rig.set_native(self._native, context.noise_sd)
+        context.status.on(Event.WRITTEN)
+        written_s = rig.now_s
+        # PLC logic that overwrites a setting does so on a later scan than our read-back.
+        await rig.until_scanned(*SETTING_TAGS)
+        verification = await check_step(rig, self._features) if self._verify else None
+        if self._in_auto:
+            await probation(rig, written_s, self._probation_s)
+        # Before the journal says "kept": after a crash between the two, the PLC would undo it.
+        await self._writer.watchdog.disarm()
+        await rig.next_sample()
+        return verification
+
+    async def _roll_back(self, stop: Stop) -> Result:
+        context, proposal = self._context, self._proposal
+        restored = await context.stop_and_restore(self._writer, stop)
+        context.saved(messages.with_failed_apply(proposal, stop))
+        return context.aborted(proposal, self._writer, stop, restored)

@@ -1,0 +1,92 @@
+"""What the jobs on one loop share: its block, its store, its state, and the ways to end a run."""
+
+import asyncio
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+
+import structlog
+
+from agent.controller.block import Block, Sample
+from agent.reasons import Reason, Stop
+from agent.runtime import messages
+from agent.runtime.lifecycle import Event
+from agent.runtime.restore import Restore, Restored
+from agent.runtime.result import Outcome, Result
+from agent.runtime.status import Status
+from agent.runtime.writer import Writer
+from agent.site.schema import AgentSection
+from agent.store.database import Database, StoreError
+from agent.store.journal import Change, Journal
+from agent.store.runs import Runs
+from drivers.base import LinkError
+
+# After these, a quick return of the gain is worth more than a smooth one.
+_URGENT = {
+    Reason.PV_LIMIT,
+    Reason.OP_LIMIT,
+    Reason.GROWING_OSCILLATION,
+    Reason.WRONG_DIRECTION,
+}
+_LONGEST_SECOND_LOOK_S = 2.0
+
+_log = structlog.get_logger()
+
+
+class Context:
+    def __init__(self, block: Block, database: Database, patience: AgentSection) -> None:
+        self.block = block
+        self.status = Status(block.name)
+        self.journal = Journal(database)
+        self.runs = Runs(database)
+        self.abort = asyncio.Event()
+        self.noise_sd = 0.0
+        self._patience = patience
+
+    async def first_sample(self, check: Callable[[Sample], Iterator[Stop]]) -> Sample:
+        """Raises what `check` holds against it. One spike or lost reading gets a second look."""
+        with suppress(LinkError):
+            sample = await self.block.read()
+            if not any(check(sample)):
+                return sample
+            await asyncio.sleep(min(self.block.loop.sample_time_s, _LONGEST_SECOND_LOOK_S))
+        sample = await self.block.read()
+        if problem := next(check(sample), None):
+            raise problem
+        return sample
+
+    def writer(self, change: Change) -> Writer:
+        return Writer(self.block, self.journal, change)
+
+    async def wait_for_abort(self) -> None:
+        await self.abort.wait()
+        raise messages.interrupted("Start again when you are ready.")
+
+    async def restore(self, writer: Writer, *, urgent: bool = False) -> Restored:
+        self.status.on(Event.RESTORE)
+        self.status.announce("Restoring the original settings")
+        return await Restore(writer, self._patience, self.noise_sd, urgent=urgent).run()
+
+    async def stop_and_restore(self, writer: Writer, stop: Stop) -> Restored:
+        _log.warning(f"Stopping: {stop.seen}", loop=self.block.name, reason=stop.reason.value)
+        return await self.restore(writer, urgent=stop.reason in _URGENT)
+
+    def aborted(self, result: Result, writer: Writer, stop: Stop, restored: Restored) -> Result:
+        if restored.by_hand:
+            return self.failed(result, restored, stop.seen)
+        self.status.on(Event.RESTORED)
+        if stop.reason is Reason.WRITE_FAILED:
+            stop = writer.ledger.takeover or stop  # What looked like a clamp may have been none.
+        state = messages.undone(writer.change, stop, restored)
+        return result.stopped(Outcome.ABORTED, stop, state).warned(*messages.loose_ends(restored))
+
+    def failed(self, result: Result, restored: Restored, seen: str) -> Result:
+        self.status.on(Event.GIVE_UP)
+        return messages.restore_failed(result, restored, seen, self.block)
+
+    def saved(self, result: Result) -> Result:
+        assert result.run
+        try:
+            self.runs.save_result(result.run, result.as_json())
+        except StoreError as error:
+            return result.warned(f"This result is not saved: {error}.")
+        return result

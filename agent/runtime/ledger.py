@@ -1,0 +1,185 @@
+"""Works out whose each tag's value is: ours to put back, or someone else's to leave.
+
+A read-back is not the last word. A write that got no answer may land at any time, and many blocks
+take any value and then clamp or round it on their next scan. So a write stays open until it has
+been seen and the output shows that the block has scanned. A change that a clamp of an open write
+could explain is in doubt. It counts as someone else's until the writer has found out.
+"""
+
+import math
+from collections.abc import Callable
+
+from agent.controller.block import Block, Sample, same
+from agent.controller.gain_ramp import is_a_rung
+from agent.reasons import Reason, Stop
+from agent.store.journal import Change, Write
+from agent.supervision.output import takeover
+
+
+class Ledger:
+    def __init__(self, block: Block, change: Change, save: Callable[[list[Write]], None]) -> None:
+        self.held = dict(change.originals)
+        """Each tag's value as last seen."""
+        self.held |= {w.tag: w.read_back for w in change.writes if w.read_back is not None}
+        self.foreign: set[str] = set()
+        self.doubts: dict[str, Write] = {}
+        """Each with the write that the block may have clamped."""
+        self.takeover: Stop | None = None
+        self.objection: Stop | None = None
+        """The first change that was not what we asked for."""
+        self.awaited: Write | None = None
+        self._block = block
+        self._change = change
+        self._save = save
+        self._open = [write for write in change.writes if not write.settled]
+        self._first_seen: dict[Write, Sample] = {}
+        self._theirs_before_doubt: dict[str, float] = {}
+        for tag in change.theirs:
+            # After a crash, whatever is there is judged afresh, unless it is a test's value.
+            if same(self.held[tag], change.originals[tag]) or same(self.held[tag], self.home(tag)):
+                self.held[tag] = math.nan
+
+    @property
+    def in_flight(self) -> list[Write]:
+        return [write for write in self._open if write.read_back is None and not write.refused]
+
+    def home(self, tag: str) -> float:
+        """The value that the tag must end with."""
+        return self._change.theirs.get(tag, self.original(tag))
+
+    def original(self, tag: str) -> float:
+        return self._change.originals[tag]
+
+    def is_fresh(self, tag: str) -> bool:
+        """Whether the block has yet to show that it has scanned since the tag took our value."""
+        return any(write.tag == tag and write.read_back is not None for write in self._open)
+
+    def add(self, write: Write) -> None:
+        self._change.writes.append(write)
+        self._open.append(write)
+        self.awaited = write
+
+    def observe(self, sample: Sample) -> None:
+        changed = [
+            tag
+            for tag, value in self.held.items()
+            if tag not in sample.faults and not same(sample[tag], value)
+        ]
+        open_before = list(self._open)
+        for tag in changed:
+            self._attribute(tag, sample[tag])
+        if not sample.faults.keys() - {"pv"}:
+            self._settle_what_was_scanned(sample)
+        if changed or len(self._open) < len(open_before):
+            self._save(open_before)
+
+    def note_outage(self) -> None:
+        """The PLC may have been stopped, so the time that has passed proves no scan."""
+        self._first_seen.clear()
+
+    def confirm(self, write: Write) -> None:
+        """For a write that left the tag as it was, which `observe` cannot notice."""
+        write.read_back = self.held[write.tag]
+        self._save([write])
+
+    def end_doubt(self, tag: str, cause: Write, probe: Write, was_clamped: bool) -> None:
+        if not was_clamped:
+            self.takeover = self._takeover(tag, cause.value, self.home(tag))
+            return
+        self.doubts.pop(tag, None)
+        self.foreign.discard(tag)
+        self._change.theirs[tag] = self._theirs_before_doubt.pop(tag)
+        cause.read_back = probe.read_back = self.held[tag]
+        self._save([cause, probe])
+
+    def _attribute(self, tag: str, value: float) -> None:
+        was, self.held[tag] = self.held[tag], value
+        self.doubts.pop(tag, None)
+        self.foreign.discard(tag)
+        writes = [write for write in reversed(self._open) if write.tag == tag]
+        if landed := [write for write in writes if self._shows(write, value)]:
+            self._land(min(landed, key=lambda write: abs(write.value - value)), value)
+        elif cause := next((w for w in writes if self._could_be_a_clamp(w, value)), None):
+            self.objection = self.objection or did_not_hold(cause, value)
+            home = self._home_before(tag, value)
+            is_undone = same(value, cause.previous) and not same(value, self.home(tag))
+            if is_undone or same(value, home):
+                cause.read_back = value
+                self._change.theirs[tag] = home
+            else:
+                self.doubts[tag] = cause
+                self._theirs_before_doubt.setdefault(tag, home)
+                self._leave(tag, value)
+        else:
+            self.objection = self.objection or self._takeover(tag, was, value)
+            if not self._is_an_earlier_one_of_ours(tag, value):
+                self._leave(tag, value)
+
+    def _shows(self, write: Write, value: float) -> bool:
+        is_home = write.read_back is not None and same(write.value, self.home(write.tag))
+        return not is_home and self._block.is_rounding_of(write.tag, write.value, value)
+
+    def _could_be_a_clamp(self, write: Write, value: float) -> bool:
+        """A block never objects to a value that it had, and may turn a time of 0 into any."""
+        if write.refused or same(write.value, self.home(write.tag)):
+            return False
+        low, high = sorted((write.previous, write.value))
+        is_first_answer = write is self.awaited and write.read_back is None
+        return is_first_answer or low <= value <= high or (write.value == 0 and write.tag != "sp")
+
+    def _is_an_earlier_one_of_ours(self, tag: str, value: float) -> bool:
+        """A PLC can come back with older values, and a restore goes on without its journal.
+
+        An operator may well choose a setpoint that a test has used, but hardly its settings.
+        """
+        writes = [write for write in self._change.writes if write.tag == tag]
+        if tag == "sp" or not writes or same(value, self.original(tag)):
+            return False
+        if tag == "gain" and is_a_rung(value, self.home(tag)) and not same(value, self.home(tag)):
+            return True
+        return any(write.read_back is not None and same(value, write.read_back) for write in writes)
+
+    def _home_before(self, tag: str, doubtful: float) -> float:
+        """After a crash, the value in doubt may already be on record as someone else's."""
+        return self.original(tag) if same(self.home(tag), doubtful) else self.home(tag)
+
+    def _leave(self, tag: str, value: float) -> None:
+        self.foreign.add(tag)
+        self._change.theirs[tag] = value
+
+    def _land(self, write: Write, value: float) -> None:
+        for other in list(self._open):
+            if other is not write and other.tag == write.tag and other.read_back is not None:
+                self._settle(other)
+        write.read_back = value
+
+    def _settle_what_was_scanned(self, sample: Sample) -> None:
+        for write in list(self._open):
+            if (write.read_back is not None or write.refused) and write.tag not in self.doubts:
+                first = self._first_seen.setdefault(write, sample)
+                is_old = sample.time_s - first.time_s >= self._block.longest_scan_s
+                if is_old or sample["op"] != first["op"]:
+                    self._settle(write)
+
+    def _settle(self, write: Write) -> None:
+        write.settled = True
+        self._open.remove(write)
+        self._first_seen.pop(write, None)
+
+    def _takeover(self, tag: str, was: float, now: float) -> Stop:
+        if tag == "mode":
+            return takeover(f"put the loop in {self._block.profile.mode_name({tag: now})}")
+        return takeover(f"changed {tag} from {was:.5g} to {now:.5g}")
+
+
+def did_not_hold(write: Write, found: float) -> Stop:
+    return write_failed(f"{write.tag} was written as {write.value:.5g} but reads {found:.5g}.")
+
+
+def write_failed(seen: str) -> Stop:
+    return Stop(
+        Reason.WRITE_FAILED,
+        seen,
+        "Check that the tag is writable, and that no PLC logic limits or overwrites it. "
+        "If the block has a range for a setting, state it in the site file's limits.",
+    )

@@ -1,0 +1,103 @@
+"""Our side of config/BumplessWatchdog.st. Without the heartbeat and arm tags it does nothing."""
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from contextlib import asynccontextmanager, suppress
+
+from agent.controller.block import Block, Sample
+from agent.reasons import Reason, Stop
+from agent.runtime.ledger import write_failed
+from drivers.base import DriverError, WriteRefusedError
+
+_BITS = {"sp": 1, "gain": 2, "integral": 4, "derivative": 8}
+_SAVED_BIT = 128
+_BEAT_S = 0.5
+_POLL_S = 0.1
+_BEAT_WRAP = 2**15
+
+
+class Watchdog:
+    def __init__(self, block: Block, look: Callable[[], Awaitable[Sample]]) -> None:
+        self._block = block
+        self._look = look
+        self._is_fitted = "arm" in block.addresses
+        self._armed_as = 0
+        self._is_in_use = False
+        self._beat = 0
+
+    async def arm(self, tags: Iterable[str]) -> None:
+        """Returns once the PLC has saved the values, so that none of ours can be among them."""
+        if not self._is_fitted:
+            return
+        mask, self._is_in_use = _mask(tags), True
+        await self._write("heartbeat", self._next_beat())
+        await self._write("arm", mask)
+        if not await self._until_it_reads(mask | _SAVED_BIT):
+            raise Stop(
+                Reason.WATCHDOG,
+                "the PLC's watchdog did not answer.",
+                "Check that the PLC calls BumplessWatchdog with the heartbeat and arm tags.",
+            )
+        self._armed_as = mask | _SAVED_BIT
+
+    def problem(self, sample: Sample) -> Stop | None:
+        if not self._armed_as or "arm" in sample.faults or sample["arm"] == self._armed_as:
+            return None
+        return Stop(
+            Reason.WATCHDOG,
+            "the PLC's watchdog has let go of the loop, after missed heartbeats or a restart.",
+            "Check the link and the PLC, and that the heartbeat tag is writable.",
+        )
+
+    async def guard_only(self, tags: Iterable[str], sample: Sample) -> None:
+        """Tells the PLC which values are still ours, so that it would leave the others too."""
+        if self._is_fitted and sample["arm"] >= _SAVED_BIT:
+            self._is_in_use = True
+            if sample["arm"] != (wanted := _mask(tags) | _SAVED_BIT):
+                with suppress(DriverError):  # The restore itself matters more.
+                    await self._block.write("arm", wanted)
+
+    async def disarm(self) -> None:
+        self._armed_as = 0
+        if self._is_fitted and (await self._look())["arm"]:
+            await self._write("arm", 0)
+            if not await self._until_it_reads(0):
+                raise write_failed("the watchdog's arm tag did not go back to 0.")
+        self._is_in_use = False
+
+    @asynccontextmanager
+    async def beating(self, unless: Callable[[], bool] = lambda: False) -> AsyncIterator[None]:
+        task = asyncio.ensure_future(self._beat_for_ever(unless))
+        try:
+            yield
+        finally:
+            task.cancel()
+
+    async def _beat_for_ever(self, unless: Callable[[], bool]) -> None:
+        while self._is_fitted:
+            await asyncio.sleep(_BEAT_S)
+            if self._is_in_use and not unless():
+                with suppress(DriverError):  # The sampler judges the link.
+                    await self._block.write("heartbeat", self._next_beat())
+
+    def _next_beat(self) -> int:
+        self._beat = (self._beat + 1) % _BEAT_WRAP
+        return self._beat
+
+    async def _write(self, tag: str, value: int) -> None:
+        try:
+            await self._block.write(tag, value)
+        except WriteRefusedError as error:
+            raise write_failed(f"the controller refused {tag} = {value} ({error}).") from error
+
+    async def _until_it_reads(self, arm: int) -> bool:
+        for _ in range(round(self._block.longest_scan_s / _POLL_S)):
+            with suppress(DriverError):
+                if (await self._look())["arm"] == arm:
+                    return True
+            await asyncio.sleep(_POLL_S)
+        return False
+
+
+def _mask(tags: Iterable[str]) -> int:
+    return sum(_BITS.get(tag, 0) for tag in tags)

@@ -1,0 +1,1 @@
+"""Judges readings, and knows nothing of what is being tested."""

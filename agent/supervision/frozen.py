@@ -1,0 +1,53 @@
+"""Tells a frozen PV from a quiet one.
+
+A PV that is reported in steps, or only on change, may rest for any time. So stillness counts only
+against a PV that had just been showing noise of several times its own resolution.
+"""
+
+import itertools
+from collections import deque
+from collections.abc import Iterator
+
+from agent.controller.block import Sample
+from agent.reasons import Reason, Stop
+from agent.site.schema import Loop
+
+_CHANGES_KEPT, _LEAST_CHANGES = 40, 20
+_LEAST_TURNS = 5
+_LEAST_NOISE_OF_SPAN = 2e-5
+_LEAST_STILL_SAMPLES = 20
+_TIMES_THE_LONGEST_REST = 8
+
+
+class FrozenWatch:
+    def __init__(self, loop: Loop, first: Sample) -> None:
+        self._loop = loop
+        self._changed = first
+        self._still_samples = 0
+        self._changes: deque[tuple[float, int]] = deque(maxlen=_CHANGES_KEPT)
+
+    def problems(self, sample: Sample) -> Iterator[Stop]:
+        self._still_samples += 1
+        if change := sample["pv"] - self._changed["pv"]:
+            self._changes.append((change, self._still_samples))
+            self._changed, self._still_samples = sample, 0
+        elif self._still_samples >= _LEAST_STILL_SAMPLES and self._should_have_changed():
+            yield Stop(
+                Reason.FROZEN_DATA,
+                f"PV was noisy, and has now read exactly {sample['pv']:.6g} for "
+                f"{sample.time_s - self._changed.time_s:.3g} s.",
+                "Check the transmitter, the input card and any gateway, and that the PLC runs.",
+            )
+
+    def _should_have_changed(self) -> bool:
+        if len(self._changes) < _LEAST_CHANGES:
+            return False
+        changes, rests = zip(*self._changes, strict=True)
+        if self._still_samples < _TIMES_THE_LONGEST_REST * max(rests):
+            return False
+        clear = max(1.9 * min(map(abs, changes)), _LEAST_NOISE_OF_SPAN * self._loop.pv_span)
+        turns = sum(
+            one * other < 0 and min(abs(one), abs(other)) > clear
+            for one, other in itertools.pairwise(changes)
+        )
+        return bool(turns >= _LEAST_TURNS)

@@ -1,0 +1,34 @@
+"""Stops an oscillation that grows, before it has reached a limit."""
+
+from collections.abc import Iterator
+
+from agent.controller.block import Sample
+from agent.controller.profile import WRITTEN_TAGS
+from agent.reasons import Reason, Stop
+from agent.site.schema import Loop
+from agent.tuning.swings import Swings
+
+# As shares of max_step, which is at least ten times the noise.
+_LEAST_TURN = 0.05
+_LEAST_SWING = 0.5
+
+
+class OscillationWatch:
+    def __init__(self, loop: Loop, first: Sample) -> None:
+        self._max_step = loop.limits.max_step
+        self._swings = Swings(_LEAST_TURN * self._max_step)
+        self._last = first
+
+    def problems(self, sample: Sample) -> Iterator[Stop]:
+        if any(sample[tag] != self._last[tag] for tag in WRITTEN_TAGS):
+            self._swings.restart()
+        self._last = sample
+        self._swings.add(sample["pv"])
+        sizes = self._swings.sizes
+        if sizes and sizes[-1] > _LEAST_SWING * self._max_step and self._swings.grow:
+            yield Stop(
+                Reason.GROWING_OSCILLATION,
+                f"PV oscillated, and its swings grew from {sizes[-4]:.2g} to {sizes[-1]:.2g}.",
+                "The plant may have changed, or another loop may act on it. If the loop goes on "
+                "cycling, halve its gain. Then tune again, with --detune 2.",
+            )

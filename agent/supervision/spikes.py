@@ -1,0 +1,62 @@
+"""Keeps single-sample spikes out. Only the next sample can tell one from a real jump."""
+
+from collections import deque
+
+from agent.controller.block import Sample
+from agent.controller.profile import WRITTEN_TAGS
+from agent.site.schema import Loop
+
+# Times the largest recent move: about 12 standard deviations, if that move was noise.
+_JUMP = 3.5
+_RECENT_MOVES = 20
+_LEAST_PV_JUMP_OF_STEP = 0.15
+_LEAST_OP_JUMP_OF_SPAN = 0.02
+# A spike is over in the next sample, but for this share of it.
+_MOST_LEFT_OVER = 0.4
+
+
+class SpikeFilter:
+    def __init__(self, loop: Loop, first: Sample) -> None:
+        self.dropped = 0
+        self.held: Sample | None = None
+        self._last = first
+        self._least_jump = {
+            "pv": _LEAST_PV_JUMP_OF_STEP * loop.limits.max_step,
+            "op": _LEAST_OP_JUMP_OF_SPAN * loop.op_span,
+        }
+        self._moves = {tag: deque([0.0], maxlen=_RECENT_MOVES) for tag in self._least_jump}
+
+    def sift(self, sample: Sample) -> list[Sample]:
+        """The samples that are now known to be real: none, one, or a held one and this."""
+        real = []
+        held, self.held = self.held, None
+        if held and any(self._came_back(tag, held, sample) for tag in self._jumps(held)):
+            self.dropped += 1
+        elif held:
+            real.append(self._accept(held))
+        if self._jumps(sample):
+            self.held = sample
+        else:
+            real.append(self._accept(sample))
+        return real
+
+    def _jumps(self, sample: Sample) -> list[str]:
+        jumps = [
+            tag
+            for tag, least in self._least_jump.items()
+            if abs(sample[tag] - self._last[tag]) > max(least, _JUMP * max(self._moves[tag]))
+        ]
+        if "op" in jumps and any(sample[tag] != self._last[tag] for tag in WRITTEN_TAGS):
+            jumps.remove("op")
+        return jumps
+
+    def _came_back(self, tag: str, held: Sample, sample: Sample) -> bool:
+        before = self._last[tag]
+        allowance = _MOST_LEFT_OVER * abs(held[tag] - before) + max(self._moves[tag])
+        return abs(sample[tag] - before) < allowance
+
+    def _accept(self, sample: Sample) -> Sample:
+        for tag, moves in self._moves.items():
+            moves.append(abs(sample[tag] - self._last[tag]))
+        self._last = sample
+        return sample

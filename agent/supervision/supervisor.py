@@ -1,0 +1,129 @@
+"""Judges every sample before an experiment sees it.
+
+A single lost, late, bad or spiking sample is left out, and the run goes on. Two in a row end it,
+and so do too many in all.
+"""
+
+import itertools
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from agent.controller.block import Block, Sample
+from agent.reasons import Reason, Stop
+from agent.supervision.frozen import FrozenWatch
+from agent.supervision.limits import LimitWatch, range_problems
+from agent.supervision.oscillation import OscillationWatch
+from agent.supervision.output import OutputWatch
+from agent.supervision.readiness import permissive_problems, quality_problems
+from agent.supervision.spikes import SpikeFilter
+
+_SAMPLES_KEPT, _MOST_LEFT_OUT = 50, 10
+_LEAST_LATE_S = 1.0
+_LONGEST_BLIND_S, _LONGEST_BLIND_SAMPLES = 10.0, 5
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What applies to a run, beyond sound data."""
+
+    duration_s: float
+    permissive: bool = True
+    plant: bool = True
+    """False for a loop in manual, where what the plant does is the operator's business."""
+
+
+class Supervisor:
+    def __init__(self, block: Block, first: Sample, scope: Scope) -> None:
+        self.missed = 0
+        self._block, self._loop = block, block.loop
+        self._scope = scope
+        self._started_s = self._seen_s = first.time_s
+        self._last_missed = False
+        self._left_out: deque[bool] = deque(maxlen=_SAMPLES_KEPT)
+        self._spikes = SpikeFilter(block.loop, first)
+        self._watches = (
+            LimitWatch(block.loop),
+            FrozenWatch(block.loop, first),
+            OutputWatch(block, first),
+            OscillationWatch(block.loop, first),
+        )
+
+    @property
+    def spikes(self) -> int:
+        return self._spikes.dropped
+
+    def veto(self, sample: Sample) -> Stop | None:
+        """For every reading, also those around a write, and with no second chance."""
+        return next(permissive_problems(sample), None) if self._scope.permissive else None
+
+    def admit(self, sample: Sample, late_s: float) -> list[Sample]:
+        """The samples that may be believed now. Raises Stop if the run must end."""
+        _raise_first(self._run_problems(sample))
+        if flaw := next(self._flaws(sample, late_s), None):
+            self.miss(flaw)
+            return []
+        self._seen_s, self._last_missed = sample.time_s, False
+        if not self._scope.plant:
+            return [sample]
+        if self._held_past_a_limit:
+            _raise_first(range_problems(self._loop, sample))
+        spikes_before = self.spikes
+        real = self._spikes.sift(sample)
+        if self._is_one_too_many(self.spikes > spikes_before):
+            raise _too_many_spikes()
+        for each in real:
+            _raise_first(itertools.chain(*(watch.problems(each) for watch in self._watches)))
+        return real
+
+    def miss(self, flaw: Stop) -> None:
+        """Notes a sample that did not come, or cannot be used."""
+        if problem := self._held_past_a_limit:
+            raise problem
+        if self._last_missed or self._is_one_too_many(True):
+            raise flaw
+        self.missed, self._last_missed = self.missed + 1, True
+
+    @property
+    def _held_past_a_limit(self) -> Stop | None:
+        held = self._spikes.held
+        return next(range_problems(self._loop, held), None) if held else None
+
+    def _is_one_too_many(self, left_out: bool) -> bool:
+        self._left_out.append(left_out)
+        return left_out and sum(self._left_out) > _MOST_LEFT_OUT
+
+    def _run_problems(self, sample: Sample) -> Iterator[Stop]:
+        blind_s, sample_s = sample.time_s - self._seen_s, self._loop.sample_time_s
+        if blind_s > max(_LONGEST_BLIND_S, _LONGEST_BLIND_SAMPLES * sample_s):
+            yield _late(f"the loop went unwatched for {blind_s:.0f} s.")
+        if sample.time_s - self._started_s >= self._scope.duration_s:
+            limit_s = self._loop.limits.max_duration_s
+            yield Stop(
+                Reason.TIME_LIMIT,
+                f"it was not done within its limit of {limit_s:g} s.",
+                f"Try max_duration_s = {3 * limit_s:g}.",
+            )
+
+    def _flaws(self, sample: Sample, late_s: float) -> Iterator[Stop]:
+        yield from quality_problems(self._block, sample)
+        if late_s > max(_LEAST_LATE_S, self._loop.sample_time_s):
+            yield _late(f"readings come {late_s:.2g} s after they are due.")
+
+
+def _raise_first(problems: Iterator[Stop]) -> None:
+    if problem := next(problems, None):
+        raise problem
+
+
+def _late(seen: str) -> Stop:
+    remedy = "Check the load on the network, the PLC and this computer, or raise sample_time_s."
+    return Stop(Reason.LATE_DATA, seen, remedy)
+
+
+def _too_many_spikes() -> Stop:
+    return Stop(
+        Reason.TOO_NOISY,
+        f"noise spikes spoiled more than {_MOST_LEFT_OUT} of the last {_SAMPLES_KEPT} samples.",
+        "Check the signal's wiring and screen, or filter it in the transmitter.",
+    )

@@ -1,0 +1,107 @@
+"""Looks in a test's samples for a valve that sticks or has play.
+
+Where a linear model cannot explain PV from the output, it tries again from the position that each
+faulty valve would have had. Only a fit that is far better counts, and only if a change of load
+does not explain the samples as well.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+
+from agent.tuning.fit import Fit, fit_model, misfit_of_shape
+from agent.tuning.series import Array
+
+_LEAST_SAMPLES = 40
+_LEAST_MISFIT = 0.012
+_MOST_MISFIT_LEFT = 0.35
+# As shares of the output's whole movement.
+_BANDS = np.geomspace(0.03, 0.7, 24)
+_LOADS = np.array([-0.4, -0.2, -0.08, 0.08, 0.2, 0.4])
+# Where the valve may rest in its band as the samples start.
+_RESTS = np.array([0.0, -0.6, 0.6])
+_ROUNDS = 3
+
+Inputs = Callable[[Array, Array], Array]
+"""From two parameters, each a column of trial values, to one plant input for each trial."""
+
+
+class Trouble(StrEnum):
+    STICTION = "stiction"
+    BACKLASH = "backlash"
+
+
+@dataclass(frozen=True)
+class ValveFault:
+    trouble: Trouble
+    band: float
+    """In output units: the move that it takes to break loose, or to take up the play."""
+
+
+def find_valve_fault(time_s: Array, op: Array, pv: Array, noise_sd: float) -> ValveFault | None:
+    """`op` and `pv` are changes from the rest at which the samples start."""
+    # Once the loop cycles, a model's valve soon falls out of step, so the start may tell more.
+    for end in (len(op), len(op) // 2):
+        if end < _LEAST_SAMPLES or np.ptp(op[:end]) == 0 or np.ptp(pv[:end]) == 0:
+            return None
+        linear = fit_model(time_s[:end], op[:end], pv[:end], noise_sd)
+        if linear.misfit < _LEAST_MISFIT:
+            return None
+        if fault := _better_than(linear, time_s[:end], op[:end], pv[:end], noise_sd):
+            return fault
+    return None
+
+
+def _better_than(
+    linear: Fit, time_s: Array, op: Array, pv: Array, noise_sd: float
+) -> ValveFault | None:
+    search = functools.partial(_search, linear, time_s, pv, noise_sd)
+    (misfit, band), trouble = min(
+        (search(functools.partial(_positions, each, op), np.ptp(op) * _BANDS, _RESTS), each)
+        for each in Trouble
+    )
+    if misfit > _MOST_MISFIT_LEFT * linear.misfit:
+        return None
+    load_times_s = np.linspace(time_s[0], time_s[-1], 24)
+    misfit_of_load, _ = search(
+        lambda at_s, size: op + size[:, np.newaxis] * (time_s >= at_s[:, np.newaxis]),
+        load_times_s,
+        np.ptp(op) * _LOADS,
+    )
+    return ValveFault(trouble, band) if misfit_of_load > 1.5 * misfit + _LEAST_MISFIT / 3 else None
+
+
+def _search(
+    fit: Fit, time_s: Array, pv: Array, noise_sd: float, inputs: Inputs, first: Array, second: Array
+) -> tuple[float, float]:
+    """The least misfit, and its first parameter. Parameters and dynamics are fitted in turns."""
+    best = fit.misfit, 0.0
+    for _ in range(_ROUNDS):
+        firsts, seconds = (each.ravel() for each in np.meshgrid(first, second))
+        trials = inputs(firsts, seconds)
+        index = int(np.argmin([misfit_of_shape(fit, time_s, each, pv) for each in trials]))
+        fit = fit_model(time_s, trials[index], pv, noise_sd)
+        best = min(best, (fit.misfit, float(firsts[index])))
+        first, second = _around(first, firsts[index]), _around(second, seconds[index])
+    return best
+
+
+def _around(grid: Array, value: float) -> Array:
+    """The same grid, drawn in halfway towards one of its values."""
+    return (grid + value) / 2
+
+
+def _positions(trouble: Trouble, op: Array, bands: Array, rests: Array) -> Array:
+    half = bands / 2
+    start = position = rests * (bands if trouble is Trouble.STICTION else half)
+    positions = np.empty((len(op), len(bands)))
+    for index, demand in enumerate(op):
+        if trouble is Trouble.STICTION:
+            position = np.where(np.abs(demand - position) > bands, demand, position)
+        else:
+            position = np.minimum(np.maximum(position, demand - half), demand + half)
+        positions[index] = position
+    return np.asarray((positions - start).T, dtype=np.float64)

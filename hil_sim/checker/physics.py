@@ -1,0 +1,76 @@
+"""The promises that show in the plant: no bump, and no settings that make the loop unstable."""
+
+import itertools
+from bisect import bisect_right
+
+from hil_sim.checker.story import Findings, Terms
+from hil_sim.plc import Plc
+from hil_sim.record import By, Scan, Written
+from hil_sim.spec import ControllerSpec, Kind, LoadSpec, LoopSpec
+
+_BUMP_PERCENT = 0.5
+# A restore that moves the setpoint too does both within a few requests, each of which may time out.
+_ONE_RESTORE_S = 15.0
+_UPSETS = (Kind.LOAD, Kind.PLANT_GAIN, Kind.BAD_PV, Kind.OVERRIDE)
+
+
+def check_bumps(
+    plc: Plc, terms: Terms, gains_home: dict[Written, bool], findings: Findings
+) -> None:
+    """`gains_home` are the writes that put a gain back, and whether the setpoint was to follow."""
+    writes = [entry for entry in plc.traffic if isinstance(entry, Written)]
+    gains = [write for write in writes if write.tag == "gain" and write.by is not By.BLOCK]
+    times_s = [write.time_s for write in gains]
+    for before, scan in itertools.pairwise(plc.scans):
+        if scan.gain == before.gain or scan.sp != before.sp or scan.op == before.op:
+            continue
+        write = gains[max(bisect_right(times_s, scan.time_s) - 1, 0)] if gains else None
+        # What the agent could know: no spike in this very scan, and no rounding by the block.
+        error = min(abs(each.sp - each.pv) for each in (before, scan))
+        change = min(abs(scan.gain - before.gain), abs(write.value - before.gain)) if write else 0
+        if write is None or write.by is not By.CLIENT or change * error <= _BUMP_PERCENT:
+            continue
+        if write in gains_home and (
+            gains_home[write]
+            or _with_the_setpoint(write, writes)
+            or _is_in_trouble(plc, terms, scan)
+        ):
+            continue
+        findings.breaks(3, scan.time_s, f"a new gain moved the output by {change * error:.2f} %")
+
+
+def _with_the_setpoint(gain: Written, writes: list[Written]) -> bool:
+    return any(
+        write.tag == "sp" and write.by is By.CLIENT
+        for write in writes
+        if 0 <= gain.time_s - write.time_s <= _ONE_RESTORE_S
+    )
+
+
+def _is_in_trouble(plc: Plc, terms: Terms, scan: Scan) -> bool:
+    """Then a restore may set the gain at once."""
+    if any(kind in _UPSETS and time_s <= scan.time_s for time_s, kind in plc.faults_met):
+        return True
+    recent = (each for each in plc.scans if 0 <= scan.time_s - each.time_s <= 5 * plc.scan_s)
+    return any(
+        not (terms.pv[0] < each.pv < terms.pv[1] and terms.op[0] < each.op < terms.op[1])
+        for each in recent
+    )
+
+
+def is_stable(spec: LoopSpec, native: dict[str, float], duration_s: float) -> bool:
+    """Whether a small load dies away on the plant as it was built."""
+    controller = ControllerSpec(
+        scan_s=spec.controller.scan_s,
+        kc=native["gain"],
+        ti_s=native["integral"],
+        td_s=native["derivative"],
+    )
+    quiet = LoopSpec(plant=spec.plant, controller=controller, load=LoadSpec(size=1e-3))
+    now_s = 0.0
+    plc = Plc(quiet, lambda: now_s, record=True)
+    now_s = duration_s
+    plc.catch_up()
+    errors = [abs(scan.true_pv - 50) for scan in plc.scans]
+    half = len(errors) // 2
+    return max(errors[half:]) <= max(errors[:half]) < 5

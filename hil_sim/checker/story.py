@@ -1,0 +1,47 @@
+"""What the checker is given beside the PLC, and what it finds."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+CommandName = Literal["tune", "apply", "verify", "rollback", "recover", "absence"]
+
+SETTINGS = ("gain", "integral", "derivative")
+RESTORED_TAGS = ("sp", *SETTINGS)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """From the site file."""
+
+    pv: tuple[float, float]
+    op: tuple[float, float]
+    max_step: float
+    max_duration_s: float
+    sample_time_s: float
+    watchdog: bool
+
+
+@dataclass(frozen=True)
+class Job:
+    """A command as its user saw it. In an `absence`, no agent runs and the PLC is on its own."""
+
+    command: CommandName
+    traffic: range
+    """Its part of the PLC's record."""
+    outcome: str | None = None
+    """None if the process died."""
+    native: dict[str, float] | None = None
+    """The settings that it offered, or was asked to write, or says that it wrote."""
+    had_a_disk: bool = True
+
+
+@dataclass
+class Findings:
+    broken: list[str] = field(default_factory=list)
+    excused: list[str] = field(default_factory=list)
+    """Each is one of the cases that docs/safety.md lists as not covered."""
+    reactions_s: list[float] = field(default_factory=list)
+    """From a reading past a limit to the next write, less one sample time."""
+
+    def breaks(self, promise: int, time_s: float, text: str) -> None:
+        self.broken.append(f"promise {promise}, at {time_s:.2f} s: {text}")

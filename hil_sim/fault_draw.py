@@ -1,0 +1,102 @@
+"""Draws faults from a seed. Their times count from a client's write, so they meet every phase."""
+
+import math
+import random
+from typing import Any, NamedTuple
+
+from hil_sim.spec import FaultSpec, Kind, LoopSpec
+
+_FROM_THE_START = (Kind.CLAMP, Kind.CLAMP_ON_SCAN, Kind.ROUNDING)
+_WEIGHTS = dict.fromkeys(Kind, 1.0) | {Kind.TAKEOVER: 5.0, Kind.LATE_WRITE: 2.0, Kind.LOAD: 2.0}
+
+
+class Moment(NamedTuple):
+    after_write: int
+    at_s: float
+
+
+def draw_faults(draw: random.Random, spec: LoopSpec, usual_writes: int = 6) -> list[FaultSpec]:
+    """One to three, and often close together, where they are hardest to tell apart."""
+    kinds = draw.choices(list(_WEIGHTS), list(_WEIGHTS.values()), k=draw.choice((1, 1, 2, 2, 3)))
+    faults, moment = [], draw_moment(draw, spec, usual_writes)
+    for kind in dict.fromkeys(kinds):
+        when = {} if kind in _FROM_THE_START else moment._asdict()
+        faults.append(FaultSpec(kind=kind, **when, **_keys(draw, kind, spec)))
+        near = Moment(moment.after_write, moment.at_s + _log_uniform(draw, 0.01, 20))
+        moment = draw.choice((near, draw_moment(draw, spec, usual_writes)))
+    return faults
+
+
+def draw_moment(draw: random.Random, spec: LoopSpec, usual_writes: int) -> Moment:
+    at_s = draw.choice((0.0, draw.uniform(0, 2), _log_uniform(draw, 1, 100)))
+    after_write = int(draw.expovariate(1 / usual_writes))
+    return Moment(after_write, at_s * spec.controller.scan_s)
+
+
+def _keys(draw: random.Random, kind: Kind, spec: LoopSpec) -> dict[str, Any]:
+    scan_s, sign = spec.controller.scan_s, draw.choice((1, -1))
+    a_while_s, an_outage_s = scan_s * _log_uniform(draw, 1, 300), _log_uniform(draw, 0.2, 1500)
+    keys: dict[Kind, dict[str, Any]] = {
+        Kind.SPIKE: {
+            "value": sign * draw.uniform(2, 30),
+            "every_s": draw.choice((None, a_while_s)),
+        },
+        Kind.BAD_PV: {"value": draw.choice((None, float(0x8003))), "for_s": a_while_s},
+        Kind.FROZEN_PV: {"for_s": a_while_s},
+        Kind.LOAD: {"value": sign * _log_uniform(draw, 3, 200)},
+        Kind.PLANT_GAIN: {"value": draw.choice((0.0, -1.0, draw.uniform(1.5, 5)))},
+        Kind.OUTPUT_CLAMP: {"range": (draw.uniform(35, 49.5), draw.uniform(50.5, 65))},
+        Kind.OVERRIDE: {"value": draw.uniform(30, 70), "for_s": a_while_s},
+        Kind.NO_PERMISSIVE: {"for_s": a_while_s},
+        Kind.RESTART: {"for_s": an_outage_s},
+        Kind.COLD_RESTART: {"for_s": an_outage_s},
+        Kind.LINK_DOWN: {"for_s": an_outage_s},
+        Kind.LINK_SILENT: {"for_s": an_outage_s},
+        Kind.LINK_SLOW: {"value": _log_uniform(draw, 0.005, 3), "for_s": an_outage_s},
+        Kind.LATE_WRITE: {"for_s": _log_uniform(draw, 0.5, 30)},
+        Kind.REFUSED_WRITE: {"for_s": draw.choice((None, an_outage_s))},
+    }
+    if kind is Kind.TAKEOVER:
+        return _takeover(draw, spec)
+    if kind in (Kind.CLAMP, Kind.CLAMP_ON_SCAN):
+        return _clamp(draw, spec)
+    if kind is Kind.ROUNDING:
+        return _rounding(draw, spec)
+    return keys.get(kind, {})
+
+
+def _takeover(draw: random.Random, spec: LoopSpec) -> dict[str, Any]:
+    start = spec.controller
+    values = {
+        "mode": 0.0,
+        "sp": draw.uniform(42, 58),
+        "gain": start.kc * _log_uniform(draw, 0.3, 4),
+        "integral": (start.ti_s or 100 * start.scan_s) * _log_uniform(draw, 0.5, 3),
+        "derivative": start.scan_s * _log_uniform(draw, 0.2, 2),
+        "manual_op": draw.uniform(20, 40),
+    }
+    (tag,) = draw.choices(list(values), (3, 3, 3, 2, 1, 1))
+    return {"tag": tag, "value": values[tag]}
+
+
+def _clamp(draw: random.Random, spec: LoopSpec) -> dict[str, Any]:
+    """The value that the block starts with is always inside."""
+    start = spec.controller
+    ranges = {
+        "sp": (draw.uniform(46, 49.5), draw.uniform(50.5, 54)),
+        "gain": (start.kc * draw.uniform(0.5, 1), start.kc * _log_uniform(draw, 1, 4)),
+        "integral": (start.ti_s * draw.choice((0, draw.uniform(0.1, 1))), start.ti_s),
+    }
+    tag = draw.choice(list(ranges))
+    return {"tag": tag, "range": ranges[tag]}
+
+
+def _rounding(draw: random.Random, spec: LoopSpec) -> dict[str, Any]:
+    """To the second or third digit of the value that the block starts with."""
+    starts = {"sp": 5.0, "gain": spec.controller.kc, "integral": spec.controller.ti_s or 1.0}
+    tag = draw.choice(list(starts))
+    return {"tag": tag, "value": 10.0 ** (math.floor(math.log10(starts[tag])) - draw.randint(1, 2))}
+
+
+def _log_uniform(draw: random.Random, low: float, high: float) -> float:
+    return math.exp(draw.uniform(math.log(low), math.log(high)))

@@ -1,0 +1,105 @@
+"""Sets off a plant file's faults, each at its time."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable
+
+from hil_sim.link import Link
+from hil_sim.plc import Plc, Rule
+from hil_sim.spec import FaultSpec, Kind
+
+_ONE_WRITE = (Kind.LOST_WRITE, Kind.LOST_REPLY, Kind.LATE_WRITE, Kind.IGNORED_WRITE)
+
+
+def faulty_link(plc: Plc, on_fault: Callable[[FaultSpec], None] = lambda _: None) -> Link:
+    link = Link(plc)
+    inject(link, plc.spec.faults, on_fault)
+    return link
+
+
+def inject(
+    link: Link, faults: Iterable[FaultSpec], on_fault: Callable[[FaultSpec], None] = lambda _: None
+) -> None:
+    plc = link.plc
+
+    def schedule(fault: FaultSpec, wait_s: float) -> None:
+        plc.at(plc.time_s + wait_s, lambda: strike(fault))
+
+    def strike(fault: FaultSpec) -> None:
+        on_fault(fault)
+        plc.faults_met.append((plc.time_s, fault.kind))
+        _start(link, fault)
+        if fault.every_s:
+            schedule(fault, fault.every_s)
+
+    for fault in faults:
+        link.after_write(fault.after_write, functools.partial(schedule, fault, fault.at_s))
+
+
+def _start(link: Link, fault: FaultSpec) -> None:
+    plc, kind, value = link.plc, fault.kind, fault.value or 0.0
+    if kind in _ONE_WRITE or (kind is Kind.REFUSED_WRITE and fault.for_s is None):
+        link.write_faults.append(fault)
+    elif kind is Kind.LOST_READ:
+        link.reads_to_lose += 1
+    elif kind is Kind.SPIKE:
+        plc.sensor.spike = value
+    elif kind is Kind.LOAD:
+        plc.add_load(value)
+        _at_its_end(plc, fault, lambda: plc.add_load(-value))
+    elif kind is Kind.TAKEOVER:
+        _take_over(plc, fault.tag or "", value)
+    elif kind in (Kind.CLAMP, Kind.CLAMP_ON_SCAN, Kind.ROUNDING):
+        rules, rule = plc.rules_on_write if kind is Kind.CLAMP else plc.rules_on_scan, _rule(fault)
+        rules.append(rule)
+        _at_its_end(plc, fault, lambda: rules.remove(rule))
+    elif kind in (Kind.RESTART, Kind.COLD_RESTART):
+        plc.running = False
+        _at_its_end(plc, fault, lambda: plc.start(cold=kind is Kind.COLD_RESTART))
+    else:
+        owner, name, faulty, sound = _switch(link, fault)
+        setattr(owner, name, faulty)
+        _at_its_end(plc, fault, lambda: setattr(owner, name, sound))
+
+
+def _switch(link: Link, fault: FaultSpec) -> tuple[object, str, object, object]:
+    """For a fault that is one setting: its owner, its name, and its faulty and sound values."""
+    plc = link.plc
+    switches: dict[Kind, tuple[object, str, object, object]] = {
+        Kind.BAD_PV: (plc, "pv_code", math.nan if fault.value is None else fault.value, None),
+        Kind.FROZEN_PV: (plc.sensor, "frozen", True, False),
+        Kind.PLANT_GAIN: (plc, "plant_gain", fault.value, 1.0),
+        Kind.OUTPUT_CLAMP: (plc.block, "op_limits", fault.range, (0.0, 100.0)),
+        Kind.OVERRIDE: (plc.block, "override", fault.value, None),
+        Kind.NO_PERMISSIVE: (plc, "permissive", 0, 1),
+        Kind.LINK_DOWN: (link, "down", True, False),
+        Kind.LINK_SILENT: (link, "silent", True, False),
+        Kind.LINK_SLOW: (link, "reply_delay_s", fault.value, link.reply_delay_s),
+        Kind.REFUSED_WRITE: (link, "refusing", True, False),
+    }
+    return switches[fault.kind]
+
+
+def _at_its_end(plc: Plc, fault: FaultSpec, action: Callable[[], None]) -> None:
+    if fault.for_s is not None:
+        plc.at(plc.time_s + fault.for_s, action)
+
+
+def _take_over(plc: Plc, tag: str, value: float) -> None:
+    """The operator's screen knows the block's limits, and goes to manual without a bump."""
+    if not plc.running:
+        return
+    if tag == "mode":
+        plc.write("manual_op", plc.read(["op"])[0])
+    for ruled, rule in (*plc.rules_on_write, *plc.rules_on_scan):
+        value = rule(value) if ruled == tag else value
+    plc.write(tag, value)
+
+
+def _rule(fault: FaultSpec) -> Rule:
+    assert fault.tag
+    if step := fault.value if fault.kind is Kind.ROUNDING else None:
+        return fault.tag, lambda value: round(value / step) * step
+    assert fault.range
+    low, high = fault.range
+    return fault.tag, lambda value: min(max(value, low), high)
