@@ -221,6 +221,21 @@ def bench_overshoot(
     raise typer.Exit(run_bench(noise, seed, random, trouble.value, as_json=json))
 
 
+@bench.command("faults")
+def bench_faults(
+    runs: Annotated[int, typer.Option(min=1, max=10**6, help="How many seeds to run.")] = 10_000,
+    seed: Annotated[int, typer.Option(min=0, help="The first of them.")] = 0,
+    timed: Annotated[
+        int, typer.Option(min=0, max=1000, help="Stops to time in real time, on each protocol.")
+    ] = 10,
+    json: JsonFlag = False,
+) -> None:
+    """Check the safety promises under random faults. Takes about 20 minutes on two cores."""
+    from agent.cli.bench.faults import run_bench
+
+    raise typer.Exit(run_bench(runs, seed, timed, as_json=json))
+
+
 def main() -> None:
     # The matrices are tiny: BLAS threads would only spin, on cores that the sampling needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

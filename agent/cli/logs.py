@@ -20,7 +20,7 @@ class _Stderr:
 
 
 def configure_logging(*, verbose: bool = False, quiet: bool = False) -> None:
-    level = logging.DEBUG if verbose else logging.ERROR if quiet else logging.INFO
+    level = logging.DEBUG if verbose else logging.CRITICAL if quiet else logging.INFO
     structlog.configure(
         processors=[structlog.processors.add_log_level, *_renderers()],
         wrapper_class=structlog.make_filtering_bound_logger(level),

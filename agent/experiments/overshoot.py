@@ -33,6 +33,7 @@ _GAIN_RISE_IN_ALL = (1.0, 12.0)
 _GAIN_FALL_IN_ALL = (0.25, 1.0)
 _WARY_GAIN_RISE = 2.5
 _MOST_GAIN_MOVES = 4
+_PEAK_TIME_IN_TRIALS = (0.125, 5.0)
 # Of the output's range: a move that any live plant answers.
 _UNMISTAKABLE_MOVE = 0.1
 
@@ -152,10 +153,10 @@ class _Search:
             kc = min(_within(kc, trial.kc, in_all), max(loop.highest_gain, loop.kc))
             if move and (abs(math.log(kc / loop.kc)) < 0.08 or not loop.has_clearly_moved):
                 return
-            # A model that misses the dead time promises both a high gain and a short wait.
-            loop.tp_s = max(
-                advice.at_kc.tp_s, trial.duration_s / 8, 2 * self._rig.loop.sample_time_s
-            )
+            # A model that misses the dead time promises both a high gain and a short wait. One
+            # that was fitted to a load change can ask for a wait of any length.
+            tp_s = _within(advice.at_kc.tp_s, trial.duration_s, _PEAK_TIME_IN_TRIALS)
+            loop.tp_s = max(tp_s, 2 * self._rig.loop.sample_time_s)
             await loop.move_gain(kc)
             await wait(self._rig, 1.5 * loop.tp_s)
             await self._guide.update()
@@ -229,5 +230,5 @@ def no_overshoot(kc: float) -> Stop:
     )
 
 
-def _within(kc: float, reference: float, factors: tuple[float, float]) -> float:
-    return min(max(kc, factors[0] * reference), factors[1] * reference)
+def _within(value: float, reference: float, factors: tuple[float, float]) -> float:
+    return min(max(value, factors[0] * reference), factors[1] * reference)

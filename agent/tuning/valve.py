@@ -12,18 +12,18 @@ from enum import StrEnum
 
 import numpy as np
 
-from agent.tuning.fit import Fit, fit_model, misfit_of_shape
+from agent.tuning.fit import fit_model, misfit_of_shape
 from agent.tuning.series import Array
 
 _LEAST_SAMPLES = 40
 _LEAST_MISFIT = 0.012
 _MOST_MISFIT_LEFT = 0.35
 # As shares of the output's whole movement.
-_BANDS = np.geomspace(0.03, 0.7, 24)
+_BANDS = np.geomspace(0.03, 0.95, 32)
 _LOADS = np.array([-0.4, -0.2, -0.08, 0.08, 0.2, 0.4])
 # Where the valve may rest in its band as the samples start.
 _RESTS = np.array([0.0, -0.6, 0.6])
-_ROUNDS = 3
+_ROUNDS = 4
 
 Inputs = Callable[[Array, Array], Array]
 """From two parameters, each a column of trial values, to one plant input for each trial."""
@@ -47,46 +47,49 @@ def find_valve_fault(time_s: Array, op: Array, pv: Array, noise_sd: float) -> Va
     for end in (len(op), len(op) // 2):
         if end < _LEAST_SAMPLES or np.ptp(op[:end]) == 0 or np.ptp(pv[:end]) == 0:
             return None
-        linear = fit_model(time_s[:end], op[:end], pv[:end], noise_sd)
-        if linear.misfit < _LEAST_MISFIT:
+        part = _Samples(time_s[:end], op[:end], pv[:end], noise_sd)
+        if part.linear.misfit < _LEAST_MISFIT:
             return None
-        if fault := _better_than(linear, time_s[:end], op[:end], pv[:end], noise_sd):
+        misfit_of_load = part.misfit_with_a_load()
+        if misfit_of_load < max(_MOST_MISFIT_LEFT * part.linear.misfit, _LEAST_MISFIT):
+            return None
+        misfit, fault = min((part.best_valve(each) for each in Trouble), key=lambda pair: pair[0])
+        if misfit < min(_MOST_MISFIT_LEFT * part.linear.misfit, misfit_of_load / 2):
             return fault
     return None
 
 
-def _better_than(
-    linear: Fit, time_s: Array, op: Array, pv: Array, noise_sd: float
-) -> ValveFault | None:
-    search = functools.partial(_search, linear, time_s, pv, noise_sd)
-    (misfit, band), trouble = min(
-        (search(functools.partial(_positions, each, op), np.ptp(op) * _BANDS, _RESTS), each)
-        for each in Trouble
-    )
-    if misfit > _MOST_MISFIT_LEFT * linear.misfit:
-        return None
-    load_times_s = np.linspace(time_s[0], time_s[-1], 24)
-    misfit_of_load, _ = search(
-        lambda at_s, size: op + size[:, np.newaxis] * (time_s >= at_s[:, np.newaxis]),
-        load_times_s,
-        np.ptp(op) * _LOADS,
-    )
-    return ValveFault(trouble, band) if misfit_of_load > 1.5 * misfit + _LEAST_MISFIT / 3 else None
+class _Samples:
+    def __init__(self, time_s: Array, op: Array, pv: Array, noise_sd: float) -> None:
+        self._time_s, self._op, self._pv, self._noise_sd = time_s, op, pv, noise_sd
+        self.linear = fit_model(time_s, op, pv, noise_sd)
 
+    def best_valve(self, trouble: Trouble) -> tuple[float, ValveFault]:
+        positions = functools.partial(_positions, trouble, self._op)
+        misfit, band = self._search(positions, np.ptp(self._op) * _BANDS, _RESTS)
+        return misfit, ValveFault(trouble, band)
 
-def _search(
-    fit: Fit, time_s: Array, pv: Array, noise_sd: float, inputs: Inputs, first: Array, second: Array
-) -> tuple[float, float]:
-    """The least misfit, and its first parameter. Parameters and dynamics are fitted in turns."""
-    best = fit.misfit, 0.0
-    for _ in range(_ROUNDS):
-        firsts, seconds = (each.ravel() for each in np.meshgrid(first, second))
-        trials = inputs(firsts, seconds)
-        index = int(np.argmin([misfit_of_shape(fit, time_s, each, pv) for each in trials]))
-        fit = fit_model(time_s, trials[index], pv, noise_sd)
-        best = min(best, (fit.misfit, float(firsts[index])))
-        first, second = _around(first, firsts[index]), _around(second, seconds[index])
-    return best
+    def misfit_with_a_load(self) -> float:
+        def loaded(at_s: Array, size: Array) -> Array:
+            return self._op + size[:, np.newaxis] * (self._time_s >= at_s[:, np.newaxis])
+
+        times_s = np.linspace(self._time_s[0], self._time_s[-1], 20)
+        return self._search(loaded, times_s, np.ptp(self._op) * _LOADS)[0]
+
+    def _search(self, inputs: Inputs, first: Array, second: Array) -> tuple[float, float]:
+        """The least misfit and its first parameter. Parameters and dynamics are fitted in turns."""
+        time_s, pv, fit = self._time_s, self._pv, self.linear
+        best = fit.misfit, 0.0
+        for _ in range(_ROUNDS):
+            firsts, seconds = (each.ravel() for each in np.meshgrid(first, second))
+            trials = inputs(firsts, seconds)
+            index = int(np.argmin([misfit_of_shape(fit, time_s, each, pv) for each in trials]))
+            fit = fit_model(time_s, trials[index], pv, self._noise_sd)
+            best = min(best, (fit.misfit, float(firsts[index])))
+            if fit.misfit == 0:
+                break
+            first, second = _around(first, firsts[index]), _around(second, seconds[index])
+        return best
 
 
 def _around(grid: Array, value: float) -> Array:

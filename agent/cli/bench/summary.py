@@ -1,34 +1,27 @@
-"""`bumpless bench overshoot`: runs the cases on every core, and sums them up."""
+"""`bumpless bench overshoot`: sums up the scores."""
 
-import functools
 import math
-import multiprocessing
 from collections.abc import Iterable
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-from rich.progress import track
 
 from agent.cli import output
-from agent.cli.bench.overshoot import Case, Score, benchmark_cases, score, with_trouble
+from agent.cli.bench.overshoot import Score, benchmark_cases, score, with_trouble
+from agent.cli.bench.pool import on_every_core, show_figures
 from agent.cli.bench.random_plants import random_cases
-from agent.cli.logs import configure_logging
 
 _CLOSE = 0.15
 
 
 def run_bench(noise: float, seed: int, random: int, trouble: str, *, as_json: bool) -> int:
     cases = random_cases(random, noise, seed) if random else benchmark_cases(noise, seed)
-    scores = _score_all([with_trouble(case, trouble) for case in cases])
+    scores = list(on_every_core(score, [with_trouble(case, trouble) for case in cases], "Tuning"))
     figures = summarise(scores)
     misses = {each.case.name: each.result.reason for each in scores if each.result.reason}
     if as_json:
         output.print_json({"format": 1, **figures, "no_proposal": misses})
         return output.OK
-    table = output.plain_table("Figure", "Value")
-    for name, value in figures.items():
-        table.add_row(name, "none" if value is None else f"{value:.4g}")
-    output.console().print(table)
+    show_figures(figures)
     for name, reason in misses.items():
         output.say(f"No proposal for {name}: {reason}")
     return output.OK
@@ -56,17 +49,6 @@ def summarise(scores: list[Score]) -> dict[str, float | None]:
         "largest_bump_percent": _percentile((each.largest_bump for each in scores), 100),
         "largest_switch_percent": _percentile((each.largest_switch for each in scores), 100),
     }
-
-
-def _score_all(cases: list[Case]) -> list[Score]:
-    progress = output.console(stderr=True)
-    with ProcessPoolExecutor(
-        mp_context=multiprocessing.get_context("spawn"),
-        initializer=functools.partial(configure_logging, quiet=True),
-    ) as pool:
-        scores = pool.map(score, cases)
-        hidden = not progress.is_terminal
-        return list(track(scores, "Tuning", len(cases), console=progress, disable=hidden))
 
 
 def _percentile(values: Iterable[float], percent: float) -> float | None:
