@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from agent.experiments.evidence import Proposal
+from agent.experiments.evidence import Proposal, inconsistent
 from agent.experiments.rig import Rig, Stretch
 from agent.reasons import Reason, Stop
 from agent.tuning.valve import Trouble, ValveFault, find_valve_fault
@@ -12,6 +12,7 @@ from agent.tuning.valve import Trouble, ValveFault, find_valve_fault
 # These say only that the response made no sense, so a known cause takes their place.
 _SYMPTOMS = {
     Reason.NOT_STEADY,
+    Reason.TOO_NOISY,
     Reason.TIME_LIMIT,
     Reason.NO_OVERSHOOT,
     Reason.TOO_OSCILLATORY,
@@ -21,19 +22,20 @@ _SYMPTOMS = {
 }
 # These matter in themselves, and a known cause is added to them.
 _DANGERS = {Reason.PV_LIMIT, Reason.OP_LIMIT, Reason.GROWING_OSCILLATION, Reason.DISTURBED}
-_TELLING_SPIKES = 3
+_TELLING_SPIKES = 2
 # Of the output's range: a band below the first is no fault, and one above the second no tuning.
 _LEAST_BAND, _MOST_BAND = 0.003, 0.02
 _MEND_THE_VALVE = "No settings can cure that: have the valve and its positioner checked."
 
 
-async def with_cause(
-    rig: Rig, verdict: Proposal | Stop, noise_sd: float, spikes: int
-) -> Proposal | Stop:
+async def with_cause(rig: Rig, verdict: Proposal | Stop, noise_sd: float) -> Proposal | Stop:
     if isinstance(verdict, Stop) and verdict.reason not in _SYMPTOMS | _DANGERS:
         return verdict
-    if spikes >= _TELLING_SPIKES:  # The block answers them too, which no valve model allows for.
-        return _spiky(verdict, spikes) if isinstance(verdict, Stop) else verdict
+    # The block answers spikes too, which no valve model allows for.
+    if (spikes := len(rig.trace.spikes)) >= _TELLING_SPIKES:
+        if isinstance(verdict, Stop):
+            return _spiky(verdict, spikes)
+        return _spiky(inconsistent(), spikes) if verdict.steps_differed else verdict
     fault = await rig.compute(_valve_fault, rig.trace.since(0.0), rig.loop.action_sign, noise_sd)
     if fault is None or fault.band < _LEAST_BAND * rig.loop.op_span:
         return verdict

@@ -28,6 +28,7 @@ class Proposal:
     settings: Settings
     features: Features
     warnings: tuple[str, ...]
+    steps_differed: bool
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ class Evidence:
             *self._data_warnings(features, profile.loop.sample_time_s, bool(others)),
             *_robustness_warnings(guide, settings, detune),
         ]
-        return Proposal(settings, features, tuple(warnings))
+        return Proposal(settings, features, tuple(warnings), bool(others))
 
     def _agreeing(self) -> list[_Reading]:
         """The largest group of readings that are alike."""

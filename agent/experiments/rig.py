@@ -35,6 +35,8 @@ class Trace:
     pv: "array[float]" = field(default_factory=lambda: array("d"))
     sp: "array[float]" = field(default_factory=lambda: array("d"))
     op: "array[float]" = field(default_factory=lambda: array("d"))
+    spikes: list[tuple[float, float]] = field(default_factory=list)
+    """When a sample was left out as a spike, and how far the block kicked its output in answer."""
 
     def append(self, time_s: float, pv: float, sp: float, op: float) -> None:
         self.time_s.append(time_s)

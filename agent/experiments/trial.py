@@ -22,6 +22,8 @@ _CLEAR_SIGMAS = 6.0
 # Of the step. Even without noise, what is left of an earlier response must not pass for a peak.
 _LEAST_NOISE = 0.001
 _LEAST_WILD_PEAK = 0.15
+# The errors in a peak, from a kick as large as the whole step's and a gap as long as its rise.
+_BLUR_OF_KICKS, _BLUR_OF_GAPS = 0.5, 0.2
 # Nothing but the allowed duration tells how long a dead time the loop may have.
 _SILENCE_OF_DURATION = 0.1
 
@@ -106,7 +108,8 @@ class _Watcher:
     def _measured(self, swing: Swing, time_s: Array) -> Trial:
         features = swing.features(self._kc)
         samples = int(np.searchsorted(time_s, swing.tp_s))
-        clarity = features.b * math.sqrt(samples) / self._noise_sd
+        blur = self._noise_sd / math.sqrt(samples) if samples else math.inf
+        clarity = features.b / math.hypot(blur, self._blur_of_spikes_and_gaps(swing, time_s))
         return Trial(
             Ending.MEASURED,
             self._kc,
@@ -116,6 +119,14 @@ class _Watcher:
             self._expected,
             clarity,
         )
+
+    def _blur_of_spikes_and_gaps(self, swing: Swing, time_s: Array) -> float:
+        """Leaving a spike out does not undo the kick that the block gave the plant for it."""
+        sample_s, since_s = self._rig.loop.sample_time_s, self._stepped_s - swing.tp_s
+        kicks = [kick for at_s, kick in self._rig.trace.spikes if at_s >= since_s]
+        kicked = math.hypot(*kicks) * sample_s / (self._kc * abs(self._step) * swing.tp_s)
+        gap_s = float(np.diff(time_s, prepend=0.0).max()) - 2 * sample_s
+        return _BLUR_OF_KICKS * kicked + _BLUR_OF_GAPS * max(gap_s / swing.tp_s, 0.0) ** 2
 
     def _check_direction(self, op: Array, response: Array) -> None:
         loop = self._rig.loop
@@ -144,6 +155,8 @@ class _Watcher:
         error = self._noise_sd * math.sqrt(1 / len(recent) + 1 / 30)
         clear = max(_CLEAR_SIGMAS * error + self._guide.wander / abs(self._step), 0.01)
         patience_s = _SILENCE_OF_DURATION * self._rig.loop.limits.max_duration_s
+        if self._expected and time_s[-1] > 3 * self._expected.tp_s and np.ptp(response) == 0:
+            raise _frozen(float(time_s[-1]))
         if recent.mean() < clear and not swing:
             return Ending.SILENT if time_s[-1] >= patience_s else None
         if time_s[-1] >= 2 * patience_s and not swing and recent.mean() < 0.5:
@@ -179,6 +192,15 @@ class _Watcher:
         long_enough_s = (1.2 if confirmed else 2.5) * advice.at_kc.tp_s
         too_slow = overshoot < self._wanted[0] - 0.02 and advice.kc > 1.1 * self._kc
         return Ending.TOO_SLOW if too_slow and not swing and elapsed_s >= long_enough_s else None
+
+
+def _frozen(duration_s: float) -> Stop:
+    """For a PV without noise, whose stillness tells the supervisor nothing."""
+    return Stop(
+        Reason.FROZEN_DATA,
+        f"PV answered an earlier step, but has not changed in {duration_s:.3g} s of this one.",
+        "Check the transmitter, the input card and any gateway, and that the valve moves.",
+    )
 
 
 def _is_a_blip(swing: Swing, wander: float) -> bool:

@@ -140,6 +140,8 @@ class LiveRig:
         if self._ledger.objection:
             raise self._ledger.objection
         believed = self.supervisor.admit(sample, late_s=sample.time_s - due_s)
+        for spike, kick in self.supervisor.spikes[len(self.trace.spikes) :]:
+            self.trace.spikes.append((spike.time_s - self._started_s, kick))
         for each in believed:
             self._accept(each)
         # While the newest sample is in doubt, nothing should be done on the strength of an older.

@@ -123,9 +123,9 @@ def loose_ends(restored: Restored) -> list[str]:
 
 
 def left_out(supervisor: Supervisor) -> list[str]:
-    counts = {"noise spikes": supervisor.spikes, "lost, late or bad samples": supervisor.missed}
+    counts = {"noise spikes": len(supervisor.spikes), "lost, late or bad ones": supervisor.missed}
     told = [f"{kind}: {count}" for kind, count in counts.items() if count]
-    return [f"Left out of the test were {'; '.join(told)}."] if told else []
+    return [f"Some samples were left out ({'; '.join(told)})."] if told else []
 
 
 def restore_failed(result: Result, restored: Restored, seen: str, block: Block) -> Result:

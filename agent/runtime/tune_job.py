@@ -89,6 +89,8 @@ class _Test:
         context, writer = self._context, self._writer
         if isinstance(verdict, Stop):
             if context.status.state is State.CHECKING:
+                verdict = await self._with_cause(verdict)
+                assert isinstance(verdict, Stop)
                 return _refused(context, result, verdict)
             restored = await context.stop_and_restore(writer, verdict)
         else:
@@ -105,9 +107,8 @@ class _Test:
         return messages.proposed(result, verdict, native, restored)
 
     async def _with_cause(self, verdict: Proposal | Stop) -> Proposal | Stop:
-        rig = self._rig
         try:
-            return await with_cause(rig, verdict, self._context.noise_sd, rig.supervisor.spikes)
+            return await with_cause(self._rig, verdict, self._context.noise_sd)
         except Exception as error:
             return messages.as_stop(error)
 

@@ -17,7 +17,8 @@ _MOST_LEFT_OVER = 0.4
 
 class SpikeFilter:
     def __init__(self, loop: Loop, first: Sample) -> None:
-        self.dropped = 0
+        self.dropped: list[tuple[Sample, float]] = []
+        """Each spike, and how far the output jumped with it."""
         self.held: Sample | None = None
         self._last = first
         self._least_jump = {
@@ -31,7 +32,8 @@ class SpikeFilter:
         real = []
         held, self.held = self.held, None
         if held and any(self._came_back(tag, held, sample) for tag in self._jumps(held)):
-            self.dropped += 1
+            kick = held["op"] - (self._last["op"] + sample["op"]) / 2
+            self.dropped.append((held, kick if "pv" in self._jumps(held) else 0.0))
         elif held:
             real.append(self._accept(held))
         if self._jumps(sample):

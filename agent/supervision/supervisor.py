@@ -50,7 +50,7 @@ class Supervisor:
         )
 
     @property
-    def spikes(self) -> int:
+    def spikes(self) -> list[tuple[Sample, float]]:
         return self._spikes.dropped
 
     def veto(self, sample: Sample) -> Stop | None:
@@ -68,9 +68,9 @@ class Supervisor:
             return [sample]
         if self._held_past_a_limit:
             _raise_first(range_problems(self._loop, sample))
-        spikes_before = self.spikes
+        spikes_before = len(self.spikes)
         real = self._spikes.sift(sample)
-        if self._is_one_too_many(self.spikes > spikes_before):
+        if self._is_one_too_many(len(self.spikes) > spikes_before):
             raise _too_many_spikes()
         for each in real:
             _raise_first(itertools.chain(*(watch.problems(each) for watch in self._watches)))
