@@ -6,9 +6,9 @@ PYTHON ?= python3
 demo: .venv/run/ready
 	.venv/run/bin/bumpless demo $(ARGS)
 
-# Three workers: the tests on real sockets mostly wait.
+# Four workers: the tests on real sockets mostly wait.
 test: .venv/test/ready
-	.venv/test/bin/pytest -q -n 3 --dist worksteal $(ARGS)
+	.venv/test/bin/pytest -q -n 4 --dist worksteal $(ARGS)
 
 lint: .venv/lint/ready
 	.venv/lint/bin/ruff check .

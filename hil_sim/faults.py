@@ -86,14 +86,16 @@ def _at_its_end(plc: Plc, fault: FaultSpec, action: Callable[[], None]) -> None:
 
 
 def _take_over(plc: Plc, tag: str, value: float) -> None:
-    """The operator's screen knows the block's limits, and goes to manual without a bump."""
-    if not plc.running:
-        return
-    if tag == "mode":
+    """The operator's screen takes only what the block can hold, and goes to manual with no bump."""
+    for fault in plc.spec.faults:
+        if fault.tag == tag and fault.kind is Kind.ROUNDING:
+            value = _rule(fault)[1](value)
+        elif fault.tag == tag and fault.range and not fault.range[0] < value < fault.range[1]:
+            return
+    if plc.running and tag == "mode":
         plc.write("manual_op", plc.read(["op"])[0])
-    for ruled, rule in (*plc.rules_on_write, *plc.rules_on_scan):
-        value = rule(value) if ruled == tag else value
-    plc.write(tag, value)
+    if plc.running:
+        plc.write(tag, value)
 
 
 def _rule(fault: FaultSpec) -> Rule:

@@ -10,7 +10,7 @@ from contextlib import suppress
 from typing import NoReturn
 
 from hil_sim.plc import Plc
-from hil_sim.record import By, Shown
+from hil_sim.record import By, Shown, Written
 from hil_sim.spec import FaultSpec, Kind
 
 # Longer than any client waits.
@@ -69,7 +69,9 @@ class Link:
             raise PermissionError(f"{tag} is locked")
         if fault is None or fault.kind is Kind.LOST_REPLY:
             self.plc.write(tag, value, By.CLIENT)
-        elif fault.kind is Kind.LATE_WRITE:
+            return
+        self.plc.note(Written(self.plc.time_s, By.DROPPED, tag, value))
+        if fault.kind is Kind.LATE_WRITE:
             self.plc.at(self.plc.time_s + (fault.for_s or 0.0), lambda: self._land(tag, value))
 
     def _land(self, tag: str, value: float) -> None:

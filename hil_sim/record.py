@@ -19,6 +19,8 @@ class Scan(NamedTuple):
 class By(StrEnum):
     CLIENT = "client"
     LATE_CLIENT = "late client"
+    DROPPED = "dropped"
+    """Sent by the client, and lost, ignored or held up. The tag is as it was."""
     OPERATOR = "operator"
     BLOCK = "block"
     WATCHDOG = "watchdog"

@@ -64,9 +64,9 @@ class Bench:
         self.runner = self.new_runner()
         self.found = self.tags()
 
-    def new_runner(self, device="memory"):
+    def new_runner(self, device="memory", database=None):
         block = Block("TIC101", self.loop, MemoryDriver(self.wire), device)
-        return Runner(block, self.database, AgentSection(restore_timeout_s=60))
+        return Runner(block, database or self.database, AgentSection(restore_timeout_s=60))
 
     def inject(self, kind, **keys):
         inject(self.wire.link, [FaultSpec(kind=kind, **keys)])
@@ -80,11 +80,19 @@ class Bench:
     async def tune_until(self, phase, then_s=0.0):
         """Start a test, and return its task once it has reached a phase."""
         task = asyncio.ensure_future(self.runner.tune())
+        await self.until(phase, task)
+        await asyncio.sleep(then_s)
+        return task
+
+    async def until(self, phase, task):
         while not self.runner.status.phase.startswith(phase):
             assert not task.done(), task.result().message
             await asyncio.sleep(0.05)
-        await asyncio.sleep(then_s)
-        return task
+
+    def rest_with_the_output_at(self, op):
+        """For a valve that would never let the loop find that rest by itself."""
+        self.plc.block._i_term = op
+        self.plc.add_load(50 - op)
 
     async def after_a_scan(self):
         await asyncio.sleep(2 * self.plc.scan_s)
@@ -117,3 +125,12 @@ def on_bench(state_dir, scenario, plant=None, **options):
 
 def tuned(state_dir, plant=None, **options):
     return on_bench(state_dir, lambda bench: bench.runner.tune(), plant, **options)
+
+
+def with_fault(state_dir, kind, phase, plant=None, then_s=1.0, **keys):
+    async def scenario(bench):
+        task = await bench.tune_until(phase, then_s)
+        bench.inject(kind, **keys)
+        return await task
+
+    return on_bench(state_dir, scenario, plant)

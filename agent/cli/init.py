@@ -12,7 +12,7 @@ _OPCUA = {
 protocol = "opcua"
 endpoint = "opc.tcp://127.0.0.1:4840"  # anonymous and unencrypted""",
     "tags": """\
-[loops.TIC101.tags]        # node ids; only sp, gain, integral and derivative are ever written
+[loops.TIC101.tags]        # node ids; a test changes only sp, gain, integral and derivative
 pv = "ns=2;s=TIC101.PV"
 sp = "ns=2;s=TIC101.SP"
 op = "ns=2;s=TIC101.OP"
@@ -20,7 +20,12 @@ gain = "ns=2;s=TIC101.Gain"
 integral = "ns=2;s=TIC101.Integral"
 derivative = "ns=2;s=TIC101.Derivative"
 manual_op = "ns=2;s=TIC101.ManualOP"
-mode = "ns=2;s=TIC101.Mode"  # 0 is manual, 1 is auto""",
+mode = "ns=2;s=TIC101.Mode"  # 0 is manual, 1 is auto
+# Optional. A test runs only while this is true:
+# permissive = "ns=2;s=TIC101.Permissive"
+# Optional. With these two and BumplessWatchdog.st, the PLC restores the loop if this computer dies:
+# heartbeat = "ns=2;s=TIC101.Heartbeat"
+# arm = "ns=2;s=TIC101.Arm\"""",
 }
 _MODBUS = {
     "connection": """\
@@ -38,7 +43,12 @@ gain = { register = 6, type = "float32" }
 integral = { register = 8, type = "float32" }
 derivative = { register = 10, type = "float32" }
 manual_op = { register = 12, type = "float32" }
-mode = { register = 14, type = "uint16" }  # 0 is manual, 1 is auto""",
+mode = { register = 14, type = "uint16" }  # 0 is manual, 1 is auto
+# Optional. A test runs only while this is not 0:
+# permissive = { register = 15, type = "uint16" }
+# Optional. With these two and BumplessWatchdog.st, the PLC restores the loop if this computer dies:
+# heartbeat = { register = 16, type = "uint16" }
+# arm = { register = 17, type = "uint16" }""",
 }
 
 

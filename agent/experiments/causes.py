@@ -62,6 +62,8 @@ def _valve_fault(stretch: Stretch, action_sign: float, noise_sd: float) -> Valve
 def _describe(fault: ValveFault) -> str:
     if fault.trouble is Trouble.STICTION:
         return f"the valve seems to stick until the output has moved by about {fault.band:.2g}."
+    if fault.trouble is Trouble.DEAD_BAND:
+        return f"the valve seems to stick or have play: it ignored a move of {fault.band:.2g}."
     return f"the valve seems to have play of about {fault.band:.2g} in output units."
 
 

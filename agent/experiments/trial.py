@@ -152,7 +152,9 @@ class _Watcher:
         self, time_s: Array, response: Array, swing: Swing | None
     ) -> Ending | None:
         recent = response[len(response) * 2 // 3 :]
-        error = self._noise_sd * math.sqrt(1 / len(recent) + 1 / 30)
+        # Repeats of a value that is reported only on change add nothing to an average.
+        readings = 1 + np.count_nonzero(np.diff(recent))
+        error = self._noise_sd * math.sqrt(1 / readings + 1 / 30)
         clear = max(_CLEAR_SIGMAS * error + self._guide.wander / abs(self._step), 0.01)
         patience_s = _SILENCE_OF_DURATION * self._rig.loop.limits.max_duration_s
         if self._expected and time_s[-1] > 3 * self._expected.tp_s and np.ptp(response) == 0:

@@ -27,7 +27,8 @@ class Ledger:
         self.takeover: Stop | None = None
         self.objection: Stop | None = None
         """The first change that was not what we asked for."""
-        self.awaited: Write | None = None
+        self.just_sent: Write | None = None
+        """Answered, and not yet read back. Whatever the tag shows next may be the answer."""
         self._block = block
         self._change = change
         self._save = save
@@ -57,7 +58,6 @@ class Ledger:
     def add(self, write: Write) -> None:
         self._change.writes.append(write)
         self._open.append(write)
-        self.awaited = write
 
     def observe(self, sample: Sample) -> None:
         changed = [
@@ -68,6 +68,7 @@ class Ledger:
         open_before = list(self._open)
         for tag in changed:
             self._attribute(tag, sample[tag])
+        self.just_sent = None
         if not sample.faults.keys() - {"pv"}:
             self._settle_what_was_scanned(sample)
         if changed or len(self._open) < len(open_before):
@@ -76,21 +77,28 @@ class Ledger:
     def note_outage(self) -> None:
         """The PLC may have been stopped, so the time that has passed proves no scan."""
         self._first_seen.clear()
+        self.just_sent = None
 
     def confirm(self, write: Write) -> None:
         """For a write that left the tag as it was, which `observe` cannot notice."""
         write.read_back = self.held[write.tag]
         self._save([write])
 
-    def end_doubt(self, tag: str, cause: Write, probe: Write, was_clamped: bool) -> None:
-        if not was_clamped:
-            self.takeover = self._takeover(tag, cause.value, self.home(tag))
-            return
-        self.doubts.pop(tag, None)
-        self.foreign.discard(tag)
-        self._change.theirs[tag] = self._theirs_before_doubt.pop(tag)
-        cause.read_back = probe.read_back = self.held[tag]
-        self._save([cause, probe])
+    def end_doubt(self, cause: Write, doubtful: float) -> None:
+        """Call it once the block has had the same write again, and has scanned."""
+        tag = cause.tag
+        if same(self.held[tag], doubtful):
+            self.doubts.pop(tag, None)
+            self.foreign.discard(tag)
+            self._change.theirs[tag] = self._theirs_before_doubt.pop(tag)
+            arrived = [w for w in self._open if w.tag == tag and w.value == cause.value]
+        else:
+            self._theirs_before_doubt[tag] = doubtful
+            self.takeover = self._takeover(tag, cause.value, doubtful)
+            arrived = self._change.writes[-1:]
+        for write in arrived:
+            write.read_back = self.held[tag] if write.read_back is None else write.read_back
+        self._save(arrived)
 
     def _attribute(self, tag: str, value: float) -> None:
         was, self.held[tag] = self.held[tag], value
@@ -101,31 +109,37 @@ class Ledger:
             self._land(min(landed, key=lambda write: abs(write.value - value)), value)
         elif cause := next((w for w in writes if self._could_be_a_clamp(w, value)), None):
             self.objection = self.objection or did_not_hold(cause, value)
-            home = self._home_before(tag, value)
-            is_undone = same(value, cause.previous) and not same(value, self.home(tag))
-            if is_undone or same(value, home):
-                cause.read_back = value
-                self._change.theirs[tag] = home
-            else:
-                self.doubts[tag] = cause
-                self._theirs_before_doubt.setdefault(tag, home)
-                self._leave(tag, value)
+            self._weigh_a_clamp(cause, value)
         else:
             self.objection = self.objection or self._takeover(tag, was, value)
+            if self.just_sent and self.just_sent.tag == tag:
+                self.just_sent.read_back = self.just_sent.value  # It came, and was overwritten.
             if not self._is_an_earlier_one_of_ours(tag, value):
                 self._leave(tag, value)
 
+    def _weigh_a_clamp(self, cause: Write, value: float) -> None:
+        tag, home = cause.tag, self._home_before(cause.tag, value)
+        if same(value, self.original(tag)):
+            self._leave(tag, value)
+        elif same(value, cause.previous) and not same(value, self.home(tag)):
+            cause.read_back = value  # The block has gone back to our last value.
+        else:
+            self.doubts[tag] = cause
+            self._theirs_before_doubt.setdefault(tag, home)
+            self._leave(tag, value)
+
     def _shows(self, write: Write, value: float) -> bool:
-        is_home = write.read_back is not None and same(write.value, self.home(write.tag))
-        return not is_home and self._block.is_rounding_of(write.tag, write.value, value)
+        if same(write.value, self.home(write.tag)):
+            return same(value, write.value)  # The block has held it before, just so.
+        return self._block.is_rounding_of(write.tag, write.value, value)
 
     def _could_be_a_clamp(self, write: Write, value: float) -> bool:
         """A block never objects to a value that it had, and may turn a time of 0 into any."""
         if write.refused or same(write.value, self.home(write.tag)):
             return False
         low, high = sorted((write.previous, write.value))
-        is_first_answer = write is self.awaited and write.read_back is None
-        return is_first_answer or low <= value <= high or (write.value == 0 and write.tag != "sp")
+        is_a_time_of_0 = write.value == 0 and write.tag != "sp"
+        return write is self.just_sent or low <= value <= high or is_a_time_of_0
 
     def _is_an_earlier_one_of_ours(self, tag: str, value: float) -> bool:
         """A PLC can come back with older values, and a restore goes on without its journal.

@@ -18,6 +18,7 @@ from agent.tuning.verification import Verification
 from drivers.base import LinkError
 
 UNTOUCHED = "Nothing was changed."
+_WILD_OVERSHOOT = 0.6
 
 _log = structlog.get_logger()
 
@@ -94,6 +95,10 @@ def tried(
     message += (
         f" A check step of {step:+.3g} overshot by {verification.overshoot:.0%} and {settled}."
     )
+    if verification.overshoot > _WILD_OVERSHOOT:
+        result = result.warned(
+            "The check step overshot a lot. For a calmer loop, roll back and tune with --detune 2."
+        )
     return result.updated(message=message, verification=verification)
 
 

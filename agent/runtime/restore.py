@@ -62,7 +62,8 @@ class Restore:
         self._to_send_again = {write.tag for write in self._ledger.in_flight}
         self._unread: set[str] = set()
         self._watched_s: dict[Write, float] = {}
-        self._poll_s = min(self._block.loop.sample_time_s, _LONGEST_POLL_S)
+        sample_s = self._block.loop.sample_time_s
+        self._poll_s = sample_s / math.ceil(sample_s / _LONGEST_POLL_S)
 
     async def run(self) -> Restored:
         if not self._tags:
@@ -155,7 +156,8 @@ class Restore:
         ]
         self._unread = set(sample.faults) - {"pv"}
         self._watch_the_limits(sample)
-        await self._watchdog.guard_only(self._ours(list(self._writer.change.originals)), sample)
+        ours = self._ours(list(self._writer.change.originals))
+        await self._watchdog.guard_only({*ours, *self._ledger.doubts}, sample)
         return sample
 
     def _watch_the_limits(self, sample: Sample) -> None:
@@ -205,7 +207,7 @@ class Restore:
         """Brings the gain within one step of home, unless a limit is passed first."""
         home, asked, profile = self._ledger.home("gain"), sample["gain"], self._block.profile
         for steps_left in range(_MOST_RAMP_STEPS, 0, -1):
-            if self._urgent or home <= 0:
+            if self._urgent or home <= 0 or "pv" in sample.faults:
                 return
             earlier, sample = sample, await self._after_a_scan()
             gain = next_gain(profile, (earlier, sample), asked, home, self._noise_sd, steps_left)

@@ -86,14 +86,13 @@ class Writer:
         ledger = self.ledger
         cause, doubtful = ledger.doubts[tag], ledger.held[tag]
         async with self._wire:
-            probe = self._intend(tag, cause.value, restoring=True)
-            if no_answer := await self._send(probe):
+            if no_answer := await self._send(self._intend(tag, cause.value, restoring=True)):
                 raise no_answer
         async with aclosing(self._until_surely_scanned(tag)) as looks:
             async for scans in looks:
                 if scans >= 2:
                     break
-        ledger.end_doubt(tag, cause, probe, was_clamped=same(ledger.held[tag], doubtful))
+        ledger.end_doubt(cause, doubtful)
 
     def _intend(self, tag: str, value: float, restoring: bool) -> Write:
         write = Write(tag, self.ledger.held[tag], value)
@@ -114,8 +113,8 @@ class Writer:
             self._record_outcomes([write])
             raise write_failed(f"the controller refused {tag} = {value:.5g} ({error}).") from error
         except LinkError as error:
-            self.ledger.awaited = None
             return error
+        self.ledger.just_sent = write
         return None
 
     async def _confirm(self, write: Write, no_answer: LinkError | None) -> None:
@@ -131,7 +130,6 @@ class Writer:
                     ledger.confirm(write)
                 if write.read_back is not None or not same(found, write.previous):
                     break
-        ledger.awaited = None
         if tag in ledger.foreign and ledger.objection:
             raise ledger.objection
         self.last_write_failed = not self.block.is_rounding_of(tag, write.value, ledger.held[tag])

@@ -57,11 +57,12 @@ def _white_sd(noise_sd: float, correlation: float) -> float:
 
 def noise_in_motion(values: Array) -> float:
     """The noise of a moving measurement: a second opinion from more samples than a rest gives."""
+    coarseness = _quantisation_sd(values) or _deadband_sd(values)
     if len(values) < _ENOUGH_FOR_A_MEDIAN:
-        return _quantisation_sd(values)
+        return coarseness
     # Third differences take out a smooth response, and their median takes out its corners.
     roughness = float(np.median(np.abs(np.diff(values, 3)))) / (0.6745 * math.sqrt(20))
-    return max(roughness, _quantisation_sd(values))
+    return max(roughness, coarseness)
 
 
 def _quantisation_sd(values: Array) -> float:
@@ -73,3 +74,14 @@ def _quantisation_sd(values: Array) -> float:
     in_quanta = gaps / gaps.min()
     on_a_lattice = np.abs(in_quanta - np.round(in_quanta)).max() < 0.02
     return float(gaps.min()) / math.sqrt(12) if on_a_lattice else 0.0
+
+
+def _deadband_sd(values: Array) -> float:
+    """The same for a value that is sent only on change: however long it rests, it jumps as far."""
+    moved_at = np.flatnonzero(np.diff(values))
+    if len(moved_at) < 4:
+        return 0.0
+    jumps, rests = np.abs(np.diff(values))[moved_at[1:]], np.diff(moved_at)
+    rests = rests[jumps < 1.3 * jumps.min()]
+    is_a_deadband = len(rests) >= 3 and rests.max() > 2 * rests.min() + 1
+    return float(jumps.min()) / math.sqrt(12) if is_a_deadband else 0.0

@@ -1,5 +1,6 @@
 """Measures a setpoint step under the new settings."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,7 +26,7 @@ def measure_step(time_s: Array, response: Array, step: float, noise_sd: float) -
     """`response` heads from 0 for 1, and `noise_sd` is on that scale. Time counts from the step."""
     if noise_sd:
         time_s, response, group = thin(time_s, response, _MOST_POINTS)
-        noise_sd /= np.sqrt(group)
+        noise_sd /= math.sqrt(group)
     error = np.abs(1 - response)
     outside = np.flatnonzero(error > max(_BAND, _BAND / 2 + _NOISE_SIGMAS * noise_sd))
     settled_from = int(outside[-1]) + 1 if len(outside) else 0

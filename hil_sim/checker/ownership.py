@@ -10,6 +10,7 @@ from hil_sim.watchdog import GRACE_S
 
 CLIENT = (By.CLIENT, By.LATE_CLIENT)
 OTHERS = (By.OPERATOR, By.RESTART)
+_SP_ROUNDING, _SETTING_ROUNDING = 0.05, 0.02
 
 
 @dataclass
@@ -32,6 +33,7 @@ class Ownership:
         self._terms, self._findings = terms, findings
         self._scan_s = plc.scan_s
         self._claims: dict[str, _Claim] = {}
+        self._last_sent: dict[str, Written] = {}
         self._before_apply: dict[str, float] = {}
         self._last_beat_s = -math.inf
 
@@ -48,6 +50,18 @@ class Ownership:
         home, now = self.home[write.tag], self.now[write.tag]
         is_on_the_way = write.tag == "gain" and min(home, now) <= write.value <= max(home, now)
         return is_on_the_way or close(write.value, home)
+
+    def cannot_be_told_from_ours(self, write: Written) -> bool:
+        """Someone else's write that lands where a block's rounding of the agent's would."""
+        last = self._last_sent.get(write.tag)
+        if last is None or write.by is By.RESTART or write.time_s > last.time_s + 2 * self._scan_s:
+            return False
+        allowed = _SP_ROUNDING if write.tag == "sp" else _SETTING_ROUNDING * abs(last.value)
+        if abs(write.value - last.value) > allowed or close(last.value, self.home[write.tag]):
+            return False
+        self._findings.excused.append("a change was as small and as prompt as a block's rounding")
+        self.now[write.tag] = write.value
+        return True
 
     def take(self, entry: Written | Shown) -> None:
         if isinstance(entry, Shown):
@@ -77,6 +91,7 @@ class Ownership:
             self.claimed |= {tag} if write.by is By.OPERATOR else set()
         else:
             self.last_by[tag] = write.by
+            self._last_sent |= {tag: write} if write.by in CLIENT else {}
             if (claim := self._claims.pop(tag, None)) and (excuse := self._excuse(write, claim)):
                 self._findings.excused.append(excuse)
                 self.home[tag] = claim.earlier_home

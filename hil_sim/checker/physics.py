@@ -3,6 +3,7 @@
 import itertools
 from bisect import bisect_right
 
+from hil_sim.checker.ownership import CLIENT
 from hil_sim.checker.story import Findings, Terms
 from hil_sim.plc import Plc
 from hil_sim.record import By, Scan, Written
@@ -11,7 +12,8 @@ from hil_sim.spec import ControllerSpec, Kind, LoadSpec, LoopSpec
 _BUMP_PERCENT = 0.5
 # A restore that moves the setpoint too does both within a few requests, each of which may time out.
 _ONE_RESTORE_S = 15.0
-_UPSETS = (Kind.LOAD, Kind.PLANT_GAIN, Kind.BAD_PV, Kind.OVERRIDE)
+_UPSETS = (Kind.LOAD, Kind.PLANT_GAIN, Kind.BAD_PV, Kind.OVERRIDE, Kind.SPIKE)
+_NO_NEW_GAIN = (By.BLOCK, By.DROPPED)
 
 
 def check_bumps(
@@ -19,7 +21,7 @@ def check_bumps(
 ) -> None:
     """`gains_home` are the writes that put a gain back, and whether the setpoint was to follow."""
     writes = [entry for entry in plc.traffic if isinstance(entry, Written)]
-    gains = [write for write in writes if write.tag == "gain" and write.by is not By.BLOCK]
+    gains = [write for write in writes if write.tag == "gain" and write.by not in _NO_NEW_GAIN]
     times_s = [write.time_s for write in gains]
     for before, scan in itertools.pairwise(plc.scans):
         if scan.gain == before.gain or scan.sp != before.sp or scan.op == before.op:
@@ -41,7 +43,7 @@ def check_bumps(
 
 def _with_the_setpoint(gain: Written, writes: list[Written]) -> bool:
     return any(
-        write.tag == "sp" and write.by is By.CLIENT
+        write.tag == "sp" and write.by in CLIENT
         for write in writes
         if 0 <= gain.time_s - write.time_s <= _ONE_RESTORE_S
     )

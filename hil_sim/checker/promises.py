@@ -3,7 +3,7 @@
 import math
 
 from hil_sim.checker.alarms import Alarms, is_past_a_limit
-from hil_sim.checker.ownership import CLIENT, Ownership, close
+from hil_sim.checker.ownership import CLIENT, OTHERS, Ownership, close
 from hil_sim.checker.physics import check_bumps, is_stable
 from hil_sim.checker.story import RESTORED_TAGS, SETTINGS, Findings, Job, Terms
 from hil_sim.plc import WATCHDOG_TAGS, Plc
@@ -44,8 +44,13 @@ class _Checker:
             self._time_s = max(self._time_s, entry.time_s)
             if isinstance(entry, Shown):
                 self._note_reading(entry, job)
+            elif entry.by is By.DROPPED:
+                self._sent.add((entry.tag, entry.value))
+                continue
             elif entry.by in CLIENT:
                 self._judge_write(entry, job, alarms)
+            elif entry.by in OTHERS and self._tags.cannot_be_told_from_ours(entry):
+                continue
             was_calm = not alarms.raised
             alarms.take(entry)
             if was_calm and "sp" in self._tags.astray:

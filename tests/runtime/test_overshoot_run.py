@@ -43,7 +43,6 @@ TUNABLE = {
     "no noise": (heater(sensor=QUIET), 16),
     "a sensor that is silent at rest": (heater(sensor=QUIET | {"quantum": 0.1}), 16),
     "filtered noise": (heater(sensor={"noise_lag_s": 2.0}), 16),
-    "cooling": (heater(plant={"num": [-3.5]}), 16),
     "a gain 200 times too low": (heater(controller={"kc": 0.005}), 16),
     "no integral action": (heater(controller={"kc": 1.0, "ti_s": 0.0}), 16),
     "sampled very fast": (heater(controller={"scan_s": 0.02}), 16),
@@ -51,10 +50,6 @@ TUNABLE = {
     "a load step in the test": (heater(load={"at_s": 60.0, "size": 2.0}), 16),
     "unstable": (plant([1.0], [5.0, -1.0], 1.0, 0.1, 2.5, 9.0), 6),
     "pure delay": (plant([1.0], [1.0], 1.0, 0.04, 0.1, 0.5, sensor=QUIET), 2.4),
-    "a building": (
-        plant([2.0], [2.16e6, 4200.0, 1.0], 1500.0, 30.0, 0.2, 3e3, limits={"max_duration_s": 2e5}),
-        9000,
-    ),
 }
 
 

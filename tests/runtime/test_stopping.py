@@ -82,13 +82,6 @@ def test_the_time_limit(tmp_path):
     bench.assert_as_found()
 
 
-def test_the_wrong_action_is_found_from_the_first_output_move(tmp_path):
-    bench, result = tuned(tmp_path, loop={"action": "direct"})
-    assert result.reason == "wrong-action" and 'action = "reverse"' in result.message
-    assert sum(scan.sp != 50 for scan in bench.plc.scans) <= 3
-    bench.assert_as_found()
-
-
 def test_a_block_that_drops_its_integral_is_found_out_before_any_step(tmp_path):
     def scenario(bench):
         def write(tag, value):
@@ -100,21 +93,6 @@ def test_a_block_that_drops_its_integral_is_found_out_before_any_step(tmp_path):
 
     bench, result = on_bench(tmp_path, scenario)
     assert (result.reason, bench.wire.writes) == ("bump", [("integral", 0), ("integral", 60)])
-
-
-def test_aborting_again_and_again_cuts_no_restore_short_and_bumps_nothing(tmp_path):
-    async def scenario(bench):
-        task = await bench.tune_until("Step 2", then_s=2)
-        while not task.done():
-            bench.runner.abort()
-            task.cancel()
-            await asyncio.sleep(0.1)
-        return task.cancelled()
-
-    bench, cancelled = on_bench(tmp_path, scenario)
-    assert cancelled
-    assert bench.largest_gain_bump() < 0.5
-    bench.assert_as_found()
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,19 @@
+import os
+import shutil
 import sqlite3
-from contextlib import closing
+import tempfile
+from contextlib import closing, contextmanager
+from pathlib import Path
 
 import pytest
 
 from agent.runtime.result import Result
 from agent.store.database import FILE_NAME, SCHEMA_VERSION, Database, StoreError
+from agent.store.journal import Journal
 from agent.store.runs import Runs
-from tests.harness import heater, tuned
+from tests.harness import heater, on_bench, tuned
+
+FORMAT_1 = Path(__file__).parents[1] / "data" / "store-format-1.sql"
 
 
 def test_a_run_is_kept_whole(tmp_path):
@@ -38,3 +45,56 @@ def test_a_damaged_file_is_reported_and_left_alone(tmp_path):
     with pytest.raises(StoreError, match=FILE_NAME):
         Database(tmp_path)
     assert (tmp_path / FILE_NAME).read_text() == "not a database" * 100
+
+
+def test_a_file_of_format_1_is_migrated_and_its_open_restore_finished(tmp_path):
+    with closing(sqlite3.connect(tmp_path / FILE_NAME)) as old:
+        old.executescript(FORMAT_1.read_text())
+
+    def scenario(bench):
+        bench.plc.write("integral", 0.0)
+        bench.plc.write("sp", 55.0)
+        return bench.runner.recover()
+
+    bench, result = on_bench(tmp_path, scenario)
+    assert "now restored" in result.message
+    bench.assert_as_found()
+    unfinished, applied = Runs(bench.database).newest_first()
+    assert Result.model_validate(applied.result).outcome == "applied"
+    assert unfinished.result["reason"] == "interrupted"
+    assert Journal(bench.database).last_apply("TIC101").run == applied.id
+
+
+@pytest.mark.skipif(os.name != "posix", reason="uses POSIX permissions")
+@pytest.mark.parametrize("survivors", [("", "-wal", "-shm"), ("", "-wal")])
+def test_a_read_only_folder_refuses_a_test_but_finishes_the_restore(tmp_path, survivors):
+    async def scenario(bench):
+        task = await bench.tune_until("Step 1", then_s=2)
+        bench.wire.down = True
+        await task
+        bench.wire.down = False
+        # The files as a crash leaves them: the open entry is still in SQLite's log alone.
+        with tempfile.TemporaryDirectory() as folder:
+            for suffix in survivors:
+                shutil.copy(f"{bench.database.path}{suffix}", folder)
+            with read_only(Path(folder)), closing(Database(Path(folder))) as database:
+                return await bench.new_runner(database=database).tune()
+
+    bench, result = on_bench(tmp_path, scenario)
+    assert (result.outcome, result.reason) == ("refused", "store-failed")
+    assert "now restored" in result.warnings[0] and "could not be updated" in result.warnings[1]
+    assert bench.tags() == bench.found
+
+
+@contextmanager
+def read_only(folder):
+    """Permissions do not bind root, so root becomes nobody."""
+    user = os.geteuid()
+    for path in (*folder.iterdir(), folder):
+        path.chmod(0o555)
+    os.seteuid(user or 65534)
+    try:
+        yield
+    finally:
+        os.seteuid(user)
+        folder.chmod(0o700)

@@ -1,0 +1,117 @@
+"""Whose value is it? Late writes, clamps, restarts and operators, in their hardest mixes."""
+
+import asyncio
+import itertools
+
+import pytest
+
+from tests.harness import heater, on_bench, tuned, with_fault
+
+
+def writes_of(bench, tag):
+    return [value for written, value in bench.wire.writes if written == tag]
+
+
+@pytest.mark.parametrize("late_s", [1.0, 3.0, 12.0, 29.0])
+@pytest.mark.parametrize("after_write", [0, 1, 3])
+def test_a_late_write_is_caught_and_undone(tmp_path, after_write, late_s):
+    fault = {"kind": "late-write", "after_write": after_write, "for_s": late_s}
+
+    async def scenario(bench):
+        result = await bench.runner.tune()
+        await asyncio.sleep(60)
+        return result
+
+    bench, result = on_bench(tmp_path, scenario, heater(faults=[fault]))
+    assert any(getattr(entry, "by", None) == "late client" for entry in bench.plc.traffic)
+    assert result.reason == (None if late_s < 2 else "no-link")
+    bench.assert_as_found()
+
+
+def test_a_write_that_never_arrives_is_named(tmp_path):
+    bench, result = tuned(tmp_path, heater(faults=[{"kind": "lost-write"}]))
+    assert any("integral = 0 was never seen to arrive" in text for text in result.warnings)
+    bench.assert_as_found()
+
+
+def test_a_late_write_over_an_operators_value_gives_way_to_it_again(tmp_path):
+    faults = [
+        {"kind": "late-write", "after_write": 1, "for_s": 15.0},
+        {"kind": "takeover", "after_write": 2, "at_s": 8.0, "tag": "sp", "value": 61.0},
+    ]
+    bench, result = tuned(tmp_path, heater(faults=faults))
+    assert writes_of(bench, "sp")[-1] == 61 and "sp = 61 (it was 50)" in result.message
+    bench.found["sp"] = 61
+    bench.assert_as_found()
+
+
+@pytest.mark.parametrize(("after_write", "tag"), [(1, "integral"), (2, "sp")])
+def test_an_operator_who_acts_just_as_a_clamp_would_still_wins(tmp_path, after_write, tag):
+    upward = writes_of(tuned(tmp_path / "undisturbed")[0], "sp")[0] > 50
+    value = 33.0 if tag == "integral" else 52.0 if upward else 48.0
+    fault = {"kind": "takeover", "after_write": after_write, "tag": tag, "value": value}
+    bench, result = tuned(tmp_path, heater(faults=[fault | {"at_s": 0.01}]))
+    assert result.reason == "takeover"
+    bench.found[tag] = value
+    bench.assert_as_found()
+
+
+@pytest.mark.parametrize("phase", ["Step 1", "Moving", "Step 2"])
+def test_an_operator_who_goes_to_manual_does_not_find_the_loop_in_p_only(tmp_path, phase):
+    bench, result = with_fault(tmp_path, "takeover", phase, tag="mode", value=0.0)
+    assert result.reason == "takeover" and "put the loop in manual" in result.message
+    assert bench.plc.read(["mode"]) == [0] and not writes_of(bench, "mode")
+    bench.assert_as_found()
+
+
+@pytest.mark.parametrize("step", [0.1, 0.01])
+def test_rounding_of_every_value_is_no_takeover(tmp_path, step):
+    faults = [{"kind": "rounding", "tag": tag, "value": step} for tag in ("sp", "gain", "integral")]
+
+    async def scenario(bench):
+        proposal = await bench.runner.tune()
+        return proposal, await bench.runner.apply(proposal.run), await bench.runner.rollback()
+
+    plant = heater(faults=faults, limits={"max_step": 4.37})
+    bench, results = on_bench(tmp_path, scenario, plant)
+    assert [result.outcome for result in results] == ["proposed", "applied", "rolled-back"]
+    bench.assert_as_found()
+
+
+def test_a_cold_restart_leaves_nothing_to_do(tmp_path):
+    bench, result = with_fault(tmp_path, "cold-restart", "Moving", for_s=20.0)
+    assert (result.outcome, result.reason) == ("aborted", "no-link")
+    assert "someone else" not in result.message
+    bench.assert_as_found()
+
+
+def test_a_plc_that_comes_back_with_older_settings_of_ours_is_restored(tmp_path):
+    async def scenario(bench):
+        task = await bench.tune_until("Waiting")
+        bench.inject("restart", for_s=10.0)
+        await asyncio.sleep(5)
+        bench.plc.write("gain", writes_of(bench, "gain")[0])
+        return await task
+
+    bench, _ = on_bench(tmp_path, scenario)
+    bench.assert_as_found()
+
+
+def test_reconnecting_backs_off_and_goes_on_for_the_stated_time(tmp_path):
+    tries_s = []
+
+    async def scenario(bench):
+        task = await bench.tune_until("Step 1", then_s=2)
+
+        async def refuse(_):
+            tries_s.append(asyncio.get_running_loop().time())
+            raise ConnectionError("the link is down")
+
+        bench.wire.read = refuse
+        return await task
+
+    _, result = on_bench(tmp_path, scenario)
+    pauses_s = [later - earlier for earlier, later in itertools.pairwise(tries_s[2:-1])]
+    assert result.outcome == "restore-failed"
+    assert pauses_s == pytest.approx([0.25, 0.5, 1, 2, 4] + [5] * 10)
+    assert tries_s[-1] - tries_s[2] == pytest.approx(60)
