@@ -50,6 +50,7 @@ def _keys(draw: random.Random, kind: Kind, spec: LoopSpec) -> dict[str, Any]:
         Kind.NO_PERMISSIVE: {"for_s": a_while_s},
         Kind.RESTART: {"for_s": an_outage_s},
         Kind.COLD_RESTART: {"for_s": an_outage_s},
+        Kind.BLANK: {"for_s": a_while_s},
         Kind.LINK_DOWN: {"for_s": an_outage_s},
         Kind.LINK_SILENT: {"for_s": an_outage_s},
         Kind.LINK_SLOW: {"value": _log_uniform(draw, 0.005, 3), "for_s": an_outage_s},

@@ -72,6 +72,7 @@ def _switch(link: Link, fault: FaultSpec) -> tuple[object, str, object, object]:
         Kind.OUTPUT_CLAMP: (plc.block, "op_limits", fault.range, (0.0, 100.0)),
         Kind.OVERRIDE: (plc.block, "override", fault.value, None),
         Kind.NO_PERMISSIVE: (plc, "permissive", 0, 1),
+        Kind.BLANK: (link, "blank", True, False),
         Kind.LINK_DOWN: (link, "down", True, False),
         Kind.LINK_SILENT: (link, "silent", True, False),
         Kind.LINK_SLOW: (link, "reply_delay_s", fault.value, link.reply_delay_s),

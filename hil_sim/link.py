@@ -23,6 +23,7 @@ class Link:
         self.down = False
         self.silent = False
         self.refusing = False
+        self.blank = False
         self.reply_delay_s = 0.0
         self.reads_to_lose = 0
         self.write_faults: deque[FaultSpec] = deque()
@@ -46,10 +47,12 @@ class Link:
         if self.reads_to_lose:
             self.reads_to_lose -= 1
             await _no_answer()
-        shown = Shown(self.plc.time_s, dict(zip(tags, self.plc.read(tags), strict=True)))
+        values = [0.0 if self.blank else value for value in self.plc.read(tags)]
+        shown = Shown(self.plc.time_s, dict(zip(tags, values, strict=True)))
         await self._reply()
-        self.plc.note(shown)
-        return [shown.values[tag] for tag in tags]
+        if any(values):
+            self.plc.note(shown)
+        return values
 
     async def write(self, tag: str, value: float) -> None:
         await self._reach_the_plc()

@@ -35,7 +35,7 @@ class Written(NamedTuple):
 
 
 class Shown(NamedTuple):
-    """A read that reached the client."""
+    """A read that reached the client, and was not blank."""
 
     time_s: float
     values: dict[str, float]

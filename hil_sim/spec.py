@@ -83,6 +83,7 @@ class Kind(StrEnum):
     ROUNDING = "rounding"
     RESTART = "restart"
     COLD_RESTART = "cold-restart"
+    BLANK = "blank"
     LINK_DOWN = "link-down"
     LINK_SILENT = "link-silent"
     LINK_SLOW = "link-slow"

@@ -14,6 +14,7 @@ from drivers.base import Driver, Reading
 _FLOAT32_TOLERANCE = 1e-6
 # Of its range. Transmitters run a few % over; error codes such as 0x8003 lie far outside.
 _MOST_PV_OVER_RANGE = 0.25
+_NEVER_ALL_ZERO = ("sp", "op", "gain", "integral")
 _DECIMALS = (0.1, 0.01, 0.001)
 
 
@@ -53,6 +54,9 @@ class Block:
         clock = asyncio.get_running_loop().time
         readings = await self._driver.read(list(self.addresses.values()))
         by_tag = dict(zip(self.addresses, readings, strict=True))
+        # A PLC that is starting may serve zeros, which must not pass for an operator's values.
+        if all(by_tag[tag].value == 0 for tag in _NEVER_ALL_ZERO):
+            by_tag = dict.fromkeys(by_tag, Reading.bad("reads 0, as do the loop's other tags"))
         by_tag["pv"] = self._without_error_code(by_tag["pv"])
         return Sample(
             clock(),

@@ -7,7 +7,7 @@ from agent.controller.block import Block, Sample
 from agent.controller.profile import SETTING_TAGS, settings_in
 from agent.experiments.probation import LONGEST_IN_PROBATIONS, check_step, probation, probation_s
 from agent.reasons import Stop
-from agent.runtime import messages
+from agent.runtime import apply_messages, messages
 from agent.runtime.context import Context
 from agent.runtime.lifecycle import Event, State
 from agent.runtime.live_rig import LiveRig
@@ -25,9 +25,9 @@ async def apply(context: Context, run: StoredRun, proposal: Result, verify: bool
     first = await context.first_sample(functools.partial(_problems, block, verify))
     is_in_already = block.holds(first, proposal.native)
     if is_in_already and not verify:
-        return context.saved(messages.applied(proposal, block, first.values, 0.0))
+        return context.saved(apply_messages.applied(proposal, block, first.values, 0.0))
     if not is_in_already and not block.holds(first, proposal.old_native):
-        raise messages.settings_changed(settings_in(first.values), proposal.old_native)
+        raise apply_messages.settings_changed(settings_in(first.values), proposal.old_native)
     if problem := next(readiness.setting_range_problems(block, proposal.native), None):
         raise problem
     if context.abort.is_set():
@@ -77,10 +77,10 @@ class _Apply:
         except Exception as error:
             return await self._roll_back(messages.as_stop(error))
         context.status.on(Event.CONFIRMED)
-        result = messages.applied(
+        result = apply_messages.applied(
             self._proposal, context.block, self._writer.ledger.held, rig.now_s
         )
-        return context.saved(messages.tried(result, self._in_auto, rig.now_s, verification))
+        return context.saved(apply_messages.tried(result, self._in_auto, rig.now_s, verification))
 
     async def _write_and_watch(self) -> Verification | None:
         context, rig = self._context, self._rig
@@ -102,5 +102,5 @@ class _Apply:
     async def _roll_back(self, stop: Stop) -> Result:
         context, proposal = self._context, self._proposal
         restored = await context.stop_and_restore(self._writer, stop)
-        context.saved(messages.with_failed_apply(proposal, stop))
+        context.saved(apply_messages.with_failed_apply(proposal, stop))
         return context.aborted(proposal, self._writer, stop, restored)

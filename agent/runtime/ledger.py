@@ -103,10 +103,11 @@ class Ledger:
     def _attribute(self, tag: str, value: float) -> None:
         was, self.held[tag] = self.held[tag], value
         self.doubts.pop(tag, None)
+        was_foreign = tag in self.foreign
         self.foreign.discard(tag)
         writes = [write for write in reversed(self._open) if write.tag == tag]
         if landed := [write for write in writes if self._shows(write, value)]:
-            self._land(min(landed, key=lambda write: abs(write.value - value)), value)
+            self._land(min(landed, key=lambda write: abs(write.value - value)), value, was_foreign)
         elif cause := next((w for w in writes if self._could_be_a_clamp(w, value)), None):
             self.objection = self.objection or did_not_hold(cause, value)
             self._weigh_a_clamp(cause, value)
@@ -114,7 +115,9 @@ class Ledger:
             self.objection = self.objection or self._takeover(tag, was, value)
             if self.just_sent and self.just_sent.tag == tag:
                 self.just_sent.read_back = self.just_sent.value  # It came, and was overwritten.
-            if not self._is_an_earlier_one_of_ours(tag, value):
+            if self._is_an_earlier_one_of_ours(tag, value):
+                self._forget_theirs(tag)
+            else:
                 self._leave(tag, value)
 
     def _weigh_a_clamp(self, cause: Write, value: float) -> None:
@@ -142,16 +145,24 @@ class Ledger:
         return write is self.just_sent or low <= value <= high or is_a_time_of_0
 
     def _is_an_earlier_one_of_ours(self, tag: str, value: float) -> bool:
-        """A PLC can come back with older values, and a restore goes on without its journal.
+        """A reading can be wrong, a PLC can come back with older values, and a restore goes on
+        without its journal.
 
-        An operator may well choose a setpoint that a test has used, but hardly its settings.
+        An operator may well choose a setpoint that a test has left behind, but hardly its settings.
         """
-        writes = [write for write in self._change.writes if write.tag == tag]
-        if tag == "sp" or not writes or same(value, self.original(tag)):
+        ours = [
+            w.read_back for w in self._change.writes if w.tag == tag and w.read_back is not None
+        ]
+        if not ours or same(value, self.original(tag)) or same(value, self.home(tag)):
             return False
-        if tag == "gain" and is_a_rung(value, self.home(tag)) and not same(value, self.home(tag)):
+        if tag == "gain" and is_a_rung(value, self.home(tag)):
             return True
-        return any(write.read_back is not None and same(value, write.read_back) for write in writes)
+        return any(same(value, each) for each in (ours[-1:] if tag == "sp" else ours))
+
+    def _forget_theirs(self, tag: str) -> None:
+        """Our value is back and we did not send it, so the one between was no one's wish."""
+        self._change.theirs.pop(tag, None)
+        self._theirs_before_doubt.pop(tag, None)
 
     def _home_before(self, tag: str, doubtful: float) -> float:
         """After a crash, the value in doubt may already be on record as someone else's."""
@@ -161,10 +172,12 @@ class Ledger:
         self.foreign.add(tag)
         self._change.theirs[tag] = value
 
-    def _land(self, write: Write, value: float) -> None:
+    def _land(self, write: Write, value: float, was_foreign: bool) -> None:
         for other in list(self._open):
             if other is not write and other.tag == write.tag and other.read_back is not None:
                 self._settle(other)
+        if write.read_back is not None and was_foreign and not same(value, self.home(write.tag)):
+            self._forget_theirs(write.tag)
         write.read_back = value
 
     def _settle_what_was_scanned(self, sample: Sample) -> None:

@@ -19,6 +19,8 @@ from agent.supervision.limits import range_problems
 from drivers.base import DriverError
 
 _MOST_RAMP_STEPS = 60
+# A block that will not hold the steps of a ramp still holds the gain that it had.
+_MOST_GAIN_MISSES = 2
 _MOST_ROUNDS = 8
 _LONGEST_POLL_S = 0.5
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.25, 5.0
@@ -55,6 +57,7 @@ class Restore:
         self._noise_sd = noise_sd
         self._urgent = urgent
         self._upset = ""
+        self._gain_misses = 0
         self._past_a_limit_s = math.inf
         written = {write.tag for write in writer.change.writes}
         self._tags = [tag for tag in WRITTEN_TAGS if tag in written]
@@ -192,11 +195,12 @@ class Restore:
         failures: list[Stop] = []
         for tag in sorted(due, key=lambda tag: (tag == "gain") != gain_falls):
             try:
-                if tag == "gain" and smooth:
+                if tag == "gain" and smooth and self._gain_misses < _MOST_GAIN_MISSES:
                     await self._ramp_gain(sample)
                 await self._writer.write(tag, self._ledger.home(tag), restoring=True)
             except Stop as failure:
                 failures.append(failure)
+                self._gain_misses += tag == "gain" and not self._writer.change.writes[-1].refused
             self._to_send_again.discard(tag)
         if failures:
             await self._look()

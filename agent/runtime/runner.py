@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from agent.controller.block import Block
-from agent.runtime import apply_job, messages, tune_job, undo_jobs
+from agent.runtime import apply_job, apply_messages, messages, tune_job, undo_jobs
 from agent.runtime.context import Context
 from agent.runtime.result import Outcome, Result
 from agent.site.schema import AgentSection
@@ -59,7 +59,7 @@ class Runner:
         async def job() -> Result:
             self._insist_on_the_lock()
             stored = self._context.runs.get(run)
-            proposal = messages.proposal_in(stored, self._block)
+            proposal = apply_messages.proposal_in(stored, self._block)
             assert stored
             return await apply_job.apply(self._context, stored, proposal, verify)
 

@@ -4,7 +4,7 @@ import functools
 from contextlib import suppress
 
 from agent.controller.profile import SETTING_TAGS, settings_in
-from agent.runtime import messages
+from agent.runtime import apply_messages, messages
 from agent.runtime.context import Context
 from agent.runtime.lifecycle import Event
 from agent.runtime.result import Outcome, Result
@@ -29,15 +29,15 @@ async def rollback(context: Context) -> Result:
     block = context.block
     applied = context.journal.last_apply(block.name)
     if applied is None or applied.location != block.location:
-        raise messages.no_apply(applied, block)
+        raise apply_messages.no_apply(applied, block)
     old = settings_in(applied.originals)
     writes = [write for write in applied.writes if write.tag in SETTING_TAGS]
     new = old | {write.tag: write.read_back for write in writes if write.read_back is not None}
     first = await context.first_sample(functools.partial(settings_problems, block))
     if block.holds(first, old):
-        raise messages.already_rolled_back(applied)
+        raise apply_messages.already_rolled_back(applied)
     if not block.holds(first, new):
-        raise messages.changed_since_apply(settings_in(first.values), new, old)
+        raise apply_messages.changed_since_apply(settings_in(first.values), new, old)
     change = Change(applied.run, block.name, block.location, "rollback", old, writes)
     change.undoes = applied.id
     with suppress(StoreError):
@@ -56,7 +56,7 @@ async def _put_back(context: Context, change: Change, cause: str) -> Result:
     context.status.on(Event.RESTORED)
     loose_ends = messages.loose_ends(restored)
     if change.purpose == "rollback":
-        return context.saved(messages.rolled_back(run, change, restored)).warned(*loose_ends)
+        return context.saved(apply_messages.rolled_back(run, change, restored)).warned(*loose_ends)
     result = messages.recovered(result, change, restored)
     if change.purpose == "test":
         context.saved(messages.recovered_run(run, result))

@@ -115,3 +115,45 @@ def test_reconnecting_backs_off_and_goes_on_for_the_stated_time(tmp_path):
     assert result.outcome == "restore-failed"
     assert pauses_s == pytest.approx([0.25, 0.5, 1, 2, 4] + [5] * 10)
     assert tries_s[-1] - tries_s[2] == pytest.approx(60)
+
+
+@pytest.mark.parametrize("then_s", [0.0, 2.0])
+@pytest.mark.parametrize(("tag", "glitch"), [("sp", 0.0), ("sp", 47.0), ("gain", 0.01)])
+def test_one_wrong_reading_is_neither_kept_nor_written(tmp_path, tag, glitch, then_s):
+    async def scenario(bench):
+        task = await bench.tune_until("Moving", then_s)
+        read = bench.wire.read
+
+        async def wrong_once(tags):
+            bench.wire.read = read
+            return [glitch if t == tag else v for t, v in zip(tags, await read(tags), strict=True)]
+
+        bench.wire.read = wrong_once
+        return await task
+
+    bench, result = on_bench(tmp_path, scenario)
+    assert result.outcome == "aborted" and glitch not in writes_of(bench, tag)
+    bench.assert_as_found()
+
+
+def test_a_plc_that_serves_zeros_as_it_starts_is_waited_for(tmp_path):
+    bench, result = with_fault(tmp_path, "blank", "Waiting", for_s=20.0)
+    assert result.reason == "bad-quality" and "someone else" not in result.message
+    bench.assert_as_found()
+
+
+def test_a_block_that_holds_no_step_of_the_ramp_back_still_gets_its_gain(tmp_path):
+    async def scenario(bench):
+        task = await bench.tune_until("Step 2", then_s=1)
+
+        def only_the_original(tag, value):
+            if tag != "gain" or value == 0.3:
+                bench.plc.write(tag, value)
+
+        bench.wire.on_write = only_the_original
+        bench.runner.abort()
+        return await task
+
+    bench, result = on_bench(tmp_path, scenario)
+    assert result.outcome == "aborted"
+    bench.assert_as_found()
