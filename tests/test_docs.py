@@ -22,7 +22,12 @@ def page(name):
 
 
 def test_every_reason_code():
-    assert re.findall(r"^\| `([a-z-]+)` \|", page("safety.md"), re.MULTILINE) == list(Reason)
+    table = page("safety.md").partition("## Reason codes")[2]
+    assert re.findall(r"^\| `([a-z-]+)` \|", table, re.MULTILINE) == list(Reason)
+
+
+def test_every_kind_of_fault():
+    assert [kind for kind in spec.Kind if f"`{kind}`" not in page("files.md")] == []
 
 
 def test_the_state_diagram():
@@ -42,7 +47,7 @@ def test_every_file_key(module):
 
 def test_every_command_and_option():
     commands = typer.main.get_command(app).commands
-    commands |= {"bench overshoot": commands.pop("bench").commands["overshoot"]}
+    commands |= {f"bench {name}": each for name, each in commands.pop("bench").commands.items()}
     for name, command in commands.items():
         (row,) = re.findall(rf"^\| `{name}[ `].*", page("interface.md"), re.MULTILINE)
         options = [opt for param in command.params for opt in param.opts if opt.startswith("--")]

@@ -71,6 +71,8 @@ def test_a_stopped_run_exits_1_with_json():
         (["tune", "site.toml", "FIC1"], "bad-file", "no loop named FIC1. Its loops are: TIC101"),
         (["check", "site.toml", "[bold]"], "bad-file", "no loop named [bold]"),
         (["history", "site.toml", "FIC1"], "bad-file", "no loop named FIC1"),
+        (["rollback", "site.toml", "FIC1"], "bad-file", "no loop named FIC1"),
+        (["tune", "site.toml", "TIC101", "--verify"], "bad-usage", "needs --apply"),
         (["apply", "site.toml", "123"], "bad-usage", "no run 123"),
     ],
 )
@@ -135,6 +137,31 @@ def test_history_keeps_ids_and_reasons_whole_in_80_columns(monkeypatch):
 def test_bench_reports_its_figures():
     figures = json.loads(bumpless("bench", "overshoot", "--random", 2, "--json").stdout)
     assert (figures["runs"], figures["proposed"], figures["unstable"]) == (2, 2, 0)
+
+
+def test_a_fault_seed_gives_the_same_faults_again_and_logs_them():
+    def faults(seed):
+        log = bumpless("simulate", PLANT, "--fault-seed", seed, "--json").stderr.splitlines()
+        return [json.loads(line)["event"] for line in log if "Simulated fault" in line]
+
+    assert faults(1) == faults(1) != faults(2)
+    assert faults(1)
+
+
+@pytest.mark.parametrize(
+    ("table", "text"),
+    [
+        ('kind = "takeover"', "faults[2]: has no tag or value, which a takeover needs"),
+        ('kind = "gremlin"', "faults[2].kind: must be 'spike'"),
+        ('kind = "Load"\nvalue = 1\nat = 3', "faults[2].at: is not a known key. Change it to at_s"),
+        ('kind = "rounding"\ntag = "sp"\nvalue = 0', "Give a rounding one above 0"),
+    ],
+)
+def test_a_bad_fault_is_explained(table, text):
+    faults = f'[[faults]]\nkind = "lost-read"\n[[faults]]\n{table}\n'
+    Path("faulty.toml").write_text(PLANT.read_text() + faults)
+    run = bumpless("simulate", "faulty.toml")
+    assert run.exit_code == 2 and text in run.stderr
 
 
 def test_the_chart_falls_back_to_ascii(tmp_path):

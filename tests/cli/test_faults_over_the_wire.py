@@ -120,3 +120,10 @@ def test_a_full_disk_refuses_the_test_but_finishes_the_restore(tmp_path):
         result = json.loads(full.stdout)
         assert (full.returncode, result["reason"]) == (1, "store-failed")
         assert "now restored" in result["warnings"][0] and tags_of(site) == FOUND
+
+
+def test_bench_faults_reports_its_figures_and_times_both_protocols():
+    run = bumpless("bench", "faults", "--runs", 3, "--seed", 1, "--timed", 1, "--json")
+    figures = json.loads(run.stdout)
+    assert (run.returncode, figures["runs"], figures["broken"]) == (0, 3, [])
+    assert {"opcua_worst_reaction_ms", "modbus_worst_reaction_ms"} <= set(figures)

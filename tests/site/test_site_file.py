@@ -53,6 +53,10 @@ def test_all_problems_come_at_once(tmp_path):
     ("text", "old", "new", "expected"),
     [
         (MODBUS, "max_step = 5", "max_step = 50", r"limits.max_step: 50 is more than the 30"),
+        (OPCUA, "# arm =", "arm =", r"tags.heartbeat: is missing, and the watchdog needs it"),
+        (MODBUS, "# integral = [0.1", "integral = [-1", r"limits.integral: starts at -1"),
+        (MODBUS, "# integral = [0.1, 3276]", "gain = 5", r"limits.gain: must be a list"),
+        (MODBUS, "# permissive = { register = 15", "permissive = { register = 14", "overlaps mode"),
         (MODBUS, "max_step = 5", "max_step = 0", r"max_step: must be greater than 0, not 0"),
         (MODBUS, "max_step = 5", "max_step = nan", r"max_step: must be a finite number"),
         (MODBUS, "max_step = 5", "max_step = true", r"max_step: must be a number"),
