@@ -140,7 +140,7 @@ def apply(
     verify: VerifyFlag = False,
     json: JsonFlag = False,
 ) -> None:
-    """Write a run's proposal without a bump, watch the loop, and roll back on trouble."""
+    """Write a run's proposal and watch it; roll back on trouble."""
     from agent.cli.jobs import run_apply
 
     raise typer.Exit(run_apply(site, run, verify, as_json=json))

@@ -44,7 +44,8 @@ async def with_cause(rig: Rig, verdict: Proposal | Stop, noise_sd: float) -> Pro
         warning = f"T{seen[1:]} The settings are less exact for it, and the loop may cycle."
         return replace(verdict, warnings=(*verdict.warnings, warning))
     if isinstance(verdict, Stop) and verdict.reason in _DANGERS:
-        return Stop(verdict.reason, f"{verdict.seen} Also, {seen}", _MEND_THE_VALVE)
+        remedy = f"First have the valve checked. {verdict.remedy}"
+        return Stop(verdict.reason, f"{verdict.seen} Also, {seen}", remedy)
     return Stop(Reason.VALVE_FAULT, seen, _MEND_THE_VALVE)
 
 

@@ -202,7 +202,7 @@ class _Search:
     def failure(self) -> Stop:
         """Why no gain gave a usable step."""
         last = self._trials[-1]
-        if all(trial.ending is Ending.SILENT for trial in self._trials):
+        if last.ending is Ending.SILENT:
             return Stop(
                 Reason.NO_RESPONSE,
                 f"PV did not answer an output move of {abs(last.step) * last.kc:.2g} within "

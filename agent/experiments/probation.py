@@ -3,6 +3,8 @@
 The supervisor does the judging. These only keep the run going for long enough.
 """
 
+import math
+
 from agent.experiments.baseline import no_room, watch_baseline
 from agent.experiments.rig import Rig, time_left_s, wait
 from agent.experiments.room import Envelope
@@ -29,8 +31,9 @@ def probation_s(loop: Loop, features: Features) -> float:
 
 async def probation(rig: Rig, since_s: float, duration_s: float) -> None:
     """Goes on for longer while PV rings, since that may be the start of something worse."""
-    rig.announce(f"Watching the loop for {duration_s:.0f} s; a stop now rolls back")
-    await wait(rig, since_s + duration_s - rig.now_s)
+    if (left_s := since_s + duration_s - rig.now_s) > 0:
+        rig.announce(f"Watching the loop for {math.ceil(left_s)} s; a stop now rolls back")
+        await wait(rig, left_s)
     while _rings(rig, since_s) and rig.now_s - since_s < (LONGEST_IN_PROBATIONS - 0.5) * duration_s:
         rig.announce("PV still swings; watching for longer")
         await wait(rig, duration_s / 2)

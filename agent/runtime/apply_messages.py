@@ -44,7 +44,7 @@ def tried(
         result = result.warned(
             "The check step overshot a lot. For a calmer loop, roll back and tune with --detune 2."
         )
-    return result.updated(message=message)
+    return result.updated(message=message, steps=result.steps + 2)
 
 
 def with_failed_apply(proposal: Result, stop: Stop) -> Result:

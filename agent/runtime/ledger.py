@@ -27,8 +27,8 @@ class Ledger:
         self.takeover: Stop | None = None
         self.objection: Stop | None = None
         """The first change that was not what we asked for."""
-        self.just_sent: Write | None = None
-        """Answered, and not yet read back. Whatever the tag shows next may be the answer."""
+        self._answered: set[Write] = set()
+        self._just_sent: Write | None = None
         self._block = block
         self._change = change
         self._save = save
@@ -59,6 +59,11 @@ class Ledger:
         self._change.writes.append(write)
         self._open.append(write)
 
+    def note_answer(self, write: Write) -> None:
+        """Whatever the tag shows next may be what the block made of it."""
+        self._answered.add(write)
+        self._just_sent = write
+
     def observe(self, sample: Sample) -> None:
         changed = [
             tag
@@ -68,7 +73,7 @@ class Ledger:
         open_before = list(self._open)
         for tag in changed:
             self._attribute(tag, sample[tag])
-        self.just_sent = None
+        self._just_sent = None
         if not sample.faults.keys() - {"pv"}:
             self._settle_what_was_scanned(sample)
         if changed or len(self._open) < len(open_before):
@@ -77,12 +82,13 @@ class Ledger:
     def note_outage(self) -> None:
         """The PLC may have been stopped, so the time that has passed proves no scan."""
         self._first_seen.clear()
-        self.just_sent = None
+        self._just_sent = None
 
     def confirm(self, write: Write) -> None:
         """For a write that left the tag as it was, which `observe` cannot notice."""
-        write.read_back = self.held[write.tag]
-        self._save([write])
+        open_before = list(self._open)
+        self._land(write, self.held[write.tag], was_foreign=False)
+        self._save(open_before)
 
     def end_doubt(self, cause: Write, doubtful: float) -> None:
         """Call it once the block has had the same write again, and has scanned."""
@@ -113,8 +119,8 @@ class Ledger:
             self._weigh_a_clamp(cause, value)
         else:
             self.objection = self.objection or self._takeover(tag, was, value)
-            if self.just_sent and self.just_sent.tag == tag:
-                self.just_sent.read_back = self.just_sent.value  # It came, and was overwritten.
+            if self._just_sent and self._just_sent.tag == tag:
+                self._just_sent.read_back = self._just_sent.value  # It came, and was overwritten.
             if self._is_an_earlier_one_of_ours(tag, value):
                 self._forget_theirs(tag)
             else:
@@ -142,7 +148,7 @@ class Ledger:
             return False
         low, high = sorted((write.previous, write.value))
         is_a_time_of_0 = write.value == 0 and write.tag != "sp"
-        return write is self.just_sent or low <= value <= high or is_a_time_of_0
+        return write is self._just_sent or low <= value <= high or is_a_time_of_0
 
     def _is_an_earlier_one_of_ours(self, tag: str, value: float) -> bool:
         """A reading can be wrong, a PLC can come back with older values, and a restore goes on
@@ -174,7 +180,10 @@ class Ledger:
 
     def _land(self, write: Write, value: float, was_foreign: bool) -> None:
         for other in list(self._open):
-            if other is not write and other.tag == write.tag and other.read_back is not None:
+            # A write that had its answer cannot arrive behind a later one.
+            is_overtaken = other in self._answered and write is self._change.writes[-1]
+            is_past = other.read_back is not None or is_overtaken
+            if other is not write and other.tag == write.tag and is_past:
                 self._settle(other)
         if write.read_back is not None and was_foreign and not same(value, self.home(write.tag)):
             self._forget_theirs(write.tag)

@@ -114,7 +114,7 @@ class Writer:
             raise write_failed(f"the controller refused {tag} = {value:.5g} ({error}).") from error
         except LinkError as error:
             return error
-        self.ledger.just_sent = write
+        self.ledger.note_answer(write)
         return None
 
     async def _confirm(self, write: Write, no_answer: LinkError | None) -> None:
