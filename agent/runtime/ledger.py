@@ -90,14 +90,16 @@ class Ledger:
         self._land(write, self.held[write.tag], was_foreign=False)
         self._save(open_before)
 
-    def end_doubt(self, cause: Write, doubtful: float) -> None:
-        """Call it once the block has had the same write again, and has scanned."""
+    def end_doubt(self, cause: Write, doubtful: float, answers: list[float]) -> None:
+        """`answers` are what the tag showed after the same write again, until it was scanned."""
         tag = cause.tag
         if same(self.held[tag], doubtful):
             self.doubts.pop(tag, None)
             self.foreign.discard(tag)
             self._change.theirs[tag] = self._theirs_before_doubt.pop(tag)
             arrived = [w for w in self._open if w.tag == tag and w.value == cause.value]
+        elif tag in self.doubts and any(same(answer, doubtful) for answer in answers):
+            arrived = self._change.writes[-1:]  # A server's clamp; the block's may have followed.
         else:
             self._theirs_before_doubt[tag] = doubtful
             self.takeover = self._takeover(tag, cause.value, doubtful)

@@ -88,11 +88,13 @@ class Writer:
         async with self._wire:
             if no_answer := await self._send(self._intend(tag, cause.value, restoring=True)):
                 raise no_answer
+        answers = []
         async with aclosing(self._until_surely_scanned(tag)) as looks:
             async for scans in looks:
+                answers.append(ledger.held[tag])
                 if scans >= 2:
                     break
-        ledger.end_doubt(cause, doubtful)
+        ledger.end_doubt(cause, doubtful, answers)
 
     def _intend(self, tag: str, value: float, restoring: bool) -> Write:
         write = Write(tag, self.ledger.held[tag], value)

@@ -163,3 +163,13 @@ def test_a_write_that_was_answered_and_ignored_is_not_waited_for(tmp_path):
     bench, result = tuned(tmp_path, heater(faults=[{"kind": "ignored-write"}]))
     assert (result.reason, result.warnings) == ("write-failed", ()) and result.elapsed_s < 30
     bench.assert_as_found()
+
+
+def test_a_clamp_in_the_server_and_a_tighter_one_in_the_block(tmp_path):
+    faults = [
+        {"kind": "clamp", "tag": "integral", "range": (1.0, 99.0)},
+        {"kind": "clamp-on-scan", "tag": "integral", "range": (5.0, 99.0)},
+    ]
+    bench, result = tuned(tmp_path, heater(faults=faults))
+    assert result.reason == "write-failed"
+    bench.assert_as_found()

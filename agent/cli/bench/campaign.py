@@ -151,6 +151,7 @@ class Engineer:
 
     async def work(self) -> None:
         result: Result | None = None
+        await asyncio.sleep(2 * self.plc.scan_s)  # A block that rounds has done so by then.
         for name in self._scenario.commands:
             result = await self._give(name, result)
             if result is None or result.outcome not in (Outcome.PROPOSED, Outcome.APPLIED):
