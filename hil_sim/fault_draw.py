@@ -81,12 +81,12 @@ def _takeover(draw: random.Random, spec: LoopSpec) -> dict[str, Any]:
 
 
 def _clamp(draw: random.Random, spec: LoopSpec) -> dict[str, Any]:
-    """The value that the block starts with is always inside."""
+    """The value that the block starts with is always inside, even once it is rounded."""
     start = spec.controller
     ranges = {
         "sp": (draw.uniform(46, 49.5), draw.uniform(50.5, 54)),
-        "gain": (start.kc * draw.uniform(0.5, 1), start.kc * _log_uniform(draw, 1, 4)),
-        "integral": (start.ti_s * draw.choice((0, draw.uniform(0.1, 1))), start.ti_s),
+        "gain": (start.kc * draw.uniform(0.5, 0.9), start.kc * _log_uniform(draw, 1.1, 4)),
+        "integral": (start.ti_s * draw.choice((0, draw.uniform(0.1, 0.9))), 1.1 * start.ti_s),
     }
     tag = draw.choice(list(ranges))
     return {"tag": tag, "range": ranges[tag]}

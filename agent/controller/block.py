@@ -15,7 +15,7 @@ _FLOAT32_TOLERANCE = 1e-6
 # Of its range. Transmitters run a few % over; error codes such as 0x8003 lie far outside.
 _MOST_PV_OVER_RANGE = 0.25
 _NEVER_ALL_ZERO = ("sp", "op", "gain", "integral")
-_DECIMALS = (0.1, 0.01, 0.001)
+ROUND_UNITS = (1.0, 0.1, 0.01, 0.001)
 
 
 @dataclass(frozen=True, slots=True)
@@ -79,17 +79,21 @@ class Block:
         else:
             fine, coarse = 0.02 * abs(wanted), 0.2 * abs(wanted)
         # A larger miss could be an operator's change, so it must look just like rounding.
-        units = _DECIMALS if tag == "gain" else (1.0, *_DECIMALS)
-        is_nearest = any(
-            miss <= 0.5001 * unit and same(found, round(found / unit) * unit) for unit in units
-        )
-        return miss <= fine or (miss <= coarse and is_nearest)
+        units = ROUND_UNITS[1:] if tag == "gain" else ROUND_UNITS
+        return miss <= fine or (miss <= coarse and is_nearest_round(wanted, found, units))
 
     def _without_error_code(self, pv: Reading) -> Reading:
         low, high = self.loop.pv_range
         if max(low - pv.value, pv.value - high) > _MOST_PV_OVER_RANGE * self.loop.pv_span:
             return Reading.bad(f"reads {pv.value:.6g}, far outside its range, like an error code")
         return pv
+
+
+def is_nearest_round(wanted: float, found: float, units: tuple[float, ...]) -> bool:
+    return any(
+        abs(found - wanted) <= 0.5001 * unit and same(found, round(found / unit) * unit)
+        for unit in units
+    )
 
 
 def same(one: float, other: float) -> bool:

@@ -9,7 +9,7 @@ could explain is in doubt. It counts as someone else's until the writer has foun
 import math
 from collections.abc import Callable
 
-from agent.controller.block import Block, Sample, same
+from agent.controller.block import ROUND_UNITS, Block, Sample, is_nearest_round, same
 from agent.controller.gain_ramp import is_a_rung
 from agent.reasons import Reason, Stop
 from agent.store.journal import Change, Write
@@ -88,30 +88,29 @@ class Ledger:
         """For a write that left the tag as it was, which `observe` cannot notice."""
         open_before = list(self._open)
         self._land(write, self.held[write.tag], was_foreign=False)
-        self._save(open_before)
+        self._save([*open_before, write])
 
     def end_doubt(self, cause: Write, doubtful: float, answers: list[float]) -> None:
         """`answers` are what the tag showed after the same write again, until it was scanned."""
-        tag = cause.tag
+        tag, probe = cause.tag, self._change.writes[-1]
         if same(self.held[tag], doubtful):
             self.doubts.pop(tag, None)
             self.foreign.discard(tag)
             self._change.theirs[tag] = self._theirs_before_doubt.pop(tag)
-            arrived = [w for w in self._open if w.tag == tag and w.value == cause.value]
-        elif tag in self.doubts and any(same(answer, doubtful) for answer in answers):
-            arrived = self._change.writes[-1:]  # A server's clamp; the block's may have followed.
-        else:
+            self.confirm(probe)
+            return
+        # A server may clamp at once, and the block behind it again on its scan.
+        if tag not in self.doubts or not any(same(answer, doubtful) for answer in answers):
             self._theirs_before_doubt[tag] = doubtful
             self.takeover = self._takeover(tag, cause.value, doubtful)
-            arrived = self._change.writes[-1:]
-        for write in arrived:
-            write.read_back = self.held[tag] if write.read_back is None else write.read_back
-        self._save(arrived)
+        if probe.read_back is None:
+            probe.read_back = self.held[tag]
+            self._save([probe])
 
     def _attribute(self, tag: str, value: float) -> None:
         was, self.held[tag] = self.held[tag], value
         self.doubts.pop(tag, None)
-        was_foreign = tag in self.foreign
+        was_foreign = tag in self.foreign or math.isnan(was)
         self.foreign.discard(tag)
         writes = [write for write in reversed(self._open) if write.tag == tag]
         if landed := [write for write in writes if self._shows(write, value)]:
@@ -145,12 +144,16 @@ class Ledger:
         return self._block.is_rounding_of(write.tag, write.value, value)
 
     def _could_be_a_clamp(self, write: Write, value: float) -> bool:
-        """A block never objects to a value that it had, and may turn a time of 0 into any."""
+        """A block never objects to a value that it had, and may turn a time into any.
+
+        Sending a gain or a setpoint again moves the output, so that takes a closer match.
+        """
         if write.refused or same(write.value, self.home(write.tag)):
             return False
+        if write is self._just_sent or write.tag in ("integral", "derivative"):
+            return True
         low, high = sorted((write.previous, write.value))
-        is_a_time_of_0 = write.value == 0 and write.tag != "sp"
-        return write is self._just_sent or low <= value <= high or is_a_time_of_0
+        return low <= value <= high or is_nearest_round(write.value, value, ROUND_UNITS)
 
     def _is_an_earlier_one_of_ours(self, tag: str, value: float) -> bool:
         """A reading can be wrong, a PLC can come back with older values, and a restore goes on

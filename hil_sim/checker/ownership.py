@@ -92,9 +92,12 @@ class Ownership:
         else:
             self.last_by[tag] = write.by
             self._last_sent |= {tag: write} if write.by in CLIENT else {}
-            if (claim := self._claims.pop(tag, None)) and (excuse := self._excuse(write, claim)):
-                self._findings.excused.append(excuse)
-                self.home[tag] = claim.earlier_home
+            claim = self._claims.get(tag)
+            if claim and (not claim.shown or write.by is By.WATCHDOG):
+                del self._claims[tag]
+                if excuse := self._excuse(write, claim):
+                    self._findings.excused.append(excuse)
+                    self.home[tag] = claim.earlier_home
         self.now[tag] = write.value
 
     def _excuse(self, write: Written, claim: _Claim) -> str | None:

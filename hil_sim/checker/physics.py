@@ -53,11 +53,12 @@ def _is_in_trouble(plc: Plc, terms: Terms, scan: Scan) -> bool:
     """Then a restore may set the gain at once."""
     if any(kind in _UPSETS and time_s <= scan.time_s for time_s, kind in plc.faults_met):
         return True
-    recent = (each for each in plc.scans if 0 <= scan.time_s - each.time_s <= 5 * plc.scan_s)
-    return any(
-        not (terms.pv[0] < each.pv < terms.pv[1] and terms.op[0] < each.op < terms.op[1])
-        for each in recent
-    )
+    recent = [each for each in plc.scans if 0 <= scan.time_s - each.time_s <= 8.5 * plc.scan_s]
+    # Past a limit, or heading for one at the rate of the last eight scans.
+    pvs = [*(each.pv for each in recent), recent[-1].pv + 4 * (recent[-1].pv - recent[0].pv)]
+    ops = [*(each.op for each in recent), recent[-2].op + (recent[-2].op - recent[0].op) / 2]
+    is_pv_inside = terms.pv[0] < min(pvs) and max(pvs) < terms.pv[1]
+    return not (is_pv_inside and terms.op[0] < min(ops) and max(ops) < terms.op[1])
 
 
 def is_stable(spec: LoopSpec, native: dict[str, float], duration_s: float) -> bool:

@@ -30,6 +30,11 @@ def test_no_promise_is_broken(first):
     assert max(tally.reactions_s, default=0) <= 0.05
 
 
+@pytest.mark.parametrize("seed", [1167, 1744, 3150, 3623, 5395, 7430])
+def test_rare_mixes_of_a_clamp_or_an_operator_with_a_crash_or_a_late_write(seed):
+    assert not tally_of([seed]).broken
+
+
 def test_a_crash_before_and_after_every_write():
     whole, *crashed = runs = runs_of(SWEEP_EVERY)
     tally = Tally()
