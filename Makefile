@@ -8,7 +8,7 @@ demo: .venv/run/ready
 
 # Four workers: the tests on real sockets mostly wait.
 test: .venv/test/ready
-	.venv/test/bin/pytest -q -n 4 --dist worksteal $(ARGS)
+	.venv/test/bin/pytest -q -n 4 --maxschedchunk 1 $(ARGS)
 
 lint: .venv/lint/ready
 	.venv/lint/bin/ruff check .

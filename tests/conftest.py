@@ -1,4 +1,15 @@
+import itertools
 import os
 
 # Tiny matrices: BLAS threads would only take the cores from the tests on real sockets.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_collection_modifyitems(items):
+    """The long tests start first, or one core would finish them alone.
+
+    A worker begins with two tests in a row, so each long one is paired with a short one.
+    """
+    long = [item for item in items if item.get_closest_marker("long")]
+    short = [item for item in items if not item.get_closest_marker("long")]
+    items[:] = filter(None, itertools.chain.from_iterable(itertools.zip_longest(long, short)))

@@ -35,6 +35,7 @@ def test_rare_mixes_of_a_clamp_or_an_operator_with_a_crash_or_a_late_write(seed)
     assert not tally_of([seed]).broken
 
 
+@pytest.mark.long
 def test_a_crash_before_and_after_every_write():
     whole, *crashed = runs = runs_of(SWEEP_EVERY)
     tally = Tally()

@@ -13,6 +13,7 @@ from agent.site.schema import Limits
 from tests.harness import heater, on_bench, tuned
 
 
+@pytest.mark.long
 def test_the_64_plants_from_three_starts():
     figures = summarise([score(case) for case in benchmark_cases(noise=0.1, seed=0)])
     assert figures["runs"] == 192
