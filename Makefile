@@ -6,7 +6,8 @@ PYTHON ?= python3
 demo: .venv/run/ready
 	.venv/run/bin/bumpless demo $(ARGS)
 
-# Four workers: the tests on real sockets mostly wait.
+# Four workers: the tests on real sockets mostly wait. Tests are handed out one at a time, so that
+# none queue up behind a long one.
 test: .venv/test/ready
 	.venv/test/bin/pytest -q -n 4 --maxschedchunk 1 $(ARGS)
 
