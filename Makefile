@@ -15,6 +15,7 @@ lint: .venv/lint/ready
 	.venv/lint/bin/ruff check .
 	.venv/lint/bin/ruff format --check .
 	.venv/lint/bin/mypy
+	.venv/lint/bin/mypy scripts
 	.venv/lint/bin/lint-imports
 
 .PRECIOUS: .venv/%/ready

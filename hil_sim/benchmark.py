@@ -17,6 +17,8 @@ class BenchmarkPlant:
     plant: PlantSpec
     period_s: float
     starts: dict[str, ControllerSpec]
+    best_iae: float
+    """Of the best PI, after a unit step of load, under Ms and Mt of at most 1.6."""
 
 
 @functools.cache
@@ -33,6 +35,7 @@ def benchmark_plants() -> tuple[BenchmarkPlant, ...]:
             ),
             entry["period_s"],
             {start: ControllerSpec(scan_s=entry["scan_s"], **entry[start]) for start in STARTS},
+            entry["best"]["iae"],
         )
         for entry in tomllib.loads(text)["plants"]
     )

@@ -25,6 +25,7 @@ HEATER = {
     "limits": {"pv": [35, 65], "op": [0, 100], "max_step": 5, "max_duration_s": 1800},
     "sensor": {"noise": 0.1},
 }
+OVERSHOOT = Choices(Method.OVERSHOOT).request()
 WRITTEN = ("sp", "gain", "integral", "derivative")
 
 
@@ -102,7 +103,7 @@ class Bench:
     def open_changes(self):
         return Journal(self.database).open_changes()
 
-    def tune(self, method=None, **typed):
+    def tune(self, method="overshoot", **typed):
         return self.runner.tune(choices(method, **typed).request())
 
     async def tune_until(self, phase, then_s=0.0, **typed):
@@ -155,16 +156,16 @@ def on_bench(state_dir, scenario, plant=None, **options):
 
 
 def tuned(state_dir, plant=None, **options):
-    return on_bench(state_dir, lambda bench: bench.runner.tune(), plant, **options)
+    return on_bench(state_dir, lambda bench: bench.tune(), plant, **options)
 
 
 def tuned_by(state_dir, plant, method=None, **typed):
     return on_bench(state_dir, lambda bench: bench.tune(method, **typed), plant)
 
 
-def with_fault(state_dir, kind, phase, plant=None, then_s=1.0, **keys):
+def with_fault(state_dir, kind, phase, plant=None, then_s=1.0, method="overshoot", **keys):
     async def scenario(bench):
-        task = await bench.tune_until(phase, then_s)
+        task = await bench.tune_until(phase, then_s, method=method)
         bench.inject(kind, **keys)
         return await task
 

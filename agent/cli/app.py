@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from agent.cli.logs import configure_logging
-from agent.tuning.request import Choices, Controller, Method, Rule
+from agent.tuning.request import MS_WORDS, Choices, Controller, Method, Rule
 
 app = typer.Typer(
     help="Tunes a live PID loop in a PLC or DCS, over OPC UA or Modbus. Try: bumpless demo",
@@ -35,6 +35,26 @@ class Trouble(StrEnum):
     DRIFT = "drift"
 
 
+class Contender(StrEnum):
+    AUTO = "auto"
+    STEP = "step"
+    OVERSHOOT = "overshoot"
+    GOOD_GAIN = "good-gain"
+    KAPPA = "kappa"
+    RELAY = "relay"
+    RELAY_ZN = "relay-zn"
+
+
+def _ms(typed: str | None) -> float | None:
+    if typed is None or typed.lower() in MS_WORDS:
+        return MS_WORDS[(typed or "normal").lower()]
+    try:
+        return float(typed)
+    except ValueError:
+        message = f"{typed!r} is neither a number such as 1.6, nor smooth, normal or fast."
+        raise typer.BadParameter(message, param_hint="'--ms'") from None
+
+
 def _detune_in_range(detune: float) -> float:
     if not 0.5 <= detune <= 20:  # Unlike typer's own range check, this also refuses NaN.
         raise typer.BadParameter(f"{detune:g} is not between 0.5 and 20.")
@@ -48,7 +68,9 @@ JsonFlag = Annotated[bool, typer.Option("--json", help="Print JSON alone on stan
 ProtocolOption = Annotated[Protocol, typer.Option(case_sensitive=False, help="The wire to use.")]
 MethodOption = Annotated[
     Method | None,
-    typer.Option(case_sensitive=False, help="The test. Default: the first that suits the rest."),
+    typer.Option(
+        case_sensitive=False, help="The test. Default: auto, or the first that suits the rest."
+    ),
 ]
 RuleOption = Annotated[
     Rule | None, typer.Option(case_sensitive=False, help="Default: the method's own.")
@@ -57,8 +79,14 @@ ControllerOption = Annotated[
     Controller | None, typer.Option(case_sensitive=False, help="Default: pi, if the rule has it.")
 ]
 MsOption = Annotated[
-    float | None,
-    typer.Option(help="For the kappa rule: 1.2 (calm), 1.3, 1.4 (the default) or 2.0 (fast)."),
+    str | None,
+    typer.Option(
+        metavar="MS",
+        help="The most sensitivity to allow: smooth (1.3), normal (1.6), fast (2.0) or a number.",
+    ),
+]
+AllowFlag = Annotated[
+    bool, typer.Option("--allow-high-ms", help="Write settings with a predicted Ms over 2.2.")
 ]
 RunArgument = Annotated[
     str, typer.Argument(metavar="RUN", help="The id that tune or history shows.")
@@ -135,6 +163,7 @@ def tune(
     loop: LoopArgument,
     apply: Annotated[bool, typer.Option("--apply", help="Also write the new settings.")] = False,
     verify: VerifyFlag = False,
+    allow_high_ms: AllowFlag = False,
     method: MethodOption = None,
     rule: RuleOption = None,
     controller: ControllerOption = None,
@@ -146,10 +175,11 @@ def tune(
     json: JsonFlag = False,
 ) -> None:
     """Test a live loop, restore it, and propose settings. Ctrl-C stops and restores."""
-    from agent.cli.jobs import run_tune
+    from agent.cli.jobs import Writing, run_tune
 
-    choices = Choices(method, rule, controller, ms, detune)
-    raise typer.Exit(run_tune(site, loop, choices, relay_run, apply, verify, as_json=json))
+    choices = Choices(method, rule, controller, _ms(ms), detune)
+    writing = Writing(verify, allow_high_ms)
+    raise typer.Exit(run_tune(site, loop, choices, relay_run, apply, writing, as_json=json))
 
 
 @app.command()
@@ -166,7 +196,7 @@ def retune(
     from agent.cli.jobs import run_retune
 
     raise typer.Exit(
-        run_retune(site, run, Choices(None, rule, controller, ms, detune), as_json=json)
+        run_retune(site, run, Choices(None, rule, controller, _ms(ms), detune), as_json=json)
     )
 
 
@@ -175,12 +205,13 @@ def apply(
     site: SiteArgument,
     run: RunArgument,
     verify: VerifyFlag = False,
+    allow_high_ms: AllowFlag = False,
     json: JsonFlag = False,
 ) -> None:
     """Write a run's proposal and watch it; roll back on trouble."""
-    from agent.cli.jobs import run_apply
+    from agent.cli.jobs import Writing, run_apply
 
-    raise typer.Exit(run_apply(site, run, verify, as_json=json))
+    raise typer.Exit(run_apply(site, run, Writing(verify, allow_high_ms), as_json=json))
 
 
 @app.command()
@@ -241,8 +272,41 @@ def simulate(
     """Run a whole test on a simulated plant, on virtual time."""
     from agent.cli.jobs import run_simulate
 
-    choices = Choices(method, rule, controller, ms, detune)
+    choices = Choices(method, rule, controller, _ms(ms), detune)
     raise typer.Exit(run_simulate(plant, seed, fault_seed, choices, as_json=json))
+
+
+@bench.command("tuning")
+def bench_tuning(
+    method: Annotated[
+        list[Contender] | None, typer.Option(help="Only this one. It can be repeated.")
+    ] = None,
+    noise: NoiseOption = 0.1,
+    seed: SeedOption = 0,
+    random: RandomOption = 0,
+    trouble: TroubleOption = Trouble.NONE,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also draw the scores, as .svg or .png.")
+    ] = None,
+    json: JsonFlag = False,
+) -> None:
+    """Score all methods against the best PI on 64 plants. Takes about 4 minutes on two cores."""
+    from agent.cli.bench.tuning import run_bench
+
+    if plot and not (plot.suffix.lower() in (".svg", ".png") and plot.parent.is_dir()):
+        raise typer.BadParameter(
+            "give an .svg or .png file in a folder that exists.", param_hint="'--plot'"
+        )
+    names = [each.value for each in method or ()]
+    raise typer.Exit(run_bench(names, noise, seed, random, trouble.value, plot, as_json=json))
+
+
+@bench.command("fit")
+def bench_fit(json: JsonFlag = False) -> None:
+    """Time a fit and its design, at the usual number of samples and at ten times that."""
+    from agent.cli.bench.fit_speed import run_bench
+
+    raise typer.Exit(run_bench(as_json=json))
 
 
 @bench.command("overshoot")

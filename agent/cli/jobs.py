@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, closing
-from dataclasses import replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from agent.cli import output
@@ -12,6 +12,7 @@ from agent.cli.simulation import PlantFile, simulated
 from agent.experiments.rig import Trace
 from agent.reasons import Reason, Stop
 from agent.runtime.connections import open_link
+from agent.runtime.outlook import needs_override
 from agent.runtime.result import Outcome, Result
 from agent.runtime.retune_job import retune
 from agent.runtime.runner import Runner
@@ -26,6 +27,14 @@ from hil_sim.virtual_time import run_on_virtual_time
 _OF_THE_RULE = (Reason.UNSAFE_SETTINGS, Reason.WRONG_RULE, Reason.NO_LIMIT_CYCLE)
 
 
+@dataclass(frozen=True)
+class Writing:
+    """How a proposal is to be applied."""
+
+    verify: bool
+    allow_high_ms: bool
+
+
 @output.with_clear_errors
 def run_tune(
     path: Path,
@@ -33,11 +42,13 @@ def run_tune(
     choices: Choices,
     relay_run: str | None,
     apply: bool,
-    verify: bool,
+    writing: Writing,
     *,
     as_json: bool,
 ) -> int:
-    if verify and not apply:
+    if writing.allow_high_ms and not apply:
+        return output.fail(Reason.BAD_USAGE, "--allow-high-ms needs --apply.", as_json)
+    if writing.verify and not apply:
         message = "--verify tries new settings in the controller, so it needs --apply."
         return output.fail(Reason.BAD_USAGE, message, as_json)
     if relay_run and choices.method not in (None, Method.KAPPA):
@@ -50,7 +61,7 @@ def run_tune(
         async with _attended_runner(site, loop, database) as runner:
             result, trace = await runner.tune(request, relay_run), runner.status.trace
             if apply and result.run and result.outcome is Outcome.PROPOSED:
-                result = await runner.apply(result.run, verify=verify)
+                result = await runner.apply(result.run, **asdict(writing))
             return result, trace
 
     with closing(Database(site.state_dir)) as database:
@@ -69,12 +80,12 @@ def run_retune(path: Path, run_id: str, choices: Choices, *, as_json: bool) -> i
 
 
 @output.with_clear_errors
-def run_apply(path: Path, run_id: str, verify: bool, *, as_json: bool) -> int:
+def run_apply(path: Path, run_id: str, writing: Writing, *, as_json: bool) -> int:
     site = SiteFile.load(path)
 
     async def job(loop: str, database: Database) -> Result:
         async with _attended_runner(site, loop, database) as runner:
-            return await runner.apply(run_id, verify=verify)
+            return await runner.apply(run_id, **asdict(writing))
 
     with closing(Database(site.state_dir)) as database:
         result = asyncio.run(job(_stored_run(database, path, run_id).loop, database))
@@ -150,8 +161,11 @@ def _next_step(path: Path, result: Result) -> str:
     site, loop = (f'"{word}"' if " " in word else word for word in (str(path), result.loop or ""))
     if result.features and result.reason in _OF_THE_RULE:
         return f"That needs no new test: bumpless retune {site} {result.run} [OPTIONS]"
+    flag = " --allow-high-ms" if needs_override(result) else ""
+    if result.reason is Reason.NEEDS_OVERRIDE:
+        return f"To write them all the same: bumpless apply {site} {result.run} --allow-high-ms"
     return {
-        Outcome.PROPOSED: f"To write them: bumpless apply {site} {result.run}",
+        Outcome.PROPOSED: f"To write them: bumpless apply {site} {result.run}{flag}",
         Outcome.APPLIED: f"To undo it: bumpless rollback {site} {loop}",
     }.get(result.outcome, "")
 

@@ -5,8 +5,10 @@ from agent.tuning.features import (
     Features,
     GoodGainFeatures,
     KappaFeatures,
+    ModelFeatures,
     PdFeatures,
     RelayFeatures,
+    StepFeatures,
 )
 
 
@@ -16,6 +18,10 @@ def described(features: AnyFeatures) -> str:
             return f"{_cycle(features)}\n{_moments(features)}"
         case RelayFeatures():
             return _cycle(features)
+        case StepFeatures():
+            return f"{_fit(features)}\n{_reaction_curve(features)}"
+        case ModelFeatures():
+            return _fit(features)
         case GoodGainFeatures():
             return f"{_step(features)} The undershoot came {features.tou_s:.3g} s later (Tou)."
         case PdFeatures():
@@ -27,6 +33,19 @@ def _step(step: Features) -> str:
     return (
         f"At Kc0 {step.kc0:.3g} the loop overshot by {step.overshoot:.0%} after {step.tp_s:.3g} s."
     )
+
+
+def _fit(fit: ModelFeatures) -> str:
+    return (
+        f"The model has a period of {fit.period_s:.3g} s. It misses PV by {fit.misfit:.1%} beyond "
+        f"the noise, and foresaw the last step to within {fit.forecast_error:.1%}."
+    )
+
+
+def _reaction_curve(step: StepFeatures) -> str:
+    if step.kp is None:
+        return f"The plant integrates: a {step.a:.3g}, L {step.l_s:.3g} s."
+    return f"Kp {step.kp:.3g}, T {step.t_s:.3g} s, L {step.l_s:.3g} s, tau {step.tau:.2g}."
 
 
 def _cycle(cycle: RelayFeatures) -> str:

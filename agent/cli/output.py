@@ -13,6 +13,7 @@ from rich.console import Console
 from rich.table import Table
 
 from agent.cli.measured import described
+from agent.cli.outlook import predicted_rows
 from agent.reasons import Reason, Stop
 from agent.runtime.result import Outcome, Result
 from agent.site.toml_file import FileError
@@ -96,6 +97,14 @@ def _show(result: Result, next_step: str) -> None:
         result = result.updated(settings=None, features=None)
     if result.settings:
         console().print(_settings_table(result))
+    if result.settings and result.predicted:
+        headings, *rows = predicted_rows(result)
+        table = plain_table(*headings)
+        for row in rows:
+            table.add_row(*row)
+        console().print("", table)
+    if result.settings and result.classic:
+        say(f"\nThe {result.classic.rule} rule would give {result.classic.settings}.")
     if result.features:
         steps = f", with {result.steps} setpoint steps" if result.steps else ""
         took = (

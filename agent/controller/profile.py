@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from agent.site.schema import Loop
-from agent.tuning.design import Abilities
+from agent.tuning.abilities import Abilities
 from agent.tuning.ranges import Ranges
 from agent.tuning.settings import Settings
 
@@ -19,6 +19,8 @@ SETTING_TAGS = ("gain", "integral", "derivative", *_OPTIONS)
 AUTO_TAGS = ("sp", *SETTING_TAGS)
 MANUAL_TAGS = ("manual_op", "mode")
 WRITTEN_TAGS = (*AUTO_TAGS, *MANUAL_TAGS)
+# Of the output's range: the most noise without derivative action, and with it.
+_USUAL_OP_NOISE = (0.05, 0.01)
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,14 @@ class GenericIdeal:
     def abilities(self, present: Settings) -> Abilities:
         tags = self.loop.tags
         weight, n = present.b if tags.setpoint_weight else None, present.n
-        return Abilities(self.ranges, weight, n if tags.derivative_filter else None)
+        stated, span = self.loop.limits.op_noise, self.loop.op_span
+        return Abilities(
+            self.ranges,
+            weight,
+            n if tags.derivative_filter else None,
+            self.loop.sample_time_s,
+            *(stated or share * span for share in _USUAL_OP_NOISE),
+        )
 
     def p_term(self, values: Values) -> float:
         kc = values["gain"] * self.loop.op_span / self.loop.pv_span

@@ -16,6 +16,7 @@ _PATIENCE_OF_DURATION = 0.25
 _MOST_DRIFT = 0.04
 _MOST_OFFSET = 0.1
 _MOST_WANDER = 0.05
+_EASIER_FOR_A_FIT = 3.0
 
 
 @dataclass(frozen=True)
@@ -27,10 +28,11 @@ class Baseline:
     first_step: float
 
 
-async def watch_baseline(rig: Rig, *, by_output: bool = False) -> Baseline:
+async def watch_baseline(rig: Rig, *, by_output: bool = False, is_fitted: bool = False) -> Baseline:
     """Waits a while for a loop that is still settling. Writes nothing.
 
     A test that moves the output itself, `by_output`, needs no room for a step at the present gain.
+    One that `is_fitted` with a model needs less of a rest.
     """
     rig.announce("Checking that the loop is steady")
     window_s = _window_s(rig.loop, rig.settings)
@@ -40,7 +42,8 @@ async def watch_baseline(rig: Rig, *, by_output: bool = False) -> Baseline:
         baseline = assess(rig.loop, rig.settings, stretch)
         if by_output:
             baseline = replace(baseline, first_step=rig.loop.limits.max_step)
-        problem = baseline_problem(baseline, math.isfinite(rig.settings.ti_s) and not rig.in_manual)
+        has_integral = math.isfinite(rig.settings.ti_s) and not rig.in_manual
+        problem = baseline_problem(baseline, has_integral, is_fitted=is_fitted)
         if problem is None:
             return baseline
         out_of_patience = rig.now_s > _PATIENCE_OF_DURATION * rig.loop.limits.max_duration_s
@@ -58,8 +61,8 @@ def assess(loop: Loop, settings: Settings, stretch: Stretch) -> Baseline:
     return Baseline(float(stretch.time_s[0]), point, pv, room, step)
 
 
-def baseline_problem(baseline: Baseline, has_integral: bool) -> Stop | None:
-    if unrest := _unrest(baseline, has_integral):
+def baseline_problem(baseline: Baseline, has_integral: bool, *, is_fitted: bool) -> Stop | None:
+    if unrest := _unrest(baseline, has_integral, _EASIER_FOR_A_FIT if is_fitted else 1.0):
         return Stop(
             Reason.NOT_STEADY,
             f"the loop is not steady: {unrest}.",
@@ -94,14 +97,14 @@ def _window_s(loop: Loop, settings: Settings) -> float:
     return max(LEAST_SAMPLES * loop.sample_time_s, min(hint_s, 0.02 * loop.limits.max_duration_s))
 
 
-def _unrest(baseline: Baseline, has_integral: bool) -> str | None:
+def _unrest(baseline: Baseline, has_integral: bool, ease: float) -> str | None:
     pv, max_step = baseline.pv, baseline.room.loop.limits.max_step
     step = max(abs(baseline.first_step), min(baseline.room.least_step, max_step))
     if pv.correlation > 0.7 and pv.noise_sd > _MOST_WANDER * max_step:
         return f"PV swings by about {3 * pv.noise_sd:.2g}, and the step may be {max_step:g}"
-    if abs(pv.drift) > _MOST_DRIFT * step + 3 * pv.drift_error:
+    if abs(pv.drift) > ease * _MOST_DRIFT * step + 3 * pv.drift_error:
         return f"PV moved by {pv.drift:+.2g} while it was watched, and the step is {step:.3g}"
     offset = pv.mean - baseline.point.sp
-    if has_integral and abs(offset) > _MOST_OFFSET * max_step + pv.drift_error:
+    if has_integral and abs(offset) > ease * _MOST_OFFSET * max_step + pv.drift_error:
         return f"PV is {offset:+.2g} from its setpoint, and the step may be {max_step:g}"
     return None

@@ -19,13 +19,14 @@ _SYMPTOMS = {
     Reason.TOO_OSCILLATORY,
     Reason.SAMPLING_TOO_SLOW,
     Reason.INCONSISTENT,
+    Reason.NONLINEAR,
     Reason.UNSAFE_SETTINGS,
 }
 # These matter in themselves, and a known cause is added to them.
 _DANGERS = {Reason.PV_LIMIT, Reason.OP_LIMIT, Reason.GROWING_OSCILLATION, Reason.DISTURBED}
 _TELLING_SPIKES = 2
 # Of the output's range: a band below the first is no fault, and one above the second no tuning.
-_LEAST_BAND, _MOST_BAND = 0.003, 0.02
+_LEAST_BAND, MOST_BAND = 0.003, 0.02
 _MEND_THE_VALVE = "No settings can cure that: have the valve and its positioner checked."
 
 
@@ -48,14 +49,20 @@ async def with_cause(
     )
     if fault is None or fault.band < _LEAST_BAND * rig.loop.op_span:
         return verdict
-    seen = _describe(fault)
-    if isinstance(verdict, Findings) and fault.band < _MOST_BAND * rig.loop.op_span:
-        warning = f"T{seen[1:]} The settings are less exact for it, and the loop may cycle."
-        return verdict.warned(warning)
+    if isinstance(verdict, Findings) and fault.band < MOST_BAND * rig.loop.op_span:
+        return verdict.warned(valve_warning(fault))
     if isinstance(verdict, Stop) and verdict.reason in _DANGERS:
         remedy = f"First have the valve checked. {verdict.remedy}"
-        return Stop(verdict.reason, f"{verdict.seen} Also, {seen}", remedy)
-    return Stop(Reason.VALVE_FAULT, seen, _MEND_THE_VALVE)
+        return Stop(verdict.reason, f"{verdict.seen} Also, {_describe(fault)}", remedy)
+    return valve_stop(fault)
+
+
+def valve_warning(fault: ValveFault) -> str:
+    return f"T{_describe(fault)[1:]} The settings are less exact for it, and the loop may cycle."
+
+
+def valve_stop(fault: ValveFault) -> Stop:
+    return Stop(Reason.VALVE_FAULT, _describe(fault), _MEND_THE_VALVE)
 
 
 def _valve_fault(

@@ -18,6 +18,9 @@ class Findings:
     is_explained: bool = False
     """Its model leaves nothing of the samples for a faulty valve to explain."""
     why_not_pid: str = ""
+    rivals: tuple[Model, ...] = ()
+    """The edges of the set of models that the samples allow."""
+    noise_sd: float = 0.0
 
     def warned(self, *warnings: str) -> "Findings":
         return replace(self, warnings=(*self.warnings, *warnings))

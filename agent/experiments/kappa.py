@@ -72,7 +72,7 @@ async def kappa_test(rig: Rig, baseline: Baseline, relay: Findings | None = None
             Reason.INCONSISTENT,
             "no steady plant explains the steps.",
             "Try again when the load is quiet, and check the valve. For a plant that is unstable "
-            "without control, use --method overshoot.",
+            "without control, use --method auto.",
         )
     findings = replace(relay, features=features, is_explained=relay.is_explained and steps.fit_well)
     model = await steps.model_of_all(since_s, baseline.point)

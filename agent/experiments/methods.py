@@ -1,5 +1,6 @@
 """Which experiment a request runs."""
 
+from agent.experiments.auto import auto_test
 from agent.experiments.baseline import Baseline
 from agent.experiments.findings import Findings
 from agent.experiments.good_gain import good_gain_test
@@ -7,13 +8,20 @@ from agent.experiments.kappa import kappa_test
 from agent.experiments.overshoot import overshoot_pid_test, overshoot_test
 from agent.experiments.relay import relay_test
 from agent.experiments.rig import Rig
+from agent.experiments.step import step_test
+from agent.tuning.optimal_rule import goal_of
 from agent.tuning.request import Controller, Method, Request, Rule
 
 
 async def experiment(
     rig: Rig, baseline: Baseline, request: Request, earlier_relay: Findings | None
 ) -> Findings:
+    goal = goal_of(request, rig.profile.abilities(rig.settings), baseline.pv.noise_sd)
     match request:
+        case Request(method=Method.AUTO):
+            return await auto_test(rig, baseline, goal)
+        case Request(method=Method.STEP):
+            return await step_test(rig, baseline, goal)
         case Request(method=Method.KAPPA):
             return await kappa_test(rig, baseline, earlier_relay)
         case Request(method=Method.RELAY):

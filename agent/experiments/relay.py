@@ -170,7 +170,7 @@ def _check_room(rig: Rig, baseline: Baseline, relay: RelayDrive) -> None:
             Reason.NO_ROOM,
             f"the relay has no room to swing PV about {baseline.point.pv:.4g} in "
             f"[{low:g}, {high:g}], with a hysteresis of {relay.hysteresis:.2g} for the noise.",
-            "Widen the limits. --method overshoot needs room on one side only.",
+            "Widen the limits. --method auto needs room on one side only.",
         )
 
 
@@ -247,5 +247,5 @@ def _irregular() -> Stop:
     return Stop(
         Reason.NO_LIMIT_CYCLE,
         "the relay gave no regular cycle that a model explains.",
-        "Try again when the load is quiet, and check the valve. Or use --method overshoot.",
+        "Try again when the load is quiet, and check the valve. Or use --method auto.",
     )

@@ -175,7 +175,7 @@ class RelayDrive:
             Reason.NO_LIMIT_CYCLE,
             f"an output of {self.level:.4g}, as far as the relay may go, cannot {way} PV across "
             f"{line:.5g}.",
-            "Widen limits.op, check the valve, or wait for a lighter load. --method overshoot "
+            "Widen limits.op, check the valve, or wait for a lighter load. --method auto "
             "needs room on one side only.",
         )
 
@@ -194,5 +194,5 @@ def _ran_away(distance: float) -> Stop:
         Reason.NO_LIMIT_CYCLE,
         f"PV ran {distance:.2g} away, against the relay's push.",
         "If the load changed, try again. For a plant that is unstable without control, use "
-        "--method overshoot.",
+        "--method auto.",
     )

@@ -6,6 +6,7 @@ from enum import Enum, auto
 
 import numpy as np
 
+from agent.experiments.direction import check_action, check_response
 from agent.experiments.guide import Guide
 from agent.experiments.rig import Rig
 from agent.experiments.room import Point
@@ -102,7 +103,9 @@ class _Watcher:
         time_s = stretch.time_s - (self._stepped_s + stretch.time_s[0]) / 2
         response = (stretch.pv - self._rest.pv) / self._step
         moves = (stretch.op - self._rest.op) / (rig.loop.action_sign * self._kc * self._step)
-        self._check_direction(moves, response)
+        if self._is_first_step:  # Later on, a loop that is not quite at rest could fake it.
+            check_action(rig.loop, moves)
+        check_response(response)
         if self._guide.lead:
             self._check_derivative(moves)
             if rig.loop.derivative_on == "pv":
@@ -165,26 +168,6 @@ class _Watcher:
                 f"the block's derivative action {'does' if seen == 'error' else 'does not'} "
                 "answer the setpoint.",
                 f'Set derivative_on = "{seen}" in the site file.',
-            )
-
-    def _check_direction(self, moves: Array, response: Array) -> None:
-        """`moves` are those of the output, over what the P term makes of the step."""
-        loop = self._rig.loop
-        clear_moves = moves[np.abs(moves) > 0.6]
-        # Later on, a loop that is not quite at rest could fake this.
-        if self._is_first_step and len(clear_moves) and clear_moves[0] < 0:
-            other = "direct" if loop.action == "reverse" else "reverse"
-            raise Stop(
-                Reason.WRONG_ACTION,
-                f'the output moved the wrong way for action = "{loop.action}".',
-                f'Set action = "{other}" in the site file.',
-            )
-        # No inverse response of a loop worth tuning is as deep as the step itself.
-        if response.max() < 0.5 and np.median(response[-3:]) < -1.0:
-            raise Stop(
-                Reason.WRONG_DIRECTION,
-                "PV moved away from the new setpoint, by more than the step.",
-                "Try again when the load is quiet. If it recurs, check the PID block's own action.",
             )
 
     async def _early_ending(

@@ -11,6 +11,7 @@ from agent.runtime import apply_messages, messages
 from agent.runtime.context import Context
 from agent.runtime.lifecycle import Event, State
 from agent.runtime.live_rig import LiveRig
+from agent.runtime.outlook import with_outlook
 from agent.runtime.result import Result
 from agent.runtime.undo_jobs import settings_written
 from agent.store.journal import Change
@@ -34,6 +35,7 @@ async def apply(context: Context, run: StoredRun, proposal: Result, verify: bool
             raise apply_messages.settings_changed(settings_in(first.values), proposal.old_native)
         old_settings = block.profile.from_native(first.values)
         proposal = proposal.updated(old_settings=old_settings, old_native=settings_in(first.values))
+        proposal = with_outlook(proposal, block.loop)
     if problem := next(readiness.setting_range_problems(block, native), None):
         raise problem
     if context.abort.is_set():

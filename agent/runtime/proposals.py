@@ -5,9 +5,10 @@ from dataclasses import replace
 from agent.controller.profile import GenericIdeal
 from agent.experiments.findings import Findings
 from agent.reasons import Reason, Stop
+from agent.runtime.outlook import needs_override, with_outlook
 from agent.runtime.result import Outcome, Result
 from agent.site.schema import Loop
-from agent.tuning.design import Design, design
+from agent.tuning.design import HIGH_MS, Design, design
 from agent.tuning.request import Controller, Request
 from agent.tuning.settings import Settings
 
@@ -18,7 +19,7 @@ def check_request(loop: Loop, request: Request, *, tests: bool) -> None:
         raise Stop(
             Reason.BAD_USAGE,
             f"the {request.method} method sets the output, and the loop has no manual_op tag.",
-            "Name it in the site file, or use --method overshoot.",
+            "Name it in the site file, or use --method auto.",
         )
     if request.controller is Controller.PPI and loop.tags.dead_time is None:
         raise Stop(
@@ -39,6 +40,8 @@ def designed(findings: Findings, request: Request, profile: GenericIdeal, old: S
         request,
         profile.abilities(old),
         trusted=findings.is_trusted,
+        rivals=findings.rivals,
+        noise_sd=findings.noise_sd,
     )
     return replace(made, warnings=(*notes, *made.warnings))
 
@@ -54,6 +57,8 @@ def with_findings(result: Result, findings: Findings, loop: Loop) -> Result:
     return result.warned(*findings.warnings).updated(
         features=findings.features,
         model=model and model.delayed(-loop.sample_time_s / 2),
+        rival_models=tuple(each.delayed(-loop.sample_time_s / 2) for each in findings.rivals),
+        noise_sd=findings.noise_sd,
         test_warnings=findings.warnings,
     )
 
@@ -62,20 +67,35 @@ def findings_in(stored: Result, loop: Loop) -> Findings | None:
     if stored.features is None:
         return None
     model = stored.model and stored.model.sampled_every(loop.sample_time_s)
-    return Findings(stored.features, model, model is not None, stored.test_warnings)
+    return Findings(
+        stored.features,
+        model,
+        model is not None,
+        stored.test_warnings,
+        rivals=tuple(each.sampled_every(loop.sample_time_s) for each in stored.rival_models),
+        noise_sd=stored.noise_sd or 0.0,
+    )
 
 
 def proposed(result: Result, made: Design, profile: GenericIdeal, state_of_loop: str) -> Result:
-    warnings = list(made.warnings)
-    if result.old_settings and result.old_settings.td_s and not made.settings.td_s:
-        warnings.append(
-            "Applying these settings switches the derivative action off. "
-            "A well-tuned PID may do better."
-        )
-    return result.warned(*warnings).updated(
+    result = result.warned(*made.warnings).updated(
         outcome=Outcome.PROPOSED,
-        message=f"{result.loop}: proposed {made.settings}. {state_of_loop}",
         settings=made.settings,
         native=profile.to_native(made.settings),
         ppi=made.ppi,
+    )
+    result = with_outlook(result, profile.loop)
+    if result.old_settings and result.old_settings.td_s and not made.settings.td_s:
+        result = result.warned(
+            "Applying these settings switches the derivative action off. "
+            "A well-tuned PID may do better."
+        )
+    if needs_override(result):
+        result = result.warned(
+            f"The predicted Ms is over {HIGH_MS}, so applying takes --allow-high-ms."
+        )
+    is_as_good = result.predicted is not None and result.predicted.already_as_good
+    verdict = " The present settings are already as good, and can stay." * is_as_good
+    return result.updated(
+        message=f"{result.loop}: proposed {made.settings}.{verdict} {state_of_loop}"
     )

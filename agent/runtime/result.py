@@ -7,6 +7,7 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, field_serializer, field_validator
 
 from agent.reasons import Reason, Stop
+from agent.tuning.comparison import Classic, Comparison
 from agent.tuning.features import AnyFeatures
 from agent.tuning.model import Model
 from agent.tuning.request import Rule
@@ -45,6 +46,10 @@ class Result(BaseModel):
     old_native: dict[str, float] | None = None
     features: AnyFeatures | None = None
     model: Model | None = None
+    rival_models: tuple[Model, ...] = ()
+    noise_sd: float | None = None
+    predicted: Comparison | None = None
+    classic: Classic | None = None
     ppi: Settings | None = None
     verification: Verification | None = None
     steps: int = 0

@@ -9,16 +9,17 @@ from typing import TypeVar
 from agent.controller.block import Block
 from agent.runtime import apply_job, apply_messages, messages, proposals, tune_job, undo_jobs
 from agent.runtime.context import Context
+from agent.runtime.outlook import needs_override
 from agent.runtime.result import Outcome, Result
 from agent.site.schema import AgentSection
 from agent.store.database import Database, StoreError
 from agent.store.locks import loop_lock
 from agent.store.runs import new_run_id
-from agent.tuning.request import Request
+from agent.tuning.request import Choices, Request
 
 T = TypeVar("T")
 
-_USUAL_REQUEST = Request()
+_USUAL_REQUEST = Choices().request()
 
 
 class Runner:
@@ -56,7 +57,7 @@ class Runner:
 
         return await self._as_job(blank, lambda: self._after_recovery(blank, job))
 
-    async def apply(self, run: str, *, verify: bool = False) -> Result:
+    async def apply(self, run: str, *, verify: bool = False, allow_high_ms: bool = False) -> Result:
         blank = Result(run=run, loop=self._block.name)
 
         async def job() -> Result:
@@ -64,6 +65,8 @@ class Runner:
             stored = self._context.runs.get(run)
             proposal = apply_messages.proposal_in(stored, self._block)
             assert stored
+            if not allow_high_ms and (stop := needs_override(proposal)):
+                raise stop
             return await apply_job.apply(self._context, stored, proposal, verify)
 
         return await self._as_job(blank, lambda: self._after_recovery(blank, job))

@@ -1,6 +1,7 @@
 """A test: check, experiment, restore, and then propose."""
 
 import functools
+from dataclasses import replace
 
 import structlog
 
@@ -97,7 +98,8 @@ class _Test:
 
     async def _check_and_test(self) -> Findings:
         context, rig, by_output = self._context, self._rig, self._request.method.drives_the_output
-        baseline = await watch_baseline(rig, by_output=by_output)
+        is_fitted = self._request.method.fits_every_sample
+        baseline = await watch_baseline(rig, by_output=by_output, is_fitted=is_fitted)
         if by_output:
             self._originals["op"] = baseline.point.op
             self._relay_since_s = None if self._relay else rig.now_s
@@ -135,6 +137,7 @@ class _Test:
         if isinstance(verdict, Stop):
             return context.aborted(result, self._writer, verdict, restored)
         old = profile.from_native(self._originals)
+        verdict = replace(verdict, noise_sd=verdict.noise_sd or context.noise_sd)
         measured = proposals.with_findings(result, verdict, profile.loop)
         try:
             made = await self._rig.compute(proposals.designed, verdict, self._request, profile, old)
@@ -148,9 +151,8 @@ class _Test:
             return context.aborted(measured, self._writer, stop, restored)
         context.status.on(Event.PROPOSE)
         state = f"Original settings restored{messages.but_for(restored)}."
-        return proposals.proposed(measured, made, profile, state).warned(
-            *messages.loose_ends(restored)
-        )
+        proposal = await self._rig.compute(proposals.proposed, measured, made, profile, state)
+        return proposal.warned(*messages.loose_ends(restored))
 
     async def _explained(self, stop: Stop) -> Stop:
         verdict = await self._with_cause(stop)

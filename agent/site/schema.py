@@ -145,6 +145,7 @@ class Limits(Section):
     gain: SettingRange | None = None
     integral: SettingRange | None = None
     derivative: SettingRange | None = None
+    op_noise: Positive | None = None
 
 
 class Loop(Section):

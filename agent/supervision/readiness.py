@@ -10,7 +10,7 @@ from agent.tuning.request import Method
 
 
 def readiness_problems(
-    block: Block, sample: Sample, method: Method = Method.OVERSHOOT
+    block: Block, sample: Sample, method: Method = Method.AUTO
 ) -> Iterator[Stop]:
     """All that one reading can hold against starting a test."""
     if odd := _implausible(block.loop, sample):
@@ -29,7 +29,7 @@ def readiness_problems(
             Reason.NOT_IN_AUTO,
             f"the loop is in {block.profile.mode_name(sample.values)}.",
             "Put it in auto and let it settle."
-            + " Only --method relay and kappa test a loop in manual." * in_manual,
+            + " Only --method step, relay and kappa test a loop in manual." * in_manual,
         )
     yield from permissive_problems(sample)
     yield from room_problems(block.loop, sample, with_sp=not in_manual or method is Method.KAPPA)

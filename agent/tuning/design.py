@@ -1,15 +1,19 @@
 """From a test's findings to settings that the block can hold, checked against the test's model."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from agent.reasons import Reason, Stop
+from agent.tuning.abilities import Abilities
 from agent.tuning.features import AnyFeatures, KappaFeatures, RelayFeatures
 from agent.tuning.kappa_rules import INTEGRATING_KAPPAS, LONG_DEAD_TIME_TAU
 from agent.tuning.margins import peak_sensitivity
 from agent.tuning.model import Model
-from agent.tuning.ranges import Ranges, within_ranges
+from agent.tuning.optimal_rule import optimal_ruling
+from agent.tuning.ranges import within_ranges
 from agent.tuning.request import Controller, Request, Rule
+from agent.tuning.robust import Plants
 from agent.tuning.rules import by_the_rule, ppi_for
 from agent.tuning.settings import Settings
 
@@ -25,16 +29,6 @@ _UNCHECKED = "No model of the test could check these settings. Apply them with -
 
 
 @dataclass(frozen=True)
-class Abilities:
-    """What the block can hold, beyond a gain and two times."""
-
-    ranges: Ranges
-    weight: float | None = None
-    filter_n: float | None = None
-    """This and the weight are as the block has them now, or None if they cannot be set."""
-
-
-@dataclass(frozen=True)
 class Design:
     settings: Settings
     warnings: tuple[str, ...]
@@ -43,17 +37,28 @@ class Design:
 
 
 def design(
-    features: AnyFeatures, model: Model | None, request: Request, block: Abilities, *, trusted: bool
+    features: AnyFeatures,
+    model: Model | None,
+    request: Request,
+    block: Abilities,
+    *,
+    trusted: bool,
+    rivals: Sequence[Model] = (),
+    noise_sd: float = 0.0,
 ) -> Design:
     """`model` is the plant as the controller sees it, with the delay of its scan.
 
     One that is not `trusted` may still warn of trouble, but no rule is fed from it.
     """
+    if request.rule is Rule.OPTIMAL:
+        assert model and trusted
+        best = optimal_ruling(Plants(model, rivals), request, block, noise_sd)
+        return Design(_with_the_blocks_options(best.settings, request, block)[0], best.notes, None)
     ruling = by_the_rule(features, model if trusted else None, request)
     holdable, losses = _with_the_blocks_options(ruling.settings, request, block)
     holdable, cautions = _allowing_for_the_dead_time(holdable, model)
     settings = within_ranges(holdable, block.ranges, model)
-    ppi = _ppi_advice(features, request)
+    ppi = _ppi_advice(features, model, request)
     warnings = [
         *ruling.notes,
         *losses,
@@ -87,6 +92,7 @@ def _with_the_blocks_options(
             f"{plain.n:g}. If it can be set, name its tag as derivative_filter."
         )
     weight = plain.b if block.weight is None else wanted.b if sets_weight else block.weight
+    sets_filter = sets_filter or (request.rule is Rule.OPTIMAL and wanted.td_s > 0)
     n = plain.n if block.filter_n is None else wanted.n if sets_filter else block.filter_n
     return replace(wanted, b=weight, n=n), losses
 
@@ -163,10 +169,11 @@ def _robustness_warnings(ms: float, request: Request) -> list[str]:
     return []
 
 
-def _ppi_advice(features: AnyFeatures, request: Request) -> Settings | None:
+def _ppi_advice(features: AnyFeatures, model: Model | None, request: Request) -> Settings | None:
     if not isinstance(features, KappaFeatures) or request.controller is Controller.PPI:
         return None
-    return ppi_for(features) if (features.tau or 0.0) > LONG_DEAD_TIME_TAU else None
+    ppi = ppi_for(features) if (features.tau or 0.0) > LONG_DEAD_TIME_TAU else None
+    return ppi and _allowing_for_the_dead_time(ppi, model)[0]
 
 
 def _spoken_advice(ppi: Settings) -> str:

@@ -36,6 +36,33 @@ class GoodGainFeatures(Features):
 
 
 @dataclass(frozen=True)
+class ModelFeatures(Features):
+    """The first four are of the model's own P-only step, at the gain for an overshoot of 0.3."""
+
+    period_s: float
+    """At a phase of -150 degrees."""
+    misfit: float
+    forecast_error: float
+    doubt: float
+    load: float | None
+    backlash: float | None
+    stiction: float | None
+    asymmetry: float | None
+    """These four are None unless the samples showed them."""
+
+
+@dataclass(frozen=True)
+class StepFeatures(ModelFeatures):
+    """With the model's `ReactionCurve`."""
+
+    a: float
+    l_s: float
+    kp: float | None
+    t_s: float | None
+    tau: float | None
+
+
+@dataclass(frozen=True)
 class RelayFeatures:
     ku: float
     tu_s: float
@@ -86,4 +113,12 @@ class KappaFeatures(RelayFeatures):
         return 0.0 if self.integrating else 1 / self.kp
 
 
-AnyFeatures = Features | PdFeatures | GoodGainFeatures | RelayFeatures | KappaFeatures
+AnyFeatures = (
+    Features
+    | PdFeatures
+    | GoodGainFeatures
+    | ModelFeatures
+    | StepFeatures
+    | RelayFeatures
+    | KappaFeatures
+)

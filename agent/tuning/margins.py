@@ -12,7 +12,7 @@ _NO_MARGIN_DEG = 20.0
 
 def peak_sensitivity(model: Model, settings: Settings) -> float:
     """Ms = max |1 / (1 + GC)|, or infinity if the closed loop is unstable."""
-    loop = _open_loop(model, settings)
+    loop = open_loop(model, settings)
     omega = loop.frequencies()
     predictor = np.ones_like(omega, dtype=np.complex128)
     if settings.dead_time_s:
@@ -48,13 +48,22 @@ def ultimate_point(model: Model, alpha_deg: float = 0.0) -> tuple[float, float] 
     return float(1 / abs(model.at(np.array([crossing]))[0])), float(2 * math.pi / crossing)
 
 
+def response_period_s(model: Model) -> float:
+    """The period at -150 degrees, which is the time scale of any good loop around the plant."""
+    if point := ultimate_point(model, 30.0):
+        return point[1]
+    # An unstable plant or a double integrator may never lag by so little.
+    point = ultimate_point(model)
+    return 1.5 * point[1] if point else 2 * math.pi / float(np.median(model.frequencies()))
+
+
 def needs_derivative(model: Model, period_s: float) -> bool:
     """Whether, well below a cycle's frequency, the plant lags as two integrators would."""
     response = model.at(2 * math.pi / period_s * np.array([0.3, 0.5]))
     return bool((np.abs(np.angle(-response)) < math.radians(_NO_MARGIN_DEG)).all())
 
 
-def _open_loop(model: Model, settings: Settings) -> Model:
+def open_loop(model: Model, settings: Settings) -> Model:
     lag_s = settings.td_s / settings.n
     num, den = np.array([settings.td_s + lag_s, 1.0]), np.array([lag_s, 1.0])
     if math.isfinite(settings.ti_s):

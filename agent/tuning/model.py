@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 from agent.tuning.series import Array
 
+Spectrum = NDArray[np.complex128]
+
 _HARDLY_SHOWS = 0.35
 
 
@@ -46,8 +48,10 @@ class Model:
         plain = replace(self, num=(self.num[1] * math.hypot(1, turn),))
         return plain.delayed(-math.atan(turn) / omega) if turn < omega * self.delay_s else self
 
-    def at(self, omega: Array) -> NDArray[np.complex128]:
-        s = 1j * omega
+    def at(self, omega: Array) -> Spectrum:
+        return self.laplace(np.asarray(1j * omega, dtype=np.complex128))
+
+    def laplace(self, s: Spectrum) -> Spectrum:
         ratio = np.polyval(self.num, s) / np.polyval(self.den, s)
         return np.asarray(ratio * np.exp(-self.delay_s * s), dtype=np.complex128)
 

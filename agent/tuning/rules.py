@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from agent.reasons import Reason, Stop
-from agent.tuning import kappa_rules, relay_rules
+from agent.tuning import kappa_rules, relay_rules, step_rules
 from agent.tuning.features import (
     AnyFeatures,
     Features,
@@ -12,10 +12,12 @@ from agent.tuning.features import (
     KappaFeatures,
     PdFeatures,
     RelayFeatures,
+    StepFeatures,
 )
 from agent.tuning.good_gain_rule import good_gain_pi
 from agent.tuning.model import Model
 from agent.tuning.overshoot_rule import pi_settings, pid_settings, rough_model
+from agent.tuning.reaction_curve import ReactionCurve
 from agent.tuning.request import Controller, Request, Rule
 from agent.tuning.settings import Settings
 from agent.tuning.simc import reduced, simc
@@ -35,6 +37,8 @@ def by_the_rule(features: AnyFeatures, model: Model | None, request: Request) ->
     """The request must suit the method that gave the features."""
     if request.rule is Rule.SIMC:
         return _simc(features, model, request)
+    if isinstance(features, StepFeatures):
+        return _from_a_reaction_curve(features, request)
     if isinstance(features, Features):
         return _from_a_step(features, request)
     if features.alpha_deg > MOST_ALPHA_DEG:
@@ -54,6 +58,23 @@ def ppi_for(features: KappaFeatures) -> Settings | None:
     if features.t_s is None or features.l_s is None:
         return None
     return kappa_rules.predictive_pi(features.kp, features.t_s, features.l_s)
+
+
+def _from_a_reaction_curve(step: StepFeatures, request: Request) -> Ruling:
+    curve = ReactionCurve(step.a, step.l_s, step.kp, step.t_s, step.tau)
+    wants_pid = request.controller is Controller.PID
+    if request.rule is Rule.ZIEGLER_NICHOLS_STEP:
+        settings = step_rules.ziegler_nichols_step(curve, derivative=wants_pid)
+        return Ruling(settings.detuned(request.detune))
+    assert request.ms
+    settings = step_rules.tau_settings(curve, request.ms, derivative=wants_pid)
+    low, high = step_rules.tau_range()
+    outside = (
+        f"Tau is {step.tau or 0:.2g}, outside the {low} to {high} of the tau functions. Their "
+        "nearest end was used; --rule optimal has no such limit."
+    )
+    is_inside = 0.7 * low < (step.tau or 0.0) < 1.05 * high
+    return Ruling(settings.detuned(request.detune), () if is_inside else (outside,))
 
 
 def _from_a_step(features: Features, request: Request) -> Ruling:

@@ -2,6 +2,10 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from agent.tuning.model import Spectrum
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -24,6 +28,13 @@ class Settings:
         parts += [f"setpoint weight {self.b:.2g}"] if self.b != 1 else []
         parts += [f"dead time {self.dead_time_s:.4g} s"] if self.dead_time_s else []
         return f"{', '.join(parts[:-1])} and {parts[-1]}"
+
+    def laplace(self, s: Spectrum) -> Spectrum:
+        """From PV to the output, without its sign."""
+        integral = 1 / self.ti_s / s
+        plain = self.kc * (1 + integral + self.td_s * s / (1 + self.td_s * s / self.n))
+        predictor = 1 + (1 - np.exp(-self.dead_time_s * s)) * integral if self.dead_time_s else 1
+        return np.asarray(plain / predictor, dtype=np.complex128)
 
     def detuned(self, factor: float) -> "Settings":
         """With less gain, a slow plant rings unless its integral time grows to match."""

@@ -90,7 +90,7 @@ def best_valve(samples: Samples) -> tuple[Explanation, Trouble]:
 
 
 def _through(samples: Samples, trouble: Trouble) -> Explanation:
-    positions = functools.partial(_positions, trouble, samples.op)
+    positions = functools.partial(valve_positions, trouble, samples.op)
     bands = np.ptp(samples.op) * _BANDS
     # Dynamics that were fitted to a cycling loop can be too wrong to start from.
     coarse = positions(bands[len(bands) // 3 :: 5], np.zeros(1))
@@ -98,7 +98,7 @@ def _through(samples: Samples, trouble: Trouble) -> Explanation:
     return samples.search(start, positions, bands, _RESTS)
 
 
-def _positions(trouble: Trouble, op: Array, bands: Array, rests: Array) -> Array:
+def valve_positions(trouble: Trouble, op: Array, bands: Array, rests: Array) -> Array:
     half = bands / 2
     start = position = rests * (bands if trouble is Trouble.STICTION else half)
     positions = np.empty((len(op), len(bands)))

@@ -8,7 +8,7 @@ from tests.harness import on_bench
 
 def applied_after(state_dir, meanwhile):
     async def scenario(bench):
-        proposal = await bench.runner.tune()
+        proposal = await bench.tune()
         bench.wire.writes.clear()
         runner = await meanwhile(bench) or bench.new_runner()
         return proposal, await runner.apply(proposal.run)
@@ -42,7 +42,7 @@ def test_does_not_bump_an_output_that_is_under_a_large_error(tmp_path):
 
 def test_applying_twice_writes_nothing_more(tmp_path):
     async def scenario(bench):
-        run = (await bench.runner.tune()).run
+        run = (await bench.tune()).run
         await bench.runner.apply(run)
         bench.wire.writes.clear()
         return await bench.runner.apply(run)
@@ -105,7 +105,7 @@ def test_plc_logic_that_overwrites_a_setting_a_scan_later_is_noticed(tmp_path):
 def test_a_run_without_settings_cannot_be_applied(tmp_path):
     async def scenario(bench):
         bench.wire.overrides["mode"] = 0
-        return await bench.runner.apply((await bench.runner.tune()).run)
+        return await bench.runner.apply((await bench.tune()).run)
 
     bench, result = on_bench(tmp_path, scenario)
     assert (result.reason, bench.wire.writes) == ("no-proposal", [])

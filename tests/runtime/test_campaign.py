@@ -2,6 +2,7 @@
 
 import pytest
 
+from agent.cli.bench import campaign
 from agent.cli.bench.campaign import SWEEP_EVERY, draw_scenario, play, runs_of
 from agent.cli.bench.faults import Tally
 from agent.controller import gain_ramp
@@ -10,9 +11,10 @@ from agent.runtime.ledger import Ledger
 from agent.runtime.restore import Restore, Restored
 from agent.store.journal import Journal
 from agent.supervision.supervisor import Supervisor
-from agent.tuning.request import Method, Request
+from agent.tuning.request import Method
 from hil_sim.spec import Kind
 from hil_sim.watchdog import Watchdog
+from tests.harness import OVERSHOOT
 
 SEEDS = range(1, 251)
 BATCH = 25
@@ -34,11 +36,12 @@ def test_no_promise_is_broken(first):
 
 @pytest.mark.parametrize("seed", [1167, 1744, 3150, 3623, 5395, 7430])
 def test_rare_mixes_of_a_clamp_or_an_operator_with_a_crash_or_a_late_write(seed):
-    assert not play(draw_scenario(seed, Request())).findings.broken
+    assert not play(draw_scenario(seed, OVERSHOOT)).findings.broken
 
 
 @pytest.mark.parametrize("seed", [214, 411, 915, 1969, 8563, 10829])
-def test_rare_mixes_in_relay_and_kappa_tests(seed):
+def test_rare_mixes_in_relay_and_kappa_tests(monkeypatch, seed):
+    monkeypatch.setattr(campaign, "_FITTED_SHARE", 0.0)
     assert not tally_of([seed]).broken
 
 

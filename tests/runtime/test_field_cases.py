@@ -36,7 +36,7 @@ def at_rest_with_the_output_at(op, state_dir, **tables):
         await asyncio.sleep(3000)
         assert bench.plc.read(["op"])[0] == pytest.approx(op, abs=3.1)
         bench.plc.scans.clear()
-        return await bench.runner.tune()
+        return await bench.tune()
 
     plant = heater(load={"size": 50.0 - op}, **tables)
     return on_bench(state_dir, scenario, plant)
@@ -87,7 +87,7 @@ SLOW_OVEN = {
 
 def tuned_and_applied(state_dir, plant):
     async def scenario(bench):
-        proposal = await bench.runner.tune()
+        proposal = await bench.tune()
         return proposal, await bench.runner.apply(proposal.run)
 
     bench, (proposal, applied) = on_bench(state_dir, scenario, plant)
@@ -165,7 +165,7 @@ def test_10_a_valve_that_sticks_and_is_dead_below_10_percent_is_named(tmp_path, 
     async def scenario(bench):
         bench.rest_with_the_output_at(op)
         await bench.after_a_scan()
-        return await bench.runner.tune()
+        return await bench.tune()
 
     plant = heater(valve={"stiction": 3.0, "dead_below": 10.0})
     bench, result = on_bench(tmp_path, scenario, plant, seed=seed)

@@ -88,7 +88,7 @@ def test_switching_to_p_only_and_back_does_not_move_a_resting_output(tmp_path, s
 
     async def scenario(bench):
         await asyncio.sleep(2000)
-        return await bench.runner.tune()
+        return await bench.tune()
 
     resting = heater(controller=start, sensor={"noise": 0.01}, load={"size": 8.0})
     bench, result = on_bench(tmp_path, scenario, resting)
@@ -113,7 +113,7 @@ def test_the_switch_alone_does_not_move_the_output(tmp_path):
             write(tag, value)
 
         bench.wire.on_write = hold_back_the_step
-        return await bench.runner.tune()
+        return await bench.tune()
 
     resting = heater(controller={"kc": 1.0, "td_s": 1.0}, sensor=QUIET, load={"size": 8.0})
     bench, _ = on_bench(tmp_path, scenario, resting)
@@ -177,7 +177,7 @@ def test_detuning(tmp_path):
 def test_waits_for_a_loop_that_is_still_settling(tmp_path):
     async def scenario(bench):
         await asyncio.sleep(15)
-        return await bench.runner.tune()
+        return await bench.tune()
 
     bench, result = on_bench(tmp_path, scenario, heater(load={"size": 3.0}))
     at_switch = next(scan for scan in bench.plc.scans if scan.integral == 0)

@@ -18,7 +18,7 @@ def test_a_late_write_is_caught_and_undone(tmp_path, after_write, late_s):
     fault = {"kind": "late-write", "after_write": after_write, "for_s": late_s}
 
     async def scenario(bench):
-        result = await bench.runner.tune()
+        result = await bench.tune()
         await asyncio.sleep(60)
         return result
 
@@ -69,7 +69,7 @@ def test_rounding_of_every_value_is_no_takeover(tmp_path, step):
     faults = [{"kind": "rounding", "tag": tag, "value": step} for tag in ("sp", "gain", "integral")]
 
     async def scenario(bench):
-        proposal = await bench.runner.tune()
+        proposal = await bench.tune()
         return proposal, await bench.runner.apply(proposal.run), await bench.runner.rollback()
 
     plant = heater(faults=faults, limits={"max_step": 4.37})

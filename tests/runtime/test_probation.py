@@ -11,7 +11,7 @@ from tests.harness import heater, on_bench
 
 def applied_with(state_dir, event=lambda _: None, phase="Watching", verify=False, **options):
     async def scenario(bench):
-        proposal = await bench.runner.tune()
+        proposal = await bench.tune()
         await asyncio.sleep(100)
         task = asyncio.ensure_future(bench.runner.apply(proposal.run, verify=verify))
         await bench.until(phase, task)
@@ -76,7 +76,7 @@ def test_the_operator_may_move_the_setpoint_in_the_probation(tmp_path):
 )
 def test_a_loop_that_cannot_be_watched(tmp_path, overrides, verify, outcome, text):
     async def scenario(bench):
-        proposal = await bench.runner.tune()
+        proposal = await bench.tune()
         bench.wire.overrides = overrides
         return await bench.runner.apply(proposal.run, verify=verify)
 
@@ -110,7 +110,7 @@ def test_a_check_step_that_keeps_ringing_rolls_back(tmp_path):
 
 def after_an_apply(state_dir, scenario, verify=False):
     async def both(bench):
-        applied = await bench.runner.apply((await bench.runner.tune()).run, verify=verify)
+        applied = await bench.runner.apply((await bench.tune()).run, verify=verify)
         assert applied.outcome == "applied"
         bench.wire.writes.clear()
         return await scenario(bench, applied)

@@ -9,7 +9,7 @@ import pytest
 from agent.runtime import tune_job
 from agent.store.database import StoreError
 from agent.store.journal import Journal
-from tests.harness import heater, on_bench, tuned
+from tests.harness import OVERSHOOT, heater, on_bench, tuned
 
 
 @pytest.mark.parametrize(
@@ -37,7 +37,7 @@ from tests.harness import heater, on_bench, tuned
 def test_a_loop_that_is_not_ready_is_not_touched(tmp_path, plant, overrides, reason):
     def scenario(bench):
         bench.wire.overrides = overrides
-        return bench.runner.tune()
+        return bench.tune()
 
     bench, result = on_bench(tmp_path, scenario, plant)
     assert (result.outcome, result.reason, bench.wire.writes) == ("refused", reason, [])
@@ -89,7 +89,7 @@ def test_a_block_that_drops_its_integral_is_found_out_before_any_step(tmp_path):
             bench.wire.overrides = {"op": 30.0} if (tag, value) == ("integral", 0) else {}
 
         bench.wire.on_write = write
-        return bench.runner.tune()
+        return bench.tune()
 
     bench, result = on_bench(tmp_path, scenario)
     assert (result.reason, bench.wire.writes) == ("bump", [("integral", 0), ("integral", 60)])
@@ -109,7 +109,7 @@ def test_what_the_operator_changes_stays_and_the_rest_goes_back(tmp_path, tag, v
 def test_a_controller_that_rounds_is_no_takeover(tmp_path):
     def scenario(bench):
         bench.wire.on_write = lambda tag, value: bench.plc.write(tag, round(value, 2))
-        return bench.runner.tune()
+        return bench.tune()
 
     bench, result = on_bench(tmp_path, scenario)
     assert result.outcome == "proposed"
@@ -129,7 +129,7 @@ def test_a_controller_that_rounds_is_no_takeover(tmp_path):
 def test_a_write_that_does_not_hold(tmp_path, tamper):
     def scenario(bench):
         bench.wire.on_write = lambda tag, value: bench.plc.write(*tamper(tag, value))
-        return bench.runner.tune()
+        return bench.tune()
 
     bench, result = on_bench(tmp_path, scenario)
     assert (result.outcome, result.reason) == ("aborted", "write-failed")
@@ -154,7 +154,7 @@ def test_a_limit_applied_on_the_next_scan_is_no_takeover(tmp_path, limited_tag, 
                 asyncio.get_running_loop().call_later(0.1, bench.plc.write, tag, limit(value))
 
         bench.wire.on_write = write
-        return bench.runner.tune()
+        return bench.tune()
 
     bench, result = on_bench(tmp_path, scenario)
     assert (result.outcome, result.reason or "write-failed") == (outcome, "write-failed")
@@ -165,7 +165,7 @@ def test_a_write_that_the_block_holds_for_a_far_scan_is_displaced(tmp_path):
     async def scenario(bench):
         waiting = {}
         bench.wire.on_write = waiting.__setitem__
-        result = await bench.runner.tune()
+        result = await bench.tune()
         for tag, value in waiting.items():
             bench.plc.write(tag, value)
         return result
@@ -182,7 +182,7 @@ def test_a_write_that_is_refused_after_it_took_effect_is_undone(tmp_path):
             raise ValueError("device failure")
 
         bench.wire.on_write = write
-        return bench.runner.tune()
+        return bench.tune()
 
     bench, result = on_bench(tmp_path, scenario)
     assert (result.outcome, result.reason) == ("aborted", "write-failed")
@@ -212,7 +212,7 @@ def test_an_upset_as_the_test_ends_withholds_the_settings(tmp_path):
                 bench.wire.overrides["pv"] = 61.0
 
         bench.wire.on_write = write
-        return bench.runner.tune()
+        return bench.tune()
 
     bench, result = on_bench(tmp_path, scenario)
     assert (result.outcome, result.reason, result.settings) == ("aborted", "disturbed", None)
@@ -248,7 +248,7 @@ def test_a_link_that_stays_down_lists_the_values_to_put_back(tmp_path):
 def test_the_next_test_finishes_an_open_restore_first(tmp_path):
     async def scenario(bench):
         await stranded(bench)
-        return await bench.new_runner().tune()
+        return await bench.new_runner().tune(OVERSHOOT)
 
     bench, result = on_bench(tmp_path, scenario)
     assert (result.outcome, result.old_native["integral"]) == ("proposed", 60)
@@ -272,7 +272,7 @@ def test_an_open_restore_is_not_spent_on_another_plc_with_the_same_loop_name(tmp
     async def scenario(bench):
         await stranded(bench)
         writes = len(bench.wire.writes)
-        blocked = await bench.new_runner("elsewhere").tune()
+        blocked = await bench.new_runner("elsewhere").tune(OVERSHOOT)
         assert (blocked.outcome, len(bench.wire.writes)) == ("restore-failed", writes)
         return await bench.new_runner("elsewhere").recover(moved=True)
 
@@ -283,7 +283,7 @@ def test_an_open_restore_is_not_spent_on_another_plc_with_the_same_loop_name(tmp
 def test_one_test_for_each_loop(tmp_path):
     async def scenario(bench):
         first = await bench.tune_until("Step 1")
-        return await bench.new_runner().tune(), await first
+        return await bench.new_runner().tune(OVERSHOOT), await first
 
     _, (second, first) = on_bench(tmp_path, scenario)
     assert (second.reason, first.outcome) == ("busy", "proposed")
@@ -302,7 +302,7 @@ def test_the_originals_and_the_intent_are_on_disk_before_every_write(tmp_path):
             bench.plc.write(tag, value)
 
         bench.wire.on_write = check_the_disk
-        return bench.runner.tune()
+        return bench.tune()
 
     on_bench(tmp_path, scenario)
     assert len(seen) > 5 and all(seen)

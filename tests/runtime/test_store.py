@@ -11,7 +11,7 @@ from agent.runtime.result import Result
 from agent.store.database import FILE_NAME, SCHEMA_VERSION, Database, StoreError
 from agent.store.journal import Journal
 from agent.store.runs import Runs
-from tests.harness import heater, on_bench, tuned
+from tests.harness import OVERSHOOT, heater, on_bench, tuned
 
 FORMAT_1 = Path(__file__).parents[1] / "data" / "store-format-1.sql"
 
@@ -78,7 +78,7 @@ def test_a_read_only_folder_refuses_a_test_but_finishes_the_restore(tmp_path, su
             for suffix in survivors:
                 shutil.copy(f"{bench.database.path}{suffix}", folder)
             with read_only(Path(folder)), closing(Database(Path(folder))) as database:
-                return await bench.new_runner(database=database).tune()
+                return await bench.new_runner(database=database).tune(OVERSHOOT)
 
     bench, result = on_bench(tmp_path, scenario)
     assert (result.outcome, result.reason) == ("refused", "store-failed")

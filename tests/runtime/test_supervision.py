@@ -123,7 +123,7 @@ def test_a_read_back_that_hangs_does_not_pause_the_supervisor(tmp_path):
     async def scenario(bench):
         bench.inject("ignored-write", after_write=1)
         bench.inject("bad-pv", after_write=2, at_s=1.0, value=66.0)
-        return await bench.runner.tune()
+        return await bench.tune()
 
     bench, result = on_bench(tmp_path, scenario)
     jumped_s = bench.plc.faults_met[-1][0]
@@ -145,7 +145,7 @@ def test_a_manual_value_that_follows_the_output_is_no_takeover(tmp_path, lag_sca
             return bench.plc.scans[-1 - lag_scans].op if len(bench.plc.scans) > 1 else 50.0
 
         bench.plc.rules_on_scan.append(("manual_op", follow))
-        return bench.runner.tune()
+        return bench.tune()
 
     bench, result = on_bench(tmp_path, scenario)
     assert result.outcome == "proposed" and not math.isclose(bench.plc.block.manual_op, 50)

@@ -6,7 +6,7 @@ import pytest
 
 from agent.cli.bench.host import Host
 from hil_sim.record import By, Written
-from tests.harness import heater, on_bench, tuned
+from tests.harness import OVERSHOOT, heater, on_bench, tuned
 
 
 def by_the_watchdog(bench):
@@ -15,7 +15,7 @@ def by_the_watchdog(bench):
 
 def test_is_armed_before_the_first_change_and_never_trips_in_a_sound_run(tmp_path):
     async def scenario(bench):
-        applied = await bench.runner.apply((await bench.runner.tune()).run)
+        applied = await bench.runner.apply((await bench.tune()).run)
         await asyncio.sleep(60)
         return applied
 
@@ -31,9 +31,11 @@ def test_is_armed_before_the_first_change_and_never_trips_in_a_sound_run(tmp_pat
 def test_the_plc_restores_the_loop_of_a_dead_host(tmp_path, in_the_apply):
     async def scenario(bench):
         host = Host(bench.wire.link, bench.loop, tmp_path)
-        run = (await bench.runner.tune()).run if in_the_apply else None
+        run = (await bench.tune()).run if in_the_apply else None
         asyncio.get_running_loop().call_later(40, host.crash)
-        lived, _ = await host.run(lambda runner: runner.apply(run) if run else runner.tune())
+        lived, _ = await host.run(
+            lambda runner: runner.apply(run) if run else runner.tune(OVERSHOOT)
+        )
         assert not lived and bench.tags() != bench.found
         await asyncio.sleep(11)
         assert bench.tags() == bench.found
@@ -60,7 +62,7 @@ def test_the_plc_is_told_to_leave_what_an_operator_has_taken(tmp_path):
 def test_no_test_starts_if_the_plc_does_not_run_the_block(tmp_path):
     def scenario(bench):
         bench.plc.watchdog.scan = lambda *_: {}
-        return bench.runner.tune()
+        return bench.tune()
 
     bench, result = on_bench(tmp_path, scenario, watchdog=True)
     assert result.reason == "watchdog" and bench.plc.watchdog.arm == 0
@@ -94,7 +96,7 @@ def test_the_plc_takes_over_when_the_agents_writes_are_refused(tmp_path):
 def test_an_armed_watchdog_keeps_another_host_out(tmp_path):
     def scenario(bench):
         bench.plc.write("arm", 15)
-        return bench.runner.tune()
+        return bench.tune()
 
     bench, result = on_bench(tmp_path, scenario, watchdog=True)
     assert (result.reason, bench.wire.writes) == ("busy", [])

@@ -39,6 +39,14 @@ _CHOICES = (
     Choices(Method.KAPPA, Rule.KRISTIANSSON_LENNARTSON),
     Choices(Method.KAPPA, controller=Controller.PPI),
 )
+# These take the place of the others in four seeds of ten.
+_FITTED = (
+    Choices(Method.AUTO),
+    Choices(Method.AUTO),
+    Choices(Method.AUTO, controller=Controller.PID),
+    Choices(Method.STEP),
+)
+_FITTED_SHARE = 0.4
 _HOST_FAULTS = {"none": 5, "crash": 1, "crash at a write": 3, "interrupt": 1, "full disk": 1}
 _MOST_RECOVERIES = 8
 _LONG_ABSENCE_S = 60.0
@@ -95,7 +103,7 @@ def draw_scenario(seed: int, request: Request | None = None) -> Scenario:
         ("apply", "rollback"),
     )
     commands: tuple[CommandName, ...] = ("tune", *draw.choice(applies))
-    scenario = Scenario(seed, plant, draw.random() < 0.3, commands, request or Request())
+    scenario = Scenario(seed, plant, draw.random() < 0.3, commands, request or Choices().request())
     scenario = scenario if request else _with_a_method(scenario)
     if seed % SWEEP_EVERY == 0:
         sweep = seed // SWEEP_EVERY
@@ -110,6 +118,8 @@ def _with_a_method(scenario: Scenario) -> Scenario:
         divmod(scenario.seed, SWEEP_EVERY),
     )
     choices = draw.choice(_CHOICES) if not_a_sweep else _SWEPT[sweep % len(_SWEPT)]
+    if (fitted := random.Random(f"fitted {scenario.seed}")).random() < _FITTED_SHARE:
+        choices = fitted.choice(_FITTED)
     request = choices.request()
     options = {
         "mode": "manual" if request.method.drives_the_output and draw.random() < 0.25 else "auto",
@@ -257,8 +267,8 @@ def _command(name: CommandName, earlier: Result | None, request: Request) -> Com
     run = earlier.run or "" if earlier else ""
     commands: dict[str, Command] = {
         "tune": lambda runner: runner.tune(request),
-        "apply": lambda runner: runner.apply(run),
-        "verify": lambda runner: runner.apply(run, verify=True),
+        "apply": lambda runner: runner.apply(run, allow_high_ms=True),
+        "verify": lambda runner: runner.apply(run, verify=True, allow_high_ms=True),
         "rollback": Runner.rollback,
         "recover": Runner.recover,
     }

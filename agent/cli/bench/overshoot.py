@@ -16,6 +16,7 @@ from agent.tuning.features import Features
 from agent.tuning.margins import peak_sensitivity
 from agent.tuning.model import Model
 from agent.tuning.overshoot_rule import estimated_final, overshoot_of, pi_settings
+from agent.tuning.request import Choices, Method
 from agent.tuning.settings import Settings
 from hil_sim.benchmark import STARTS, benchmark_plants
 from hil_sim.plant import Plant
@@ -32,6 +33,7 @@ class Case:
     plant: PlantFile
     period_s: float
     seed: int
+    best_iae: float | None = None
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,9 @@ def benchmark_cases(noise: float, seed: int, families: tuple[str, ...] = ()) -> 
             sensor=SensorSpec(noise=noise),
             limits=bench_limits(each.period_s),
         )
-        yield Case(f"{each.name}, {start}", plant, each.period_s, 1000 * seed + index)
+        yield Case(
+            f"{each.name}, {start}", plant, each.period_s, 1000 * seed + index, each.best_iae
+        )
 
 
 def with_trouble(case: Case, trouble: str) -> Case:
@@ -119,7 +123,7 @@ def score(case: Case) -> Score:
 
 async def _run(case: Case) -> tuple[Result, list[Scan]]:
     with simulated(case.plant, case.seed, record=True) as (plc, runner):
-        result = await runner.tune()
+        result = await runner.tune(Choices(Method.OVERSHOOT).request())
         await asyncio.sleep(plc.scan_s)
         plc.catch_up()
         return result, plc.scans

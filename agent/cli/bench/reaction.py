@@ -10,6 +10,7 @@ import random
 from agent.cli.loopback import over_the_wire
 from agent.cli.simulation import PlantFile, throwaway_runner
 from agent.site.schema import Limits
+from agent.tuning.request import Choices, Method
 from hil_sim.plc import Plc
 from hil_sim.record import By, Shown, Written
 from hil_sim.spec import ControllerSpec, FaultSpec, Kind, PlantSpec, SensorSpec
@@ -33,7 +34,7 @@ async def reaction_s(protocol: str, seed: int) -> float:
     plc = Plc(plant, asyncio.get_running_loop().time, seed=seed, record=True)
     async with over_the_wire(plc, plant, protocol) as block:
         with throwaway_runner(block, durable=True) as runner:
-            result = await runner.tune()
+            result = await runner.tune(Choices(Method.OVERSHOOT).request())
     found = {"sp": 50.0, "gain": plant.controller.kc, "integral": plant.controller.ti_s}
     read_s = [e.time_s for e in plc.traffic if isinstance(e, Shown) and e.values["pv"] > 65]
     restored_s = [

@@ -1,0 +1,157 @@
+"""Fits models to a test as it goes on, and says when they have settled the design."""
+
+import math
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from agent.experiments.baseline import LEAST_SAMPLES, Baseline
+from agent.experiments.rig import Rig, Stretch, time_left_s, wait
+from agent.tuning.identify.identity import Identity, forecast_error, identify
+from agent.tuning.identify.record import Record
+from agent.tuning.robust import Goal, Plants, cost_of_doubt
+from agent.tuning.series import Array
+
+# A longer record would make its grid too coarse.
+_LONGEST_IN_PERIODS = 12
+_CLEAR_SIGMAS = 4.5
+# The time to the next fit: of a period, or of the time so far while the period is a guess.
+_BETWEEN_LOOKS, _LOOK_GROWTH, _LEAST_SAMPLES_TO_A_LOOK = 0.5, 0.3, 4
+_LONGEST_OF_DURATION = 0.2
+
+
+@dataclass(frozen=True)
+class Lesson:
+    identity: Identity
+    doubt: float
+    """The share of IAE that it would cost to keep the bound on every model that the data allows."""
+    forecast_error: float
+    """Of the model from before the last move, on the samples since."""
+
+
+class Learner:
+    def __init__(
+        self, rig: Rig, baseline: Baseline, goal: Goal, extra_delay_s: Callable[[], float]
+    ) -> None:
+        """`extra_delay_s` is what the controller lives with beyond the delay in the samples."""
+        self.moves = 0
+        self._extra_delay_s = extra_delay_s
+        self.identity: Identity | None = None
+        self.moves_s: list[float] = []
+        """When each move that the record holds was made."""
+        self._rig, self._baseline, self._goal = rig, baseline, goal
+        self._before_the_move: Identity | None = None
+
+    @property
+    def since_move_s(self) -> float:
+        return self._rig.now_s - self.moves_s[-1]
+
+    @property
+    def period_s(self) -> float:
+        """Without a model, the time that PV has taken so far is the only yardstick."""
+        so_far_s = self._rig.now_s - self.moves_s[0]
+        return min(self.identity.period_s, 2 * so_far_s) if self.identity else so_far_s / self.moves
+
+    def note_move(self, *, afresh: bool = False) -> None:
+        """Call it just before. `afresh` drops a past in which PV did not answer."""
+        if afresh:
+            self.moves, self.moves_s, self.identity = 0, [], None
+        self.moves += 1
+        self.moves_s.append(self._rig.now_s)
+        self._before_the_move = self.identity
+
+    def has_answered(self, way: float) -> bool:
+        """Whether PV has clearly moved that way since the first move."""
+        trace, at_rest = self._rig.trace, self._baseline.pv
+        recent = trace.since(self._rig.now_s - (self._rig.now_s - self.moves_s[0]) / 3, 3).pv
+        error = at_rest.white_sd * math.sqrt(1 / len(recent) + 1 / LEAST_SAMPLES)
+        least = 0.01 * self._rig.loop.limits.max_step
+        moved = way * (recent.mean() - at_rest.mean)
+        return bool(moved > max(_CLEAR_SIGMAS * error + at_rest.wander, least))
+
+    async def pause(self) -> None:
+        """Pauses grow with the wait, so their number hardly depends on the sample time."""
+        await self._rig.next_sample()
+        await wait(self._rig, self.since_move_s / 30 - self._rig.loop.sample_time_s)
+
+    async def watch(
+        self,
+        periods: float,
+        *,
+        until: Callable[[], bool] = lambda: False,
+        after_a_look: Callable[[Identity], Awaitable[None]] | None = None,
+    ) -> None:
+        """Fits again and again, until the last move is as many of the model's periods old."""
+        rig = self._rig
+        longest_s = _LONGEST_OF_DURATION * rig.loop.limits.max_duration_s
+        give_up_s = rig.now_s + min(longest_s, time_left_s(rig) / 3)
+        while True:
+            look_s = min(rig.now_s + self._until_next_look_s(periods), give_up_s)
+            await rig.next_sample()
+            while rig.now_s < look_s and not until():
+                await rig.next_sample()
+            await self._look()
+            if self.identity and after_a_look:
+                await after_a_look(self.identity)
+            is_over = self.identity and self.since_move_s >= 0.95 * periods * self.identity.period_s
+            if is_over or until() or rig.now_s >= give_up_s:
+                return
+
+    def _until_next_look_s(self, periods: float) -> float:
+        if self.identity and self.moves > 1:
+            most_s = _BETWEEN_LOOKS * self.period_s
+        else:
+            most_s = _LOOK_GROWTH * (self._rig.now_s - self.moves_s[0])
+        due_s = periods * self.identity.period_s - self.since_move_s if self.identity else most_s
+        return max(min(due_s, most_s), _LEAST_SAMPLES_TO_A_LOOK * self._rig.loop.sample_time_s)
+
+    async def _look(self) -> None:
+        self._forget_the_oldest_moves()
+        rig, first_s = self._rig, self.moves_s[0]
+        before_s = max(LEAST_SAMPLES * rig.loop.sample_time_s, (rig.now_s - first_s) / 3)
+        stretch = rig.trace.since(max(self._baseline.since_s, first_s - before_s))
+        self.identity = await rig.compute(self._identify, stretch, list(rig.trace.spikes))
+
+    async def lesson(self) -> Lesson | None:
+        return await self._rig.compute(self._lesson) if self.identity else None
+
+    def _lesson(self) -> Lesson:
+        assert self.identity
+        now, before = self.identity, self._before_the_move
+        doubt = cost_of_doubt(Plants(now.model, now.plausible), self._goal)
+        return Lesson(now, doubt, forecast_error(before, now) if before else math.inf)
+
+    def _forget_the_oldest_moves(self) -> None:
+        if self.identity:
+            since_s = self._rig.now_s - _LONGEST_IN_PERIODS * self.identity.period_s
+            while len(self.moves_s) > 3 and self.moves_s[0] < since_s:
+                del self.moves_s[0]
+
+    def _identify(self, stretch: Stretch, kicks: list[tuple[float, float]]) -> Identity | None:
+        time_s, op, pv = _with_the_kicks(stretch, kicks)
+        record = Record(
+            time_s, self._rig.loop.action_sign * op, pv, self.moves_s[0], self._baseline.pv
+        )
+        return identify(record, self._extra_delay_s() + _unseen_hold_s(stretch), self.identity)
+
+
+def _with_the_kicks(stretch: Stretch, kicks: list[tuple[float, float]]) -> tuple[Array, ...]:
+    """A spike is no PV, but the kick that the block gave the plant for it was real."""
+    inside = [kick for kick in kicks if stretch.time_s[0] < kick[0] < stretch.time_s[-1]]
+    at_s, sizes = np.array(inside).reshape(-1, 2).T
+    places = np.searchsorted(stretch.time_s, at_s)
+    return (
+        np.insert(stretch.time_s, places, at_s),
+        np.insert(stretch.op, places, stretch.op[places - 1] + sizes),
+        np.insert(stretch.pv, places, np.interp(at_s, stretch.time_s, stretch.pv)),
+    )
+
+
+def _unseen_hold_s(stretch: Stretch) -> float:
+    """A block that scans more slowly than PV is read holds its output for longer than a sample."""
+    op_moves, pv_moves = (np.flatnonzero(np.diff(each)) for each in (stretch.op, stretch.pv))
+    if len(op_moves) < LEAST_SAMPLES // 3 or len(pv_moves) < 2:
+        return 0.0
+    op_s, pv_s = (float(np.median(np.diff(stretch.time_s[each]))) for each in (op_moves, pv_moves))
+    return max(op_s - pv_s, 0.0) / 2

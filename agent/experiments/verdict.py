@@ -1,0 +1,197 @@
+"""Judges a test's models: good for settings, for cautious ones, or for none, and why."""
+
+import math
+from collections.abc import Iterator
+
+from agent.experiments.causes import MOST_BAND, valve_stop, valve_warning
+from agent.experiments.findings import Findings
+from agent.experiments.learner import Lesson
+from agent.reasons import Reason, Stop
+from agent.site.schema import Loop
+from agent.tuning.features import ModelFeatures
+from agent.tuning.forecast import Forecaster
+from agent.tuning.identify.identity import Identity
+from agent.tuning.identify.upsets import OF_THE_VALVE, Kind
+from agent.tuning.margins import needs_derivative
+from agent.tuning.model import Model
+from agent.tuning.rules import needs_derivative_action
+from agent.tuning.valve import ValveFault
+
+# Each pair is what settles a test, and what is still worth cautious settings.
+_MISFIT = (0.025, 0.06)
+_FORECAST_ERROR = (0.12, 0.35)
+_DOUBT = (0.09, 1.5)
+# Each further move buys less, so a long test asks for less.
+_USUAL_MOVES, _MORE_DOUBT_EACH_MOVE = 4, 0.015
+_TELLING_DOUBT = 0.25
+_TELLING_ASYMMETRY, _MOST_ASYMMETRY = 1.15, 6.0
+# Of the output's range, and of its whole movement: less than this is not worth a word.
+_TELLING_BAND, _TELLING_LOAD = 0.003, 0.002
+# In samples: the time for most of a response, and for a period.
+_TOO_FAST, _COARSE = 1.5, 10
+_CLASSIC_OVERSHOOT = 0.3
+
+
+def is_settled(lesson: Lesson | None, moves: int) -> bool:
+    most_doubt = _DOUBT[0] + _MORE_DOUBT_EACH_MOVE * max(moves - _USUAL_MOVES, 0)
+    return lesson is not None and _is_explained(lesson) and lesson.doubt < most_doubt
+
+
+def findings_of(lesson: Lesson | None, loop: Loop) -> Findings:
+    if lesson is None:
+        raise _disturbed("no model explains how PV moved.")
+    if refusal := next(_refusals(lesson, loop), None):
+        raise refusal
+    identity = lesson.identity
+    return Findings(
+        _features(lesson),
+        identity.model,
+        is_trusted=True,
+        warnings=tuple(_warnings(lesson, loop)),
+        is_explained=_is_explained(lesson),
+        rivals=(*identity.plausible, *_for_what_is_unexplained(lesson)),
+        noise_sd=identity.noise_sd,
+    )
+
+
+def no_response(move: float, waited_s: float) -> Stop:
+    return Stop(
+        Reason.NO_RESPONSE,
+        f"PV did not answer an output move of {move:.2g} within {waited_s:.3g} s.",
+        "Check the valve and the PV tag. If the dead time is longer, raise max_duration_s.",
+    )
+
+
+def _is_explained(lesson: Lesson) -> bool:
+    return lesson.identity.misfit < _MISFIT[0] and lesson.forecast_error < _FORECAST_ERROR[0]
+
+
+def _refusals(lesson: Lesson, loop: Loop) -> Iterator[Stop]:
+    identity = lesson.identity
+    if (fault := _valve_fault(identity)) and fault.band >= MOST_BAND * loop.op_span:
+        yield valve_stop(fault)
+    if identity.misfit > _MISFIT[1]:
+        yield _disturbed(f"the best model misses PV by {identity.misfit:.0%} of its movement.")
+    if math.isinf(lesson.forecast_error):
+        yield Stop(
+            Reason.TIME_LIMIT,
+            "max_duration_s left no time for a step to check the model on.",
+            f"Try max_duration_s = {3 * loop.limits.max_duration_s:g}.",
+        )
+    if lesson.forecast_error > _FORECAST_ERROR[1]:
+        yield _disturbed(f"the model missed the last step by {lesson.forecast_error:.0%}.")
+    if _imbalance(identity) > _MOST_ASYMMETRY:
+        yield Stop(
+            Reason.NONLINEAR,
+            f"{_asymmetry(identity)}, so no one set of settings suits both.",
+            "Check the valve's characteristic and any split range, or tune with a smaller "
+            "max_step, away from where the gain changes.",
+        )
+    if (rise_s := _rise_s(identity.model)) < _TOO_FAST * loop.sample_time_s:
+        yield Stop(
+            Reason.SAMPLING_TOO_SLOW,
+            f"PV answers within {_TOO_FAST} samples, so only the plant's gain can be told.",
+            f"Try sample_time_s = {min(rise_s, loop.sample_time_s) / 10:.1g}, and have the block "
+            "scan as fast.",
+        )
+    if needs_derivative(identity.model, identity.period_s) and math.isinf(lesson.doubt):
+        yield needs_derivative_action()
+    if lesson.doubt > _DOUBT[1]:
+        yield Stop(
+            Reason.TOO_NOISY,
+            f"beside a noise of {identity.noise_sd:.2g}, the response leaves the plant too "
+            "uncertain for any settings.",
+            "Double max_step, or sample faster.",
+        )
+
+
+def _warnings(lesson: Lesson, loop: Loop) -> Iterator[str]:
+    identity = lesson.identity
+    if not _is_explained(lesson):
+        yield (
+            f"The model misses PV by {identity.misfit:.1%}, and missed the last step by "
+            f"{lesson.forecast_error:.0%}: the load wanders, or the plant is not linear. The "
+            "settings are cautious for it."
+        )
+    elif lesson.doubt > _TELLING_DOUBT:
+        yield (
+            "The response was small beside the noise, so the settings are cautious. A larger "
+            "max_step would help."
+        )
+    if (fault := _valve_fault(identity)) and fault.band > _TELLING_BAND * loop.op_span:
+        yield valve_warning(fault)
+    if abs(load := identity.found.get(Kind.LOAD, 0.0)) > _TELLING_LOAD * loop.op_span:
+        yield (
+            f"The load seems to have changed during the test, by about {abs(load):.2g} in output "
+            "units. The model allows for that."
+        )
+    if _imbalance(identity) > _TELLING_ASYMMETRY:
+        yield (
+            f"The plant is asymmetric: {_asymmetry(identity)}. The settings are safe both ways, "
+            "and so are slower on the weaker."
+        )
+    if identity.period_s < _COARSE * loop.sample_time_s:
+        yield (
+            "The plant has too little dead time for these samples to show, so the scan and the "
+            "noise set the gain. --ms smooth or --detune 2 gives a calmer output."
+        )
+
+
+def _for_what_is_unexplained(lesson: Lesson) -> list[Model]:
+    """The covariance knows only of noise. A model that missed may be off by as much again."""
+    if _is_explained(lesson):
+        return []
+    model, error = lesson.identity.model, lesson.forecast_error + 2 * lesson.identity.misfit
+    return [model.scaled(1 + error).delayed(error * lesson.identity.period_s / 8)]
+
+
+def _features(lesson: Lesson) -> ModelFeatures:
+    identity = lesson.identity
+    if (forecaster := Forecaster.of(identity.model)) is None:
+        raise needs_derivative_action()
+    kc0 = forecaster.gain_for(_CLASSIC_OVERSHOOT)
+    step, found = forecaster.step(kc0), identity.found.get
+    return ModelFeatures(
+        kc0,
+        step.overshoot,
+        step.tp_s,
+        step.b,
+        identity.period_s,
+        identity.misfit,
+        lesson.forecast_error,
+        lesson.doubt,
+        *map(found, (Kind.LOAD, Kind.BACKLASH, Kind.STICTION, Kind.ASYMMETRY)),
+    )
+
+
+def _valve_fault(identity: Identity) -> ValveFault | None:
+    faults = (
+        ValveFault(OF_THE_VALVE[k], band) for k, band in identity.found.items() if k in OF_THE_VALVE
+    )
+    return next(faults, None)
+
+
+def _imbalance(identity: Identity) -> float:
+    asymmetry = identity.found.get(Kind.ASYMMETRY, 1.0)
+    return max(asymmetry, 1 / asymmetry)
+
+
+def _asymmetry(identity: Identity) -> str:
+    ways = ("up", "down") if identity.found[Kind.ASYMMETRY] > 1 else ("down", "up")
+    return (
+        f"the output drives PV {ways[0]} {_imbalance(identity):.1f} times as strongly as {ways[1]}"
+    )
+
+
+def _rise_s(model: Model) -> float:
+    """The delay and the lags together."""
+    return model.delay_s + model.den[-2] / model.den[-1] if model.den[-1] > 0 else math.inf
+
+
+def _disturbed(seen: str) -> Stop:
+    return Stop(
+        Reason.INCONSISTENT,
+        f"something else moves PV: {seen}",
+        "Try again when the load is quiet, or with a larger max_step. If it is quiet, the plant is "
+        "far from linear: try a smaller one, and check the valve.",
+    )

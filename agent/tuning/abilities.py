@@ -1,0 +1,18 @@
+"""What a block can hold beyond a gain and two times, and what it can bear."""
+
+import math
+from dataclasses import dataclass
+
+from agent.tuning.ranges import Ranges
+
+
+@dataclass(frozen=True)
+class Abilities:
+    ranges: Ranges
+    weight: float | None = None
+    filter_n: float | None = None
+    """This and the weight are as the block has them now, or None if they cannot be set."""
+    scan_s: float = 0.0
+    most_op_noise: float = math.inf
+    most_op_noise_with_derivative: float = math.inf
+    """Both are standard deviations of the output."""

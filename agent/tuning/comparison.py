@@ -1,0 +1,31 @@
+"""The old and the new settings side by side on a model, and a classic rule's beside them."""
+
+import math
+from dataclasses import dataclass
+
+from agent.tuning.prediction import Prediction
+from agent.tuning.request import Rule
+from agent.tuning.settings import Settings
+
+# What a test can tell apart, in Ms and as a factor on the IAE.
+_SAME_MS, _SAME_IAE = 0.1, 1.1
+
+
+@dataclass(frozen=True)
+class Comparison:
+    old: Prediction
+    new: Prediction
+    already_as_good: bool
+
+
+@dataclass(frozen=True)
+class Classic:
+    rule: Rule
+    settings: Settings
+    predicted: Prediction
+
+
+def compared(old: Prediction, new: Prediction) -> Comparison:
+    is_as_robust = old.peak <= new.peak + _SAME_MS
+    is_as_fast = old.iae is not None and old.iae <= _SAME_IAE * (new.iae or math.inf)
+    return Comparison(old, new, is_as_robust and is_as_fast)

@@ -1,0 +1,174 @@
+"""Searches the structures and the upsets, and scores each fit by what it explains and costs."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from agent.tuning.identify.descent import Descent, Solved
+from agent.tuning.identify.record import Record
+from agent.tuning.identify.shapes import (
+    Structure,
+    bounds_of,
+    first_guesses,
+    is_beyond_control,
+    richer_guesses,
+)
+from agent.tuning.identify.upsets import MOST_UPSETS, Kind, Upsets, inputs_of, neighbours, suspects
+from agent.tuning.model import Spectrum
+from agent.tuning.series import Array
+
+# In variances of the noise: what a fit must gain to be worth each of these. An upset was picked
+# from many, and an unstable pole can stand in for a load, so chance alone gives them more.
+_PRICES = {Structure.PAIR: 3.0, Structure.ZERO: 4.0, Structure.UNSTABLE: 12.0}
+_PRICE_OF_UPSET = 14.0
+_WORTH_A_CLOSER_LOOK = 0.5
+_MOST_WEIGHT = 8.0
+_MOST_CORRELATION = 0.9
+_FULL, _BRIEF = 14, 3
+
+
+@dataclass(frozen=True)
+class Candidate:
+    structure: Structure
+    upsets: Upsets
+    shape: Array
+    weights: Array
+    errors: Array
+
+    @property
+    def cost(self) -> float:
+        return float(self.errors @ self.errors)
+
+    @property
+    def price(self) -> float:
+        parts = sum(price for part, price in _PRICES.items() if part in self.structure)
+        return parts + _PRICE_OF_UPSET * len(self.upsets)
+
+    @property
+    def is_sound(self) -> bool:
+        """The gain is positive, and no upset's weight dwarfs it."""
+        has_gain = _MOST_WEIGHT * self.weights[0] > np.abs(self.weights).max()
+        return bool(has_gain) and not is_beyond_control(self.shape)
+
+
+Start = tuple[Structure, Upsets, Array]
+
+
+class Search:
+    def __init__(self, record: Record) -> None:
+        self.record, self.descent = record, Descent(record)
+        self._guesses = first_guesses(record)
+        self._found: list[Candidate] = []
+
+    def run(self, earlier: list[Start]) -> list[tuple[float, Candidate]]:
+        """The sound fits, best first, each with how far its score falls short of the best."""
+        self._found += self._all_structures([self._plain_fit(())], earlier)
+        known: Upsets = ()
+        for _ in range(MOST_UPSETS):
+            self._add_an_upset(known)
+            ranked = self._ranked()
+            if (
+                not ranked
+                or len(ranked[0][1].upsets) != len(known) + 1
+                or self._is_white(ranked[0][1])
+            ):
+                break
+            known = ranked[0][1].upsets
+        return self._ranked()
+
+    def inputs(self, stories: list[Upsets]) -> Spectrum:
+        distinct = list(dict.fromkeys(stories))
+        spectra = self.record.spectra(inputs_of(self.record, distinct))
+        return spectra[[distinct.index(story) for story in stories]]
+
+    def variance(self, best: Candidate) -> float:
+        """Of the white noise that would blur a fit as much as these errors do."""
+        record, correlation = self.record, self._correlation(best)
+        plain = best.cost / max(record.count - 6, 1)
+        return plain * (1 + correlation) / (1 - correlation) + record.least_variance
+
+    def _correlation(self, fit: Candidate) -> float:
+        errors, count = fit.errors[: self.record.count], self.record.count
+        found = errors[1:] @ errors[:-1] / (fit.cost + count * self.record.least_variance)
+        return min(max(float(found) - 0.5 / math.sqrt(count), 0.0), _MOST_CORRELATION)
+
+    def _is_white(self, fit: Candidate) -> bool:
+        return self._correlation(fit) < 0.2
+
+    def _ranked(self) -> list[tuple[float, Candidate]]:
+        if not (sound := [each for each in self._found if each.is_sound]):
+            return []
+        variance = self.variance(min(sound, key=lambda each: each.cost))
+        scores = [each.cost / variance + each.price for each in sound]
+        least = min(scores)
+        pairs = zip(scores, sound, strict=True)
+        return sorted(((score - least, each) for score, each in pairs), key=lambda pair: pair[0])
+
+    def _add_an_upset(self, known: Upsets) -> None:
+        """A few steps from the best shape so far show which kinds are worth a full search."""
+        base = _least([each for each in self._found if each.upsets == known])
+        stories = [(*known, upset) for upset in suspects(self.record, known)]
+        starts = [(base.structure, story, base.shape) for story in stories]
+        if not (self._is_white(base) and base.is_sound):
+            # A large upset leaves that shape too wrong to start from.
+            starts = self._best_guesses(stories, base)
+        tried = self._descend(starts, _BRIEF)
+        variance = self.variance(_least(tried))
+        worthy = base.cost - _WORTH_A_CLOSER_LOOK * _PRICE_OF_UPSET * variance
+        worthy = min(worthy, 1.5 * _least(tried).cost) if base.is_sound else math.inf
+        kinds = ([each for each in tried if each.upsets[-1].kind is kind] for kind in Kind)
+        leads = [lead for kind in kinds if kind and (lead := _least(kind)).cost < worthy]
+        if leads := sorted(leads, key=lambda lead: lead.cost)[:3]:
+            leads = self._refined(self._refined(leads, 0.8), 0.25)
+            plain = self._descend([(Structure.PLAIN, e.upsets, e.shape) for e in leads], _FULL)
+            self._found += leads + self._all_structures(plain, [])
+
+    def _refined(self, leads: list[Candidate], reach: float) -> list[Candidate]:
+        starts = [
+            (lead.structure, (*lead.upsets[:-1], near), lead.shape)
+            for lead in leads
+            for near in neighbours(self.record, lead.upsets[-1], reach)
+        ]
+        tried = self._descend(starts, _BRIEF + 1)
+        kinds = (lead.upsets[-1].kind for lead in leads)
+        return [_least([each for each in tried if each.upsets[-1].kind is kind]) for kind in kinds]
+
+    def _best_guesses(self, stories: list[Upsets], base: Candidate) -> list[Start]:
+        """For each story, the base's shape or else the best of a coarse grid."""
+        shapes = np.vstack([base.shape, self._guesses[::2] * [1, 1, 3, 1, 1]])
+        inputs = np.repeat(self.inputs(stories), len(shapes), axis=0)
+        solved = self.descent.solve(np.tile(shapes, (len(stories), 1)), inputs)
+        best = _costs_if_rising(solved).reshape(len(stories), -1).argmin(axis=1)
+        return [
+            (Structure.PLAIN if index else base.structure, story, shapes[index])
+            for story, index in zip(stories, best, strict=True)
+        ]
+
+    def _plain_fit(self, story: Upsets) -> Candidate:
+        solved = self.descent.solve(self._guesses, self.inputs([story]))
+        shapes = self._guesses[np.argsort(_costs_if_rising(solved))[:3]]
+        return _least(self._descend([(Structure.PLAIN, story, each) for each in shapes], _FULL))
+
+    def _all_structures(self, plain: list[Candidate], more: list[Start]) -> list[Candidate]:
+        starts = [
+            (structure, each.upsets, shape)
+            for each in plain
+            for structure, shape in richer_guesses(each.shape)
+        ]
+        return plain + self._descend(starts + more, _FULL)
+
+    def _descend(self, starts: list[Start], rounds: int) -> list[Candidate]:
+        structures, stories, shapes = zip(*starts, strict=True)
+        bounds = np.array([bounds_of(each, self.record.count) for each in structures])
+        solved = self.descent.descend(np.array(shapes), self.inputs(list(stories)), bounds, rounds)
+        rows = zip(structures, stories, solved.shapes, solved.weights, solved.errors, strict=True)
+        return [Candidate(*row) for row in rows]
+
+
+def _least(fits: list[Candidate]) -> Candidate:
+    return min(fits, key=lambda each: (not each.is_sound, each.cost))
+
+
+def _costs_if_rising(solved: Solved) -> Array:
+    return np.where(solved.weights[:, 0] > 0, solved.costs, np.inf)

@@ -1,0 +1,102 @@
+"""What a record tells of the plant: the best model, its rivals, and how far to trust them."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from agent.tuning.identify.candidates import Candidate, Search, Start
+from agent.tuning.identify.plausible import gains_of, plausible_models
+from agent.tuning.identify.record import Record
+from agent.tuning.identify.shapes import as_model
+from agent.tuning.identify.upsets import Kind, size_of
+from agent.tuning.margins import response_period_s
+from agent.tuning.model import Model
+from agent.tuning.series import Array
+
+# The noise itself is known only roughly.
+_NOISE_ALLOWANCE = 1.15
+_LEAST_PERIOD_IN_STEPS = 6.0
+
+
+@dataclass(frozen=True)
+class Identity:
+    """Models are as the controller sees the plant, and for its stronger way if it has two."""
+
+    model: Model
+    plausible: tuple[Model, ...]
+    period_s: float
+    """At a phase of -150 degrees."""
+    misfit: float
+    """The RMS error beyond the noise, as a share of PV's whole range of movement."""
+    noise_sd: float
+    found: dict[Kind, float]
+    """A load's size, a valve's band, or the gain above rest over that below."""
+    fit: Candidate
+    record: Record
+
+
+def identify(record: Record, extra_delay_s: float, earlier: Identity | None) -> Identity | None:
+    """`extra_delay_s` is what the controller lives with beyond the delay that the record shows."""
+    search = Search(record)
+    if not (ranked := search.run([_start_from(earlier, record)] if earlier else [])):
+        return None
+    best = ranked[0][1]
+    strong, *weak = gains_of(best)
+    model = as_model(best.shape, strong, record.step_s).delayed(extra_delay_s)
+    period_s = max(response_period_s(model), _LEAST_PERIOD_IN_STEPS * record.step_s)
+    plausible = [each.delayed(extra_delay_s) for each in plausible_models(search, ranked, period_s)]
+    errors = best.errors[: record.count]
+    noise_sd = _white_noise_sd(record, errors)
+    weights = zip(best.upsets, best.weights[1::2] / best.weights[0], strict=False)
+    return Identity(
+        model,
+        (*plausible, *(model.scaled(gain / strong) for gain in weak if gain > 0)),
+        period_s,
+        _beyond_noise(record, errors, noise_sd) / record.pv_range,
+        noise_sd,
+        {upset.kind: size_of(record, upset, float(weight)) for upset, weight in weights},
+        best,
+        record,
+    )
+
+
+def forecast_error(earlier: Identity, now: Identity) -> float:
+    """How badly the earlier model foresaw the samples that came after its own.
+
+    It is the RMS error beyond that of the new fit, as a share of PV's range in those samples. The
+    earlier model is given the upsets that the new one found, since nothing could foresee those.
+    """
+    record, search = now.record, Search(now.record)
+    inputs = search.inputs([now.fit.upsets])
+    solved = search.descent.solve(_start_from(earlier, record)[2][np.newaxis], inputs)
+    gain = float(earlier.fit.weights[0]) * record.step_s / earlier.record.step_s
+    own, *others = solved.columns[0]
+    errors = solved.errors[0] + (solved.weights[0, 0] - gain) * own
+    if others:
+        basis = np.array(others).T
+        errors -= basis @ np.linalg.lstsq(basis, errors)[0]
+    is_new = record.time_s > earlier.record.time_s[-1]
+    if is_new.sum() < 2:
+        return math.inf
+    beyond = max(float(errors @ errors) - now.fit.cost, 0.0) / is_new.sum()
+    return math.sqrt(beyond) / max(
+        float(np.ptp((record.pv - now.fit.errors[: record.count])[is_new])), 1e-12
+    )
+
+
+def _start_from(earlier: Identity, record: Record) -> Start:
+    ratio = earlier.record.step_s / record.step_s
+    shape = earlier.fit.shape * ratio ** np.array([-1, 1, 1, 2, 1])
+    shape[1] = min(shape[1], 0.9 * record.count)
+    return earlier.fit.structure, earlier.fit.upsets, shape
+
+
+def _white_noise_sd(record: Record, errors: Array) -> float:
+    """Of one sample. What a model leaves is a second opinion, where PV moves too fast for one."""
+    return min(record.noise_sd or math.inf, float(errors.std()) * math.sqrt(record.group) * 1.3)
+
+
+def _beyond_noise(record: Record, errors: Array, noise_sd: float) -> float:
+    noise = (_NOISE_ALLOWANCE * max(noise_sd / math.sqrt(record.group), record.slow_noise_sd)) ** 2
+    return math.sqrt(max(float(np.mean(errors**2)) - noise, 0.0))

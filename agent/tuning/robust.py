@@ -1,0 +1,98 @@
+"""Settings for a plant that is known only so well: the best on its model, safe on its rivals."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from agent.tuning.model import Model
+from agent.tuning.optimal import Bound, Optimiser, Optimum
+from agent.tuning.prediction import output_noise
+from agent.tuning.ranges import Ranges
+from agent.tuning.settings import Settings
+
+# A rival may pass the bound on Ms by as much as this error in the gain would cause.
+_RIVALS_GAIN_ERROR = 0.1
+# Where the bound cannot be met, this factor on the least Ms - 1 leaves room for integral action.
+_ROOM_FOR_INTEGRAL = 1.12
+_HOPELESS_MS = 20.0
+_TD_ZOOMS = 2
+# Derivative action that takes less than this off the IAE is not worth its noise.
+_WORTH_A_DERIVATIVE = 0.95
+
+
+@dataclass(frozen=True)
+class Goal:
+    ms: float
+    ranges: Ranges = field(default_factory=Ranges)
+    filters: tuple[float, ...] = ()
+    """The values of N to try for derivative action. None, for a PI."""
+    most_noise: float = math.inf
+    most_noise_with_derivative: float = math.inf
+    """Both are of the output, as multiples of PV's noise."""
+    scan_s: float = 0.0
+
+
+@dataclass(frozen=True)
+class Plants:
+    """All include the delay of the scan."""
+
+    best: Model
+    rivals: Sequence[Model] = ()
+
+    def bounds(self, ms: float, slack: float = 1.0) -> list[Bound]:
+        rivals_ms = ms + slack * _RIVALS_GAIN_ERROR * ms * (ms - 1)
+        return [Bound(self.best, ms), *(Bound(rival, rivals_ms) for rival in self.rivals)]
+
+
+def optimum(plants: Plants, goal: Goal, slack: float = 1.0) -> Optimum | None:
+    """None if no settings meet the goal. Without `slack`, the rivals get the same bound."""
+    optimiser = Optimiser(plants.best, plants.bounds(goal.ms, slack), goal.ranges)
+
+    def with_derivative(td_s: float, n: float) -> Optimum | None:
+        noise_per_kc = output_noise(Settings(1.0, math.inf, td_s, n), goal.scan_s)
+        return optimiser.best(td_s, n, goal.most_noise_with_derivative / noise_per_kc)
+
+    best = optimiser.best(most_kc=goal.most_noise)
+    to_beat = _WORTH_A_DERIVATIVE * _iae(best)
+    for n in goal.filters:
+        times_s = optimiser.derivative_times_s()
+        for _ in range(_TD_ZOOMS):
+            found = [with_derivative(td_s, n) for td_s in times_s.tolist()]
+            index = int(np.argmin([_iae(each) for each in found]))
+            if _iae(found[index]) < to_beat:
+                best, to_beat = found[index], _iae(found[index])
+            low, high = times_s[max(index - 1, 0)], times_s[min(index + 1, len(times_s) - 1)]
+            times_s = np.geomspace(low, high, 8)[1:-1]
+    return best
+
+
+def reachable(plants: Plants, goal: Goal) -> Goal | None:
+    """The goal, with the lowest bound from its own up that leaves room for integral action."""
+
+    def can_meet(ms: float) -> bool:
+        tighter = replace(goal, ms=1 + (ms - 1) / _ROOM_FOR_INTEGRAL)
+        return bool(optimum(plants, replace(tighter, filters=())) or optimum(plants, tighter))
+
+    if can_meet(goal.ms):
+        return goal
+    if not can_meet(_HOPELESS_MS):
+        return None
+    low, high = goal.ms, _HOPELESS_MS
+    while high > 1.01 * low:
+        middle = math.sqrt(low * high)
+        low, high = (low, middle) if can_meet(middle) else (middle, high)
+    return replace(goal, ms=high)
+
+
+def cost_of_doubt(plants: Plants, goal: Goal) -> float:
+    """The share by which the IAE grows if every rival, too, must keep the bound."""
+    alone = Plants(plants.best)
+    if (met := reachable(alone, goal)) is None:
+        return math.inf
+    return _iae(optimum(plants, met, slack=0.0)) / _iae(optimum(alone, met)) - 1
+
+
+def _iae(found: Optimum | None) -> float:
+    return found.iae if found else math.inf
