@@ -8,7 +8,7 @@ import numpy as np
 
 from agent.experiments.baseline import LEAST_SAMPLES, Baseline
 from agent.experiments.rig import Rig, Stretch, time_left_s, wait
-from agent.tuning.identify.identity import Identity, forecast_error, identify
+from agent.tuning.identify.identity import Identity, forecast_error, identify, is_news
 from agent.tuning.identify.record import Record
 from agent.tuning.robust import Goal, Plants, cost_of_doubt
 from agent.tuning.series import Array
@@ -18,7 +18,7 @@ _LONGEST_IN_PERIODS = 12
 _CLEAR_SIGMAS = 4.5
 # The time to the next fit: of a period, or of the time so far while the period is a guess.
 _BETWEEN_LOOKS, _LOOK_GROWTH, _LEAST_SAMPLES_TO_A_LOOK = 0.5, 0.3, 4
-_LONGEST_OF_DURATION = 0.2
+_LONGEST_OF_DURATION, _MOST_OF_TIME_LEFT = 0.3, 0.7
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,8 @@ class Lesson:
     """The share of IAE that it would cost to keep the bound on every model that the data allows."""
     forecast_error: float
     """Of the model from before the last move, on the samples since."""
+    is_news: bool
+    """An upset that came to light in the last move can pose as its response, or hide an error."""
 
 
 class Learner:
@@ -85,7 +87,7 @@ class Learner:
         """Fits again and again, until the last move is as many of the model's periods old."""
         rig = self._rig
         longest_s = _LONGEST_OF_DURATION * rig.loop.limits.max_duration_s
-        give_up_s = rig.now_s + min(longest_s, time_left_s(rig) / 3)
+        give_up_s = rig.now_s + min(longest_s, _MOST_OF_TIME_LEFT * time_left_s(rig))
         while True:
             look_s = min(rig.now_s + self._until_next_look_s(periods), give_up_s)
             await rig.next_sample()
@@ -119,8 +121,10 @@ class Learner:
     def _lesson(self) -> Lesson:
         assert self.identity
         now, before = self.identity, self._before_the_move
-        doubt = cost_of_doubt(Plants(now.model, now.plausible), self._goal)
-        return Lesson(now, doubt, forecast_error(before, now) if before else math.inf)
+        doubt = cost_of_doubt(Plants(now.floor, now.plausible), self._goal)
+        if before is None:
+            return Lesson(now, doubt, math.inf, is_news=True)
+        return Lesson(now, doubt, forecast_error(before, now), is_news(before, now))
 
     def _forget_the_oldest_moves(self) -> None:
         if self.identity:

@@ -10,7 +10,7 @@ from agent.reasons import Reason, Stop
 from agent.site.schema import Loop
 from agent.tuning.features import ModelFeatures
 from agent.tuning.forecast import Forecaster
-from agent.tuning.identify.identity import Identity
+from agent.tuning.identify.identity import COARSE_PERIOD_IN_SAMPLES, Identity
 from agent.tuning.identify.upsets import OF_THE_VALVE, Kind
 from agent.tuning.margins import needs_derivative
 from agent.tuning.model import Model
@@ -23,18 +23,21 @@ _FORECAST_ERROR = (0.12, 0.35)
 _DOUBT = (0.09, 1.5)
 # Each further move buys less, so a long test asks for less.
 _USUAL_MOVES, _MORE_DOUBT_EACH_MOVE = 4, 0.015
+_MOST_MOVES_FOR_NEWS = 8
 _TELLING_DOUBT = 0.25
 _TELLING_ASYMMETRY, _MOST_ASYMMETRY = 1.15, 6.0
-# Of the output's range, and of its whole movement: less than this is not worth a word.
-_TELLING_BAND, _TELLING_LOAD = 0.003, 0.002
-# In samples: the time for most of a response, and for a period.
-_TOO_FAST, _COARSE = 1.5, 10
+# Of the output's range: less than this is not worth a word.
+_TELLING_BAND, _TELLING_LOAD = 0.003, 0.01
+# In samples: the time for most of a response.
+_TOO_FAST = 1.5
 _CLASSIC_OVERSHOOT = 0.3
 
 
 def is_settled(lesson: Lesson | None, moves: int) -> bool:
     most_doubt = _DOUBT[0] + _MORE_DOUBT_EACH_MOVE * max(moves - _USUAL_MOVES, 0)
-    return lesson is not None and _is_explained(lesson) and lesson.doubt < most_doubt
+    if lesson is None or (lesson.is_news and moves < _MOST_MOVES_FOR_NEWS):
+        return False
+    return _is_explained(lesson) and lesson.doubt < most_doubt
 
 
 def findings_of(lesson: Lesson | None, loop: Loop) -> Findings:
@@ -87,16 +90,17 @@ def _refusals(lesson: Lesson, loop: Loop) -> Iterator[Stop]:
             "Check the valve's characteristic and any split range, or tune with a smaller "
             "max_step, away from where the gain changes.",
         )
-    if (rise_s := _rise_s(identity.model)) < _TOO_FAST * loop.sample_time_s:
+    rise_s, is_in_doubt = _rise_s(identity.model), lesson.doubt > _DOUBT[1]
+    if rise_s < _TOO_FAST * loop.sample_time_s or (is_in_doubt and _is_coarse(identity)):
         yield Stop(
             Reason.SAMPLING_TOO_SLOW,
-            f"PV answers within {_TOO_FAST} samples, so only the plant's gain can be told.",
-            f"Try sample_time_s = {min(rise_s, loop.sample_time_s) / 10:.1g}, and have the block "
+            "PV answers too fast for the samples to show the plant's lag and dead time.",
+            f"Try sample_time_s = {loop.sample_time_s / 5:.1g}, and have the block "
             "scan as fast.",
         )
     if needs_derivative(identity.model, identity.period_s) and math.isinf(lesson.doubt):
         yield needs_derivative_action()
-    if lesson.doubt > _DOUBT[1]:
+    if is_in_doubt:
         yield Stop(
             Reason.TOO_NOISY,
             f"beside a noise of {identity.noise_sd:.2g}, the response leaves the plant too "
@@ -130,7 +134,7 @@ def _warnings(lesson: Lesson, loop: Loop) -> Iterator[str]:
             f"The plant is asymmetric: {_asymmetry(identity)}. The settings are safe both ways, "
             "and so are slower on the weaker."
         )
-    if identity.period_s < _COARSE * loop.sample_time_s:
+    if _is_coarse(identity):
         yield (
             "The plant has too little dead time for these samples to show, so the scan and the "
             "noise set the gain. --ms smooth or --detune 2 gives a calmer output."
@@ -181,6 +185,10 @@ def _asymmetry(identity: Identity) -> str:
     return (
         f"the output drives PV {ways[0]} {_imbalance(identity):.1f} times as strongly as {ways[1]}"
     )
+
+
+def _is_coarse(identity: Identity) -> bool:
+    return identity.period_s < COARSE_PERIOD_IN_SAMPLES * identity.record.sample_s
 
 
 def _rise_s(model: Model) -> float:

@@ -3,7 +3,7 @@
 from collections import deque
 
 from agent.controller.block import Sample
-from agent.controller.profile import was_moved
+from agent.controller.profile import GenericIdeal, was_moved
 from agent.site.schema import Loop
 
 # Times the largest recent move: about 12 standard deviations, if that move was noise.
@@ -21,6 +21,7 @@ class SpikeFilter:
         """Each spike, and how far the output jumped with it."""
         self.held: Sample | None = None
         self._last = first
+        self._p_term = GenericIdeal(loop).p_term
         self._least_jump = {
             "pv": _LEAST_PV_JUMP_OF_STEP * loop.limits.max_step,
             "op": _LEAST_OP_JUMP_OF_SPAN * loop.op_span,
@@ -50,7 +51,12 @@ class SpikeFilter:
         ]
         if "op" in jumps and was_moved(self._last.values, sample.values):
             jumps.remove("op")
-        return jumps
+        return [] if jumps == ["op"] and self._answers_pv(sample) else jumps
+
+    def _answers_pv(self, sample: Sample) -> bool:
+        """At a high gain, one step of a coarse sensor makes a jump of the output."""
+        push = self._p_term(sample.values) - self._p_term(self._last.values)
+        return abs(sample["op"] - self._last["op"] - push) < _MOST_LEFT_OVER * abs(push)
 
     def _came_back(self, tag: str, held: Sample, sample: Sample) -> bool:
         before = self._last[tag]

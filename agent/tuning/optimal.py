@@ -6,7 +6,7 @@ search has only to pick Kc, a share of that highest gain, and for a PID the deri
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,6 +25,7 @@ _FREQUENCIES = np.concatenate(
 _GAINS, _ZOOMS = 7, 3
 # Of the highest gain that keeps the bounds, and of 1/|G| at that frequency.
 _LEAST_GAIN, _MOST_GAIN = 0.01, 6.0
+_MOST_STRETCHES = 3
 _HORIZON_IN_PERIODS = 14
 _TD_IN_PERIODS = np.geomspace(0.015, 0.4, 9)
 _MOST_SETPOINT_PEAK = 1.03
@@ -58,8 +59,10 @@ class Optimiser:
     def best(self, td_s: float = 0.0, n: float = 10.0, most_kc: float = math.inf) -> Optimum | None:
         """With this derivative action. None if no settings keep the bounds."""
         unit = Settings(1.0, math.inf, td_s, n)
-        if (span := self.allowed_gains(unit, most_kc)) is None:
-            return None
+        found = (self._best_within(unit, span) for span in self.allowed_gains(unit, most_kc))
+        return min(filter(None, found), key=lambda each: each.iae, default=None)
+
+    def _best_within(self, unit: Settings, span: tuple[float, float]) -> Optimum | None:
         gains, shares = np.linspace(*span, 2 * _GAINS), np.array([1.0, 0.8, 0.6, 0.4])
         for _ in range(_ZOOMS):
             ki = self._highest_ki(unit, gains)[:, np.newaxis] * shares
@@ -76,8 +79,8 @@ class Optimiser:
 
     def allowed_gains(
         self, unit: Settings, most_kc: float = math.inf
-    ) -> tuple[float, float] | None:
-        """The lowest stretch of gains that keeps the bounds without integral action."""
+    ) -> Iterator[tuple[float, float]]:
+        """The stretches of gain that keep the bounds without integral action, lowest first."""
         shape = unit.laplace(self._s)
         centres, radii = self._centres / shape, self._radii / np.abs(shape)
         hit = (np.abs(centres.imag) < radii) & (centres.real + radii > 0)
@@ -87,13 +90,12 @@ class Optimiser:
         lows = np.maximum.accumulate(np.append(0.0, leaves))
         highs = np.append(enters, _MOST_GAIN * self._usual_kc)
         least_kc, most_kc = self._ranges.kc[0], min(self._ranges.kc[1], most_kc)
-        for low, high in list(zip(lows[lows < highs], highs[lows < highs], strict=True))[:2]:
+        for low, high in list(zip(lows[lows < highs], highs[lows < highs], strict=True))[:_MOST_STRETCHES]:
             is_stable = peak_sensitivity(self._plant, replace(unit, kc=(low + high) / 2)) < math.inf
             high = min(0.9999 * high, most_kc)
             low = max(1.0001 * low, _LEAST_GAIN * high, least_kc)
             if is_stable and low <= high:
-                return float(low), float(high)
-        return None
+                yield float(low), float(high)
 
     def _highest_ki(self, unit: Settings, gains: Array) -> Array:
         """Integral action moves the controller straight down, by ki / omega."""

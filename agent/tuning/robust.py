@@ -91,6 +91,9 @@ def cost_of_doubt(plants: Plants, goal: Goal) -> float:
     alone = Plants(plants.best)
     if (met := reachable(alone, goal)) is None:
         return math.inf
+    if met.ms > goal.ms:
+        # At the very edge of what can be met, the least doubt would cost all integral action.
+        met = replace(met, ms=met.ms + (met.ms - 1) / 2)
     return _iae(optimum(plants, met, slack=0.0)) / _iae(optimum(alone, met)) - 1
 
 

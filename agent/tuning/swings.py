@@ -47,7 +47,9 @@ class Swings:
         sizes = self.sizes
         if len(sizes) >= 4 and _rise(sizes[-4:], 1.03) and sizes[-1] > 1.2 * sizes[-4]:
             return True
-        return len(sizes) == 6 and _rise([sizes[i] + sizes[i + 1] for i in (0, 2, 4)], 1.05)
+        if len(sizes) < 6 or sizes[-1] > _MOST_GROWTH * sizes[-2]:
+            return False
+        return _rise([sizes[i] + sizes[i + 1] for i in (0, 2, 4)], 1.05)
 
     def _listen(self, value: float) -> None:
         self._last.append(value)

@@ -49,7 +49,9 @@ class Candidate:
     def is_sound(self) -> bool:
         """The gain is positive, and no upset's weight dwarfs it."""
         has_gain = _MOST_WEIGHT * self.weights[0] > np.abs(self.weights).max()
-        return bool(has_gain) and not is_beyond_control(self.shape)
+        valves = [1 + 2 * index for index, each in enumerate(self.upsets) if each.is_of_the_valve]
+        has_a_band = (np.abs(self.weights[valves]) < _MOST_WEIGHT / 2 * self.weights[0]).all()
+        return bool(has_gain and has_a_band) and not is_beyond_control(self.shape)
 
 
 Start = tuple[Structure, Upsets, Array]

@@ -1,7 +1,7 @@
 """What a record tells of the plant: the best model, its rivals, and how far to trust them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,7 +16,10 @@ from agent.tuning.series import Array
 
 # The noise itself is known only roughly.
 _NOISE_ALLOWANCE = 1.15
-_LEAST_PERIOD_IN_STEPS = 6.0
+_LEAST_PERIOD_IN_STEPS = 8.0
+# In variances of the noise.
+_NEAR = 7.0
+COARSE_PERIOD_IN_SAMPLES = 12
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,8 @@ class Identity:
 
     model: Model
     plausible: tuple[Model, ...]
+    floor: Model
+    """The model, with the least delay that samples can rule out. It is one of the plausible."""
     period_s: float
     """At a phase of -150 degrees."""
     misfit: float
@@ -32,6 +37,8 @@ class Identity:
     noise_sd: float
     found: dict[Kind, float]
     """A load's size, a valve's band, or the gain above rest over that below."""
+    may_be_the_valve: bool
+    """Whether a fit with a faulty valve is the best, or comes near it."""
     fit: Candidate
     record: Record
 
@@ -46,16 +53,23 @@ def identify(record: Record, extra_delay_s: float, earlier: Identity | None) -> 
     model = as_model(best.shape, strong, record.step_s).delayed(extra_delay_s)
     period_s = max(response_period_s(model), _LEAST_PERIOD_IN_STEPS * record.step_s)
     plausible = [each.delayed(extra_delay_s) for each in plausible_models(search, ranked, period_s)]
+    plausible += [model.scaled(gain / strong) for gain in weak if gain > 0]
+    floor = model
+    if period_s < COARSE_PERIOD_IN_SAMPLES * record.sample_s:
+        floor = replace(model, delay_s=max(model.delay_s, record.sample_s))
+        plausible.append(floor)
     errors = best.errors[: record.count]
     noise_sd = _white_noise_sd(record, errors)
     weights = zip(best.upsets, best.weights[1::2] / best.weights[0], strict=False)
     return Identity(
         model,
-        (*plausible, *(model.scaled(gain / strong) for gain in weak if gain > 0)),
+        tuple(plausible),
+        floor,
         period_s,
         _beyond_noise(record, errors, noise_sd) / record.pv_range,
         noise_sd,
         {upset.kind: size_of(record, upset, float(weight)) for upset, weight in weights},
+        any(each.is_of_the_valve for short, fit in ranked if short < _NEAR for each in fit.upsets),
         best,
         record,
     )
@@ -83,6 +97,14 @@ def forecast_error(earlier: Identity, now: Identity) -> float:
     return math.sqrt(beyond) / max(
         float(np.ptp((record.pv - now.fit.errors[: record.count])[is_new])), 1e-12
     )
+
+
+def is_news(earlier: Identity, now: Identity) -> bool:
+    """Whether the new fit leans on an upset that the earlier one had not already seen."""
+    loads_s = [each.at for each in now.fit.upsets if each.kind is Kind.LOAD]
+    seen_until_s = earlier.record.time_s[-1] - now.period_s / 2
+    is_a_new_valve = now.may_be_the_valve and not earlier.may_be_the_valve
+    return is_a_new_valve or any(at_s > seen_until_s for at_s in loads_s)
 
 
 def _start_from(earlier: Identity, record: Record) -> Start:

@@ -41,6 +41,7 @@ class Record:
         )
         """Of a point on the grid. Filtered noise hardly shows from one sample to the next."""
         self.step_s = float(self.time_s[1] - self.time_s[0])
+        self.sample_s = self.step_s / self.group
         self.pv_range = max(float(np.ptp(self.pv)), 1e-12)
         self.least_variance = (_PERFECT_FIT * self.pv_range) ** 2
         self._size = next_fast_len(self.count, real=True)
