@@ -53,12 +53,15 @@ class _Test:
         self._learner = Learner(rig, baseline, goal, lambda: rig.loop.sample_time_s / 2)
         self._own_ti_s = rig.settings.ti_s
         self._steps = 0
+        # A load that comes with the step makes any plant look as if it had no dead time. The
+        # baseline's length is the one yardstick that owes nothing to a model.
+        self._least_first_hold_s = (rig.now_s - baseline.since_s) / 2
 
     async def first_step(self) -> None:
         await self._loop.switch_to_p_only()
         await self._step(self._baseline.first_step)
         await self._until_it_answers()
-        await self._watch(_FIRST_HOLD)
+        await self._watch(_FIRST_HOLD, self._least_first_hold_s)
 
     def is_done(self) -> bool:
         loop, moves = self._loop, self._learner.moves
@@ -74,7 +77,7 @@ class _Test:
             # Under a standing error, more gain is a step of the output.
             self._learner.note_move()
             await loop.move_gain(kc)
-            await self._watch(_FIRST_HOLD)
+            await self._watch(_FIRST_HOLD, self._least_first_hold_s)
         else:
             await self._move_gain_if_it_pays(kc)
             await self._step(self._next_step())
@@ -131,9 +134,9 @@ class _Test:
         is_low = move < _UNMISTAKABLE_MOVE * self._rig.loop.op_span
         return is_low and loop.kc < 0.99 * loop.highest_gain and loop.has_room_to_ramp(2 * loop.kc)
 
-    async def _watch(self, periods: float) -> None:
+    async def _watch(self, periods: float, at_least_s: float = 0.0) -> None:
         learner = self._learner
-        await learner.watch(periods, after_a_look=self._keep_it_calm)
+        await learner.watch(periods, at_least_s=at_least_s, after_a_look=self._keep_it_calm)
         self.lesson = await learner.lesson()
         self._loop.learn(learner.identity, min(learner.period_s, learner.since_move_s) / 2)
 

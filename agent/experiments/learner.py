@@ -81,6 +81,7 @@ class Learner:
         self,
         periods: float,
         *,
+        at_least_s: float = 0.0,
         until: Callable[[], bool] = lambda: False,
         after_a_look: Callable[[Identity], Awaitable[None]] | None = None,
     ) -> None:
@@ -89,23 +90,26 @@ class Learner:
         longest_s = _LONGEST_OF_DURATION * rig.loop.limits.max_duration_s
         give_up_s = rig.now_s + min(longest_s, _MOST_OF_TIME_LEFT * time_left_s(rig))
         while True:
-            look_s = min(rig.now_s + self._until_next_look_s(periods), give_up_s)
+            look_s = min(rig.now_s + self._until_next_look_s(periods, at_least_s), give_up_s)
             await rig.next_sample()
             while rig.now_s < look_s and not until():
                 await rig.next_sample()
             await self._look()
             if self.identity and after_a_look:
                 await after_a_look(self.identity)
-            is_over = self.identity and self.since_move_s >= 0.95 * periods * self.identity.period_s
+            is_over = self.since_move_s >= 0.95 * self._hold_s(periods, at_least_s)
             if is_over or until() or rig.now_s >= give_up_s:
                 return
 
-    def _until_next_look_s(self, periods: float) -> float:
+    def _hold_s(self, periods: float, at_least_s: float) -> float:
+        return max(periods * self.identity.period_s, at_least_s) if self.identity else math.inf
+
+    def _until_next_look_s(self, periods: float, at_least_s: float) -> float:
         if self.identity and self.moves > 1:
             most_s = _BETWEEN_LOOKS * self.period_s
         else:
             most_s = _LOOK_GROWTH * (self._rig.now_s - self.moves_s[0])
-        due_s = periods * self.identity.period_s - self.since_move_s if self.identity else most_s
+        due_s = self._hold_s(periods, at_least_s) - self.since_move_s
         return max(min(due_s, most_s), _LEAST_SAMPLES_TO_A_LOOK * self._rig.loop.sample_time_s)
 
     async def _look(self) -> None:

@@ -42,6 +42,11 @@ class Solved:
     def costs(self) -> Array:
         return np.asarray(np.einsum("bn,bn->b", self.errors, self.errors), dtype=np.float64)
 
+    def gain_variances(self) -> Array:
+        """For each shape as it stands, over the variance of the errors."""
+        first = np.broadcast_to(np.eye(self.weights.shape[1], 1), (*self.weights.shape, 1))
+        return _solved(self.columns @ self.columns.mT, first)[:, 0, 0]
+
     def take(self, rows: Rows, other: "Solved", other_rows: Rows) -> None:
         for name, values in vars(self).items():
             values[rows] = getattr(other, name)[other_rows]

@@ -49,11 +49,11 @@ def identify(record: Record, extra_delay_s: float, earlier: Identity | None) -> 
     if not (ranked := search.run([_start_from(earlier, record)] if earlier else [])):
         return None
     best = ranked[0][1]
-    strong, *weak = gains_of(best)
+    strong, *weak = gains_of(best, search)
     model = as_model(best.shape, strong, record.step_s).delayed(extra_delay_s)
     period_s = max(response_period_s(model), _LEAST_PERIOD_IN_STEPS * record.step_s)
     plausible = [each.delayed(extra_delay_s) for each in plausible_models(search, ranked, period_s)]
-    plausible += [model.scaled(gain / strong) for gain in weak if gain > 0]
+    plausible += [model.scaled(gain / strong) for gain in weak]
     floor = model
     if period_s < COARSE_PERIOD_IN_SAMPLES * record.sample_s:
         floor = replace(model, delay_s=max(model.delay_s, record.sample_s))

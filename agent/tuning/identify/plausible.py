@@ -1,4 +1,8 @@
-"""The edges of the set of models that the data allows, where they matter to a controller."""
+"""The edges of the set of models that the data allows, where they matter to a controller.
+
+The covariance of each good fit points the way to an edge. Every model that comes of it is then
+run against the samples, and is kept only if it explains them nearly as well as the best.
+"""
 
 import math
 
@@ -6,8 +10,8 @@ import numpy as np
 
 from agent.tuning.identify.candidates import Candidate, Search
 from agent.tuning.identify.shapes import as_model, bounds_of, log_response, sizes_of, within
-from agent.tuning.identify.upsets import Kind
-from agent.tuning.model import Model
+from agent.tuning.identify.upsets import Kind, size_of
+from agent.tuning.model import Model, Spectrum
 from agent.tuning.series import Array
 
 # In variances of the noise. A model within the first is two standard deviations from the best fit.
@@ -23,61 +27,73 @@ _EDGES = (
 )
 _SHARES = np.array([share for share, ways in _EDGES for _ in ways])
 _WAYS = np.array([way for _, ways in _EDGES for way in ways])
-# Of a number's size. Beyond it, a straight line no longer follows the fits that are equally good.
-_REACH = 0.25
+# Fits that are equally good lie in a curved valley, which a straight move soon leaves. So each is
+# tried with a short and a long reach, in sizes of the shape's numbers, and also in part.
+_REACHES, _PARTS = (0.03, 0.3), (1.0, 0.7, 0.35)
+_NUDGE = 1e-4
 
 
 def plausible_models(
     search: Search, ranked: list[tuple[float, Candidate]], period_s: float
-) -> tuple[Model, ...]:
+) -> list[Model]:
     """For each way to hurt a loop, the allowed model that goes furthest, of any structure."""
-    step_s = search.record.step_s
+    step_s, variance = search.record.step_s, search.variance(ranked[0][1])
     omega = 2 * math.pi * step_s / period_s * _SHARES
-    rivals = [pair for pair in ranked[:_MOST_RIVALS] if pair[0] < _RIVAL]
-    variance = search.variance(ranked[0][1])
-    edges = [
-        _edges(search, fit, omega, variance, max(_ALLOWED - shortfall, 0.0))
-        for shortfall, fit in rivals
+    found = [
+        _allowed_near(search, fit, omega, variance * max(_ALLOWED - shortfall, 0.0), variance)
+        for shortfall, fit in ranked[:_MOST_RIVALS]
+        if shortfall < _RIVAL
     ]
-    shapes, gains = (np.array(each) for each in zip(*edges, strict=True))
-    logs = np.einsum("ckk->ck", log_response(shapes, omega)) + np.log(gains)
-    furthest = (_WAYS * logs).real.argmax(axis=0)
-    return tuple(
-        as_model(shapes[rival, edge], float(gains[rival, edge]), step_s)
-        for edge, rival in enumerate(furthest)
-    )
+    shapes, least, most = (np.concatenate(each) for each in zip(*found, strict=True))
+    gains = np.where(_WAYS.real < 0, least[:, np.newaxis], most[:, np.newaxis])
+    furthest = (_WAYS * (log_response(shapes, omega) + np.log(gains))).real.argmax(axis=0)
+    edges = dict.fromkeys((int(row), float(gains[row, way])) for way, row in enumerate(furthest))
+    return [as_model(shapes[row], gain, step_s) for row, gain in edges]
 
 
-def gains_of(fit: Candidate) -> list[float]:
+def gains_of(fit: Candidate, search: Search) -> list[float]:
     """The stronger way first, where the plant has two."""
-    kinds = [upset.kind for upset in fit.upsets]
     gain = float(fit.weights[0])
-    if Kind.ASYMMETRY not in kinds:
-        return [gain]
-    below = gain + float(fit.weights[1 + 2 * kinds.index(Kind.ASYMMETRY)])
-    return sorted((gain, below), reverse=True)
+    for upset, weight in zip(fit.upsets, fit.weights[1::2] / gain, strict=False):
+        if upset.kind is Kind.ASYMMETRY:
+            return sorted((gain, gain / size_of(search.record, upset, weight)), reverse=True)
+    return [gain]
 
 
-def _edges(
-    search: Search, fit: Candidate, omega: Array, variance: float, allowed: float
-) -> tuple[Array, Array]:
-    """A shape and a gain for each way, from the fit's covariance."""
-    count, inputs = search.record.count, search.inputs([fit.upsets])
+def _allowed_near(
+    search: Search, fit: Candidate, omega: Array, budget: float, variance: float
+) -> tuple[Array, Array, Array]:
+    """Shapes that add no more than `budget` to the fit's cost, each with its least and most gain."""
+    inputs = search.inputs([fit.upsets])
+    moves = _moves(search, fit, inputs, omega, variance) * math.sqrt(budget / variance)
+    shapes = fit.shape + np.vstack([np.zeros(5), *(part * moves for part in _PARTS)])
+    bounds = bounds_of(fit.structure, search.record.count)
+    solved = search.descent.solve(within(shapes, bounds[np.newaxis]), inputs)
+    left = budget - (solved.costs - solved.costs[0])
+    gains = solved.weights[:, 0]
+    leeway = np.sqrt(np.maximum(left, 0.0) * solved.gain_variances())
+    is_allowed = (left >= -0.1 * budget) & (gains > 0)
+    stronger = gains_of(fit, search)[0] / fit.weights[0]
+    least, most = np.maximum(gains - leeway, 0.1 * gains), gains + leeway
+    return solved.shapes[is_allowed], stronger * least[is_allowed], stronger * most[is_allowed]
+
+
+def _moves(
+    search: Search, fit: Candidate, inputs: Spectrum, omega: Array, variance: float
+) -> Array:
+    """Changes of the shape, of one standard deviation each, toward each edge."""
     solved = search.descent.solve(fit.shape[np.newaxis], inputs)
-    bounds, sizes = bounds_of(fit.structure, count), sizes_of(solved.shapes, count)[0]
-    sizes = sizes * (bounds[0] < bounds[1])
+    low, high = bounds_of(fit.structure, search.record.count)
     # Each number counts in its own size, and the weights in that of the gain.
-    shape_slopes = search.descent.slopes(solved, inputs)[0] * sizes[:, np.newaxis]
-    slopes = np.vstack([shape_slopes, solved.columns[0] * fit.weights[0]])
-    priors = np.concatenate([np.full(5, _REACH**-2), np.ones(len(slopes) - 5)])
-    covariance = np.linalg.inv(slopes @ slopes.T / variance + np.diag(priors))
-    nudged = log_response(fit.shape + 1e-4 * np.diag(sizes), omega)
-    by_shape = (nudged - log_response(fit.shape, omega)) / 1e-4
-    harms = (_WAYS * np.vstack([by_shape, np.ones(len(omega))])).real
-    moves = covariance[:6, :6] @ harms
-    moves *= np.sqrt(allowed / np.einsum("ke,ke->e", harms, moves))
-    shapes = within(fit.shape + moves[:5].T * sizes, bounds[np.newaxis])
-    # A straight move strays from a curved valley, so the gain is set to what the move foresaw.
-    foreseen = log_response(fit.shape, omega) + (by_shape * moves[:5]).sum(axis=0) + moves[5]
-    reached = np.einsum("kk->k", log_response(shapes, omega))
-    return shapes, gains_of(fit)[0] * np.exp((foreseen - reached).real)
+    sizes = sizes_of(solved.shapes, search.record.count)[0] * (low < high)
+    by_shape = search.descent.slopes(solved, inputs)[0] * sizes[:, np.newaxis]
+    slopes = np.vstack([by_shape, solved.columns[0] * fit.weights[0]])
+    nudged = log_response(fit.shape + _NUDGE * np.diag(sizes), omega)
+    changes = (nudged - log_response(fit.shape, omega)) / _NUDGE
+    harms = (_WAYS * np.vstack([changes, np.ones(len(omega))])).real
+    moves = []
+    for reach in _REACHES:
+        priors = np.append(np.full(5, reach**-2), np.ones(len(slopes) - 5))
+        toward = np.linalg.inv(slopes @ slopes.T / variance + np.diag(priors))[:6, :6] @ harms
+        moves.append((toward / np.sqrt((harms * toward).sum(axis=0)))[:5].T * sizes)
+    return np.vstack(moves)
