@@ -15,7 +15,7 @@ from agent.experiments.findings import Findings
 from agent.experiments.learner import Learner, Lesson
 from agent.experiments.moving_loop import MovingLoop
 from agent.experiments.rig import Rig, time_left_s, wait
-from agent.experiments.verdict import findings_of, is_settled, no_response
+from agent.experiments.verdict import findings_of, is_settled, needs_a_wider_step, no_response
 from agent.tuning.calm_gain import gain_if_wild, next_test_gain
 from agent.tuning.identify.identity import Identity
 from agent.tuning.margins import needs_derivative
@@ -27,8 +27,6 @@ _WORTH_A_RAMP, _A_MOVE_IN_ITSELF = 1.2, 1.8
 # In periods at -150 degrees: how long a move is watched, and the time that it needs in all.
 _FIRST_HOLD, _HOLD, _TIME_FOR_A_MOVE = 0.7, 1.0, 1.5
 _MOST_MOVES, _MOST_MOVES_HOME = 10, 6
-# With more doubt than this, a step across home is worth its size.
-_MUCH_DOUBT = 0.3
 # Nothing but these tells how long a dead time the loop may have.
 _SILENCE_OF_DURATION, _SILENCE_IN_TI, _SILENCE_IN_SAMPLES = 0.1, 5.0, 60
 # Of the output's range: a move that any live plant answers.
@@ -52,7 +50,7 @@ class _Test:
         self._loop = MovingLoop(rig, baseline)
         self._learner = Learner(rig, baseline, goal, lambda: rig.loop.sample_time_s / 2)
         self._own_ti_s = rig.settings.ti_s
-        self._steps = 0
+        self._steps, self._has_just_crossed = 0, False
         # A load that comes with the step makes any plant look as if it had no dead time. The
         # baseline's length is the one yardstick that owes nothing to a model.
         self._least_first_hold_s = (rig.now_s - baseline.since_s) / 2
@@ -68,7 +66,8 @@ class _Test:
         if moves >= _MOST_MOVES or not self._has_time_for(1 + loop.is_home):
             return True
         # A step that ends at home has to be made anyway, and is one more check for free.
-        return is_settled(self.lesson, moves) and (loop.is_home or not loop.reaches_home(loop.kc))
+        can_end = loop.is_home or not loop.reaches_home(loop.kc)
+        return can_end and is_settled(self.lesson, moves, self._rig.loop)
 
     async def next_move(self) -> None:
         loop, kc = self._loop, await self._wanted_gain()
@@ -108,8 +107,9 @@ class _Test:
         home, widest = loop.step_home, loop.widest_step
         if max(abs(widest), abs(home)) < 0.5 * loop.room.least_step:
             raise no_room(loop.room, loop.rest)
-        is_in_much_doubt = self.lesson is None or self.lesson.doubt > _MUCH_DOUBT
-        goes_across = is_in_much_doubt and self._steps > 1 and self._has_time_for(2)
+        may_cross = self._steps > 1 and self._has_time_for(2) and not self._has_just_crossed
+        goes_across = may_cross and needs_a_wider_step(self.lesson, self._rig.loop)
+        self._has_just_crossed = goes_across and not loop.is_home
         return widest if loop.is_home or goes_across or abs(home) < 0.3 * abs(widest) else home
 
     async def _until_it_answers(self) -> None:

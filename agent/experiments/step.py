@@ -42,7 +42,10 @@ async def step_test(rig: Rig, baseline: Baseline, goal: Goal) -> Findings:
     await test.first_step()
     lesson = await test.step_back()
     for _ in range(_MOST_ROUNDS - 1):
-        if is_settled(lesson, test.learner.moves) or time_left_s(rig) < 6 * test.learner.period_s:
+        if (
+            is_settled(lesson, test.learner.moves, rig.loop)
+            or time_left_s(rig) < 6 * test.learner.period_s
+        ):
             break
         await test.step_out()
         lesson = await test.step_back()

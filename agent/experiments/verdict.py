@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
 from agent.experiments.causes import MOST_BAND, valve_stop, valve_warning
 from agent.experiments.findings import Findings
 from agent.experiments.learner import Lesson
@@ -23,7 +25,11 @@ _FORECAST_ERROR = (0.12, 0.35)
 _DOUBT = (0.09, 1.5)
 # Each further move buys less, so a long test asks for less.
 _USUAL_MOVES, _MORE_DOUBT_EACH_MOVE = 4, 0.015
-_MOST_MOVES_FOR_NEWS = 8
+_MOVES_FOR_TWO_SIZES, _MOST_MOVES_FOR_NEWS = 5, 8
+# Play of the first share of the output's range is common. Below the second share of the test's
+# moves, it only makes the settings slower.
+_ORDINARY_PLAY, _HARMLESS_PLAY = 0.01, 0.18
+_MUCH_DOUBT = 0.3
 _TELLING_DOUBT = 0.25
 _TELLING_ASYMMETRY, _MOST_ASYMMETRY = 1.15, 6.0
 # Of the output's range: less than this is not worth a word.
@@ -33,11 +39,23 @@ _TOO_FAST = 1.5
 _CLASSIC_OVERSHOOT = 0.3
 
 
-def is_settled(lesson: Lesson | None, moves: int) -> bool:
+def is_settled(lesson: Lesson | None, moves: int, loop: Loop) -> bool:
     most_doubt = _DOUBT[0] + _MORE_DOUBT_EACH_MOVE * max(moves - _USUAL_MOVES, 0)
     if lesson is None or (lesson.is_news and moves < _MOST_MOVES_FOR_NEWS):
         return False
+    if moves < _MOVES_FOR_TWO_SIZES and needs_a_wider_step(lesson, loop):
+        return False
     return _is_explained(lesson) and lesson.doubt < most_doubt
+
+
+def needs_a_wider_step(lesson: Lesson | None, loop: Loop) -> bool:
+    """In steps of one size, play in the valve passes for a lower gain, or an unstable pole."""
+    if lesson is None or lesson.doubt > _MUCH_DOUBT:
+        return True
+    identity = lesson.identity
+    play = min(identity.hidden_play, _ORDINARY_PLAY * loop.op_span)
+    is_unstable = identity.model.den[-1] < 0
+    return is_unstable or play > _HARMLESS_PLAY * float(np.ptp(identity.record.op))
 
 
 def findings_of(lesson: Lesson | None, loop: Loop) -> Findings:
@@ -71,7 +89,8 @@ def _is_explained(lesson: Lesson) -> bool:
 
 def _refusals(lesson: Lesson, loop: Loop) -> Iterator[Stop]:
     identity = lesson.identity
-    if (fault := _valve_fault(identity)) and fault.band >= MOST_BAND * loop.op_span:
+    fault = _valve_fault(identity)
+    if fault and (fault.band >= MOST_BAND * loop.op_span or not _is_explained(lesson)):
         yield valve_stop(fault)
     if identity.misfit > _MISFIT[1]:
         yield _disturbed(f"the best model misses PV by {identity.misfit:.0%} of its movement.")
@@ -95,8 +114,7 @@ def _refusals(lesson: Lesson, loop: Loop) -> Iterator[Stop]:
         yield Stop(
             Reason.SAMPLING_TOO_SLOW,
             "PV answers too fast for the samples to show the plant's lag and dead time.",
-            f"Try sample_time_s = {loop.sample_time_s / 5:.1g}, and have the block "
-            "scan as fast.",
+            f"Try sample_time_s = {loop.sample_time_s / 5:.1g}, and have the block scan as fast.",
         )
     if needs_derivative(identity.model, identity.period_s) and math.isinf(lesson.doubt):
         yield needs_derivative_action()

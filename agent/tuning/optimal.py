@@ -90,7 +90,9 @@ class Optimiser:
         lows = np.maximum.accumulate(np.append(0.0, leaves))
         highs = np.append(enters, _MOST_GAIN * self._usual_kc)
         least_kc, most_kc = self._ranges.kc[0], min(self._ranges.kc[1], most_kc)
-        for low, high in list(zip(lows[lows < highs], highs[lows < highs], strict=True))[:_MOST_STRETCHES]:
+        for low, high in list(zip(lows[lows < highs], highs[lows < highs], strict=True))[
+            :_MOST_STRETCHES
+        ]:
             is_stable = peak_sensitivity(self._plant, replace(unit, kc=(low + high) / 2)) < math.inf
             high = min(0.9999 * high, most_kc)
             low = max(1.0001 * low, _LEAST_GAIN * high, least_kc)

@@ -99,7 +99,9 @@ def gain_margin(settings):
     return control.stability_margins(control.frequency_response(plant * pi, omega))[0]
 
 
-@pytest.mark.parametrize(("kc", "ti_s", "seed"), [(2.0, 150.0, 1), (5.0, 100.0, 2), (12.0, 60.0, 3)])
+@pytest.mark.parametrize(
+    ("kc", "ti_s", "seed"), [(2.0, 150.0, 1), (5.0, 100.0, 2), (12.0, 60.0, 3)]
+)
 def test_auto_beats_the_overshoot_rule_at_a_gain_margin_above_2(kc, ti_s, seed):
     auto, rule = (tuned_by(method, kc, ti_s, seed) for method in ("auto", "overshoot"))
     assert auto.settings, auto.message

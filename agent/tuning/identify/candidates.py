@@ -14,7 +14,15 @@ from agent.tuning.identify.shapes import (
     is_beyond_control,
     richer_guesses,
 )
-from agent.tuning.identify.upsets import MOST_UPSETS, Kind, Upsets, inputs_of, neighbours, suspects
+from agent.tuning.identify.upsets import (
+    MOST_UPSETS,
+    Kind,
+    Upsets,
+    inputs_of,
+    neighbours,
+    size_of,
+    suspects,
+)
 from agent.tuning.model import Spectrum
 from agent.tuning.series import Array
 
@@ -22,6 +30,7 @@ from agent.tuning.series import Array
 # from many, and an unstable pole can stand in for a load, so chance alone gives them more.
 _PRICES = {Structure.PAIR: 3.0, Structure.ZERO: 4.0, Structure.UNSTABLE: 12.0}
 _PRICE_OF_UPSET = 14.0
+_AS_GOOD = 2.0
 _WORTH_A_CLOSER_LOOK = 0.5
 _MOST_WEIGHT = 8.0
 _MOST_CORRELATION = 0.9
@@ -62,6 +71,7 @@ class Search:
         self.record, self.descent = record, Descent(record)
         self._guesses = first_guesses(record)
         self._found: list[Candidate] = []
+        self._with_play: list[Candidate] = []
 
     def run(self, earlier: list[Start]) -> list[tuple[float, Candidate]]:
         """The sound fits, best first, each with how far its score falls short of the best."""
@@ -90,6 +100,15 @@ class Search:
         plain = best.cost / max(record.count - 6, 1)
         return plain * (1 + correlation) / (1 - correlation) + record.least_variance
 
+    def widest_play(self, best: Candidate) -> float:
+        """Of a valve that would explain the samples about as well, whatever its price."""
+        most_cost = best.cost + _AS_GOOD * self.variance(best)
+        fits = (each for each in self._with_play if each.cost < most_cost and each.is_sound)
+        return max(
+            (size_of(self.record, e.upsets[-1], e.weights[-2] / e.weights[0]) for e in fits),
+            default=0.0,
+        )
+
     def _correlation(self, fit: Candidate) -> float:
         errors, count = fit.errors[: self.record.count], self.record.count
         found = errors[1:] @ errors[:-1] / (fit.cost + count * self.record.least_variance)
@@ -116,6 +135,7 @@ class Search:
             # A large upset leaves that shape too wrong to start from.
             starts = self._best_guesses(stories, base)
         tried = self._descend(starts, _BRIEF)
+        self._with_play += [each for each in tried if each.upsets[-1].kind is Kind.BACKLASH]
         variance = self.variance(_least(tried))
         worthy = base.cost - _WORTH_A_CLOSER_LOOK * _PRICE_OF_UPSET * variance
         worthy = min(worthy, 1.5 * _least(tried).cost) if base.is_sound else math.inf

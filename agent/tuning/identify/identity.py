@@ -39,6 +39,8 @@ class Identity:
     """A load's size, a valve's band, or the gain above rest over that below."""
     may_be_the_valve: bool
     """Whether a fit with a faulty valve is the best, or comes near it."""
+    hidden_play: float
+    """The most play that the valve could have unnoticed, in output units."""
     fit: Candidate
     record: Record
 
@@ -70,6 +72,7 @@ def identify(record: Record, extra_delay_s: float, earlier: Identity | None) -> 
         noise_sd,
         {upset.kind: size_of(record, upset, float(weight)) for upset, weight in weights},
         any(each.is_of_the_valve for short, fit in ranked if short < _NEAR for each in fit.upsets),
+        0.0 if any(each.is_of_the_valve for each in best.upsets) else search.widest_play(best),
         best,
         record,
     )
