@@ -16,9 +16,8 @@ from agent.experiments.learner import Learner, Lesson
 from agent.experiments.moving_loop import MovingLoop
 from agent.experiments.rig import Rig, time_left_s, wait
 from agent.experiments.verdict import findings_of, is_settled, needs_a_wider_step, no_response
-from agent.tuning.calm_gain import gain_if_wild, next_test_gain
+from agent.tuning.calm_gain import gain_if_wild, is_undamped, next_test_gain
 from agent.tuning.identify.identity import Identity
-from agent.tuning.margins import needs_derivative
 from agent.tuning.robust import Goal
 from agent.tuning.rules import needs_derivative_action
 
@@ -149,7 +148,8 @@ class _Test:
         stretch = self._rig.trace.since(self._learner.moves_s[0])
         response = (stretch.pv - self._baseline.point.pv) / self._baseline.first_step
         tp_s = float(stretch.time_s[np.argmax(response)] - stretch.time_s[0])
-        if response.max() > _UNDAMPED_PEAK and needs_derivative(identity.model, 2 * tp_s):
+        is_wild = response.max() > _UNDAMPED_PEAK
+        if is_wild and await self._rig.compute(is_undamped, identity.model, 2 * tp_s):
             raise needs_derivative_action()
 
     async def _wanted_gain(self) -> float:

@@ -34,8 +34,6 @@ _TELLING_DOUBT = 0.25
 _TELLING_ASYMMETRY, _MOST_ASYMMETRY = 1.15, 6.0
 # Of the output's range: less than this is not worth a word.
 _TELLING_BAND, _TELLING_LOAD = 0.003, 0.01
-# In samples: the time for most of a response.
-_TOO_FAST = 1.5
 _CLASSIC_OVERSHOOT = 0.3
 
 
@@ -109,8 +107,8 @@ def _refusals(lesson: Lesson, loop: Loop) -> Iterator[Stop]:
             "Check the valve's characteristic and any split range, or tune with a smaller "
             "max_step, away from where the gain changes.",
         )
-    rise_s, is_in_doubt = _rise_s(identity.model), lesson.doubt > _DOUBT[1]
-    if rise_s < _TOO_FAST * loop.sample_time_s or (is_in_doubt and _is_coarse(identity)):
+    is_in_doubt = lesson.doubt > _DOUBT[1]
+    if is_in_doubt and _is_coarse(identity):
         yield Stop(
             Reason.SAMPLING_TOO_SLOW,
             "PV answers too fast for the samples to show the plant's lag and dead time.",
@@ -154,8 +152,8 @@ def _warnings(lesson: Lesson, loop: Loop) -> Iterator[str]:
         )
     if _is_coarse(identity):
         yield (
-            "The plant has too little dead time for these samples to show, so the scan and the "
-            "noise set the gain. --ms smooth or --detune 2 gives a calmer output."
+            "The plant has too little dead time for these samples to show, so the settings "
+            "allow for one sample of it. If the block scans faster, sample faster and tune again."
         )
 
 
@@ -175,9 +173,10 @@ def _features(lesson: Lesson) -> ModelFeatures:
     step, found = forecaster.step(kc0), identity.found.get
     return ModelFeatures(
         kc0,
-        step.overshoot,
+        # A plant that rings by itself can swing back to nothing, which is no final value.
+        min(step.overshoot, 1.0),
         step.tp_s,
-        step.b,
+        max(step.b, 0.01),
         identity.period_s,
         identity.misfit,
         lesson.forecast_error,
@@ -209,15 +208,10 @@ def _is_coarse(identity: Identity) -> bool:
     return identity.period_s < COARSE_PERIOD_IN_SAMPLES * identity.record.sample_s
 
 
-def _rise_s(model: Model) -> float:
-    """The delay and the lags together."""
-    return model.delay_s + model.den[-2] / model.den[-1] if model.den[-1] > 0 else math.inf
-
-
 def _disturbed(seen: str) -> Stop:
     return Stop(
         Reason.INCONSISTENT,
-        f"something else moves PV: {seen}",
+        f"a disturbance seems to move PV: {seen}",
         "Try again when the load is quiet, or with a larger max_step. If it is quiet, the plant is "
         "far from linear: try a smaller one, and check the valve.",
     )

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Sequence
 
-from agent.tuning.margins import peak_sensitivity
+from agent.tuning.margins import needs_derivative, peak_sensitivity
 from agent.tuning.model import Model
 from agent.tuning.optimal import Optimiser
-from agent.tuning.robust import Plants
+from agent.tuning.robust import Goal, Plants, reachable
 from agent.tuning.settings import Settings
 
-# The Ms to test at, and one that calls for less gain at once.
-_TEST_MS, _WILD_MS = 1.9, 3.5
+# The Ms to test at, and one that calls for less gain at once. Then one that no user wants.
+_TEST_MS, _WILD_MS, _HOPELESS_MS = 1.9, 3.5, 6.0
 # A model is believed only so far in one move.
 _LEAST_FACTOR, _MOST_FACTOR = 0.4, 3.0
 # A loop that is a little livelier than wanted is left so.
@@ -30,6 +30,14 @@ def gain_if_wild(kc: float, model: Model) -> float:
     if peak_sensitivity(model, Settings(kc, math.inf)) < _WILD_MS:
         return kc
     return min(max(_highest_calm_gain(Plants(model)) or kc, _LEAST_FACTOR * kc), kc)
+
+
+def is_undamped(model: Model, period_s: float) -> bool:
+    """At any gain. An unstable plant lags as much, but some PI holds it."""
+    if not needs_derivative(model, period_s):
+        return False
+    goal = reachable(Plants(model), Goal(_TEST_MS))
+    return goal is None or goal.ms > _HOPELESS_MS
 
 
 def _highest_calm_gain(plants: Plants) -> float | None:

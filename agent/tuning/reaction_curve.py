@@ -47,4 +47,6 @@ def reaction_curve(plant: Model) -> ReactionCurve:
 
 def step_response(plant: Model, duration_s: float, points: int = 256) -> tuple[Array, Array]:
     open_loop = LoadResponse(plant, duration_s, points)
-    return np.arange(points) * duration_s / points, open_loop.errors(0 * open_loop.s)
+    response = open_loop.errors(0 * open_loop.s)
+    # A response that never dies down wraps round as an offset.
+    return np.arange(points) * duration_s / points, response - response[0]

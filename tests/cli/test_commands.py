@@ -1,6 +1,7 @@
 """The commands that need no socket."""
 
 import json
+import re
 from contextlib import closing
 from pathlib import Path
 
@@ -140,6 +141,32 @@ def test_bench_reports_its_figures():
     assert (figures["runs"], figures["proposed"], figures["unstable"]) == (2, 2, 0)
 
 
+def test_bench_tuning_scores_each_method_and_draws_them():
+    methods = ["--method", "auto", "--method", "relay-zn"]
+    run = bumpless("bench", "tuning", "--random", 2, *methods, "--plot", "scores.svg", "--json")
+    figures = json.loads(run.stdout)["methods"]
+    assert (figures["auto"]["on_target"], figures["relay-zn"]["runs"]) == (2, 2)
+    assert "auto: 2 of 2 on target" in Path("scores.svg").read_text(encoding="utf-8")
+    assert bumpless("bench", "tuning", "--plot", "nowhere/scores.svg").exit_code == 2
+
+
+def test_simulate_shows_the_old_the_new_and_the_classic_rule_side_by_side():
+    shown = bumpless("simulate", PLANT).stdout
+    assert re.search(r"Predicted +Old +New +overshoot rule", shown) and "Method auto" in shown
+    assert re.search(r"Ms +1\.1\d +1\.60 +1\.\d\d", shown)
+
+
+@pytest.mark.parametrize(("typed", "ms"), [("Smooth", 1.3), ("normal", 1.6), ("1.85", 1.85)])
+def test_ms_is_a_word_or_a_number(typed, ms):
+    result = json.loads(bumpless("simulate", PLANT, "--ms", typed, "--json").stdout)
+    assert result["ms"] == ms == pytest.approx(result["predicted"]["new"]["ms"], abs=0.02)
+
+
+def test_an_ms_that_is_neither_is_refused():
+    run = bumpless("simulate", PLANT, "--ms", "1,6")
+    assert run.exit_code == 2 and "smooth, normal or fast" in run.stderr
+
+
 def test_a_fault_seed_gives_the_same_faults_again_and_logs_them():
     def faults(seed):
         log = bumpless("simulate", PLANT, "--fault-seed", seed, "--json").stderr.splitlines()
@@ -177,7 +204,9 @@ def test_the_chart_falls_back_to_ascii(tmp_path):
     ("options", "method", "feature", "native"),
     [
         (["--method", "Good-Gain"], "good-gain", "tou_s", None),
-        (["--controller", "pid"], "overshoot", "p_only", None),
+        (["--method", "overshoot", "--controller", "pid"], "overshoot", "p_only", None),
+        (["--controller", "pid"], "auto", "doubt", None),
+        (["--rule", "tau"], "step", "tau", None),
         (["--rule", "tyreus-luyben"], "relay", "ku", None),
         (["--controller", "ppi"], "kappa", "tau", "dead_time"),
         (["--rule", "kristiansson-lennartson"], "kappa", "kappa", "derivative_filter"),
@@ -199,7 +228,9 @@ def test_simulate_says_what_kappa_found():
 @pytest.mark.parametrize(
     ("args", "text"),
     [
-        (["simulate", PLANT, "--method", "relay", "--ms", 1.4], "Test with --method kappa"),
+        (["simulate", PLANT, "--method", "relay", "--ms", 1.4], "Test with --method auto"),
+        (["simulate", PLANT, "--ms", 5], "not between 1.1 and 3.0"),
+        (["tune", "site.toml", "TIC101", "--allow-high-ms"], "needs --apply"),
         (["tune", "site.toml", "TIC101", "--controller", "ppi"], "no dead_time tag"),
         (["tune", "site.toml", "TIC101", "--relay-run", "x"], "no relay or kappa test"),
         (

@@ -46,7 +46,7 @@ def test_rare_mixes_in_relay_and_kappa_tests(monkeypatch, seed):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("sweep", "method"), [(1, "relay"), (2, "overshoot")])
+@pytest.mark.parametrize(("sweep", "method"), [(1, "auto"), (6, "relay")])
 def test_a_crash_before_and_after_every_write(sweep, method):
     whole, *crashed = runs = runs_of(sweep * SWEEP_EVERY)
     assert whole.scenario.request.method == method

@@ -10,7 +10,6 @@ from agent.cli.bench.overshoot import Case, benchmark_cases, score
 from agent.cli.bench.random_plants import random_cases
 from agent.cli.bench.summary import summarise
 from agent.site.schema import Limits
-from agent.tuning.request import Request
 from tests.harness import heater, on_bench, plant_of, tuned
 
 
@@ -170,7 +169,7 @@ def test_a_load_that_comes_with_a_step_does_not_spoil_the_settings(tmp_path, pha
 
 def test_detuning(tmp_path):
     _, plain = tuned(tmp_path / "a")
-    _, detuned = on_bench(tmp_path / "b", lambda bench: bench.runner.tune(Request(detune=2)))
+    _, detuned = on_bench(tmp_path / "b", lambda bench: bench.tune(detune=2))
     assert detuned.settings.kc == pytest.approx(plain.settings.kc / 2)
 
 

@@ -74,7 +74,7 @@ def test_a_loop_in_manual_stays_there_wherever_its_setpoint_is(tmp_path):
 
 def test_other_methods_refuse_a_loop_in_manual_and_name_the_relay(tmp_path):
     bench, result = tuned_by(tmp_path, heater(controller={"mode": "manual"}), "good-gain")
-    assert result.reason == "not-in-auto" and "--method relay" in result.message
+    assert result.reason == "not-in-auto" and "--method step, relay" in result.message
     assert not bench.wire.writes
 
 
@@ -100,10 +100,10 @@ def test_a_plain_lag_has_no_limit_cycle_and_the_rule_that_is_named_works(tmp_pat
     assert result.settings.kc > 3 and true_ms(lag, result.settings) < 1.4
 
 
-def test_an_unstable_plant_is_stopped_short_of_its_limit_and_sent_to_overshoot(tmp_path):
+def test_an_unstable_plant_is_stopped_short_of_its_limit_and_sent_to_auto(tmp_path):
     unstable = plant_of([1.0], [5.0, -1.0], 1.0, 0.05, 2.5, 8.0, limits={"max_duration_s": 600})
     bench, result = tuned_by(tmp_path, unstable, "relay")
-    assert result.reason == "no-limit-cycle" and "--method overshoot" in result.message
+    assert result.reason == "no-limit-cycle" and "--method auto" in result.message
     bench.assert_as_found()
 
 

@@ -82,7 +82,7 @@ def test_and_the_method_that_is_named_for_it_works(tmp_path):
 def test_the_pd_test_gives_the_papers_pid(tmp_path, derivative_on):
     block, limits = {"derivative_on": derivative_on}, {"max_duration_s": 600}
     plant = plant_of(*PAPERS_PID_PLANT, controller=block, sensor={"noise": 0.02}, limits=limits)
-    bench, result = tuned_by(tmp_path, plant, controller="pid")
+    bench, result = tuned_by(tmp_path, plant, "overshoot", controller="pid")
     found, settings, c = result.features, result.settings, 1 + 1.67 / 5.49
     assert (found.td_s, found.tp_s) == pytest.approx((1.67, 2.26), rel=0.12)
     assert (settings.kc, settings.ti_s, settings.td_s) == pytest.approx(
@@ -101,7 +101,10 @@ def test_a_wrong_derivative_on_is_named(tmp_path, true, stated):
         *PAPERS_PID_PLANT, controller={"derivative_on": true}, sensor={"noise": 0.01}, limits=limits
     )
     bench, result = on_bench(
-        tmp_path, lambda bench: bench.tune(controller="pid"), plant, loop={"derivative_on": stated}
+        tmp_path,
+        lambda bench: bench.tune("overshoot", controller="pid"),
+        plant,
+        loop={"derivative_on": stated},
     )
     assert result.settings is None and f'derivative_on = "{true}"' in result.message
     bench.assert_as_found()
@@ -118,7 +121,7 @@ def test_a_wrong_derivative_on_is_named(tmp_path, true, stated):
     ids=["dead time", "noise", "range", "time"],
 )
 def test_pid_falls_back_to_pi_and_says_why(tmp_path, plant, why):
-    bench, result = tuned_by(tmp_path, plant, controller="pid")
+    bench, result = tuned_by(tmp_path, plant, "overshoot", controller="pid")
     assert result.settings == pi_settings(result.features), result.message
     assert result.warnings[0].startswith("These are PI settings") and why in result.warnings[0]
     assert not any(scan.derivative for scan in bench.plc.scans)
@@ -127,6 +130,6 @@ def test_pid_falls_back_to_pi_and_says_why(tmp_path, plant, why):
 def test_7_a_derivative_time_keeps_to_its_register(tmp_path):
     limits = {"derivative": [0, 1.0], "max_duration_s": 600}
     plant = plant_of(*PAPERS_PID_PLANT, sensor={"noise": 0.02}, limits=limits)
-    bench, result = tuned_by(tmp_path, plant, controller="pid")
+    bench, result = tuned_by(tmp_path, plant, "overshoot", controller="pid")
     assert 0 < result.settings.td_s <= 1 and 0 < max(s.derivative for s in bench.plc.scans) <= 1
     assert true_ms(plant, result.settings) < 1.9

@@ -5,7 +5,8 @@ from dataclasses import replace
 import pytest
 
 from agent.reasons import Stop
-from agent.tuning.design import Abilities, design
+from agent.tuning.abilities import Abilities
+from agent.tuning.design import design
 from agent.tuning.features import KappaFeatures
 from agent.tuning.margins import peak_sensitivity, ultimate_point
 from agent.tuning.model import Model
@@ -17,10 +18,13 @@ from tests.tuning.papers import MODELS
 @pytest.mark.parametrize(
     ("typed", "meant"),
     [
-        ({}, ("overshoot", "overshoot", "pi", None)),
-        ({"controller": "pid"}, ("overshoot", "overshoot", "pid", None)),
+        ({}, ("auto", "optimal", "pi", 1.6)),
+        ({"controller": "pid"}, ("auto", "optimal", "pid", 1.6)),
+        ({"rule": "overshoot"}, ("overshoot", "overshoot", "pi", None)),
+        ({"rule": "tau"}, ("step", "tau", "pi", 1.4)),
+        ({"method": "step"}, ("step", "optimal", "pi", 1.6)),
         ({"controller": "ppi"}, ("kappa", "kappa", "ppi", None)),
-        ({"ms": 2.0}, ("kappa", "kappa", "pi", 2.0)),
+        ({"ms": 1.75}, ("auto", "optimal", "pi", 1.75)),
         ({"method": "kappa"}, ("kappa", "kappa", "pi", 1.4)),
         ({"method": "relay"}, ("relay", "relay-tuner", "pi", None)),
         ({"rule": "tyreus-luyben"}, ("relay", "tyreus-luyben", "pi", None)),
@@ -37,12 +41,13 @@ def test_what_is_left_open_is_filled_in(typed, meant):
     ("typed", "text"),
     [
         ({"method": "relay", "rule": "kappa"}, "Test with --method kappa"),
-        ({"method": "overshoot", "ms": 1.4}, "Test with --method kappa"),
+        ({"method": "overshoot", "ms": 1.4}, "Test with --method auto"),
         ({"method": "relay", "controller": "ppi"}, "Test with --method kappa"),
         ({"rule": "good-gain", "controller": "pid"}, "good-gain gives only PI"),
         ({"controller": "ppi", "ms": 1.4}, "do not go together"),
-        ({"ms": 1.5}, "Use 1.2, 1.3, 1.4 or 2.0"),
-        ({"ms": float("nan")}, "Use 1.2, 1.3, 1.4 or 2.0"),
+        ({"method": "kappa", "ms": 1.5}, "Use 1.2, 1.3, 1.4 or 2.0"),
+        ({"ms": float("nan")}, "not between 1.1 and 3.0"),
+        ({"ms": 0.0}, "not between 1.1 and 3.0"),
     ],
 )
 def test_what_does_not_go_together_is_refused(typed, text):

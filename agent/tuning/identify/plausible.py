@@ -63,7 +63,7 @@ def gains_of(fit: Candidate, search: Search) -> list[float]:
 def _allowed_near(
     search: Search, fit: Candidate, omega: Array, budget: float, variance: float
 ) -> tuple[Array, Array, Array]:
-    """Shapes that add no more than `budget` to the fit's cost, each with its least and most gain."""
+    """Shapes that add at most `budget` to the fit's cost, each with its least and most gain."""
     inputs = search.inputs([fit.upsets])
     moves = _moves(search, fit, inputs, omega, variance) * math.sqrt(budget / variance)
     shapes = fit.shape + np.vstack([np.zeros(5), *(part * moves for part in _PARTS)])
