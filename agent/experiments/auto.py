@@ -7,14 +7,12 @@ waits for a rest, and the test ends as soon as the setpoint is home and the desi
 
 import math
 
-import numpy as np
-
 from agent.experiments.baseline import Baseline, no_room
 from agent.experiments.direction import check_direction
 from agent.experiments.findings import Findings
 from agent.experiments.learner import Learner, Lesson
 from agent.experiments.moving_loop import MovingLoop
-from agent.experiments.rig import Rig, time_left_s, wait
+from agent.experiments.rig import Rig, hold_delay_s, time_left_s, wait
 from agent.experiments.verdict import findings_of, is_settled, needs_a_wider_step, no_response
 from agent.tuning.calm_gain import gain_if_wild, is_undamped, next_test_gain
 from agent.tuning.identify.identity import Identity
@@ -30,7 +28,6 @@ _MOST_MOVES, _MOST_MOVES_HOME = 10, 6
 _SILENCE_OF_DURATION, _SILENCE_IN_TI, _SILENCE_IN_SAMPLES = 0.1, 5.0, 60
 # Of the output's range: a move that any live plant answers.
 _UNMISTAKABLE_MOVE = 0.1
-_UNDAMPED_PEAK = 1.8
 
 
 async def auto_test(rig: Rig, baseline: Baseline, goal: Goal) -> Findings:
@@ -47,7 +44,7 @@ class _Test:
         self.lesson: Lesson | None = None
         self._rig, self._baseline = rig, baseline
         self._loop = MovingLoop(rig, baseline)
-        self._learner = Learner(rig, baseline, goal, lambda: rig.loop.sample_time_s / 2)
+        self._learner = Learner(rig, baseline, goal, hold_delay_s)
         self._own_ti_s = rig.settings.ti_s
         self._steps, self._has_just_crossed = 0, False
         # A load that comes with the step makes any plant look as if it had no dead time. The
@@ -147,9 +144,7 @@ class _Test:
             return
         stretch = self._rig.trace.since(self._learner.moves_s[0])
         response = (stretch.pv - self._baseline.point.pv) / self._baseline.first_step
-        tp_s = float(stretch.time_s[np.argmax(response)] - stretch.time_s[0])
-        is_wild = response.max() > _UNDAMPED_PEAK
-        if is_wild and await self._rig.compute(is_undamped, identity.model, 2 * tp_s):
+        if is_undamped(identity.model, stretch.time_s, response):
             raise needs_derivative_action()
 
     async def _wanted_gain(self) -> float:

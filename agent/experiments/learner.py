@@ -34,15 +34,15 @@ class Lesson:
 
 class Learner:
     def __init__(
-        self, rig: Rig, baseline: Baseline, goal: Goal, extra_delay_s: Callable[[], float]
+        self, rig: Rig, baseline: Baseline, goal: Goal, extra_delay_s: Callable[[Rig], float]
     ) -> None:
         """`extra_delay_s` is what the controller lives with beyond the delay in the samples."""
         self.moves = 0
-        self._extra_delay_s = extra_delay_s
         self.identity: Identity | None = None
         self.moves_s: list[float] = []
         """When each move that the record holds was made."""
         self._rig, self._baseline, self._goal = rig, baseline, goal
+        self._extra_delay_s = extra_delay_s
         self._before_the_move: Identity | None = None
 
     @property
@@ -58,10 +58,10 @@ class Learner:
     def note_move(self, *, afresh: bool = False) -> None:
         """Call it just before. `afresh` drops a past in which PV did not answer."""
         if afresh:
-            self.moves, self.moves_s, self.identity = 0, [], None
+            self.moves, self.moves_s, self.identity, self._before_the_move = 0, [], None, None
         self.moves += 1
         self.moves_s.append(self._rig.now_s)
-        self._before_the_move = self.identity
+        self._before_the_move = self.identity or self._before_the_move
 
     def has_answered(self, way: float) -> bool:
         """Whether PV has clearly moved that way since the first move."""
@@ -117,7 +117,10 @@ class Learner:
         rig, first_s = self._rig, self.moves_s[0]
         before_s = max(LEAST_SAMPLES * rig.loop.sample_time_s, (rig.now_s - first_s) / 3)
         stretch = rig.trace.since(max(self._baseline.since_s, first_s - before_s))
-        self.identity = await rig.compute(self._identify, stretch, list(rig.trace.spikes))
+        time_s, op, pv = _with_the_kicks(stretch, rig.trace.spikes)
+        samples = time_s, rig.loop.action_sign * op, pv
+        record = await rig.compute(Record, *samples, first_s, self._baseline.pv)
+        self.identity = await rig.compute(identify, record, self._extra_delay_s(rig), self.identity)
 
     async def lesson(self) -> Lesson | None:
         return await self._rig.compute(self._lesson) if self.identity else None
@@ -136,13 +139,6 @@ class Learner:
             while len(self.moves_s) > 3 and self.moves_s[0] < since_s:
                 del self.moves_s[0]
 
-    def _identify(self, stretch: Stretch, kicks: list[tuple[float, float]]) -> Identity | None:
-        time_s, op, pv = _with_the_kicks(stretch, kicks)
-        record = Record(
-            time_s, self._rig.loop.action_sign * op, pv, self.moves_s[0], self._baseline.pv
-        )
-        return identify(record, self._extra_delay_s() + _unseen_hold_s(stretch), self.identity)
-
 
 def _with_the_kicks(stretch: Stretch, kicks: list[tuple[float, float]]) -> tuple[Array, ...]:
     """A spike is no PV, but the kick that the block gave the plant for it was real."""
@@ -154,12 +150,3 @@ def _with_the_kicks(stretch: Stretch, kicks: list[tuple[float, float]]) -> tuple
         np.insert(stretch.op, places, stretch.op[places - 1] + sizes),
         np.insert(stretch.pv, places, np.interp(at_s, stretch.time_s, stretch.pv)),
     )
-
-
-def _unseen_hold_s(stretch: Stretch) -> float:
-    """A block that scans more slowly than PV is read holds its output for longer than a sample."""
-    op_moves, pv_moves = (np.flatnonzero(np.diff(each)) for each in (stretch.op, stretch.pv))
-    if len(op_moves) < LEAST_SAMPLES // 3 or len(pv_moves) < 2:
-        return 0.0
-    op_s, pv_s = (float(np.median(np.diff(stretch.time_s[each]))) for each in (op_moves, pv_moves))
-    return max(op_s - pv_s, 0.0) / 2

@@ -16,6 +16,8 @@ from agent.tuning.settings import Settings
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
 
+_SAMPLES_FOR_A_SCAN, _MOVES_FOR_A_SCAN = 1000, 10
+
 
 @dataclass(frozen=True)
 class Stretch:
@@ -115,6 +117,16 @@ def switch_delay_s(rig: Rig) -> float:
     That is half a scan for the hold. But a faster block acts on a step a sample before it shows.
     """
     return rig.loop.sample_time_s * (1.0 if rig.scans_faster else 0.5)
+
+
+def hold_delay_s(rig: Rig) -> float:
+    """The same for a model of a loop in auto. A block may hold its output for several samples."""
+    recent = rig.trace.since(rig.now_s, at_least=_SAMPLES_FOR_A_SCAN)
+    op_s, pv_s = (np.diff(recent.time_s[1:][np.diff(each) != 0]) for each in (recent.op, recent.pv))
+    # Where PV is as stale as the output, the model's own delay already has the hold in it.
+    is_seen = min(len(op_s), len(pv_s)) >= _MOVES_FOR_A_SCAN
+    unseen_s = float(np.percentile(op_s, 10) - np.percentile(pv_s, 10)) if is_seen else 0.0
+    return (rig.loop.sample_time_s + max(unseen_s, 0.0)) / 2
 
 
 def time_left_s(rig: Rig) -> float:

@@ -24,14 +24,14 @@ _FIRST_OF_STEP = 0.1
 _GROWTH, _WORTH_GROWING = 3.0, 1.8
 # How far the output may go from rest: of its range, until PV has answered at all, and of its room.
 _REACH, _BLIND_REACH, _REACH_OF_ROOM = 0.3, 0.1, 0.85
-# As shares of how far PV may go: the aim, where a step is cut short, and where the test ends.
-_AIM, _ENOUGH, _RUNAWAY = 0.7, 0.8, 1.8
+# As shares of how far PV may go: the aim, a move that is no drift, and where the test ends.
+_AIM, _NO_DRIFT, _RUNAWAY = 0.7, 0.3, 1.8
 _REACH_OF_PV_ROOM = 0.5
 # Nothing but the allowed duration and the sample time tells how long a dead time the loop has.
 _WAIT_OF_DURATION, _WAIT_IN_SAMPLES, _WAIT_GROWTH = 0.02, (30, 300), 1.3
 _LAST_WAIT_OF_DURATION = 0.1
 # In periods at -150 degrees.
-_FIRST_HOLD, _HOLD, _SHORT_HOLD = 0.8, 1.2, 0.6
+_FIRST_HOLD, _HOLD, _SHORT_HOLD, _TIME_FOR_A_ROUND = 0.8, 1.2, 0.6, 4.0
 _WORTH_A_PUSH = 0.15
 _MOST_ROUNDS = 4
 
@@ -42,10 +42,8 @@ async def step_test(rig: Rig, baseline: Baseline, goal: Goal) -> Findings:
     await test.first_step()
     lesson = await test.step_back()
     for _ in range(_MOST_ROUNDS - 1):
-        if (
-            is_settled(lesson, test.learner.moves, rig.loop)
-            or time_left_s(rig) < 6 * test.learner.period_s
-        ):
+        has_time = time_left_s(rig) > _TIME_FOR_A_ROUND * test.learner.period_s
+        if is_settled(lesson, test.learner.moves, rig.loop) or not has_time:
             break
         await test.step_out()
         lesson = await test.step_back()
@@ -63,27 +61,31 @@ class _Test:
     """A level is the output's change from rest, signed as the change of PV that it should cause."""
 
     def __init__(self, rig: Rig, baseline: Baseline, goal: Goal) -> None:
-        self.learner = Learner(rig, baseline, goal, lambda: switch_delay_s(rig))
+        self.learner = Learner(rig, baseline, goal, switch_delay_s)
         self._rig, self._baseline, self._rest = rig, baseline, baseline.point
         self._way = max((1.0, -1.0), key=lambda way: (self._promise(way), self._pv_room(way)))
         self._size, self._hold = 0.0, _HOLD
+        # A young model can see a period far too short. The baseline's length owes nothing to one.
+        self._least_hold_s = rig.now_s - baseline.since_s
 
     async def first_step(self) -> None:
         loop = self._rig.loop
         first = _FIRST_OF_STEP * loop.limits.max_step * loop.op_span / loop.pv_span
-        if (
-            self._pv_reach < 0.5 * self._baseline.room.least_step
-            or self._op_reach(self._way) < first / 2
-        ):
-            raise no_room(self._baseline.room, self._rest)
+        room = self._baseline.room
+        if self._pv_reach < room.least_step / 2 or self._op_reach(self._way) < first / 2:
+            raise no_room(room, self._rest)
         await self._step_to(first)
         await self._until_it_answers()
-        await self.learner.watch(_FIRST_HOLD, until=self._has_gone_far_enough)
+        await self.learner.watch(
+            _FIRST_HOLD, at_least_s=self._least_hold_s, until=self._has_gone_far_enough
+        )
         while not self._has_gone_far_enough() and self.learner.moves < _MOST_ROUNDS:
             if (size := self._wanted_size()) < _WORTH_GROWING * self._size:
                 return
             await self._step_to(size)
-            await self.learner.watch(_HOLD, until=self._has_gone_far_enough)
+            await self.learner.watch(
+                _HOLD, at_least_s=self._least_hold_s, until=self._has_gone_far_enough
+            )
 
     async def step_out(self) -> None:
         """A slow plant has room for more of a step if it is held for less."""
@@ -93,7 +95,6 @@ class _Test:
 
     async def step_back(self) -> Lesson | None:
         rig, learner = self._rig, self.learner
-        self._check_for_a_runaway()
         push = min(self._push_home(), _GROWTH * self._size, self._op_reach(-self._way))
         learner.note_move()
         is_pushed = push > _WORTH_A_PUSH * self._size
@@ -105,9 +106,8 @@ class _Test:
                 await rig.next_sample()
         rig.announce(f"Open-loop step: output back to {self._rest.op:.4g}")
         await self._set(0.0)
-        await learner.watch(
-            learner.since_move_s / learner.period_s + (_SHORT_HOLD if is_pushed else _HOLD)
-        )
+        so_far = learner.since_move_s / learner.period_s
+        await learner.watch(so_far + (_SHORT_HOLD if is_pushed else _HOLD))
         self._check_for_a_runaway()
         return await learner.lesson()
 
@@ -134,7 +134,11 @@ class _Test:
         return min(of_pv, self._op_reach(way) / (_BLIND_REACH * loop.op_span), 1.0)
 
     def _has_gone_far_enough(self) -> bool:
-        return abs(self._moved) > _ENOUGH * self._pv_reach
+        """PV goes on for about a quarter of a period after the output has turned."""
+        rig, learner = self._rig, self.learner
+        recent = rig.trace.since(rig.now_s - min(learner.period_s / 4, learner.since_move_s), 3)
+        to_come = max(self._moved - self._way * (float(recent.pv[:3].mean()) - self._rest.pv), 0.0)
+        return abs(self._moved) + to_come > self._pv_reach
 
     async def _step_to(self, size: float, *, afresh: bool = False) -> None:
         self._size = min(size, self._op_reach(self._way))
@@ -152,26 +156,22 @@ class _Test:
         learner, loop = self.learner, self._rig.loop
         least_s, most_s = (count * loop.sample_time_s for count in _WAIT_IN_SAMPLES)
         wait_s = min(max(_WAIT_OF_DURATION * loop.limits.max_duration_s, least_s), most_s)
+        last_wait_s = _LAST_WAIT_OF_DURATION * loop.limits.max_duration_s
         widest = min(_BLIND_REACH * loop.op_span, self._op_reach(self._way))
         while not learner.has_answered(self._way):
             await learner.pause()
-            is_overdue = learner.since_move_s > wait_s
-            is_contrary = learner.has_answered(-self._way)
-            # An inverse response has turned by the second wait, and is never as deep as the step.
-            if is_contrary and (learner.since_move_s > 2 * wait_s or self._has_gone_far_enough()):
+            is_overdue, is_contrary = (
+                learner.since_move_s > wait_s,
+                learner.has_answered(-self._way),
+            )
+            # An inverse response has turned within a wait, and is never as deep as the step.
+            if is_contrary and -self._moved > self._pv_reach * (_NO_DRIFT if is_overdue else 1.0):
                 raise _wrong_way(loop)
-            if is_overdue and not is_contrary and self._size < 0.99 * widest:
+            if is_overdue and self._size < 0.99 * widest:
                 await self._step_to(min(2 * self._size, widest), afresh=True)
                 wait_s *= _WAIT_GROWTH
-            elif (
-                is_overdue
-                and learner.since_move_s > _LAST_WAIT_OF_DURATION * loop.limits.max_duration_s
-            ):
-                raise (
-                    _wrong_way(loop)
-                    if is_contrary
-                    else no_response(self._size, learner.since_move_s)
-                )
+            elif is_overdue and learner.since_move_s > last_wait_s:
+                raise no_response(self._size, learner.since_move_s)
 
     def _wanted_size(self) -> float:
         """It takes PV to the aim on the strongest model, if held, and for one delay more."""

@@ -29,6 +29,7 @@ _MOVES_FOR_TWO_SIZES, _MOST_MOVES_FOR_NEWS = 5, 8
 # Play of the first share of the output's range is common. Below the second share of the test's
 # moves, it only makes the settings slower.
 _ORDINARY_PLAY, _HARMLESS_PLAY = 0.01, 0.18
+_MOST_BAND_OF_MOVES = 0.65
 _MUCH_DOUBT = 0.3
 _TELLING_DOUBT = 0.25
 _TELLING_ASYMMETRY, _MOST_ASYMMETRY = 1.15, 6.0
@@ -82,7 +83,10 @@ def no_response(move: float, waited_s: float) -> Stop:
 
 
 def _is_explained(lesson: Lesson) -> bool:
-    return lesson.identity.misfit < _MISFIT[0] and lesson.forecast_error < _FORECAST_ERROR[0]
+    identity, fault = lesson.identity, _valve_fault(lesson.identity)
+    if fault and fault.band > _MOST_BAND_OF_MOVES * float(np.ptp(identity.record.op)):
+        return False  # The valve hardly moved, so any gain would do.
+    return identity.misfit < _MISFIT[0] and lesson.forecast_error < _FORECAST_ERROR[0]
 
 
 def _refusals(lesson: Lesson, loop: Loop) -> Iterator[Stop]:

@@ -3,18 +3,23 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from agent.tuning.margins import needs_derivative, peak_sensitivity
 from agent.tuning.model import Model
 from agent.tuning.optimal import Optimiser
-from agent.tuning.robust import Goal, Plants, reachable
+from agent.tuning.robust import Plants
+from agent.tuning.series import Array
 from agent.tuning.settings import Settings
 
-# The Ms to test at, and one that calls for less gain at once. Then one that no user wants.
-_TEST_MS, _WILD_MS, _HOPELESS_MS = 1.9, 3.5, 6.0
+# The Ms to test at, and one that calls for less gain at once.
+_TEST_MS, _WILD_MS = 1.9, 3.5
 # A model is believed only so far in one move.
 _LEAST_FACTOR, _MOST_FACTOR = 0.4, 3.0
 # A loop that is a little livelier than wanted is left so.
 _ALLOWANCE = 1.25
+# Of the step: the trough and the peak of a response that does not die down.
+_UNDAMPED = (0.3, 1.8)
 
 
 def next_test_gain(kc: float, model: Model, rivals: Sequence[Model]) -> float:
@@ -32,12 +37,11 @@ def gain_if_wild(kc: float, model: Model) -> float:
     return min(max(_highest_calm_gain(Plants(model)) or kc, _LEAST_FACTOR * kc), kc)
 
 
-def is_undamped(model: Model, period_s: float) -> bool:
-    """At any gain. An unstable plant lags as much, but some PI holds it."""
-    if not needs_derivative(model, period_s):
-        return False
-    goal = reachable(Plants(model), Goal(_TEST_MS))
-    return goal is None or goal.ms > _HOPELESS_MS
+def is_undamped(model: Model, time_s: Array, response: Array) -> bool:
+    """At any gain. An unstable plant peaks as high and lags as much, but does not swing back."""
+    top = int(np.argmax(response))
+    swings_back = response[top] > _UNDAMPED[1] and response[top:].min() < _UNDAMPED[0]
+    return bool(swings_back) and needs_derivative(model, 2 * float(time_s[top] - time_s[0]))
 
 
 def _highest_calm_gain(plants: Plants) -> float | None:

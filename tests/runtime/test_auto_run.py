@@ -41,7 +41,9 @@ def test_plants_of_other_shapes_gains_and_scans():
     assert sum(each.is_on_target for each in scores_of(random_cases(15, 0.1, seed=7))) >= 14
 
 
-@pytest.mark.parametrize(("first", "trouble"), enumerate(["load", "backlash", "drift", "stiction"]))
+@pytest.mark.parametrize(
+    ("first", "trouble"), [(0, "load"), (1, "backlash"), (2, "drift"), (3, "stiction")]
+)
 def test_no_trouble_gives_settings_that_ring(first, trouble):
     cases = list(benchmark_cases(0.1, seed=7))[5 * first :: 19][:10]
     scores = scores_of(with_trouble(case, trouble) for case in cases)

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from agent.tuning.identify.candidates import Candidate, Search, Start
-from agent.tuning.identify.plausible import gains_of, plausible_models
+from agent.tuning.identify.candidate import Candidate
+from agent.tuning.identify.plausible import plausible_models
 from agent.tuning.identify.record import Record
+from agent.tuning.identify.search import Search, Start
 from agent.tuning.identify.shapes import as_model
-from agent.tuning.identify.upsets import Kind, size_of
+from agent.tuning.identify.upsets import Kind
 from agent.tuning.margins import response_period_s
 from agent.tuning.model import Model
 from agent.tuning.series import Array
@@ -51,7 +52,7 @@ def identify(record: Record, extra_delay_s: float, earlier: Identity | None) -> 
     if not (ranked := search.run([_start_from(earlier, record)] if earlier else [])):
         return None
     best = ranked[0][1]
-    strong, *weak = gains_of(best, search)
+    strong, *weak = best.gains(record)
     model = as_model(best.shape, strong, record.step_s).delayed(extra_delay_s)
     period_s = max(response_period_s(model), _LEAST_PERIOD_IN_STEPS * record.step_s)
     plausible = [each.delayed(extra_delay_s) for each in plausible_models(search, ranked, period_s)]
@@ -62,7 +63,6 @@ def identify(record: Record, extra_delay_s: float, earlier: Identity | None) -> 
         plausible.append(floor)
     errors = best.errors[: record.count]
     noise_sd = _white_noise_sd(record, errors)
-    weights = zip(best.upsets, best.weights[1::2] / best.weights[0], strict=False)
     return Identity(
         model,
         tuple(plausible),
@@ -70,9 +70,9 @@ def identify(record: Record, extra_delay_s: float, earlier: Identity | None) -> 
         period_s,
         _beyond_noise(record, errors, noise_sd) / record.pv_range,
         noise_sd,
-        {upset.kind: size_of(record, upset, float(weight)) for upset, weight in weights},
-        any(each.is_of_the_valve for short, fit in ranked if short < _NEAR for each in fit.upsets),
-        0.0 if any(each.is_of_the_valve for each in best.upsets) else search.widest_play(best),
+        best.sizes(record),
+        any(fit.blames_the_valve for shortfall, fit in ranked if shortfall < _NEAR),
+        0.0 if best.blames_the_valve else search.widest_play(best),
         best,
         record,
     )
@@ -97,9 +97,8 @@ def forecast_error(earlier: Identity, now: Identity) -> float:
     if is_new.sum() < 2:
         return math.inf
     beyond = max(float(errors @ errors) - now.fit.cost, 0.0) / is_new.sum()
-    return math.sqrt(beyond) / max(
-        float(np.ptp((record.pv - now.fit.errors[: record.count])[is_new])), 1e-12
-    )
+    fitted_pv = record.pv - now.fit.errors[: record.count]
+    return math.sqrt(beyond) / max(float(np.ptp(fitted_pv[is_new])), 1e-12)
 
 
 def is_news(earlier: Identity, now: Identity) -> bool:

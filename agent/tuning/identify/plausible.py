@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from agent.tuning.identify.candidates import Candidate, Search
+from agent.tuning.identify.candidate import Candidate
+from agent.tuning.identify.search import Search
 from agent.tuning.identify.shapes import as_model, bounds_of, log_response, sizes_of, within
-from agent.tuning.identify.upsets import Kind, size_of
 from agent.tuning.model import Model, Spectrum
 from agent.tuning.series import Array
 
@@ -51,15 +51,6 @@ def plausible_models(
     return [as_model(shapes[row], gain, step_s) for row, gain in edges]
 
 
-def gains_of(fit: Candidate, search: Search) -> list[float]:
-    """The stronger way first, where the plant has two."""
-    gain = float(fit.weights[0])
-    for upset, weight in zip(fit.upsets, fit.weights[1::2] / gain, strict=False):
-        if upset.kind is Kind.ASYMMETRY:
-            return sorted((gain, gain / size_of(search.record, upset, weight)), reverse=True)
-    return [gain]
-
-
 def _allowed_near(
     search: Search, fit: Candidate, omega: Array, budget: float, variance: float
 ) -> tuple[Array, Array, Array]:
@@ -73,7 +64,7 @@ def _allowed_near(
     gains = solved.weights[:, 0]
     leeway = np.sqrt(np.maximum(left, 0.0) * solved.gain_variances())
     is_allowed = (left >= -0.1 * budget) & (gains > 0)
-    stronger = gains_of(fit, search)[0] / fit.weights[0]
+    stronger = fit.gains(search.record)[0] / fit.weights[0]
     least, most = np.maximum(gains - leeway, 0.1 * gains), gains + leeway
     return solved.shapes[is_allowed], stronger * least[is_allowed], stronger * most[is_allowed]
 

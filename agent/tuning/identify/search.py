@@ -1,17 +1,16 @@
 """Searches the structures and the upsets, and scores each fit by what it explains and costs."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
+from agent.tuning.identify.candidate import PRICE_OF_UPSET, Candidate
 from agent.tuning.identify.descent import Descent, Solved
 from agent.tuning.identify.record import Record
 from agent.tuning.identify.shapes import (
     Structure,
     bounds_of,
     first_guesses,
-    is_beyond_control,
     richer_guesses,
 )
 from agent.tuning.identify.upsets import (
@@ -20,48 +19,19 @@ from agent.tuning.identify.upsets import (
     Upsets,
     inputs_of,
     neighbours,
-    size_of,
     suspects,
 )
 from agent.tuning.model import Spectrum
 from agent.tuning.series import Array
 
-# In variances of the noise: what a fit must gain to be worth each of these. An upset was picked
-# from many, and an unstable pole can stand in for a load, so chance alone gives them more.
-_PRICES = {Structure.PAIR: 3.0, Structure.ZERO: 4.0, Structure.UNSTABLE: 12.0}
-_PRICE_OF_UPSET = 14.0
-_AS_GOOD = 2.0
-_WORTH_A_CLOSER_LOOK = 0.5
-_MOST_WEIGHT = 8.0
-_MOST_CORRELATION = 0.9
+# In variances of the noise.
+_AS_GOOD, _WORTH_A_CLOSER_LOOK = 2.0, PRICE_OF_UPSET / 2
+# At most so many kinds of upset are followed up, and none with this many times the best one's cost.
+_MOST_LEADS, _FAR_BEHIND = 3, 1.5
+# Between neighbouring errors.
+_WHITE, _MOST_CORRELATION = 0.2, 0.9
+# Rounds of descent.
 _FULL, _BRIEF = 14, 3
-
-
-@dataclass(frozen=True)
-class Candidate:
-    structure: Structure
-    upsets: Upsets
-    shape: Array
-    weights: Array
-    errors: Array
-
-    @property
-    def cost(self) -> float:
-        return float(self.errors @ self.errors)
-
-    @property
-    def price(self) -> float:
-        parts = sum(price for part, price in _PRICES.items() if part in self.structure)
-        return parts + _PRICE_OF_UPSET * len(self.upsets)
-
-    @property
-    def is_sound(self) -> bool:
-        """The gain is positive, and no upset's weight dwarfs it."""
-        has_gain = _MOST_WEIGHT * self.weights[0] > np.abs(self.weights).max()
-        valves = [1 + 2 * index for index, each in enumerate(self.upsets) if each.is_of_the_valve]
-        has_a_band = (np.abs(self.weights[valves]) < _MOST_WEIGHT / 2 * self.weights[0]).all()
-        return bool(has_gain and has_a_band) and not is_beyond_control(self.shape)
-
 
 Start = tuple[Structure, Upsets, Array]
 
@@ -79,14 +49,10 @@ class Search:
         known: Upsets = ()
         for _ in range(MOST_UPSETS):
             self._add_an_upset(known)
-            ranked = self._ranked()
-            if (
-                not ranked
-                or len(ranked[0][1].upsets) != len(known) + 1
-                or self._is_white(ranked[0][1])
-            ):
+            best = next((fit for _, fit in self._ranked()), None)
+            if best is None or len(best.upsets) != len(known) + 1 or self._is_white(best):
                 break
-            known = ranked[0][1].upsets
+            known = best.upsets
         return self._ranked()
 
     def inputs(self, stories: list[Upsets]) -> Spectrum:
@@ -104,10 +70,7 @@ class Search:
         """Of a valve that would explain the samples about as well, whatever its price."""
         most_cost = best.cost + _AS_GOOD * self.variance(best)
         fits = (each for each in self._with_play if each.cost < most_cost and each.is_sound)
-        return max(
-            (size_of(self.record, e.upsets[-1], e.weights[-2] / e.weights[0]) for e in fits),
-            default=0.0,
-        )
+        return max((each.sizes(self.record)[Kind.BACKLASH] for each in fits), default=0.0)
 
     def _correlation(self, fit: Candidate) -> float:
         errors, count = fit.errors[: self.record.count], self.record.count
@@ -115,7 +78,7 @@ class Search:
         return min(max(float(found) - 0.5 / math.sqrt(count), 0.0), _MOST_CORRELATION)
 
     def _is_white(self, fit: Candidate) -> bool:
-        return self._correlation(fit) < 0.2
+        return self._correlation(fit) < _WHITE
 
     def _ranked(self) -> list[tuple[float, Candidate]]:
         if not (sound := [each for each in self._found if each.is_sound]):
@@ -137,11 +100,11 @@ class Search:
         tried = self._descend(starts, _BRIEF)
         self._with_play += [each for each in tried if each.upsets[-1].kind is Kind.BACKLASH]
         variance = self.variance(_least(tried))
-        worthy = base.cost - _WORTH_A_CLOSER_LOOK * _PRICE_OF_UPSET * variance
-        worthy = min(worthy, 1.5 * _least(tried).cost) if base.is_sound else math.inf
+        worthy = base.cost - _WORTH_A_CLOSER_LOOK * variance
+        worthy = min(worthy, _FAR_BEHIND * _least(tried).cost) if base.is_sound else math.inf
         kinds = ([each for each in tried if each.upsets[-1].kind is kind] for kind in Kind)
         leads = [lead for kind in kinds if kind and (lead := _least(kind)).cost < worthy]
-        if leads := sorted(leads, key=lambda lead: lead.cost)[:3]:
+        if leads := sorted(leads, key=lambda lead: lead.cost)[:_MOST_LEADS]:
             leads = self._refined(self._refined(leads, 0.8), 0.25)
             plain = self._descend([(Structure.PLAIN, e.upsets, e.shape) for e in leads], _FULL)
             self._found += leads + self._all_structures(plain, [])
