@@ -13,7 +13,8 @@ from agent.experiments.findings import Findings
 from agent.experiments.learner import Learner, Lesson
 from agent.experiments.moving_loop import MovingLoop
 from agent.experiments.rig import Rig, hold_delay_s, time_left_s, wait
-from agent.experiments.verdict import findings_of, is_settled, needs_a_wider_step, no_response
+from agent.experiments.settled import is_settled, needs_a_wider_step
+from agent.experiments.verdict import findings_of, no_response
 from agent.tuning.calm_gain import gain_if_wild, is_undamped, next_test_gain
 from agent.tuning.identify.identity import Identity
 from agent.tuning.robust import Goal

@@ -12,7 +12,8 @@ from agent.experiments.baseline import Baseline, no_room
 from agent.experiments.findings import Findings
 from agent.experiments.learner import Learner, Lesson
 from agent.experiments.rig import Rig, switch_delay_s, time_left_s
-from agent.experiments.verdict import findings_of, is_settled, no_response
+from agent.experiments.settled import is_settled
+from agent.experiments.verdict import findings_of, no_response
 from agent.reasons import Reason, Stop
 from agent.site.schema import Loop
 from agent.tuning.features import StepFeatures

@@ -3,58 +3,27 @@
 import math
 from collections.abc import Iterator
 
-import numpy as np
-
 from agent.experiments.causes import MOST_BAND, valve_stop, valve_warning
 from agent.experiments.findings import Findings
 from agent.experiments.learner import Lesson
+from agent.experiments.settled import is_explained
 from agent.reasons import Reason, Stop
 from agent.site.schema import Loop
 from agent.tuning.features import ModelFeatures
 from agent.tuning.forecast import Forecaster
-from agent.tuning.identify.identity import COARSE_PERIOD_IN_SAMPLES, Identity
-from agent.tuning.identify.upsets import OF_THE_VALVE, Kind
+from agent.tuning.identify.identity import Identity
+from agent.tuning.identify.upsets import Kind
 from agent.tuning.margins import needs_derivative
 from agent.tuning.model import Model
 from agent.tuning.rules import needs_derivative_action
-from agent.tuning.valve import ValveFault
 
-# Each pair is what settles a test, and what is still worth cautious settings.
-_MISFIT = (0.025, 0.06)
-_FORECAST_ERROR = (0.12, 0.35)
-_DOUBT = (0.09, 1.5)
-# Each further move buys less, so a long test asks for less.
-_USUAL_MOVES, _MORE_DOUBT_EACH_MOVE = 4, 0.015
-_MOVES_FOR_TWO_SIZES, _MOST_MOVES_FOR_NEWS = 5, 8
-# Play of the first share of the output's range is common. Below the second share of the test's
-# moves, it only makes the settings slower.
-_ORDINARY_PLAY, _HARMLESS_PLAY = 0.01, 0.18
-_MOST_BAND_OF_MOVES = 0.65
-_MUCH_DOUBT = 0.3
+# What is still worth cautious settings.
+_MOST_MISFIT, _MOST_FORECAST_ERROR, _MOST_DOUBT = 0.06, 0.35, 1.5
 _TELLING_DOUBT = 0.25
 _TELLING_ASYMMETRY, _MOST_ASYMMETRY = 1.15, 6.0
 # Of the output's range: less than this is not worth a word.
 _TELLING_BAND, _TELLING_LOAD = 0.003, 0.01
 _CLASSIC_OVERSHOOT = 0.3
-
-
-def is_settled(lesson: Lesson | None, moves: int, loop: Loop) -> bool:
-    most_doubt = _DOUBT[0] + _MORE_DOUBT_EACH_MOVE * max(moves - _USUAL_MOVES, 0)
-    if lesson is None or (lesson.is_news and moves < _MOST_MOVES_FOR_NEWS):
-        return False
-    if moves < _MOVES_FOR_TWO_SIZES and needs_a_wider_step(lesson, loop):
-        return False
-    return _is_explained(lesson) and lesson.doubt < most_doubt
-
-
-def needs_a_wider_step(lesson: Lesson | None, loop: Loop) -> bool:
-    """In steps of one size, play in the valve passes for a lower gain, or an unstable pole."""
-    if lesson is None or lesson.doubt > _MUCH_DOUBT:
-        return True
-    identity = lesson.identity
-    play = min(identity.hidden_play, _ORDINARY_PLAY * loop.op_span)
-    is_unstable = identity.model.den[-1] < 0
-    return is_unstable or play > _HARMLESS_PLAY * float(np.ptp(identity.record.op))
 
 
 def findings_of(lesson: Lesson | None, loop: Loop) -> Findings:
@@ -68,7 +37,7 @@ def findings_of(lesson: Lesson | None, loop: Loop) -> Findings:
         identity.model,
         is_trusted=True,
         warnings=tuple(_warnings(lesson, loop)),
-        is_explained=_is_explained(lesson),
+        is_explained=is_explained(lesson),
         rivals=(*identity.plausible, *_for_what_is_unexplained(lesson)),
         noise_sd=identity.noise_sd,
     )
@@ -82,19 +51,12 @@ def no_response(move: float, waited_s: float) -> Stop:
     )
 
 
-def _is_explained(lesson: Lesson) -> bool:
-    identity, fault = lesson.identity, _valve_fault(lesson.identity)
-    if fault and fault.band > _MOST_BAND_OF_MOVES * float(np.ptp(identity.record.op)):
-        return False  # The valve hardly moved, so any gain would do.
-    return identity.misfit < _MISFIT[0] and lesson.forecast_error < _FORECAST_ERROR[0]
-
-
 def _refusals(lesson: Lesson, loop: Loop) -> Iterator[Stop]:
     identity = lesson.identity
-    fault = _valve_fault(identity)
-    if fault and (fault.band >= MOST_BAND * loop.op_span or not _is_explained(lesson)):
+    fault = identity.valve_fault
+    if fault and (fault.band >= MOST_BAND * loop.op_span or not is_explained(lesson)):
         yield valve_stop(fault)
-    if identity.misfit > _MISFIT[1]:
+    if identity.misfit > _MOST_MISFIT:
         yield _disturbed(f"the best model misses PV by {identity.misfit:.0%} of its movement.")
     if math.isinf(lesson.forecast_error):
         yield Stop(
@@ -102,7 +64,7 @@ def _refusals(lesson: Lesson, loop: Loop) -> Iterator[Stop]:
             "max_duration_s left no time for a step to check the model on.",
             f"Try max_duration_s = {3 * loop.limits.max_duration_s:g}.",
         )
-    if lesson.forecast_error > _FORECAST_ERROR[1]:
+    if lesson.forecast_error > _MOST_FORECAST_ERROR:
         yield _disturbed(f"the model missed the last step by {lesson.forecast_error:.0%}.")
     if _imbalance(identity) > _MOST_ASYMMETRY:
         yield Stop(
@@ -111,8 +73,8 @@ def _refusals(lesson: Lesson, loop: Loop) -> Iterator[Stop]:
             "Check the valve's characteristic and any split range, or tune with a smaller "
             "max_step, away from where the gain changes.",
         )
-    is_in_doubt = lesson.doubt > _DOUBT[1]
-    if is_in_doubt and _is_coarse(identity):
+    is_in_doubt = lesson.doubt > _MOST_DOUBT
+    if is_in_doubt and identity.is_coarse:
         yield Stop(
             Reason.SAMPLING_TOO_SLOW,
             "PV answers too fast for the samples to show the plant's lag and dead time.",
@@ -131,7 +93,7 @@ def _refusals(lesson: Lesson, loop: Loop) -> Iterator[Stop]:
 
 def _warnings(lesson: Lesson, loop: Loop) -> Iterator[str]:
     identity = lesson.identity
-    if not _is_explained(lesson):
+    if not is_explained(lesson):
         yield (
             f"The model misses PV by {identity.misfit:.1%}, and missed the last step by "
             f"{lesson.forecast_error:.0%}: the load wanders, or the plant is not linear. The "
@@ -142,7 +104,7 @@ def _warnings(lesson: Lesson, loop: Loop) -> Iterator[str]:
             "The response was small beside the noise, so the settings are cautious. A larger "
             "max_step would help."
         )
-    if (fault := _valve_fault(identity)) and fault.band > _TELLING_BAND * loop.op_span:
+    if (fault := identity.valve_fault) and fault.band > _TELLING_BAND * loop.op_span:
         yield valve_warning(fault)
     if abs(load := identity.found.get(Kind.LOAD, 0.0)) > _TELLING_LOAD * loop.op_span:
         yield (
@@ -154,7 +116,7 @@ def _warnings(lesson: Lesson, loop: Loop) -> Iterator[str]:
             f"The plant is asymmetric: {_asymmetry(identity)}. The settings are safe both ways, "
             "and so are slower on the weaker."
         )
-    if _is_coarse(identity):
+    if identity.is_coarse:
         yield (
             "The plant has too little dead time for these samples to show, so the settings "
             "allow for one sample of it. If the block scans faster, sample faster and tune again."
@@ -163,7 +125,7 @@ def _warnings(lesson: Lesson, loop: Loop) -> Iterator[str]:
 
 def _for_what_is_unexplained(lesson: Lesson) -> list[Model]:
     """The covariance knows only of noise. A model that missed may be off by as much again."""
-    if _is_explained(lesson):
+    if is_explained(lesson):
         return []
     model, error = lesson.identity.model, lesson.forecast_error + 2 * lesson.identity.misfit
     return [model.scaled(1 + error).delayed(error * lesson.identity.period_s / 8)]
@@ -189,13 +151,6 @@ def _features(lesson: Lesson) -> ModelFeatures:
     )
 
 
-def _valve_fault(identity: Identity) -> ValveFault | None:
-    faults = (
-        ValveFault(OF_THE_VALVE[k], band) for k, band in identity.found.items() if k in OF_THE_VALVE
-    )
-    return next(faults, None)
-
-
 def _imbalance(identity: Identity) -> float:
     asymmetry = identity.found.get(Kind.ASYMMETRY, 1.0)
     return max(asymmetry, 1 / asymmetry)
@@ -206,10 +161,6 @@ def _asymmetry(identity: Identity) -> str:
     return (
         f"the output drives PV {ways[0]} {_imbalance(identity):.1f} times as strongly as {ways[1]}"
     )
-
-
-def _is_coarse(identity: Identity) -> bool:
-    return identity.period_s < COARSE_PERIOD_IN_SAMPLES * identity.record.sample_s
 
 
 def _disturbed(seen: str) -> Stop:

@@ -10,17 +10,17 @@ from agent.tuning.identify.plausible import plausible_models
 from agent.tuning.identify.record import Record
 from agent.tuning.identify.search import Search, Start
 from agent.tuning.identify.shapes import as_model
-from agent.tuning.identify.upsets import Kind
+from agent.tuning.identify.upsets import OF_THE_VALVE, Kind
 from agent.tuning.margins import response_period_s
 from agent.tuning.model import Model
 from agent.tuning.series import Array
+from agent.tuning.valve import ValveFault
 
 # The noise itself is known only roughly.
 _NOISE_ALLOWANCE = 1.15
-_LEAST_PERIOD_IN_STEPS = 8.0
+_LEAST_PERIOD_IN_STEPS, _COARSE_PERIOD_IN_SAMPLES = 8.0, 12
 # In variances of the noise.
 _NEAR = 7.0
-COARSE_PERIOD_IN_SAMPLES = 12
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,16 @@ class Identity:
     fit: Candidate
     record: Record
 
+    @property
+    def valve_fault(self) -> ValveFault | None:
+        kinds = (kind for kind in self.found if kind in OF_THE_VALVE)
+        return next((ValveFault(OF_THE_VALVE[kind], self.found[kind]) for kind in kinds), None)
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether the samples are too far apart to show the plant's dead time."""
+        return self.period_s < _COARSE_PERIOD_IN_SAMPLES * self.record.sample_s
+
 
 def identify(record: Record, extra_delay_s: float, earlier: Identity | None) -> Identity | None:
     """`extra_delay_s` is what the controller lives with beyond the delay that the record shows."""
@@ -58,7 +68,7 @@ def identify(record: Record, extra_delay_s: float, earlier: Identity | None) -> 
     plausible = [each.delayed(extra_delay_s) for each in plausible_models(search, ranked, period_s)]
     plausible += [model.scaled(gain / strong) for gain in weak]
     floor = model
-    if period_s < COARSE_PERIOD_IN_SAMPLES * record.sample_s:
+    if period_s < _COARSE_PERIOD_IN_SAMPLES * record.sample_s:
         floor = replace(model, delay_s=max(model.delay_s, record.sample_s))
         plausible.append(floor)
     errors = best.errors[: record.count]
