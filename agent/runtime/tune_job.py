@@ -139,8 +139,10 @@ class _Test:
         old = profile.from_native(self._originals)
         verdict = replace(verdict, noise_sd=verdict.noise_sd or context.noise_sd)
         measured = proposals.with_findings(result, verdict, profile.loop)
+        state = f"Original settings restored{messages.but_for(restored)}."
         try:
             made = await self._rig.compute(proposals.designed, verdict, self._request, profile, old)
+            proposal = await self._rig.compute(proposals.proposed, measured, made, profile, state)
         except Exception as error:
             stop = messages.as_stop(error)
             if stop.reason is Reason.UNSAFE_SETTINGS and (
@@ -150,8 +152,6 @@ class _Test:
             # The test itself was sound, so it stays for `retune`.
             return context.aborted(measured, self._writer, stop, restored)
         context.status.on(Event.PROPOSE)
-        state = f"Original settings restored{messages.but_for(restored)}."
-        proposal = await self._rig.compute(proposals.proposed, measured, made, profile, state)
         return proposal.warned(*messages.loose_ends(restored))
 
     async def _explained(self, stop: Stop) -> Stop:

@@ -13,7 +13,9 @@ from agent.cli.bench.random_plants import random_cases
 from agent.cli.simulation import simulated
 from agent.reasons import Reason
 from agent.runtime.result import Result
+from agent.tuning.features import RelayFeatures
 from agent.tuning.prediction import predict
+from agent.tuning.relay_rules import ziegler_nichols_pi
 from agent.tuning.request import Choices, Method, Rule
 from agent.tuning.robust import Goal, Plants, optimum
 from hil_sim.virtual_time import run_on_virtual_time
@@ -92,6 +94,8 @@ def score(job: tuple[Case, Choices]) -> Score:
     case, started_s = job[0], time.process_time()
     result, excursion = run_on_virtual_time(_run(*job))
     cpu_s, ms, iae_ratio = time.process_time() - started_s, math.nan, math.nan
+    if job[1] == CONTENDERS["relay-zn"]:
+        result = _as_a_plain_tuner_would(result)
     if result.settings:
         truth = predict(true_model(case), result.settings, 0.0, case.plant.controller.scan_s)
         ms, iae_ratio = truth.ms or math.inf, (truth.iae or math.inf) / _best_iae(case)
@@ -123,6 +127,14 @@ async def _run(case: Case, choices: Choices) -> tuple[Result, float]:
     with simulated(case.plant, case.seed, record=True) as (plc, runner):
         result = await runner.tune(choices.request())
         return result, max(abs(scan.true_pv - 50) for scan in plc.scans)
+
+
+def _as_a_plain_tuner_would(result: Result) -> Result:
+    """Ku and Tu straight from the cycle, and no model to withhold settings that ring."""
+    if not isinstance(cycle := result.features, RelayFeatures):
+        return result
+    ku = 4 * cycle.op_amplitude / (math.pi * cycle.pv_amplitude)
+    return result.updated(settings=ziegler_nichols_pi(ku, cycle.period_s), reason=None)
 
 
 def _best_iae(case: Case) -> float:

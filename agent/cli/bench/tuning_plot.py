@@ -18,7 +18,7 @@ _COLUMNS = 4
 def save_plot(scores: Mapping[str, list[Score]], path: Path) -> None:
     columns = min(len(scores), _COLUMNS)
     rows = math.ceil(len(scores) / columns)
-    figure = Figure(figsize=(0.5 + 2.5 * columns, 0.4 + 2.6 * rows), layout="constrained")
+    figure = Figure(figsize=(0.6 + 2.6 * columns, 0.4 + 2.6 * rows), layout="constrained")
     for place, (name, each) in enumerate(scores.items(), start=1):
         _draw(figure.add_subplot(rows, columns, place), name, each)
     figure.supxlabel(
