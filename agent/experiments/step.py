@@ -161,10 +161,8 @@ class _Test:
         widest = min(_BLIND_REACH * loop.op_span, self._op_reach(self._way))
         while not learner.has_answered(self._way):
             await learner.pause()
-            is_overdue, is_contrary = (
-                learner.since_move_s > wait_s,
-                learner.has_answered(-self._way),
-            )
+            is_overdue = learner.since_move_s > wait_s
+            is_contrary = learner.has_answered(-self._way)
             # An inverse response has turned within a wait, and is never as deep as the step.
             if is_contrary and -self._moved > self._pv_reach * (_NO_DRIFT if is_overdue else 1.0):
                 raise _wrong_way(loop)

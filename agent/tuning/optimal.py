@@ -50,11 +50,12 @@ class Optimiser:
 
     def __init__(self, plant: Model, bounds: Sequence[Bound], ranges: Ranges | None = None) -> None:
         self._plant, self._ranges = plant, ranges or Ranges()
-        self.period_s = response_period_s(plant)
-        self._s = 2j * math.pi / self.period_s * _FREQUENCIES
-        self._usual_kc = 1 / abs(plant.laplace(np.array([2j * math.pi / self.period_s]))[0])
+        self._others = [bound.plant for bound in bounds if bound.plant is not plant]
+        self._period_s = response_period_s(plant)
+        self._s = 2j * math.pi / self._period_s * _FREQUENCIES
+        self._usual_kc = 1 / abs(plant.laplace(np.array([2j * math.pi / self._period_s]))[0])
         self._centres, self._radii = _forbidden_circles(bounds, self._s)
-        self._load = LoadResponse(plant, _HORIZON_IN_PERIODS * self.period_s)
+        self._load = LoadResponse(plant, _HORIZON_IN_PERIODS * self._period_s)
 
     def best(self, td_s: float = 0.0, n: float = 10.0, most_kc: float = math.inf) -> Optimum | None:
         """With this derivative action. None if no settings keep the bounds."""
@@ -75,7 +76,7 @@ class Optimiser:
 
     def derivative_times_s(self) -> Array:
         """A grid to start from, of those that the block can hold."""
-        return np.unique(np.clip(self.period_s * _TD_IN_PERIODS, *self._ranges.td_s))
+        return np.unique(np.clip(self._period_s * _TD_IN_PERIODS, *self._ranges.td_s))
 
     def allowed_gains(
         self, unit: Settings, most_kc: float = math.inf
@@ -90,14 +91,15 @@ class Optimiser:
         lows = np.maximum.accumulate(np.append(0.0, leaves))
         highs = np.append(enters, _MOST_GAIN * self._usual_kc)
         least_kc, most_kc = self._ranges.kc[0], min(self._ranges.kc[1], most_kc)
-        for low, high in list(zip(lows[lows < highs], highs[lows < highs], strict=True))[
-            :_MOST_STRETCHES
-        ]:
-            is_stable = peak_sensitivity(self._plant, replace(unit, kc=(low + high) / 2)) < math.inf
-            high = min(0.9999 * high, most_kc)
-            low = max(1.0001 * low, _LEAST_GAIN * high, least_kc)
-            if is_stable and low <= high:
-                yield float(low), float(high)
+        stretches = np.stack([lows, highs], axis=1)[lows < highs][:_MOST_STRETCHES]
+        for start, end in stretches.tolist():
+            high = min(0.9999 * end, most_kc)
+            low = max(1.0001 * start, _LEAST_GAIN * high, least_kc)
+            # A stretch that lies beyond a plant's circles may also lie beyond its stability.
+            plants = [self._plant, *(self._others if start else ())]
+            middle = replace(unit, kc=(start + end) / 2)
+            if low <= high and all(peak_sensitivity(each, middle) < math.inf for each in plants):
+                yield low, high
 
     def _highest_ki(self, unit: Settings, gains: Array) -> Array:
         """Integral action moves the controller straight down, by ki / omega."""

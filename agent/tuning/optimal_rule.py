@@ -81,7 +81,7 @@ def _out_of_reach(plants: Plants, asked: Goal, goal: Goal) -> str:
     if unlimited and unlimited.ms == asked.ms:
         why = "within the site file's limits, on every model that the test allows"
     else:
-        why = "on this plant, which is unstable without control"
+        why = "on this plant" + ", which is unstable without control" * (plants.best.den[-1] < 0)
     advice = "" if asked.filters else " --controller pid may do better."
     return (
         f"Ms and Mt of {asked.ms:g} cannot be met {why}. These are the most robust settings with "

@@ -27,7 +27,7 @@ class Goal:
     ms: float
     ranges: Ranges = field(default_factory=Ranges)
     filters: tuple[float, ...] = ()
-    """The values of N to try for derivative action. None, for a PI."""
+    """The values of N to try for derivative action. Empty for a PI."""
     most_noise: float = math.inf
     most_noise_with_derivative: float = math.inf
     """Both are of the output, as multiples of PV's noise."""

@@ -155,6 +155,13 @@ def test_rivals_hold_the_design_back_and_that_is_the_doubt():
     assert cost_of_doubt(Plants(HEATER, rivals), Goal(1.6)) > 0.3
 
 
+@pytest.mark.parametrize("factor", [10, 30])
+def test_no_gain_is_taken_from_beyond_the_stability_of_a_rival(factor):
+    plant = Model((1.0,), (1.0, 3.0, 3.0, 1.0), 0.0)
+    settings = optimum(Plants(plant, [plant.scaled(factor)]), Goal(1.6)).settings
+    assert on(plant.scaled(factor), settings).peak < 1.7
+
+
 def test_an_unstable_plant_gets_nearly_the_least_peak_that_any_gain_gives():
     assert optimum(Plants(UNSTABLE), Goal(1.6)) is None
     settings = optimum(Plants(UNSTABLE), reachable(Plants(UNSTABLE), Goal(1.6))).settings
