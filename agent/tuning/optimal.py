@@ -107,8 +107,8 @@ class Optimiser:
         spare = self._radii**2 - gaps.real**2
         hit = (spare > 0) & (gaps.imag > 0)
         ki = np.where(hit, (gaps.imag - np.sqrt(np.abs(spare))) * self._s.imag, np.inf)
-        highest = np.minimum(ki.min(axis=(1, 2)), gains / max(self._ranges.ti_s[0], 1e-300))
-        return np.asarray(np.clip(highest, 0.0, gains * self._s.imag[-1]), dtype=np.float64)
+        shortest_ti_s = max(self._ranges.ti_s[0], 1 / self._s.imag[-1])
+        return np.asarray(np.clip(ki.min(axis=(1, 2)), 0.0, gains / shortest_ti_s), np.float64)
 
     def _iae(self, unit: Settings, gains: Array, ki: Array) -> Array:
         s, can_be_held = self._load.s, ki > gains / self._ranges.ti_s[1]
