@@ -45,6 +45,12 @@ def test_rare_mixes_in_relay_and_kappa_tests(monkeypatch, seed):
     assert not tally_of([seed]).broken
 
 
+def test_a_plant_that_goes_dead_in_the_middle_of_an_auto_test():
+    tally = tally_of([8429])
+    assert tally.faults["plant-gain"] == tally.methods["auto"] == 1
+    assert not tally.broken
+
+
 @pytest.mark.long
 @pytest.mark.parametrize(("sweep", "method"), [(1, "auto"), (6, "relay")])
 def test_a_crash_before_and_after_every_write(sweep, method):

@@ -123,5 +123,7 @@ def _valves(record: Record, upsets: set[Upset]) -> dict[Upset, Array]:
             bands, rests = np.array([(each.at, each.rest) for each in faults]).T
             moves = valve_positions(trouble, record.op, bands, rests)
             moves -= moves[:, : record.untouched].mean(axis=1, keepdims=True)
+            # A valve that never moves leaves rounding errors, which a huge gain could fit to PV.
+            moves[np.ptp(moves, axis=1) == 0] = 0.0
             positions |= dict(zip(faults, moves, strict=True))
     return positions
