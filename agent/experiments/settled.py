@@ -4,6 +4,7 @@ import numpy as np
 
 from agent.experiments.learner import Lesson
 from agent.site.schema import Loop
+from agent.tuning.identify.upsets import Kind
 
 _MOST_MISFIT, _MOST_FORECAST_ERROR = 0.025, 0.12
 # Each further move buys less, so a long test asks for less.
@@ -14,6 +15,8 @@ _MOVES_FOR_TWO_SIZES, _MOST_MOVES_FOR_NEWS = 5, 8
 _ORDINARY_PLAY = 0.01
 # Of the test's moves: play that only makes the settings slower, and a band that swallows them.
 _HARMLESS_PLAY, _MOST_BAND = 0.18, 0.65
+# A valve that sticks gives PV only a few jumps, whose size is the band times the gain.
+_MOST_STICKING = 0.4
 
 
 def is_settled(lesson: Lesson | None, moves: int, loop: Loop) -> bool:
@@ -37,6 +40,7 @@ def needs_a_wider_step(lesson: Lesson | None, loop: Loop) -> bool:
 
 def is_explained(lesson: Lesson) -> bool:
     identity, fault = lesson.identity, lesson.identity.valve_fault
-    if fault and fault.band > _MOST_BAND * float(np.ptp(identity.record.op)):
+    most_band = _MOST_STICKING if Kind.STICTION in identity.found else _MOST_BAND
+    if fault and fault.band > most_band * float(np.ptp(identity.record.op)):
         return False  # The valve hardly moved, so any gain would do.
     return identity.misfit < _MOST_MISFIT and lesson.forecast_error < _MOST_FORECAST_ERROR

@@ -51,6 +51,12 @@ def test_no_trouble_gives_settings_that_ring(first, trouble):
     assert sum(each.iae_ratio <= 1.5 or each.reason == "valve-fault" for each in scores) >= 8
 
 
+def test_a_valve_that_sticks_for_half_of_the_tests_moves_hides_no_gain():
+    case = with_trouble(list(random_cases(35, 0.1, seed=11))[-1], "stiction")
+    (score,) = scores_of([case])
+    assert score.ms <= 1.7 or score.reason == "valve-fault"
+
+
 def test_the_result_predicts_what_the_true_plant_does(tmp_path):
     bench, result = tuned_by(tmp_path, heater())
     assert (result.method, result.rule, result.ms, result.steps) == ("auto", "optimal", 1.6, 2)
