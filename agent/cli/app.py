@@ -346,7 +346,7 @@ def bench_faults(
     ] = 10,
     json: JsonFlag = False,
 ) -> None:
-    """Check the safety promises under random faults. Takes about 25 minutes on two cores."""
+    """Check the safety promises under random faults. Takes about 50 minutes on two cores."""
     from agent.cli.bench.faults import run_bench
 
     raise typer.Exit(run_bench(runs, seed, timed, as_json=json))
