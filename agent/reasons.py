@@ -45,6 +45,7 @@ class Reason(StrEnum):
     WRONG_RULE = "wrong-rule"
     SETTINGS_CHANGED = "settings-changed"
     NO_PROPOSAL = "no-proposal"
+    EXPIRED = "expired"
     NO_APPLY = "no-apply"
     RESTORE_FAILED = "restore-failed"
     INTERNAL_ERROR = "internal-error"
@@ -58,3 +59,7 @@ class Stop(Exception):
         self.reason = reason
         self.seen = seen
         self.remedy = remedy
+
+    def __reduce__(self) -> tuple[type["Stop"], tuple[Reason, str, str]]:
+        """So that it can come back from a fit in another process."""
+        return Stop, (self.reason, self.seen, self.remedy)

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import Literal, Protocol, TypeVar
 
 Address_contra = TypeVar("Address_contra", contravariant=True)
+Policy = Literal["basic256sha256", "aes128-sha256-rsaoaep", "aes256-sha256-rsapss"]
+"""Of OPC UA. It stands here so that naming one loads no protocol library."""
 
 
 class DriverError(Exception):
@@ -41,7 +43,7 @@ class Reading:
 class Driver(Protocol[Address_contra]):
     """Connects on first use, and again on the first use after a failure.
 
-    Every call has a deadline, and no request is ever sent twice.
+    Every call has a deadline, and no request is ever sent twice. Many loops may share one.
     """
 
     async def read(self, addresses: Sequence[Address_contra]) -> list[Reading]:

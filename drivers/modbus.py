@@ -1,6 +1,5 @@
 """Modbus TCP holding registers, through pymodbus."""
 
-import asyncio
 from collections.abc import Awaitable, Callable, Sequence
 
 from pymodbus.client import AsyncModbusTcpClient
@@ -9,6 +8,7 @@ from pymodbus.pdu import ModbusPDU
 
 from drivers.base import LinkError, Reading, WriteRefusedError
 from drivers.registers import MAX_WORDS_PER_READ, Register, WordOrder, batches
+from drivers.turns import Turns
 
 _ILLEGAL_ADDRESS = 2
 _REFUSALS = {1: "illegal function", 2: "illegal address", 3: "illegal value", 4: "device failure"}
@@ -23,7 +23,7 @@ class ModbusTcpDriver:
         self._word_order = word_order
         self._timeout_s = timeout_s
         self._client: AsyncModbusTcpClient | None = None
-        self._one_at_a_time = asyncio.Lock()
+        self._turns = Turns()
         self._refused_batches: set[tuple[Register, ...]] = set()
 
     async def read(self, addresses: Sequence[Register]) -> list[Reading]:
@@ -79,7 +79,7 @@ class ModbusTcpDriver:
     async def _request(
         self, send: Callable[[AsyncModbusTcpClient], Awaitable[ModbusPDU]]
     ) -> ModbusPDU:
-        async with self._one_at_a_time:
+        async with self._turns.take():
             try:
                 reply = await send(await self._connected())
             except (ModbusException, OSError) as error:

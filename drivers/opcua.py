@@ -2,15 +2,19 @@
 
 import asyncio
 import functools
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 
 from asyncua import Client, ua
+from asyncua.ua.uaerrors import BadTooManyOperations
 
 from drivers.base import LinkError, Reading, WriteRefusedError, real_number, whole_number
+from drivers.opcua_security import Security, mismatch, offer_of, refusal_in
+from drivers.turns import Turns
 
 # PLCs have few session slots, and a dead client keeps one for this long.
 _SESSION_TIMEOUT_MS = 30_000
+_MOST_NODES_IN_A_BATCH = 100
 _REAL_TYPES = (ua.VariantType.Float, ua.VariantType.Double)
 _INTEGER_RANGES = {
     ua.VariantType.SByte: (-(2**7), 2**7 - 1),
@@ -24,21 +28,42 @@ _INTEGER_RANGES = {
 _UNKNOWN_OUTCOMES = {"BadTimeout", "BadCommunicationError", "BadNoCommunication"}
 
 
+class _Batch:
+    """The reads that came while the connection was busy. They go out as one request."""
+
+    def __init__(self, send: Callable[["_Batch"], Awaitable[list[Reading]]]) -> None:
+        self.addresses: list[str] = []
+        self.task = asyncio.ensure_future(send(self))
+
+
 class OpcUaDriver:
-    def __init__(self, endpoint: str, *, timeout_s: float) -> None:
+    def __init__(
+        self, endpoint: str, *, timeout_s: float, security: Security | None = None
+    ) -> None:
         self._endpoint = endpoint
         self._timeout_s = timeout_s
+        self._security = security
         self._client: Client | None = None
-        self._one_at_a_time = asyncio.Lock()
+        self._turns = Turns()
         self._types: dict[str, ua.VariantType] = {}
+        self._gathering: _Batch | None = None
+        self._reads: set[asyncio.Future[list[Reading]]] = set()
+        self._most_nodes = _MOST_NODES_IN_A_BATCH
 
     async def read(self, addresses: Sequence[str]) -> list[Reading]:
-        async with self._session() as client:
-            # read_values would drop the quality.
-            values = await client.uaclient.read_attributes(
-                [_node_id(address) for address in addresses], ua.AttributeIds.Value
-            )
-            return [self._reading(*pair) for pair in zip(addresses, values, strict=True)]
+        batch = self._gathering
+        if (
+            not batch
+            or batch.task.done()
+            or len(batch.addresses) + len(addresses) > self._most_nodes
+        ):
+            batch = self._gathering = _Batch(self._read_batch)
+            self._reads.add(batch.task)
+            batch.task.add_done_callback(self._forget)
+        first = len(batch.addresses)
+        batch.addresses += addresses
+        # One loop's abort must not cost the others their sample.
+        return (await asyncio.shield(batch.task))[first : first + len(addresses)]
 
     async def write(self, address: str, value: float) -> None:
         if address not in self._types and (fault := (await self.read([address]))[0].fault):
@@ -55,14 +80,39 @@ class OpcUaDriver:
             raise WriteRefusedError(status.name)
 
     async def close(self) -> None:
+        for task in self._reads:
+            task.cancel()
+        await self._disconnect()
+
+    async def _read_batch(self, batch: _Batch) -> list[Reading]:
+        async with self._session() as client:
+            if self._gathering is batch:
+                self._gathering = None
+            nodes = [_node_id(address) for address in batch.addresses]
+            try:
+                # read_values would drop the quality.
+                values = await client.uaclient.read_attributes(nodes, ua.AttributeIds.Value)
+            except BadTooManyOperations:
+                self._most_nodes = 0
+                raise
+            return [self._reading(*pair) for pair in zip(batch.addresses, values, strict=True)]
+
+    def _forget(self, read: asyncio.Future[list[Reading]]) -> None:
+        self._reads.discard(read)
+        if not read.cancelled():
+            read.exception()  # All who waited for it may have been cancelled.
+
+    async def _disconnect(self) -> None:
         client, self._client = self._client, None
         self._types.clear()
         if client is None:
             return
-        with suppress(Exception):
-            async with asyncio.timeout(min(self._timeout_s, 1.0)):
-                await client.disconnect()
-        client.disconnect_socket()
+        try:
+            with suppress(Exception):
+                async with asyncio.timeout(min(self._timeout_s, 1.0)):
+                    await client.disconnect()
+        finally:
+            client.disconnect_socket()
 
     def _reading(self, address: str, data: ua.DataValue) -> Reading:
         if data.StatusCode is not None and not data.StatusCode.is_good():
@@ -74,15 +124,14 @@ class OpcUaDriver:
 
     @asynccontextmanager
     async def _session(self) -> AsyncIterator[Client]:
-        async with self._one_at_a_time:
+        async with self._turns.take():
+            client = self._client or await self._connect()
             try:
-                client = self._client or await self._connect()
                 async with asyncio.timeout(self._timeout_s):
                     yield client
             except Exception as error:  # asyncua raises many kinds, bare Exception among them.
-                await self.close()
-                cause = str(error) or "no answer in time"
-                raise LinkError(f"no session with {self._endpoint} ({cause})") from error
+                await self._disconnect()
+                raise self._no_session(str(error)) from error
 
     async def _connect(self) -> Client:
         # A missed watchdog reply ends the session, so it gets as long as any other request.
@@ -90,13 +139,31 @@ class OpcUaDriver:
         client.name = client.description = "Bumpless"
         client.session_timeout = _SESSION_TIMEOUT_MS
         try:
+            if self._security:
+                self._security.apply_to(client)
             async with asyncio.timeout(3 * self._timeout_s):
                 await client.connect()
-        except BaseException:
+            self._client = client
+        except Exception as error:
+            client.disconnect_socket()
+            raise self._no_session(await self._cause_of(error)) from error
+        except asyncio.CancelledError:
             client.disconnect_socket()
             raise
-        self._client = client
         return client
+
+    async def _cause_of(self, error: Exception) -> str:
+        """Asks the server what it offers, unless the fault is plainly the network's."""
+        if refusal := refusal_in(error):
+            return refusal
+        if self._security or isinstance(error, ua.UaError):
+            with suppress(LinkError):
+                offer = await offer_of(self._endpoint, min(self._timeout_s, 1.0))
+                return mismatch(offer, self._security) or str(error)
+        return str(error)
+
+    def _no_session(self, cause: str) -> LinkError:
+        return LinkError(f"no session with {self._endpoint} ({cause or 'no answer in time'})")
 
 
 @functools.cache

@@ -2,7 +2,7 @@
 
 import asyncio
 import struct
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from typing import cast
 
@@ -15,6 +15,7 @@ from hil_sim.plc import TAGS, WORD_TAGS
 
 _WIDTHS = [1 if tag in WORD_TAGS else 2 for tag in TAGS]
 REGISTERS = {tag: sum(_WIDTHS[:index]) for index, tag in enumerate(TAGS)}
+WORDS_PER_LOOP = 100
 
 _TAG_AT = {register: tag for tag, register in REGISTERS.items()}
 _FORMATS = {tag: "H" if tag in WORD_TAGS else "f" for tag in TAGS}
@@ -23,28 +24,33 @@ _WORDS = _IMAGE.size // 2
 
 
 @asynccontextmanager
-async def serve_modbus(link: Link, port: int) -> AsyncIterator[int]:
+async def serve_modbus(links: Sequence[Link], port: int) -> AsyncIterator[int]:
     """Yields the port in use, which the system picks if `port` is 0."""
 
     async def on_request(
         _function: int,
         _first: int,
         address: int,
-        _count: int,
+        count: int,
         registers: list[int],
         written: list[int] | list[bool] | None,
     ) -> ExcCodes | None:
+        index, offset = divmod(address, WORDS_PER_LOOP)
+        if offset + count > _WORDS:
+            return ExcCodes.ILLEGAL_ADDRESS
+        link, start = links[index], address - offset
         try:
             if written:
-                return await _write(link, address, written)
+                return await _write(link, offset, written)
             values = zip(TAGS, await link.read(TAGS), strict=True)
         except ConnectionError:
             return ExcCodes.GATEWAY_NO_RESPONSE
         image = _IMAGE.pack(*(int(value) if tag in WORD_TAGS else value for tag, value in values))
-        registers[:_WORDS] = struct.unpack(f">{_WORDS}H", image)
+        registers[start : start + _WORDS] = struct.unpack(f">{_WORDS}H", image)
         return None
 
-    block = SimData(0, count=_WORDS, values=0, datatype=DataType.REGISTERS)
+    words = WORDS_PER_LOOP * (len(links) - 1) + _WORDS
+    block = SimData(0, count=words, values=0, datatype=DataType.REGISTERS)
     server = ModbusTcpServer(SimDevice(1, block, action=on_request), address=("127.0.0.1", port))
     try:
         await server.serve_forever(background=True)

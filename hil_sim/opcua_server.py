@@ -1,7 +1,7 @@
 """Serves a simulated PLC over OPC UA on loopback, with REAL tags as on a real one."""
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from datetime import UTC
 
@@ -22,7 +22,7 @@ def node_ids(loop_name: str) -> dict[str, str]:
 
 
 @asynccontextmanager
-async def serve_opcua(link: Link, loop_name: str, port: int) -> AsyncIterator[int]:
+async def serve_opcua(links: Mapping[str, Link], port: int) -> AsyncIterator[int]:
     """Yields the port in use, which the system picks if `port` is 0."""
     server = Server()
     await server.init()
@@ -30,7 +30,7 @@ async def serve_opcua(link: Link, loop_name: str, port: int) -> AsyncIterator[in
     server.set_server_name("Bumpless simulated PLC")
     server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
     server.set_identity_tokens([ua.AnonymousIdentityToken])
-    mirror = _Mirror(server, link, loop_name)
+    mirror = _Mirror(server, links)
     await mirror.create_nodes()
     async with server:
         publisher = asyncio.create_task(mirror.publish_for_ever())
@@ -44,48 +44,66 @@ async def serve_opcua(link: Link, loop_name: str, port: int) -> AsyncIterator[in
 class _Mirror:
     """Keeps the server's nodes and the PLC's tags in step."""
 
-    def __init__(self, server: Server, link: Link, loop_name: str) -> None:
+    def __init__(self, server: Server, links: Mapping[str, Link]) -> None:
         self._server = server
-        self._link = link
-        self._loop_name = loop_name
-        self._tags = {ua.NodeId.from_string(id_): tag for tag, id_ in node_ids(loop_name).items()}
+        self._links = links
+        self._nodes = {
+            loop: [ua.NodeId.from_string(node) for node in node_ids(loop).values()]
+            for loop in links
+        }
+        self._tags = {
+            node: (loop, tag)
+            for loop, nodes in self._nodes.items()
+            for node, tag in zip(nodes, TAGS, strict=True)
+        }
+        self._shown: dict[str, list[float]] = {}
 
     async def create_nodes(self) -> None:
         index = await self._server.register_namespace(NAMESPACE)
-        name = self._loop_name
-        folder = await self._server.nodes.objects.add_object(f"ns={index};s={name}", f"2:{name}")
-        for node_id, tag in self._tags.items():
-            node = await folder.add_variable(node_id, f"2:{_NODE_NAMES[tag]}", _variant(tag, 0))
-            await node.set_writable(tag in WRITABLE_TAGS)
+        for name, nodes in self._nodes.items():
+            folder = await self._server.nodes.objects.add_object(
+                f"ns={index};s={name}", f"2:{name}"
+            )
+            for node_id, tag in zip(nodes, TAGS, strict=True):
+                node = await folder.add_variable(node_id, f"2:{_NODE_NAMES[tag]}", _variant(tag, 0))
+                await node.set_writable(tag in WRITABLE_TAGS)
         self._server.subscribe_server_callback(CallbackType.PreRead, self._on_read)
         self._server.subscribe_server_callback(CallbackType.PostWrite, self._on_write)
 
     async def publish_for_ever(self) -> None:
         while True:
-            await self._publish(self._link.plc.read(TAGS))
-            await asyncio.sleep(_PUBLISH_FOR_SUBSCRIBERS_S)
+            for loop, link in self._links.items():
+                link.plc.catch_up()
+                if self._server.iserver.subscription_service.subscriptions:
+                    await self._publish(loop, link.plc.read(TAGS))
+                await asyncio.sleep(_PUBLISH_FOR_SUBSCRIBERS_S / min(len(self._links), 10))
 
     async def _on_read(self, event: ServerItemCallback, _: object) -> None:
         # A client's keep-alive reads the server's state, and is no sample.
-        if any(item.NodeId in self._tags for item in event.request_params.NodesToRead):
-            await self._publish(await self._link.read(TAGS))
+        asked = (self._tags.get(item.NodeId) for item in event.request_params.NodesToRead)
+        for loop in {each[0] for each in asked if each}:
+            await self._publish(loop, await self._links[loop].read(TAGS))
 
-    async def _publish(self, values: list[float]) -> None:
-        now = ua.DateTime.now(UTC)
-        for (node_id, tag), value in zip(self._tags.items(), values, strict=True):
-            data = ua.DataValue(_variant(tag, value), SourceTimestamp=now)
-            await self._server.write_attribute_value(node_id, data)
+    async def _publish(self, loop: str, values: list[float]) -> None:
+        now, shown = ua.DateTime.now(UTC), self._shown.get(loop)
+        self._shown[loop] = values
+        for index, value in enumerate(values):
+            if shown is None or value != shown[index]:
+                data = ua.DataValue(_variant(TAGS[index], value), SourceTimestamp=now)
+                await self._server.write_attribute_value(self._nodes[loop][index], data)
 
     async def _on_write(self, event: ServerItemCallback, _: object) -> None:
         results = event.response_params
         for index, item in enumerate(event.request_params.NodesToWrite):
             if item.NodeId in self._tags and results[index].is_good():
-                status = await self._write(self._tags[item.NodeId], item.Value.Value.Value)
+                loop, tag = self._tags[item.NodeId]
+                self._shown.pop(loop, None)  # The node holds what was sent, which the PLC may not.
+                status = await self._write(self._links[loop], tag, item.Value.Value.Value)
                 results[index] = ua.StatusCode(ua.UInt32(status))
 
-    async def _write(self, tag: str, value: float) -> int:
+    async def _write(self, link: Link, tag: str, value: float) -> int:
         try:
-            await self._link.write(tag, float(value))
+            await link.write(tag, float(value))
         except (TypeError, ValueError):
             return ua.StatusCodes.BadOutOfRange
         except PermissionError:

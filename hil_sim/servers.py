@@ -1,6 +1,6 @@
 """Serves a simulated PLC on loopback, with its link's faults on the wire."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 
 from hil_sim.link import Link
@@ -13,15 +13,19 @@ _HIT_THE_CONNECTION = (Kind.LINK_DOWN, Kind.LINK_SILENT, Kind.RESTART, Kind.COLD
 
 
 @asynccontextmanager
-async def serve(link: Link, protocol: str, loop_name: str, port: int = 0) -> AsyncIterator[int]:
-    """Yields the port in use, which the system picks if `port` is 0."""
+async def serve(links: Mapping[str, Link], protocol: str, port: int = 0) -> AsyncIterator[int]:
+    """Yields the port in use, which the system picks if `port` is 0.
+
+    `links` are by the names of their loops. Only the first one's faults hit the connection itself.
+    """
+    link = next(iter(links.values()))
     # Only where it is needed, since an OPC UA server behind it names its own port as the endpoint.
     relayed = any(fault.kind in _HIT_THE_CONNECTION for fault in link.plc.spec.faults)
     own_port = 0 if relayed else port
     server = (
-        serve_opcua(link, loop_name, own_port)
+        serve_opcua(links, own_port)
         if protocol == "opcua"
-        else serve_modbus(link, own_port)
+        else serve_modbus(list(links.values()), own_port)
     )
     async with server as own_port:
         if not relayed:

@@ -2,14 +2,35 @@
 
 import importlib.metadata
 import os
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from agent.cli.bench.commands import bench
 from agent.cli.logs import configure_logging
-from agent.tuning.request import MS_WORDS, Choices, Controller, Method, Rule
+from agent.cli.options import (
+    AllowFlag,
+    AnyLoop,
+    ControllerOption,
+    DetuneOption,
+    FaultSeedOption,
+    JsonFlag,
+    LoopArgument,
+    MethodOption,
+    MsOption,
+    PlantArgument,
+    Protocol,
+    ProtocolOption,
+    RuleOption,
+    RunArgument,
+    SeedOption,
+    SiteArgument,
+    VerifyFlag,
+    parsed_ms,
+)
+from agent.cli.service_commands import service_commands
+from agent.tuning.request import Choices
 
 app = typer.Typer(
     help="Tunes a live PID loop in a PLC or DCS, over OPC UA or Modbus. Try: bumpless demo",
@@ -18,96 +39,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-bench = typer.Typer(help="Run a benchmark on simulated plants.", no_args_is_help=True)
+app.add_typer(service_commands)
 app.add_typer(bench, name="bench")
-
-
-class Protocol(StrEnum):
-    OPCUA = "opcua"
-    MODBUS = "modbus"
-
-
-class Trouble(StrEnum):
-    NONE = "none"
-    LOAD = "load"
-    BACKLASH = "backlash"
-    STICTION = "stiction"
-    DRIFT = "drift"
-
-
-class Contender(StrEnum):
-    AUTO = "auto"
-    STEP = "step"
-    OVERSHOOT = "overshoot"
-    GOOD_GAIN = "good-gain"
-    KAPPA = "kappa"
-    RELAY = "relay"
-    RELAY_ZN = "relay-zn"
-
-
-def _ms(typed: str | None) -> float | None:
-    if typed is None or typed.lower() in MS_WORDS:
-        return MS_WORDS[(typed or "normal").lower()]
-    try:
-        return float(typed)
-    except ValueError:
-        message = f"{typed!r} is neither a number such as 1.6, nor smooth, normal or fast."
-        raise typer.BadParameter(message, param_hint="'--ms'") from None
-
-
-def _detune_in_range(detune: float) -> float:
-    if not 0.5 <= detune <= 20:  # Unlike typer's own range check, this also refuses NaN.
-        raise typer.BadParameter(f"{detune:g} is not between 0.5 and 20.")
-    return detune
-
-
-SiteArgument = Annotated[Path, typer.Argument(metavar="SITE", help="The site file.")]
-PlantArgument = Annotated[Path, typer.Argument(metavar="PLANT", help="The plant file.")]
-AnyLoop = Annotated[str | None, typer.Argument(metavar="[LOOP]", help="Only this loop.")]
-JsonFlag = Annotated[bool, typer.Option("--json", help="Print JSON alone on standard output.")]
-ProtocolOption = Annotated[Protocol, typer.Option(case_sensitive=False, help="The wire to use.")]
-MethodOption = Annotated[
-    Method | None,
-    typer.Option(
-        case_sensitive=False, help="The test. Default: auto, or the first that suits the rest."
-    ),
-]
-RuleOption = Annotated[
-    Rule | None, typer.Option(case_sensitive=False, help="Default: the method's own.")
-]
-ControllerOption = Annotated[
-    Controller | None, typer.Option(case_sensitive=False, help="Default: pi, if the rule has it.")
-]
-MsOption = Annotated[
-    str | None,
-    typer.Option(
-        metavar="MS",
-        help="The most sensitivity to allow: smooth (1.3), normal (1.6), fast (2.0) or a number.",
-    ),
-]
-AllowFlag = Annotated[
-    bool, typer.Option("--allow-high-ms", help="Write settings with a predicted Ms over 2.2.")
-]
-RunArgument = Annotated[
-    str, typer.Argument(metavar="RUN", help="The id that tune or history shows.")
-]
-SeedOption = Annotated[int, typer.Option(min=0, help="Picks the noise.")]
-FaultSeedOption = Annotated[int | None, typer.Option(min=0, help="Adds faults, drawn from this.")]
-LoopArgument = Annotated[str, typer.Argument(metavar="LOOP", help="Its name in the site file.")]
-VerifyFlag = Annotated[
-    bool, typer.Option("--verify", help="Try the new settings with a setpoint step.")
-]
-NoiseOption = Annotated[float, typer.Option(min=0, max=10, help="The sensor's noise.")]
-RandomOption = Annotated[
-    int, typer.Option(min=0, max=1000, help="Use this many random plants instead.")
-]
-TroubleOption = Annotated[Trouble, typer.Option(help="What else is wrong.")]
-DetuneOption = Annotated[
-    float,
-    typer.Option(
-        callback=_detune_in_range, help="1 is fast and robust; more is slower and calmer."
-    ),
-]
 
 
 def _print_version(wanted: bool) -> None:
@@ -177,7 +110,7 @@ def tune(
     """Test a live loop, restore it, and propose settings. Ctrl-C stops and restores."""
     from agent.cli.jobs import Writing, run_tune
 
-    choices = Choices(method, rule, controller, _ms(ms), detune)
+    choices = Choices(method, rule, controller, parsed_ms(ms), detune)
     writing = Writing(verify, allow_high_ms)
     raise typer.Exit(run_tune(site, loop, choices, relay_run, apply, writing, as_json=json))
 
@@ -196,7 +129,7 @@ def retune(
     from agent.cli.jobs import run_retune
 
     raise typer.Exit(
-        run_retune(site, run, Choices(None, rule, controller, _ms(ms), detune), as_json=json)
+        run_retune(site, run, Choices(None, rule, controller, parsed_ms(ms), detune), as_json=json)
     )
 
 
@@ -248,13 +181,14 @@ def plc(
     plant: PlantArgument,
     opcua_port: Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free one.")] = 4840,
     modbus_port: Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free one.")] = 5020,
+    loops: Annotated[int, typer.Option(min=1, max=500, help="Copies of the loop.")] = 1,
     seed: SeedOption = 0,
     fault_seed: FaultSeedOption = None,
 ) -> None:
     """Serve a simulated PLC on loopback, over OPC UA and Modbus."""
     from agent.cli.plc import serve_plc
 
-    raise typer.Exit(serve_plc(plant, opcua_port, modbus_port, seed, fault_seed))
+    raise typer.Exit(serve_plc(plant, opcua_port, modbus_port, loops, seed, fault_seed))
 
 
 @app.command()
@@ -272,84 +206,8 @@ def simulate(
     """Run a whole test on a simulated plant, on virtual time."""
     from agent.cli.jobs import run_simulate
 
-    choices = Choices(method, rule, controller, _ms(ms), detune)
+    choices = Choices(method, rule, controller, parsed_ms(ms), detune)
     raise typer.Exit(run_simulate(plant, seed, fault_seed, choices, as_json=json))
-
-
-@bench.command("tuning")
-def bench_tuning(
-    method: Annotated[
-        list[Contender] | None, typer.Option(help="Only this one. It can be repeated.")
-    ] = None,
-    noise: NoiseOption = 0.1,
-    seed: SeedOption = 0,
-    random: RandomOption = 0,
-    trouble: TroubleOption = Trouble.NONE,
-    plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Also draw the scores, as .svg or .png.")
-    ] = None,
-    json: JsonFlag = False,
-) -> None:
-    """Score all methods against the best PI on 64 plants. Takes about 4 minutes on two cores."""
-    from agent.cli.bench.tuning import run_bench
-
-    if plot and not (plot.suffix.lower() in (".svg", ".png") and plot.parent.is_dir()):
-        raise typer.BadParameter(
-            "give an .svg or .png file in a folder that exists.", param_hint="'--plot'"
-        )
-    names = [each.value for each in method or ()]
-    raise typer.Exit(run_bench(names, noise, seed, random, trouble.value, plot, as_json=json))
-
-
-@bench.command("fit")
-def bench_fit(json: JsonFlag = False) -> None:
-    """Time a fit and its design, at the usual number of samples and at ten times that."""
-    from agent.cli.bench.fit_speed import run_bench
-
-    raise typer.Exit(run_bench(as_json=json))
-
-
-@bench.command("overshoot")
-def bench_overshoot(
-    noise: NoiseOption = 0.1,
-    seed: SeedOption = 0,
-    random: RandomOption = 0,
-    trouble: TroubleOption = Trouble.NONE,
-    json: JsonFlag = False,
-) -> None:
-    """Score the overshoot method on 64 plants, from three starts each."""
-    from agent.cli.bench.summary import run_bench
-
-    raise typer.Exit(run_bench(noise, seed, random, trouble.value, as_json=json))
-
-
-@bench.command("kappa")
-def bench_kappa(
-    noise: NoiseOption = 0.1,
-    seed: SeedOption = 0,
-    random: RandomOption = 0,
-    trouble: TroubleOption = Trouble.NONE,
-    json: JsonFlag = False,
-) -> None:
-    """Score the kappa method on 46 plants, from three starts each."""
-    from agent.cli.bench.kappa import run_bench
-
-    raise typer.Exit(run_bench(noise, seed, random, trouble.value, as_json=json))
-
-
-@bench.command("faults")
-def bench_faults(
-    runs: Annotated[int, typer.Option(min=1, max=10**6, help="How many seeds to run.")] = 10_000,
-    seed: Annotated[int, typer.Option(min=0, help="The first of them.")] = 0,
-    timed: Annotated[
-        int, typer.Option(min=0, max=1000, help="Stops to time in real time, on each protocol.")
-    ] = 10,
-    json: JsonFlag = False,
-) -> None:
-    """Check the safety promises under random faults. Takes about 50 minutes on two cores."""
-    from agent.cli.bench.faults import run_bench
-
-    raise typer.Exit(run_bench(runs, seed, timed, as_json=json))
 
 
 def main() -> None:

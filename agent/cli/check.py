@@ -7,7 +7,7 @@ from pathlib import Path
 from agent.cli import output
 from agent.controller.block import Block
 from agent.reasons import Reason, Stop
-from agent.runtime.connections import open_link
+from agent.runtime.connections import link_of
 from agent.runtime.survey import Survey, survey
 from agent.site.loader import SiteFile
 from agent.store.database import Database
@@ -35,8 +35,8 @@ async def _survey_all(site: SiteFile, names: list[str]) -> list[tuple[Block, Sur
     loops = {name: site.loop(name) for name in names}
     async with AsyncExitStack() as stack:
         links = {
-            name: await stack.enter_async_context(open_link(connection))
-            for name, connection in site.site.connections.items()
+            name: await stack.enter_async_context(link_of(site, name))
+            for name in {loop.connection for loop in loops.values()}
         }
         blocks = [links[loop.connection].block(name, loop) for name, loop in loops.items()]
         return list(zip(blocks, await asyncio.gather(*map(survey, blocks)), strict=True))
@@ -46,7 +46,7 @@ def _unfinished_runs(site: SiteFile) -> dict[str, str]:
     if not Database.exists_in(site.state_dir):
         return {}
     with closing(Database(site.state_dir)) as database:
-        return {change.loop: change.run for change in Journal(database).open_changes()}
+        return Journal(database).open_runs()
 
 
 def _as_json(block: Block, found: Survey) -> dict[str, object]:

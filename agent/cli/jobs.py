@@ -11,12 +11,14 @@ from agent.cli.progress import live_trend, on_stop_signal, show_trend
 from agent.cli.simulation import PlantFile, simulated
 from agent.experiments.rig import Trace
 from agent.reasons import Reason, Stop
-from agent.runtime.connections import open_link
+from agent.runtime.connections import link_of
 from agent.runtime.outlook import needs_override
 from agent.runtime.result import Outcome, Result
 from agent.runtime.retune_job import retune
 from agent.runtime.runner import Runner
 from agent.site.loader import SiteFile
+from agent.site.toml_file import FileError
+from agent.store.audit import Asker
 from agent.store.database import Database
 from agent.store.journal import Journal
 from agent.store.locks import host_lock_dir
@@ -114,8 +116,12 @@ def run_recover(path: Path, moved: bool) -> int:
         if loop not in site.site.loops:
             output.say(f"{loop}: a restore is open, but {path} has no such loop. Add it.", "red")
             return output.NOT_RESTORED
-        async with _runner(site, loop, database) as runner:
-            result = await runner.recover(moved=moved)
+        try:
+            async with _runner(site, loop, database) as runner:
+                result = await runner.recover(moved=moved)
+        except FileError as error:  # One PLC's missing secret must not end the other restores.
+            output.say(f"{loop}: a restore is open, but {error}", "red")
+            return output.NOT_RESTORED
         if result is None:
             return output.OK
         status = output.report(result, as_json=False)
@@ -127,7 +133,7 @@ def run_recover(path: Path, moved: bool) -> int:
             return await asyncio.gather(*(job(loop, database) for loop in sorted(loops)))
 
     with closing(Database(site.state_dir)) as database:
-        loops = {change.loop for change in Journal(database).open_changes()}
+        loops = set(Journal(database).open_runs())
         if not loops:
             output.say("No restore is open.")
         return max(asyncio.run(all_jobs(loops, database)), default=output.OK)
@@ -176,9 +182,10 @@ def _cannot_interrupt() -> None:
 
 @asynccontextmanager
 async def _runner(site: SiteFile, loop: str, database: Database) -> AsyncIterator[Runner]:
-    async with open_link(site.connection_of(loop)) as link:
+    async with link_of(site, site.loop(loop).connection) as link:
         block = link.block(loop, site.loop(loop))
-        yield Runner(block, database, site.site.agent, host_lock_dir())
+        asker = Asker.at_the_command_line()
+        yield Runner(block, database, site.site.agent, host_lock_dir(), asker=asker)
 
 
 @asynccontextmanager

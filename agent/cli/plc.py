@@ -1,14 +1,15 @@
 """`bumpless plc`."""
 
 import asyncio
+import gc
 from pathlib import Path
 
 from agent.cli import output
 from agent.cli.progress import on_stop_signal
-from agent.cli.simulation import LOOP_NAME, PlantFile, announce_fault
+from agent.cli.simulation import LOOP_NAME, PlantFile, announce_fault, loop_name
 from agent.reasons import Reason
 from hil_sim.faults import faulty_link
-from hil_sim.modbus_server import REGISTERS
+from hil_sim.modbus_server import REGISTERS, WORDS_PER_LOOP
 from hil_sim.opcua_server import node_ids
 from hil_sim.plc import Plc
 from hil_sim.servers import serve
@@ -16,29 +17,42 @@ from hil_sim.servers import serve
 
 @output.with_clear_errors
 def serve_plc(
-    path: Path, opcua_port: int, modbus_port: int, seed: int, fault_seed: int | None
+    path: Path, opcua_port: int, modbus_port: int, loops: int, seed: int, fault_seed: int | None
 ) -> int:
     plant = PlantFile.read(path).with_faults_from(fault_seed)
     try:
-        asyncio.run(_serve(plant, opcua_port, modbus_port, seed))
+        asyncio.run(_serve(plant, opcua_port, modbus_port, loops, seed))
     except OSError as error:
         remedy = "Stop the other server, or give --opcua-port or --modbus-port."
         return output.fail(Reason.BAD_USAGE, f"A port is not free ({error}). {remedy}")
     return output.OK
 
 
-async def _serve(plant: PlantFile, opcua_port: int, modbus_port: int, seed: int) -> None:
-    link = faulty_link(Plc(plant, asyncio.get_running_loop().time, seed=seed), announce_fault)
+async def _serve(
+    plant: PlantFile, opcua_port: int, modbus_port: int, loops: int, seed: int
+) -> None:
+    clock, without_faults = asyncio.get_running_loop().time, plant.model_copy(update={"faults": ()})
+    links = {
+        loop_name(n): faulty_link(
+            Plc(without_faults if n else plant, clock, seed=seed + n), announce_fault
+        )
+        for n in range(loops)
+    }
     stopped = asyncio.Event()
     with on_stop_signal(stopped.set):
         async with (
-            serve(link, "modbus", LOOP_NAME, modbus_port) as modbus_port,
-            serve(link, "opcua", LOOP_NAME, opcua_port) as opcua_port,
+            serve(links, "modbus", modbus_port) as modbus_port,
+            serve(links, "opcua", opcua_port) as opcua_port,
         ):
             output.say(f"OPC UA: opc.tcp://127.0.0.1:{opcua_port}")
             output.say(f"Modbus TCP: 127.0.0.1:{modbus_port}, device 1\n")
             table = output.plain_table("Tag", "Node id", "Register")
             for tag, node_id in node_ids(LOOP_NAME).items():
                 table.add_row(tag, node_id, str(REGISTERS[tag]))
-            output.console().print(table, "", f"{LOOP_NAME} is running. Ctrl-C stops it.", sep="\n")
+            output.console().print(table, "")
+            if loops > 1:
+                last, words = loop_name(loops - 1), WORDS_PER_LOOP
+                output.say(f"Each further loop, up to {last}, is {words} registers on.")
+            output.say(f"{LOOP_NAME} is running. Ctrl-C stops it.")
+            gc.freeze()  # A full collection over an OPC UA server takes half a second.
             await stopped.wait()

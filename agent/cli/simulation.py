@@ -74,6 +74,11 @@ class PlantFile(LoopSpec):
         )
 
 
+def loop_name(number: int) -> str:
+    """Of a simulated PLC's loops, counted from 0."""
+    return f"TIC{101 + number}"
+
+
 def announce_fault(fault: FaultSpec) -> None:
     _log.info(f"Simulated fault: {fault}", loop=LOOP_NAME)
 

@@ -43,6 +43,8 @@ class Block:
         }
         # Two site files may give one name to different loops; this tells them apart.
         self.location = f"{device}, gain at {self.addresses['gain']}"
+        self.latest: Sample | None = None
+        """For displays, whoever read it. The service clears it when the link is lost."""
         self._driver = driver
 
     @property
@@ -58,11 +60,12 @@ class Block:
         if all(by_tag[tag].value == 0 for tag in _NEVER_ALL_ZERO):
             by_tag = dict.fromkeys(by_tag, Reading.bad("reads 0, as do the loop's other tags"))
         by_tag["pv"] = self._without_error_code(by_tag["pv"])
-        return Sample(
+        self.latest = Sample(
             clock(),
             {tag: reading.value for tag, reading in by_tag.items()},
             {tag: reading.fault for tag, reading in by_tag.items() if reading.fault},
         )
+        return self.latest
 
     async def write(self, tag: str, value: float) -> None:
         """For the runtime's one write path alone."""

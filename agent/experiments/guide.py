@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 from agent.experiments.rig import Rig, Stretch
 from agent.experiments.room import Envelope, Point
+from agent.site.schema import Loop
 from agent.tuning.fit import fit_model
 from agent.tuning.forecast import Forecast, Forecaster
 from agent.tuning.model import Model
@@ -79,8 +80,9 @@ class Guide:
         for since_s, rest in self._rests[-2:]:
             stretch = rig.trace.since(since_s)
             self.listen(stretch.pv)
-            self.model = await rig.compute(self._fit, stretch, rest) or self.model
-            if advice := await rig.compute(self.advice_with, self.lead):
+            fitted = await rig.compute(_fit, stretch, rest, rig.loop, self.noise_sd)
+            self.model = fitted or self.model
+            if advice := await rig.compute(_advice, self.model, self.lead, self.aim):
                 break
         self.earlier_advice, self.advice = self.advice, advice
 
@@ -102,15 +104,17 @@ class Guide:
         return replace(envelope, noise_gain=kick)
 
     def advice_with(self, lead: Model | None) -> Advice | None:
-        if self.model is None:
-            return None
-        if (forecaster := Forecaster.of(self.model.times(lead) if lead else self.model)) is None:
-            return None
-        kc = forecaster.gain_for(self.aim.overshoot)
-        return Advice(self.model, forecaster, kc, forecaster.step(kc))
+        return _advice(self.model, lead, self.aim)
 
-    def _fit(self, stretch: Stretch, rest: Point) -> Model | None:
-        loop = self._rig.loop
-        op = loop.action_sign * (stretch.op - rest.op)
-        fit = fit_model(stretch.time_s, op, stretch.pv - rest.pv, self.noise_sd)
-        return fit.model.sampled_every(loop.sample_time_s) if fit.misfit <= _MOST_MISFIT else None
+
+def _advice(model: Model | None, lead: Model | None, aim: Aim) -> Advice | None:
+    if model is None or (forecaster := Forecaster.of(model.times(lead) if lead else model)) is None:
+        return None
+    kc = forecaster.gain_for(aim.overshoot)
+    return Advice(model, forecaster, kc, forecaster.step(kc))
+
+
+def _fit(stretch: Stretch, rest: Point, loop: Loop, noise_sd: float) -> Model | None:
+    op = loop.action_sign * (stretch.op - rest.op)
+    fit = fit_model(stretch.time_s, op, stretch.pv - rest.pv, noise_sd)
+    return fit.model.sampled_every(loop.sample_time_s) if fit.misfit <= _MOST_MISFIT else None

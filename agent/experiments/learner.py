@@ -123,21 +123,22 @@ class Learner:
         self.identity = await rig.compute(identify, record, self._extra_delay_s(rig), self.identity)
 
     async def lesson(self) -> Lesson | None:
-        return await self._rig.compute(self._lesson) if self.identity else None
-
-    def _lesson(self) -> Lesson:
-        assert self.identity
-        now, before = self.identity, self._before_the_move
-        doubt = cost_of_doubt(Plants(now.floor, now.plausible), self._goal)
-        if before is None:
-            return Lesson(now, doubt, math.inf, is_news=True)
-        return Lesson(now, doubt, forecast_error(before, now), is_news(before, now))
+        if self.identity is None:
+            return None
+        return await self._rig.compute(_lesson, self.identity, self._before_the_move, self._goal)
 
     def _forget_the_oldest_moves(self) -> None:
         if self.identity:
             since_s = self._rig.now_s - _LONGEST_IN_PERIODS * self.identity.period_s
             while len(self.moves_s) > 3 and self.moves_s[0] < since_s:
                 del self.moves_s[0]
+
+
+def _lesson(now: Identity, before: Identity | None, goal: Goal) -> Lesson:
+    doubt = cost_of_doubt(Plants(now.floor, now.plausible), goal)
+    if before is None:
+        return Lesson(now, doubt, math.inf, is_news=True)
+    return Lesson(now, doubt, forecast_error(before, now), is_news(before, now))
 
 
 def _with_the_kicks(stretch: Stretch, kicks: list[tuple[float, float]]) -> tuple[Array, ...]:

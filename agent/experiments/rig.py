@@ -100,7 +100,7 @@ class Rig(Protocol):
     async def to_auto(self) -> None: ...
 
     async def compute(self, function: Callable[[*Ts], T], *args: *Ts) -> T:
-        """Run maths while sampling and supervision go on."""
+        """Run maths while sampling and supervision go on, perhaps in another process."""
 
     def announce(self, phase: str) -> None: ...
 

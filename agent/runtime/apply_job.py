@@ -75,6 +75,7 @@ class _Apply:
         self._verify = verify
         self._in_auto = block.profile.in_auto(first.values)
         self._probation_s = probation_s(block.loop, proposal.features)
+        context.status.probation_s = self._probation_s
         # Without a check step, the setpoint is the operator's to move.
         tags = (*SETTING_TAGS, "mode", "sp") if verify else (*SETTING_TAGS, "mode")
         originals = {tag: first[tag] for tag in tags if tag in first.values}
@@ -82,7 +83,7 @@ class _Apply:
         self._writer = context.writer(self._change)
         duration_s = block.loop.limits.max_duration_s + LONGEST_IN_PROBATIONS * self._probation_s
         scope = Scope(duration_s, permissive=verify, plant=self._in_auto)
-        self._rig = LiveRig(self._writer, context.status, first, scope)
+        self._rig = LiveRig(self._writer, context.status, first, scope, context.fits)
 
     async def run(self) -> Result:
         context, rig = self._context, self._rig

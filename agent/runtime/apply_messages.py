@@ -1,5 +1,7 @@
 """Puts the outcomes of an apply and a rollback in the operator's words."""
 
+from datetime import UTC, datetime, timedelta
+
 from agent.controller.block import Block
 from agent.controller.profile import Values, settings_in
 from agent.reasons import Reason, Stop
@@ -100,6 +102,21 @@ def proposal_in(run: StoredRun | None, block: Block) -> Result:
             "Use the site file of that run, or tune again.",
         )
     return result
+
+
+def expiry_of(run: StoredRun, proposal: Result, lifetime_s: float) -> datetime:
+    """Counted from the end of the test."""
+    started = datetime.fromisoformat(run.started_at)
+    return started + timedelta(seconds=proposal.elapsed_s + lifetime_s)
+
+
+def check_still_offered(run: StoredRun, proposal: Result, lifetime_s: float) -> None:
+    remedy = f"Tune again, or if the plant is as it was, `bumpless retune` run {run.id}."
+    if run.discarded_at:
+        raise Stop(Reason.NO_PROPOSAL, "that proposal was discarded.", remedy)
+    if (expiry := expiry_of(run, proposal, lifetime_s)) <= datetime.now(UTC):
+        seen = f"that proposal expired on {expiry:%Y-%m-%d at %H:%M} UTC."
+        raise Stop(Reason.EXPIRED, seen, remedy)
 
 
 def other_tags(named: set[str], proposed: set[str]) -> Stop:

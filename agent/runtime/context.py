@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
 from contextlib import suppress
 
 import structlog
@@ -33,10 +34,18 @@ _log = structlog.get_logger()
 
 
 class Context:
-    def __init__(self, block: Block, database: Database, patience: AgentSection) -> None:
+    def __init__(
+        self,
+        block: Block,
+        database: Database,
+        patience: AgentSection,
+        who: str,
+        fits: Executor | None,
+    ) -> None:
         self.block = block
+        self.fits = fits
         self.status = Status(block.name)
-        self.journal = Journal(database)
+        self.journal = Journal(database, who)
         self.runs = Runs(database)
         self.abort = asyncio.Event()
         self.noise_sd = 0.0

@@ -1,8 +1,9 @@
 """The states of a loop, and every way between them.
 
 Nothing is written in Idle, Checking or Proposed. The only ways out of the states that write
-(Testing, Applying, Verifying) lead through Restoring, except for an apply that has passed its
-probation. RestoreFailed is latched: nothing but another restore leaves it.
+(Testing, Applying, Verifying) lead through Restoring, except for an apply that is refused before
+its first write or has passed its probation. RestoreFailed is latched: nothing but another
+restore leaves it.
 """
 
 from enum import StrEnum
@@ -28,6 +29,7 @@ class Event(StrEnum):
     PROPOSE = "propose"
     GIVE_UP = "give up"
     APPLY = "apply"
+    DISCARD = "discard"
     WRITTEN = "written"
     CONFIRMED = "confirmed"
 
@@ -47,10 +49,15 @@ TRANSITIONS: dict[State, dict[Event, State]] = {
     },
     State.PROPOSED: {
         Event.APPLY: State.APPLYING,
+        Event.DISCARD: State.IDLE,
         Event.START: State.CHECKING,
         Event.RESTORE: State.RESTORING,
     },
-    State.APPLYING: {Event.WRITTEN: State.VERIFYING, Event.RESTORE: State.RESTORING},
+    State.APPLYING: {
+        Event.WRITTEN: State.VERIFYING,
+        Event.REFUSE: State.PROPOSED,
+        Event.RESTORE: State.RESTORING,
+    },
     State.VERIFYING: {Event.CONFIRMED: State.IDLE, Event.RESTORE: State.RESTORING},
     State.RESTORE_FAILED: {Event.RESTORE: State.RESTORING},
 }

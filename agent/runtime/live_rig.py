@@ -3,6 +3,7 @@
 import asyncio
 import math
 from collections.abc import Awaitable, Callable
+from concurrent.futures import Executor
 from contextlib import suppress
 from typing import TypeVar, TypeVarTuple
 
@@ -32,12 +33,14 @@ _log = structlog.get_logger()
 
 
 class LiveRig:
-    def __init__(self, writer: Writer, status: Status, first: Sample, scope: Scope) -> None:
+    def __init__(
+        self, writer: Writer, status: Status, first: Sample, scope: Scope, fits: Executor | None
+    ) -> None:
         self.phases: list[tuple[float, str]] = []
         self.supervisor = Supervisor(writer.block, first, scope)
         self._writer, self._block, self._ledger = writer, writer.block, writer.ledger
         self._watchdog = watchdog = writer.watchdog
-        self._status = status
+        self._status, self._fits = status, fits
         self._clock = asyncio.get_running_loop().time
         self._started_s = first.time_s
         self._last_two = (first, first)
@@ -145,7 +148,7 @@ class LiveRig:
             await self.next_sample()
 
     async def compute(self, function: Callable[[*Ts], T], *args: *Ts) -> T:
-        return await asyncio.get_running_loop().run_in_executor(None, function, *args)
+        return await asyncio.get_running_loop().run_in_executor(self._fits, function, *args)
 
     def announce(self, phase: str) -> None:
         if phase != self._status.phase:
@@ -179,20 +182,21 @@ class LiveRig:
                 # After a stall, skip the missed ticks rather than read in a burst.
                 tick = max(tick + 1, math.ceil(self.now_s / period_s))
                 await asyncio.sleep(tick * period_s - self.now_s)
-                await self._sample(due_s=self._started_s + tick * period_s)
+                await self.sample(due_s=self._started_s + tick * period_s)
         finally:
             self._writer.halt()
 
-    async def _sample(self, due_s: float) -> None:
+    async def sample(self, due_s: float) -> None:
         try:
             sample = await self._writer.look()
         except LinkError as error:
             self.supervisor.miss(as_stop(error))
             _log.warning("A sample was lost", loop=self._block.name, cause=str(error))
             return
+        self._status.on_sample(late_s := sample.time_s - due_s)
         if self._ledger.objection:
             raise self._ledger.objection
-        believed = self.supervisor.admit(sample, late_s=sample.time_s - due_s)
+        believed = self.supervisor.admit(sample, late_s)
         for spike, kick in self.supervisor.spikes[len(self.trace.spikes) :]:
             self.trace.spikes.append((spike.time_s - self._started_s, kick))
         for each in believed:

@@ -9,7 +9,7 @@ from agent.runtime.restore import Restored, listing
 from agent.runtime.result import Outcome, Result
 from agent.store.database import StoreError
 from agent.store.journal import Change
-from agent.store.locks import LoopBusyError
+from agent.store.locks import GroupBusyError, LoopBusyError
 from agent.store.runs import StoredRun
 from agent.supervision.supervisor import Supervisor
 from drivers.base import LinkError
@@ -31,6 +31,9 @@ def as_stop(error: Exception) -> Stop:
         case LoopBusyError():
             seen = "another Bumpless process is at work on this loop."
             return Stop(Reason.BUSY, seen, "Wait for it, or stop it with Ctrl-C.")
+        case GroupBusyError():
+            seen = f"another loop of the group {error} is being tested, and they interact."
+            return Stop(Reason.BUSY, seen, "Wait for it.")
     _log.error("Internal error", exc_info=error)
     seen = f"Bumpless itself failed ({error!r})."
     return Stop(Reason.INTERNAL_ERROR, seen, "Please report this, with the log.")

@@ -1,7 +1,9 @@
 """Runs jobs on one loop: one at a time, each after any open restore, and each to its end."""
 
 import asyncio
+import functools
 from collections.abc import Awaitable, Callable, Iterator
+from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TypeVar
@@ -12,8 +14,9 @@ from agent.runtime.context import Context
 from agent.runtime.outlook import needs_override
 from agent.runtime.result import Outcome, Result
 from agent.site.schema import AgentSection
+from agent.store.audit import BUMPLESS, Asker, Audit
 from agent.store.database import Database, StoreError
-from agent.store.locks import loop_lock
+from agent.store.locks import group_locks, loop_lock
 from agent.store.runs import new_run_id
 from agent.tuning.request import Choices, Request
 
@@ -31,11 +34,19 @@ class Runner:
         database: Database,
         patience: AgentSection,
         host_lock_dir: Path | None = None,
+        *,
+        asker: Asker = BUMPLESS,
+        fits: Executor | None = None,
     ) -> None:
-        """A lock in `host_lock_dir` keeps out processes that have another state folder."""
-        self._context = Context(block, database, patience)
+        """A lock in `host_lock_dir` keeps out processes that have another state folder.
+
+        Without `fits`, the maths runs in a thread.
+        """
+        self._context = Context(block, database, patience, asker.who, fits)
         self.status = self._context.status
         self._block = block
+        self._audit = functools.partial(Audit(database).record, asker, loop=block.name)
+        self._proposal_lifetime_s = patience.proposal_lifetime_s
         self._state_dir = database.state_dir
         self._host_lock_dir = host_lock_dir
         self._is_locked = False
@@ -52,30 +63,32 @@ class Runner:
         blank = proposals.asked_for(Result(run=new_run_id(), loop=self._block.name), request)
 
         async def job() -> Result:
-            self._insist_on_the_lock()
             return await tune_job.tune(self._context, blank, request, relay_run)
 
-        return await self._as_job(blank, lambda: self._after_recovery(blank, job))
+        asked = f"method {request.method}, rule {request.rule}, controller {request.controller}"
+        return await self._on_record("start", asked, blank, lambda: self._alone(blank, job))
 
     async def apply(self, run: str, *, verify: bool = False, allow_high_ms: bool = False) -> Result:
         blank = Result(run=run, loop=self._block.name)
 
         async def job() -> Result:
-            self._insist_on_the_lock()
             stored = self._context.runs.get(run)
             proposal = apply_messages.proposal_in(stored, self._block)
             assert stored
+            apply_messages.check_still_offered(stored, proposal, self._proposal_lifetime_s)
             if not allow_high_ms and (stop := needs_override(proposal)):
                 raise stop
             return await apply_job.apply(self._context, stored, proposal, verify)
 
-        return await self._as_job(blank, lambda: self._after_recovery(blank, job))
+        flags = {"--verify": verify, "--allow-high-ms": allow_high_ms}
+        asked = " ".join(flag for flag, is_given in flags.items() if is_given)
+        return await self._on_record("apply", asked, blank, lambda: self._alone(blank, job))
 
     async def rollback(self) -> Result:
         async def job() -> Result:
             # Recovery alone rolls back an apply or a rollback that was cut short.
             unfinished = self._context.journal.open_changes(self._block.name)
-            recovered = await undo_jobs.recover(self._context)
+            recovered = await self._recover()
             if recovered and recovered.outcome is Outcome.RESTORE_FAILED:
                 return recovered
             if recovered and any(change.purpose != "test" for change in unfinished):
@@ -83,18 +96,41 @@ class Runner:
             return await self._after(recovered, blank, lambda: undo_jobs.rollback(self._context))
 
         blank = Result(loop=self._block.name)
-        return await self._as_job(blank, job)
+        return await self._on_record("rollback", "", blank, job)
 
     async def recover(self, *, moved: bool = False) -> Result | None:
         """Finish what a dead process left open. None if there was nothing."""
         blank = Result(loop=self._block.name)
-        return await self._as_job(blank, lambda: undo_jobs.recover(self._context, moved))
+        return await self._as_job(blank, lambda: self._recover(moved))
 
-    async def _after_recovery(self, blank: Result, job: Callable[[], Awaitable[Result]]) -> Result:
-        recovered = await undo_jobs.recover(self._context)
+    async def _recover(self, moved: bool = False) -> Result | None:
+        if result := await undo_jobs.recover(self._context, moved):
+            is_done = result.outcome is not Outcome.RESTORE_FAILED
+            outcome = "restored" if is_done else result.outcome
+            self._audit("recover", outcome, result.message, run=result.run)
+        return result
+
+    async def _on_record(
+        self, action: str, asked: str, blank: Result, job: Callable[[], Awaitable[Result]]
+    ) -> Result:
+        self._audit(action, "asked", asked, run=blank.run)
+        result = await self._as_job(blank, job)
+        self._audit(action, result.outcome, result.message, run=result.run)
+        return result
+
+    async def _alone(self, blank: Result, job: Callable[[], Awaitable[Result]]) -> Result:
+        """After any open restore, and while no loop that interacts with this one is moved."""
+
+        async def locked_job() -> Result:
+            if not self._is_locked:
+                raise StoreError(f"{self._state_dir} cannot be used (it takes no lock file)")
+            with group_locks(self._state_dir, self._block.loop.groups):
+                return await job()
+
+        recovered = await self._recover()
         if recovered and recovered.outcome is Outcome.RESTORE_FAILED:
             return recovered
-        return await self._after(recovered, blank, job)
+        return await self._after(recovered, blank, locked_job)
 
     async def _after(
         self, recovered: Result | None, blank: Result, job: Callable[[], Awaitable[Result]]
@@ -120,10 +156,6 @@ class Runner:
             if self._host_lock_dir:
                 locks.enter_context(loop_lock(self._host_lock_dir, self._block.location))
             yield
-
-    def _insist_on_the_lock(self) -> None:
-        if not self._is_locked:
-            raise StoreError(f"{self._state_dir} cannot be used (it takes no lock file)")
 
     async def _to_the_end(self, task: asyncio.Future[T]) -> T:
         cancelled = False

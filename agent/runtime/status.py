@@ -1,5 +1,6 @@
 """What a loop is doing now. Displays poll it, so a slow or broken one cannot hold up a run."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import structlog
@@ -16,12 +17,19 @@ class Status:
     state: State = State.IDLE
     phase: str = "Connecting"
     trace: Trace = field(default_factory=Trace)
+    phases: int = 0
+    probation_s: float | None = None
+    on_state: Callable[[State], None] = lambda _: None
+    """This and the next are for one who must miss nothing. They may neither wait nor fail."""
+    on_sample: Callable[[float], None] = lambda _: None
+    """Gets the seconds from when each sample was due until it was there."""
 
     def on(self, event: Event) -> None:
         self.state = after(self.state, event)
         _log.debug("state", loop=self.loop, state=self.state.value)
+        self.on_state(self.state)
 
     def announce(self, phase: str) -> None:
         if phase != self.phase:
-            self.phase = phase
+            self.phase, self.phases = phase, self.phases + 1
             _log.info(phase, loop=self.loop, state=self.state.value)

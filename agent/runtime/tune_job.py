@@ -80,7 +80,7 @@ class _Test:
         self._change = Change(run, block.name, block.location, "test", self._originals)
         self._writer = context.writer(self._change)
         scope = Scope(block.loop.limits.max_duration_s)
-        self._rig = LiveRig(self._writer, context.status, first, scope)
+        self._rig = LiveRig(self._writer, context.status, first, scope, context.fits)
 
     async def run(self, result: Result) -> Result:
         rig, change = self._rig, self._change

@@ -1,12 +1,14 @@
 """Our side of config/BumplessWatchdog.st. Without the heartbeat and arm tags it does nothing."""
 
 import asyncio
+import math
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import asynccontextmanager, suppress
 
 from agent.controller.block import Block, Sample
 from agent.reasons import Reason, Stop
 from agent.runtime.ledger import write_failed
+from agent.store.journal import Write
 from drivers.base import DriverError, WriteRefusedError
 
 _BITS = {"sp": 1, "gain": 2, "integral": 4, "derivative": 8, "manual_op": 16, "mode": 32}
@@ -18,9 +20,16 @@ _BEAT_WRAP = 2**15
 
 
 class Watchdog:
-    def __init__(self, block: Block, look: Callable[[], Awaitable[Sample]]) -> None:
+    def __init__(
+        self,
+        block: Block,
+        look: Callable[[], Awaitable[Sample]],
+        record: Callable[[Write], None],
+    ) -> None:
+        """`record` gets each write of the arm tag afterwards, for the audit trail alone."""
         self._block = block
         self._look = look
+        self._record = record
         self._is_fitted = "arm" in block.addresses
         self._armed_as = 0
         self._is_in_use = False
@@ -56,7 +65,7 @@ class Watchdog:
             self._is_in_use = True
             if sample["arm"] != (wanted := _mask(tags) | _SAVED_BIT):
                 with suppress(DriverError):  # The restore itself matters more.
-                    await self._block.write("arm", wanted)
+                    await self._send("arm", wanted)
 
     async def disarm(self) -> None:
         self._armed_as = 0
@@ -87,9 +96,22 @@ class Watchdog:
 
     async def _write(self, tag: str, value: int) -> None:
         try:
-            await self._block.write(tag, value)
+            await self._send(tag, value)
         except WriteRefusedError as error:
             raise write_failed(f"the controller refused {tag} = {value} ({error}).") from error
+
+    async def _send(self, tag: str, value: int) -> None:
+        was = self._block.latest[tag] if self._block.latest else math.nan
+        write = Write(tag, -1.0 if math.isnan(was) else was, value)
+        try:
+            await self._block.write(tag, value)
+            write.settled = True
+        except WriteRefusedError:
+            write.refused = True
+            raise
+        finally:
+            if tag == "arm":
+                self._record(write)
 
     async def _until_it_reads(self, arm: int) -> bool:
         for _ in range(round(self._block.longest_scan_s / _POLL_S)):

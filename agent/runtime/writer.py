@@ -30,7 +30,7 @@ class Writer:
         self.journal = journal
         self.change = change
         self.ledger = Ledger(block, change, self._record_outcomes)
-        self.watchdog = Watchdog(block, self.look)
+        self.watchdog = Watchdog(block, self.look, self._record_afterwards)
         self.last_write_failed = False
         self.output_is_at_rest = False
         """Whether the last manual output is one that the loop can go on from in auto."""
@@ -183,6 +183,10 @@ class Writer:
     def _record_outcomes(self, writes: list[Write]) -> None:
         if self.change.id is not None:
             self._record(lambda: self.journal.record_outcomes(self.change, writes))
+
+    def _record_afterwards(self, write: Write) -> None:
+        if self.change.id is not None:
+            self._record(lambda: self.journal.record_intent(self.change, write))
 
     def _record(self, entry: Callable[[], None]) -> None:
         """A store that has failed is not tried again: each try could hold up the restore."""

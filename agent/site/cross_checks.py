@@ -17,6 +17,12 @@ _LEAST_SAMPLES = 60
 
 _WORD_TAGS = ("mode", "permissive", "heartbeat", "arm")
 
+_SECURITY_PAIRS = (
+    ("user", "password"),
+    ("certificate", "private_key"),
+    ("user_certificate", "user_private_key"),
+)
+
 _SPAN: TypeAdapter[tuple[float, float]] = TypeAdapter(Span)
 _POSITIVE: TypeAdapter[float] = TypeAdapter(Positive)
 
@@ -27,6 +33,9 @@ def site_problems(site: Table) -> Iterator[Problem]:
         loop = table_at(site, "loops", name)
         for key, text in _loop_problems(loop, connections):
             yield f"loops.{name}.{key}", text
+    for name in connections:
+        for key, text in _security_problems(table_at(connections, name)):
+            yield f"connections.{name}.{key}", text
 
 
 def limit_problems(
@@ -61,6 +70,27 @@ def table_at(table: Table, *keys: str) -> Table:
         inner = table.get(key)
         table = inner if isinstance(inner, dict) else {}
     return table
+
+
+def _security_problems(connection: Table) -> Iterator[Problem]:
+    if connection.get("protocol") != "opcua":
+        return
+    for pair in _SECURITY_PAIRS:
+        for key, other in itertools.permutations(pair):
+            if other in connection and key not in connection:
+                yield key, f"is missing, and {other} needs it. Add it, or remove {other}"
+    if "user" in connection and "user_certificate" in connection:
+        yield "user_certificate", "is a second login. Remove it, or remove user and password"
+    in_use = [key for key, _ in _SECURITY_PAIRS if key in connection]
+    if connection.get("security") == "none":
+        for key in (*in_use, *({"server_certificate"} & connection.keys())):
+            yield key, 'needs encryption. Remove it, or remove security = "none"'
+    elif "server_certificate" not in connection and (in_use or "security" in connection):
+        yield (
+            "server_certificate",
+            "is missing, and without it any server would be trusted. Name a file for the PLC's "
+            "certificate; `bumpless pin` fetches it",
+        )
 
 
 def _loop_problems(loop: Table, connections: Table) -> Iterator[Problem]:

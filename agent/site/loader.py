@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from agent.site.cross_checks import site_problems
-from agent.site.schema import Connection, Loop, Site
+from agent.site.schema import Loop, Site
 from agent.site.toml_file import FileError
 from agent.site.validation import load_toml
 
@@ -20,10 +20,15 @@ class SiteFile:
 
     @property
     def state_dir(self) -> Path:
-        return self.path.resolve().parent / self.site.agent.state_dir
+        return self.resolve(self.site.agent.state_dir)
 
-    def connection_of(self, loop: str) -> Connection:
-        return self.site.connections[self.loop(loop).connection]
+    @property
+    def security_dir(self) -> Path:
+        named = self.site.agent.security_dir
+        return self.resolve(named) if named else self.state_dir / "security"
+
+    def resolve(self, path: str) -> Path:
+        return self.path.resolve().parent / path
 
     def loop(self, name: str) -> Loop:
         if name not in self.site.loops:

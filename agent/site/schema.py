@@ -14,6 +14,7 @@ from pydantic import (
     model_validator,
 )
 
+from drivers.base import Policy
 from drivers.registers import Register, RegisterType, WordOrder
 
 
@@ -32,7 +33,7 @@ def _not_negative(pair: tuple[float, float]) -> tuple[float, float]:
 def _opcua_endpoint(endpoint: str) -> str:
     parts = urlsplit(endpoint)
     if parts.username is not None:
-        raise ValueError("holds a login, which would cross the wire unencrypted. Remove it")
+        raise ValueError("holds a login. Remove it; a connection has the keys user and password")
     try:
         port = parts.port
     except ValueError:
@@ -42,10 +43,16 @@ def _opcua_endpoint(endpoint: str) -> str:
     return endpoint
 
 
+def _in_any_letter_case(names: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name.strip().casefold() for name in names))
+
+
 Number = Annotated[float, Field(strict=True)]
 Positive = Annotated[float, Field(strict=True, gt=0)]
 Span = Annotated[tuple[Number, Number], AfterValidator(_rising)]
 SettingRange = Annotated[Span, AfterValidator(_not_negative)]
+Text = Annotated[str, Field(min_length=1)]
+Groups = Annotated[tuple[Text, ...], AfterValidator(_in_any_letter_case)]
 Endpoint = Annotated[str, AfterValidator(_opcua_endpoint)]
 
 
@@ -57,6 +64,22 @@ class AgentSection(Section):
     state_dir: str = Field("state", min_length=1, description='a folder, e.g. "state"')
     restore_timeout_s: Positive = 600.0
     late_write_s: Positive = 30.0
+    proposal_lifetime_s: Positive = Field(86_400.0, le=1e10)
+    security_dir: Text | None = Field(None, description='a folder, e.g. "security"')
+
+
+class ServiceSection(Section):
+    max_tests: int = Field(100, strict=True, ge=1)
+    poll_s: Positive = Field(1.0, ge=0.1)
+    alarm_after_s: Positive = 15.0
+    keep_samples_days: Positive = Field(365.0, le=100_000)
+    fit_processes: int = Field(1, strict=True, ge=1, le=32)
+
+
+class HttpSection(Section):
+    enabled: bool = Field(True, strict=True)
+    host: Text = "127.0.0.1"
+    port: int = Field(9850, strict=True, ge=1, le=65535)
 
 
 class ServerSection(Section):
@@ -66,22 +89,52 @@ class ServerSection(Section):
     @model_validator(mode="after")
     def _insecure_only_on_loopback(self) -> Self:
         host = urlsplit(self.endpoint).hostname or ""
-        if self.insecure and not _is_loopback(host):
+        if self.insecure and not is_loopback(host):
             raise ValueError(f"insecure = true is not allowed on {host}. Use 127.0.0.1")
         return self
 
 
-def _is_loopback(host: str) -> bool:
+def is_loopback(host: str) -> bool:
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host == "localhost"
 
 
+class Secret(Section):
+    """Where a secret is. No message may repeat a value from here, in case it is the secret."""
+
+    env: str | None = None
+    file: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _names_one_place(cls, given: object) -> object:
+        places = list(given.items()) if isinstance(given, dict) else []
+        if len(places) != 1 or places[0][0] not in cls.model_fields or not _is_text(places[0][1]):
+            raise ValueError(
+                'may only say where the secret is. Write { env = "NAME" } or { file = "PATH" }'
+            )
+        return given
+
+
+def _is_text(value: object) -> bool:
+    return isinstance(value, str) and bool(value)
+
+
 class OpcUaConnection(Section):
     protocol: Literal["opcua"]
     endpoint: Endpoint = Field(description='the PLC\'s address, as "opc.tcp://HOST:4840"')
     timeout_s: Positive = 2.0
+    server_certificate: Text | None = None
+    security: Literal[Policy, "none"] | None = None
+    certificate: Text | None = None
+    private_key: Text | None = None
+    user: Text | None = None
+    password: Secret | None = None
+    user_certificate: Text | None = None
+    user_private_key: Text | None = None
+    key_password: Secret | None = None
 
 
 class ModbusTcpConnection(Section):
@@ -159,6 +212,7 @@ class Loop(Section):
     op_range: Span = Field(description="the block's output scale, as [low, high]")
     derivative_on: Literal["pv", "error"] = "pv"
     probation_s: Positive | None = None
+    groups: Groups = Field((), description='the names of its interaction groups, as ["reactor"]')
     limits: Limits = Field(description="a limits table with pv, op, max_step and max_duration_s")
     tags: Tags = Field(description="a tags table; `bumpless init` writes an example")
 
@@ -179,6 +233,8 @@ class Loop(Section):
 class Site(Section):
     agent: AgentSection = AgentSection()
     server: ServerSection = ServerSection()
+    service: ServiceSection = ServiceSection()
+    http: HttpSection = HttpSection()
     connections: dict[str, Connection] = Field(
         min_length=1, description="at least one [connections.NAME] table"
     )

@@ -44,6 +44,11 @@ def _read_text(path: Path) -> str:
         raise FileError(path, [problem]) from error
     if len(data) > _MOST_BYTES:
         raise FileError(path, ["is over 10 MB, so it is no site or plant file. Check the name."])
+    return decoded(data)
+
+
+def decoded(data: bytes) -> str:
+    """UTF-8 or UTF-16, with any line ends."""
     is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     text = data.decode("utf-16" if is_utf16 else "utf-8-sig", "replace")
     return text.replace("\r\n", "\n").replace("\r", "\n")

@@ -19,6 +19,7 @@ _FIXED_WORD_KEYS = {
     "derivative_on",
     "protocol",
     "profile",
+    "security",
     "action",
     "type",
     "word_order",

@@ -63,6 +63,24 @@ _MIGRATIONS = (
     ALTER TABLE writes ADD COLUMN settled INTEGER NOT NULL DEFAULT 0;
     UPDATE writes SET settled = read_back IS NOT NULL
     """,
+    """
+    CREATE TABLE audit (
+        id INTEGER PRIMARY KEY,
+        at TEXT NOT NULL,
+        who TEXT NOT NULL,
+        via TEXT NOT NULL,
+        loop TEXT,
+        run TEXT,
+        action TEXT NOT NULL,
+        outcome TEXT NOT NULL,
+        detail TEXT NOT NULL
+    );
+    ALTER TABLE runs ADD COLUMN discarded_at TEXT;
+    ALTER TABLE changes ADD COLUMN who TEXT;
+    CREATE INDEX runs_of_loop ON runs (loop);
+    CREATE INDEX changes_of_run ON changes (run);
+    CREATE INDEX open_changes ON changes (id) WHERE closed_at IS NULL
+    """,
 )
 SCHEMA_VERSION = len(_MIGRATIONS)
 
@@ -80,7 +98,9 @@ class Database:
         """Only a simulated loop, which no power cut can strand, may do without `durable`."""
         self.state_dir = state_dir
         self.path = state_dir / FILE_NAME
-        self._unwritable: StoreError | None = None
+        self.last_failure: str | None = None
+        """Why the last transaction failed, if it did."""
+        self._is_a_copy = False
         try:
             self._open(durable)
         except _NewerFormatError:
@@ -89,7 +109,7 @@ class Database:
             # A full or read-only disk must not hide the journal from a restore.
             if not self._open_a_copy():
                 raise
-            self._unwritable = error
+            self.last_failure, self._is_a_copy = str(error), True
 
     @staticmethod
     def exists_in(state_dir: Path) -> bool:
@@ -99,15 +119,30 @@ class Database:
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
         """All of it is on disk when the block ends, or none of it."""
-        if self._unwritable:
-            raise StoreError(*self._unwritable.args)
-        with self._as_store_error(), self._connection:
-            self._connection.execute("BEGIN IMMEDIATE")
-            yield self._connection
+        if self._is_a_copy:
+            raise StoreError(self.last_failure)
+        try:
+            with self._as_store_error(), self._connection:
+                self._connection.execute("BEGIN IMMEDIATE")
+                yield self._connection
+        except StoreError as error:
+            self.last_failure = str(error)
+            raise
+        self.last_failure = None
 
     def rows(self, query: str, *parameters: object) -> list[sqlite3.Row]:
         with self._as_store_error():
             return self._connection.execute(query, parameters).fetchall()
+
+    def stream(self, query: str, *parameters: object) -> Iterator[sqlite3.Row]:
+        """For more rows than should be in memory at once."""
+        with self._as_store_error():
+            yield from self._connection.execute(query, parameters)
+
+    @property
+    def foreign_version(self) -> int:
+        """Changes whenever another process has written."""
+        return int(self.rows("PRAGMA data_version")[0][0])
 
     def close(self) -> None:
         self._connection.close()
@@ -174,5 +209,6 @@ class Database:
             raise StoreError(f"{self.path} cannot be used ({error})") from error
 
 
-def timestamp() -> str:
-    return datetime.now(UTC).isoformat(timespec="milliseconds")
+def timestamp(moment: datetime | None = None) -> str:
+    """In a form that sorts by time."""
+    return (moment or datetime.now(UTC)).astimezone(UTC).isoformat(timespec="milliseconds")

@@ -46,24 +46,28 @@ class Change:
 
 
 class Journal:
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, who: str | None = None) -> None:
+        """`who` asked for the changes that are opened through it."""
         self._database = database
+        self._who = who
 
     def open(self, change: Change) -> None:
         originals = json.dumps(change.originals)
         with self._database.transaction() as connection:
             cursor = connection.execute(
-                "INSERT INTO changes (run, purpose, originals, opened_at, undoes)"
-                " VALUES (?, ?, ?, ?, ?)",
-                (change.run, change.purpose, originals, timestamp(), change.undoes),
+                "INSERT INTO changes (run, purpose, originals, opened_at, undoes, who)"
+                " VALUES (?, ?, ?, ?, ?, ?)",
+                (change.run, change.purpose, originals, timestamp(), change.undoes, self._who),
             )
         change.id = cursor.lastrowid
 
     def record_intent(self, change: Change, write: Write) -> None:
+        row = write.tag, write.previous, write.value, write.refused, write.settled
         with self._database.transaction() as connection:
             cursor = connection.execute(
-                "INSERT INTO writes (change, at, tag, previous, value) VALUES (?, ?, ?, ?, ?)",
-                (change.id, timestamp(), write.tag, write.previous, write.value),
+                "INSERT INTO writes (change, at, tag, previous, value, refused, settled)"
+                " VALUES (?, ?, ?, ?, ?, ?, ?)",
+                (change.id, timestamp(), *row),
             )
         write.id = cursor.lastrowid
 
@@ -88,14 +92,24 @@ class Journal:
         query = f"{_CHANGES} WHERE closed_at IS NULL AND loop = coalesce(?, loop) ORDER BY 1 DESC"
         return [self._change(row) for row in self._database.rows(query, loop)]
 
+    def open_runs(self) -> dict[str, str]:
+        """By loop."""
+        query = "SELECT loop, run FROM changes JOIN runs ON runs.id = run WHERE closed_at IS NULL"
+        return {row["loop"]: row["run"] for row in self._database.rows(query)}
+
     def last_apply(self, loop: str) -> Change | None:
         """The last one that changed a setting and was kept, even if it has been rolled back."""
         rows = self._database.rows(
             f"{_CHANGES} WHERE ending = 'kept' AND loop = ? AND EXISTS"
-            " (SELECT 1 FROM writes WHERE change = changes.id AND tag != 'sp') ORDER BY 1 DESC",
+            " (SELECT 1 FROM writes WHERE change = changes.id AND tag NOT IN ('sp', 'arm'))"
+            " ORDER BY 1 DESC LIMIT 1",
             loop,
         )
         return self._change(rows[0]) if rows else None
+
+    def has_tried_to_apply(self, run: str) -> bool:
+        query = "SELECT 1 FROM changes WHERE run = ? AND purpose = 'apply'"
+        return bool(self._database.rows(query, run))
 
     def _change(self, row: sqlite3.Row) -> Change:
         originals = json.loads(row["originals"])

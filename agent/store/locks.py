@@ -2,14 +2,18 @@
 
 import hashlib
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
 
 class LoopBusyError(Exception):
+    pass
+
+
+class GroupBusyError(Exception):
     pass
 
 
@@ -35,3 +39,14 @@ def loop_lock(folder: Path, loop: str) -> Iterator[bool]:
         yield lock.is_locked
     finally:
         lock.release()
+
+
+@contextmanager
+def group_locks(folder: Path, groups: Iterable[str]) -> Iterator[None]:
+    with ExitStack() as locks:
+        for group in groups:
+            try:
+                locks.enter_context(loop_lock(folder, f"group\0{group}"))
+            except LoopBusyError as error:
+                raise GroupBusyError(group) from error
+        yield

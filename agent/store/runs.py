@@ -21,10 +21,11 @@ class StoredRun:
     noise_sd: float | None
     result: dict[str, Any] | None
     """None while the run goes on, or if its process died."""
+    discarded_at: str | None = None
 
 
 def new_run_id() -> str:
-    return f"{datetime.now(UTC):%Y%m%d-%H%M%S}-{secrets.token_hex(2)}"
+    return f"{datetime.now(UTC):%Y%m%d-%H%M%S}-{secrets.token_hex(3)}"
 
 
 class Runs:
@@ -43,7 +44,9 @@ class Runs:
         row = run.id, run.loop, run.location, run.method, timestamp(), run.noise_sd
         with self._database.transaction() as connection:
             connection.execute(
-                "INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?, ?)", (*row, json.dumps(run.result))
+                "INSERT INTO runs (id, loop, location, method, started_at, noise_sd, result)"
+                " VALUES (?, ?, ?, ?, ?, ?, ?)",
+                (*row, json.dumps(run.result)),
             )
 
     def save_result(self, run: str, result: dict[str, Any]) -> None:
@@ -67,6 +70,30 @@ class Runs:
             connection.executemany(
                 "INSERT INTO phases VALUES (?, ?, ?)", ((run, *row) for row in phases)
             )
+
+    def discard(self, run: str) -> None:
+        with self._database.transaction() as connection:
+            connection.execute("UPDATE runs SET discarded_at = ? WHERE id = ?", (timestamp(), run))
+
+    def with_samples_before(self, moment: datetime) -> list[str]:
+        query = (
+            "SELECT id FROM runs WHERE started_at < ?"
+            " AND EXISTS (SELECT 1 FROM samples WHERE run = runs.id)"
+        )
+        return [row["id"] for row in self._database.rows(query, timestamp(moment))]
+
+    def drop_samples(self, run: str, most: int) -> int:
+        """Returns how many went."""
+        with self._database.transaction() as connection:
+            return connection.execute(
+                "DELETE FROM samples WHERE rowid IN"
+                " (SELECT rowid FROM samples WHERE run = ? LIMIT ?)",
+                (run, most),
+            ).rowcount
+
+    def newest(self, loop: str) -> StoredRun | None:
+        query = "SELECT * FROM runs WHERE loop = ? ORDER BY rowid DESC LIMIT 1"
+        return next(map(_stored, self._database.rows(query, loop)), None)
 
     def get(self, run: str) -> StoredRun | None:
         rows = self._database.rows("SELECT * FROM runs WHERE id = ?", run)

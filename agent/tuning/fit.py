@@ -12,10 +12,9 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import leastsq
-from scipy.signal import lfilter
 
 from agent.tuning.model import Model, tustin
-from agent.tuning.series import Array, thin
+from agent.tuning.series import Array, filtered, thin
 
 _MOST_POINTS = 350
 # No plant is this exactly linear, so a closer fit earns no extra parameter.
@@ -185,4 +184,4 @@ class _Data:
         return weights, target - weights @ columns
 
     def _filtered(self, num: Array, den: Array, signal: Array) -> Array:
-        return np.interp(self._times, self._grid, lfilter(num, den, signal))
+        return np.interp(self._times, self._grid, filtered(num, den, signal))

@@ -4,12 +4,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.signal import lfilter
 
 from agent.tuning.margins import ultimate_point
 from agent.tuning.model import Model, tustin
 from agent.tuning.overshoot_rule import estimated_final, overshoot_of
-from agent.tuning.series import Array
+from agent.tuning.series import Array, filtered
 
 _STEPS_PER_PERIOD = 60
 _PERIODS = 8
@@ -82,7 +81,7 @@ class Forecaster:
 
     def _response(self, kc: float) -> Array:
         step = np.ones(_STEPS_PER_PERIOD * _PERIODS)
-        pv = lfilter(kc * self._num, self._den + kc * self._num, step)
+        pv = filtered(kc * self._num, self._den + kc * self._num, step)
         return np.clip(np.nan_to_num(pv, nan=1e6), -1e6, 1e6).astype(np.float64)
 
     @staticmethod

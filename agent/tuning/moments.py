@@ -7,7 +7,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
 
 from agent.tuning.series import Array
 
@@ -34,7 +33,7 @@ def integrating_moments(
     The least error in the output's rest value would swamp A5. A step out and back, with three
     rests, tells that value: it is the one that gives both steps the same gain.
     """
-    summed = cumulative_trapezoid(op - op[0], time_s, initial=0)
+    summed = np.append(0.0, np.cumsum(np.diff(time_s) * ((op[1:] + op[:-1]) / 2 - op[0])))
     means = np.array([[each[rest].mean() for each in (pv, time_s, summed)] for rest in rests])
     changes = means[1:] - means[0]
     _, rest_op = np.linalg.solve(changes[:, :2], changes[:, 2])

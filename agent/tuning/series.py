@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.blas import dtbsv
 
 Array = NDArray[np.float64]
 
@@ -34,6 +35,12 @@ def smooth(time_s: Array, values: Array, half_width_s: float, degree: int) -> tu
     first_row = np.linalg.inv(normal + np.diag(np.minimum(powers, 1) * 1e-9))[:, 0, :]
     fitted = (first_row * np.stack(sums[: degree + 1], axis=1)).sum(axis=1)
     return fitted, float(first_row[:, 0].sum())
+
+
+def filtered(num: Array, den: Array, signal: Array) -> Array:
+    """A difference equation from rest. Importing scipy.signal for it costs 33 MB a process."""
+    bands, driven = np.tile(den, (len(signal), 1)).T, np.convolve(signal, num)[: len(signal)]
+    return np.asarray(dtbsv(len(den) - 1, bands, driven, lower=1), dtype=np.float64)
 
 
 def falls_through(time_s: Array, falling: Array, level: float) -> float:

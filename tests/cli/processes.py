@@ -12,7 +12,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from agent.runtime.connections import open_link
+from agent.runtime.connections import link_of
 from agent.site.loader import SiteFile
 from agent.tuning.model import Model
 
@@ -65,7 +65,7 @@ def site_with_a_plc(folder, protocol, faults="", agent="", watchdog=False, weigh
 def tags_of(site, tags=FOUND):
     async def read():
         file = SiteFile.load(site.path)
-        async with open_link(file.connection_of("TIC101")) as link:
+        async with link_of(file, "plc") as link:
             return await link.block("TIC101", file.loop("TIC101")).read()
 
     sample = asyncio.run(read())

@@ -77,7 +77,7 @@ class CountingPlc(Plc):
 @pytest_asyncio.fixture(scope="module", loop_scope="module")
 async def servers():
     plc = CountingPlc(heater(sensor={"noise": 0.0}), clock=lambda: 0.0)
-    async with serve_opcua(Link(plc), "T", 0) as opcua, serve_modbus(Link(plc), 0) as modbus:
+    async with serve_opcua({"T": Link(plc)}, 0) as opcua, serve_modbus([Link(plc)], 0) as modbus:
         yield plc, {"opcua": opcua, "modbus": modbus}
 
 

@@ -1,0 +1,128 @@
+"""The commands under `bumpless bench`."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from agent.cli.options import JsonFlag, Protocol, SeedOption
+
+bench = typer.Typer(help="Run a benchmark on simulated plants.", no_args_is_help=True)
+
+
+class Trouble(StrEnum):
+    NONE = "none"
+    LOAD = "load"
+    BACKLASH = "backlash"
+    STICTION = "stiction"
+    DRIFT = "drift"
+
+
+class Contender(StrEnum):
+    AUTO = "auto"
+    STEP = "step"
+    OVERSHOOT = "overshoot"
+    GOOD_GAIN = "good-gain"
+    KAPPA = "kappa"
+    RELAY = "relay"
+    RELAY_ZN = "relay-zn"
+
+
+NoiseOption = Annotated[float, typer.Option(min=0, max=10, help="The sensor's noise.")]
+RandomOption = Annotated[
+    int, typer.Option(min=0, max=1000, help="Use this many random plants instead.")
+]
+TroubleOption = Annotated[Trouble, typer.Option(help="What else is wrong.")]
+
+
+@bench.command("tuning")
+def bench_tuning(
+    method: Annotated[
+        list[Contender] | None, typer.Option(help="Only this one. It can be repeated.")
+    ] = None,
+    noise: NoiseOption = 0.1,
+    seed: SeedOption = 0,
+    random: RandomOption = 0,
+    trouble: TroubleOption = Trouble.NONE,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also draw the scores, as .svg or .png.")
+    ] = None,
+    json: JsonFlag = False,
+) -> None:
+    """Score all methods against the best PI on 64 plants. Takes about 4 minutes on two cores."""
+    from agent.cli.bench.tuning import run_bench
+
+    if plot and not (plot.suffix.lower() in (".svg", ".png") and plot.parent.is_dir()):
+        raise typer.BadParameter(
+            "give an .svg or .png file in a folder that exists.", param_hint="'--plot'"
+        )
+    names = [each.value for each in method or ()]
+    raise typer.Exit(run_bench(names, noise, seed, random, trouble.value, plot, as_json=json))
+
+
+@bench.command("fit")
+def bench_fit(json: JsonFlag = False) -> None:
+    """Time a fit and its design, at the usual number of samples and at ten times that."""
+    from agent.cli.bench.fit_speed import run_bench
+
+    raise typer.Exit(run_bench(as_json=json))
+
+
+@bench.command("overshoot")
+def bench_overshoot(
+    noise: NoiseOption = 0.1,
+    seed: SeedOption = 0,
+    random: RandomOption = 0,
+    trouble: TroubleOption = Trouble.NONE,
+    json: JsonFlag = False,
+) -> None:
+    """Score the overshoot method on 64 plants, from three starts each."""
+    from agent.cli.bench.summary import run_bench
+
+    raise typer.Exit(run_bench(noise, seed, random, trouble.value, as_json=json))
+
+
+@bench.command("kappa")
+def bench_kappa(
+    noise: NoiseOption = 0.1,
+    seed: SeedOption = 0,
+    random: RandomOption = 0,
+    trouble: TroubleOption = Trouble.NONE,
+    json: JsonFlag = False,
+) -> None:
+    """Score the kappa method on 46 plants, from three starts each."""
+    from agent.cli.bench.kappa import run_bench
+
+    raise typer.Exit(run_bench(noise, seed, random, trouble.value, as_json=json))
+
+
+@bench.command("faults")
+def bench_faults(
+    runs: Annotated[int, typer.Option(min=1, max=10**6, help="How many seeds to run.")] = 10_000,
+    seed: Annotated[int, typer.Option(min=0, help="The first of them.")] = 0,
+    timed: Annotated[
+        int, typer.Option(min=0, max=1000, help="Stops to time in real time, on each protocol.")
+    ] = 10,
+    json: JsonFlag = False,
+) -> None:
+    """Check the safety promises under random faults. Takes about 50 minutes on two cores."""
+    from agent.cli.bench.faults import run_bench
+
+    raise typer.Exit(run_bench(runs, seed, timed, as_json=json))
+
+
+@bench.command("service")
+def bench_service(
+    protocol: Annotated[
+        Protocol | None, typer.Option(case_sensitive=False, help="Only this wire.")
+    ] = None,
+    loops: Annotated[int, typer.Option(min=1, max=500, help="How many at once.")] = 100,
+    runs: Annotated[int, typer.Option(min=1, max=10**5, help="How many in all.")] = 1000,
+    json: JsonFlag = False,
+) -> None:
+    """Load the secured service with many tests at once. Takes about 20 minutes on two cores."""
+    from agent.cli.bench.service.figures import run_bench
+
+    protocols = [each.value for each in ([protocol] if protocol else Protocol)]
+    raise typer.Exit(run_bench(protocols, loops, runs, as_json=json))

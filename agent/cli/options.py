@@ -1,0 +1,74 @@
+"""The arguments and options that several commands share."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from agent.tuning.request import MS_WORDS, Controller, Method, Rule
+
+
+class Protocol(StrEnum):
+    OPCUA = "opcua"
+    MODBUS = "modbus"
+
+
+def parsed_ms(typed: str | None) -> float | None:
+    if typed is None or typed.lower() in MS_WORDS:
+        return MS_WORDS[(typed or "normal").lower()]
+    try:
+        return float(typed)
+    except ValueError:
+        message = f"{typed!r} is neither a number such as 1.6, nor smooth, normal or fast."
+        raise typer.BadParameter(message, param_hint="'--ms'") from None
+
+
+def _detune_in_range(detune: float) -> float:
+    if not 0.5 <= detune <= 20:  # Unlike typer's own range check, this also refuses NaN.
+        raise typer.BadParameter(f"{detune:g} is not between 0.5 and 20.")
+    return detune
+
+
+SiteArgument = Annotated[Path, typer.Argument(metavar="SITE", help="The site file.")]
+PlantArgument = Annotated[Path, typer.Argument(metavar="PLANT", help="The plant file.")]
+AnyLoop = Annotated[str | None, typer.Argument(metavar="[LOOP]", help="Only this loop.")]
+JsonFlag = Annotated[bool, typer.Option("--json", help="Print JSON alone on standard output.")]
+ProtocolOption = Annotated[Protocol, typer.Option(case_sensitive=False, help="The wire to use.")]
+MethodOption = Annotated[
+    Method | None,
+    typer.Option(
+        case_sensitive=False, help="The test. Default: auto, or the first that suits the rest."
+    ),
+]
+RuleOption = Annotated[
+    Rule | None, typer.Option(case_sensitive=False, help="Default: the method's own.")
+]
+ControllerOption = Annotated[
+    Controller | None, typer.Option(case_sensitive=False, help="Default: pi, if the rule has it.")
+]
+MsOption = Annotated[
+    str | None,
+    typer.Option(
+        metavar="MS",
+        help="The most sensitivity to allow: smooth (1.3), normal (1.6), fast (2.0) or a number.",
+    ),
+]
+AllowFlag = Annotated[
+    bool, typer.Option("--allow-high-ms", help="Write settings with a predicted Ms over 2.2.")
+]
+RunArgument = Annotated[
+    str, typer.Argument(metavar="RUN", help="The id that tune or history shows.")
+]
+SeedOption = Annotated[int, typer.Option(min=0, help="Picks the noise.")]
+FaultSeedOption = Annotated[int | None, typer.Option(min=0, help="Adds faults, drawn from this.")]
+LoopArgument = Annotated[str, typer.Argument(metavar="LOOP", help="Its name in the site file.")]
+VerifyFlag = Annotated[
+    bool, typer.Option("--verify", help="Try the new settings with a setpoint step.")
+]
+DetuneOption = Annotated[
+    float,
+    typer.Option(
+        callback=_detune_in_range, help="1 is fast and robust; more is slower and calmer."
+    ),
+]

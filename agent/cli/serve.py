@@ -1,0 +1,78 @@
+"""`bumpless serve`."""
+
+import asyncio
+import gc
+from collections import Counter
+from contextlib import AsyncExitStack, closing
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import structlog
+
+from agent.cli import output
+from agent.cli.logs import logging_in_the_background
+from agent.cli.progress import on_stop_signal
+from agent.reasons import Reason, Stop
+from agent.runtime.connections import link_of
+from agent.server.http import serve_http
+from agent.server.opcua import serve_opcua
+from agent.service.fits import Fits
+from agent.service.service import Service
+from agent.service.station import Shared
+from agent.site.loader import SiteFile
+from agent.site.schema import OpcUaConnection, Site, is_loopback
+from agent.store.database import Database
+from agent.store.locks import LoopBusyError, host_lock_dir, loop_lock
+
+_log = structlog.get_logger()
+
+
+@output.with_clear_errors
+def run_serve(path: Path) -> int:
+    site = SiteFile.load(path)
+    with closing(Database(site.state_dir)) as database:
+        try:
+            with loop_lock(site.state_dir, "\0service"), logging_in_the_background():
+                not_restored = asyncio.run(_serve(site, database))
+        except LoopBusyError:
+            seen = f"a service is already running on {site.state_dir}."
+            raise Stop(Reason.BUSY, seen, "Stop it first, or use another state_dir.") from None
+    return output.NOT_RESTORED if not_restored else output.OK
+
+
+async def _serve(site: SiteFile, database: Database) -> list[str]:
+    keys, stop = site.site, asyncio.Event()
+    _warn_of_oversights(keys)
+    async with AsyncExitStack() as stack:
+        stack.enter_context(on_stop_signal(stop.set))
+        used = dict.fromkeys(loop.connection for loop in keys.loops.values())
+        links = {name: await stack.enter_async_context(link_of(site, name)) for name in used}
+        fits = stack.enter_context(Fits(keys.service.fit_processes))
+        service = Service(keys, links, Shared(database, keys.agent, host_lock_dir(), fits))
+        # First, so that open restores are done even if a port or the certificate is not to be had.
+        await stack.enter_async_context(service.running())
+        await stack.enter_async_context(serve_opcua(site, service))
+        stack.enter_context(serve_http(keys.http, service))
+        # A full collection over the address space would stop all sampling for half a second.
+        gc.freeze()
+        _log.info("Serving", endpoint=keys.server.endpoint, loops=len(keys.loops))
+        await stop.wait()
+        _log.info("Stopping: every loop is restored first")
+        await service.stop()  # While HMIs can still watch.
+    for loop in service.not_restored:
+        _log.error("NOT RESTORED. Start the service again, or run `bumpless recover`", loop=loop)
+    return service.not_restored
+
+
+def _warn_of_oversights(site: Site) -> None:
+    if site.server.insecure:
+        _log.warning("insecure = true: any program on this computer can tune and apply")
+    for name, keys in site.connections.items():
+        if not isinstance(keys, OpcUaConnection) or keys.security or keys.server_certificate:
+            continue
+        if not is_loopback(urlsplit(keys.endpoint).hostname or ""):
+            remedy = 'Name a server_certificate, or set security = "none"'
+            _log.warning(f"The connection is not encrypted. {remedy}", connection=name)
+    members = Counter(group for loop in site.loops.values() for group in loop.groups)
+    for group in (group for group, count in members.items() if count == 1):
+        _log.warning("Only one loop is in this group. Check its spelling", group=group)

@@ -1,0 +1,1 @@
+"""Certificates, the trust list, users and secrets, as files."""

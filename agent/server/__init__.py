@@ -1,0 +1,1 @@
+"""What the service shows outside: the operator's OPC UA server, health and metrics."""

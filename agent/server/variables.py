@@ -1,0 +1,160 @@
+"""The variables of a loop that only show something. docs/nodes.md lists the same."""
+
+import json
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from datetime import datetime
+from operator import attrgetter
+from typing import Any, Generic, TypeVar
+
+from asyncua import ua
+
+from agent.controller.block import Block, Sample
+from agent.controller.profile import SETTING_TAGS
+from agent.runtime.result import Result
+from agent.service.past import Past
+from agent.service.station import Station, View
+from agent.tuning.prediction import Prediction
+from agent.tuning.settings import Settings
+
+S = TypeVar("S")
+
+TEXT, NUMBER, FLAG = ua.VariantType.String, ua.VariantType.Double, ua.VariantType.Boolean
+COUNT, TIME = ua.VariantType.Int32, ua.VariantType.DateTime
+
+_IDEAL = {
+    "Kc": ("kc", "The gain of the ideal form, in output units per PV unit"),
+    "Ti": ("ti_s", "The integral time in seconds; 0 is off"),
+    "Td": ("td_s", "The derivative time in seconds; 0 is off"),
+}
+_MARGINS = {
+    "Ms": ("ms", "The peak sensitivity: 1.3 is smooth, 1.6 normal and 2 fast"),
+    "GainMargin": ("gain_margin", "The factor by which the gain may rise"),
+    "PhaseMargin": ("phase_margin_deg", "In degrees"),
+    "DelayMargin": ("delay_margin_s", "In seconds"),
+    "IAE": ("iae", "The integrated error after a load of one output unit"),
+}
+
+
+@dataclass(frozen=True)
+class Variable(Generic[S]):
+    name: str
+    type: ua.VariantType
+    description: str
+    value: Callable[[S], object]
+    """None or NaN for no value."""
+
+
+@dataclass(frozen=True)
+class Group(Generic[S]):
+    """Variables that change only when their source does."""
+
+    source: Callable[[Station], S]
+    variables: tuple[Variable[S], ...]
+    when_missing: int = ua.StatusCodes.BadNoData
+
+
+def groups_of(block: Block) -> list[Group[Any]]:
+    tags = [tag for tag in SETTING_TAGS if tag in block.addresses]
+    live = tuple(_live(block, tags))
+    return [
+        Group(attrgetter("view"), tuple(_status())),
+        Group(attrgetter("block.latest"), live, ua.StatusCodes.BadNoCommunication),
+        Group(attrgetter("past.proposal"), tuple(_proposal(tags))),
+        Group(attrgetter("past"), tuple(_past())),
+    ]
+
+
+def _status() -> Iterator[Variable[View]]:
+    yield Variable("Phase", TEXT, "What the job in hand is doing", lambda view: view.phase)
+    yield Variable("Progress", COUNT, "An estimate, in percent", lambda view: view.progress)
+    yield Variable("Elapsed", COUNT, "Seconds since the job began", lambda view: view.elapsed_s)
+    yield Variable("Message", TEXT, "What happened, and what to do", lambda view: view.message)
+    yield Variable("Reason", TEXT, "The message's reason code", lambda view: view.reason or "")
+    yield Variable("Warnings", TEXT, "One on each line", lambda view: "\n".join(view.warnings))
+
+
+def _live(block: Block, tags: list[str]) -> Iterator[Variable[Sample | None]]:
+    def tag_value(tag: str) -> Callable[[Sample | None], object]:
+        return lambda sample: sample and sample[tag]
+
+    def mode(sample: Sample | None) -> str | None:
+        is_known = sample is not None and "mode" not in sample.faults
+        return block.profile.mode_name(sample.values) if sample and is_known else None
+
+    def settings(sample: Sample | None) -> Settings | None:
+        return block.profile.from_native(sample.values) if sample else None
+
+    yield Variable("Online", FLAG, "Whether the PLC answers", lambda sample: sample is not None)
+    yield Variable("PV", NUMBER, "The process value", tag_value("pv"))
+    yield Variable("SP", NUMBER, "The setpoint", tag_value("sp"))
+    yield Variable("OP", NUMBER, "The controller's output", tag_value("op"))
+    yield Variable("Mode", TEXT, "The controller's mode: auto or manual", mode)
+    yield from _settings("Current", tags, settings, tag_value)
+
+
+def _proposal(tags: list[str]) -> Iterator[Variable[Result | None]]:
+    def native(tag: str) -> Callable[[Result | None], object]:
+        return lambda result: result.native.get(tag) if result and result.native else None
+
+    def ideal(result: Result | None) -> Settings | None:
+        return result.settings if result else None
+
+    def predicted(which: str) -> Callable[[Result | None], Prediction | None]:
+        return lambda result: getattr(result and result.predicted, which, None)
+
+    yield from _settings("Proposed", tags, ideal, native)
+    for name, (field, description) in _MARGINS.items():
+        yield Variable(f"Predicted.{name}", NUMBER, description, _field(predicted("new"), field))
+    for name in ("Ms", "IAE"):
+        value = _field(predicted("old"), _MARGINS[name][0])
+        yield Variable(
+            f"Predicted.Old{name}", NUMBER, "For the settings that the test found", value
+        )
+
+
+def _past() -> Iterator[Variable[Past]]:
+    def text(field: str) -> Callable[[Past], str]:
+        return lambda past: str(getattr(past.result, field, None) or "")
+
+    def started(past: Past) -> datetime | None:
+        return datetime.fromisoformat(past.run.started_at) if past.run else None
+
+    def as_json(past: Past) -> str:
+        return json.dumps(past.run.result) if past.run and past.result else ""
+
+    yield Variable("CanRollback", FLAG, "An apply can be undone", attrgetter("can_roll_back"))
+    yield Variable("Proposed.Expires", TIME, "When it is withdrawn", attrgetter("expires"))
+    yield Variable("LastRun.Id", TEXT, "As `bumpless history` shows it", _run_field("id"))
+    yield Variable("LastRun.Method", TEXT, "The test", _run_field("method"))
+    yield Variable("LastRun.Started", TIME, "When it began", started)
+    yield Variable("LastRun.Outcome", TEXT, "As in the JSON result", text("outcome"))
+    yield Variable("LastRun.Reason", TEXT, "Its reason code", text("reason"))
+    yield Variable("LastRun.Message", TEXT, "How it ended", text("message"))
+    yield Variable("LastRun.Result", TEXT, "The whole result, as JSON", as_json)
+
+
+def _settings(
+    part: str,
+    tags: list[str],
+    ideal: Callable[[S], Settings | None],
+    native: Callable[[str], Callable[[S], object]],
+) -> Iterator[Variable[S]]:
+    for name, (field, description) in _IDEAL.items():
+        yield Variable(f"{part}.{name}", NUMBER, description, _field(ideal, field))
+    for tag in tags:
+        name = f"{part}.{tag.title().replace('_', '')}"
+        yield Variable(name, NUMBER, f"The {tag} tag, in the controller's own units", native(tag))
+
+
+def _field(owner: Callable[[S], object], field: str) -> Callable[[S], object]:
+    def value(source: S) -> object:
+        found = getattr(owner(source), field, None)
+        return 0.0 if found == math.inf else found  # Few HMIs can show an infinite Ti.
+
+    return value
+
+
+def _run_field(field: str) -> Callable[[Past], str]:
+    return lambda past: getattr(past.run, field, "")

@@ -1,0 +1,1 @@
+"""Many loops for months: commands, proposals, recovery and upkeep. It knows no protocol."""

@@ -1,0 +1,113 @@
+"""All the loops of a site, from start-up until the last of them is restored."""
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from contextlib import asynccontextmanager, suppress
+from dataclasses import replace
+
+import structlog
+
+from agent.runtime.connections import Link
+from agent.runtime.lifecycle import State
+from agent.service.desk import Desk
+from agent.service.poller import Poller
+from agent.service.retention import drop_old_samples
+from agent.service.station import Shared, Station
+from agent.site.schema import Site
+from agent.store.audit import BUMPLESS, Audit
+from agent.store.database import StoreError
+from agent.store.journal import Journal
+
+_TEND_S, _RETENTION_S = 1.0, 3600.0
+
+_log = structlog.get_logger()
+
+
+class Service:
+    def __init__(self, site: Site, links: Mapping[str, Link], shared: Shared) -> None:
+        # The service never gives a restore up, so this is only the time until it raises the alarm.
+        alarm_after_s = min(site.service.alarm_after_s, site.agent.restore_timeout_s)
+        patience = shared.patience.model_copy(update={"restore_timeout_s": alarm_after_s})
+        self.shared = shared = replace(shared, patience=patience)
+        self.pollers = {name: Poller(name, site.service.poll_s) for name in links}
+        self.stations: dict[str, Station] = {}
+        for name, loop in site.loops.items():
+            block, poller = links[loop.connection].block(name, loop), self.pollers[loop.connection]
+            poller.blocks.append(block)
+            self.stations[name] = Station(block, poller, shared)
+        self.desk = Desk(self.stations, shared.database, site.service.max_tests)
+        self.strays: set[str] = set()
+        """Loops with an open restore that the site file does not have."""
+        self.tended_s = asyncio.get_running_loop().time()
+        self._keep_samples_days = site.service.keep_samples_days
+        self._journal, self._audit = Journal(shared.database), Audit(shared.database)
+        self._store_version = shared.database.foreign_version
+
+    @property
+    def not_restored(self) -> list[str]:
+        failed = (s.name for s in self.stations.values() if s.state is State.RESTORE_FAILED)
+        return [*failed, *self.strays]
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        self._audit.record(BUMPLESS, "serve", "started", f"Loops: {len(self.stations)}.")
+        self._tend_to_restores()
+        chores = [
+            *(poller.run() for poller in self.pollers.values()),
+            every(_TEND_S, self._tend),
+            every(_RETENTION_S, self._drop_old_samples),
+        ]
+        tasks = [asyncio.ensure_future(chore) for chore in chores]
+        try:
+            yield
+        finally:
+            await self.stop()
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+
+    async def stop(self) -> None:
+        """Aborts every job, and gives each loop that is not restored one more try."""
+        if self.desk.is_closed:
+            return
+        self.desk.is_closed = True
+        for station in self.stations.values():
+            station.abort()
+        with suppress(StoreError):
+            self._tend_to_restores(at_once=True)
+        await asyncio.gather(*(each.task for each in self.stations.values() if each.task))
+        left = f"NOT RESTORED: {', '.join(self.not_restored)}." if self.not_restored else ""
+        self._audit.record(BUMPLESS, "serve", "stopped", left)
+
+    async def _tend(self) -> None:
+        self.tended_s = asyncio.get_running_loop().time()
+        if self.desk.is_closed:
+            return
+        self._tend_to_restores()
+        before, self._store_version = self._store_version, self.shared.database.foreign_version
+        for station in self.stations.values():
+            if self._store_version != before or station.past.is_out_of_date:
+                station.refresh()
+                await asyncio.sleep(0)
+
+    def _tend_to_restores(self, *, at_once: bool = False) -> None:
+        open_runs = self._journal.open_runs()
+        for name, station in self.stations.items():
+            station.tend(open_runs.get(name), at_once=at_once)
+        strays = open_runs.keys() - self.stations.keys()
+        for name in strays - self.strays:
+            _log.error("A restore is open, but the site file has no such loop. Add it", loop=name)
+        self.strays = strays
+
+    async def _drop_old_samples(self) -> None:
+        await drop_old_samples(self.shared.database, self._keep_samples_days)
+
+
+async def every(period_s: float, chore: Callable[[], Awaitable[None]]) -> None:
+    """One that fails is logged, and tried again next time."""
+    while True:
+        try:
+            await chore()
+        except Exception as error:
+            _log.error("A chore failed", exc_info=error)
+        await asyncio.sleep(period_s)

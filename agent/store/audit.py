@@ -1,0 +1,95 @@
+"""Who asked for what, and what came of it. With the journal's writes, this is the audit trail."""
+
+import getpass
+import socket
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime
+
+import structlog
+
+from agent.store.database import Database, StoreError, timestamp
+
+_LONGEST_DETAIL = 1000
+# At one and the same millisecond, a request stands before its writes and its outcome after them.
+_ENTRIES = """
+    SELECT at, who, via, loop, run, action, outcome, detail, tag, previous, value, read_back FROM (
+        SELECT *, NULL AS tag, NULL AS previous, NULL AS value, NULL AS read_back,
+            iif(outcome = 'asked', 0, 2) AS rank
+        FROM audit
+        UNION ALL
+        SELECT writes.id, at, who, NULL, loop, run, 'write',
+            CASE WHEN refused THEN 'refused' WHEN read_back IS NOT NULL THEN 'read-back'
+                WHEN settled THEN 'sent' ELSE 'unconfirmed' END,
+            purpose, tag, previous, value, read_back, 1
+        FROM writes JOIN changes ON changes.id = change JOIN runs ON runs.id = run
+    ) WHERE at >= ?1 AND (?2 IS NULL OR loop = ?2) ORDER BY at, rank, id
+"""
+
+_log = structlog.get_logger()
+
+
+@dataclass(frozen=True)
+class Asker:
+    who: str
+    via: str
+
+    @classmethod
+    def at_the_command_line(cls) -> "Asker":
+        try:
+            user = getpass.getuser()
+        except (KeyError, OSError, ImportError):  # A container may run under a nameless id.
+            user = "unknown"
+        return cls(f"{user}@{socket.gethostname()}", "command line")
+
+
+BUMPLESS = Asker("bumpless", "service")
+
+
+@dataclass(frozen=True)
+class Entry:
+    at: str
+    who: str | None
+    via: str | None
+    loop: str | None
+    run: str | None
+    action: str
+    outcome: str
+    detail: str
+    tag: str | None
+    previous: float | None
+    value: float | None
+    read_back: float | None
+
+
+class Audit:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def record(
+        self,
+        asker: Asker,
+        action: str,
+        outcome: str,
+        detail: str = "",
+        *,
+        loop: str | None = None,
+        run: str | None = None,
+    ) -> None:
+        """Falls back on the log: a full disk must not stand in the way of an abort or a restore."""
+        row = asker.who, asker.via, loop, run, action, outcome, detail[:_LONGEST_DETAIL]
+        try:
+            with self._database.transaction() as connection:
+                connection.execute(
+                    "INSERT INTO audit (at, who, via, loop, run, action, outcome, detail)"
+                    " VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+                    (timestamp(), *row),
+                )
+        except StoreError as error:
+            told = {"who": asker.who, "action": action, "outcome": outcome, "cause": str(error)}
+            _log.warning("The audit trail was not updated", loop=loop, **told)
+
+    def entries(self, loop: str | None = None, since: datetime | None = None) -> Iterator[Entry]:
+        """Oldest first."""
+        rows = self._database.stream(_ENTRIES, timestamp(since) if since else "", loop)
+        return (Entry(*row) for row in rows)
