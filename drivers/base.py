@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Literal, Protocol, TypeVar
+from typing import Literal, NamedTuple, Protocol, TypeVar
 
 Address_contra = TypeVar("Address_contra", contravariant=True)
 Policy = Literal["basic256sha256", "aes128-sha256-rsaoaep", "aes256-sha256-rsapss"]
 """Of OPC UA. It stands here so that naming one loads no protocol library."""
+_NUMBERS = (int, float)
 
 
 class DriverError(Exception):
@@ -22,8 +22,7 @@ class WriteRefusedError(DriverError):
     """The device answered with an error, or the value was not sent. Nothing arrives later."""
 
 
-@dataclass(frozen=True, slots=True)
-class Reading:
+class Reading(NamedTuple):
     """A finite value, or else NaN and what is wrong with the tag."""
 
     value: float
@@ -31,7 +30,7 @@ class Reading:
 
     @classmethod
     def of(cls, value: object) -> "Reading":
-        if not isinstance(value, int | float):
+        if not isinstance(value, _NUMBERS):
             return cls.bad(f"holds {value!r:.40}, which is not a number")
         return cls(float(value)) if math.isfinite(value) else cls.bad(f"reads {value}")
 

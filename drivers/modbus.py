@@ -7,7 +7,7 @@ from pymodbus.exceptions import ModbusException
 from pymodbus.pdu import ModbusPDU
 
 from drivers.base import LinkError, Reading, WriteRefusedError
-from drivers.registers import MAX_WORDS_PER_READ, Register, WordOrder, batches
+from drivers.registers import MAX_WORDS_PER_READ, Register, Span, WordOrder, batches
 from drivers.turns import Turns
 
 _ILLEGAL_ADDRESS = 2
@@ -24,12 +24,13 @@ class ModbusTcpDriver:
         self._timeout_s = timeout_s
         self._client: AsyncModbusTcpClient | None = None
         self._turns = Turns()
-        self._refused_batches: set[tuple[Register, ...]] = set()
+        self._plans: dict[tuple[Register, ...], list[Span]] = {}
+        self._parts_of_refused: dict[Span, list[Span]] = {}
 
     async def read(self, addresses: Sequence[Register]) -> list[Reading]:
-        readings: dict[Register, Reading] = {}
-        for batch in batches(addresses, max_gap=MAX_WORDS_PER_READ):
-            readings |= await self._read_batch(batch)
+        if (plan := self._plans.get(key := tuple(addresses))) is None:
+            plan = self._plans[key] = self._spans(batches(addresses, max_gap=MAX_WORDS_PER_READ))
+        readings = await self._read_spans(plan)
         return [readings[address] for address in addresses]
 
     async def write(self, address: Register, value: float) -> None:
@@ -45,36 +46,36 @@ class ModbusTcpDriver:
             self._client.close()
             self._client = None
 
-    async def _read_batch(self, batch: list[Register]) -> dict[Register, Reading]:
-        if tuple(batch) in self._refused_batches:
-            return await self._read_in_parts(batch)
-        first = batch[0].address
-        count = max(register.end for register in batch) - first
+    async def _read_spans(self, spans: list[Span]) -> dict[Register, Reading]:
+        readings: dict[Register, Reading] = {}
+        for span in spans:
+            parts = self._parts_of_refused.get(span)
+            readings |= await (self._read_spans(parts) if parts else self._read_span(span))
+        return readings
+
+    async def _read_span(self, span: Span) -> dict[Register, Reading]:
+        count = span.count
         reply = await self._request(
             lambda client: client.read_holding_registers(
-                first, count=count, device_id=self._device_id
+                span.first, count=count, device_id=self._device_id
             )
         )
         if reply.isError():
-            if reply.exception_code == _ILLEGAL_ADDRESS and len(batch) > 1:
-                self._refused_batches.add(tuple(batch))
-                return await self._read_in_parts(batch)
-            return dict.fromkeys(batch, Reading.bad(f"cannot be read: {_refusal(reply)}"))
+            if reply.exception_code == _ILLEGAL_ADDRESS and len(span.registers) > 1:
+                self._parts_of_refused[span] = self._parts_of(span)
+                return await self._read_spans([span])
+            return dict.fromkeys(span.registers, Reading.bad(f"cannot be read: {_refusal(reply)}"))
         if len(reply.registers) != count:  # pymodbus passes a short reply on as good.
             raise LinkError(f"{self._name} sent {len(reply.registers)} words instead of {count}")
-        return {register: self._decode(register, reply.registers, first) for register in batch}
+        return dict(zip(span.registers, map(Reading.of, span.decode(reply.registers)), strict=True))
 
-    async def _read_in_parts(self, batch: list[Register]) -> dict[Register, Reading]:
+    def _parts_of(self, span: Span) -> list[Span]:
         """Many devices refuse a read that spans an unmapped word: leave the gaps out."""
-        parts = batches(batch, max_gap=0)
-        readings: dict[Register, Reading] = {}
-        for part in parts if len(parts) > 1 else [[register] for register in batch]:
-            readings |= await self._read_batch(part)
-        return readings
+        parts = batches(span.registers, max_gap=0)
+        return self._spans(parts if len(parts) > 1 else [[each] for each in span.registers])
 
-    def _decode(self, register: Register, words: Sequence[int], first: int) -> Reading:
-        own_words = words[register.address - first : register.end - first]
-        return Reading.of(register.decode(own_words, self._word_order))
+    def _spans(self, groups: list[list[Register]]) -> list[Span]:
+        return [Span(group, self._word_order) for group in groups]
 
     async def _request(
         self, send: Callable[[AsyncModbusTcpClient], Awaitable[ModbusPDU]]

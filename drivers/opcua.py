@@ -2,6 +2,7 @@
 
 import asyncio
 import functools
+import itertools
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 
@@ -10,11 +11,12 @@ from asyncua.ua.uaerrors import BadTooManyOperations
 
 from drivers.base import LinkError, Reading, WriteRefusedError, real_number, whole_number
 from drivers.opcua_security import Security, mismatch, offer_of, refusal_in
+from drivers.opcua_values import readings_in
 from drivers.turns import Turns
 
 # PLCs have few session slots, and a dead client keeps one for this long.
 _SESSION_TIMEOUT_MS = 30_000
-_MOST_NODES_IN_A_BATCH = 100
+_MOST_NODES_IN_A_BATCH = 500
 _REAL_TYPES = (ua.VariantType.Float, ua.VariantType.Double)
 _INTEGER_RANGES = {
     ua.VariantType.SByte: (-(2**7), 2**7 - 1),
@@ -33,10 +35,14 @@ class _Batch:
 
     def __init__(self, send: Callable[["_Batch"], Awaitable[list[Reading]]]) -> None:
         self.addresses: list[str] = []
+        self.starts: list[int] = []
+        """Of each read, among the addresses."""
         self.task = asyncio.ensure_future(send(self))
 
 
 class OpcUaDriver:
+    """Has one read and one write under way at most."""
+
     def __init__(
         self, endpoint: str, *, timeout_s: float, security: Security | None = None
     ) -> None:
@@ -44,7 +50,7 @@ class OpcUaDriver:
         self._timeout_s = timeout_s
         self._security = security
         self._client: Client | None = None
-        self._turns = Turns()
+        self._reading, self._writing, self._connecting = Turns(), Turns(), asyncio.Lock()
         self._types: dict[str, ua.VariantType] = {}
         self._gathering: _Batch | None = None
         self._reads: set[asyncio.Future[list[Reading]]] = set()
@@ -60,7 +66,7 @@ class OpcUaDriver:
             batch = self._gathering = _Batch(self._read_batch)
             self._reads.add(batch.task)
             batch.task.add_done_callback(self._forget)
-        first = len(batch.addresses)
+        batch.starts.append(first := len(batch.addresses))
         batch.addresses += addresses
         # One loop's abort must not cost the others their sample.
         return (await asyncio.shield(batch.task))[first : first + len(addresses)]
@@ -70,7 +76,7 @@ class OpcUaDriver:
             raise WriteRefusedError(f"the tag {fault}")
         # The node's own type and no timestamp: PLC servers refuse anything else.
         data = ua.DataValue(_variant(value, self._types[address]))
-        async with self._session() as client:
+        async with self._session(self._writing) as client:
             (status,) = await client.uaclient.write_attributes(
                 [_node_id(address)], [data], ua.AttributeIds.Value
             )
@@ -82,31 +88,43 @@ class OpcUaDriver:
     async def close(self) -> None:
         for task in self._reads:
             task.cancel()
-        await self._disconnect()
+        if self._client:
+            await self._disconnect(self._client)
 
     async def _read_batch(self, batch: _Batch) -> list[Reading]:
-        async with self._session() as client:
+        async with self._session(self._reading) as client:
             if self._gathering is batch:
                 self._gathering = None
-            nodes = [_node_id(address) for address in batch.addresses]
             try:
-                # read_values would drop the quality.
-                values = await client.uaclient.read_attributes(nodes, ua.AttributeIds.Value)
+                return await self._read_nodes(client, batch.addresses)
             except BadTooManyOperations:
-                self._most_nodes = 0
-                raise
-            return [self._reading(*pair) for pair in zip(batch.addresses, values, strict=True)]
+                self._most_nodes = len(batch.addresses) // 2
+            readings = []
+            for first, end in itertools.pairwise([*batch.starts, len(batch.addresses)]):
+                readings += await self._read_nodes(client, batch.addresses[first:end])
+            return readings
+
+    async def _read_nodes(self, client: Client, addresses: list[str]) -> list[Reading]:
+        request = ua.ReadRequest()
+        request.Parameters.TimestampsToReturn = ua.TimestampsToReturn.Neither
+        request.Parameters.NodesToRead = [_value_of(address) for address in addresses]
+        assert client.uaclient.protocol
+        typed = readings_in(await client.uaclient.protocol.send_request(request))
+        for address, (_, kind) in zip(addresses, typed, strict=True):
+            if kind is not None:
+                self._types[address] = kind
+        return [reading for reading, _ in typed]
 
     def _forget(self, read: asyncio.Future[list[Reading]]) -> None:
         self._reads.discard(read)
         if not read.cancelled():
             read.exception()  # All who waited for it may have been cancelled.
 
-    async def _disconnect(self) -> None:
-        client, self._client = self._client, None
-        self._types.clear()
-        if client is None:
+    async def _disconnect(self, client: Client) -> None:
+        if client is not self._client:
             return
+        self._client = None
+        self._types.clear()
         try:
             with suppress(Exception):
                 async with asyncio.timeout(min(self._timeout_s, 1.0)):
@@ -114,23 +132,16 @@ class OpcUaDriver:
         finally:
             client.disconnect_socket()
 
-    def _reading(self, address: str, data: ua.DataValue) -> Reading:
-        if data.StatusCode is not None and not data.StatusCode.is_good():
-            return Reading.bad(f"has the status {data.StatusCode.name}")
-        if data.Value is None:
-            return Reading.bad("has no value")
-        self._types[address] = data.Value.VariantType
-        return Reading.of(data.Value.Value)
-
     @asynccontextmanager
-    async def _session(self) -> AsyncIterator[Client]:
-        async with self._turns.take():
-            client = self._client or await self._connect()
+    async def _session(self, turns: Turns) -> AsyncIterator[Client]:
+        async with turns.take():
+            async with self._connecting:
+                client = self._client or await self._connect()
             try:
                 async with asyncio.timeout(self._timeout_s):
                     yield client
             except Exception as error:  # asyncua raises many kinds, bare Exception among them.
-                await self._disconnect()
+                await self._disconnect(client)
                 raise self._no_session(str(error)) from error
 
     async def _connect(self) -> Client:
@@ -169,6 +180,11 @@ class OpcUaDriver:
 @functools.cache
 def _node_id(address: str) -> ua.NodeId:
     return ua.NodeId.from_string(address)
+
+
+@functools.cache
+def _value_of(address: str) -> ua.ReadValueId:
+    return ua.ReadValueId(_node_id(address), ua.UInt32(ua.AttributeIds.Value))
 
 
 def is_node_id(address: str) -> bool:

@@ -2,8 +2,7 @@
 
 import struct
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from drivers.base import real_number, whole_number
 
@@ -15,8 +14,7 @@ _FORMATS = {"float32": ">f", "uint16": ">H", "int16": ">h"}
 _INTEGER_RANGES = {"uint16": (0, 65535), "int16": (-32768, 32767)}
 
 
-@dataclass(frozen=True, order=True)
-class Register:
+class Register(NamedTuple):
     address: int
     type: RegisterType
 
@@ -28,10 +26,6 @@ class Register:
     def __str__(self) -> str:
         return f"register {self.address} ({self.type})"
 
-    def decode(self, words: Sequence[int], order: WordOrder) -> float:
-        data = struct.pack(f">{len(words)}H", *_ordered(words, order))
-        return float(struct.unpack(_FORMATS[self.type], data)[0])
-
     def encode(self, value: float, order: WordOrder) -> list[int]:
         bounds = _INTEGER_RANGES.get(self.type)
         number = whole_number(value, *bounds) if bounds else real_number(value)
@@ -41,6 +35,26 @@ class Register:
 
 def _ordered(words: Sequence[int], order: WordOrder) -> list[int]:
     return list(words if order == "big" else reversed(words))
+
+
+class Span:
+    """The words of one read, and where each value lies in them. It is worked out only once."""
+
+    def __init__(self, registers: Sequence[Register], order: WordOrder) -> None:
+        self.registers = registers
+        self.first = registers[0].address
+        self.count = max(register.end for register in registers) - self.first
+        # Words with their low byte first, in a row with the low word first, are little-endian.
+        endian = ">" if order == "big" else "<"
+        self._words = struct.Struct(f"{endian}{self.count}H")
+        self._fields = [
+            (struct.Struct(endian + _FORMATS[each.type][1:]), 2 * (each.address - self.first))
+            for each in registers
+        ]
+
+    def decode(self, words: Sequence[int]) -> list[float]:
+        data = self._words.pack(*words)
+        return [field.unpack_from(data, offset)[0] for field, offset in self._fields]
 
 
 def batches(registers: Iterable[Register], max_gap: int) -> list[list[Register]]:

@@ -1,6 +1,7 @@
 """Serves a simulated PLC over OPC UA on loopback, with REAL tags as on a real one."""
 
 import asyncio
+import itertools
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from datetime import UTC
@@ -9,6 +10,7 @@ from asyncua import Server, ua
 from asyncua.common.callback import CallbackType, ServerItemCallback
 
 from hil_sim.link import Link
+from hil_sim.opcua_reads import PlcServer
 from hil_sim.plc import TAGS, WORD_TAGS, WRITABLE_TAGS
 
 NAMESPACE = "urn:bumpless:simulator"
@@ -24,7 +26,7 @@ def node_ids(loop_name: str) -> dict[str, str]:
 @asynccontextmanager
 async def serve_opcua(links: Mapping[str, Link], port: int) -> AsyncIterator[int]:
     """Yields the port in use, which the system picks if `port` is 0."""
-    server = Server()
+    server = PlcServer()
     await server.init()
     server.set_endpoint(f"opc.tcp://127.0.0.1:{port}")
     server.set_server_name("Bumpless simulated PLC")
@@ -32,13 +34,13 @@ async def serve_opcua(links: Mapping[str, Link], port: int) -> AsyncIterator[int
     server.set_identity_tokens([ua.AnonymousIdentityToken])
     mirror = _Mirror(server, links)
     await mirror.create_nodes()
-    async with server:
-        publisher = asyncio.create_task(mirror.publish_for_ever())
-        try:
-            assert server.bserver is not None
-            yield server.bserver.port
-        finally:
-            publisher.cancel()
+    port = await server.serve(mirror.tags)
+    publisher = asyncio.create_task(mirror.publish_for_ever())
+    try:
+        yield port
+    finally:
+        publisher.cancel()
+        await server.stop()
 
 
 class _Mirror:
@@ -46,59 +48,53 @@ class _Mirror:
 
     def __init__(self, server: Server, links: Mapping[str, Link]) -> None:
         self._server = server
-        self._links = links
         self._nodes = {
-            loop: [ua.NodeId.from_string(node) for node in node_ids(loop).values()]
-            for loop in links
+            link: [ua.NodeId.from_string(node) for node in node_ids(loop).values()]
+            for loop, link in links.items()
         }
-        self._tags = {
-            node: (loop, tag)
-            for loop, nodes in self._nodes.items()
+        self._links = links
+        self.tags = {
+            node: (link, tag)
+            for link, nodes in self._nodes.items()
             for node, tag in zip(nodes, TAGS, strict=True)
         }
-        self._shown: dict[str, list[float]] = {}
 
     async def create_nodes(self) -> None:
         index = await self._server.register_namespace(NAMESPACE)
-        for name, nodes in self._nodes.items():
+        for name, link in self._links.items():
             folder = await self._server.nodes.objects.add_object(
                 f"ns={index};s={name}", f"2:{name}"
             )
-            for node_id, tag in zip(nodes, TAGS, strict=True):
+            for node_id, tag in zip(self._nodes[link], TAGS, strict=True):
                 node = await folder.add_variable(node_id, f"2:{_NODE_NAMES[tag]}", _variant(tag, 0))
                 await node.set_writable(tag in WRITABLE_TAGS)
         self._server.subscribe_server_callback(CallbackType.PreRead, self._on_read)
         self._server.subscribe_server_callback(CallbackType.PostWrite, self._on_write)
 
     async def publish_for_ever(self) -> None:
-        while True:
-            for loop, link in self._links.items():
-                link.plc.catch_up()
-                if self._server.iserver.subscription_service.subscriptions:
-                    await self._publish(loop, link.plc.read(TAGS))
-                await asyncio.sleep(_PUBLISH_FOR_SUBSCRIBERS_S / min(len(self._links), 10))
+        for link in itertools.cycle(self._nodes):
+            link.plc.catch_up()
+            if self._server.iserver.subscription_service.subscriptions:
+                await self._publish(link, link.plc.read(TAGS))
+            await asyncio.sleep(_PUBLISH_FOR_SUBSCRIBERS_S / min(len(self._nodes), 5))
 
     async def _on_read(self, event: ServerItemCallback, _: object) -> None:
         # A client's keep-alive reads the server's state, and is no sample.
-        asked = (self._tags.get(item.NodeId) for item in event.request_params.NodesToRead)
-        for loop in {each[0] for each in asked if each}:
-            await self._publish(loop, await self._links[loop].read(TAGS))
+        asked = (self.tags.get(item.NodeId) for item in event.request_params.NodesToRead)
+        for link in {each[0] for each in asked if each}:
+            await self._publish(link, await link.read(TAGS))
 
-    async def _publish(self, loop: str, values: list[float]) -> None:
-        now, shown = ua.DateTime.now(UTC), self._shown.get(loop)
-        self._shown[loop] = values
-        for index, value in enumerate(values):
-            if shown is None or value != shown[index]:
-                data = ua.DataValue(_variant(TAGS[index], value), SourceTimestamp=now)
-                await self._server.write_attribute_value(self._nodes[loop][index], data)
+    async def _publish(self, link: Link, values: list[float]) -> None:
+        now = ua.DateTime.now(UTC)
+        for node_id, tag, value in zip(self._nodes[link], TAGS, values, strict=True):
+            data = ua.DataValue(_variant(tag, value), SourceTimestamp=now)
+            await self._server.write_attribute_value(node_id, data)
 
     async def _on_write(self, event: ServerItemCallback, _: object) -> None:
         results = event.response_params
         for index, item in enumerate(event.request_params.NodesToWrite):
-            if item.NodeId in self._tags and results[index].is_good():
-                loop, tag = self._tags[item.NodeId]
-                self._shown.pop(loop, None)  # The node holds what was sent, which the PLC may not.
-                status = await self._write(self._links[loop], tag, item.Value.Value.Value)
+            if item.NodeId in self.tags and results[index].is_good():
+                status = await self._write(*self.tags[item.NodeId], item.Value.Value.Value)
                 results[index] = ua.StatusCode(ua.UInt32(status))
 
     async def _write(self, link: Link, tag: str, value: float) -> int:

@@ -14,6 +14,7 @@ from agent.cli.logs import logging_in_the_background
 from agent.cli.progress import on_stop_signal
 from agent.reasons import Reason, Stop
 from agent.runtime.connections import link_of
+from agent.runtime.sharing import Sharing
 from agent.server.http import serve_http
 from agent.server.opcua import serve_opcua
 from agent.service.fits import Fits
@@ -23,6 +24,8 @@ from agent.site.loader import SiteFile
 from agent.site.schema import OpcUaConnection, Site, is_loopback
 from agent.store.database import Database
 from agent.store.locks import LoopBusyError, host_lock_dir, loop_lock
+
+_HEAVY_SAMPLES_PER_S = 250
 
 _log = structlog.get_logger()
 
@@ -43,12 +46,16 @@ def run_serve(path: Path) -> int:
 async def _serve(site: SiteFile, database: Database) -> list[str]:
     keys, stop = site.site, asyncio.Event()
     _warn_of_oversights(keys)
+    database.sync_in_the_background()
     async with AsyncExitStack() as stack:
         stack.enter_context(on_stop_signal(stop.set))
         used = dict.fromkeys(loop.connection for loop in keys.loops.values())
         links = {name: await stack.enter_async_context(link_of(site, name)) for name in used}
         fits = stack.enter_context(Fits(keys.service.fit_processes))
-        service = Service(keys, links, Shared(database, keys.agent, host_lock_dir(), fits))
+        service = Service(
+            keys, links, Shared(database, keys.agent, host_lock_dir(), Sharing.among_many(fits))
+        )
+        fits.must_give_way = lambda: service.samples_per_s > _HEAVY_SAMPLES_PER_S
         # First, so that open restores are done even if a port or the certificate is not to be had.
         await stack.enter_async_context(service.running())
         await stack.enter_async_context(serve_opcua(site, service))

@@ -1,6 +1,7 @@
 """Converts between ideal-form settings and what a block's tags hold."""
 
 import math
+import operator
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -94,4 +95,4 @@ def settings_in(values: Values) -> dict[str, float]:
 def was_moved(before: Values, after: Values) -> bool:
     """Whether anyone has changed the loop. In auto, manual_op may just follow the output."""
     tags = WRITTEN_TAGS if after["mode"] == MANUAL else (*AUTO_TAGS, "mode")
-    return any(before.get(tag) != after.get(tag) for tag in tags)
+    return any(map(operator.ne, map(before.get, tags), map(after.get, tags)))

@@ -135,7 +135,7 @@ class _Test:
         learner = self._learner
         await learner.watch(periods, at_least_s=at_least_s, after_a_look=self._keep_it_calm)
         self.lesson = await learner.lesson()
-        self._loop.learn(learner.identity, min(learner.period_s, learner.since_move_s) / 2)
+        await self._loop.learn(learner.identity, min(learner.period_s, learner.since_move_s) / 2)
 
     async def _keep_it_calm(self, identity: Identity) -> None:
         """The first step is at the loop's own gain, which no young model may overrule."""

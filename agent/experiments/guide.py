@@ -86,10 +86,10 @@ class Guide:
                 break
         self.earlier_advice, self.advice = self.advice, advice
 
-    def adopt(self, model: Model | None) -> None:
+    async def adopt(self, model: Model | None) -> None:
         """For a test that fits its own."""
         self.model = model
-        self.advice = self.advice_with(None)
+        self.advice = await self._rig.compute(_advice, model, None, self.aim)
 
     def forecast(self, kc: float) -> Forecast | None:
         return self.advice.forecaster.step(kc) if self.advice else None

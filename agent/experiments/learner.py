@@ -1,5 +1,6 @@
 """Fits models to a test as it goes on, and says when they have settled the design."""
 
+import functools
 import math
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
@@ -119,8 +120,10 @@ class Learner:
         stretch = rig.trace.since(max(self._baseline.since_s, first_s - before_s))
         time_s, op, pv = _with_the_kicks(stretch, rig.trace.spikes)
         samples = time_s, rig.loop.action_sign * op, pv
-        record = await rig.compute(Record, *samples, first_s, self._baseline.pv)
-        self.identity = await rig.compute(identify, record, self._extra_delay_s(rig), self.identity)
+        record = functools.partial(Record, *samples, first_s, self._baseline.pv)
+        self.identity = await rig.compute(
+            _identity, record, self._extra_delay_s(rig), self.identity
+        )
 
     async def lesson(self) -> Lesson | None:
         if self.identity is None:
@@ -132,6 +135,12 @@ class Learner:
             since_s = self._rig.now_s - _LONGEST_IN_PERIODS * self.identity.period_s
             while len(self.moves_s) > 3 and self.moves_s[0] < since_s:
                 del self.moves_s[0]
+
+
+def _identity(
+    record: Callable[[], Record], extra_delay_s: float, earlier: Identity | None
+) -> Identity | None:
+    return identify(record(), extra_delay_s, earlier)
 
 
 def _lesson(now: Identity, before: Identity | None, goal: Goal) -> Lesson:

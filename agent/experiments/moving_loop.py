@@ -23,10 +23,10 @@ class MovingLoop(POnlyLoop):
     def error(self) -> float:
         return self.rig.setpoint - self._point(0.0).pv
 
-    def learn(self, identity: Identity | None, recent_s: float) -> None:
+    async def learn(self, identity: Identity | None, recent_s: float) -> None:
         """`recent_s` is how long a stretch shows where the loop is heading."""
         self._recent_s = recent_s
-        self.guide.adopt(identity.model if identity else None)
+        await self.guide.adopt(identity.model if identity else None)
         # A sensor that reports in steps shows its noise only once it moves.
         if identity and identity.noise_sd > self.room.noise_sd:
             self.room = replace(self.room, noise_sd=identity.noise_sd)

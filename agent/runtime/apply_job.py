@@ -83,7 +83,7 @@ class _Apply:
         self._writer = context.writer(self._change)
         duration_s = block.loop.limits.max_duration_s + LONGEST_IN_PROBATIONS * self._probation_s
         scope = Scope(duration_s, permissive=verify, plant=self._in_auto)
-        self._rig = LiveRig(self._writer, context.status, first, scope, context.fits)
+        self._rig = LiveRig(self._writer, context.status, first, scope, context.sharing)
 
     async def run(self) -> Result:
         context, rig = self._context, self._rig

@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor
 from contextlib import suppress
 
 import structlog
@@ -13,6 +12,7 @@ from agent.runtime import messages
 from agent.runtime.lifecycle import Event
 from agent.runtime.restore import Restore, Restored
 from agent.runtime.result import Outcome, Result
+from agent.runtime.sharing import Sharing
 from agent.runtime.status import Status
 from agent.runtime.writer import Writer
 from agent.site.schema import AgentSection
@@ -40,10 +40,10 @@ class Context:
         database: Database,
         patience: AgentSection,
         who: str,
-        fits: Executor | None,
+        sharing: Sharing,
     ) -> None:
         self.block = block
-        self.fits = fits
+        self.sharing = sharing
         self.status = Status(block.name)
         self.journal = Journal(database, who)
         self.runs = Runs(database)
@@ -65,6 +65,13 @@ class Context:
 
     def writer(self, change: Change) -> Writer:
         return Writer(self.block, self.journal, change)
+
+    async def wait_for_a_turn_to_start(self) -> None:
+        if turn_s := self.sharing.starts.next_turn_in_s():
+            self.status.announce("Waiting for other tests to get under way")
+            with suppress(TimeoutError):
+                async with asyncio.timeout(turn_s):
+                    await self.abort.wait()
 
     async def wait_for_abort(self) -> None:
         await self.abort.wait()

@@ -76,10 +76,11 @@ class Ledger:
         self._just_sent = write
 
     def observe(self, sample: Sample) -> None:
+        values = sample.values
         changed = [
             tag
             for tag, value in self.held.items()
-            if tag not in sample.faults and not same(sample[tag], value)
+            if values[tag] != value and tag not in sample.faults and not same(values[tag], value)
         ]
         open_before = list(self._open)
         if "manual_op" in changed and self._takes_as_no_ones(sample):

@@ -3,7 +3,6 @@
 import asyncio
 import math
 from collections.abc import Awaitable, Callable
-from concurrent.futures import Executor
 from contextlib import suppress
 from typing import TypeVar, TypeVarTuple
 
@@ -14,6 +13,7 @@ from agent.controller.gain_ramp import next_gain
 from agent.controller.profile import AUTO, MANUAL, GenericIdeal
 from agent.experiments.rig import Trace
 from agent.runtime.messages import as_stop
+from agent.runtime.sharing import Sharing
 from agent.runtime.status import Status
 from agent.runtime.writer import Writer
 from agent.site.schema import Loop
@@ -34,13 +34,13 @@ _log = structlog.get_logger()
 
 class LiveRig:
     def __init__(
-        self, writer: Writer, status: Status, first: Sample, scope: Scope, fits: Executor | None
+        self, writer: Writer, status: Status, first: Sample, scope: Scope, sharing: Sharing
     ) -> None:
         self.phases: list[tuple[float, str]] = []
         self.supervisor = Supervisor(writer.block, first, scope)
         self._writer, self._block, self._ledger = writer, writer.block, writer.ledger
         self._watchdog = watchdog = writer.watchdog
-        self._status, self._fits = status, fits
+        self._status, self._sharing = status, sharing
         self._clock = asyncio.get_running_loop().time
         self._started_s = first.time_s
         self._last_two = (first, first)
@@ -148,7 +148,7 @@ class LiveRig:
             await self.next_sample()
 
     async def compute(self, function: Callable[[*Ts], T], *args: *Ts) -> T:
-        return await asyncio.get_running_loop().run_in_executor(self._fits, function, *args)
+        return await asyncio.get_running_loop().run_in_executor(self._sharing.fits, function, *args)
 
     def announce(self, phase: str) -> None:
         if phase != self._status.phase:
@@ -176,13 +176,15 @@ class LiveRig:
             await asyncio.gather(sampler, aborter, worker, return_exceptions=True)
 
     async def _sample_for_ever(self) -> None:
-        period_s, tick = self.loop.sample_time_s, 0
+        period_s, slot_s, tick = self.loop.sample_time_s, self._sharing.slot_s, 0
+        shift_s = -self._started_s % slot_s if slot_s else 0.0
         try:
             while True:
                 # After a stall, skip the missed ticks rather than read in a burst.
-                tick = max(tick + 1, math.ceil(self.now_s / period_s))
-                await asyncio.sleep(tick * period_s - self.now_s)
-                await self.sample(due_s=self._started_s + tick * period_s)
+                tick = max(tick + 1, math.ceil((self.now_s - shift_s) / period_s))
+                due_s = shift_s + tick * period_s
+                await asyncio.sleep(due_s - self.now_s)
+                await self.sample(due_s=self._started_s + due_s)
         finally:
             self._writer.halt()
 
@@ -216,6 +218,9 @@ class LiveRig:
             return
         await self.next_sample()
         for steps_left in range(_MOST_RAMP_STEPS, 0, -1):
+            # A gain that is to fall may be doing harm, and waits for no one.
+            if target > gain and (turn_s := self._sharing.ramp_steps.next_turn_in_s()):
+                await asyncio.sleep(turn_s)
             gain = next_gain(self.profile, self._last_two, gain, target, noise_sd, steps_left)
             await self._writer.write("gain", gain)
             if gain == target:

@@ -3,7 +3,6 @@
 import asyncio
 import functools
 from collections.abc import Awaitable, Callable, Iterator
-from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TypeVar
@@ -13,6 +12,7 @@ from agent.runtime import apply_job, apply_messages, messages, proposals, tune_j
 from agent.runtime.context import Context
 from agent.runtime.outlook import needs_override
 from agent.runtime.result import Outcome, Result
+from agent.runtime.sharing import Sharing
 from agent.site.schema import AgentSection
 from agent.store.audit import BUMPLESS, Asker, Audit
 from agent.store.database import Database, StoreError
@@ -36,13 +36,10 @@ class Runner:
         host_lock_dir: Path | None = None,
         *,
         asker: Asker = BUMPLESS,
-        fits: Executor | None = None,
+        sharing: Sharing | None = None,
     ) -> None:
-        """A lock in `host_lock_dir` keeps out processes that have another state folder.
-
-        Without `fits`, the maths runs in a thread.
-        """
-        self._context = Context(block, database, patience, asker.who, fits)
+        """A lock in `host_lock_dir` keeps out processes that have another state folder."""
+        self._context = Context(block, database, patience, asker.who, sharing or Sharing())
         self.status = self._context.status
         self._block = block
         self._audit = functools.partial(Audit(database).record, asker, loop=block.name)

@@ -11,6 +11,7 @@ from agent.experiments.baseline import watch_baseline
 from agent.experiments.causes import with_cause
 from agent.experiments.findings import Findings
 from agent.experiments.methods import experiment
+from agent.experiments.rig import time_left_s, wait
 from agent.reasons import Reason, Stop
 from agent.runtime import messages, proposals
 from agent.runtime.context import Context
@@ -37,6 +38,7 @@ async def tune(context: Context, result: Result, request: Request, relay_run: st
     block = context.block
     proposals.check_request(block.loop, request, tests=True)
     relay = _stored_relay(context, relay_run) if relay_run else None
+    await context.wait_for_a_turn_to_start()
     context.runs.start(result.run, block.name, block.location, request.method.value)
     context.status.on(Event.START)
     try:
@@ -80,7 +82,7 @@ class _Test:
         self._change = Change(run, block.name, block.location, "test", self._originals)
         self._writer = context.writer(self._change)
         scope = Scope(block.loop.limits.max_duration_s)
-        self._rig = LiveRig(self._writer, context.status, first, scope, context.fits)
+        self._rig = LiveRig(self._writer, context.status, first, scope, context.sharing)
 
     async def run(self, result: Result) -> Result:
         rig, change = self._rig, self._change
@@ -109,7 +111,9 @@ class _Test:
         context.status.on(Event.PASS)
         await self._writer.watchdog.arm(self._writer.guarded_tags)
         try:
-            return await experiment(rig, baseline, self._request, self._relay)
+            findings = await experiment(rig, baseline, self._request, self._relay)
+            await wait(rig, min(context.sharing.ends.next_turn_in_s(), time_left_s(rig) / 2))
+            return findings
         finally:
             # A sensor that reports in steps shows its noise only once it moves.
             recent = rig.trace.since(rig.now_s, at_least=_SAMPLES_FOR_NOISE)

@@ -2,8 +2,8 @@
 
 import asyncio
 import math
-from collections.abc import AsyncGenerator, Awaitable, Callable
-from contextlib import aclosing, suppress
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator
+from contextlib import aclosing, contextmanager, suppress
 
 import structlog
 
@@ -81,14 +81,16 @@ class Writer:
             # Sending a value again displaces an earlier one that the block holds for its next scan.
             if same(ledger.held[tag], value) and all(w.tag != tag for w in ledger.in_flight):
                 return
-            write = self._intend(tag, value, restoring)
+            write = await self._intend(tag, value, restoring)
             no_answer = await self._send(write)
         await self._confirm(write, no_answer)
 
     def adopt(self, tag: str) -> None:
         """Puts a value on record as ours, for one that needs no write to be right."""
         self._check_still_ours()
-        self.ledger.confirm(self._intend(tag, self.ledger.held[tag], restoring=False))
+        write = self._on_record(tag, self.ledger.held[tag])
+        self._hand_to_the_ledger(write, restoring=False)
+        self.ledger.confirm(write)
 
     @property
     def guarded_tags(self) -> list[str]:
@@ -102,7 +104,7 @@ class Writer:
         ledger = self.ledger
         cause, doubtful = ledger.doubts[tag], ledger.held[tag]
         async with self._wire:
-            if no_answer := await self._send(self._intend(tag, cause.value, restoring=True)):
+            if no_answer := await self._send(await self._intend(tag, cause.value, restoring=True)):
                 raise no_answer
         answers = []
         async with aclosing(self._until_surely_scanned(tag)) as looks:
@@ -112,13 +114,23 @@ class Writer:
                     break
         ledger.end_doubt(cause, doubtful, answers)
 
-    def _intend(self, tag: str, value: float, restoring: bool) -> Write:
+    async def _intend(self, tag: str, value: float, restoring: bool) -> Write:
+        write = self._on_record(tag, value)
+        if not self._journal_failure:
+            with self._noting_a_failure():
+                await self.journal.flush()
+        self._hand_to_the_ledger(write, restoring)
+        return write
+
+    def _on_record(self, tag: str, value: float) -> Write:
         write = Write(tag, self.ledger.held[tag], value)
         self._record(lambda: self.journal.record_intent(self.change, write))
+        return write
+
+    def _hand_to_the_ledger(self, write: Write, restoring: bool) -> None:
         if self._journal_failure and not restoring:
             raise self._journal_failure
         self.ledger.add(write)
-        return write
 
     async def _send(self, write: Write) -> LinkError | None:
         tag, value = write.tag, write.value
@@ -190,10 +202,14 @@ class Writer:
 
     def _record(self, entry: Callable[[], None]) -> None:
         """A store that has failed is not tried again: each try could hold up the restore."""
-        if self._journal_failure:
-            return
+        if not self._journal_failure:
+            with self._noting_a_failure():
+                entry()
+
+    @contextmanager
+    def _noting_a_failure(self) -> Iterator[None]:
         try:
-            entry()
+            yield
         except StoreError as error:
             self._journal_failure = error
             _log.warning("The journal was not updated", loop=self.block.name, cause=str(error))

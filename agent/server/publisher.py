@@ -15,11 +15,18 @@ from agent.server.variables import COUNT, NUMBER, TEXT, Group, groups_of
 from agent.service.service import Service, every
 from agent.service.station import Station, View
 
-_REFRESH_S = 0.5
+_REFRESH_S, _LEAST_REFRESH_OF_A_LOOP_S = 0.5, 0.01
 # An HMI that connects later must hear of it too.
 _REMINDER_S = 60.0
 _NEWS, _TROUBLE, _ALARM = 100, 500, 1000
 _NOTHING_YET = object()
+
+
+class _Value(ua.DataValue):
+    """asyncua copies a value for each subscriber, in case it is changed. Ours never are."""
+
+    def __deepcopy__(self, memo: object) -> "_Value":
+        return self
 
 
 class _Node:
@@ -38,10 +45,16 @@ class _Node:
         if value is None:
             variant, status = ua.Variant(), when_missing
         else:
-            plain = {TEXT: str, NUMBER: float}.get(self._kind, lambda value: value)(value)
+            plain = (
+                str(value)
+                if self._kind is TEXT
+                else float(value)
+                if self._kind is NUMBER
+                else value
+            )
             variant, status = ua.Variant(plain, self._kind), ua.StatusCodes.Good
         code = ua.StatusCode(ua.UInt32(status))
-        data = ua.DataValue(variant, StatusCode=code, SourceTimestamp=now, ServerTimestamp=now)
+        data = _Value(variant, StatusCode=code, SourceTimestamp=now, ServerTimestamp=now)
         await self._server.write_attribute_value(self._node, data)
 
 
@@ -56,7 +69,7 @@ class _ShownGroup:
 
     async def refresh(self) -> None:
         before, self._source = self._source, self._group.source(self._station)
-        if self._source is not before:
+        if self._source is not before and self._source != before:
             for node, variable in zip(self._nodes, self._group.variables, strict=True):
                 await node.show(variable.value(self._source), self._group.when_missing)
 
@@ -121,7 +134,7 @@ class Publisher:
     async def _refresh_all(self) -> None:
         """Spread out in time, so that no sample has to wait for all of it."""
         for loop in self._groups:
-            await asyncio.sleep(_REFRESH_S / len(self._groups))
+            await asyncio.sleep(max(_REFRESH_S / len(self._groups), _LEAST_REFRESH_OF_A_LOOP_S))
             async with self._one_at_a_time:
                 await self._refresh(loop)
         await self.catch_up()

@@ -11,7 +11,7 @@ from typing import Any, Generic, TypeVar
 from asyncua import ua
 
 from agent.controller.block import Block, Sample
-from agent.controller.profile import SETTING_TAGS
+from agent.controller.profile import SETTING_TAGS, Values, settings_in
 from agent.runtime.result import Result
 from agent.service.past import Past
 from agent.service.station import Station, View
@@ -23,6 +23,7 @@ S = TypeVar("S")
 TEXT, NUMBER, FLAG = ua.VariantType.String, ua.VariantType.Double, ua.VariantType.Boolean
 COUNT, TIME = ua.VariantType.Int32, ua.VariantType.DateTime
 
+_NO_LINK = ua.StatusCodes.BadNoCommunication
 _IDEAL = {
     "Kc": ("kc", "The gain of the ideal form, in output units per PV unit"),
     "Ti": ("ti_s", "The integral time in seconds; 0 is off"),
@@ -57,10 +58,14 @@ class Group(Generic[S]):
 
 def groups_of(block: Block) -> list[Group[Any]]:
     tags = [tag for tag in SETTING_TAGS if tag in block.addresses]
-    live = tuple(_live(block, tags))
+
+    def held(station: Station) -> Values | None:
+        return settings_in(sample.values) if (sample := station.block.latest) else None
+
     return [
         Group(attrgetter("view"), tuple(_status())),
-        Group(attrgetter("block.latest"), live, ua.StatusCodes.BadNoCommunication),
+        Group(attrgetter("block.latest"), tuple(_live(block)), _NO_LINK),
+        Group(held, tuple(_current(block, tags)), _NO_LINK),
         Group(attrgetter("past.proposal"), tuple(_proposal(tags))),
         Group(attrgetter("past"), tuple(_past())),
     ]
@@ -75,7 +80,7 @@ def _status() -> Iterator[Variable[View]]:
     yield Variable("Warnings", TEXT, "One on each line", lambda view: "\n".join(view.warnings))
 
 
-def _live(block: Block, tags: list[str]) -> Iterator[Variable[Sample | None]]:
+def _live(block: Block) -> Iterator[Variable[Sample | None]]:
     def tag_value(tag: str) -> Callable[[Sample | None], object]:
         return lambda sample: sample and sample[tag]
 
@@ -83,15 +88,21 @@ def _live(block: Block, tags: list[str]) -> Iterator[Variable[Sample | None]]:
         is_known = sample is not None and "mode" not in sample.faults
         return block.profile.mode_name(sample.values) if sample and is_known else None
 
-    def settings(sample: Sample | None) -> Settings | None:
-        return block.profile.from_native(sample.values) if sample else None
-
     yield Variable("Online", FLAG, "Whether the PLC answers", lambda sample: sample is not None)
     yield Variable("PV", NUMBER, "The process value", tag_value("pv"))
     yield Variable("SP", NUMBER, "The setpoint", tag_value("sp"))
     yield Variable("OP", NUMBER, "The controller's output", tag_value("op"))
     yield Variable("Mode", TEXT, "The controller's mode: auto or manual", mode)
-    yield from _settings("Current", tags, settings, tag_value)
+
+
+def _current(block: Block, tags: list[str]) -> Iterator[Variable[Values | None]]:
+    def ideal(held: Values | None) -> Settings | None:
+        return block.profile.from_native(held) if held else None
+
+    def native(tag: str) -> Callable[[Values | None], object]:
+        return lambda held: held and held[tag]
+
+    yield from _settings("Current", tags, ideal, native)
 
 
 def _proposal(tags: list[str]) -> Iterator[Variable[Result | None]]:

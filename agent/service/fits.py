@@ -1,5 +1,6 @@
 """Runs the maths in processes of low priority. In a thread it would hold up all sampling."""
 
+import functools
 import importlib
 import multiprocessing
 import os
@@ -7,7 +8,7 @@ import signal
 import sys
 import threading
 from collections.abc import Callable
-from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
 from typing import ParamSpec, TypeVar
@@ -22,16 +23,20 @@ class Fits(Executor):
     """If a process dies, the tests that were waiting for it stop, and the next gets a new one."""
 
     def __init__(self, processes: int) -> None:
+        self.must_give_way: Callable[[], bool] = lambda: False
         self._processes = processes
         self._pool = self._new_pool()
 
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
+        work = functools.partial(fn, *args, **kwargs)
+        if self.must_give_way():
+            work = functools.partial(_when_a_core_is_free, work)
         try:
-            return self._pool.submit(fn, *args, **kwargs)
+            return self._pool.submit(work)
         except BrokenProcessPool:
             self._pool.shutdown(wait=False)
             self._pool = self._new_pool()
-            return self._pool.submit(fn, *args, **kwargs)
+            return self._pool.submit(work)
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = True) -> None:
         self._pool.shutdown(wait, cancel_futures=cancel_futures)
@@ -52,7 +57,22 @@ def _prepare() -> None:
         if sys.platform == "win32":
             psutil.Process().nice(psutil.BELOW_NORMAL_PRIORITY_CLASS)
         else:
-            psutil.Process().nice(15)
+            psutil.Process().nice(psutil.Process().nice() + 5)
+
+
+def _when_a_core_is_free(work: Callable[[], T]) -> T:
+    """Linux moves sampling to this core at once only for its idle class, and not for a nice value.
+
+    On a busy computer that class starves, and a thread cannot leave it: hence one of its own.
+    """
+    with ThreadPoolExecutor(1, initializer=_join_the_idle_class) as thread:
+        return thread.submit(work).result()
+
+
+def _join_the_idle_class() -> None:
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
 
 
 def _end_with_the_service() -> None:

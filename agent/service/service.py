@@ -18,7 +18,7 @@ from agent.store.audit import BUMPLESS, Audit
 from agent.store.database import StoreError
 from agent.store.journal import Journal
 
-_TEND_S, _RETENTION_S = 1.0, 3600.0
+_TEND_S, _CHECKPOINT_S, _RETENTION_S = 1.0, 2.0, 3600.0
 
 _log = structlog.get_logger()
 
@@ -48,6 +48,10 @@ class Service:
         failed = (s.name for s in self.stations.values() if s.state is State.RESTORE_FAILED)
         return [*failed, *self.strays]
 
+    @property
+    def samples_per_s(self) -> float:
+        return sum(1 / s.block.loop.sample_time_s for s in self.stations.values() if s.is_busy)
+
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         self._audit.record(BUMPLESS, "serve", "started", f"Loops: {len(self.stations)}.")
@@ -55,6 +59,7 @@ class Service:
         chores = [
             *(poller.run() for poller in self.pollers.values()),
             every(_TEND_S, self._tend),
+            every(_CHECKPOINT_S, lambda: self.shared.database.flush(checkpoint=True)),
             every(_RETENTION_S, self._drop_old_samples),
         ]
         tasks = [asyncio.ensure_future(chore) for chore in chores]
@@ -78,6 +83,8 @@ class Service:
         await asyncio.gather(*(each.task for each in self.stations.values() if each.task))
         left = f"NOT RESTORED: {', '.join(self.not_restored)}." if self.not_restored else ""
         self._audit.record(BUMPLESS, "serve", "stopped", left)
+        with suppress(StoreError):
+            await self._journal.flush()
 
     async def _tend(self) -> None:
         self.tended_s = asyncio.get_running_loop().time()

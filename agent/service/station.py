@@ -6,7 +6,6 @@ when the job has ended and its result is stored, so that the next command can fo
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -18,6 +17,7 @@ from agent.reasons import Reason
 from agent.runtime.lifecycle import State
 from agent.runtime.result import Outcome, Result
 from agent.runtime.runner import Runner
+from agent.runtime.sharing import Sharing
 from agent.service.past import Past, read_past
 from agent.service.poller import Poller
 from agent.service.progress import progress
@@ -61,7 +61,7 @@ class Shared:
     database: Database
     patience: AgentSection
     host_lock_dir: Path | None = None
-    fits: Executor | None = None
+    sharing: Sharing = field(default_factory=Sharing)
     on_change: list[Callable[["Station", State], None]] = field(default_factory=list)
     """Each gets the state before."""
     on_result: list[Callable[[Result], None]] = field(default_factory=list)
@@ -107,7 +107,7 @@ class Station:
         shared = self._shared
         runner = self._runner = Runner(
             self.block, shared.database, shared.patience, shared.host_lock_dir,
-            asker=asker, fits=shared.fits,
+            asker=asker, sharing=shared.sharing,
         )  # fmt: skip
         runner.status.on_state, runner.status.on_sample = self._follow, self._note_sample
         self._began_s = self._clock()
@@ -151,6 +151,8 @@ class Station:
 
     async def _run(self, runner: Runner, job: Job) -> None:
         result = await job(runner)
+        with suppress(StoreError):  # No outcome is shown that a power cut could still take back.
+            await self._journal.flush()
         self.task = None
         if not self.is_busy and (result is None or result.outcome is Outcome.REFUSED):
             self._runner = None  # A recovery that found the loop in another process's hands.

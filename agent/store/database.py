@@ -1,5 +1,6 @@
 """The SQLite file: its schema, its version, and durable transactions."""
 
+import asyncio
 import os
 import sqlite3
 from collections.abc import Iterator
@@ -7,9 +8,14 @@ from contextlib import closing, contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
 
+from agent.store.flusher import Flusher
+
 FILE_NAME = "bumpless.sqlite3"
 # Supervision pauses while another process holds the file.
 _BUSY_TIMEOUT_S = 2.0
+_FLUSH_TIMEOUT_S = 3.0
+# With a flusher, the log is this long only if its checkpoints could not keep up.
+_MOST_LOG_PAGES = 8000
 
 # Entry N takes the file from version N to N + 1. Never edit an entry that has been released.
 _MIGRATIONS = (
@@ -101,6 +107,7 @@ class Database:
         self.last_failure: str | None = None
         """Why the last transaction failed, if it did."""
         self._is_a_copy = False
+        self._flusher: Flusher | None = None
         try:
             self._open(durable)
         except _NewerFormatError:
@@ -118,7 +125,7 @@ class Database:
 
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
-        """All of it is on disk when the block ends, or none of it."""
+        """All of it is kept or none of it. It is on disk once `flush` has returned."""
         if self._is_a_copy:
             raise StoreError(self.last_failure)
         try:
@@ -129,6 +136,27 @@ class Database:
             self.last_failure = str(error)
             raise
         self.last_failure = None
+        if self._flusher:
+            self._flusher.commits += 1
+
+    def sync_in_the_background(self) -> None:
+        """Otherwise each transaction waits for the disk, and `flush` has nothing to do."""
+        if self.rows("PRAGMA journal_mode")[0][0] == "wal":
+            self.rows("PRAGMA synchronous = NORMAL")
+            self.rows(f"PRAGMA wal_autocheckpoint = {_MOST_LOG_PAGES}")
+            self._flusher = Flusher(self.path)
+
+    async def flush(self, *, checkpoint: bool = False) -> None:
+        if self._flusher is None:
+            return
+        try:
+            async with asyncio.timeout(_FLUSH_TIMEOUT_S):
+                await self._flusher.flush()
+            if checkpoint:
+                await self._flusher.checkpoint()
+        except (sqlite3.Error, OSError) as error:
+            self.last_failure = f"{self.path} cannot be synced ({str(error) or 'the disk hangs'})"
+            raise StoreError(self.last_failure) from error
 
     def rows(self, query: str, *parameters: object) -> list[sqlite3.Row]:
         with self._as_store_error():

@@ -51,6 +51,9 @@ class Journal:
         self._database = database
         self._who = who
 
+    async def flush(self) -> None:
+        await self._database.flush()
+
     def open(self, change: Change) -> None:
         originals = json.dumps(change.originals)
         with self._database.transaction() as connection:

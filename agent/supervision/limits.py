@@ -13,18 +13,23 @@ from agent.site.schema import Loop
 _STRIDES = {"pv": (1, 2, 4, 8, 16, 32), "op": (1, 2)}
 _MOVES = 4
 _LEAST_SAMPLES_AHEAD = 3
+_VIEWS = {
+    tag: [(stride, max(stride, _LEAST_SAMPLES_AHEAD)) for stride in strides]
+    for tag, strides in _STRIDES.items()
+}
 
 
 def range_problems(loop: Loop, sample: Sample) -> Iterator[Stop]:
     low, high = loop.limits.pv
-    if sample["pv"] < low or sample["pv"] > high:
-        limit = high if sample["pv"] > high else low
-        yield _stop(loop, "pv", f"PV {sample['pv']:.5g} passed its limit of {limit:g}.")
+    pv, op = sample["pv"], sample["op"]
+    if pv < low or pv > high:
+        limit = high if pv > high else low
+        yield _stop(loop, "pv", f"PV {pv:.5g} passed its limit of {limit:g}.")
     low, high = loop.limits.op
     # Reaching counts: an output at the end of its range can never pass a limit that is set there.
-    if sample["op"] <= low or sample["op"] >= high:
-        limit = high if sample["op"] >= high else low
-        yield _stop(loop, "op", f"the output {sample['op']:.4g} reached its limit of {limit:g}.")
+    if op <= low or op >= high:
+        limit = high if op >= high else low
+        yield _stop(loop, "op", f"the output {op:.4g} reached its limit of {limit:g}.")
 
 
 class LimitWatch:
@@ -35,26 +40,35 @@ class LimitWatch:
 
     def __init__(self, loop: Loop) -> None:
         self._loop = loop
-        self._recent: deque[Sample] = deque(maxlen=_MOVES * max(_STRIDES["pv"]) + 1)
+        kept = _MOVES * max(_STRIDES["pv"]) + 1
+        self._times_s: deque[float] = deque(maxlen=kept)
+        self._values = {tag: deque[float](maxlen=kept) for tag in _STRIDES}
 
     def problems(self, sample: Sample) -> Iterator[Stop]:
-        self._recent.append(sample)
+        self._times_s.append(sample.time_s)
+        for tag, values in self._values.items():
+            values.append(sample[tag])
         yield from range_problems(self._loop, sample)
-        for tag, strides in _STRIDES.items():
-            for stride in strides:
-                if len(self._recent) > _MOVES * stride:
-                    yield from self._about_to_pass(tag, stride)
+        for tag, values in self._values.items():
+            now, (low, high) = values[-1], getattr(self._loop.limits, tag)
+            for stride, samples_ahead in _VIEWS[tag]:
+                if len(values) > _MOVES * stride:
+                    move = now - values[-1 - stride]
+                    if not low < now + move * samples_ahead / stride < high:
+                        yield from self._about_to_pass(tag, stride, samples_ahead, move)
 
-    def _about_to_pass(self, tag: str, stride: int) -> Iterator[Stop]:
-        recent, (low, high) = self._recent, getattr(self._loop.limits, tag)
-        now, move = recent[-1][tag], recent[-1][tag] - recent[-1 - stride][tag]
-        samples_ahead = max(stride, _LEAST_SAMPLES_AHEAD)
-        if low < now + move * samples_ahead / stride < high:
-            return
-        points = [recent[-1 - index * stride] for index in range(_MOVES, -1, -1)]
+    def _about_to_pass(
+        self, tag: str, stride: int, samples_ahead: int, move: float
+    ) -> Iterator[Stop]:
+        values, times_s, (low, high) = (
+            self._values[tag],
+            self._times_s,
+            getattr(self._loop.limits, tag),
+        )
+        now, places = values[-1], range(-1 - _MOVES * stride, 0, stride)
         rates = [
-            (later[tag] - earlier[tag]) / max(later.time_s - earlier.time_s, 1e-9)
-            for earlier, later in itertools.pairwise(points)
+            (values[later] - values[earlier]) / max(times_s[later] - times_s[earlier], 1e-9)
+            for earlier, later in itertools.pairwise(places)
         ]
         rate, limit = (min(rates), high) if move > 0 else (max(rates), low)
         if rate * move > 0 and (limit - now) / rate <= samples_ahead * self._loop.sample_time_s:

@@ -35,7 +35,7 @@ class OutputWatch:
 
     def problems(self, sample: Sample) -> Iterator[Stop]:
         before = self._recent[-1]
-        self._recent.append(sample)
+        self._remember(sample)
         if sample["mode"] != before["mode"]:
             self._moved, self._pushed_s = sample, None
         if self._block.profile.in_manual(sample.values):
@@ -49,6 +49,13 @@ class OutputWatch:
             self._scan_s = min(self._scan_s, sample.time_s - self._moved.time_s)
         self._moved, self._pushed_s, self._has_moved = sample, None, True
         yield from self._jump_without_cause(before, sample)
+
+    def _remember(self, sample: Sample) -> None:
+        """No more than can still be a cause: with many loops, old samples slow the collector."""
+        recent, since_s = self._recent, self._recent[-1].time_s - self._time_to_answer_s
+        while len(recent) > 2 and recent[0].time_s < since_s:
+            recent.popleft()
+        recent.append(sample)
 
     def _has_long_resisted(self, push: float, sample: Sample) -> bool:
         if abs(push) < _CLEAR_PUSH * self._span:

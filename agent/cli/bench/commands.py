@@ -118,6 +118,7 @@ def bench_service(
         Protocol | None, typer.Option(case_sensitive=False, help="Only this wire.")
     ] = None,
     loops: Annotated[int, typer.Option(min=1, max=500, help="How many at once.")] = 100,
+    connections: Annotated[int, typer.Option(min=1, max=50, help="That they share.")] = 2,
     runs: Annotated[int, typer.Option(min=1, max=10**5, help="How many in all.")] = 1000,
     json: JsonFlag = False,
 ) -> None:
@@ -125,4 +126,4 @@ def bench_service(
     from agent.cli.bench.service.figures import run_bench
 
     protocols = [each.value for each in ([protocol] if protocol else Protocol)]
-    raise typer.Exit(run_bench(protocols, loops, runs, as_json=json))
+    raise typer.Exit(run_bench(protocols, loops, connections, runs, as_json=json))

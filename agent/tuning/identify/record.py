@@ -4,6 +4,7 @@ Signals are damped before their FFT. What wraps round is then a ten-millionth, s
 spectra is a filter that starts from rest, for an integrator too. Time counts in grid steps.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -46,10 +47,17 @@ class Record:
         self.least_variance = (_PERFECT_FIT * self.pv_range) ** 2
         self._size = next_fast_len(self.count, real=True)
         self._damped = np.exp(-_DAMPING * np.arange(self.count) / self._size)
-        log_z = (_DAMPING + 2j * math.pi * np.arange(self._size // 2 + 1)) / self._size
-        self.delays: Spectrum = np.exp(-np.arange(self.count + 1)[:, np.newaxis] * log_z)
-        """Row k delays by k steps."""
         self.s: Spectrum = 2 * (1 - self.delays[1]) / (1 + self.delays[1])
+
+    @functools.cached_property
+    def delays(self) -> Spectrum:
+        """Row k delays by k steps."""
+        log_z = (_DAMPING + 2j * math.pi * np.arange(self._size // 2 + 1)) / self._size
+        return np.exp(-np.arange(self.count + 1)[:, np.newaxis] * log_z)
+
+    def __getstate__(self) -> dict[str, object]:
+        """The table of delays is nearly all of its size, and only a fit's process needs it."""
+        return {name: value for name, value in vars(self).items() if name != "delays"}
 
     def spectra(self, held: Array) -> Spectrum:
         """Of signals that are held from each sample to the next, along the last axis.

@@ -34,9 +34,11 @@ _TARGETS = {
 _SHARE_TO_WARM_UP = 0.2
 
 
-def run_bench(protocols: list[str], loops: int, runs: int, *, as_json: bool) -> int:
+def run_bench(
+    protocols: list[str], loops: int, connections: int, runs: int, *, as_json: bool
+) -> int:
     gc.freeze()  # This process's own collections would pass for slow answers.
-    measured = {protocol: _measure(protocol, loops, runs) for protocol in protocols}
+    measured = {protocol: _measure(protocol, loops, connections, runs) for protocol in protocols}
     misses = [
         f"{protocol}: {name}"
         for protocol, (figures, _) in measured.items()
@@ -51,16 +53,25 @@ def run_bench(protocols: list[str], loops: int, runs: int, *, as_json: bool) -> 
     return output.REFUSED if misses else output.OK
 
 
-def _measure(protocol: str, loops: int, runs: int) -> tuple[Figures, dict[str, int]]:
+def _measure(
+    protocol: str, loops: int, connections: int, runs: int
+) -> tuple[Figures, dict[str, int]]:
     with (
         tempfile.TemporaryDirectory(prefix="bumpless-") as folder,
-        simulated_site(Path(folder), protocol, loops) as site,
+        simulated_site(Path(folder), protocol, loops, connections) as site,
     ):
         cost = asyncio.run(sample_cost(site))
         with secured_service(site) as service:
             load, tally = asyncio.run(_under_load(service, runs))
     reasons = Counter(str(result.reason) for result in tally.results if result.reason)
-    return {"loops": loops, "runs": runs, **load, **_of_the_runs(tally), **cost}, dict(reasons)
+    return {
+        "loops": loops,
+        "connections": connections,
+        "runs": runs,
+        **load,
+        **_of_the_runs(tally),
+        **cost,
+    }, dict(reasons)
 
 
 async def _under_load(service: RunningService, runs: int) -> tuple[Figures, Tally]:
@@ -74,6 +85,7 @@ async def _under_load(service: RunningService, runs: int) -> tuple[Figures, Tall
         if ended % 100 == 0:
             output.say(f"{ended} of {runs} runs, at {memory_mb[-1]:.1f} MB", stderr=True)
 
+    psutil.cpu_times_percent()
     tally = await Hmi(service, after_a_run).run(runs)
     took_s, own_s, fits_s = (
         last - first for first, last in zip(moments[0], moments[-1], strict=True)
@@ -83,6 +95,8 @@ async def _under_load(service: RunningService, runs: int) -> tuple[Figures, Tall
         **_lateness(service),
         "service_cores": own_s / took_s if took_s else None,
         "fits_cores": fits_s / took_s if took_s else None,
+        # In a virtual machine: the time that its host kept from it.
+        "stolen_percent": getattr(psutil.cpu_times_percent(), "steal", None),
         "memory_peak_mb": max(memory_mb),
         "memory_growth_ratio": memory_mb[-1] / warm_mb,
     }

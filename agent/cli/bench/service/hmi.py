@@ -34,6 +34,7 @@ class Hmi:
         self.tally = Tally()
         self._service, self._after_a_run = service, after_a_run
         self._client = Client(service.site.site.server.endpoint, _TIMEOUT_S, _TIMEOUT_S)
+        self._client.session_timeout = 600_000
         service.security.apply_to(self._client)
         self._changes = {name: asyncio.Queue[str]() for name in service.site.site.loops}
         self._testing: set[str] = set()

@@ -15,6 +15,7 @@ from agent.controller.block import Block
 from agent.controller.profile import AUTO_TAGS
 from agent.runtime.connections import link_of
 from agent.runtime.live_rig import LiveRig
+from agent.runtime.sharing import Sharing
 from agent.runtime.status import Status
 from agent.runtime.writer import Writer
 from agent.site.loader import SiteFile
@@ -32,10 +33,10 @@ _ROUNDS_TO_WARM_UP, _ROUNDS = 130, 60
 async def sample_cost(site: SiteFile) -> dict[str, float]:
     """In rounds over all the loops, by turns. Each read finds a new scan."""
     with closing(Database(site.state_dir)) as database:
-        async with link_of(site, "plc") as link:
+        async with link_of(site, "plc1") as link:
             blocks = [link.block(name, loop) for name, loop in site.site.loops.items()]
             ours = [await _supervised(block, Journal(database)) for block in blocks]
-            async with _bare(site.site.connections["plc"], blocks) as bare:
+            async with _bare(site.site.connections["plc1"], blocks) as bare:
                 period_s = blocks[0].loop.sample_time_s
                 for _ in range(_ROUNDS_TO_WARM_UP):
                     await _round(ours, period_s)
@@ -68,7 +69,9 @@ async def _supervised(block: Block, journal: Journal) -> Read:
     first = await block.read()
     originals = {tag: first[tag] for tag in (*AUTO_TAGS, "mode") if tag in first.values}
     writer = Writer(block, journal, Change("", block.name, block.location, "test", originals))
-    rig = LiveRig(writer, Status(block.name), first, Scope(block.loop.limits.max_duration_s), None)
+    rig = LiveRig(
+        writer, Status(block.name), first, Scope(block.loop.limits.max_duration_s), Sharing()
+    )
     clock = asyncio.get_running_loop().time
     return lambda: rig.sample(due_s=clock())
 

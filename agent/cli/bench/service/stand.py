@@ -40,21 +40,22 @@ class RunningService:
 
 
 @contextmanager
-def simulated_site(folder: Path, protocol: str, loops: int) -> Iterator[SiteFile]:
-    """All the loops are on one connection."""
+def simulated_site(folder: Path, protocol: str, loops: int, connections: int) -> Iterator[SiteFile]:
     (folder / "plant.toml").write_text(_as_toml(PLANT.model_dump(exclude_none=True)))
     free = ("--opcua-port", "0", "--modbus-port", "0")
     with _process("plc", str(folder / "plant.toml"), *free, "--loops", str(loops)) as plc:
         assert plc.stdout
         ports = {name: _port_in(plc.stdout.readline()) for name in ("opcua", "modbus")}
         entries = [site_entries(protocol, ports[protocol], number) for number in range(loops)]
+        names = [f"plc{number + 1}" for number in range(connections)]
         tables = {
             "server": {"endpoint": f"opc.tcp://127.0.0.1:{_free_port()}"},
             "service": {"max_tests": loops},
             "http": {"port": _free_port()},
-            "connections": {"plc": entries[0][0].model_dump(exclude_none=True)},
+            "connections": dict.fromkeys(names, entries[0][0].model_dump(exclude_none=True)),
             "loops": {
                 loop_name(number): PLANT.loop(tags).model_dump(exclude_none=True, by_alias=True)
+                | {"connection": names[number % connections]}
                 for number, (_, tags) in enumerate(entries)
             },
         }

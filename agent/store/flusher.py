@@ -1,0 +1,50 @@
+"""Waits for the disk in a thread, so that one loop's write does not pause every loop's samples.
+
+SQLite then only appends a commit to its log. Syncing the log here makes it as durable as
+`synchronous = FULL` would, and one sync serves all the commits before it.
+"""
+
+import asyncio
+import os
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+
+class Flusher:
+    def __init__(self, path: Path) -> None:
+        self.commits = 0
+        self._path = path
+        self._flushed = self._checkpointed = 0
+        self._syncing: asyncio.Future[None] | None = None
+
+    async def flush(self) -> None:
+        """Returns once all commits so far are on disk. Raises OSError."""
+        wanted = self.commits
+        while self._flushed < wanted:
+            if self._syncing is None or self._syncing.done():
+                self._syncing = asyncio.ensure_future(self._sync())
+                self._syncing.add_done_callback(lambda task: task.cancelled() or task.exception())
+            await asyncio.shield(self._syncing)
+
+    async def checkpoint(self) -> None:
+        """Empties the log into the file, before a commit would have to."""
+        if self._checkpointed < self.commits:
+            self._checkpointed = self.commits
+            await asyncio.get_running_loop().run_in_executor(None, _checkpoint, self._path)
+
+    async def _sync(self) -> None:
+        commits, log = self.commits, Path(f"{self._path}-wal")
+        await asyncio.get_running_loop().run_in_executor(None, _sync, log)
+        self._flushed = commits
+
+
+def _sync(log: Path) -> None:
+    # Closing it is safe: SQLite's locks are on the other two files.
+    with log.open("r+b", buffering=0) as file:
+        os.fsync(file.fileno())
+
+
+def _checkpoint(path: Path) -> None:
+    with closing(sqlite3.connect(path)) as connection:
+        connection.execute("PRAGMA wal_checkpoint(PASSIVE)")

@@ -1,0 +1,53 @@
+"""Decodes the answer to a Read. A good number takes a short cut past asyncua's general decoder,
+which costs more than all the supervision of a sample.
+"""
+
+import struct
+
+from asyncua import ua
+from asyncua.common.utils import Buffer
+from asyncua.ua.ua_binary import nodeid_from_binary, struct_from_binary
+
+from drivers.base import Reading
+
+Typed = tuple[Reading, ua.VariantType | None]
+
+_CODES = {"SByte": "b", "Byte": "B", "Int16": "h", "UInt16": "H", "Int32": "i", "UInt32": "I"}
+_CODES |= {"Boolean": "?", "Float": "f", "Double": "d"}
+_VALUE, _STATUS, _TIMESTAMPS = 0x01, 0x02, (0x00, 0x04, 0x08, 0x0C)
+# By a DataValue's first two bytes: which fields it has, and the type of its value.
+_LAYOUTS = {
+    bytes([_VALUE | status | stamps, ua.VariantType[name].value]): (
+        struct.Struct(f"<2x{code}{'I' if status else ''}{8 * stamps.bit_count()}x"),
+        ua.VariantType[name],
+    )
+    for name, code in _CODES.items()
+    for status in (0, _STATUS)
+    for stamps in _TIMESTAMPS
+}
+
+
+def readings_in(response: Buffer) -> list[Typed]:
+    nodeid_from_binary(response)
+    struct_from_binary(ua.ResponseHeader, response).ServiceResult.check()
+    data = response.read(len(response))
+    (count,), position, readings = struct.unpack_from("<i", data), 4, list[Typed]()
+    for _ in range(count):
+        if layout := _LAYOUTS.get(data[position : position + 2]):
+            fields = layout[0].unpack_from(data, position)
+            if len(fields) == 1 or fields[1] == ua.StatusCodes.Good:
+                readings.append((Reading.of(fields[0]), layout[1]))
+                position += layout[0].size
+                continue
+        rest = Buffer(data, position)
+        readings.append(reading_of(struct_from_binary(ua.DataValue, rest)))
+        position = len(data) - len(rest)
+    return readings
+
+
+def reading_of(data: ua.DataValue) -> Typed:
+    if data.StatusCode is not None and not data.StatusCode.is_good():
+        return Reading.bad(f"has the status {data.StatusCode.name}"), None
+    if data.Value is None:
+        return Reading.bad("has no value"), None
+    return Reading.of(data.Value.Value), data.Value.VariantType
