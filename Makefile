@@ -17,6 +17,7 @@ lint: .venv/lint/ready
 	.venv/lint/bin/mypy
 	.venv/lint/bin/mypy scripts
 	.venv/lint/bin/lint-imports
+	.venv/lint/bin/hadolint Dockerfile
 
 .PRECIOUS: .venv/%/ready
 .venv/%/ready: pyproject.toml requirements/%.txt requirements/build.txt

@@ -48,8 +48,9 @@ def test_every_file_key(module):
 def test_every_command_and_option():
     commands = typer.main.get_command(app).commands
     commands |= {f"bench {name}": each for name, each in commands.pop("bench").commands.items()}
+    table = page("interface.md").partition("## The result")[0]
     for name, command in commands.items():
-        (row,) = re.findall(rf"^\| `{name}[ `].*", page("interface.md"), re.MULTILINE)
+        (row,) = re.findall(rf"^\| `{name}[ `].*", table, re.MULTILINE)
         options = [opt for param in command.params for opt in param.opts if opt.startswith("--")]
         assert [option for option in options if option not in row] == []
 

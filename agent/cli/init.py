@@ -10,7 +10,11 @@ from agent.reasons import Reason
 _OPCUA = {
     "connection": """\
 protocol = "opcua"
-endpoint = "opc.tcp://127.0.0.1:4840"  # anonymous and unencrypted""",
+endpoint = "opc.tcp://127.0.0.1:4840"
+# Anonymous and unencrypted, without these. `bumpless pin` fetches the certificate.
+# server_certificate = "plc.der"
+# user = "bumpless"
+# password = { env = "PLC_PASSWORD" }  # or { file = "plc-password.txt" }""",
     "tags": """\
 [loops.TIC101.tags]        # node ids; pv and op are only read
 pv = "ns=2;s=TIC101.PV"

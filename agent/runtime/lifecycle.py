@@ -3,7 +3,7 @@
 Nothing is written in Idle, Checking or Proposed. The only ways out of the states that write
 (Testing, Applying, Verifying) lead through Restoring, except for an apply that is refused before
 its first write or has passed its probation. RestoreFailed is latched: nothing but another
-restore leaves it.
+restore leaves it, and the service shows it until that one has succeeded.
 """
 
 from enum import StrEnum
@@ -59,7 +59,7 @@ TRANSITIONS: dict[State, dict[Event, State]] = {
         Event.RESTORE: State.RESTORING,
     },
     State.VERIFYING: {Event.CONFIRMED: State.IDLE, Event.RESTORE: State.RESTORING},
-    State.RESTORE_FAILED: {Event.RESTORE: State.RESTORING},
+    State.RESTORE_FAILED: {Event.RESTORE: State.RESTORING, Event.RESTORED: State.IDLE},
 }
 
 

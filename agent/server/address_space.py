@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 
 from asyncua import Server, ua
-from asyncua.server.address_space import NodeData
 
 from agent.controller.block import Block
 from agent.server.variables import COUNT, TEXT, groups_of
@@ -37,7 +36,6 @@ _PARTS = {
     "Predicted": "What the test's model says of the proposal",
     "LastRun": "The loop's newest run",
 }
-_OWN_ATTRIBUTES = (ua.AttributeIds.NodeId, ua.AttributeIds.Value)
 _Ids = ua.ObjectIds
 _Attributes = ua.ObjectAttributes | ua.VariableAttributes | ua.MethodAttributes
 
@@ -95,8 +93,7 @@ class _Nodes:
     """Through the AddNodes service, which is several times faster than asyncua's Node class."""
 
     def __init__(self, server: Server) -> None:
-        self._session, self._space = server.iserver.isession, server.iserver.aspace
-        self._first_of_its_kind: dict[tuple[str, str], NodeData] = {}
+        self._session = server.iserver.isession
 
     async def object(
         self, parent: ua.NodeId, name: str, description: str, reference: int = _Ids.HasComponent
@@ -149,15 +146,7 @@ class _Nodes:
         (result,) = await self._session.add_nodes([item])
         result.StatusCode.check()
         added: ua.NodeId = result.AddedNodeId
-        self._share_attributes(item, self._space[added])
         return added
-
-    def _share_attributes(self, item: ua.AddNodesItem, node: NodeData) -> None:
-        """They never change, and would take 10 kB a node: 60 MB for a hundred loops."""
-        kind = item.BrowseName.Name, item.NodeAttributes.Description.Text
-        first = self._first_of_its_kind.setdefault(kind, node)
-        own = {each: node.attributes[each] for each in _OWN_ATTRIBUTES if each in node.attributes}
-        node.attributes = first.attributes | own
 
 
 def _item(

@@ -23,6 +23,7 @@ from asyncua.ua.ua_binary import struct_from_binary
 from agent.server.access import Login, OpenAccess, Peer
 from agent.server.address_space import standard
 from agent.server.controls import Controls
+from agent.server.lean_nodes import LeanNodes
 from agent.server.session import Session
 from drivers.opcua_security import first_certificate
 
@@ -162,6 +163,7 @@ class GatedServer(Server):
     def __init__(self, access: OpenAccess) -> None:
         self._inner = _InternalServer(_AlreadyChecked())
         self._inner.access, self._inner.max_connections = access, _MOST_CONNECTIONS
+        self._inner.aspace._nodes = LeanNodes()
         super().__init__(self._inner)
         chunks = math.ceil(_MOST_MESSAGE_BYTES / _CHUNK_BYTES)
         self.limits = TransportLimits(_CHUNK_BYTES, _CHUNK_BYTES, chunks, _MOST_MESSAGE_BYTES)

@@ -97,8 +97,8 @@ class OutputWatch:
         if abs(jump) < _CLEAR_JUMP * self._span:
             return
         settings = profile.from_native(sample.values)
-        since_s = before.time_s - self._time_to_answer_s
-        causes = [each for each in self._recent if each.time_s >= since_s]
+        # After a gap in the samples, this includes the last one before it.
+        causes = self._recent
         is_settled = not any(was_moved(each.values, sample.values) for each in causes)
         if math.isfinite(settings.ti_s) or settings.td_s or not is_settled:
             return

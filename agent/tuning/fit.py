@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import leastsq
+import scipy  # It loads scipy.optimize on first use, which the service then leaves to its fits.
 
 from agent.tuning.model import Model, tustin
 from agent.tuning.series import Array, filtered, thin
@@ -118,7 +118,9 @@ class _Data:
             return self._solve(shape, with_zero)[1]
 
         # With full_output, running out of evaluations is no warning: the best so far will do.
-        shape, *_ = leastsq(errors, start, full_output=True, ftol=1e-4, epsfcn=1e-8, maxfev=120)
+        shape, *_ = scipy.optimize.leastsq(
+            errors, start, full_output=True, ftol=1e-4, epsfcn=1e-8, maxfev=120
+        )
         shape[0] = abs(shape[0]) if self._stable else shape[0]
         return np.asarray(shape, dtype=np.float64)
 

@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import isotonic_regression
+import scipy  # It loads scipy.optimize on first use, which the service then leaves to its fits.
 
 from agent.tuning.features import Features
 from agent.tuning.overshoot_rule import estimated_final, overshoot_of
@@ -115,7 +115,7 @@ def _as_flat_top(swing: Swing, time_s: Array, response: Array, curve: Array) -> 
     high, low = swing.peak - 0.2 * fall, swing.undershoot + 0.2 * fall
     on_top_s = float(time_s[np.argmax(curve >= high)])
     flank = (time_s >= swing.tp_s) & (time_s <= swing.tu_s)
-    falling = isotonic_regression(response[flank], increasing=False).x
+    falling = scipy.optimize.isotonic_regression(response[flank], increasing=False).x
     high_s = falls_through(time_s[flank], falling, high)
     low_s = falls_through(time_s[flank], falling, low)
     if low_s - high_s >= _FLAT_SHAPE * (high_s - on_top_s):

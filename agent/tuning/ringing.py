@@ -4,7 +4,7 @@ import itertools
 import math
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy  # It loads scipy.optimize on first use, which the service then leaves to its fits.
 
 from agent.tuning.series import Array, thin
 
@@ -26,5 +26,7 @@ def half_period_s(time_s: Array, values: Array, guess_s: float) -> float:
         return float(np.sum((values - columns @ np.linalg.lstsq(columns, values)[0]) ** 2))
 
     starts = map(np.array, itertools.product((-0.4, -0.2, 0.0, 0.2, 0.4), (0.25, 0.5)))
-    best = minimize(squared_error, min(starts, key=squared_error), method="Nelder-Mead")
+    best = scipy.optimize.minimize(
+        squared_error, min(starts, key=squared_error), method="Nelder-Mead"
+    )
     return guess_s * math.exp(min(max(best.x[0], -0.7), 0.7))

@@ -1,0 +1,105 @@
+"""The real service on simulated PLCs, on virtual time. Each has a wire to tamper with."""
+
+import asyncio
+from contextlib import asynccontextmanager
+
+from agent.runtime.connections import Link
+from agent.runtime.sharing import Sharing
+from agent.security.users import Role
+from agent.service.commands import Command, RefusalError
+from agent.service.service import Service
+from agent.service.station import Shared
+from agent.site.schema import Site
+from agent.store.audit import Asker, Audit
+from agent.store.database import Database
+from drivers.memory import MemoryDriver
+from hil_sim.plc import Plc
+from hil_sim.virtual_time import run_on_virtual_time
+from tests.harness import WRITTEN, Wire, heater
+
+FOUND = {"sp": 50, "gain": 0.3, "integral": 60, "derivative": 0}
+ANN = Asker("ann", "a test")
+
+
+class Works:
+    """Each loop has a PLC and a connection of its own name. They outlive a service."""
+
+    def __init__(self, state_dir, loops, **tables):
+        plant, clock = heater(), asyncio.get_running_loop().time
+        self.wires = {name: Wire(Plc(plant, clock, seed=n)) for n, name in enumerate(loops)}
+        keys = plant.loop().model_dump()
+        self.site = Site.model_validate(
+            {
+                "connections": {name: {"protocol": "modbus-tcp", "host": name} for name in loops},
+                "loops": {name: keys | {"connection": name} | own for name, own in loops.items()},
+                **tables,
+            }
+        )
+        self.state_dir = state_dir
+        self.database = Database(state_dir, durable=False)
+        self.links = {name: Link(MemoryDriver(wire), name) for name, wire in self.wires.items()}
+        self.changes = []
+
+    @asynccontextmanager
+    async def serving(self):
+        shared = Shared(self.database, self.site.agent, sharing=Sharing.among_many(None))
+        shared.on_change.append(
+            lambda station, before: self.changes.append((before, station.state))
+        )
+        self.service = Service(self.site, self.links, shared)
+        async with self.service.running():
+            yield self.service
+
+    def ask(self, command, loop="A", role="engineer", method=""):
+        """The objection, or None."""
+        try:
+            self.service.desk.ask(loop, ANN, Role(role), Command(command), method)
+        except RefusalError as refusal:
+            self.refusal = str(refusal)
+            return refusal.objection
+        return None
+
+    def view(self, loop="A"):
+        return self.service.stations[loop].view
+
+    async def until(self, state, loop="A", within_s=1000):
+        async with asyncio.timeout(within_s):
+            while self.view(loop).state != state:  # noqa: ASYNC110
+                await asyncio.sleep(0.05)
+
+    async def propose(self, loop="A"):
+        assert self.ask("start", loop) is None
+        await self.until("Proposed", loop)
+        return self.service.stations[loop].past.proposal
+
+    async def in_mid_step(self, loop="A"):
+        assert self.ask("start", loop) is None
+        await self.until("Testing", loop)
+        await asyncio.sleep(5)
+        assert self.tags(loop)["sp"] != 50
+
+    def tags(self, loop="A"):
+        return dict(zip(WRITTEN, self.wires[loop].plc.read(WRITTEN), strict=True))
+
+    def audit(self):
+        return list(Audit(self.database).entries())
+
+    def age_the_runs(self, days):
+        with self.database.transaction() as connection:
+            form = "strftime('%Y-%m-%dT%H:%M:%f+00:00', started_at, ?)"
+            connection.execute(f"UPDATE runs SET started_at = {form}", (f"-{days} days",))
+
+
+def at_works(state_dir, scenario, loops=None, **tables):
+    async def main():
+        return await scenario(Works(state_dir, loops or {"A": {}}, **tables))
+
+    return run_on_virtual_time(main())
+
+
+def served(state_dir, scenario, loops=None, **tables):
+    async def while_serving(works):
+        async with works.serving():
+            return await scenario(works)
+
+    return at_works(state_dir, while_serving, loops, **tables)

@@ -1,0 +1,183 @@
+"""What the service does on each command, and when it refuses one."""
+
+import asyncio
+import itertools
+
+import pytest
+
+from agent.runtime.lifecycle import TRANSITIONS
+from agent.runtime.runner import Runner
+from agent.store.database import Database
+from tests.service.site import FOUND, served
+
+THREE = {"A": {"groups": ["Reactor"]}, "B": {"groups": ["reactor", "feed"]}, "C": {}}
+
+
+def test_start_apply_and_rollback(tmp_path):
+    async def scenario(works):
+        proposal = await works.propose()
+        assert works.tags() == FOUND and works.view().progress == 100
+        assert works.ask("apply") is None and works.view().state == "Applying"
+        await works.until("Idle")
+        assert works.tags() == pytest.approx(FOUND | proposal.native)
+        assert works.ask("rollback") is None and works.view().state == "Restoring"
+        await works.until("Idle")
+        assert works.tags() == FOUND and "rolled back" in works.view().message
+        assert works.ask("rollback") == "wrong-state"
+        return works.changes
+
+    changes = served(tmp_path, scenario)
+    path = "Checking Testing Restoring Proposed Applying Verifying Idle Restoring Idle"
+    assert [state for _, state in changes] == path.split()
+    assert all(state in TRANSITIONS[before].values() for before, state in changes)
+
+
+def test_progress_only_rises(tmp_path):
+    async def scenario(works):
+        works.ask("start")
+        seen = []
+        while works.view().state != "Proposed":
+            seen.append(works.view().progress)
+            await asyncio.sleep(0.5)
+        return seen
+
+    seen = served(tmp_path, scenario)
+    assert seen == sorted(seen) and seen[0] == 0 and len(set(seen)) > 5 and seen[-1] < 100
+
+
+def test_an_abort_restores_and_does_not_stop_the_next_test(tmp_path):
+    async def scenario(works):
+        await works.in_mid_step()
+        assert works.ask("abort", role="operator") is None
+        await works.until("Idle", within_s=5)
+        assert works.tags() == FOUND and works.view().reason == "interrupted"
+        await asyncio.sleep(600)
+        assert (await works.propose()).settings
+
+    served(tmp_path, scenario)
+
+
+@pytest.mark.parametrize("command", ["abort", "rollback"])
+def test_an_apply_that_is_stopped_is_undone_and_withdrawn(tmp_path, command):
+    async def scenario(works):
+        await works.propose()
+        works.ask("apply")
+        await works.until("Verifying")
+        assert works.tags() != FOUND and works.ask(command) is None
+        await works.until("Idle", within_s=30)
+        assert works.tags() == FOUND and works.ask("apply") == "wrong-state"
+
+    served(tmp_path, scenario)
+
+
+def test_an_apply_that_is_refused_keeps_the_proposal(tmp_path):
+    async def scenario(works):
+        await works.propose()
+        works.wires["A"].plc.write("gain", 0.4)
+        works.ask("apply")
+        await works.until("Proposed", within_s=5)
+        assert works.view().reason == "settings-changed" and works.tags()["gain"] == 0.4
+
+    served(tmp_path, scenario)
+
+
+def test_each_role_and_each_state(tmp_path):
+    async def scenario(works):
+        commands = ("start", "abort", "apply", "discard", "rollback")
+        assert {works.ask(command, role="viewer") for command in commands} == {"no-right"}
+        assert {works.ask(command) for command in commands[1:]} == {"wrong-state"}
+        assert works.ask("start", method="magic") == "wrong-argument" and "relay" in works.refusal
+        await works.in_mid_step()
+        assert {works.ask(command) for command in commands if command != "abort"} == {"wrong-state"}
+        await works.until("Proposed")
+        assert {works.ask(each, role="operator") for each in ("apply", "rollback")} == {"no-right"}
+        assert works.ask("discard", role="operator") is None
+        assert works.view().state == "Idle" and "discarded" in works.view().message
+
+    served(tmp_path, scenario)
+
+
+def test_a_method_that_the_loop_has_no_tag_for(tmp_path):
+    async def scenario(works):
+        assert works.ask("start", method=" Relay ") == "wrong-argument"
+        assert "manual_op" in works.refusal
+
+    tags = {tag: tag for tag in ("pv", "sp", "op", "gain", "integral", "derivative", "mode")}
+    served(tmp_path, scenario, {"A": {"tags": tags}})
+
+
+def test_loops_of_a_group_are_never_at_work_together(tmp_path):
+    async def scenario(works):
+        await works.propose("B")
+        await works.in_mid_step("A")
+        assert works.ask("start", "B") == works.ask("apply", "B") == "busy"
+        assert "A of the group reactor is in Testing" in works.refusal
+        assert works.ask("start", "C") is None
+        await works.until("Proposed", "A")
+        assert works.ask("apply", "B") is None and works.ask("start", "A") == "busy"
+
+    served(tmp_path, scenario, THREE)
+
+
+def test_a_group_also_holds_for_the_command_line(tmp_path):
+    async def scenario(works):
+        await works.in_mid_step("A")
+        block = works.service.stations["B"].block
+        result = await Runner(block, Database(tmp_path), works.site.agent).tune()
+        assert (result.reason, works.wires["B"].writes) == ("busy", [])
+        assert "group reactor" in result.message
+
+    served(tmp_path, scenario, THREE)
+
+
+def test_the_cap(tmp_path):
+    async def scenario(works):
+        assert [works.ask("start", loop) for loop in "ABC"] == [None, None, "busy"]
+        works.ask("abort", "B")
+        await works.until("Idle", "B", within_s=1)
+        assert works.ask("start", "C") is None
+
+    served(tmp_path, scenario, {loop: {} for loop in "ABC"}, service={"max_tests": 2})
+
+
+def test_loops_that_are_started_together_all_get_their_own_result(tmp_path):
+    async def scenario(works):
+        assert {works.ask("start", loop) for loop in works.wires} == {None}
+        for loop in works.wires:
+            await works.until("Proposed", loop)
+        assert all(works.tags(loop) == FOUND for loop in works.wires)
+        return [station.past.proposal for station in works.service.stations.values()]
+
+    proposals = served(tmp_path, scenario, {loop: {} for loop in "ABCDEF"})
+    gains = sorted(proposal.settings.kc for proposal in proposals)
+    assert [each.loop for each in proposals] == list("ABCDEF")
+    assert (
+        all(one < other for one, other in itertools.pairwise(gains)) and gains[-1] < 1.2 * gains[0]
+    )
+
+
+def test_the_audit_trail_has_each_request_and_each_write(tmp_path):
+    async def scenario(works):
+        works.ask("start", role="viewer")
+        proposal = await works.propose()
+        works.ask("apply")
+        await works.until("Idle")
+        return works.audit(), works.wires["A"].writes, proposal.run
+
+    tags = {tag: tag for tag in (*FOUND, "pv", "op", "mode", "heartbeat", "arm")}
+    entries, sent, run = served(tmp_path, scenario, {"A": {"tags": tags}})
+    assert [(e.who, e.action, e.outcome, e.run) for e in entries if e.tag is None] == [
+        ("bumpless", "serve", "started", None),
+        ("ann", "start", "no-right", None),
+        ("ann", "start", "asked", run),
+        ("ann", "start", "proposed", run),
+        ("ann", "apply", "asked", run),
+        ("ann", "apply", "applied", run),
+    ]
+    writes = [entry for entry in entries if entry.tag]
+    assert [(e.tag, e.value) for e in writes] == [w for w in sent if w[0] != "heartbeat"]
+    assert {(entry.who, entry.loop, entry.run) for entry in writes} == {("ann", "A", run)}
+    held = dict(FOUND)
+    for write in (write for write in writes if write.tag != "arm"):
+        assert write.previous == pytest.approx(held[write.tag]) and write.outcome == "read-back"
+        held[write.tag] = write.read_back

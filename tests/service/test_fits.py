@@ -1,0 +1,40 @@
+"""The maths in another process."""
+
+import os
+import pickle
+from concurrent.futures.process import BrokenProcessPool
+
+import pytest
+
+from agent.reasons import Stop
+from agent.service.fits import Fits
+from agent.tuning.request import Choices, Method
+from hil_sim.virtual_time import VirtualTimeLoop
+from tests.harness import heater, tuned_by
+
+
+@pytest.mark.parametrize("method", list(Method))
+def test_each_method_gives_the_same_when_its_maths_is_sent_away(tmp_path, monkeypatch, method):
+    plant = heater(valve={"backlash": 0.3})
+    _, here = tuned_by(tmp_path / "here", plant, method)
+    run_here = VirtualTimeLoop.run_in_executor
+
+    def run_away(self, executor, *call):
+        function, *args = pickle.loads(pickle.dumps(call))
+        return run_here(self, executor, lambda: pickle.loads(pickle.dumps(function(*args))))
+
+    monkeypatch.setattr(VirtualTimeLoop, "run_in_executor", run_away)
+    _, away = tuned_by(tmp_path / "away", plant, method)
+    assert here.settings and away.updated(run=here.run) == here
+
+
+def test_a_stop_comes_back_and_a_dead_process_is_replaced():
+    with Fits(1) as fits:
+        fits.must_give_way = lambda: True
+        with pytest.raises(Stop, match="not between") as raised:
+            fits.submit(Choices(ms=99.0).request).result()
+        assert raised.value.reason == "bad-usage"
+        first = fits.submit(os.getpid).result()
+        with pytest.raises(BrokenProcessPool):
+            fits.submit(os._exit, 1).result()
+        assert fits.submit(os.getpid).result() not in (first, os.getpid())
