@@ -11,7 +11,7 @@ from asyncua.ua.uaerrors import BadTooManyOperations
 
 from drivers.base import LinkError, Reading, WriteRefusedError, real_number, whole_number
 from drivers.opcua_security import Security, mismatch, offer_of, refusal_in
-from drivers.opcua_values import readings_in
+from drivers.opcua_values import read_request, readings_in
 from drivers.turns import Turns
 
 # PLCs have few session slots, and a dead client keeps one for this long.
@@ -105,11 +105,8 @@ class OpcUaDriver:
             return readings
 
     async def _read_nodes(self, client: Client, addresses: list[str]) -> list[Reading]:
-        request = ua.ReadRequest()
-        request.Parameters.TimestampsToReturn = ua.TimestampsToReturn.Neither
-        request.Parameters.NodesToRead = [_value_of(address) for address in addresses]
         assert client.uaclient.protocol
-        typed = readings_in(await client.uaclient.protocol.send_request(request))
+        typed = readings_in(await client.uaclient.protocol.send_request(read_request(addresses)))
         for address, (_, kind) in zip(addresses, typed, strict=True):
             if kind is not None:
                 self._types[address] = kind
@@ -180,11 +177,6 @@ class OpcUaDriver:
 @functools.cache
 def _node_id(address: str) -> ua.NodeId:
     return ua.NodeId.from_string(address)
-
-
-@functools.cache
-def _value_of(address: str) -> ua.ReadValueId:
-    return ua.ReadValueId(_node_id(address), ua.UInt32(ua.AttributeIds.Value))
 
 
 def is_node_id(address: str) -> bool:

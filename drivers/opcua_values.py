@@ -1,17 +1,28 @@
-"""Decodes the answer to a Read. A good number takes a short cut past asyncua's general decoder,
-which costs more than all the supervision of a sample.
+"""Encodes a Read and decodes its answer, with short cuts past asyncua's general code.
+
+That costs more than all the supervision of a sample. Only a good number takes the short cut.
 """
 
+import functools
 import struct
+from collections.abc import Sequence
+from dataclasses import dataclass
+from types import SimpleNamespace
 
 from asyncua import ua
 from asyncua.common.utils import Buffer
-from asyncua.ua.ua_binary import nodeid_from_binary, struct_from_binary
+from asyncua.ua.ua_binary import (
+    Primitives,
+    nodeid_from_binary,
+    struct_from_binary,
+    struct_to_binary,
+)
 
 from drivers.base import Reading
 
 Typed = tuple[Reading, ua.VariantType | None]
 
+_READ = ua.ReadRequest().TypeId
 _CODES = {"SByte": "b", "Byte": "B", "Int16": "h", "UInt16": "H", "Int32": "i", "UInt32": "I"}
 _CODES |= {"Boolean": "?", "Float": "f", "Double": "d"}
 _VALUE, _STATUS, _TIMESTAMPS = 0x01, 0x02, (0x00, 0x04, 0x08, 0x0C)
@@ -25,6 +36,32 @@ _LAYOUTS = {
     for status in (0, _STATUS)
     for stamps in _TIMESTAMPS
 }
+
+
+class BumplessEncoded(bytes):
+    """Goes out as it is. asyncua finds a type's encoder by its name."""
+
+
+setattr(Primitives, BumplessEncoded.__name__, SimpleNamespace(pack=bytes))
+
+
+@dataclass
+class ReadRequest:
+    TypeId: ua.NodeId
+    RequestHeader: ua.RequestHeader
+    Parameters: BumplessEncoded
+
+
+def read_request(addresses: Sequence[str]) -> ReadRequest:
+    head = struct.pack("<dii", 0.0, ua.TimestampsToReturn.Neither, len(addresses))
+    parameters = BumplessEncoded(b"".join([head, *map(_item, addresses)]))
+    return ReadRequest(_READ, ua.RequestHeader(), parameters)
+
+
+@functools.cache
+def _item(address: str) -> bytes:
+    node = ua.NodeId.from_string(address)
+    return struct_to_binary(ua.ReadValueId(node, ua.UInt32(ua.AttributeIds.Value)))
 
 
 def readings_in(response: Buffer) -> list[Typed]:

@@ -14,7 +14,7 @@ from agent.cli.logs import logging_in_the_background
 from agent.cli.progress import on_stop_signal
 from agent.reasons import Reason, Stop
 from agent.runtime.connections import link_of
-from agent.runtime.sharing import Sharing
+from agent.runtime.sharing import AmongMany
 from agent.server.http import serve_http
 from agent.server.opcua import serve_opcua
 from agent.service.fits import Fits
@@ -52,10 +52,9 @@ async def _serve(site: SiteFile, database: Database) -> list[str]:
         used = dict.fromkeys(loop.connection for loop in keys.loops.values())
         links = {name: await stack.enter_async_context(link_of(site, name)) for name in used}
         fits = stack.enter_context(Fits(keys.service.fit_processes))
-        service = Service(
-            keys, links, Shared(database, keys.agent, host_lock_dir(), Sharing.among_many(fits))
-        )
-        fits.must_give_way = lambda: service.samples_per_s > _HEAVY_SAMPLES_PER_S
+        sharing = AmongMany(fits)
+        service = Service(keys, links, Shared(database, keys.agent, host_lock_dir(), sharing))
+        fits.must_give_way = sharing.is_heavy = lambda: service.samples_per_s > _HEAVY_SAMPLES_PER_S
         # First, so that open restores are done even if a port or the certificate is not to be had.
         await stack.enter_async_context(service.running())
         await stack.enter_async_context(serve_opcua(site, service))

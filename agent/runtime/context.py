@@ -12,7 +12,7 @@ from agent.runtime import messages
 from agent.runtime.lifecycle import Event
 from agent.runtime.restore import Restore, Restored
 from agent.runtime.result import Outcome, Result
-from agent.runtime.sharing import Sharing
+from agent.runtime.sharing import Sharing, Work
 from agent.runtime.status import Status
 from agent.runtime.writer import Writer
 from agent.site.schema import AgentSection
@@ -29,6 +29,7 @@ _URGENT = {
     Reason.WRONG_DIRECTION,
 }
 _LONGEST_SECOND_LOOK_S = 2.0
+_LONGEST_WAIT_TO_START_S = 60.0
 
 _log = structlog.get_logger()
 
@@ -67,11 +68,14 @@ class Context:
         return Writer(self.block, self.journal, change)
 
     async def wait_for_a_turn_to_start(self) -> None:
-        if turn_s := self.sharing.starts.next_turn_in_s():
-            self.status.announce("Waiting for other tests to get under way")
-            with suppress(TimeoutError):
-                async with asyncio.timeout(turn_s):
-                    await self.abort.wait()
+        """An abort ends the wait, and is then heeded by the job."""
+        waits = [self.sharing.turn(Work.START, _LONGEST_WAIT_TO_START_S), self.abort.wait()]
+        tasks = [asyncio.ensure_future(each) for each in waits]
+        try:
+            await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            for task in tasks:
+                task.cancel()
 
     async def wait_for_abort(self) -> None:
         await self.abort.wait()

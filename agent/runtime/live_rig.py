@@ -13,7 +13,7 @@ from agent.controller.gain_ramp import next_gain
 from agent.controller.profile import AUTO, MANUAL, GenericIdeal
 from agent.experiments.rig import Trace
 from agent.runtime.messages import as_stop
-from agent.runtime.sharing import Sharing
+from agent.runtime.sharing import Sharing, Work
 from agent.runtime.status import Status
 from agent.runtime.writer import Writer
 from agent.site.schema import Loop
@@ -28,6 +28,7 @@ _MOST_RAMP_STEPS = 200
 # Of the output's range: a manual value this near the output makes no bump.
 _NO_BUMP = 0.001
 _SCAN_PROBES = 6
+_LONGEST_TURN_S = 5.0
 
 _log = structlog.get_logger()
 
@@ -148,7 +149,10 @@ class LiveRig:
             await self.next_sample()
 
     async def compute(self, function: Callable[[*Ts], T], *args: *Ts) -> T:
-        return await asyncio.get_running_loop().run_in_executor(self._sharing.fits, function, *args)
+        event_loop = asyncio.get_running_loop()
+        result = await event_loop.run_in_executor(self._sharing.fits, function, *args)
+        await self._sharing.turn(Work.MOVE, _LONGEST_TURN_S)  # The next move follows from it.
+        return result
 
     def announce(self, phase: str) -> None:
         if phase != self._status.phase:
@@ -184,6 +188,7 @@ class LiveRig:
                 tick = max(tick + 1, math.ceil((self.now_s - shift_s) / period_s))
                 due_s = shift_s + tick * period_s
                 await asyncio.sleep(due_s - self.now_s)
+                self._sharing.note_lag(self.now_s - due_s)
                 await self.sample(due_s=self._started_s + due_s)
         finally:
             self._writer.halt()
@@ -219,8 +224,8 @@ class LiveRig:
         await self.next_sample()
         for steps_left in range(_MOST_RAMP_STEPS, 0, -1):
             # A gain that is to fall may be doing harm, and waits for no one.
-            if target > gain and (turn_s := self._sharing.ramp_steps.next_turn_in_s()):
-                await asyncio.sleep(turn_s)
+            if target > gain:
+                await self._sharing.turn(Work.MOVE, _LONGEST_TURN_S)
             gain = next_gain(self.profile, self._last_two, gain, target, noise_sd, steps_left)
             await self._writer.write("gain", gain)
             if gain == target:

@@ -1,38 +1,66 @@
-"""How a job shares the computer with other jobs."""
+"""How a job shares the computer with other jobs. Samples come first, and the rest takes turns."""
 
 import asyncio
+import math
+from collections import defaultdict
+from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from contextlib import suppress
+from enum import Enum
+
+# Samples fall due on its multiples, so that several loops share a wake-up and a request.
+_SLOT_S = 0.01
+# A sampler that wakes later than this shows that the event loop has more than it can do.
+_MOST_LAG_S, _RELIEF_S = 0.004, 0.05
+_LONGEST_YIELD_S = 0.25
 
 
-class Pace:
-    """Spaces out work that can wait. Nothing is held, so a PLC that hangs delays no other."""
+class Work(Enum):
+    """What can wait, with the least time between two of its kind.
 
-    def __init__(self, gap_s: float = 0.0) -> None:
-        self._gap_s = gap_s
-        self._free_at_s = 0.0
+    None divides a round sample time, which spreads the loops over the slots.
+    """
 
-    def next_turn_in_s(self) -> float:
-        now_s = asyncio.get_running_loop().time()
-        turn_s = max(now_s, self._free_at_s)
-        self._free_at_s = turn_s + self._gap_s
-        return turn_s - now_s
+    START = 0.111
+    END = 0.113
+    MOVE = 0.017
 
 
-@dataclass(frozen=True)
 class Sharing:
+    """For a job that is alone: it never waits, and its maths runs in a thread."""
+
     fits: Executor | None = None
-    """Without one, the maths runs in a thread."""
-    starts: Pace = field(default_factory=Pace)
-    ends: Pace = field(default_factory=Pace)
-    ramp_steps: Pace = field(default_factory=Pace)
-    slot_s: float = 0.0
-    """Samples fall due on its multiples, so that several loops share a wake-up and a request."""
+    slot_s = 0.0
 
-    @classmethod
-    def among_many(cls, fits: Executor | None) -> "Sharing":
-        """Tests that began or ended together would also write together, and crowd the samples out.
+    def note_lag(self, lag_s: float) -> None:
+        """Of a sampler's wake-up. Unlike a sample's lateness, it owes nothing to a slow PLC."""
 
-        The gaps divide no round sample time, which spreads the loops over the slots as well.
-        """
-        return cls(fits, Pace(0.111), Pace(0.111), Pace(0.023), slot_s=0.01)
+    async def turn(self, work: Work, longest_s: float) -> None:
+        """Nothing is held afterwards, so a PLC that hangs delays no other."""
+
+
+class AmongMany(Sharing):
+    slot_s = _SLOT_S
+
+    def __init__(self, fits: Executor | None) -> None:
+        self.fits = fits
+        self.is_heavy: Callable[[], bool] = lambda: False
+        """With few samples, a lag comes from other programs, and waiting would cure nothing."""
+        self._queues = defaultdict[Work, asyncio.Lock](asyncio.Lock)
+        self._free_at_s = defaultdict[Work, float](float)
+        self._lagged_s = -math.inf
+
+    def note_lag(self, lag_s: float) -> None:
+        self._lagged_s = (
+            asyncio.get_running_loop().time() if lag_s > _MOST_LAG_S else self._lagged_s
+        )
+
+    async def turn(self, work: Work, longest_s: float) -> None:
+        clock = asyncio.get_running_loop().time
+        with suppress(TimeoutError):
+            async with asyncio.timeout(longest_s), self._queues[work]:
+                give_up_s = max(self._free_at_s[work], clock()) + _LONGEST_YIELD_S
+                await asyncio.sleep(self._free_at_s[work] - clock())
+                while clock() < min(self._lagged_s + _RELIEF_S, give_up_s) and self.is_heavy():  # noqa: ASYNC110
+                    await asyncio.sleep(_SLOT_S)
+                self._free_at_s[work] = clock() + work.value

@@ -11,7 +11,7 @@ from agent.experiments.baseline import watch_baseline
 from agent.experiments.causes import with_cause
 from agent.experiments.findings import Findings
 from agent.experiments.methods import experiment
-from agent.experiments.rig import time_left_s, wait
+from agent.experiments.rig import time_left_s
 from agent.reasons import Reason, Stop
 from agent.runtime import messages, proposals
 from agent.runtime.context import Context
@@ -19,6 +19,7 @@ from agent.runtime.lifecycle import Event, State
 from agent.runtime.live_rig import LiveRig
 from agent.runtime.restore import Restored
 from agent.runtime.result import Outcome, Result
+from agent.runtime.sharing import Work
 from agent.store.database import StoreError
 from agent.store.journal import Change
 from agent.supervision.readiness import readiness_problems
@@ -112,7 +113,7 @@ class _Test:
         await self._writer.watchdog.arm(self._writer.guarded_tags)
         try:
             findings = await experiment(rig, baseline, self._request, self._relay)
-            await wait(rig, min(context.sharing.ends.next_turn_in_s(), time_left_s(rig) / 2))
+            await context.sharing.turn(Work.END, time_left_s(rig) / 2)
             return findings
         finally:
             # A sensor that reports in steps shows its noise only once it moves.

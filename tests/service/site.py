@@ -4,7 +4,7 @@ import asyncio
 from contextlib import asynccontextmanager
 
 from agent.runtime.connections import Link
-from agent.runtime.sharing import Sharing
+from agent.runtime.sharing import AmongMany
 from agent.security.users import Role
 from agent.service.commands import Command, RefusalError
 from agent.service.service import Service
@@ -42,7 +42,7 @@ class Works:
 
     @asynccontextmanager
     async def serving(self):
-        shared = Shared(self.database, self.site.agent, sharing=Sharing.among_many(None))
+        shared = Shared(self.database, self.site.agent, sharing=AmongMany(None))
         shared.on_change.append(
             lambda station, before: self.changes.append((before, station.state))
         )

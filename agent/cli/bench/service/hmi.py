@@ -10,7 +10,7 @@ from typing import Any
 
 from asyncua import Client, Node
 
-from agent.cli.bench.service.stand import RunningService
+from agent.cli.bench.service.stand import RunningService, keep_to_a_core
 from agent.runtime.lifecycle import State
 from agent.runtime.result import Result
 from agent.server.address_space import loop_node
@@ -43,6 +43,7 @@ class Hmi:
 
     async def run(self, runs: int) -> Tally:
         await self._connect()
+        keep_to_a_core(self._service.pid, -1)  # Only now, so that its fits keep every core.
         try:
             subscription = await self._client.create_subscription(_PUBLISH_MS, self)
             await subscription.subscribe_events(self._client.nodes.server, queuesize=1000)

@@ -11,6 +11,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+import psutil
+
 from agent.cli.loopback import site_entries
 from agent.cli.simulation import PlantFile, loop_name
 from agent.security.certificates import new_key_pair, save_key_pair
@@ -45,6 +47,7 @@ def simulated_site(folder: Path, protocol: str, loops: int, connections: int) ->
     free = ("--opcua-port", "0", "--modbus-port", "0")
     with _process("plc", str(folder / "plant.toml"), *free, "--loops", str(loops)) as plc:
         assert plc.stdout
+        keep_to_a_core(plc.pid, 0)
         ports = {name: _port_in(plc.stdout.readline()) for name in ("opcua", "modbus")}
         entries = [site_entries(protocol, ports[protocol], number) for number in range(loops)]
         names = [f"plc{number + 1}" for number in range(connections)]
@@ -72,6 +75,15 @@ def secured_service(site: SiteFile) -> Iterator[RunningService]:
     security = Security("basic256sha256", client, own.certificate, Password("bench", password))
     with _process("serve", str(site.path)) as service:
         yield RunningService(service.pid, site, security)
+
+
+def keep_to_a_core(pid: int, core: int) -> None:
+    """Linux would put the simulator and the service on one core, since each wakes the other.
+
+    A real PLC takes none of the service's time.
+    """
+    if hasattr(process := psutil.Process(pid), "cpu_affinity"):
+        process.cpu_affinity([process.cpu_affinity()[core]])
 
 
 @contextmanager
