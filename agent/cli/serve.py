@@ -26,6 +26,7 @@ from agent.store.database import Database
 from agent.store.locks import LoopBusyError, host_lock_dir, loop_lock
 
 _HEAVY_SAMPLES_PER_S = 250
+_OBJECTS_TO_A_COLLECTION = 2000
 
 _log = structlog.get_logger()
 
@@ -61,6 +62,7 @@ async def _serve(site: SiteFile, database: Database) -> list[str]:
         stack.enter_context(serve_http(keys.http, service))
         # A full collection over the address space would stop all sampling for half a second.
         gc.freeze()
+        gc.set_threshold(_OBJECTS_TO_A_COLLECTION)
         _log.info("Serving", endpoint=keys.server.endpoint, loops=len(keys.loops))
         await stop.wait()
         _log.info("Stopping: every loop is restored first")

@@ -22,8 +22,8 @@ class Work(Enum):
     """
 
     START = 0.111
-    END = 0.113
-    MOVE = 0.017
+    END = 0.313
+    MOVE = 0.029
 
 
 class Sharing:
@@ -51,9 +51,8 @@ class AmongMany(Sharing):
         self._lagged_s = -math.inf
 
     def note_lag(self, lag_s: float) -> None:
-        self._lagged_s = (
-            asyncio.get_running_loop().time() if lag_s > _MOST_LAG_S else self._lagged_s
-        )
+        if lag_s > _MOST_LAG_S:
+            self._lagged_s = asyncio.get_running_loop().time()
 
     async def turn(self, work: Work, longest_s: float) -> None:
         clock = asyncio.get_running_loop().time

@@ -118,11 +118,13 @@ def bench_service(
         Protocol | None, typer.Option(case_sensitive=False, help="Only this wire.")
     ] = None,
     loops: Annotated[int, typer.Option(min=1, max=500, help="How many at once.")] = 100,
-    connections: Annotated[int, typer.Option(min=1, max=50, help="That they share.")] = 2,
+    connections: Annotated[
+        int | None, typer.Option(min=1, max=50, help="Default: 1 on OPC UA, 4 on Modbus.")
+    ] = None,
     runs: Annotated[int, typer.Option(min=1, max=10**5, help="How many in all.")] = 1000,
     json: JsonFlag = False,
 ) -> None:
-    """Load the secured service with many tests at once. Takes about 20 minutes on two cores."""
+    """Load the secured service with many tests at once. Takes about 25 minutes on two cores."""
     from agent.cli.bench.service.figures import run_bench
 
     protocols = [each.value for each in ([protocol] if protocol else Protocol)]

@@ -9,6 +9,7 @@ import time
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
 import psutil
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -30,15 +31,18 @@ _TARGETS = {
     "memory_growth_ratio": 1.02,
     "sample_over_bare_read": 2.0,
 }
-# Until every loop has had its first runs, memory is still being taken into use.
-_SHARE_TO_WARM_UP = 0.2
+# A Modbus connection carries one request at a time, and a thousand a second are too many for it.
+_CONNECTIONS = {"opcua": 1, "modbus": 4}
 
 
 def run_bench(
-    protocols: list[str], loops: int, connections: int, runs: int, *, as_json: bool
+    protocols: list[str], loops: int, connections: int | None, runs: int, *, as_json: bool
 ) -> int:
     gc.freeze()  # This process's own collections would pass for slow answers.
-    measured = {protocol: _measure(protocol, loops, connections, runs) for protocol in protocols}
+    measured = {
+        protocol: _measure(protocol, loops, connections or _CONNECTIONS[protocol], runs)
+        for protocol in protocols
+    }
     misses = [
         f"{protocol}: {name}"
         for protocol, (figures, _) in measured.items()
@@ -90,7 +94,8 @@ async def _under_load(service: RunningService, runs: int) -> tuple[Figures, Tall
     took_s, own_s, fits_s = (
         last - first for first, last in zip(moments[0], moments[-1], strict=True)
     )
-    warm_mb = memory_mb[int(_SHARE_TO_WARM_UP * runs)]
+    # Peaks, since it rises and falls with the collector.
+    fifths_mb = [max(part, default=memory_mb[-1]) for part in np.array_split(memory_mb, 5)]
     figures: Figures = {
         **_lateness(service),
         "service_cores": own_s / took_s if took_s else None,
@@ -98,7 +103,7 @@ async def _under_load(service: RunningService, runs: int) -> tuple[Figures, Tall
         # In a virtual machine: the time that its host kept from it.
         "stolen_percent": getattr(psutil.cpu_times_percent(), "steal", None),
         "memory_peak_mb": max(memory_mb),
-        "memory_growth_ratio": memory_mb[-1] / warm_mb,
+        "memory_growth_ratio": max(fifths_mb[3:]) / max(fifths_mb[:2]),
     }
     return figures, tally
 
