@@ -44,7 +44,7 @@ def test_the_image_serves_without_root_and_restores_on_its_stop_signal(tmp_path)
         with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as outer:
             assert any('"Serving"' in line for line in outer.stderr)
             inside = psutil.Process(outer.pid).children(recursive=True)
-            (service,) = (each for each in inside if each.cmdline()[-2:] == config["Cmd"])
+            *_, service = (each for each in inside if each.cmdline()[-2:] == config["Cmd"])
             try:
                 assert service.uids().real == 10001
                 time.sleep(1)

@@ -1,10 +1,12 @@
 """Builds the nodes of the namespace urn:bumpless."""
 
+import asyncio
 from collections.abc import Iterable
 
 from asyncua import Server, ua
 
 from agent.controller.block import Block
+from agent.reasons import Reason, Stop
 from agent.server.variables import COUNT, TEXT, groups_of
 from agent.service.commands import Command
 from agent.tuning.request import Method
@@ -66,6 +68,7 @@ async def build(server: Server, blocks: Iterable[Block]) -> None:
         await _add_commands(nodes, loop)
         await server.get_node(loop).set_event_notifier([ua.EventNotifier.SubscribeToEvents])
         await server.nodes.server.add_reference(loop, _Ids.HasNotifier)
+        await asyncio.sleep(0)  # Restores are under way already.
 
 
 async def _add_variables(nodes: "_Nodes", loop: ua.NodeId, block: Block) -> None:
@@ -144,6 +147,9 @@ class _Nodes:
 
     async def _add(self, item: ua.AddNodesItem) -> ua.NodeId:
         (result,) = await self._session.add_nodes([item])
+        if result.StatusCode.value == ua.StatusCodes.BadNodeIdExists:
+            seen = f"two nodes would have the id {item.RequestedNewNodeId.Identifier!s}."
+            raise Stop(Reason.BAD_FILE, seen, "Rename the loop whose name has that ending.")
         result.StatusCode.check()
         added: ua.NodeId = result.AddedNodeId
         return added

@@ -10,7 +10,7 @@ import pytest
 from asyncua import ua
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.cli.processes import FOUND, ROOT, bumpless, posix_only, tags_of
+from tests.cli.processes import FOUND, ROOT, bumpless, posix_only, running, tags_of
 from tests.server.stand import Panel, page, panel, serving, site_to_serve
 
 
@@ -124,3 +124,21 @@ def test_a_start_that_cannot_work_says_why(tmp_path, is_secured):
         result = bumpless("serve", tmp_path / "site.toml")
     told = "`bumpless cert SITE` creates it" if is_secured else "change endpoint under [server]"
     assert result.returncode == 2 and told in result.stderr and "Traceback" not in result.stderr
+
+
+def test_a_loop_whose_name_is_another_loops_node(tmp_path):
+    loop = (ROOT / "config" / "site-opcua.toml").read_text().partition("[loops.")[2]
+    more = f"[loops.{loop}".replace("loops.TIC101", 'loops."TIC101.State"')
+    with site_to_serve(tmp_path, insecure=True, more=more) as site:
+        result = bumpless("serve", site.path)
+    assert result.returncode == 2 and "the id Loops.TIC101.State" in result.stderr
+
+
+@pytest.mark.long
+def test_the_benchmark_runs_and_its_exit_status_follows_its_misses():
+    options = "--protocol", "modbus", "--loops", "2", "--runs", "2", "--json"
+    with running("bench", "service", *options) as bench:
+        report = json.loads(bench.communicate(timeout=400)[0])
+    figures = report["modbus"]
+    assert figures["proposals"] == figures["most_testing_at_once"] == 2 and figures["samples"] > 200
+    assert bench.returncode == bool(report["missed"])
