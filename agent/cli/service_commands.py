@@ -51,7 +51,7 @@ def trust(
     ] = None,
     remove: Annotated[bool, typer.Option("--remove", help="Stop trusting it.")] = False,
 ) -> None:
-    """Trust an OPC UA client, or list those that are trusted and turned away."""
+    """Trust an OPC UA client, or list the clients."""
     from agent.cli.security import run_trust
 
     raise typer.Exit(run_trust(site, client, remove))
