@@ -11,11 +11,9 @@ import structlog
 from agent.store.database import Database, StoreError, timestamp
 
 _LONGEST_DETAIL = 1000
-# At one and the same millisecond, a request stands before its writes and its outcome after them.
 _ENTRIES = """
     SELECT at, who, via, loop, run, action, outcome, detail, tag, previous, value, read_back FROM (
-        SELECT *, NULL AS tag, NULL AS previous, NULL AS value, NULL AS read_back,
-            iif(outcome = 'asked', 0, 2) AS rank
+        SELECT *, NULL AS tag, NULL AS previous, NULL AS value, NULL AS read_back, 0 AS is_write
         FROM audit
         UNION ALL
         SELECT writes.id, at, who, NULL, loop, run, 'write',
@@ -23,7 +21,7 @@ _ENTRIES = """
                 WHEN settled THEN 'sent' ELSE 'unconfirmed' END,
             purpose, tag, previous, value, read_back, 1
         FROM writes JOIN changes ON changes.id = change JOIN runs ON runs.id = run
-    ) WHERE at >= ?1 AND (?2 IS NULL OR loop = ?2) ORDER BY at, rank, id
+    ) WHERE at >= ?1 AND (?2 IS NULL OR loop = ?2) ORDER BY at, is_write, id
 """
 
 _log = structlog.get_logger()
