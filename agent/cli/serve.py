@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import itertools
 from collections import Counter
 from contextlib import AsyncExitStack, closing
 from pathlib import Path
@@ -26,7 +27,7 @@ from agent.store.database import Database
 from agent.store.locks import LoopBusyError, host_lock_dir, loop_lock
 
 _HEAVY_SAMPLES_PER_S = 250
-_OBJECTS_TO_A_COLLECTION = 2000
+_OBJECTS_TO_A_COLLECTION, _JOBS_TO_A_COLLECTION = 2000, 100
 
 _log = structlog.get_logger()
 
@@ -60,9 +61,7 @@ async def _serve(site: SiteFile, database: Database) -> list[str]:
         await stack.enter_async_context(service.running())
         await stack.enter_async_context(serve_opcua(site, service))
         stack.enter_context(serve_http(keys.http, service))
-        # A full collection over the address space would stop all sampling for half a second.
-        gc.freeze()
-        gc.set_threshold(_OBJECTS_TO_A_COLLECTION)
+        _tame_the_collector(service)
         _log.info("Serving", endpoint=keys.server.endpoint, loops=len(keys.loops))
         await stop.wait()
         _log.info("Stopping: every loop is restored first")
@@ -70,6 +69,22 @@ async def _serve(site: SiteFile, database: Database) -> list[str]:
     for loop in service.not_restored:
         _log.error("NOT RESTORED. Start the service again, or run `bumpless recover`", loop=loop)
     return service.not_restored
+
+
+def _tame_the_collector(service: Service) -> None:
+    """A full collection stops all sampling: for half a second, if it takes in the address space.
+
+    But each job leaves some 70 kB in reference cycles, which only a full one frees.
+    """
+    jobs = itertools.count(1)
+
+    def collect_now_and_then(_: object) -> None:
+        if next(jobs) % _JOBS_TO_A_COLLECTION == 0:
+            gc.collect()
+
+    gc.freeze()
+    gc.set_threshold(_OBJECTS_TO_A_COLLECTION)
+    service.shared.on_result.append(collect_now_and_then)
 
 
 def _warn_of_oversights(site: Site) -> None:

@@ -124,7 +124,7 @@ def bench_service(
     runs: Annotated[int, typer.Option(min=1, max=10**5, help="How many in all.")] = 1000,
     json: JsonFlag = False,
 ) -> None:
-    """Load the secured service with many tests at once. Takes about 25 minutes on two cores."""
+    """Load the secured service with many tests at once. Takes about 30 minutes on two cores."""
     from agent.cli.bench.service.figures import run_bench
 
     protocols = [each.value for each in ([protocol] if protocol else Protocol)]
