@@ -60,11 +60,8 @@ class LimitWatch:
     def _about_to_pass(
         self, tag: str, stride: int, samples_ahead: int, move: float
     ) -> Iterator[Stop]:
-        values, times_s, (low, high) = (
-            self._values[tag],
-            self._times_s,
-            getattr(self._loop.limits, tag),
-        )
+        values, times_s = self._values[tag], self._times_s
+        low, high = getattr(self._loop.limits, tag)
         now, places = values[-1], range(-1 - _MOVES * stride, 0, stride)
         rates = [
             (values[later] - values[earlier]) / max(times_s[later] - times_s[earlier], 1e-9)
