@@ -74,6 +74,8 @@ class OpcUaDriver:
     async def write(self, address: str, value: float) -> None:
         if address not in self._types and (fault := (await self.read([address]))[0].fault):
             raise WriteRefusedError(f"the tag {fault}")
+        if address not in self._types:  # Another loop's request has ended the session meanwhile.
+            raise self._no_session("it has just ended")
         # The node's own type and no timestamp: PLC servers refuse anything else.
         data = ua.DataValue(_variant(value, self._types[address]))
         async with self._session(self._writing) as client:

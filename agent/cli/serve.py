@@ -2,7 +2,6 @@
 
 import asyncio
 import gc
-import itertools
 from collections import Counter
 from contextlib import AsyncExitStack, closing
 from pathlib import Path
@@ -27,7 +26,8 @@ from agent.store.database import Database
 from agent.store.locks import LoopBusyError, host_lock_dir, loop_lock
 
 _HEAVY_SAMPLES_PER_S = 250
-_OBJECTS_TO_A_COLLECTION, _JOBS_TO_A_COLLECTION = 2000, 100
+# A hundred tests at once hold about half as many.
+_OBJECTS_TO_A_COLLECTION = 150_000
 
 _log = structlog.get_logger()
 
@@ -61,7 +61,7 @@ async def _serve(site: SiteFile, database: Database) -> list[str]:
         await stack.enter_async_context(service.running())
         await stack.enter_async_context(serve_opcua(site, service))
         stack.enter_context(serve_http(keys.http, service))
-        _tame_the_collector(service)
+        _tame_the_collector()
         _log.info("Serving", endpoint=keys.server.endpoint, loops=len(keys.loops))
         await stop.wait()
         _log.info("Stopping: every loop is restored first")
@@ -71,20 +71,13 @@ async def _serve(site: SiteFile, database: Database) -> list[str]:
     return service.not_restored
 
 
-def _tame_the_collector(service: Service) -> None:
-    """A full collection stops all sampling: for half a second, if it takes in the address space.
+def _tame_the_collector() -> None:
+    """A collection stops all sampling: for half a second, if it takes in the address space.
 
-    But each job leaves some 70 kB in reference cycles, which only a full one frees.
+    A job frees what it used when it ends, so there is none until rarer litter has piled up.
     """
-    jobs = itertools.count(1)
-
-    def collect_now_and_then(_: object) -> None:
-        if next(jobs) % _JOBS_TO_A_COLLECTION == 0:
-            gc.collect()
-
     gc.freeze()
-    gc.set_threshold(_OBJECTS_TO_A_COLLECTION)
-    service.shared.on_result.append(collect_now_and_then)
+    gc.set_threshold(_OBJECTS_TO_A_COLLECTION, 0, 0)
 
 
 def _warn_of_oversights(site: Site) -> None:

@@ -104,7 +104,7 @@ class _Apply:
 
     async def _write_and_watch(self) -> Verification | None:
         context, rig = self._context, self._rig
-        await self._writer.watchdog.arm(self._writer.guarded_tags)
+        await self._writer.arm_the_watchdog()
         rig.announce("Writing the new settings")
         await rig.set_native(self._native, context.noise_sd)
         context.status.on(Event.WRITTEN)
@@ -115,7 +115,7 @@ class _Apply:
         if self._in_auto:
             await probation(rig, written_s, self._probation_s)
         # Before the journal says "kept": after a crash between the two, the PLC would undo it.
-        await self._writer.watchdog.disarm()
+        await self._writer.disarm_the_watchdog()
         await rig.next_sample()
         return verification
 

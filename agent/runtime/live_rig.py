@@ -38,7 +38,7 @@ class LiveRig:
         self, writer: Writer, status: Status, first: Sample, scope: Scope, sharing: Sharing
     ) -> None:
         self.phases: list[tuple[float, str]] = []
-        self.supervisor = Supervisor(writer.block, first, scope)
+        self.supervisor = supervisor = Supervisor(writer.block, first, scope)
         self._writer, self._block, self._ledger = writer, writer.block, writer.ledger
         self._watchdog = watchdog = writer.watchdog
         self._status, self._sharing = status, sharing
@@ -48,7 +48,7 @@ class LiveRig:
         self._sampled = asyncio.Event()
         self.scans_faster = False
         self._scan_probes_left = _SCAN_PROBES
-        writer.veto = lambda sample: watchdog.problem(sample) or self.supervisor.veto(sample)
+        writer.veto = lambda sample: watchdog.problem(sample) or supervisor.veto(sample)
         status.trace = Trace()
         self._accept(first)
 

@@ -22,7 +22,8 @@ _log = structlog.get_logger()
 def as_stop(error: Exception) -> Stop:
     match error:
         case Stop():
-            return error
+            # Its frames would keep the whole job alive, in a reference cycle.
+            return error.with_traceback(None)
         case LinkError():
             remedy = "Check the PLC, the network and the connection in the site file."
             return Stop(Reason.NO_LINK, f"{error}.", remedy)

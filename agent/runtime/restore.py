@@ -77,17 +77,19 @@ class Restore:
         self._watched_s: dict[Write, float] = {}
         sample_s = self._block.loop.sample_time_s
         self._poll_s = sample_s / math.ceil(sample_s / _LONGEST_POLL_S)
-        self._to_auto = WayToAuto(writer, self._look, self._poll_s)
 
     async def run(self) -> Restored:
         if not self._tags:
             with suppress(DriverError, Stop):  # Left alone, the watchdog disarms itself.
-                await self._watchdog.disarm()
+                await self._writer.disarm_the_watchdog()
             return self._close(Restored())
         self._writer.while_waiting = self._tell_the_watchdog
-        # While our writes fail, silence lets the PLC do the job.
-        async with self._watchdog.beating(unless=lambda: self._writer.last_write_failed):
-            return await self._keep_trying()
+        try:
+            # While our writes fail, silence lets the PLC do the job.
+            async with self._watchdog.beating(unless=lambda: self._writer.last_write_failed):
+                return await self._keep_trying()
+        finally:
+            self._writer.while_waiting = None
 
     async def _keep_trying(self) -> Restored:
         clock = asyncio.get_running_loop().time
@@ -163,7 +165,7 @@ class Restore:
 
     async def _disarm(self) -> None:
         try:
-            await self._watchdog.disarm()
+            await self._writer.disarm_the_watchdog()
         except Stop:
             self._writer.last_write_failed = True
             raise
@@ -215,16 +217,17 @@ class Restore:
     async def _put_back(self, due: list[str], sample: Sample) -> None:
         """One tag that refuses does not keep the others from going back."""
         failures: list[Stop] = []
+        to_auto = WayToAuto(self._writer, self._look, self._poll_s)
         leaves_manual = "mode" in due and sample["mode"] == MANUAL != self._ledger.home("mode")
         if leaves_manual:
             with _noting(failures):
-                await self._to_auto.rest_the_output()
+                await to_auto.rest_the_output()
         else:
             for tag in (tag for tag in reversed(MANUAL_TAGS) if tag in due):
                 await self._write_home(tag, failures)
         await self._put_back_settings([t for t in due if t not in MANUAL_TAGS], sample, failures)
         if leaves_manual:
-            await self._to_auto.until_the_block_tracks(urgent=self._urgent)
+            await to_auto.until_the_block_tracks(urgent=self._urgent)
             await self._write_home("mode", failures)
         if failures:
             await self._look()

@@ -110,7 +110,7 @@ class _Test:
         context.runs.save_noise(self._change.run, context.noise_sd)  # For a restore after a crash.
         context.journal.open(self._change)
         context.status.on(Event.PASS)
-        await self._writer.watchdog.arm(self._writer.guarded_tags)
+        await self._writer.arm_the_watchdog()
         try:
             findings = await experiment(rig, baseline, self._request, self._relay)
             await context.sharing.turn(Work.END, time_left_s(rig) / 2)

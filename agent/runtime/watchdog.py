@@ -11,6 +11,8 @@ from agent.runtime.ledger import write_failed
 from agent.store.journal import Write
 from drivers.base import DriverError, WriteRefusedError
 
+Look = Callable[[], Awaitable[Sample]]
+
 _BITS = {"sp": 1, "gain": 2, "integral": 4, "derivative": 8, "manual_op": 16, "mode": 32}
 _BITS |= {"setpoint_weight": 64, "derivative_filter": 256, "dead_time": 512}
 _SAVED_BIT = 128
@@ -20,29 +22,23 @@ _BEAT_WRAP = 2**15
 
 
 class Watchdog:
-    def __init__(
-        self,
-        block: Block,
-        look: Callable[[], Awaitable[Sample]],
-        record: Callable[[Write], None],
-    ) -> None:
+    def __init__(self, block: Block, record: Callable[[Write], None]) -> None:
         """`record` gets each write of the arm tag afterwards, for the audit trail alone."""
         self._block = block
-        self._look = look
         self._record = record
         self._is_fitted = "arm" in block.addresses
         self._armed_as = 0
         self._is_in_use = False
         self._beat = 0
 
-    async def arm(self, tags: Iterable[str]) -> None:
+    async def arm(self, tags: Iterable[str], look: Look) -> None:
         """Returns once the PLC has saved the values, so that none of ours can be among them."""
         if not self._is_fitted:
             return
         mask, self._is_in_use = _mask(tags), True
         await self._write("heartbeat", self._next_beat())
         await self._write("arm", mask)
-        if not await self._until_it_reads(mask | _SAVED_BIT):
+        if not await self._until_it_reads(mask | _SAVED_BIT, look):
             raise Stop(
                 Reason.WATCHDOG,
                 "the PLC's watchdog did not answer.",
@@ -65,13 +61,13 @@ class Watchdog:
             self._is_in_use = True
             if sample["arm"] != (wanted := _mask(tags) | _SAVED_BIT):
                 with suppress(DriverError):  # The restore itself matters more.
-                    await self._send("arm", wanted)
+                    await self._send_arm(wanted)
 
-    async def disarm(self) -> None:
+    async def disarm(self, look: Look) -> None:
         self._armed_as = 0
-        if self._is_fitted and (await self._look())["arm"]:
+        if self._is_fitted and (await look())["arm"]:
             await self._write("arm", 0)
-            if not await self._until_it_reads(0):
+            if not await self._until_it_reads(0, look):
                 raise write_failed("the watchdog's arm tag did not go back to 0.")
         self._is_in_use = False
 
@@ -96,27 +92,26 @@ class Watchdog:
 
     async def _write(self, tag: str, value: int) -> None:
         try:
-            await self._send(tag, value)
+            await (self._send_arm(value) if tag == "arm" else self._block.write(tag, value))
         except WriteRefusedError as error:
             raise write_failed(f"the controller refused {tag} = {value} ({error}).") from error
 
-    async def _send(self, tag: str, value: int) -> None:
-        was = self._block.latest[tag] if self._block.latest else math.nan
-        write = Write(tag, -1.0 if math.isnan(was) else was, value)
+    async def _send_arm(self, value: int) -> None:
+        was = self._block.latest["arm"] if self._block.latest else math.nan
+        write = Write("arm", -1.0 if math.isnan(was) else was, value)
         try:
-            await self._block.write(tag, value)
+            await self._block.write("arm", value)
             write.settled = True
         except WriteRefusedError:
             write.refused = True
             raise
         finally:
-            if tag == "arm":
-                self._record(write)
+            self._record(write)
 
-    async def _until_it_reads(self, arm: int) -> bool:
+    async def _until_it_reads(self, arm: int, look: Look) -> bool:
         for _ in range(round(self._block.longest_scan_s / _POLL_S)):
             with suppress(DriverError):
-                if (await self._look())["arm"] == arm:
+                if (await look())["arm"] == arm:
                     return True
             await asyncio.sleep(_POLL_S)
         return False

@@ -2,8 +2,8 @@
 
 import asyncio
 import math
-from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator
-from contextlib import aclosing, contextmanager, suppress
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from contextlib import aclosing, suppress
 
 import structlog
 
@@ -11,8 +11,8 @@ from agent.controller.block import Block, Sample, same
 from agent.controller.profile import AUTO, MANUAL, MANUAL_TAGS, WRITTEN_TAGS
 from agent.reasons import Stop
 from agent.runtime.ledger import Ledger, did_not_hold, write_failed
+from agent.runtime.scribe import Scribe
 from agent.runtime.watchdog import Watchdog
-from agent.store.database import StoreError
 from agent.store.journal import Change, Journal, Write
 from agent.supervision.readiness import bad_quality
 from drivers.base import LinkError, WriteRefusedError
@@ -29,8 +29,9 @@ class Writer:
         self.block = block
         self.journal = journal
         self.change = change
-        self.ledger = Ledger(block, change, self._record_outcomes)
-        self.watchdog = Watchdog(block, self.look, self._record_afterwards)
+        self._scribe = Scribe(journal, change)
+        self.ledger = Ledger(block, change, self._scribe.record_outcomes)
+        self.watchdog = Watchdog(block, self._scribe.record_afterwards)
         self.last_write_failed = False
         self.output_is_at_rest = False
         """Whether the last manual output is one that the loop can go on from in auto."""
@@ -39,7 +40,6 @@ class Writer:
         self.while_waiting: Callable[[Sample], Awaitable[None]] | None = None
         """Gets each reading while a write is being confirmed, which can take seconds."""
         self._halted = False
-        self._journal_failure: StoreError | None = None
         self._latest: Sample | None = None
         # Keeps readings in their order, and a write right behind the reading that allowed it.
         self._wire = asyncio.Lock()
@@ -58,6 +58,12 @@ class Writer:
             self.ledger.objection = self.ledger.objection or self.veto(self._latest)
             self.ledger.observe(self._latest)
             return self._latest
+
+    async def arm_the_watchdog(self) -> None:
+        await self.watchdog.arm(self.guarded_tags, self.look)
+
+    async def disarm_the_watchdog(self) -> None:
+        await self.watchdog.disarm(self.look)
 
     def halt(self) -> None:
         """From now on, only a restore may write."""
@@ -116,20 +122,18 @@ class Writer:
 
     async def _intend(self, tag: str, value: float, restoring: bool) -> Write:
         write = self._on_record(tag, value)
-        if not self._journal_failure:
-            with self._noting_a_failure():
-                await self.journal.flush()
+        await self._scribe.flush()
         self._hand_to_the_ledger(write, restoring)
         return write
 
     def _on_record(self, tag: str, value: float) -> Write:
         write = Write(tag, self.ledger.held[tag], value)
-        self._record(lambda: self.journal.record_intent(self.change, write))
+        self._scribe.record_intent(write)
         return write
 
     def _hand_to_the_ledger(self, write: Write, restoring: bool) -> None:
-        if self._journal_failure and not restoring:
-            raise self._journal_failure
+        if self._scribe.failure and not restoring:
+            raise self._scribe.failure
         self.ledger.add(write)
 
     async def _send(self, write: Write) -> LinkError | None:
@@ -140,7 +144,7 @@ class Writer:
             await self.block.write(tag, value)
         except WriteRefusedError as error:
             write.refused = self.last_write_failed = True
-            self._record_outcomes([write])
+            self._scribe.record_outcomes([write])
             raise write_failed(f"the controller refused {tag} = {value:.5g} ({error}).") from error
         except LinkError as error:
             return error
@@ -191,28 +195,6 @@ class Writer:
         if tag in sample.faults:
             raise bad_quality(self.block, tag, sample)
         return sample
-
-    def _record_outcomes(self, writes: list[Write]) -> None:
-        if self.change.id is not None:
-            self._record(lambda: self.journal.record_outcomes(self.change, writes))
-
-    def _record_afterwards(self, write: Write) -> None:
-        if self.change.id is not None:
-            self._record(lambda: self.journal.record_intent(self.change, write))
-
-    def _record(self, entry: Callable[[], None]) -> None:
-        """A store that has failed is not tried again: each try could hold up the restore."""
-        if not self._journal_failure:
-            with self._noting_a_failure():
-                entry()
-
-    @contextmanager
-    def _noting_a_failure(self) -> Iterator[None]:
-        try:
-            yield
-        except StoreError as error:
-            self._journal_failure = error
-            _log.warning("The journal was not updated", loop=self.block.name, cause=str(error))
 
     def _check_still_ours(self) -> None:
         if self._halted:

@@ -38,6 +38,8 @@ class Service:
         self.desk = Desk(self.stations, shared.database, site.service.max_tests)
         self.strays: set[str] = set()
         """Loops with an open restore that the site file does not have."""
+        self.samples_per_s = 0.0
+        shared.on_change.append(self._count_the_samples)
         self.tended_s = asyncio.get_running_loop().time()
         self._keep_samples_days = site.service.keep_samples_days
         self._journal, self._audit = Journal(shared.database), Audit(shared.database)
@@ -47,10 +49,6 @@ class Service:
     def not_restored(self) -> list[str]:
         failed = (s.name for s in self.stations.values() if s.state is State.RESTORE_FAILED)
         return [*failed, *self.strays]
-
-    @property
-    def samples_per_s(self) -> float:
-        return sum(1 / s.block.loop.sample_time_s for s in self.stations.values() if s.is_busy)
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -85,6 +83,10 @@ class Service:
         self._audit.record(BUMPLESS, "serve", "stopped", left)
         with suppress(StoreError):
             await self._journal.flush()
+
+    def _count_the_samples(self, *_: object) -> None:
+        busy = (station for station in self.stations.values() if station.is_busy)
+        self.samples_per_s = sum(1 / station.block.loop.sample_time_s for station in busy)
 
     async def _tend(self) -> None:
         self.tended_s = asyncio.get_running_loop().time()

@@ -44,10 +44,11 @@ class SpikeFilter:
         return real
 
     def _jumps(self, sample: Sample) -> list[str]:
+        now, before = sample.values, self._last.values
         jumps = [
             tag
             for tag, least in self._least_jump.items()
-            if abs(sample[tag] - self._last[tag]) > max(least, _JUMP * max(self._moves[tag]))
+            if least < abs(now[tag] - before[tag]) > _JUMP * max(self._moves[tag])
         ]
         if "op" in jumps and was_moved(self._last.values, sample.values):
             jumps.remove("op")
