@@ -38,6 +38,12 @@ class Login:
     certificate: x509.Certificate | None = None
     user: User | None = None
 
+    def is_like(self, other: "Login | None") -> bool:
+        """Whether it is the same user at the same client."""
+        if other is None:
+            return False
+        return (other.asker.who, other.certificate) == (self.asker.who, self.certificate)
+
 
 class OpenAccess:
     """For `insecure = true`, on loopback: anyone is an engineer."""

@@ -25,6 +25,7 @@ from agent.server.address_space import standard
 from agent.server.controls import Controls
 from agent.server.lean_nodes import LeanNodes
 from agent.server.session import Session
+from agent.server.subscriptions import Subscriptions
 from drivers.opcua_security import first_certificate
 
 _Ids, _Codes = ua.ObjectIds, ua.StatusCodes
@@ -50,12 +51,14 @@ class _AlreadyChecked(UserManager):
 class _InternalServer(InternalServer):
     access: OpenAccess
     controls: Controls
+    subscriptions: Subscriptions
 
     def create_session(
         self, name: str, user: User | None = None, external: bool = False
     ) -> Session:
         session = Session(self, self.aspace, self.subscription_service, name, User(), external)
         session.controls = self.controls
+        session.keep_to_its_own(self.subscriptions)
         return session
 
 
@@ -98,7 +101,7 @@ class _Gate(UaProcessor):
             raise ServiceError(_Codes.BadSessionIdInvalid)
         self._login = None
         login = await access.log_in(self._far_end(), self._credentials(session, body))
-        if session is not self.session and not _is_the_same(session.login, login):
+        if session is not self.session and not login.is_like(session.login):
             raise ServiceError(_Codes.BadSessionIdInvalid)
         goes_on = await super()._process_message(typeid, head, seqhdr, body)
         self._login = session.login = login
@@ -131,13 +134,6 @@ class _Gate(UaProcessor):
         return self._peer
 
 
-def _is_the_same(one: Login | None, other: Login) -> bool:
-    return one is not None and (one.asker.who, one.certificate) == (
-        other.asker.who,
-        other.certificate,
-    )
-
-
 class _Protocol(OPCUAProtocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
@@ -163,6 +159,7 @@ class GatedServer(Server):
     def __init__(self, access: OpenAccess) -> None:
         self._inner = _InternalServer(_AlreadyChecked())
         self._inner.access, self._inner.max_connections = access, _MOST_CONNECTIONS
+        self._inner.subscriptions = Subscriptions(self._inner.subscription_service)
         self._inner.aspace._nodes = LeanNodes()
         super().__init__(self._inner)
         chunks = math.ceil(_MOST_MESSAGE_BYTES / _CHUNK_BYTES)

@@ -1,14 +1,15 @@
 """A client's session. Nothing that it writes or calls reaches the address space."""
 
 import asyncio
-from collections.abc import AsyncIterator, Sequence
-from typing import TypeVar
+from collections.abc import AsyncIterator, Callable, Sequence
+from typing import Any, TypeVar
 
 from asyncua import ua
 from asyncua.server.internal_session import InternalSession
 
 from agent.server.access import Login
 from agent.server.controls import Caller, Controls, status_code
+from agent.server.subscriptions import Subscriptions
 
 T = TypeVar("T")
 
@@ -20,6 +21,20 @@ class Session(InternalSession):
     caller: Caller
     """The gate sets it before each request."""
     login: Login | None = None
+
+    def keep_to_its_own(self, subscriptions: Subscriptions) -> None:
+        self._subscriptions = subscriptions
+        self.subscription_service = subscriptions.seen_by(self.session_id, lambda: self.login)
+
+    async def create_subscription(
+        self,
+        params: ua.CreateSubscriptionParameters,
+        callback: Callable[..., Any],
+        request_callback: Callable[..., Any] | None = None,
+    ) -> ua.CreateSubscriptionResult:
+        return await self._subscriptions.create(
+            self.login, params, callback, self.session_id, request_callback
+        )
 
     async def call(self, params: list[ua.CallMethodRequest]) -> list[ua.CallMethodResult]:
         return [await self.controls.call(self.caller, each) async for (each,) in _bites(params, 1)]

@@ -9,6 +9,7 @@ import pytest
 from asyncua import ua
 from asyncua.crypto.security_policies import SecurityPolicyBasic256Sha256
 from asyncua.ua import uaerrors
+from asyncua.ua.ua_binary import struct_from_binary
 
 from agent.security.certificates import new_key_pair, save_key_pair, thumbprint
 from agent.security.trust import TrustList
@@ -130,8 +131,41 @@ async def test_a_channel_that_only_signs(site):
     client.security_policy = SecurityPolicyBasic256Sha256(theirs, HMI.certificate, HMI.key, sign)
     client.uaclient.set_security(client.security_policy)
     client.uaclient._timeout = 3
+    await client.connect_socket()
+    await client.send_hello()  # The server is there, so only the channel can be at fault.
     with pytest.raises((TimeoutError, ConnectionError, ua.UaError)):
-        await client.connect()
+        await client.open_secure_channel()
+    client.disconnect_socket()
+
+
+async def subscription_of(hmi):
+    return (await hmi.client.create_subscription(50, hmi)).subscription_id
+
+
+async def transfer(hmi, number):
+    request = ua.TransferSubscriptionsParameters([number])
+    (result,) = await hmi.client.uaclient.transfer_subscriptions(request)
+    return result.StatusCode.name
+
+
+async def test_another_user_cannot_cancel_pause_or_take_a_subscription(site):
+    async with panel(site, "erin") as engineer, panel(site, "vera") as viewer:
+        number, theirs = await subscription_of(engineer), viewer.client.uaclient
+        pause = ua.SetPublishingModeParameters(False, [number])
+        request = ua.DeleteSubscriptionsRequest(
+            Parameters=ua.DeleteSubscriptionsParameters([number])
+        )
+        answer = await theirs.protocol.send_request(request)
+        (cancelled,) = struct_from_binary(ua.DeleteSubscriptionsResponse, answer).Results
+        (paused,) = await theirs.set_publishing_mode(pause)
+        answers = {cancelled.name, paused.name, await transfer(viewer, number)}
+        assert answers == {"BadSubscriptionIdInvalid"}
+        assert (await engineer.client.uaclient.set_publishing_mode(pause))[0].is_good()
+
+
+async def test_a_client_can_take_its_subscription_into_a_new_session(site):
+    async with panel(site, "erin") as before, panel(site, "erin") as after:
+        assert await transfer(after, await subscription_of(before)) == "Good"
 
 
 @pytest.mark.parametrize("user", [None, "vera"])
