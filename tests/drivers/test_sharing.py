@@ -93,6 +93,25 @@ async def test_opcua_reads_are_merged_as_far_as_the_server_allows():
         await driver.close()
 
 
+async def test_a_session_that_ends_just_before_a_write_is_a_lost_link():
+    server = Server()
+    await server.init()
+    server.set_endpoint("opc.tcp://127.0.0.1:0")
+    server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
+    await server.nodes.objects.add_variable("ns=1;s=gain", "1:gain", 1.0)
+
+    class Unlucky(OpcUaDriver):
+        async def read(self, addresses):
+            readings = await super().read(addresses)
+            await self.close()
+            return readings
+
+    async with server:
+        driver = Unlucky(f"opc.tcp://127.0.0.1:{server.bserver.port}", timeout_s=10)
+        with pytest.raises(LinkError, match="just ended"):
+            await driver.write("ns=1;s=gain", 2.0)
+
+
 def test_the_short_cut_decodes_what_the_library_does():
     draw, types = random.Random(0), ua.VariantType
     variants = [

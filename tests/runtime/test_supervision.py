@@ -5,6 +5,8 @@ import math
 
 import pytest
 
+from agent.controller.block import Block, Sample
+from agent.supervision.output import OutputWatch
 from agent.tuning.margins import peak_sensitivity
 from agent.tuning.model import Model
 from hil_sim.record import By, Shown, Written
@@ -136,6 +138,18 @@ def test_an_oscillation_is_stopped_well_inside_the_limits(tmp_path):
     assert result.reason == "growing-oscillation"
     assert all(37 < scan.pv < 63 for scan in bench.plc.scans)
     bench.assert_as_found()
+
+
+@pytest.mark.parametrize(("pv", "reasons"), [(47.0, []), (50.0, ["takeover"])])
+def test_across_a_gap_the_output_may_jump_only_as_far_as_pv_explains(pv, reasons):
+    def sample(time_s, pv, op):
+        p_only = {"sp": 50.0, "gain": 2.0, "integral": 0.0, "derivative": 0.0, "mode": 1.0}
+        return Sample(time_s, p_only | {"pv": pv, "op": op}, {})
+
+    watch = OutputWatch(Block("TIC101", heater().loop(), None, "memory"), sample(0.0, 50.0, 50.0))
+    for tick in range(1, 9):
+        assert not list(watch.problems(sample(0.25 * tick, 50.0, 50.0 + 0.01 * tick)))
+    assert [stop.reason for stop in watch.problems(sample(5.0, pv, 56.0))] == reasons
 
 
 @pytest.mark.parametrize("lag_scans", [0, 1])

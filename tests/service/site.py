@@ -4,6 +4,7 @@ import asyncio
 from contextlib import asynccontextmanager
 
 from agent.runtime.connections import Link
+from agent.runtime.lifecycle import TRANSITIONS
 from agent.runtime.sharing import AmongMany
 from agent.security.users import Role
 from agent.service.commands import Command, RefusalError
@@ -49,6 +50,7 @@ class Works:
         self.service = Service(self.site, self.links, shared)
         async with self.service.running():
             yield self.service
+        assert all(state in TRANSITIONS[before].values() for before, state in self.changes)
 
     def ask(self, command, loop="A", role="engineer", method=""):
         """The objection, or None."""
