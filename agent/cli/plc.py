@@ -5,6 +5,7 @@ import gc
 from pathlib import Path
 
 from agent.cli import output
+from agent.cli.event_loop import run_at_speed
 from agent.cli.progress import on_stop_signal
 from agent.cli.simulation import LOOP_NAME, PlantFile, announce_fault, loop_name
 from agent.reasons import Reason
@@ -21,7 +22,7 @@ def serve_plc(
 ) -> int:
     plant = PlantFile.read(path).with_faults_from(fault_seed)
     try:
-        asyncio.run(_serve(plant, opcua_port, modbus_port, loops, seed))
+        run_at_speed(_serve(plant, opcua_port, modbus_port, loops, seed))
     except OSError as error:
         remedy = "Stop the other server, or give --opcua-port or --modbus-port."
         return output.fail(Reason.BAD_USAGE, f"A port is not free ({error}). {remedy}")

@@ -10,6 +10,7 @@ from urllib.parse import urlsplit
 import structlog
 
 from agent.cli import output
+from agent.cli.event_loop import run_at_speed
 from agent.cli.logs import logging_in_the_background
 from agent.cli.progress import on_stop_signal
 from agent.reasons import Reason, Stop
@@ -38,7 +39,7 @@ def run_serve(path: Path) -> int:
     with closing(Database(site.state_dir)) as database:
         try:
             with loop_lock(site.state_dir, "\0service"), logging_in_the_background():
-                not_restored = asyncio.run(_serve(site, database))
+                not_restored = run_at_speed(_serve(site, database))
         except LoopBusyError:
             seen = f"a service is already running on {site.state_dir}."
             raise Stop(Reason.BUSY, seen, "Stop it first, or use another state_dir.") from None
