@@ -30,6 +30,8 @@ class Reading(NamedTuple):
 
     @classmethod
     def of(cls, value: object) -> "Reading":
+        if type(value) is float and math.isfinite(value):
+            return tuple.__new__(cls, (value, None))  # Saves a call, for every tag of every sample.
         if not isinstance(value, _NUMBERS):
             return cls.bad(f"holds {value!r:.40}, which is not a number")
         return cls(float(value)) if math.isfinite(value) else cls.bad(f"reads {value}")

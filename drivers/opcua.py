@@ -2,7 +2,6 @@
 
 import asyncio
 import functools
-import itertools
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 
@@ -35,9 +34,26 @@ class _Batch:
 
     def __init__(self, send: Callable[["_Batch"], Awaitable[list[Reading]]]) -> None:
         self.addresses: list[str] = []
-        self.starts: list[int] = []
-        """Of each read, among the addresses."""
+        self.reads: dict[asyncio.Future[list[Reading]], slice] = {}
+        """Each has a future of its own: one loop's abort must not cost the others their sample."""
         self.task = asyncio.ensure_future(send(self))
+        self.task.add_done_callback(self._hand_out)
+
+    def add(self, addresses: Sequence[str]) -> asyncio.Future[list[Reading]]:
+        read, first = self.task.get_loop().create_future(), len(self.addresses)
+        self.addresses += addresses
+        self.reads[read] = slice(first, len(self.addresses))
+        return read
+
+    def _hand_out(self, task: asyncio.Future[list[Reading]]) -> None:
+        error = None if task.cancelled() else task.exception()
+        for read, part in self.reads.items():
+            if task.cancelled() or read.cancelled():
+                read.cancel()
+            elif error:
+                read.set_exception(error)
+            else:
+                read.set_result(task.result()[part])
 
 
 class OpcUaDriver:
@@ -65,11 +81,8 @@ class OpcUaDriver:
         ):
             batch = self._gathering = _Batch(self._read_batch)
             self._reads.add(batch.task)
-            batch.task.add_done_callback(self._forget)
-        batch.starts.append(first := len(batch.addresses))
-        batch.addresses += addresses
-        # One loop's abort must not cost the others their sample.
-        return (await asyncio.shield(batch.task))[first : first + len(addresses)]
+            batch.task.add_done_callback(self._reads.discard)
+        return await batch.add(addresses)
 
     async def write(self, address: str, value: float) -> None:
         if address not in self._types and (fault := (await self.read([address]))[0].fault):
@@ -102,8 +115,8 @@ class OpcUaDriver:
             except BadTooManyOperations:
                 self._most_nodes = len(batch.addresses) // 2
             readings = []
-            for first, end in itertools.pairwise([*batch.starts, len(batch.addresses)]):
-                readings += await self._read_nodes(client, batch.addresses[first:end])
+            for part in batch.reads.values():
+                readings += await self._read_nodes(client, batch.addresses[part])
             return readings
 
     async def _read_nodes(self, client: Client, addresses: list[str]) -> list[Reading]:
@@ -113,11 +126,6 @@ class OpcUaDriver:
             if kind is not None:
                 self._types[address] = kind
         return [reading for reading, _ in typed]
-
-    def _forget(self, read: asyncio.Future[list[Reading]]) -> None:
-        self._reads.discard(read)
-        if not read.cancelled():
-            read.exception()  # All who waited for it may have been cancelled.
 
     async def _disconnect(self, client: Client) -> None:
         if client is not self._client:

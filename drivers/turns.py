@@ -20,9 +20,7 @@ class Turns:
 
     @asynccontextmanager
     async def take(self) -> AsyncIterator[None]:
-        task = asyncio.current_task()
-        assert task
-        outages_before, cancels_before = self._outages, task.cancelling()
+        outages_before, cancels_before = self._outages, _cancels()
         async with self._lock:
             if self._outages != outages_before:
                 raise LinkError(self._cause)
@@ -35,6 +33,13 @@ class Turns:
             finally:
                 # Python 3.11's wait_for, which both libraries use, drops a cancel that comes just
                 # as the reply does. The sampler of a test that has ended would then run on.
-                if task.cancelling() > cancels_before:
+                if _cancels() > cancels_before:
                     raise asyncio.CancelledError
             self._last_failed = False
+
+
+def _cancels() -> int:
+    """A frame that held its own task would keep a cancelled job alive, in a reference cycle."""
+    task = asyncio.current_task()
+    assert task
+    return task.cancelling()

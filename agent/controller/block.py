@@ -4,17 +4,18 @@ import asyncio
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 from agent.controller.profile import GenericIdeal, Values
 from agent.site.schema import Loop, RegisterTag
-from drivers.base import Driver, Reading
+from drivers.base import Driver
 
 # A 32-bit float keeps about seven digits.
 _FLOAT32_TOLERANCE = 1e-6
 # Of its range. Transmitters run a few % over; error codes such as 0x8003 lie far outside.
 _MOST_PV_OVER_RANGE = 0.25
-_NEVER_ALL_ZERO = ("sp", "op", "gain", "integral")
+_never_all_zero = itemgetter("sp", "op", "gain", "integral")
 ROUND_UNITS = (1.0, 0.1, 0.01, 0.001)
 
 
@@ -46,6 +47,9 @@ class Block:
         self.latest: Sample | None = None
         """For displays, whoever read it. The service clears it when the link is lost."""
         self._driver = driver
+        self._to_read = tuple(self.addresses.values())
+        (low, high), over = loop.pv_range, _MOST_PV_OVER_RANGE * loop.pv_span
+        self._plausible_pv = (low - over, high + over)
 
     @property
     def longest_scan_s(self) -> float:
@@ -53,18 +57,14 @@ class Block:
         return max(6.0, 3 * self.loop.sample_time_s)
 
     async def read(self) -> Sample:
-        clock = asyncio.get_running_loop().time
-        readings = await self._driver.read(list(self.addresses.values()))
-        by_tag = dict(zip(self.addresses, readings, strict=True))
-        # A PLC that is starting may serve zeros, which must not pass for an operator's values.
-        if all(by_tag[tag].value == 0 for tag in _NEVER_ALL_ZERO):
-            by_tag = dict.fromkeys(by_tag, Reading.bad("reads 0, as do the loop's other tags"))
-        by_tag["pv"] = self._without_error_code(by_tag["pv"])
-        self.latest = Sample(
-            clock(),
-            {tag: reading.value for tag, reading in by_tag.items()},
-            {tag: reading.fault for tag, reading in by_tag.items() if reading.fault},
-        )
+        readings = await self._driver.read(self._to_read)
+        numbers, flaws = zip(*readings, strict=True)
+        values = dict(zip(self.addresses, numbers, strict=True))
+        faults = self._implausible(values)
+        if any(flaws):
+            faults = {tag: flaw for tag, flaw in zip(values, flaws, strict=True) if flaw} | faults
+        values |= dict.fromkeys(faults, math.nan)
+        self.latest = Sample(asyncio.get_running_loop().time(), values, faults)
         return self.latest
 
     async def write(self, tag: str, value: float) -> None:
@@ -87,11 +87,14 @@ class Block:
         units = ROUND_UNITS[1:] if tag == "gain" else ROUND_UNITS
         return miss <= fine or (miss <= coarse and is_nearest_round(wanted, found, units))
 
-    def _without_error_code(self, pv: Reading) -> Reading:
-        low, high = self.loop.pv_range
-        if max(low - pv.value, pv.value - high) > _MOST_PV_OVER_RANGE * self.loop.pv_span:
-            return Reading.bad(f"reads {pv.value:.6g}, far outside its range, like an error code")
-        return pv
+    def _implausible(self, values: Values) -> dict[str, str]:
+        # A PLC that is starting may serve zeros, which must not pass for an operator's values.
+        if not any(_never_all_zero(values)):
+            return dict.fromkeys(values, "reads 0, as do the loop's other tags")
+        pv, (low, high) = values["pv"], self._plausible_pv
+        if pv < low or pv > high:
+            return {"pv": f"reads {pv:.6g}, far outside its range, like an error code"}
+        return {}
 
 
 def is_nearest_round(wanted: float, found: float, units: tuple[float, ...]) -> bool:

@@ -82,6 +82,10 @@ class Ledger:
             for tag, value in self.held.items()
             if values[tag] != value and tag not in sample.faults and not same(values[tag], value)
         ]
+        if not (changed or self._open):  # As for most samples.
+            self.manual.note(sample)
+            self._just_sent = None
+            return
         open_before = list(self._open)
         if "manual_op" in changed and self._takes_as_no_ones(sample):
             changed.remove("manual_op")

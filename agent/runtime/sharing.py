@@ -3,7 +3,7 @@
 import asyncio
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from concurrent.futures import Executor
 from contextlib import suppress
 from enum import Enum
@@ -13,6 +13,7 @@ _SLOT_S = 0.01
 # A sampler that wakes later than this shows that the event loop has more than it can do.
 _MOST_LAG_S, _RELIEF_S = 0.004, 0.05
 _LONGEST_YIELD_S = 0.25
+_ROWS_AT_A_TIME = 200
 
 
 class Work(Enum):
@@ -37,6 +38,10 @@ class Sharing:
 
     async def turn(self, work: Work, longest_s: float) -> None:
         """Nothing is held afterwards, so a PLC that hangs delays no other."""
+
+    async def in_parts(self, rows: int) -> AsyncIterator[slice]:
+        """Of a long piece of work, so that others get their samples in between."""
+        yield slice(rows)
 
 
 class AmongMany(Sharing):
@@ -63,3 +68,8 @@ class AmongMany(Sharing):
                 while clock() < min(self._lagged_s + _RELIEF_S, give_up_s) and self.is_heavy():  # noqa: ASYNC110
                     await asyncio.sleep(_SLOT_S)
                 self._free_at_s[work] = clock() + work.value
+
+    async def in_parts(self, rows: int) -> AsyncIterator[slice]:
+        for first in range(0, rows, _ROWS_AT_A_TIME):
+            yield slice(first, first + _ROWS_AT_A_TIME)
+            await asyncio.sleep(_SLOT_S)

@@ -94,7 +94,7 @@ class _Test:
         except Exception as error:
             verdict = messages.as_stop(error)
         result = await self._end(result, verdict)
-        self._save_recording()
+        await self._save_recording()
         steps = sum(write.tag == "sp" and not write.refused for write in change.writes)
         result = result.warned(*messages.left_out(rig.supervisor))
         return result.updated(steps=steps, elapsed_s=round(rig.now_s, 3))
@@ -170,12 +170,14 @@ class _Test:
         except Exception as error:
             return messages.as_stop(error)
 
-    def _save_recording(self) -> None:
+    async def _save_recording(self) -> None:
         context, run, trace = self._context, self._change.run, self._rig.trace
-        samples = zip(trace.time_s, trace.pv, trace.sp, trace.op, strict=True)
+        columns = (trace.time_s, trace.pv, trace.sp, trace.op)
         try:
             if self._change.id is not None:
                 context.runs.save_noise(run, context.noise_sd)
-            context.runs.save_recording(run, samples, self._rig.phases)
+            context.runs.save_phases(run, self._rig.phases)
+            async for part in context.sharing.in_parts(len(trace.op)):
+                context.runs.save_samples(run, zip(*(each[part] for each in columns), strict=True))
         except StoreError as error:
             _log.warning("The samples were not saved", loop=context.block.name, cause=str(error))

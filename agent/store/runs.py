@@ -57,16 +57,14 @@ class Runs:
         with self._database.transaction() as connection:
             connection.execute("UPDATE runs SET noise_sd = ? WHERE id = ?", (noise_sd, run))
 
-    def save_recording(
-        self,
-        run: str,
-        samples: Iterable[tuple[float, float, float, float]],
-        phases: Iterable[tuple[float, str]],
-    ) -> None:
+    def save_samples(self, run: str, samples: Iterable[tuple[float, ...]]) -> None:
         with self._database.transaction() as connection:
             connection.executemany(
                 "INSERT INTO samples VALUES (?, ?, ?, ?, ?)", ((run, *row) for row in samples)
             )
+
+    def save_phases(self, run: str, phases: Iterable[tuple[float, str]]) -> None:
+        with self._database.transaction() as connection:
             connection.executemany(
                 "INSERT INTO phases VALUES (?, ?, ?)", ((run, *row) for row in phases)
             )

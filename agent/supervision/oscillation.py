@@ -24,8 +24,8 @@ class OscillationWatch:
             self._swings.restart()
         self._last = sample
         self._swings.add(sample["pv"])
-        sizes = self._swings.sizes
-        if sizes and sizes[-1] > _LEAST_SWING * self._max_step and self._swings.grow:
+        if self._swings.last_size > _LEAST_SWING * self._max_step and self._swings.grow:
+            sizes = self._swings.sizes
             yield Stop(
                 Reason.GROWING_OSCILLATION,
                 f"PV oscillated, and its swings grew from {sizes[-4]:.2g} to {sizes[-1]:.2g}.",

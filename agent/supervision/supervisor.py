@@ -4,7 +4,6 @@ A single lost, late, bad or spiking sample is left out, and the run goes on. Two
 and so do too many in all.
 """
 
-import itertools
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -60,7 +59,7 @@ class Supervisor:
     def admit(self, sample: Sample, late_s: float) -> list[Sample]:
         """The samples that may be believed now. Raises Stop if the run must end."""
         _raise_first(self._run_problems(sample))
-        if flaw := next(self._flaws(sample, late_s), None):
+        if flaw := self._flaw(sample, late_s):
             self.miss(flaw)
             return []
         self._seen_s, self._last_missed = sample.time_s, False
@@ -73,7 +72,9 @@ class Supervisor:
         if self._is_one_too_many(len(self.spikes) > spikes_before):
             raise _too_many_spikes()
         for each in real:
-            _raise_first(itertools.chain(*(watch.problems(each) for watch in self._watches)))
+            for watch in self._watches:
+                for problem in watch.problems(each):
+                    raise problem
         return real
 
     def miss(self, flaw: Stop) -> None:
@@ -105,10 +106,12 @@ class Supervisor:
                 f"Try max_duration_s = {3 * limit_s:g}.",
             )
 
-    def _flaws(self, sample: Sample, late_s: float) -> Iterator[Stop]:
-        yield from quality_problems(self._block, sample)
+    def _flaw(self, sample: Sample, late_s: float) -> Stop | None:
+        if sample.faults:
+            return next(quality_problems(self._block, sample))
         if late_s > max(_LEAST_LATE_S, self._loop.sample_time_s):
-            yield _late(f"readings come {late_s:.2g} s after they are due.")
+            return _late(f"readings come {late_s:.2g} s after they are due.")
+        return None
 
 
 def _raise_first(problems: Iterator[Stop]) -> None:

@@ -42,6 +42,10 @@ class Swings:
         return [abs(later - earlier) for earlier, later in itertools.pairwise(self._turns)]
 
     @property
+    def last_size(self) -> float:
+        return abs(self._turns[-1] - self._turns[-2]) if len(self._turns) > 1 else 0.0
+
+    @property
     def grow(self) -> bool:
         """Four swings in a row, or, where it is slow beside the noise, three whole periods."""
         sizes = self.sizes

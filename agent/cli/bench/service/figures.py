@@ -79,23 +79,23 @@ def _measure(
 
 
 async def _under_load(service: RunningService, runs: int) -> tuple[Figures, Tally]:
-    process, memory_mb = psutil.Process(service.pid), list[float]()
+    process, memory_mb, own_mb = psutil.Process(service.pid), list[float](), list[float]()
     moments: list[tuple[float, float, float]] = []
 
     def after_a_run(ended: int) -> None:
         helpers = process.children()
-        memory_mb.append(sum(each.memory_info().rss for each in (process, *helpers)) / 1e6)
+        own_mb.append(_memory_mb(process))
+        memory_mb.append(own_mb[-1] + sum(map(_memory_mb, helpers)))
         moments.append((time.monotonic(), _cpu_s(process), sum(map(_cpu_s, helpers))))
         if ended % 100 == 0:
-            output.say(f"{ended} of {runs} runs, at {memory_mb[-1]:.1f} MB", stderr=True)
+            in_use = f"{memory_mb[-1]:.1f} MB, or {own_mb[-1]:.1f} without the fits"
+            output.say(f"{ended} of {runs} runs, at {in_use}", stderr=True)
 
     psutil.cpu_times_percent()
     tally = await Hmi(service, after_a_run).run(runs)
     took_s, own_s, fits_s = (
         last - first for first, last in zip(moments[0], moments[-1], strict=True)
     )
-    # Peaks, since it rises and falls with the collector.
-    fifths_mb = [max(part, default=memory_mb[-1]) for part in np.array_split(memory_mb, 5)]
     figures: Figures = {
         **_lateness(service),
         "service_cores": own_s / took_s if took_s else None,
@@ -103,9 +103,20 @@ async def _under_load(service: RunningService, runs: int) -> tuple[Figures, Tall
         # In a virtual machine: the time that its host kept from it.
         "stolen_percent": getattr(psutil.cpu_times_percent(), "steal", None),
         "memory_peak_mb": max(memory_mb),
-        "memory_growth_ratio": max(fifths_mb[3:]) / max(fifths_mb[:2]),
+        "memory_growth_ratio": _growth(memory_mb),
+        "memory_growth_ratio_without_fits": _growth(own_mb),
     }
     return figures, tally
+
+
+def _growth(memory_mb: list[float]) -> float:
+    """Of the peaks, from the first two fifths of the runs to the last two."""
+    fifths_mb = [max(part, default=memory_mb[-1]) for part in np.array_split(memory_mb, 5)]
+    return float(max(fifths_mb[3:]) / max(fifths_mb[:2]))
+
+
+def _memory_mb(process: psutil.Process) -> float:
+    return process.memory_info().rss / 1e6
 
 
 def _cpu_s(process: psutil.Process) -> float:
