@@ -23,7 +23,7 @@ class Work(Enum):
     """
 
     START = 0.111
-    END = 0.313
+    END = 0.513
     MOVE = 0.029
 
 
