@@ -20,26 +20,37 @@ P = ParamSpec("P")
 
 
 class Fits(Executor):
-    """If a process dies, the tests that were waiting for it stop, and the next gets a new one."""
+    """If a process dies, the tests whose fits were running stop, and the rest get a new one.
+
+    Fits wait in a queue of threads, and not in the pool's. In Python 3.11, a pool that breaks
+    while it holds a cancelled fit never answers those behind it.
+    """
 
     def __init__(self, processes: int) -> None:
         self.must_give_way: Callable[[], bool] = lambda: False
         self._processes = processes
         self._pool = self._new_pool()
+        self._queue = ThreadPoolExecutor(processes, "fits")
+        self._handing_over = threading.Lock()
 
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
         work = functools.partial(fn, *args, **kwargs)
         if self.must_give_way():
             work = functools.partial(_when_a_core_is_free, work)
-        try:
-            return self._pool.submit(work)
-        except BrokenProcessPool:
-            self._pool.shutdown(wait=False)
-            self._pool = self._new_pool()
-            return self._pool.submit(work)
+        return self._queue.submit(lambda: self._hand_over(work).result())
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = True) -> None:
-        self._pool.shutdown(wait, cancel_futures=cancel_futures)
+        self._queue.shutdown(wait, cancel_futures=cancel_futures)
+        self._pool.shutdown(wait)
+
+    def _hand_over(self, work: Callable[[], T]) -> Future[T]:
+        with self._handing_over:
+            try:
+                return self._pool.submit(work)
+            except BrokenProcessPool:
+                self._pool.shutdown(wait=False)
+                self._pool = self._new_pool()
+                return self._pool.submit(work)
 
     def _new_pool(self) -> ProcessPoolExecutor:
         pool = ProcessPoolExecutor(self._processes, multiprocessing.get_context("spawn"), _prepare)

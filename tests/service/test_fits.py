@@ -2,8 +2,10 @@
 
 import os
 import pickle
+import time
 from concurrent.futures.process import BrokenProcessPool
 
+import psutil
 import pytest
 
 from agent.reasons import Stop
@@ -38,3 +40,15 @@ def test_a_stop_comes_back_and_a_dead_process_is_replaced():
         with pytest.raises(BrokenProcessPool):
             fits.submit(os._exit, 1).result()
         assert fits.submit(os.getpid).result() not in (first, os.getpid())
+
+
+def test_a_dead_process_leaves_no_fit_waiting_behind_a_cancelled_one():
+    with Fits(1) as fits:
+        process = psutil.Process(fits.submit(os.getpid).result())
+        running = fits.submit(time.sleep, 60)
+        waiting = [fits.submit(abs, -number) for number in range(6)]
+        assert waiting[4].cancel()
+        time.sleep(0.5)
+        process.kill()
+        assert isinstance(running.exception(60), BrokenProcessPool)
+        assert waiting[5].result(60) == 5
