@@ -1,5 +1,6 @@
 """Modbus TCP holding registers, through pymodbus."""
 
+import asyncio
 from collections.abc import Awaitable, Callable, Sequence
 
 from pymodbus.client import AsyncModbusTcpClient
@@ -31,6 +32,7 @@ class ModbusTcpDriver:
         if (plan := self._plans.get(key := tuple(addresses))) is None:
             plan = self._plans[key] = self._spans(batches(addresses, max_gap=MAX_WORDS_PER_READ))
         readings = await self._read_spans(plan)
+        await asyncio.sleep(0)  # Lets the next request out, so that the device works while we do.
         return [readings[address] for address in addresses]
 
     async def write(self, address: Register, value: float) -> None:
