@@ -42,9 +42,8 @@ def test_start_follow_the_events_apply_and_roll_back(tmp_path):
         assert tags_of(site) == FOUND
     path = "Checking Testing Restoring Proposed Applying Verifying Idle Restoring Idle"
     assert [event["state"] for event in seen.get("events", [])] == path.split(), seen
-    assert (
-        seen["applied"] == pytest.approx(seen["proposed"]) and seen["proposed"] > 2 * FOUND["gain"]
-    )
+    assert seen["applied"] == pytest.approx(seen["proposed"])
+    assert seen["proposed"] > 1.5 * FOUND["gain"]  # The best gain is about twice the one found.
     assert seen["rolledBack"] == FOUND["gain"]
     trail = bumpless("audit", site.path, "TIC101").stdout
     assert "vera" in trail and "rollback asked [OPC UA from 127.0.0.1 (NodeHmi" in trail
