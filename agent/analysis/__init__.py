@@ -1,0 +1,1 @@
+"""Tuning from a recording: its usable parts, their model, and what else it shows."""

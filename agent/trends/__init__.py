@@ -1,0 +1,1 @@
+"""Recorded trends, as people save them."""

@@ -1,0 +1,42 @@
+"""A loop's recording once it has been read, and what a user can say about its file."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from agent.tuning.series import Array
+
+
+@dataclass(frozen=True)
+class Trend:
+    """Every value is finite. Time starts at 0 and only rises; it may be uneven, and have gaps."""
+
+    time_s: Array
+    pv: Array
+    op: Array
+    sp: Array | None
+    name: str | None = None
+    """The loop's, where the file tells it."""
+    started_at: str | None = None
+    """In ISO 8601, where the file has dates."""
+    columns: Mapping[str, str] = field(default_factory=dict)
+    """For `time`, `sp`, `pv` and `op`, the header or number of the column that was taken."""
+    notes: tuple[str, ...] = ()
+    """Whole sentences on what was inferred, mended or left out."""
+
+
+@dataclass(frozen=True)
+class Hints:
+    """As they were typed, with None for what was left open. Each has the flag of its name."""
+
+    time: str | None = None
+    sp: str | None = None
+    pv: str | None = None
+    op: str | None = None
+    dt_s: float | None = None
+    loop: str | None = None
+    time_unit: str | None = None
+    date_order: str | None = None
+    timezone: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
