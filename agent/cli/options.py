@@ -72,3 +72,9 @@ DetuneOption = Annotated[
         callback=_detune_in_range, help="1 is fast and robust; more is slower and calmer."
     ),
 ]
+ReportOption = Annotated[
+    Path | None, typer.Option("--report", metavar="FILE", help="Also write the HTML report.")
+]
+CsvOption = Annotated[
+    Path | None, typer.Option("--csv", metavar="FILE", help="Also write the samples as CSV.")
+]
