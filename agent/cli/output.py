@@ -13,9 +13,9 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from agent.cli.measured import described
 from agent.cli.outlook import predicted_rows
 from agent.reasons import Reason, Stop
+from agent.report.measured import described
 from agent.runtime.result import Outcome, Result
 from agent.site.toml_file import FileError
 from agent.store.database import StoreError
