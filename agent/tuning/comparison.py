@@ -13,7 +13,8 @@ _SAME_MS, _SAME_IAE = 0.1, 1.1
 
 @dataclass(frozen=True)
 class Comparison:
-    old: Prediction
+    old: Prediction | None
+    """None where a recording does not show the old settings."""
     new: Prediction
     already_as_good: bool
 
@@ -25,7 +26,9 @@ class Classic:
     predicted: Prediction
 
 
-def compared(old: Prediction, new: Prediction) -> Comparison:
+def compared(old: Prediction | None, new: Prediction) -> Comparison:
+    if old is None:
+        return Comparison(None, new, already_as_good=False)
     is_as_robust = old.peak <= new.peak + _SAME_MS
     is_as_fast = old.iae is not None and old.iae <= _SAME_IAE * (new.iae or math.inf)
     return Comparison(old, new, is_as_robust and is_as_fast)

@@ -8,7 +8,7 @@ import numpy as np
 from agent.tuning.identify.candidate import Candidate
 from agent.tuning.identify.plausible import plausible_models
 from agent.tuning.identify.record import Record
-from agent.tuning.identify.search import Search, Start
+from agent.tuning.identify.search import Ranked, Search, Start
 from agent.tuning.identify.shapes import as_model
 from agent.tuning.identify.upsets import OF_THE_VALVE, Kind
 from agent.tuning.margins import response_period_s
@@ -61,7 +61,11 @@ def identify(record: Record, extra_delay_s: float, earlier: Identity | None) -> 
     search = Search(record)
     if not (ranked := search.run([_start_from(earlier, record)] if earlier else [])):
         return None
-    best = ranked[0][1]
+    return identity_of(search, ranked, extra_delay_s)
+
+
+def identity_of(search: Search, ranked: Ranked, extra_delay_s: float) -> Identity:
+    record, best = search.record, ranked[0][1]
     strong, *weak = best.gains(record)
     model = as_model(best.shape, strong, record.step_s).delayed(extra_delay_s)
     period_s = max(response_period_s(model), _LEAST_PERIOD_IN_STEPS * record.step_s)
@@ -89,7 +93,7 @@ def identify(record: Record, extra_delay_s: float, earlier: Identity | None) -> 
 
 
 def forecast_error(earlier: Identity, now: Identity) -> float:
-    """How badly the earlier model foresaw the samples that came after its own.
+    """How badly the earlier model foresaw the samples that lie outside its own.
 
     It is the RMS error beyond that of the new fit, as a share of PV's range in those samples. The
     earlier model is given the upsets that the new one found, since nothing could foresee those.
@@ -103,7 +107,8 @@ def forecast_error(earlier: Identity, now: Identity) -> float:
     if others:
         basis = np.array(others).T
         errors -= basis @ np.linalg.lstsq(basis, errors)[0]
-    is_new = record.time_s > earlier.record.time_s[-1]
+    own_s = earlier.record.time_s
+    is_new = (record.time_s > own_s[-1]) | (record.time_s[-1] < own_s[0])
     if is_new.sum() < 2:
         return math.inf
     beyond = max(float(errors @ errors) - now.fit.cost, 0.0) / is_new.sum()

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from agent.tuning.identify.candidate import Candidate
-from agent.tuning.identify.search import Search
+from agent.tuning.identify.search import Ranked, Search
 from agent.tuning.identify.shapes import as_model, bounds_of, log_response, sizes_of, within
 from agent.tuning.model import Model, Spectrum
 from agent.tuning.series import Array
@@ -33,9 +33,7 @@ _REACHES, _PARTS = (0.03, 0.3), (1.0, 0.7, 0.35)
 _NUDGE = 1e-4
 
 
-def plausible_models(
-    search: Search, ranked: list[tuple[float, Candidate]], period_s: float
-) -> list[Model]:
+def plausible_models(search: Search, ranked: Ranked, period_s: float) -> list[Model]:
     """For each way to hurt a loop, the allowed model that goes furthest, of any structure."""
     step_s, variance = search.record.step_s, search.variance(ranked[0][1])
     omega = 2 * math.pi * step_s / period_s * _SHARES

@@ -14,7 +14,7 @@ from agent.tuning.model import Spectrum
 from agent.tuning.noise import Rest, noise_in_motion
 from agent.tuning.series import Array, thin
 
-_MOST_POINTS = 200
+USUAL_POINTS = 200
 _DAMPING = 16.0
 _OUTLIER_SIGMAS = 5.0
 # No plant is this exactly linear, as a share of PV's range, so a closer fit earns nothing.
@@ -25,7 +25,13 @@ class Record:
     """`op` rises with PV. Until `moved_s` the loop was left alone, at rest or not."""
 
     def __init__(
-        self, time_s: Array, op: Array, pv: Array, moved_s: float, at_rest: Rest | None = None
+        self,
+        time_s: Array,
+        op: Array,
+        pv: Array,
+        moved_s: float,
+        at_rest: Rest | None = None,
+        most_points: int = USUAL_POINTS,
     ) -> None:
         self.sample_times_s = time_s
         self.untouched = max(int(np.searchsorted(time_s, moved_s)), 1)
@@ -34,8 +40,9 @@ class Record:
         self.noise_sd = noise_in_motion(pv)
         span_s = float(time_s[-1] - time_s[0])
         even_s = np.linspace(time_s[0], time_s[-1], _even_count(time_s, span_s))
-        pv = _without_outliers(pv, self.noise_sd) - pv[: self.untouched].mean()
-        self.time_s, self.pv, self.group = thin(even_s, np.interp(even_s, time_s, pv), _MOST_POINTS)
+        self.rest_pv = float(pv[: self.untouched].mean())
+        pv = _without_outliers(pv, self.noise_sd) - self.rest_pv
+        self.time_s, self.pv, self.group = thin(even_s, np.interp(even_s, time_s, pv), most_points)
         self.count = len(self.pv)
         self.slow_noise_sd = (
             min(at_rest.white_sd / math.sqrt(self.group), at_rest.noise_sd) if at_rest else 0.0

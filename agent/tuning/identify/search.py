@@ -34,6 +34,8 @@ _WHITE, _MOST_CORRELATION = 0.2, 0.9
 _FULL, _BRIEF = 14, 3
 
 Start = tuple[Structure, Upsets, Array]
+Ranked = list[tuple[float, Candidate]]
+"""Sound fits, best first, each with how far its score falls short of the best."""
 
 
 class Search:
@@ -43,8 +45,7 @@ class Search:
         self._found: list[Candidate] = []
         self._with_play: list[Candidate] = []
 
-    def run(self, earlier: list[Start]) -> list[tuple[float, Candidate]]:
-        """The sound fits, best first, each with how far its score falls short of the best."""
+    def run(self, earlier: list[Start]) -> Ranked:
         self._found += self._all_structures([self._plain_fit(())], earlier)
         known: Upsets = ()
         for _ in range(MOST_UPSETS):
@@ -80,8 +81,11 @@ class Search:
     def _is_white(self, fit: Candidate) -> bool:
         return self._correlation(fit) < _WHITE
 
-    def _ranked(self) -> list[tuple[float, Candidate]]:
-        if not (sound := [each for each in self._found if each.is_sound]):
+    def _ranked(self) -> Ranked:
+        return self.rank(self._found)
+
+    def rank(self, fits: list[Candidate]) -> Ranked:
+        if not (sound := [each for each in fits if each.is_sound]):
             return []
         variance = self.variance(min(sound, key=lambda each: each.cost))
         scores = [each.cost / variance + each.price for each in sound]
