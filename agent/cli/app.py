@@ -14,6 +14,7 @@ from agent.cli.options import (
     AllowFlag,
     AnyLoop,
     ControllerOption,
+    CsvOption,
     DetuneOption,
     FaultSeedOption,
     JsonFlag,
@@ -23,6 +24,7 @@ from agent.cli.options import (
     PlantArgument,
     Protocol,
     ProtocolOption,
+    ReportOption,
     RuleOption,
     RunArgument,
     SeedOption,
@@ -62,11 +64,19 @@ def _options(
 
 
 @app.command()
-def demo(protocol: ProtocolOption = Protocol.OPCUA, json: JsonFlag = False) -> None:
-    """Tune a simulated PLC over the wire, start to finish."""
+def demo(
+    protocol: ProtocolOption = Protocol.OPCUA,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Default: bumpless-demo.html.")
+    ] = None,
+    csv: CsvOption = None,
+    json: JsonFlag = False,
+) -> None:
+    """Tune a simulated PLC over the wire, start to finish, and write its report."""
     from agent.cli.demo import run_demo
+    from agent.cli.documents import Documents
 
-    raise typer.Exit(run_demo(protocol.value, as_json=json))
+    raise typer.Exit(run_demo(protocol.value, Documents(report, csv), as_json=json))
 
 
 @app.command()
@@ -142,14 +152,19 @@ def tune(
     relay_run: Annotated[
         str | None, typer.Option(metavar="RUN", help="Only the steps of kappa, after this relay.")
     ] = None,
+    report: ReportOption = None,
+    csv: CsvOption = None,
     json: JsonFlag = False,
 ) -> None:
     """Test a live loop, restore it, and propose settings. Ctrl-C stops and restores."""
+    from agent.cli.documents import Documents
     from agent.cli.jobs import Writing, run_tune
 
     choices = Choices(method, rule, controller, parsed_ms(ms), detune)
-    writing = Writing(verify, allow_high_ms)
-    raise typer.Exit(run_tune(site, loop, choices, relay_run, apply, writing, as_json=json))
+    writing, documents = Writing(verify, allow_high_ms), Documents(report, csv)
+    raise typer.Exit(
+        run_tune(site, loop, choices, relay_run, apply, writing, documents, as_json=json)
+    )
 
 
 @app.command()
@@ -160,14 +175,16 @@ def retune(
     controller: ControllerOption = None,
     ms: MsOption = None,
     detune: DetuneOption = 1.0,
+    report: ReportOption = None,
+    csv: CsvOption = None,
     json: JsonFlag = False,
 ) -> None:
     """Propose other settings from a stored run. The plant is not touched."""
+    from agent.cli.documents import Documents
     from agent.cli.jobs import run_retune
 
-    raise typer.Exit(
-        run_retune(site, run, Choices(None, rule, controller, parsed_ms(ms), detune), as_json=json)
-    )
+    choices = Choices(None, rule, controller, parsed_ms(ms), detune)
+    raise typer.Exit(run_retune(site, run, choices, Documents(report, csv), as_json=json))
 
 
 @app.command()
@@ -176,12 +193,16 @@ def apply(
     run: RunArgument,
     verify: VerifyFlag = False,
     allow_high_ms: AllowFlag = False,
+    report: ReportOption = None,
+    csv: CsvOption = None,
     json: JsonFlag = False,
 ) -> None:
     """Write a run's proposal and watch it; roll back on trouble."""
+    from agent.cli.documents import Documents
     from agent.cli.jobs import Writing, run_apply
 
-    raise typer.Exit(run_apply(site, run, Writing(verify, allow_high_ms), as_json=json))
+    writing, documents = Writing(verify, allow_high_ms), Documents(report, csv)
+    raise typer.Exit(run_apply(site, run, writing, documents, as_json=json))
 
 
 @app.command()
@@ -214,6 +235,24 @@ def history(site: SiteArgument, loop: AnyLoop = None, json: JsonFlag = False) ->
 
 
 @app.command()
+def report(
+    site: SiteArgument,
+    run: RunArgument,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="FILE", help="Default: bumpless-LOOP-RUN.html."),
+    ] = None,
+    csv: CsvOption = None,
+    json: JsonFlag = False,
+) -> None:
+    """Write a stored run's report, as one HTML file. Connects to nothing."""
+    from agent.cli.documents import Documents
+    from agent.cli.report import run_report
+
+    raise typer.Exit(run_report(site, run, Documents(output, csv), as_json=json))
+
+
+@app.command()
 def plc(
     plant: PlantArgument,
     opcua_port: Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free one.")] = 4840,
@@ -238,13 +277,17 @@ def simulate(
     controller: ControllerOption = None,
     ms: MsOption = None,
     detune: DetuneOption = 1.0,
+    report: ReportOption = None,
+    csv: CsvOption = None,
     json: JsonFlag = False,
 ) -> None:
     """Run a whole test on a simulated plant, on virtual time."""
+    from agent.cli.documents import Documents
     from agent.cli.jobs import run_simulate
 
     choices = Choices(method, rule, controller, parsed_ms(ms), detune)
-    raise typer.Exit(run_simulate(plant, seed, fault_seed, choices, as_json=json))
+    documents = Documents(report, csv)
+    raise typer.Exit(run_simulate(plant, seed, fault_seed, choices, documents, as_json=json))
 
 
 def main() -> None:

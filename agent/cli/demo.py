@@ -1,20 +1,26 @@
 """`bumpless demo`: the real runner and a real driver, against a simulated PLC on loopback."""
 
 import asyncio
+import tempfile
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from agent.cli import output
 from agent.cli.chart import Chart, Line, span_of
+from agent.cli.documents import Documents
 from agent.cli.loopback import over_the_wire
 from agent.cli.progress import live_trend, on_stop_signal, show_trend
-from agent.cli.simulation import PlantFile, throwaway_runner
+from agent.cli.simulation import PlantFile, throwaway_store
 from agent.controller.block import Block
 from agent.experiments.rig import Stretch, Trace
+from agent.reasons import Stop
+from agent.report.stored import of_a_simulation
 from agent.runtime.result import Outcome, Result
 from agent.runtime.runner import Runner
-from agent.site.schema import Limits
+from agent.site.schema import AgentSection, Limits
+from agent.store.database import Database
 from hil_sim.plc import Plc
 from hil_sim.spec import ControllerSpec, PlantSpec, SensorSpec
 
@@ -25,6 +31,7 @@ _PLANT = PlantFile(
     sensor=SensorSpec(noise=0.05, quantum=0.01),
     limits=Limits(pv=(35, 65), op=(0, 100), max_step=5, max_duration_s=35),
 )
+_REPORT = "bumpless-demo.html"
 _LOAD = 6.0
 _WATCH_LOAD_S = 8.0
 
@@ -37,21 +44,55 @@ class _Record:
     after: Stretch | None = None
 
 
-def run_demo(protocol: str, *, as_json: bool) -> int:
-    record = asyncio.run(_demo(protocol))
-    show_trend(record.test, as_json)
-    if record.after is not None and not as_json:
-        _compare(record.before, record.after)
-    return output.report(record.result, as_json)
+@output.with_clear_errors
+def run_demo(protocol: str, wanted: Documents, *, as_json: bool) -> int:
+    documents = Documents(wanted.report or _usual_report(), wanted.csv)
+    documents.check()
+    with throwaway_store() as database:
+        record = asyncio.run(_demo(protocol, database))
+        show_trend(record.test, as_json)
+        if record.after is not None and not as_json:
+            _compare(record.before, record.after)
+        status = output.report(record.result, as_json)
+        documents.write(
+            lambda: of_a_simulation(database, record.result, _facts(record)), aloud=not as_json
+        )
+    return status
 
 
-async def _demo(protocol: str) -> _Record:
+def _usual_report() -> Path:
+    """A folder that cannot be written, as in a container, is no reason to refuse the demo."""
+    try:
+        Documents(Path(_REPORT)).check()
+    except Stop:
+        return Path(tempfile.mkdtemp(prefix="bumpless-")) / _REPORT
+    return Path(_REPORT)
+
+
+def _facts(record: _Record) -> list[tuple[str, str]]:
+    if record.after is None:
+        return []
+    (old_peak, old_iae), (new_peak, new_iae) = _upset(record.before), _upset(record.after)
+    told = (
+        f"a load step of {_LOAD:g} % moved PV by {old_peak:.1f} with an IAE of {old_iae:.1f} under "
+        f"the old settings, and by {new_peak:.1f} with {new_iae:.1f} under the new."
+    )
+    return [("Measured", told)]
+
+
+def _upset(stretch: Stretch) -> tuple[float, float]:
+    """The largest error, and the integrated one."""
+    error = np.abs(stretch.pv - stretch.sp)
+    return float(error.max()), float(np.trapezoid(error, stretch.time_s))
+
+
+async def _demo(protocol: str, database: Database) -> _Record:
     plc = Plc(_PLANT, asyncio.get_running_loop().time)
     async with over_the_wire(plc, _PLANT, protocol) as block:
-        with throwaway_runner(block) as runner:
-            runner.status.announce(f"A simulated PLC is running at {block.device}")
-            with on_stop_signal(runner.abort), live_trend(runner.status):
-                return await _before_and_after(plc, block, runner)
+        runner = Runner(block, database, AgentSection())
+        runner.status.announce(f"A simulated PLC is running at {block.device}")
+        with on_stop_signal(runner.abort), live_trend(runner.status):
+            return await _before_and_after(plc, block, runner)
 
 
 async def _before_and_after(plc: Plc, block: Block, runner: Runner) -> _Record:
@@ -81,9 +122,9 @@ def _compare(before: Stretch, after: Stretch) -> None:
     steps = {"Before": (before, "red"), "After": (after, "green")}
     lines = [Line("PV", style, each.time_s, each.pv) for each, style in steps.values()]
     for (title, (stretch, _)), line in zip(steps.items(), lines, strict=True):
-        error = np.abs(stretch.pv - stretch.sp)
+        peak, iae = _upset(stretch)
         output.say(
-            f"{title}: a load step of {_LOAD:g} % moves PV by {error.max():.1f}, "
-            f"with an integrated error (IAE) of {np.trapezoid(error, stretch.time_s):.1f}."
+            f"{title}: a load step of {_LOAD:g} % moves PV by {peak:.1f}, "
+            f"with an integrated error (IAE) of {iae:.1f}."
         )
         output.console().print(Chart([line], rows=5, scale=span_of(lines)), "")

@@ -16,6 +16,8 @@ from agent.reasons import Reason, Stop
 if TYPE_CHECKING:
     from agent.report.dossier import Dossier
 
+_NEVER_REPLACED = (".toml", ".sqlite3")
+
 _log = structlog.get_logger()
 
 
@@ -31,9 +33,7 @@ class Documents:
             raise Stop(Reason.BAD_USAGE, seen, "Give each a file of its own.")
         for path in filter(None, (self.report, self.csv)):
             if problem := _problem_with(path, inputs):
-                raise Stop(
-                    Reason.BAD_USAGE, f"Cannot write {path}: {problem}.", "Name another file."
-                )
+                raise _cannot_write(path, problem)
 
     def write(self, dossier: Callable[[], "Dossier"], *, aloud: bool = False) -> None:
         """Never raises: the run's own result and exit status count for more.
@@ -54,6 +54,15 @@ class Documents:
                 _log.error(f"{what} not written", file=str(path), cause=_cause(error))
             else:
                 _tell(f"{what}: {path}", aloud)
+
+    def write_or_stop(self, dossier: "Dossier", *, aloud: bool) -> None:
+        """For a command that has nothing else to do."""
+        for what, path, save in self._wanted():
+            try:
+                save(path, dossier)
+            except OSError as error:
+                raise _cannot_write(path, _cause(error)) from error
+            _tell(f"{what}: {path}", aloud)
 
     def _wanted(self) -> Iterator[tuple[str, Path, Callable[[Path, "Dossier"], None]]]:
         if self.report:
@@ -96,10 +105,16 @@ def _draft_beside(target: Path) -> Path:
     return target.with_name(f".bumpless-{secrets.token_hex(4)}.tmp")
 
 
+def _cannot_write(path: Path, problem: str) -> Stop:
+    return Stop(Reason.BAD_USAGE, f"Cannot write {path}: {problem}.", "Name another file.")
+
+
 def _problem_with(path: Path, inputs: tuple[Path, ...]) -> str | None:
     try:
         if any(_are_the_same(path, each) for each in inputs):
             return "this command reads that file"
+        if path.resolve().suffix.lower().startswith(_NEVER_REPLACED):
+            return "that is the name of a site file, a profile or a store"
         if path.exists() and not path.is_file():
             return "it is a folder" if path.is_dir() else "it is no ordinary file"
         if path.exists() and not os.access(path, os.W_OK):

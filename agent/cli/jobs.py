@@ -7,10 +7,13 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from agent.cli import output
+from agent.cli.documents import Documents
 from agent.cli.progress import live_trend, on_stop_signal, show_trend
-from agent.cli.simulation import PlantFile, simulated
+from agent.cli.simulation import PlantFile, simulated_with, throwaway_store
 from agent.experiments.rig import Trace
 from agent.reasons import Reason, Stop
+from agent.report.dossier import Dossier
+from agent.report.stored import dossier_after, of_a_simulation
 from agent.runtime.connections import link_of
 from agent.runtime.outlook import needs_override
 from agent.runtime.result import Outcome, Result
@@ -45,6 +48,7 @@ def run_tune(
     relay_run: str | None,
     apply: bool,
     writing: Writing,
+    documents: Documents,
     *,
     as_json: bool,
 ) -> int:
@@ -58,6 +62,7 @@ def run_tune(
     request = (replace(choices, method=Method.KAPPA) if relay_run else choices).request()
     site = SiteFile.load(path)
     site.loop(loop)
+    documents.check(path)
 
     async def job(database: Database) -> tuple[Result, Trace]:
         async with _attended_runner(site, loop, database) as runner:
@@ -69,21 +74,27 @@ def run_tune(
     with closing(Database(site.state_dir)) as database:
         result, trace = asyncio.run(job(database))
     show_trend(trace, as_json)
-    return output.report(result, as_json, _next_step(path, result))
+    return _told(site, result, documents, as_json)
 
 
 @output.with_clear_errors
-def run_retune(path: Path, run_id: str, choices: Choices, *, as_json: bool) -> int:
+def run_retune(
+    path: Path, run_id: str, choices: Choices, documents: Documents, *, as_json: bool
+) -> int:
     site = SiteFile.load(path)
+    documents.check(path)
     with closing(Database(site.state_dir)) as database:
         run = _stored_run(database, path, run_id)
         result = retune(Runs(database), run, site.loop(run.loop), choices)
-    return output.report(result, as_json, _next_step(path, result))
+    return _told(site, result, documents, as_json)
 
 
 @output.with_clear_errors
-def run_apply(path: Path, run_id: str, writing: Writing, *, as_json: bool) -> int:
+def run_apply(
+    path: Path, run_id: str, writing: Writing, documents: Documents, *, as_json: bool
+) -> int:
     site = SiteFile.load(path)
+    documents.check(path)
 
     async def job(loop: str, database: Database) -> Result:
         async with _attended_runner(site, loop, database) as runner:
@@ -91,7 +102,7 @@ def run_apply(path: Path, run_id: str, writing: Writing, *, as_json: bool) -> in
 
     with closing(Database(site.state_dir)) as database:
         result = asyncio.run(job(_stored_run(database, path, run_id).loop, database))
-    return output.report(result, as_json, _next_step(path, result))
+    return _told(site, result, documents, as_json)
 
 
 @output.with_clear_errors
@@ -141,19 +152,44 @@ def run_recover(path: Path, moved: bool) -> int:
 
 @output.with_clear_errors
 def run_simulate(
-    path: Path, seed: int, fault_seed: int | None, choices: Choices, *, as_json: bool
+    path: Path,
+    seed: int,
+    fault_seed: int | None,
+    choices: Choices,
+    documents: Documents,
+    *,
+    as_json: bool,
 ) -> int:
     request = choices.request()
     plant = PlantFile.read(path).able_to_hold(request)
     plant = plant.with_faults_from(fault_seed, by_hand=request.method.drives_the_output)
+    documents.check(path)
+    faults = "" if fault_seed is None else f", fault seed {fault_seed}"
+    facts = [("Plant file", f"{path.name}, seed {seed}{faults}")]
 
-    async def job() -> tuple[Result, Trace]:
-        with simulated(plant, seed) as (_, runner), on_stop_signal(runner.abort):
+    async def job(database: Database) -> tuple[Result, Trace]:
+        _, runner = simulated_with(database, plant, seed)
+        with on_stop_signal(runner.abort):
             return await runner.tune(request), runner.status.trace
 
-    result, trace = run_on_virtual_time(job())
-    show_trend(trace, as_json)
-    return output.report(result, as_json)
+    with throwaway_store() as database:
+        result, trace = run_on_virtual_time(job(database))
+        show_trend(trace, as_json)
+        status = output.report(result, as_json)
+        documents.write(lambda: of_a_simulation(database, result, facts), aloud=not as_json)
+    return status
+
+
+def _told(site: SiteFile, result: Result, documents: Documents, as_json: bool) -> int:
+    """The result comes first, so that nothing about the report can hold it back."""
+
+    def dossier() -> Dossier:
+        with closing(Database(site.state_dir)) as database:
+            return dossier_after(database, result, site.site)
+
+    status = output.report(result, as_json, _next_step(site.path, result))
+    documents.write(dossier, aloud=not as_json)
+    return status
 
 
 def _stored_run(database: Database, path: Path, run_id: str) -> StoredRun:

@@ -65,7 +65,7 @@ def configure_logging(*, verbose: bool = False, quiet: bool = False) -> None:
         logger_factory=lambda *_: _Stderr(),
     )
     # The drivers report what matters; the libraries' own lines would break the format.
-    for library in ("asyncua", "pymodbus"):
+    for library in ("asyncua", "pymodbus", "matplotlib"):
         logging.getLogger(library).setLevel(logging.CRITICAL + 1)
 
 

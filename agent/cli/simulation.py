@@ -5,6 +5,7 @@ import random
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Annotated
 
@@ -119,17 +120,33 @@ def _plant_problems(plant: Table) -> Iterator[Problem]:
 
 
 @contextmanager
-def throwaway_runner(block: Block, *, durable: bool = False) -> Iterator[Runner]:
+def throwaway_store(*, durable: bool = False) -> Iterator[Database]:
     with (
         tempfile.TemporaryDirectory(prefix="bumpless-") as state_dir,
         closing(Database(Path(state_dir), durable=durable)) as database,
     ):
+        yield database
+
+
+@contextmanager
+def throwaway_runner(block: Block, *, durable: bool = False) -> Iterator[Runner]:
+    with throwaway_store(durable=durable) as database:
         yield Runner(block, database, AgentSection())
+
+
+def simulated_with(
+    database: Database, plant: PlantFile, seed: int, *, record: bool = False
+) -> tuple[Plc, Runner]:
+    """The store then dates its records by the event loop's clock, which may be virtual."""
+    clock = asyncio.get_running_loop().time
+    zero = datetime.now(UTC) - timedelta(seconds=clock())
+    database.clock = lambda: zero + timedelta(seconds=clock())
+    plc = Plc(plant, clock, seed=seed, record=record)
+    block = block_on(faulty_link(plc, announce_fault), plant, plant.loop())
+    return plc, Runner(block, database, AgentSection())
 
 
 @contextmanager
 def simulated(plant: PlantFile, seed: int, *, record: bool = False) -> Iterator[tuple[Plc, Runner]]:
-    plc = Plc(plant, asyncio.get_running_loop().time, seed=seed, record=record)
-    block = block_on(faulty_link(plc, announce_fault), plant, plant.loop())
-    with throwaway_runner(block) as runner:
-        yield plc, runner
+    with throwaway_store() as database:
+        yield simulated_with(database, plant, seed, record=record)

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 
 from agent.runtime.result import Result
 from agent.site.schema import Loop
+from agent.store.past_run import PastChange, PastRequest
 from agent.trends.trend import Trend
 from agent.tuning.comparison import Classic
+from agent.tuning.request import Rule
 from agent.tuning.series import Array
+from agent.tuning.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -16,6 +19,14 @@ class Fitted:
 
     time_s: Array
     pv: Array
+
+
+@dataclass(frozen=True)
+class Notice:
+    """What the store knows, and the run's own result does not."""
+
+    text: str
+    is_alarm: bool = False
 
 
 @dataclass(frozen=True)
@@ -32,3 +43,29 @@ class Dossier:
     other_rules: Sequence[Classic] = ()
     facts: Sequence[tuple[str, str]] = ()
     """Labelled lines on where the samples came from, and on what they showed."""
+    started_at: str | None = None
+    """Of the run, in ISO 8601."""
+    version: str | None = None
+    """Of the Bumpless that made the run, where that is on record."""
+    is_simulated: bool = False
+    is_unfinished: bool = False
+    """The run has no result on record, so `result` holds only what the journal knows."""
+    notices: Sequence[Notice] = ()
+    why_no_trend: str = "The run took no samples."
+    how_fitted: str = ""
+    """What `fitted` allows for beside the model, in whole sentences."""
+    unpredicted_rules: Sequence[tuple[Rule, Settings]] = ()
+    """The other rules, where no trusted model can predict for them."""
+    refused_rules: Sequence[tuple[str, str]] = ()
+    """Each that the run's findings do not allow, and why."""
+    changes: Sequence[PastChange] = ()
+    """The test, and any apply and rollback, with every value that each wrote."""
+    requests: Sequence[PastRequest] = ()
+
+    @property
+    def action_sign(self) -> float:
+        return self.loop.action_sign if self.loop else 1.0
+
+    @property
+    def is_analysis(self) -> bool:
+        return self.result.method == "analyze"

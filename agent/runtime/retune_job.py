@@ -7,6 +7,7 @@ from agent.controller.profile import Profile
 from agent.reasons import Reason, Stop
 from agent.runtime import messages, proposals
 from agent.runtime.result import Outcome, Result
+from agent.site.loop_setup import setup_text
 from agent.site.schema import Loop
 from agent.store.runs import Runs, StoredRun, new_run_id
 from agent.tuning.request import Choices, Method
@@ -14,17 +15,22 @@ from agent.tuning.request import Choices, Method
 
 def retune(runs: Runs, source: StoredRun, loop: Loop, choices: Choices) -> Result:
     """A proposal is stored as a run of its own, and its source stays as it is."""
-    blank = Result(loop=source.loop, method=source.method, source_run=source.id)
     try:
-        result = _proposal(blank, source, loop, choices)
+        result = proposal_from(source, loop, choices)
     except Stop as stop:
-        return blank.stopped(Outcome.REFUSED, stop, messages.UNTOUCHED)
+        return _blank(source).stopped(Outcome.REFUSED, stop, messages.UNTOUCHED)
     assert result.run
-    runs.add(replace(source, id=result.run, result=result.as_json()))
+    runs.add(replace(source, id=result.run, result=result.as_json(), setup=setup_text(loop)))
     return result
 
 
-def _proposal(blank: Result, source: StoredRun, loop: Loop, choices: Choices) -> Result:
+def _blank(source: StoredRun) -> Result:
+    return Result(loop=source.loop, method=source.method, source_run=source.id)
+
+
+def proposal_from(source: StoredRun, loop: Loop, choices: Choices) -> Result:
+    """Stores nothing. Raises Stop where the run's findings do not allow the choices."""
+    blank = _blank(source)
     stored = Result.model_validate(source.result) if source.result else blank
     # Only the server could tell which of its nodes are integers.
     seen = {tag: Grid(step) for tag, step in stored.resolution.items()}

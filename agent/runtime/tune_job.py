@@ -21,6 +21,7 @@ from agent.runtime.live_rig import LiveRig
 from agent.runtime.restore import Restored
 from agent.runtime.result import Outcome, Result
 from agent.runtime.sharing import Work
+from agent.site.loop_setup import setup_text
 from agent.store.database import StoreError
 from agent.store.journal import Change
 from agent.supervision.readiness import readiness_problems
@@ -44,7 +45,9 @@ async def tune(context: Context, result: Result, request: Request, relay_run: st
         request, result = suited, proposals.asked_for(result, suited).warned(_BY_THE_OUTPUT)
     relay = _stored_relay(context, relay_run) if relay_run else None
     await context.wait_for_a_turn_to_start()
-    context.runs.start(run, block.name, block.location, request.method.value)
+    context.runs.start(
+        run, block.name, block.location, request.method.value, setup_text(block.loop)
+    )
     context.status.on(Event.START)
     try:
         problems = functools.partial(readiness_problems, block, method=request.method)

@@ -81,7 +81,7 @@ class Audit:
                 connection.execute(
                     "INSERT INTO audit (at, who, via, loop, run, action, outcome, detail)"
                     " VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
-                    (timestamp(), *row),
+                    (self._database.now(), *row),
                 )
         except StoreError as error:
             told = {"who": asker.who, "action": action, "outcome": outcome, "cause": str(error)}

@@ -3,7 +3,7 @@
 import asyncio
 import os
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
@@ -87,6 +87,7 @@ _MIGRATIONS = (
     CREATE INDEX changes_of_run ON changes (run);
     CREATE INDEX open_changes ON changes (id) WHERE closed_at IS NULL
     """,
+    "ALTER TABLE runs ADD COLUMN setup TEXT",
 )
 SCHEMA_VERSION = len(_MIGRATIONS)
 
@@ -106,6 +107,8 @@ class Database:
         self.path = state_dir / FILE_NAME
         self.last_failure: str | None = None
         """Why the last transaction failed, if it did."""
+        self.clock: Callable[[], datetime] = _now
+        """A simulation dates its records by virtual time."""
         self._is_a_copy = False
         self._flusher: Flusher | None = None
         try:
@@ -138,6 +141,9 @@ class Database:
         self.last_failure = None
         if self._flusher:
             self._flusher.commits += 1
+
+    def now(self) -> str:
+        return timestamp(self.clock())
 
     def sync_in_the_background(self) -> None:
         """Otherwise each transaction waits for the disk, and `flush` has nothing to do."""
@@ -237,6 +243,10 @@ class Database:
             raise StoreError(f"{self.path} cannot be used ({error})") from error
 
 
+def _now() -> datetime:
+    return datetime.now(UTC)
+
+
 def timestamp(moment: datetime | None = None) -> str:
     """In a form that sorts by time."""
-    return (moment or datetime.now(UTC)).astimezone(UTC).isoformat(timespec="milliseconds")
+    return (moment or _now()).astimezone(UTC).isoformat(timespec="milliseconds")

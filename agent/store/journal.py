@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
-from agent.store.database import Database, timestamp
+from agent.store.database import Database
 
 Purpose = Literal["test", "apply", "rollback"]
 
@@ -60,7 +60,14 @@ class Journal:
             cursor = connection.execute(
                 "INSERT INTO changes (run, purpose, originals, opened_at, undoes, who)"
                 " VALUES (?, ?, ?, ?, ?, ?)",
-                (change.run, change.purpose, originals, timestamp(), change.undoes, self._who),
+                (
+                    change.run,
+                    change.purpose,
+                    originals,
+                    self._database.now(),
+                    change.undoes,
+                    self._who,
+                ),
             )
         change.id = cursor.lastrowid
 
@@ -78,7 +85,7 @@ class Journal:
             cursor = connection.execute(
                 "INSERT INTO writes (change, at, tag, previous, value, refused, settled)"
                 " VALUES (?, ?, ?, ?, ?, ?, ?)",
-                (change.id, timestamp(), *row),
+                (change.id, self._database.now(), *row),
             )
         write.id = cursor.lastrowid
 
@@ -96,7 +103,7 @@ class Journal:
         with self._database.transaction() as connection:
             connection.execute(
                 "UPDATE changes SET closed_at = ?, ending = ? WHERE id = ?",
-                (timestamp(), ending, change.id),
+                (self._database.now(), ending, change.id),
             )
 
     def open_changes(self, loop: str | None = None) -> list[Change]:

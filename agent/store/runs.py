@@ -22,6 +22,8 @@ class StoredRun:
     result: dict[str, Any] | None
     """None while the run goes on, or if its process died."""
     discarded_at: str | None = None
+    setup: str | None = None
+    """The loop's keys at the time. None in a run from before format 4."""
 
 
 def new_run_id() -> str:
@@ -32,21 +34,24 @@ class Runs:
     def __init__(self, database: Database) -> None:
         self._database = database
 
-    def start(self, run: str, loop: str, location: str, method: str) -> None:
+    def start(
+        self, run: str, loop: str, location: str, method: str, setup: str | None = None
+    ) -> None:
         with self._database.transaction() as connection:
             connection.execute(
-                "INSERT INTO runs (id, loop, location, method, started_at) VALUES (?, ?, ?, ?, ?)",
-                (run, loop, location, method, timestamp()),
+                "INSERT INTO runs (id, loop, location, method, started_at, setup)"
+                " VALUES (?, ?, ?, ?, ?, ?)",
+                (run, loop, location, method, self._database.now(), setup),
             )
 
     def add(self, run: StoredRun) -> None:
         """One that is complete from the start, which is now."""
-        row = run.id, run.loop, run.location, run.method, timestamp(), run.noise_sd
+        row = run.id, run.loop, run.location, run.method, self._database.now(), run.noise_sd
         with self._database.transaction() as connection:
             connection.execute(
-                "INSERT INTO runs (id, loop, location, method, started_at, noise_sd, result)"
-                " VALUES (?, ?, ?, ?, ?, ?, ?)",
-                (*row, json.dumps(run.result)),
+                "INSERT INTO runs (id, loop, location, method, started_at, noise_sd, result, setup)"
+                " VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+                (*row, json.dumps(run.result), run.setup),
             )
 
     def save_result(self, run: str, result: dict[str, Any]) -> None:
@@ -71,7 +76,9 @@ class Runs:
 
     def discard(self, run: str) -> None:
         with self._database.transaction() as connection:
-            connection.execute("UPDATE runs SET discarded_at = ? WHERE id = ?", (timestamp(), run))
+            connection.execute(
+                "UPDATE runs SET discarded_at = ? WHERE id = ?", (self._database.now(), run)
+            )
 
     def with_samples_before(self, moment: datetime) -> list[str]:
         query = (

@@ -1,0 +1,67 @@
+"""A model as an engineer writes it: a gain, time constants and a dead time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from agent.report.numbers import figure
+from agent.tuning.model import Model
+
+_MINUS, _THIN = "\N{MINUS SIGN}", "\N{NARROW NO-BREAK SPACE}"
+# Rounding splits a repeated root into a pair with a tiny imaginary part.
+_REAL = 0.02
+
+
+@dataclass(frozen=True)
+class Formula:
+    numerator: str
+    denominator: str
+    exponent: str
+    """Of e, for the dead time; empty without one."""
+    remark: str
+
+
+def formula_of(model: Model, sign: float = 1.0) -> Formula:
+    """`sign` is -1 where PV falls as the output rises."""
+    (top, zeros), (bottom, poles) = _factored(model.num), _factored(model.den, are_poles=True)
+    gain = figure(sign * top / bottom).replace("-", _MINUS)
+    return Formula(
+        " ".join((gain, *zeros)),
+        poles[0].strip("()") if len(poles) == 1 else " ".join(poles) or "1",
+        f"{_MINUS}{figure(model.delay_s)}{_THIN}s" if model.delay_s else "",
+        _remark(model),
+    )
+
+
+def _factored(polynomial: tuple[float, ...], *, are_poles: bool = False) -> tuple[float, list[str]]:
+    """A factor, and terms that each end in 1; an unstable pole ends in -1."""
+    without_integrators = np.trim_zeros(np.array(polynomial), "b")
+    factor, terms = float(without_integrators[-1]), []
+    for root in sorted(np.roots(without_integrators).astype(np.complex128).tolist(), key=abs):
+        time = f"{figure(1 / abs(root))}{_THIN}s"
+        if abs(root.imag) > _REAL * abs(root):
+            terms += [_pair(root)] if root.imag > 0 else []
+        elif root.real < 0:
+            terms.append(f"({time} + 1)")
+        elif are_poles:
+            factor, terms = -factor, [*terms, f"({time} {_MINUS} 1)"]
+        else:
+            terms.append(f"(1 {_MINUS} {time})")
+    return factor, ["s"] * (len(polynomial) - len(without_integrators)) + terms
+
+
+def _pair(root: complex) -> str:
+    square, middle = 1 / abs(root) ** 2, -2 * root.real / abs(root) ** 2
+    sign = "+" if middle >= 0 else _MINUS
+    return f"({figure(square)}{_THIN}s² {sign} {figure(abs(middle))}{_THIN}s + 1)"
+
+
+def _remark(model: Model) -> str:
+    remarks = []
+    if model.den[-1] == 0:
+        remarks.append("It integrates: PV does not settle by itself.")
+    if (np.roots(model.den).real > 0).any():
+        remarks.append("It is unstable without control.")
+    if (np.roots(model.num).real > 0).any():
+        remarks.append("PV first moves the wrong way.")
+    return " ".join(remarks)

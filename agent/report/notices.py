@@ -1,0 +1,94 @@
+"""What has happened to a run and its loop beside the result, which a signature must not miss."""
+
+from collections.abc import Iterator
+from datetime import UTC, datetime
+
+from agent.controller.tags import listing
+from agent.report.dossier import Dossier, Notice
+from agent.report.numbers import moment
+from agent.runtime.apply_messages import expiry_of
+from agent.runtime.result import Outcome, Result
+from agent.site.loop_setup import Setup, keys_of
+from agent.site.schema import Loop, Site
+from agent.store.past_run import PastChange
+from agent.store.runs import StoredRun
+
+_FAILURES = (Outcome.REFUSED, Outcome.ABORTED, Outcome.RESTORE_FAILED)
+
+
+def notices_of(
+    dossier: Dossier,
+    run: StoredRun,
+    later_apply: tuple[str, str] | None,
+    site: Site | None,
+    latest: Result | None,
+) -> Iterator[Notice]:
+    result = dossier.result
+    yield from (_left_open(each) for each in dossier.changes if each.closed_at is None)
+    yield from _failed_request(dossier, latest)
+    if later_apply and result.settings:
+        other, at = later_apply
+        yield Notice(f"Run {other} was applied to this loop afterwards, on {moment(at)}.")
+    if result.outcome is not Outcome.PROPOSED:
+        return
+    if run.discarded_at:
+        yield Notice(f"This proposal was discarded on {moment(run.discarded_at)}.")
+    elif site and (end := expiry_of(run, result, site.agent.proposal_lifetime_s)) < datetime.now(
+        UTC
+    ):
+        yield Notice(
+            f"This proposal expired on {moment(end.isoformat())}. If the plant is as it was, "
+            "`bumpless retune` renews it."
+        )
+
+
+def setup_notices(setup: Setup | None, loop_now: Loop | None) -> Iterator[Notice]:
+    if setup is None and loop_now is None:
+        yield Notice(
+            "The loop is no longer in the site file, and the store has no copy of its keys. Its "
+            "units and limits are unknown, so parts of this report are left out."
+        )
+    elif setup is None:
+        yield Notice(
+            "The store has no copy of the loop's keys from the time of this run. The profile, "
+            "units and limits here are those of today's site file: check that they were the same."
+        )
+    elif loop_now is None:
+        yield Notice("The loop is no longer in the site file. This report shows it as it was.")
+    elif changed := _changed_keys(setup.loop, loop_now):
+        yield Notice(
+            f"The loop has changed in the site file since this run: {', '.join(changed)}. This "
+            "report shows it as it was."
+        )
+
+
+def _changed_keys(then: Loop, now: Loop) -> list[str]:
+    changed = [key for key in Loop.model_fields if getattr(then, key) != getattr(now, key)]
+    # The copy on record leaves out a profile's prose.
+    has_the_profile = keys_of(then)["profile"] == keys_of(now)["profile"]
+    return [key for key in changed if key != "profile" or not has_the_profile]
+
+
+def _left_open(change: PastChange) -> Notice:
+    written = {write.tag for write in change.writes}
+    originals = {tag: value for tag, value in change.originals.items() if tag in written}
+    return Notice(
+        f"The journal's entry for the {change.purpose} is still open, so the loop may not be as it "
+        "was found. Unless that is still running, run `bumpless recover`. The values to go back "
+        f"to: {listing(originals | change.theirs) or 'none, since nothing was written'}.",
+        is_alarm=True,
+    )
+
+
+def _failed_request(dossier: Dossier, latest: Result | None) -> Iterator[Notice]:
+    """An apply or a rollback that fails leaves the run's result as it was."""
+    told = dossier.result.message
+    endings = [each for each in dossier.requests if each.outcome != "asked"]
+    if latest and latest.outcome in _FAILURES:
+        if latest.message != told:
+            yield Notice(f"The last request did not go through. {latest.message}")
+    elif endings and (last := endings[-1]).action != "start" and last.detail != told:
+        if last.outcome in _FAILURES:
+            yield Notice(f"The {last.action} of {moment(last.at)} failed. {last.detail}")
+        elif last.action == "recover":
+            yield Notice(f"Recovered on {moment(last.at)}. {last.detail}")

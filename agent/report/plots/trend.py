@@ -1,0 +1,98 @@
+"""PV, setpoint and output over time, with the phases, the limits and the swings."""
+
+from collections.abc import Sequence
+
+from matplotlib.axes import Axes
+
+from agent.report.dossier import Dossier
+from agent.report.numbers import TimeUnit
+from agent.report.plots.canvas import (
+    BLUE,
+    GREY,
+    INK,
+    PALE,
+    RED,
+    canvas,
+    legend_below,
+    svg_of,
+    thinned,
+)
+from agent.report.steps import Step
+from agent.runtime.result import Outcome
+from agent.trends.trend import Trend
+
+# As shares of the plot's width and height.
+_ROOM_FOR_A_NUMBER, _NEAR = 0.022, 0.6
+_MOST_PHASES = 200
+
+
+def trend_plot(dossier: Dossier, trend: Trend, steps: list[Step], unit: TimeUnit) -> str:
+    with canvas(3.3) as figure:
+        top, bottom = figure.subplots(2, sharex=True, height_ratios=(2, 1))
+        time = trend.time_s / unit.size_s
+        top.plot(*thinned(time, trend.pv), color=BLUE, linewidth=0.9, label="PV", zorder=3)
+        if trend.sp is not None:
+            style = {"linestyle": (0, (4, 2)), "drawstyle": "steps-post", "zorder": 4}
+            top.plot(*thinned(time, trend.sp), color=INK, linewidth=0.8, label="Setpoint", **style)
+        bottom.plot(*thinned(time, trend.op), color=INK, linewidth=0.7, drawstyle="steps-post")
+        _mark_swings(top, steps, unit)
+        if dossier.loop and not dossier.is_analysis:
+            _mark_limits(top, dossier.loop.limits.pv)
+            _mark_limits(bottom, dossier.loop.limits.op)
+        top.set_xlim(time[0], time[-1])
+        if was_stopped(dossier):
+            _mark_the_stop(top, bottom, float(time[0]), float(time[-1]))
+        starts = [at_s / unit.size_s for at_s, _ in dossier.phases]
+        _mark_phases(top, bottom, starts[:_MOST_PHASES], float(time[-1]))
+        top.set(ylabel="PV")
+        bottom.set(ylabel="Output", xlabel=f"Time, {unit.name}")
+        figure.align_ylabels()
+        legend_below(figure, top, bottom)
+        return svg_of(figure, "trend")
+
+
+def was_stopped(dossier: Dossier) -> bool:
+    result = dossier.result
+    has_failed = result.outcome in (Outcome.REFUSED, Outcome.ABORTED, Outcome.RESTORE_FAILED)
+    return has_failed and not dossier.is_analysis and not result.features
+
+
+def _mark_swings(axes: Axes, steps: list[Step], unit: TimeUnit) -> None:
+    marks = {
+        "Peak": ("o", INK, [step.peak for step in steps]),
+        "Undershoot": ("s", "white", [step.undershoot for step in steps if step.undershoot]),
+    }
+    for label, (marker, fill, points) in marks.items():
+        if points:
+            times, values = [each.time_s / unit.size_s for each in points], [p.pv for p in points]
+            axes.plot(times, values, marker, ms=5, mfc=fill, mec=INK, label=label, zorder=5)
+
+
+def _mark_limits(axes: Axes, limits: tuple[float, float]) -> None:
+    """A far one would flatten the curves, and is left to the caption."""
+    low, high = axes.get_ylim()
+    reach = _NEAR * (high - low)
+    for limit in limits:
+        if low - reach < limit < high + reach:
+            axes.axhline(limit, color=RED, linewidth=1.0, linestyle=(0, (1, 1.5)), label="Limit")
+    axes.autoscale(axis="y")
+
+
+def _mark_the_stop(top: Axes, bottom: Axes, start: float, end: float) -> None:
+    top.set_xlim(start, end + 0.03 * (end - start))
+    for axes in (top, bottom):
+        axes.axvline(end, color=RED, linewidth=1.8, label="Stopped")
+
+
+def _mark_phases(top: Axes, bottom: Axes, starts: Sequence[float], end: float) -> None:
+    low, high = top.get_xlim()
+    free_from = -float("inf")
+    for number, (start, until) in enumerate(zip(starts, [*starts[1:], end], strict=False), 1):
+        if number % 2 == 0:
+            for axes in (top, bottom):
+                axes.axvspan(start, until, color=PALE, linewidth=0, zorder=0)
+        middle = (max(start, low) + min(until, high)) / 2
+        if free_from <= middle <= high:
+            place = top.get_xaxis_transform()
+            top.text(middle, 1.02, str(number), transform=place, ha="center", color=GREY, size=7.5)
+            free_from = middle + _ROOM_FOR_A_NUMBER * (high - low)

@@ -1,0 +1,43 @@
+"""Lays a stored run's model over its samples."""
+
+from dataclasses import replace
+
+from agent.report.dossier import Dossier, Fitted
+from agent.tuning.features import AnyFeatures, ModelFeatures, RelayFeatures
+from agent.tuning.replay import Allowances, replay
+from agent.tuning.valve import Trouble, ValveFault
+
+_LEAST_SAMPLES = 10
+
+
+def with_the_model_replayed(dossier: Dossier) -> Dossier:
+    model, trend, loop = dossier.result.model, dossier.trend, dossier.loop
+    if not (model and trend and loop) or len(trend.time_s) < _LEAST_SAMPLES:
+        return dossier
+    allowances = _allowances(dossier.result.features)
+    found = replay(model, trend.time_s, loop.action_sign * trend.op, trend.pv, allowances)
+    told = (
+        "The model is driven by the recorded output over the whole test, allowing for "
+        f"{_in_words(allowances)}."
+    )
+    if found.is_held_by_the_data:
+        told += " It is unstable and would run away alone, so the measured PV keeps it on course."
+    return replace(dossier, fitted=[Fitted(trend.time_s, found.pv)], how_fitted=told)
+
+
+def _allowances(features: AnyFeatures | None) -> Allowances:
+    if isinstance(features, RelayFeatures):
+        return Allowances(asymmetry=features.asymmetry)
+    if not isinstance(features, ModelFeatures):
+        return Allowances()
+    bands = {Trouble.BACKLASH: features.backlash, Trouble.STICTION: features.stiction}
+    valve = next((ValveFault(trouble, band) for trouble, band in bands.items() if band), None)
+    return Allowances(features.load is not None, valve, features.asymmetry or 1.0)
+
+
+def _in_words(allowances: Allowances) -> str:
+    parts = ["its state at the start", "an offset", "a drift"]
+    parts += ["one step of the load"] * allowances.load
+    parts += [f"the valve's {allowances.valve.trouble}"] if allowances.valve else []
+    parts += ["a gain that differs up and down"] * (allowances.asymmetry != 1)
+    return f"{', '.join(parts[:-1])} and {parts[-1]}"

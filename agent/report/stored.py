@@ -1,0 +1,130 @@
+"""Gathers a run's dossier from the store."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from agent.controller.profile import Profile
+from agent.controller.tags import settings_in
+from agent.report.dossier import Dossier, Notice
+from agent.report.notices import notices_of, setup_notices
+from agent.report.other_rules import with_other_rules
+from agent.report.replayed import with_the_model_replayed
+from agent.runtime.result import Outcome, Result
+from agent.site.loop_setup import setup_in
+from agent.site.schema import Loop, Site
+from agent.store.database import Database
+from agent.store.past_run import PastChange, PastRequest, PastRun
+from agent.store.runs import Runs, StoredRun
+from agent.trends.trend import Trend
+
+_DELETED = (
+    "The samples are no longer in the store: the service deletes them after keep_samples_days."
+)
+_NEVER_SAVED = "Samples are saved when a test ends, and this one did not get that far."
+_UNFINISHED = "It is still running, or its process died."
+
+
+def dossier_of(database: Database, run_id: str, site: Site | None = None) -> Dossier | None:
+    """None if the store knows nothing of the run. Without a site, its loop is not compared."""
+    if run := Runs(database).get(run_id):
+        return _of_a_run(database, run, site, None)
+    requests = PastRun(database, run_id).requests()
+    endings = [each for each in requests if each.action == "start" and each.outcome != "asked"]
+    return _of_a_refusal(_told_by(endings[-1], run_id), requests, site) if endings else None
+
+
+def dossier_after(database: Database, latest: Result, site: Site | None = None) -> Dossier:
+    """For the command that has just given this result, which the store may have failed to keep."""
+    if latest.run and (run := Runs(database).get(latest.run)):
+        return _of_a_run(database, run, site, latest)
+    return _of_a_refusal(latest, PastRun(database, latest.run or "").requests(), site)
+
+
+def of_a_simulation(database: Database, latest: Result, facts: list[tuple[str, str]]) -> Dossier:
+    return replace(dossier_after(database, latest), is_simulated=True, facts=facts)
+
+
+def _of_a_refusal(result: Result, requests: list[PastRequest], site: Site | None) -> Dossier:
+    """A run that never started has no row of its own."""
+    loop = site.loops.get(result.loop or "") if site else None
+    started_at = requests[0].at if requests else None
+    return Dossier(result, None, 0.0, loop, started_at=started_at, requests=requests)
+
+
+def _told_by(ending: PastRequest, run_id: str) -> Result:
+    outcome = Outcome(ending.outcome)
+    return Result(run=run_id, loop=ending.loop, outcome=outcome, message=ending.detail)
+
+
+def _of_a_run(
+    database: Database, run: StoredRun, site: Site | None, latest: Result | None
+) -> Dossier:
+    past, setup = PastRun(database, run.id), setup_in(run.setup)
+    loop_now = site.loops.get(run.loop) if site else None
+    loop, changes = setup.loop if setup else loop_now, past.changes()
+    result = _result_of(run, latest)
+    dossier = Dossier(
+        _with_the_originals(result or _unfinished(run), changes, loop),
+        None,
+        loop.sample_time_s if loop else 0.0,
+        loop,
+        facts=[("Controller", run.location)],
+        started_at=run.started_at,
+        version=setup.version if setup else None,
+        is_unfinished=result is None,
+        changes=changes,
+        requests=past.requests(),
+    )
+    dossier = _with_the_samples(dossier, database, run)
+    notices: list[Notice] = [
+        *notices_of(dossier, run, past.later_apply(), site, latest),
+        *(setup_notices(setup, loop_now) if site else ()),
+    ]
+    return with_other_rules(with_the_model_replayed(replace(dossier, notices=notices)), run)
+
+
+def _result_of(run: StoredRun, latest: Result | None) -> Result | None:
+    """A failed apply leaves the proposal on record, and is told beside it."""
+    stored = Result.model_validate(run.result) if run.result else None
+    if latest and (stored is None or latest.settings or latest.outcome is stored.outcome):
+        return latest if latest.method or stored is None else stored
+    return stored
+
+
+def _unfinished(run: StoredRun) -> Result:
+    message = f"{run.loop}: this run has no result on record. {_UNFINISHED}"
+    return Result(run=run.id, loop=run.loop, method=run.method, message=message)
+
+
+def _with_the_originals(result: Result, changes: list[PastChange], loop: Loop | None) -> Result:
+    """After a crash, only the journal knows what the test found."""
+    if result.old_native or not changes:
+        return result
+    native = settings_in(changes[0].originals)
+    is_readable = loop and set(native) == set(settings_in(dict.fromkeys(loop.tags.named(), 0.0)))
+    settings = Profile(loop).from_native(native) if loop and is_readable else None
+    return result.updated(old_native=native, old_settings=settings)
+
+
+def _with_the_samples(dossier: Dossier, database: Database, run: StoredRun) -> Dossier:
+    test = Runs(database).get(dossier.result.source_run or run.id) or run
+    past = PastRun(database, test.id)
+    phases, trend = past.phases(), _trend(past, test)
+    if trend:
+        step_s = float(np.median(np.diff(trend.time_s)))
+        return replace(dossier, trend=trend, phases=phases, scan_s=dossier.scan_s or step_s)
+    if phases and not past.samples():
+        return replace(dossier, phases=phases, why_no_trend=_DELETED)
+    if dossier.is_unfinished or (dossier.changes and not phases):
+        return replace(dossier, why_no_trend=_NEVER_SAVED)
+    return dossier
+
+
+def _trend(past: PastRun, test: StoredRun) -> Trend | None:
+    rows = np.array(past.samples(), dtype=np.float64).reshape(-1, 4)
+    rows = rows[np.isfinite(rows).all(axis=1)]
+    time_s, pv, sp, op = rows[np.unique(rows[:, 0], return_index=True)[1]].T
+    if len(time_s) < 2:
+        return None
+    return Trend(time_s, pv, op, sp, test.loop, test.started_at)

@@ -1,0 +1,100 @@
+"""Every value that a run wrote. Long runs of them are summed up, and listed in full at the end."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime
+
+from agent.controller.tags import listing, spoken
+from agent.report.dossier import Dossier
+from agent.report.numbers import moment
+from agent.store.past_run import PastChange, PastWrite
+
+_MOST_LISTED_IN_PLACE, _LEAST_TO_SUM_UP = 30, 4
+
+
+@dataclass(frozen=True)
+class Line:
+    number: str
+    clock: str
+    after_s: str
+    """From the start of the test, as on the trend, or else from that of its own change."""
+    tag: str
+    before: str
+    written: str
+    read_back: str
+    is_doubtful: bool = False
+
+
+@dataclass(frozen=True)
+class Listing:
+    title: str
+    story: str
+    lines: list[Line]
+    in_full: list[Line]
+    """Empty if `lines` has them all."""
+
+
+def listings_of(dossier: Dossier) -> list[Listing]:
+    listings, first = [], 1
+    for change in dossier.changes:
+        is_a_test = change.purpose == "test"
+        zero = datetime.fromisoformat((is_a_test and dossier.started_at) or change.opened_at)
+        lines = [_line(number, each, zero) for number, each in enumerate(change.writes, first)]
+        brief = list(_summed_up(lines)) if len(lines) > _MOST_LISTED_IN_PLACE else lines
+        title = f"The {change.purpose}: {len(lines)} value{'s' * (len(lines) != 1)}"
+        listings.append(Listing(title, _story(change), brief, [] if brief == lines else lines))
+        first += len(lines)
+    return listings
+
+
+def _story(change: PastChange) -> str:
+    who = f" for {change.who}" if change.who else ""
+    ending = "It has NOT been closed."
+    if change.closed_at:
+        ending = f"Closed {moment(change.closed_at)}, with {_ending(change)}."
+    theirs = f" Someone else set {listing(change.theirs)} meanwhile." if change.theirs else ""
+    return f"Written by Bumpless{who}. Begun {moment(change.opened_at)}. {ending}{theirs}"
+
+
+def _ending(change: PastChange) -> str:
+    if change.ending == "kept":
+        return "the new settings kept"
+    return "the loop restored" if change.purpose == "test" else "the old settings back"
+
+
+def _line(number: int, write: PastWrite, zero: datetime) -> Line:
+    at = datetime.fromisoformat(write.at)
+    if write.read_back is not None and not write.refused:
+        read_back = spoken(write.tag, write.read_back)
+    else:
+        read_back = "refused" if write.refused else "sent" if write.settled else "unknown"
+    return Line(
+        str(number),
+        f"{at:%H:%M:%S}",
+        f"{(at - zero).total_seconds():.2f}",
+        write.tag,
+        spoken(write.tag, write.previous),
+        spoken(write.tag, write.value),
+        read_back,
+        read_back in ("refused", "unknown"),
+    )
+
+
+def _summed_up(lines: list[Line]) -> Iterator[Line]:
+    """A write that was refused, or whose outcome is unknown, always has a line of its own."""
+    for (_, is_doubtful), group in itertools.groupby(lines, lambda x: (x.tag, x.is_doubtful)):
+        alike = list(group)
+        if is_doubtful or len(alike) < _LEAST_TO_SUM_UP:
+            yield from alike
+            continue
+        first, last = alike[0], alike[-1]
+        yield Line(
+            f"{first.number}\N{EN DASH}{last.number}",
+            first.clock,
+            first.after_s,
+            f"{first.tag}, {len(alike)} times",
+            first.before,
+            f"\N{HORIZONTAL ELLIPSIS} {last.written}",
+            last.read_back,
+        )

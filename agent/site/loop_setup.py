@@ -1,0 +1,54 @@
+"""A loop's keys and its whole profile as they were for a run, since the files may change later."""
+
+import functools
+import importlib.metadata
+import json
+from dataclasses import dataclass
+
+from agent.site.profile_schema import ProfileSpec
+from agent.site.schema import Loop
+
+_PROSE = {"sources", "unconfirmed", "example"}
+
+
+@dataclass(frozen=True)
+class Setup:
+    loop: Loop
+    version: str
+    """Of the Bumpless that made the run."""
+
+
+@functools.cache
+def this_version() -> str:
+    try:
+        return importlib.metadata.version("bumpless")
+    except importlib.metadata.PackageNotFoundError:  # A checkout that was never installed.
+        return "unknown"
+
+
+def setup_text(loop: Loop) -> str:
+    return json.dumps({"version": this_version(), "loop": keys_of(loop)})
+
+
+def keys_of(loop: Loop) -> dict[str, object]:
+    """With the profile's own keys in place of its name."""
+    keys = loop.model_dump(mode="json", by_alias=True, exclude_unset=True)
+    profile = loop.profile.model_dump(
+        mode="json", by_alias=True, exclude_unset=True, exclude=_PROSE
+    )
+    # A tag that the site file has dropped must not come back with the profile.
+    dropped = dict.fromkeys((*loop.profile.registers, *loop.profile.members), False)
+    named = {tag: at for tag, at in keys["tags"].items() if at is not None}
+    return keys | {"profile": profile, "tags": dropped | named}
+
+
+def setup_in(text: str | None) -> Setup | None:
+    """None for a run that has none on record, or one that this version cannot read."""
+    if text is None:
+        return None
+    try:
+        stored = json.loads(text)
+        profile = ProfileSpec.model_validate(stored["loop"]["profile"])
+        return Setup(Loop.model_validate(stored["loop"] | {"profile": profile}), stored["version"])
+    except ValueError:
+        return None
