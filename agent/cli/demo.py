@@ -20,6 +20,7 @@ from agent.report.stored import of_a_simulation
 from agent.runtime.result import Outcome, Result
 from agent.runtime.runner import Runner
 from agent.site.schema import AgentSection, Limits
+from agent.store.audit import Asker
 from agent.store.database import Database
 from hil_sim.plc import Plc
 from hil_sim.spec import ControllerSpec, PlantSpec, SensorSpec
@@ -89,7 +90,7 @@ def _upset(stretch: Stretch) -> tuple[float, float]:
 async def _demo(protocol: str, database: Database) -> _Record:
     plc = Plc(_PLANT, asyncio.get_running_loop().time)
     async with over_the_wire(plc, _PLANT, protocol) as block:
-        runner = Runner(block, database, AgentSection())
+        runner = Runner(block, database, AgentSection(), asker=Asker.at_the_command_line())
         runner.status.announce(f"A simulated PLC is running at {block.device}")
         with on_stop_signal(runner.abort), live_trend(runner.status):
             return await _before_and_after(plc, block, runner)

@@ -20,6 +20,7 @@ from agent.site.profile_files import as_profile, profile_named, with_whole_path
 from agent.site.schema import AgentSection, Limits, Loop, Tags
 from agent.site.toml_file import Table, read_tables
 from agent.site.validation import Problem, validated
+from agent.store.audit import Asker
 from agent.store.database import Database
 from agent.tuning.request import Controller, Request, Rule
 from drivers.memory import MemoryDriver, TagBank
@@ -143,7 +144,7 @@ def simulated_with(
     database.clock = lambda: zero + timedelta(seconds=clock())
     plc = Plc(plant, clock, seed=seed, record=record)
     block = block_on(faulty_link(plc, announce_fault), plant, plant.loop())
-    return plc, Runner(block, database, AgentSection())
+    return plc, Runner(block, database, AgentSection(), asker=Asker.at_the_command_line())
 
 
 @contextmanager

@@ -1,15 +1,19 @@
 """A model as an engineer writes it: a gain, time constants and a dead time."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from agent.report.numbers import figure
+from agent.tuning.margins import response_period_s
 from agent.tuning.model import Model
 
 _MINUS, _THIN = "\N{MINUS SIGN}", "\N{NARROW NO-BREAK SPACE}"
 # Rounding splits a repeated root into a pair with a tiny imaginary part.
 _REAL = 0.02
+# As shares of the loop's period: a lag that hardly shows, and a pole that acts as an integrator.
+_FASTEST, _SLOWEST = 1e-4, 10.0
 
 
 @dataclass(frozen=True)
@@ -23,22 +27,30 @@ class Formula:
 
 def formula_of(model: Model, sign: float = 1.0) -> Formula:
     """`sign` is -1 where PV falls as the output rises."""
-    (top, zeros), (bottom, poles) = _factored(model.num), _factored(model.den, are_poles=True)
+    period_s = response_period_s(model)
+    # A fit that needs no second lag leaves one of next to nothing.
+    least_s = _FASTEST * min(period_s, model.delay_s * 100)
+    top, zeros = _factored(model.num, least_s)
+    bottom, poles = _factored(model.den, least_s, are_poles=True)
     gain = figure(sign * top / bottom).replace("-", _MINUS)
     return Formula(
         " ".join((gain, *zeros)),
         poles[0].strip("()") if len(poles) == 1 else " ".join(poles) or "1",
         f"{_MINUS}{figure(model.delay_s)}{_THIN}s" if model.delay_s else "",
-        _remark(model),
+        _remark(model, period_s),
     )
 
 
-def _factored(polynomial: tuple[float, ...], *, are_poles: bool = False) -> tuple[float, list[str]]:
+def _factored(
+    polynomial: tuple[float, ...], least_s: float, *, are_poles: bool = False
+) -> tuple[float, list[str]]:
     """A factor, and terms that each end in 1; an unstable pole ends in -1."""
     without_integrators = np.trim_zeros(np.array(polynomial), "b")
     factor, terms = float(without_integrators[-1]), []
     for root in sorted(np.roots(without_integrators).astype(np.complex128).tolist(), key=abs):
         time = f"{figure(1 / abs(root))}{_THIN}s"
+        if root.real < 0 and abs(root) * least_s > 1:
+            continue
         if abs(root.imag) > _REAL * abs(root):
             terms += [_pair(root)] if root.imag > 0 else []
         elif root.real < 0:
@@ -56,12 +68,16 @@ def _pair(root: complex) -> str:
     return f"({figure(square)}{_THIN}s² {sign} {figure(abs(middle))}{_THIN}s + 1)"
 
 
-def _remark(model: Model) -> str:
+def _remark(model: Model, period_s: float) -> str:
     remarks = []
     if model.den[-1] == 0:
         remarks.append("It integrates: PV does not settle by itself.")
-    if (np.roots(model.den).real > 0).any():
+    growth_per_s = float(np.roots(model.den).real.max(initial=0.0))
+    if growth_per_s * _SLOWEST * period_s > 1:
         remarks.append("It is unstable without control.")
-    if (np.roots(model.num).real > 0).any():
+    elif growth_per_s > 0:
+        remarks.append("Its unstable pole is so slow that it may only stand for a long lag.")
+    zeros = np.roots(model.num)
+    if ((zeros.real > 0) & (np.abs(zeros) * period_s < 4 * math.tau)).any():
         remarks.append("PV first moves the wrong way.")
     return " ".join(remarks)

@@ -36,9 +36,11 @@ def _step(step: Features) -> str:
 
 
 def _fit(fit: ModelFeatures) -> str:
+    error = fit.forecast_error
+    foresaw = "" if error is None else f", and foresaw the last step to within {error:.1%}"
     return (
         f"The model has a period of {fit.period_s:.3g} s. It misses PV by {fit.misfit:.1%} beyond "
-        f"the noise, and foresaw the last step to within {fit.forecast_error:.1%}."
+        f"the noise{foresaw}."
     )
 
 

@@ -24,7 +24,8 @@ def notices_of(
     latest: Result | None,
 ) -> Iterator[Notice]:
     result = dossier.result
-    yield from (_left_open(each) for each in dossier.changes if each.closed_at is None)
+    if result.outcome is not Outcome.RESTORE_FAILED:  # Its own message has the values.
+        yield from (_left_open(each) for each in dossier.changes if each.closed_at is None)
     yield from _failed_request(dossier, latest)
     if later_apply and result.settings:
         other, at = later_apply
@@ -86,7 +87,7 @@ def _failed_request(dossier: Dossier, latest: Result | None) -> Iterator[Notice]
     endings = [each for each in dossier.requests if each.outcome != "asked"]
     if latest and latest.outcome in _FAILURES:
         if latest.message != told:
-            yield Notice(f"The last request did not go through. {latest.message}")
+            yield Notice(f"The last request failed. {latest.message}")
     elif endings and (last := endings[-1]).action != "start" and last.detail != told:
         if last.outcome in _FAILURES:
             yield Notice(f"The {last.action} of {moment(last.at)} failed. {last.detail}")

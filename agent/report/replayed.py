@@ -18,7 +18,7 @@ def with_the_model_replayed(dossier: Dossier) -> Dossier:
     found = replay(model, trend.time_s, loop.action_sign * trend.op, trend.pv, allowances)
     told = (
         "The model is driven by the recorded output over the whole test, allowing for "
-        f"{_in_words(allowances)}."
+        f"{_in_words(replace(allowances, load=found.has_a_load))}."
     )
     if found.is_held_by_the_data:
         told += " It is unstable and would run away alone, so the measured PV keeps it on course."

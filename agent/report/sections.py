@@ -1,6 +1,7 @@
 """The sections on what was measured: the trend, and the model against it."""
 
 import base64
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,8 @@ from agent.trends.export import csv_text
 from agent.trends.trend import Trend
 
 MOST_SAMPLES_IN_THE_PAGE = 10_000
+# What is left over must pass both: a share of PV's movement, and a multiple of the noise.
+_TELLING_MISFIT, _TELLING_NOISES = 0.03, 2.0
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,9 @@ class TrendSection:
 class ModelSection:
     formula: Formula | None
     svg: str | None
-    caption: str
+    caption: str = ""
+    doubt: str = ""
+    """For the first page, if the model lies badly on the data."""
 
 
 def time_unit_of(dossier: Dossier) -> TimeUnit:
@@ -44,7 +49,7 @@ def trend_section(dossier: Dossier) -> TrendSection | None:
     trend, unit = dossier.trend, time_unit_of(dossier)
     if trend is None or len(trend.time_s) < 2:
         return None
-    steps = steps_of(trend, dossier.phases)
+    steps = steps_of(trend, dossier.phases, dossier.result.noise_sd or 0.0)
     return TrendSection(
         trend_plot(dossier, trend, steps, unit),
         _trend_caption(dossier, trend),
@@ -82,14 +87,25 @@ def model_section(dossier: Dossier) -> ModelSection | None:
         return None
     formula = formula_of(model, dossier.action_sign) if model else None
     if not overlays:
-        return ModelSection(formula, None, "")
+        return ModelSection(formula, None)
     svg = model_plot(overlays, time_unit_of(dossier), is_trusted=model is not None)
-    return ModelSection(formula, svg, _model_caption(dossier, overlays))
-
-
-def _model_caption(dossier: Dossier, overlays: list[Overlay]) -> str:
     rms = float(np.sqrt(np.mean(np.concatenate([each.left_over for each in overlays]) ** 2)))
     moved = max(float(np.ptp(each.measured)) for each in overlays)
+    caption = _model_caption(dossier, overlays, rms, moved)
+    return ModelSection(formula, svg, caption, _doubt(dossier, rms, moved))
+
+
+def _doubt(dossier: Dossier, rms: float, moved: float) -> str:
+    noise_sd = dossier.result.noise_sd or 0.0
+    if not moved or rms < max(_TELLING_MISFIT * moved, _TELLING_NOISES * noise_sd):
+        return ""
+    return (
+        f"The model misses the data by {percent(rms / moved)} of PV's movement, so take the "
+        "predictions as rough."
+    )
+
+
+def _model_caption(dossier: Dossier, overlays: list[Overlay], rms: float, moved: float) -> str:
     told = f"What is left over has an RMS of {figure(rms, 2)}"
     told += f", {percent(rms / moved, 1)} of PV's movement" if moved else ""
     if noise_sd := dossier.result.noise_sd:
@@ -101,7 +117,8 @@ def _model_caption(dossier: Dossier, overlays: list[Overlay]) -> str:
 
 def findings_of(dossier: Dossier) -> list[str]:
     features = dossier.result.features
-    return described(features).splitlines() if features else []
+    words = described(features) if features else ""
+    return re.sub(r"[\d.]+e\+\d+", lambda number: figure(float(number[0])), words).splitlines()
 
 
 def check_step_of(dossier: Dossier) -> str | None:

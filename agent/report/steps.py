@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agent.report.numbers import TimeUnit, figure, seconds
+from agent.report.numbers import NOTHING, TimeUnit, figure, seconds
 from agent.report.table import Row, Table
 from agent.trends.trend import Trend
 from agent.tuning.noise import noise_in_motion
@@ -31,7 +31,9 @@ class Step:
     """None if PV was still falling back when the step ended."""
 
 
-def steps_of(trend: Trend, phases: Sequence[tuple[float, str]]) -> list[Step]:
+def steps_of(
+    trend: Trend, phases: Sequence[tuple[float, str]], noise_sd: float = 0.0
+) -> list[Step]:
     """Those of the largest steps after which PV turned back by more than its noise."""
     if trend.sp is None:
         return []
@@ -42,17 +44,16 @@ def steps_of(trend: Trend, phases: Sequence[tuple[float, str]]) -> list[Step]:
     sizes = trend.sp[starts] - trend.sp[starts - 1]
     # A new phase may bring a new gain, and with it a swing that is not this step's.
     breaks = np.searchsorted(trend.time_s, [at_s for at_s, _ in phases])
-    found = []
+    noise_sd, found = max(noise_sd, noise_in_motion(trend.pv)), []
     for index in sorted(np.argsort(-np.abs(sizes), kind="stable")[:_MOST_STEPS].tolist()):
         start = int(starts[index])
         end = int(breaks[breaks > start + 2].min(initial=ends[index]))
-        found.append(_step(trend, start, end, float(sizes[index])))
+        found.append(_step(trend, start, end, float(sizes[index]), noise_sd))
     return [step for step in found if step]
 
 
-def _step(trend: Trend, start: int, end: int, size: float) -> Step | None:
-    noise_sd = noise_in_motion(trend.pv[start:end]) if end - start >= _LEAST_SAMPLES else np.inf
-    if abs(size) < _LEAST_STEP * noise_sd:
+def _step(trend: Trend, start: int, end: int, size: float, noise_sd: float) -> Step | None:
+    if end - start < _LEAST_SAMPLES or abs(size) < _LEAST_STEP * noise_sd:
         return None
     at_s = float(trend.time_s[start - 1])
     before = float(trend.pv[max(start - _SAMPLES_BEFORE, 0) : start].mean())
@@ -73,12 +74,19 @@ def steps_table(steps: list[Step], unit: TimeUnit) -> Table | None:
         )
         for step in steps
     ]
-    headings = ["Setpoint step at", "Size", "Peak", "after", "Undershoot", "after"]
+    headings = [
+        "Setpoint step at",
+        "Size",
+        "PV at the peak",
+        "Time to it",
+        "PV at the undershoot",
+        "Time to it",
+    ]
     return Table(headings, rows) if rows else None
 
 
 def _cells(step: Step, point: Point | None) -> list[str]:
     if point is None:
-        return ["not reached", ""]
+        return ["not reached", NOTHING]
     decimals = max(2 - int(np.floor(np.log10(abs(step.size)))), 0)
     return [figure(round(point.pv, decimals), 9), seconds(point.time_s - step.at_s)]

@@ -65,7 +65,7 @@ def _of_a_run(
     loop, changes = setup.loop if setup else loop_now, past.changes()
     result = _result_of(run, latest)
     dossier = Dossier(
-        _with_the_originals(result or _unfinished(run), changes, loop),
+        _with_the_originals(_as_journalled(result or _unfinished(run), changes), changes, loop),
         None,
         loop.sample_time_s if loop else 0.0,
         loop,
@@ -95,6 +95,19 @@ def _result_of(run: StoredRun, latest: Result | None) -> Result | None:
 def _unfinished(run: StoredRun) -> Result:
     message = f"{run.loop}: this run has no result on record. {_UNFINISHED}"
     return Result(run=run.id, loop=run.loop, method=run.method, message=message)
+
+
+def _as_journalled(result: Result, changes: list[PastChange]) -> Result:
+    """A crash or a full disk can come between closing a change and saving its result."""
+    done = [each for each in changes if each.closed_at]
+    last = next((x for x in reversed(done) if x.ending == "kept" or x.purpose == "rollback"), None)
+    if last is None or result.settings is None:
+        return result
+    outcome = Outcome.APPLIED if last.purpose == "apply" else Outcome.ROLLED_BACK
+    if result.outcome is outcome:
+        return result
+    message = f"{result.loop}: the journal shows the {last.purpose} as done; its result was lost."
+    return result.updated(outcome=outcome, message=message)
 
 
 def _with_the_originals(result: Result, changes: list[PastChange], loop: Loop | None) -> Result:

@@ -15,7 +15,7 @@ from agent.tuning.series import Array
 from agent.tuning.valve import ValveFault, valve_positions
 
 _MOST_POINTS = 20_000
-_LOAD_TIMES = 40
+_LOAD_TIMES, _LEFT_BY_A_LOAD = 40, 0.5
 _RESTS = np.array([0.0, -0.9, -0.45, 0.45, 0.9])
 # A pole that grows by less than e to this power over the whole test can be simulated as it is.
 _MOST_GROWTH = 3.0
@@ -33,6 +33,8 @@ class Allowances:
 @dataclass(frozen=True)
 class Replay:
     pv: Array
+    has_a_load: bool
+    """The test found one, or one explains most of what would be left over."""
     is_held_by_the_data: bool
     """An unstable model would run away alone, so the measured PV keeps it on course."""
 
@@ -45,10 +47,11 @@ def replay(model: Model, time_s: Array, op: Array, pv: Array, allowances: Allowa
     unexplained = target - answers
     basis = grid.unknowns()
     errors = _least(unexplained, basis)
-    if allowances.load:
-        errors = _with_the_best_load(grid, unexplained, basis)
+    loaded = _with_the_best_load(grid, unexplained, basis)
+    has_a_load = allowances.load or bool(loaded.std() < _LEFT_BY_A_LOAD * errors.std())
+    errors = loaded if has_a_load else errors
     fitted = np.interp(grid.time_s, time_s, pv) - errors
-    return Replay(np.interp(time_s, grid.time_s, fitted), grid.is_unstable)
+    return Replay(np.interp(time_s, grid.time_s, fitted), has_a_load, grid.is_unstable)
 
 
 class _Grid:

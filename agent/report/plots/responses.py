@@ -11,35 +11,38 @@ from agent.tuning.closed_loop import ClosedLoop, Response
 # However slow the other is, the faster response keeps this share of the plot.
 _LEAST_SHARE = 0.25
 _LEAD_IN = 0.03
+_STEPS = {"Setpoint step of 1": ClosedLoop.setpoint_step, "Load step of 1": ClosedLoop.load_step}
 
 
 def response_plot(cases: list[Case], action_sign: float) -> str | None:
     if not (stable := [case for case in cases if case.setpoint]):
         return None
+    horizon_s = _horizon_s(stable)
+    unit = TimeUnit.suiting(horizon_s)
     with canvas(3.1) as figure:
         grid = figure.subplots(2, 2, sharex="col", height_ratios=(1.7, 1))
-        steps = {
-            "Setpoint step of 1": (ClosedLoop.setpoint_step, [case.setpoint for case in stable]),
-            "Load step of 1": (ClosedLoop.load_step, [case.load for case in stable]),
-        }
-        for (title, (step, whole)), top, bottom in zip(steps.items(), *grid, strict=True):
-            horizon_s = _horizon_s([each for each in whole if each])
-            unit = TimeUnit.suiting(horizon_s)
+        for (title, step), top, bottom in zip(_STEPS.items(), *grid, strict=True):
             for case in stable:
                 _draw(top, bottom, case, step(case.loop, horizon_s), unit, action_sign)
             top.set_title(title)
             bottom.set_xlabel(f"Time, {unit.name}")
         for axes, level in zip(grid[0], (1.0, 0.0), strict=True):
             axes.axhline(level, color=INK, linewidth=0.6, zorder=1)
-        grid[0, 0].set_ylabel("Change of PV")
-        grid[1, 0].set_ylabel("Of the output")
+        grid[0, 0].set_ylabel("PV")
+        grid[1, 0].set_ylabel("Output")
         figure.align_ylabels()
         legend_below(figure, grid[0, 0])
         return svg_of(figure, "responses")
 
 
-def _horizon_s(responses: list[Response]) -> float:
-    times_s = [1.6 * (each.settling_s or float(each.time_s[-1])) for each in responses]
+def _horizon_s(cases: list[Case]) -> float:
+    times_s = [
+        1.6
+        * max(
+            each.settling_s or float(each.time_s[-1]) for each in (case.setpoint, case.load) if each
+        )
+        for case in cases
+    ]
     return min(max(times_s), min(times_s) / _LEAST_SHARE)
 
 

@@ -24,10 +24,11 @@ from agent.trends.trend import Trend
 # As shares of the plot's width and height.
 _ROOM_FOR_A_NUMBER, _NEAR = 0.022, 0.6
 _MOST_PHASES = 200
+_HEIGHT_IN, _ROOM_FOR_A_LIMIT_IN = 3.3, 0.2
 
 
 def trend_plot(dossier: Dossier, trend: Trend, steps: list[Step], unit: TimeUnit) -> str:
-    with canvas(3.3) as figure:
+    with canvas(_HEIGHT_IN) as figure:
         top, bottom = figure.subplots(2, sharex=True, height_ratios=(2, 1))
         time = trend.time_s / unit.size_s
         top.plot(*thinned(time, trend.pv), color=BLUE, linewidth=0.9, label="PV", zorder=3)
@@ -69,12 +70,19 @@ def _mark_swings(axes: Axes, steps: list[Step], unit: TimeUnit) -> None:
 
 
 def _mark_limits(axes: Axes, limits: tuple[float, float]) -> None:
-    """A far one would flatten the curves, and is left to the caption."""
+    """A far one would flatten the curves, so only its value is written at the edge."""
     low, high = axes.get_ylim()
     reach = _NEAR * (high - low)
-    for limit in limits:
+    axes.set_ymargin(_ROOM_FOR_A_LIMIT_IN / (axes.get_position().height * _HEIGHT_IN))
+    for limit, height, arrow in zip(
+        limits, (0.0, 1.0), "\N{DOWNWARDS ARROW}\N{UPWARDS ARROW}", strict=True
+    ):
         if low - reach < limit < high + reach:
             axes.axhline(limit, color=RED, linewidth=1.0, linestyle=(0, (1, 1.5)), label="Limit")
+        else:
+            side = "top" if height else "bottom"
+            words = f" {arrow} limit {limit:g}"
+            axes.text(0, height, words, transform=axes.transAxes, va=side, color=RED, size=7)
     axes.autoscale(axis="y")
 
 
