@@ -43,6 +43,7 @@ class Reason(StrEnum):
     INCONSISTENT = "inconsistent"
     NONLINEAR = "nonlinear"
     DISTURBED = "disturbed"
+    NO_USABLE_PART = "no-usable-part"
     UNSAFE_SETTINGS = "unsafe-settings"
     NEEDS_OVERRIDE = "needs-override"
     WRONG_RULE = "wrong-rule"

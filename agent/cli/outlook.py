@@ -18,7 +18,8 @@ _ROWS: dict[str, tuple[Callable[[Prediction], float | None], str]] = {
 def predicted_rows(result: Result) -> list[list[str]]:
     """The headings first."""
     assert result.predicted
-    columns = {"Old": result.predicted.old, "New": result.predicted.new}
+    columns = {"Old": result.predicted.old} if result.predicted.old else {}
+    columns["New"] = result.predicted.new
     if result.classic:
         columns[f"{result.classic.rule} rule"] = result.classic.predicted
     rows = [["Predicted", *columns]]

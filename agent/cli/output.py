@@ -19,6 +19,7 @@ from agent.report.measured import described
 from agent.runtime.result import Outcome, Result
 from agent.site.toml_file import FileError
 from agent.store.database import StoreError
+from agent.tuning.features import ModelFeatures
 from agent.tuning.settings import Settings
 
 P = ParamSpec("P")
@@ -106,7 +107,9 @@ def _show(result: Result, next_step: str) -> None:
         console().print("", table)
     if result.settings and result.classic:
         say(f"\nThe {result.classic.rule} rule would give {result.classic.settings}.")
-    if result.features:
+    if isinstance(result.features, ModelFeatures) and result.recording:
+        say(f"\n{described(result.features)}")
+    elif result.features and not result.recording:
         steps = f", with {result.steps} setpoint steps" if result.steps else ""
         took = (
             f"from run {result.source_run}"
@@ -123,12 +126,17 @@ def _show(result: Result, next_step: str) -> None:
 
 
 def _settings_table(result: Result) -> Table:
-    assert result.settings and result.native and result.old_settings and result.old_native
-    table = plain_table("Setting", "Old", "New", "Tag", "Old", "New")
-    old, new = (ideal_form(each, result.native) for each in (result.old_settings, result.settings))
-    for name, tag in itertools.zip_longest(old, result.native, fillvalue=""):
-        was = f"{result.old_native[tag]:.6g}" if tag in result.old_native else "?"
-        table.add_row(name, old.get(name), new.get(name), tag, was, f"{result.native[tag]:.6g}")
+    """A recording may show neither the old settings nor the block's units."""
+    assert result.settings
+    native, old_native = result.native or {}, result.old_native or {}
+    tags = native or ("gain", "integral", "derivative")
+    new = ideal_form(result.settings, tags)
+    old = ideal_form(result.old_settings, tags) if result.old_settings else dict.fromkeys(new, "?")
+    table = plain_table("Setting", "Old", "New", *(("Tag", "Old", "New") if native else ()))
+    for name, tag in itertools.zip_longest(new, native, fillvalue=""):
+        was = f"{old_native[tag]:.6g}" if tag in old_native else "?"
+        held = (tag, was, f"{native[tag]:.6g}") if tag else ()
+        table.add_row(name, old.get(name), new.get(name), *held)
     return table
 
 

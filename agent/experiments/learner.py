@@ -128,7 +128,7 @@ class Learner:
     async def lesson(self) -> Lesson | None:
         if self.identity is None:
             return None
-        return await self._rig.compute(_lesson, self.identity, self._before_the_move, self._goal)
+        return await self._rig.compute(lesson_of, self.identity, self._before_the_move, self._goal)
 
     def _forget_the_oldest_moves(self) -> None:
         if self.identity:
@@ -143,7 +143,7 @@ def _identity(
     return identify(record(), extra_delay_s, earlier)
 
 
-def _lesson(now: Identity, before: Identity | None, goal: Goal) -> Lesson:
+def lesson_of(now: Identity, before: Identity | None, goal: Goal) -> Lesson:
     doubt = cost_of_doubt(Plants(now.floor, now.plausible), goal)
     if before is None:
         return Lesson(now, doubt, math.inf, is_news=True)

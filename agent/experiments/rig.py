@@ -10,13 +10,14 @@ import numpy as np
 
 from agent.controller.profile import Profile
 from agent.site.schema import Loop
+from agent.tuning.control_law import unseen_hold_s
 from agent.tuning.series import Array
 from agent.tuning.settings import Settings
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
 
-_SAMPLES_FOR_A_SCAN, _MOVES_FOR_A_SCAN = 1000, 10
+_SAMPLES_FOR_A_SCAN = 1000
 
 
 @dataclass(frozen=True)
@@ -126,11 +127,7 @@ def switch_delay_s(rig: Rig) -> float:
 def hold_delay_s(rig: Rig) -> float:
     """The same for a model of a loop in auto. A block may hold its output for several samples."""
     recent = rig.trace.since(rig.now_s, at_least=_SAMPLES_FOR_A_SCAN)
-    op_s, pv_s = (np.diff(recent.time_s[1:][np.diff(each) != 0]) for each in (recent.op, recent.pv))
-    # Where PV is as stale as the output, the model's own delay already has the hold in it.
-    is_seen = min(len(op_s), len(pv_s)) >= _MOVES_FOR_A_SCAN
-    unseen_s = float(np.percentile(op_s, 10) - np.percentile(pv_s, 10)) if is_seen else 0.0
-    return (rig.loop.sample_time_s + max(unseen_s, 0.0)) / 2
+    return (rig.loop.sample_time_s + unseen_hold_s(recent.time_s, recent.op, recent.pv)) / 2
 
 
 def time_left_s(rig: Rig) -> float:

@@ -18,15 +18,20 @@ from agent.tuning.model import Model
 from agent.tuning.rules import needs_derivative_action
 
 # What is still worth cautious settings.
-_MOST_MISFIT, _MOST_FORECAST_ERROR, _MOST_DOUBT = 0.06, 0.35, 1.5
+_MOST_MISFIT, _MOST_FORECAST_ERROR, MOST_DOUBT = 0.06, 0.35, 1.5
 _TELLING_DOUBT = 0.25
-_TELLING_ASYMMETRY, _MOST_ASYMMETRY = 1.15, 6.0
+_TELLING_ASYMMETRY, MOST_ASYMMETRY = 1.15, 6.0
 # Of the output's range: less than this is not worth a word.
 _TELLING_BAND, _TELLING_LOAD = 0.003, 0.01
 _CLASSIC_OVERSHOOT = 0.3
+_IN_DOUBT = (
+    "The response was small beside the noise, so the settings are cautious. A larger max_step "
+    "would help."
+)
 
 
-def findings_of(lesson: Lesson | None, loop: Loop) -> Findings:
+def findings_of(lesson: Lesson | None, loop: Loop, in_doubt: str = _IN_DOUBT) -> Findings:
+    """`in_doubt` is the warning for a model that the samples leave uncertain."""
     if lesson is None:
         raise _disturbed("no model explains how PV moved.")
     if refusal := next(_refusals(lesson, loop), None):
@@ -36,7 +41,7 @@ def findings_of(lesson: Lesson | None, loop: Loop) -> Findings:
         _features(lesson),
         identity.model,
         is_trusted=True,
-        warnings=tuple(_warnings(lesson, loop)),
+        warnings=tuple(_warnings(lesson, loop, in_doubt)),
         is_explained=is_explained(lesson),
         rivals=(*identity.plausible, *_for_what_is_unexplained(lesson)),
         noise_sd=identity.noise_sd,
@@ -66,14 +71,14 @@ def _refusals(lesson: Lesson, loop: Loop) -> Iterator[Stop]:
         )
     if lesson.forecast_error > _MOST_FORECAST_ERROR:
         yield _disturbed(f"the model missed the last step by {lesson.forecast_error:.0%}.")
-    if _imbalance(identity) > _MOST_ASYMMETRY:
+    if _imbalance(identity) > MOST_ASYMMETRY:
         yield Stop(
             Reason.NONLINEAR,
             f"{_asymmetry(identity)}, so no one set of settings suits both.",
             "Check the valve's characteristic and any split range, or tune with a smaller "
             "max_step, away from where the gain changes.",
         )
-    is_in_doubt = lesson.doubt > _MOST_DOUBT
+    is_in_doubt = lesson.doubt > MOST_DOUBT
     if is_in_doubt and identity.is_coarse:
         yield Stop(
             Reason.SAMPLING_TOO_SLOW,
@@ -91,19 +96,16 @@ def _refusals(lesson: Lesson, loop: Loop) -> Iterator[Stop]:
         )
 
 
-def _warnings(lesson: Lesson, loop: Loop) -> Iterator[str]:
-    identity = lesson.identity
+def _warnings(lesson: Lesson, loop: Loop, in_doubt: str) -> Iterator[str]:
+    identity, error = lesson.identity, lesson.forecast_error
     if not is_explained(lesson):
+        missed = f", and missed the last step by {error:.0%}" if error else ""
         yield (
-            f"The model misses PV by {identity.misfit:.1%}, and missed the last step by "
-            f"{lesson.forecast_error:.0%}: the load wanders, or the plant is not linear. The "
-            "settings are cautious for it."
+            f"The model misses PV by {identity.misfit:.1%}{missed}: the load wanders, or the "
+            "plant is not linear. The settings are cautious for it."
         )
     elif lesson.doubt > _TELLING_DOUBT:
-        yield (
-            "The response was small beside the noise, so the settings are cautious. A larger "
-            "max_step would help."
-        )
+        yield in_doubt
     if (fault := identity.valve_fault) and fault.band > _TELLING_BAND * loop.op_span:
         yield valve_warning(fault)
     if abs(load := identity.found.get(Kind.LOAD, 0.0)) > _TELLING_LOAD * loop.op_span:

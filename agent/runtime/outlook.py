@@ -16,7 +16,7 @@ from agent.tuning.rules import by_the_rule
 
 
 def with_outlook(result: Result, loop: Loop) -> Result:
-    if not (result.model and result.features and result.settings and result.old_settings):
+    if not (result.model and result.features and result.settings):
         return result
     model, scan_s = result.model.sampled_every(loop.sample_time_s), loop.sample_time_s
     on_the_model = functools.partial(predict, model, noise_sd=result.noise_sd or 0.0, scan_s=scan_s)
@@ -29,7 +29,8 @@ def with_outlook(result: Result, loop: Loop) -> Result:
         with suppress(Stop):
             settings = by_the_rule(result.features, model, request).settings
             classic = Classic(request.rule, settings, on_the_model(settings))
-    predicted = compared(on_the_model(result.old_settings), on_the_model(result.settings))
+    old = on_the_model(result.old_settings) if result.old_settings else None
+    predicted = compared(old, on_the_model(result.settings))
     return result.updated(predicted=predicted, classic=classic)
 
 

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 from agent.controller.profile import Profile
+from agent.controller.tags import Values
 from agent.experiments.findings import Findings
 from agent.reasons import Reason, Stop
 from agent.runtime.outlook import needs_override, with_outlook
@@ -109,12 +110,24 @@ def findings_in(stored: Result, loop: Loop) -> Findings | None:
 
 
 def proposed(result: Result, made: Design, profile: Profile, state_of_loop: str) -> Result:
-    """All that it says and predicts is for the settings as the block would hold them."""
     assert result.old_native
-    native = profile.to_native(made.settings, result.old_native)
-    if problem := next(setting_range_problems(profile, native, result.old_native), None):
+    result = as_held(result, made, profile, result.old_native)
+    if needs_override(result):
+        result = result.warned(
+            f"The predicted Ms is over {HIGH_MS}, so applying takes --allow-high-ms."
+        )
+    is_as_good = result.predicted is not None and result.predicted.already_as_good
+    verdict = " The present settings are already as good, and can stay." * is_as_good
+    message = f"{result.loop}: proposed {result.settings}.{verdict} {state_of_loop}"
+    return result.updated(message=message)
+
+
+def as_held(result: Result, made: Design, profile: Profile, present: Values) -> Result:
+    """All that it says and predicts is for the settings as the block would hold them."""
+    native = profile.to_native(made.settings, present)
+    if problem := next(setting_range_problems(profile, native, present), None):
         raise problem
-    held = profile.as_held(made.settings, result.old_native)
+    held = profile.as_held(made.settings, present)
     result = result.warned(*made.warnings, *_rounding_warnings(made.settings, held)).updated(
         outcome=Outcome.PROPOSED,
         settings=held,
@@ -128,13 +141,7 @@ def proposed(result: Result, made: Design, profile: Profile, state_of_loop: str)
             "Applying these settings switches the derivative action off. "
             "A well-tuned PID may do better."
         )
-    if needs_override(result):
-        result = result.warned(
-            f"The predicted Ms is over {HIGH_MS}, so applying takes --allow-high-ms."
-        )
-    is_as_good = result.predicted is not None and result.predicted.already_as_good
-    verdict = " The present settings are already as good, and can stay." * is_as_good
-    return result.updated(message=f"{result.loop}: proposed {held}.{verdict} {state_of_loop}")
+    return result
 
 
 def _rounding_warnings(wanted: Settings, held: Settings) -> list[str]:

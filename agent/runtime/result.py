@@ -10,6 +10,7 @@ from agent.reasons import Reason, Stop
 from agent.tuning.comparison import Classic, Comparison
 from agent.tuning.features import AnyFeatures
 from agent.tuning.model import Model
+from agent.tuning.recording import Recording
 from agent.tuning.request import Rule
 from agent.tuning.settings import Settings
 from agent.tuning.verification import Verification
@@ -54,6 +55,7 @@ class Result(BaseModel):
     classic: Classic | None = None
     ppi: Settings | None = None
     verification: Verification | None = None
+    recording: Recording | None = None
     steps: int = 0
     elapsed_s: float = 0.0
 

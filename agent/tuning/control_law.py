@@ -18,6 +18,7 @@ _LAGS = (0.0, 1.0, 3.0)
 _UNKNOWN = 1e3
 _MOST_GAPS = 10
 _MOST_SKEW = 2
+_MOVES_FOR_A_SCAN = 10
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,17 @@ def least_move(op: Array) -> float:
     """
     moves = np.abs(np.diff(op))
     return 0.0 if moves.all() else float(moves[moves > 0].min(initial=math.inf))
+
+
+def unseen_hold_s(time_s: Array, op: Array, pv: Array) -> float:
+    """How much longer the block holds its output than PV rests.
+
+    Where PV is as stale as the output, a model's own delay already has the hold in it.
+    """
+    op_s, pv_s = (np.diff(time_s[1:][np.diff(each) != 0]) for each in (op, pv))
+    if min(len(op_s), len(pv_s)) < _MOVES_FOR_A_SCAN:
+        return 0.0
+    return max(float(np.percentile(op_s, 10) - np.percentile(pv_s, 10)), 0.0)
 
 
 def _is_fresh(sp: Array, op: Array) -> NDArray[np.bool_]:

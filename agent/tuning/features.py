@@ -42,7 +42,8 @@ class ModelFeatures(Features):
     period_s: float
     """At a phase of -150 degrees."""
     misfit: float
-    forecast_error: float
+    forecast_error: float | None
+    """None for a recording with only one move."""
     doubt: float
     load: float | None
     backlash: float | None

@@ -98,7 +98,7 @@ def score(job: tuple[Case, Choices]) -> Score:
         result = _as_a_plain_tuner_would(result)
     if result.settings:
         truth = predict(true_model(case), result.settings, 0.0, case.plant.controller.scan_s)
-        ms, iae_ratio = truth.ms or math.inf, (truth.iae or math.inf) / _best_iae(case)
+        ms, iae_ratio = truth.ms or math.inf, (truth.iae or math.inf) / best_iae(case)
     return Score(result.reason, ms, iae_ratio, result.elapsed_s / case.period_s, excursion, cpu_s)
 
 
@@ -137,7 +137,7 @@ def _as_a_plain_tuner_would(result: Result) -> Result:
     return result.updated(settings=ziegler_nichols_pi(ku, cycle.period_s), reason=None)
 
 
-def _best_iae(case: Case) -> float:
+def best_iae(case: Case) -> float:
     """A random plant comes with none, so the optimiser is given the plant itself."""
     if case.best_iae:
         return case.best_iae

@@ -19,8 +19,6 @@ from agent.tuning.series import Array
 
 Rows = NDArray[np.intp] | NDArray[np.bool_]
 
-# Of PV's range: what drift, and the slow pole's past, are expected to add over the record.
-_USUAL_TREND = 0.25
 _NUDGE = 1e-4
 # In variances of the noise: a step that would gain less is not worth taking.
 _NO_GAIN = 0.03
@@ -64,7 +62,7 @@ class Descent:
     def __init__(self, record: Record) -> None:
         self._record, count = record, record.count
         self._noise_sd = math.sqrt(record.noise_sd**2 / record.group + record.least_variance)
-        self._trend_weight = self._noise_sd / (_USUAL_TREND * record.pv_range)
+        self._trend_weight = self._noise_sd / (record.usual_trend * record.pv_range)
         self._position = np.linspace(0.0, 1.0, count)
         trends = np.zeros((count + 1 + MOST_INPUTS, 2))
         trends[:count, 0], trends[:count, 1] = 1.0, self._position

@@ -4,6 +4,7 @@ Signals are damped before their FFT. What wraps round is then a ten-millionth, s
 spectra is a filter that starts from rest, for an integrator too. Time counts in grid steps.
 """
 
+import copy
 import functools
 import math
 
@@ -19,10 +20,14 @@ _DAMPING = 16.0
 _OUTLIER_SIGMAS = 5.0
 # No plant is this exactly linear, as a share of PV's range, so a closer fit earns nothing.
 _PERFECT_FIT = 0.002
+_NO_TREND = 0.0005
 
 
 class Record:
     """`op` rises with PV. Until `moved_s` the loop was left alone, at rest or not."""
+
+    usual_trend = 0.25
+    """Of PV's range: what drift, and the slow pole's past, are expected to add over the record."""
 
     def __init__(
         self,
@@ -55,6 +60,11 @@ class Record:
         self._size = next_fast_len(self.count, real=True)
         self._damped = np.exp(-_DAMPING * np.arange(self.count) / self._size)
         self.s: Spectrum = 2 * (1 - self.delays[1]) / (1 + self.delays[1])
+
+    def without_drift(self) -> "Record":
+        steady = copy.copy(self)
+        steady.usual_trend = _NO_TREND
+        return steady
 
     @functools.cached_property
     def delays(self) -> Spectrum:

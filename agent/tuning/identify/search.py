@@ -56,6 +56,16 @@ class Search:
             known = best.upsets
         return self._ranked()
 
+    def run_without_upsets(self) -> Ranked:
+        return self.rank(self._all_structures([self._plain_fit(())], []))
+
+    def refit(self, fits: list[Candidate]) -> list[Candidate]:
+        """Those of another search, on a record with the same grid."""
+        stories = dict.fromkeys(len(fit.upsets) for fit in fits)
+        alike = ([fit for fit in fits if len(fit.upsets) == count] for count in stories)
+        starts = ([(fit.structure, fit.upsets, fit.shape) for fit in each] for each in alike)
+        return [fit for each in starts for fit in self._descend(each, _FULL)]
+
     def inputs(self, stories: list[Upsets]) -> Spectrum:
         distinct = list(dict.fromkeys(stories))
         spectra = self.record.spectra(inputs_of(self.record, distinct))

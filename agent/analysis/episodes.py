@@ -1,0 +1,119 @@
+"""Fits a model around each of a recording's best moves, over as long as that model asks for."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from agent.analysis.moves import Move
+from agent.analysis.response import rise_s
+from agent.analysis.sober import quick_fit, sober_identity
+from agent.analysis.windows import Pace, Window, Windows
+from agent.trends.trend import Trend
+from agent.tuning.identify.identity import Identity
+from agent.tuning.identify.shapes import as_model
+from agent.tuning.margins import response_period_s
+from agent.tuning.recording import MoveKind
+
+_MOST_EPISODES, _MOST_TRIES = 3, 6
+_LEAST_PERIOD_IN_STEPS = 6.0
+# A factor between two periods.
+_ANOTHER_PACE = 2.0
+# Of the largest of its kind: a move that is enough to check a model on.
+_TELLING_SIZE = 0.3
+
+
+@dataclass(frozen=True)
+class Episode:
+    window: Window
+    sign: float
+    """1 if PV rises with the output, and else -1."""
+    identity: Identity
+
+
+class Episodes:
+    def __init__(self, trend: Trend, moves: list[Move], sample_s: float, scan_s: float) -> None:
+        self._trend, self._moves, self._scan_s = trend, moves, scan_s
+        self._windows = Windows(trend, moves, sample_s)
+        self._signs = _signs(trend, moves)
+        self._fitted: dict[Window, Episode | None] = {}
+
+    def fitted(self, *, wide: bool) -> list[Episode]:
+        """Around the largest moves, and the latest among equals."""
+        by_size = sorted(self._moves, key=lambda move: abs(move.size))
+        largest = {move.kind: abs(move.size) for move in by_size}
+        shares = [round(math.log2(abs(move.size) / largest[move.kind])) for move in self._moves]
+        left = sorted(range(len(shares)), key=lambda index: (shares[index], index), reverse=True)
+        episodes: list[Episode] = []
+        for _ in range(_MOST_TRIES):
+            if not left or len(episodes) == _MOST_EPISODES:
+                break
+            if episode := self._around(left.pop(0), [each.window for each in episodes], wide):
+                episodes.append(episode)
+                left = [index for index in left if self._moves[index] not in episode.window.moves]
+        return sorted(episodes, key=lambda episode: episode.window.start)
+
+    def before_the_last_move(self, episode: Episode) -> Identity | None:
+        """The model of the moves before the last one that is large, and has been watched."""
+        time_s, window, period_s = self._trend.time_s, episode.window, episode.identity.period_s
+        first_s, end_s = time_s[window.moves[0].first], time_s[window.end - 1]
+        for move in reversed(window.moves[1:]):
+            largest = max(abs(each.size) for each in window.moves if each.kind is move.kind)
+            is_watched = first_s + period_s / 2 < time_s[move.first] < end_s - period_s / 2
+            if is_watched and abs(move.size) > _TELLING_SIZE * largest:
+                return self._fit(replace(window, end=move.first), episode.sign, period_s)
+        return None
+
+    def _around(self, index: int, taken: list[Window], wide: bool) -> Episode | None:
+        moves = self._moves
+        end = moves[index + 1].first if index + 1 < len(moves) else None
+        rising_s = rise_s(self._trend, moves[index], moves[index - 1].first if index else 0, end)
+        pace, sign = Pace(rising_s, rising_s), 0.0
+        for _ in range(2):
+            window = self._windows.around(index, pace, taken, wide=wide)
+            sign, period_s = self._first_look(window, pace.period_s) or (sign, pace.period_s)
+            pace = Pace(rising_s, period_s)
+        episode = None
+        for _ in range(2 if sign else 0):
+            window = self._windows.around(index, pace, taken, wide=wide)
+            episode = self._episode(window, sign, pace.period_s) or episode
+            factor = episode.identity.period_s / pace.period_s if episode else 1.0
+            if 1 / _ANOTHER_PACE < factor < _ANOTHER_PACE:
+                break
+            pace = Pace(rising_s, factor * pace.period_s)
+        return episode
+
+    def _first_look(self, window: Window, period_s: float) -> tuple[float, float] | None:
+        """The sign and the period of the best quick fit."""
+        looks = [
+            (fit.cost, sign, as_model(fit.shape, 1.0, record.step_s), record.step_s)
+            for sign in self._signs
+            if (record := self._windows.record(window, sign, period_s))
+            if (fit := quick_fit(record))
+        ]
+        if not looks:
+            return (self._signs[0], period_s) if len(self._signs) == 1 else None
+        _, sign, model, step_s = min(looks, key=lambda look: look[0])
+        period_s = response_period_s(model.sampled_every(self._scan_s))
+        return sign, max(period_s, _LEAST_PERIOD_IN_STEPS * step_s)
+
+    def _episode(self, window: Window, sign: float, period_s: float) -> Episode | None:
+        if window not in self._fitted:
+            identity = self._fit(window, sign, period_s)
+            self._fitted[window] = identity and Episode(window, sign, identity)
+        return self._fitted[window]
+
+    def _fit(self, window: Window, sign: float, period_s: float) -> Identity | None:
+        record = self._windows.record(window, sign, period_s)
+        return record and sober_identity(record, self._scan_s / 2)
+
+
+def _signs(trend: Trend, moves: list[Move]) -> tuple[float, ...]:
+    """A controller that works first moves its output the way that takes PV to a new setpoint."""
+    op, votes = trend.op, 0.0
+    ends = [*(move.first for move in moves[1:]), len(op)]
+    for move, end in zip(moves, ends, strict=False):
+        if move.kind is MoveKind.SETPOINT:
+            since = op[move.first - 1 : max(end, move.last + 1)] - op[move.first - 1]
+            votes += move.size * np.sign(since[np.argmax(np.abs(since) >= 0.5 * abs(since).max())])
+    return (math.copysign(1.0, votes),) if votes else (1.0, -1.0)

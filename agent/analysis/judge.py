@@ -1,0 +1,177 @@
+"""Puts each episode's model through the checks of `auto`, and weighs them against each other."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from agent.analysis.cautious import knows_its_gain, worst_case
+from agent.analysis.episodes import Episode, Episodes
+from agent.analysis.sampling import Sampling
+from agent.analysis.sober import plain_identity
+from agent.experiments.findings import Findings
+from agent.experiments.learner import Lesson, lesson_of
+from agent.experiments.verdict import MOST_ASYMMETRY, MOST_DOUBT, findings_of
+from agent.reasons import Reason, Stop
+from agent.site.schema import Loop
+from agent.tuning.features import ModelFeatures
+from agent.tuning.identify.identity import forecast_error
+from agent.tuning.margins import needs_derivative, response_period_s
+from agent.tuning.robust import Goal
+
+# In stored samples. A shorter period leaves about one for the plant's delay.
+_LEAST_PERIOD = 8.0
+_TELLING_DIFFERENCE = 0.12
+_IN_DOUBT = (
+    "Other models fit the data as well, so the settings are cautious. Larger or more steps would "
+    "tell them apart."
+)
+_ONE_MOVE = (
+    "The model rests on one move, and nothing checks it: a change of load at that moment, or play "
+    "in the valve, would pass for the plant. A step there and back would settle that."
+)
+
+
+@dataclass(frozen=True)
+class Judged:
+    episode: Episode
+    verdict: Findings | Stop
+    unseen_delay_s: float | None = None
+    """What the settings allow for, if the samples do not show the delay."""
+
+
+@dataclass(frozen=True)
+class Conclusion:
+    all: list[Judged]
+    used: list[Judged]
+    """The best first."""
+    verdict: Findings | Stop
+
+
+@dataclass(frozen=True)
+class Judge:
+    episodes: Episodes
+    sampling: Sampling
+    loop: Loop
+    goal: Goal
+    old_kc: float | None
+
+    def conclusion(self) -> Conclusion | None:
+        """Moves are first fitted together. If a disturbance spoils that, they are tried apart."""
+        together = [self._judged(each) for each in self.episodes.fitted(wide=True)]
+        if not together:
+            return None
+        found = _weighed(together)
+        if isinstance(found.verdict, Findings) or found.verdict.reason is not Reason.INCONSISTENT:
+            return found
+        apart = [self._judged(each) for each in self.episodes.fitted(wide=False)]
+        again = _weighed(apart) if apart else found
+        is_clean = isinstance(again.verdict, Findings) and again.verdict.is_explained
+        return again if is_clean else found
+
+    def _judged(self, episode: Episode) -> Judged:
+        before = self.episodes.before_the_last_move(episode)
+        lesson = lesson_of(episode.identity, before, self.goal)
+        if math.isfinite(lesson.forecast_error):
+            return self._learnt(episode, lesson)
+        judged = self._learnt(episode, replace(lesson, forecast_error=0.0))
+        if isinstance(judged.verdict, Stop):
+            return judged
+        return replace(judged, verdict=_with_forecast(judged.verdict, None))
+
+    def _learnt(self, episode: Episode, lesson: Lesson) -> Judged:
+        identity = episode.identity
+        is_hidden = response_period_s(identity.model) < _LEAST_PERIOD * self.sampling.stored_s
+        may_be_held = not needs_derivative(identity.model, identity.period_s)
+        if (is_hidden or lesson.doubt > MOST_DOUBT) and may_be_held:
+            return self._gain_alone(episode, lesson)
+        verdict = self._verdict(lesson)
+        if isinstance(verdict, Findings):
+            # The output may have moved at any time since the row before.
+            later = identity.model.delayed(self.sampling.stored_s - self.sampling.sample_s / 2)
+            verdict = replace(verdict, rivals=(*verdict.rivals, later))
+        return Judged(episode, verdict)
+
+    def _gain_alone(self, episode: Episode, lesson: Lesson) -> Judged:
+        plain = plain_identity(episode.identity, self.sampling.scan_s / 2)
+        if plain is None or not knows_its_gain(plain):
+            return Judged(episode, self._verdict(replace(lesson, doubt=math.inf)))
+        worst = worst_case(plain, episode.identity, self.sampling.stored_s, self.old_kc)
+        model = replace(plain.model, delay_s=max(plain.model.delay_s, self.sampling.scan_s))
+        # The warning on the delay takes the place of those on coarse samples and on doubt.
+        period_s = max(response_period_s(worst), plain.period_s, 13 * plain.record.sample_s)
+        plain = replace(plain, model=model, period_s=period_s)
+        verdict = self._verdict(replace(lesson, identity=plain, doubt=0.0))
+        if isinstance(verdict, Findings):
+            assert isinstance(verdict.features, ModelFeatures)
+            features = replace(verdict.features, doubt=min(lesson.doubt, 100.0))
+            rivals = (*verdict.rivals, *episode.identity.plausible, worst)
+            verdict = replace(verdict, features=features, rivals=rivals)
+        return Judged(replace(episode, identity=plain), verdict, worst.delay_s)
+
+    def _verdict(self, lesson: Lesson) -> Findings | Stop:
+        try:
+            return findings_of(lesson, self.loop, _IN_DOUBT)
+        except Stop as stop:
+            return stop
+
+
+def _weighed(judged: list[Judged]) -> Conclusion:
+    sound = sorted((each for each in judged if isinstance(each.verdict, Findings)), key=_weakness)
+    stops = [each.verdict for each in judged if isinstance(each.verdict, Stop)]
+    of_the_valve = [stop for stop in stops if stop.reason is Reason.VALVE_FAULT]
+    if not sound or len(of_the_valve) >= len(sound):
+        return Conclusion(judged, [], (of_the_valve or stops)[-1])
+    best, *others = sound
+    others = [each for each in others if best.unseen_delay_s or not each.unseen_delay_s]
+    if stop := _contradiction(best, others):
+        return Conclusion(judged, [], stop)
+    return Conclusion(judged, [best, *others], _for_all(best, others, len(stops)))
+
+
+def _weakness(judged: Judged) -> tuple[bool, bool, float]:
+    findings = judged.verdict
+    assert isinstance(findings, Findings) and isinstance(findings.features, ModelFeatures)
+    return bool(judged.unseen_delay_s), not findings.is_explained, findings.features.doubt
+
+
+def _contradiction(best: Judged, others: list[Judged]) -> Stop | None:
+    if any(each.episode.sign != best.episode.sign for each in others):
+        seen = "PV rises with the output after one move, and falls with it after another."
+        return Stop(Reason.INCONSISTENT, seen, "")
+    if (spread := _gain_spread([best, *others])) > MOST_ASYMMETRY:
+        seen = f"the plant answers one move {spread:.0f} times as strongly as another."
+        return Stop(Reason.NONLINEAR, seen, "")
+    return None
+
+
+def _gain_spread(judged: list[Judged]) -> float:
+    omega = np.array([math.pi / judged[0].episode.identity.period_s])
+    gains = [float(np.abs(each.episode.identity.model.at(omega))[0]) for each in judged]
+    return max(gains) / min(gains)
+
+
+def _for_all(best: Judged, others: list[Judged], left_out: int) -> Findings:
+    """The other episodes check the best one's model, and the settings must suit theirs too."""
+    findings, identity = best.verdict, best.episode.identity
+    assert isinstance(findings, Findings) and isinstance(findings.features, ModelFeatures)
+    errors = [forecast_error(identity, each.episode.identity) for each in others]
+    errors = [each for each in errors if math.isfinite(each)]
+    if findings.features.forecast_error is None:
+        findings = _with_forecast(findings, max(errors)) if errors else findings.warned(_ONE_MOVE)
+    if max(errors, default=0.0) > _TELLING_DIFFERENCE:
+        findings = findings.warned(
+            f"The best part's model misses another part by {max(errors):.0%}: the plant changes "
+            "with time or with where it runs. The settings suit every part that was used."
+        )
+    if left_out:
+        findings = findings.warned(
+            f"No trusted model explains {left_out} of the parts, which were left out."
+        )
+    rivals = (each.episode.identity.model for each in others)
+    return replace(findings, rivals=(*findings.rivals, *rivals))
+
+
+def _with_forecast(findings: Findings, error: float | None) -> Findings:
+    assert isinstance(findings.features, ModelFeatures)
+    return replace(findings, features=replace(findings.features, forecast_error=error))

@@ -1,0 +1,154 @@
+"""Finds where someone moved the loop: its setpoint, or its output.
+
+Only such a move tells of the plant. While a controller merely answers disturbances, the output is
+a function of PV, and a fit would find the controller's inverse.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from agent.trends.trend import Trend
+from agent.tuning.recording import MoveKind
+from agent.tuning.series import Array
+
+_CLEAR_OF_USUAL_CHANGE = 9.0
+# In samples. A historian can spread a step over a few rows.
+_SAME_MOVE, _ABRUPT, _HOLD = 2, 3, 4
+_STANDS_OUT = 8.0
+# Of the output's whole movement.
+_LEAST_KICK = 0.1
+# An output that a controller moves in stairs takes many, each a small share of its range.
+_MANY_STAIRS, _LOW_STAIR = 20, 0.2
+_TALLER_THAN_A_STAIR = 2.5
+# Of the largest move of its kind.
+_LEAST_SIZE = 0.03
+_MOST_LOOKED_AT = 5000
+_LEAST_SWITCHES, _EVEN = 5, 1.6
+
+
+@dataclass(frozen=True)
+class Move:
+    kind: MoveKind
+    first: int
+    """The first sample that shows it."""
+    last: int
+    """The first sample that shows all of it."""
+    size: float
+
+    @property
+    def is_abrupt(self) -> bool:
+        return self.last - self.first < _ABRUPT
+
+
+def find_moves(trend: Trend) -> list[Move]:
+    of_setpoint = _setpoint_moves(trend)
+    is_answer = np.zeros(len(trend.op), dtype=np.bool_)
+    for move in of_setpoint:
+        is_answer[max(move.first - _ABRUPT, 0) : move.last + _ABRUPT + 1] = True
+    of_output = [move for move in _output_moves(trend) if not is_answer[move.first]]
+    moves = [*of_setpoint, *_with_relays(trend, _not_tiny(of_output))]
+    return sorted(moves, key=lambda move: move.first)
+
+
+def _setpoint_moves(trend: Trend) -> list[Move]:
+    if trend.sp is None:
+        return []
+    moves = _changes(trend.sp, MoveKind.SETPOINT, ~_tracks(trend.sp, trend.pv))
+    # In manual, a setpoint moves nothing.
+    op_moves_at = np.append(np.flatnonzero(np.diff(trend.op)) + 1, len(trend.op))
+    next_op_move = op_moves_at[np.searchsorted(op_moves_at, [move.first - 1 for move in moves])]
+    ends = [*(move.first for move in moves[1:]), len(trend.op)]
+    answered = zip(moves, next_op_move, ends, strict=False)
+    return _not_tiny([move for move, at, end in answered if at < end])
+
+
+def _tracks(sp: Array, pv: Array) -> NDArray[np.bool_]:
+    """For each change of the setpoint, whether it only follows PV."""
+    follows = (sp[1:] == pv[1:]) | (sp[1:] == pv[:-1])
+    return np.asarray(follows & np.append(follows[1:], True), dtype=np.bool_)
+
+
+def _output_moves(trend: Trend) -> list[Move]:
+    stair, least_kick = _stair(trend.op), _LEAST_KICK * np.ptp(trend.op)
+    return [
+        move
+        for move in _changes(trend.op, MoveKind.OUTPUT, np.ones(len(trend.op) - 1, dtype=np.bool_))
+        if abs(move.size) > _TALLER_THAN_A_STAIR * stair
+        if _is_by_hand(trend, move) or (abs(move.size) > least_kick and _is_a_kick(trend, move))
+    ]
+
+
+def _changes(signal: Array, kind: MoveKind, counts: NDArray[np.bool_]) -> list[Move]:
+    """Each run of changes that stand clear of the signal's usual ones."""
+    sizes = np.abs(np.diff(signal)) * counts
+    least = max(_CLEAR_OF_USUAL_CHANGE * float(np.median(sizes)), 1e-9 * np.abs(signal).max())
+    if not len(changed := np.flatnonzero(sizes > least) + 1):
+        return []
+    breaks = np.flatnonzero(np.diff(changed) > _SAME_MOVE)
+    firsts, lasts = changed[np.append(0, breaks + 1)], changed[np.append(breaks, -1)]
+    totals = signal[lasts] - signal[firsts - 1]
+    kept = np.sort(np.argsort(-np.abs(totals), kind="stable")[:_MOST_LOOKED_AT])
+    rows = zip(firsts[kept].tolist(), lasts[kept].tolist(), totals[kept].tolist(), strict=True)
+    return [Move(kind, *row) for row in rows if abs(row[2]) > least]
+
+
+def _stair(op: Array) -> float:
+    """The usual change of an output that is coarse, or is logged more often than it changes."""
+    sizes = np.abs(np.diff(op))
+    is_lone = (sizes > 0) & (np.roll(sizes, 1) == 0) & (np.roll(sizes, -1) == 0)
+    if is_lone.sum() < _MANY_STAIRS:
+        return 0.0
+    usual = float(np.median(sizes[is_lone]))
+    return float(np.percentile(sizes[is_lone], 80)) if usual < _LOW_STAIR * np.ptp(op) else 0.0
+
+
+def _around(signal: Array, move: Move) -> tuple[Array, Array]:
+    return signal[max(move.first - _HOLD, 0) : move.first], signal[move.last : move.last + _HOLD]
+
+
+def _is_by_hand(trend: Trend, move: Move) -> bool:
+    """The output stands still on both sides, and not just because PV does."""
+    before, after = _around(trend.op, move)
+    if np.ptp(before) or np.ptp(after) or len(after) < _HOLD:
+        return False
+    path = trend.op[move.first - 1 : move.last + 1]
+    if np.abs(np.diff(path)).sum() > 1.2 * abs(move.size):
+        return False
+    came_with_pv = np.ptp(trend.pv[max(move.first - 2, 0) : move.first + 1]) > 0
+    return bool(not came_with_pv or any(np.ptp(side) for side in _around(trend.pv, move)))
+
+
+def _is_a_kick(trend: Trend, move: Move) -> bool:
+    """A jump that no jump of PV has caused: a step in a noisy record, or of an unlogged setpoint."""
+    before, after = _around(trend.op, move)
+    if not move.is_abrupt or min(len(before), len(after)) < _HOLD:
+        return False
+    largest = np.abs(np.diff(trend.op[move.first - 1 : move.last + 1])).max()
+    if largest < max(_STANDS_OUT * np.ptp(before), np.ptp(after), 0.7 * abs(move.size)):
+        return False
+    if not np.ptp(before) and np.ptp(_around(trend.pv, move)[0]):
+        return False  # It comes off a limit.
+    earlier = np.abs(np.diff(trend.pv[max(move.first - 20, 0) : move.first - 1]))
+    with_it = np.abs(np.diff(trend.pv[move.first - 2 : move.first + 1]))
+    return bool(with_it.max() <= 2 * earlier.max())
+
+
+def _not_tiny(moves: list[Move]) -> list[Move]:
+    largest = max((abs(move.size) for move in moves), default=0.0)
+    return [move for move in moves if abs(move.size) > _LEAST_SIZE * largest]
+
+
+def _with_relays(trend: Trend, moves: list[Move]) -> list[Move]:
+    """A relay's switches go to and fro, at an even pace and by about as much."""
+    is_switch = np.zeros(len(moves), dtype=np.bool_)
+    times_s = trend.time_s[[move.first for move in moves]]
+    sizes = np.array([move.size for move in moves])
+    for start in range(len(moves) - _LEAST_SWITCHES + 1):
+        run = slice(start, start + _LEAST_SWITCHES)
+        periods_s, spans = times_s[run][2:] - times_s[run][:-2], np.abs(sizes[run])
+        is_even = periods_s.max() < _EVEN * periods_s.min() and spans.max() < 2.2 * spans.min()
+        is_switch[run] |= is_even and (sizes[run][1:] * sizes[run][:-1] < 0).all()
+    pairs = zip(moves, is_switch, strict=True)
+    return [replace(move, kind=MoveKind.RELAY) if switch else move for move, switch in pairs]

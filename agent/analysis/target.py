@@ -1,0 +1,63 @@
+"""The block that a recording's settings are for, as far as the user has told of it."""
+
+from dataclasses import dataclass
+
+from agent.controller.on_paper import loop_on_paper
+from agent.reasons import Reason, Stop
+from agent.site.profile_files import profile_named
+from agent.site.profile_schema import ProfileSpec
+from agent.site.schema import Loop
+from agent.trends.trend import Trend
+
+Span = tuple[float, float]
+
+_PERCENT = (0.0, 100.0)
+# Many outputs may go a little past their range.
+_OVERTRAVEL = 7.0
+
+
+@dataclass(frozen=True)
+class Target:
+    """Either a site file's loop, or a profile with its ranges, or neither."""
+
+    loop: Loop | None = None
+    profile: ProfileSpec | None = None
+    pv_range: Span | None = None
+    op_range: Span | None = None
+    scan_s: float | None = None
+
+    @property
+    def has_units(self) -> bool:
+        return bool(self.loop or self.profile)
+
+    def check(self) -> None:
+        if self.profile and self.profile.gain.normalised and self.pv_range is None:
+            raise Stop(
+                Reason.BAD_USAGE,
+                f"the gain of {self.profile.name} is in % of PV's range, which no trend shows.",
+                "Give the block's PV scale, as in --pv-range 0 200.",
+            )
+
+    def loop_for(self, trend: Trend, scan_s: float, sign: float = 1.0) -> Loop:
+        if self.loop:
+            return self.loop.model_copy(update={"sample_time_s": scan_s})
+        keys = {
+            "pv_range": self.pv_range or _PERCENT,
+            "op_range": self.op_range or self._assumed_op_range(trend),
+            "action": "reverse" if sign > 0 else "direct",
+            "sample_time_s": scan_s,
+        }
+        return loop_on_paper(self.profile or profile_named("generic-ideal"), keys)
+
+    def _assumed_op_range(self, trend: Trend) -> Span:
+        low, high = float(trend.op.min()), float(trend.op.max())
+        if low > -_OVERTRAVEL and high < 100 + _OVERTRAVEL:
+            return _PERCENT
+        if self.profile and (self.profile.gain.normalised or self.profile.gain.kind == "band"):
+            raise Stop(
+                Reason.BAD_USAGE,
+                f"the output runs from {low:g} to {high:g}, so it is not in %, and the gain of "
+                f"{self.profile.name} depends on its range.",
+                "Give the block's output scale, as in --op-range 0 255.",
+            )
+        return min(low, 0.0), max(high, 0.0)

@@ -1,0 +1,127 @@
+"""Which rows around a move a model is fitted to, and the record that is made of them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from agent.analysis.moves import Move
+from agent.trends.trend import Trend
+from agent.tuning.identify.record import USUAL_POINTS, Record
+from agent.tuning.noise import Rest, measure_rest
+from agent.tuning.series import Array
+
+# How long a move is followed: in times of its rise, and at least and at most in periods.
+_RISES, _LEAST_PERIODS, _MOST_PERIODS = 4.0, 5.0, 40.0
+_MOST_MOVES = 16
+_LEAST_BEFORE, _LEAST_AFTER, _LEAST_SAMPLES = 30, 50, 12
+_POINTS_IN_A_PERIOD, _MOST_POINTS, _MOST_SAMPLES = 24, 760, 1800
+# A gap hides what the output did. It is in sample times, and in times of a move's rise.
+_GAP_IN_SAMPLES, _GAP_OF_RISE = 5.0, 0.3
+
+
+@dataclass(frozen=True)
+class Pace:
+    rise_s: float
+    """How long PV took to answer a move."""
+    period_s: float
+    """Of a model at -150 degrees, or a guess."""
+
+
+@dataclass(frozen=True)
+class Window:
+    moves: tuple[Move, ...]
+    start: int
+    end: int
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.start, self.end)
+
+
+class Windows:
+    def __init__(self, trend: Trend, moves: Sequence[Move], sample_s: float) -> None:
+        self._trend, self._moves, self._sample_s = trend, moves, sample_s
+        self._steps_s = np.diff(trend.time_s)
+        self._moves_s = trend.time_s[[move.first for move in moves]]
+
+    def around(self, index: int, pace: Pace, taken: Sequence[Window], *, wide: bool) -> Window:
+        """A move joins if the last is still being followed; if `wide`, as long as there is room."""
+        time_s, moves, moves_s = self._trend.time_s, self._moves, self._moves_s
+        longest_s = max(_MOST_PERIODS * pace.period_s, _MOST_POINTS * self._sample_s)
+        after_s = max(_RISES * pace.rise_s, _LEAST_PERIODS * pace.period_s)
+        after_s = min(max(after_s, _LEAST_AFTER * self._sample_s), longest_s)
+        low, high = self._room(moves[index], pace, taken)
+        inside = [each for each, move in enumerate(moves) if low < move.first < high]
+        first, last = self._joined(index, inside, longest_s if wide else after_s, longest_s)
+        if first:
+            low = max(low, min(moves[first - 1].last, moves[first].first - 1))
+        if last + 1 < len(moves):
+            high = min(high, moves[last + 1].first)
+        end_s = min(time_s[moves[last].last] + after_s, moves_s[last] + longest_s, time_s[high - 1])
+        before_s = max(_LEAST_BEFORE * self._sample_s, min(after_s, end_s - moves_s[first]) / 3)
+        # Whatever went before has had the longest to die down just before the move.
+        before_s = min(before_s, max((moves_s[first] - time_s[low]) / 2, pace.period_s))
+        start = max(low, int(np.searchsorted(time_s, moves_s[first] - before_s)))
+        end = int(np.searchsorted(time_s, end_s, "right"))
+        return Window(tuple(moves[first : last + 1]), min(start, moves[first].first - 1), end)
+
+    def _joined(
+        self, index: int, inside: list[int], gap_s: float, span_s: float
+    ) -> tuple[int, int]:
+        moves_s, first, last = self._moves_s, index, index
+        for _ in range(_MOST_MOVES - 1):
+            back_s = moves_s[first] - moves_s[first - 1] if first - 1 in inside else math.inf
+            on_s = moves_s[last + 1] - moves_s[last] if last + 1 in inside else math.inf
+            if min(back_s, on_s) > min(gap_s, span_s - (moves_s[last] - moves_s[first])):
+                break
+            goes_back = back_s <= min(gap_s, span_s - (moves_s[last] - moves_s[first]))
+            first, last = (first - 1, last) if goes_back else (first, last + 1)
+        return first, last
+
+    def _room(self, move: Move, pace: Pace, taken: Sequence[Window]) -> tuple[int, int]:
+        """The rows between the gaps and the other windows on either side."""
+        longest_s = max(_GAP_IN_SAMPLES * self._sample_s, _GAP_OF_RISE * pace.rise_s)
+        gaps = np.flatnonzero(self._steps_s > longest_s) + 1
+        low = int(gaps[gaps <= move.first].max(initial=0))
+        high = int(gaps[gaps > move.first].min(initial=len(self._trend.time_s)))
+        for other in taken:
+            if other.moves[0].first < move.first:
+                low = max(low, other.moves[-1].first)
+            else:
+                high = min(high, other.moves[0].first)
+        return low, high
+
+    def record(self, window: Window, sign: float, period_s: float) -> Record | None:
+        """None if there is nothing to fit."""
+        trend, rows, first = self._trend, window.rows, window.moves[0].first
+        time_s, op, pv = _fewer(trend.time_s[rows], sign * trend.op[rows], trend.pv[rows])
+        if window.end - first < _LEAST_SAMPLES or not (np.ptp(op) and np.ptp(pv)):
+            return None
+        points = max(_POINTS_IN_A_PERIOD * float(np.ptp(time_s)) / period_s, USUAL_POINTS)
+        moved_s = float(trend.time_s[first])
+        at_rest = _rest(time_s, pv, moved_s)
+        return Record(time_s, op, pv, moved_s, at_rest, round(min(points, _MOST_POINTS)))
+
+
+def _rest(time_s: Array, pv: Array, moved_s: float) -> Rest | None:
+    """What PV does by itself before the first move, unless that is the tail of a movement."""
+    before = time_s < moved_s
+    if before.sum() < _LEAST_SAMPLES:
+        return None
+    rest = measure_rest(time_s[before], pv[before])
+    return rest if abs(rest.drift) < 4 * rest.noise_sd < 0.4 * np.ptp(pv) else None
+
+
+def _fewer(time_s: Array, op: Array, pv: Array) -> tuple[Array, Array, Array]:
+    """The output's mean until the next sample that is kept, and PV's mean around it."""
+    if (half := math.ceil((len(time_s) / _MOST_SAMPLES - 1) / 2)) < 1:
+        return time_s, op, pv
+    group = 2 * half + 1
+    count = (len(time_s) - half) // group
+
+    def means(values: Array, start: int) -> Array:
+        return np.asarray(values[start : start + count * group].reshape(-1, group).mean(axis=1))
+
+    return means(time_s, 0), means(op, half), means(pv, 0)

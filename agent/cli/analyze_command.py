@@ -1,0 +1,124 @@
+"""The command line of `bumpless analyze`."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from agent.cli import trend_options as reading
+from agent.cli.options import (
+    ControllerOption,
+    CsvOption,
+    DetuneOption,
+    JsonFlag,
+    MsOption,
+    ReportOption,
+    RuleOption,
+    parsed_ms,
+)
+from agent.tuning.request import Choices
+
+analyze_command = typer.Typer()
+
+Span = tuple[float, float]
+
+
+def _finite(value: float | None) -> float | None:
+    if value is not None and not math.isfinite(value):
+        raise typer.BadParameter(f"{value} is no number.")
+    return value
+
+
+def _positive(value: float | None) -> float | None:
+    if value is not None and not 0 < value < math.inf:
+        raise typer.BadParameter(f"{value:g} is not above 0.")
+    return value
+
+
+def _rising(span: Span | None) -> Span | None:
+    if span and not -math.inf < span[0] < span[1] < math.inf:
+        raise typer.BadParameter("give the low end first, and then the high one.")
+    return span
+
+
+def _number(flag: str, metavar: str, text: str) -> object:
+    return typer.Option(flag, metavar=metavar, help=text, callback=_finite)
+
+
+def _span(flag: str, text: str) -> object:
+    return typer.Option(flag, metavar="LOW HIGH", help=text, callback=_rising)
+
+
+FileArgument = Annotated[
+    Path, typer.Argument(metavar="FILE", help="The recording: CSV, TSV, text or xlsx.")
+]
+FromOption = Annotated[
+    float | None, _number("--from", "SECONDS", "Leave out what is earlier, from the first row.")
+]
+ToOption = Annotated[float | None, _number("--to", "SECONDS", "Leave out what is later.")]
+OpBeforeOption = Annotated[
+    float | None, _number("--op-before", "VALUE", "The output before a step in the first row.")
+]
+ProfileOption = Annotated[
+    str | None, typer.Option(metavar="NAME", help="Also give the settings in this block's units.")
+]
+PvRangeOption = Annotated[Span | None, _span("--pv-range", "The block's PV scale.")]
+OpRangeOption = Annotated[Span | None, _span("--op-range", "Its output scale. Default: 0 100.")]
+SiteOption = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Take the profile, ranges and limits from a site file."),
+]
+ScanOption = Annotated[
+    float | None,
+    typer.Option(
+        "--scan",
+        metavar="SECONDS",
+        callback=_positive,
+        help="The block's scan time, if it is longer than the time between rows.",
+    ),
+]
+
+
+@analyze_command.command()
+def analyze(
+    file: FileArgument,
+    time: reading.TimeColumn = None,
+    sp: reading.SpColumn = None,
+    pv: reading.PvColumn = None,
+    op: reading.OpColumn = None,
+    dt_s: reading.DtOption = None,
+    loop: reading.LoopOption = None,
+    time_unit: reading.TimeUnitOption = None,
+    date_order: reading.DateOrderOption = None,
+    timezone: reading.TimezoneOption = None,
+    decimal: reading.DecimalOption = None,
+    encoding: reading.EncodingOption = None,
+    sheet: reading.SheetOption = None,
+    from_s: FromOption = None,
+    to_s: ToOption = None,
+    op_before: OpBeforeOption = None,
+    profile: ProfileOption = None,
+    pv_range: PvRangeOption = None,
+    op_range: OpRangeOption = None,
+    site: SiteOption = None,
+    scan_s: ScanOption = None,
+    rule: RuleOption = None,
+    controller: ControllerOption = None,
+    ms: MsOption = None,
+    detune: DetuneOption = 1.0,
+    report: ReportOption = None,
+    csv: CsvOption = None,
+    json: JsonFlag = False,
+) -> None:
+    """Propose settings from a recorded trend. It needs no PLC."""
+    from agent.cli.analyze import Block, Source, run_analyze
+    from agent.cli.documents import Documents
+    from agent.trends.trend import Hints
+
+    columns = time, sp, pv, op
+    hints = Hints(*columns, dt_s, loop, time_unit, date_order, timezone, decimal, encoding, sheet)
+    source = Source(file, hints, from_s, to_s, op_before)
+    block = Block(site, profile, pv_range, op_range, scan_s)
+    choices = Choices(None, rule, controller, parsed_ms(ms), detune)
+    raise typer.Exit(run_analyze(source, block, choices, Documents(report, csv), as_json=json))
