@@ -49,9 +49,21 @@ def _read_text(path: Path, remedy: str) -> str:
 
 def decoded(data: bytes) -> str:
     """UTF-8 or UTF-16, with any line ends."""
-    is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = data.decode("utf-16" if is_utf16 else "utf-8-sig", "replace")
+    text = data.decode(wide_encoding(data) or "utf-8-sig", "replace")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def wide_encoding(data: bytes) -> str | None:
+    """UTF-16 or UTF-32. Without a byte-order mark, the zero in each ASCII letter gives it away."""
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    head = data[:4096]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 20:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
 
 
 def _hint(error: tomllib.TOMLDecodeError, text: str) -> str:

@@ -1,54 +1,117 @@
-"""Reads a loop's recording from a delimited text file."""
+"""Reads a loop's recording from a file, as people save them.
 
-import csv
-import re
-from datetime import datetime
+`files` makes a table of text cells, `columns` finds the loop's signals in it, and `times` puts
+them on one row of rising times. What they infer or mend goes into the trend's notes; what they
+cannot settle ends in a message that names the flag.
+"""
+
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from agent.site.toml_file import FileError, decoded
+from agent.site.toml_file import FileError
+from agent.trends.columns.channels import Channel, catalogue, channels_of
+from agent.trends.columns.choice import choose
+from agent.trends.columns.names import parsed
+from agent.trends.columns.roles import Chosen, loop_name
+from agent.trends.columns.values import values_of
 from agent.trends.export import exported_name
+from agent.trends.files.source import read_table
+from agent.trends.flags import checked
+from agent.trends.numbers import Numbers
+from agent.trends.problems import Notes, Unreadable, counted
+from agent.trends.times.clock import Clock, usual_step
+from agent.trends.times.stream import Stream
+from agent.trends.times.timeline import Timeline
 from agent.trends.trend import Hints, Trend
+from agent.tuning.series import Array
 
-_NAMES = {
-    "time": r"time.*|tagname",
-    "sp": r"(.*\.)?(sp|sv)|set_c",
-    "pv": r"(.*\.)?pv|oven_c",
-    "op": r"(.*\.)?(op|mv)|output",
-}
+_GAP_STEPS = 10
 
 
 def read_trend(path: Path, hints: Hints) -> Trend:
-    text = decoded(path.read_bytes())
-    lines = csv.reader(text.splitlines(True), delimiter="\t" if "\t" in text else ",")
-    rows = [row for row in lines if row]
-    data = [row for row in rows if len(row) == len(rows[-1]) and re.match(r"-?\d", row[0])]
-    headers = next(row for row in rows if len(row) == len(rows[-1]))
-    places = {role: _place(path, role, getattr(hints, role), headers) for role in _NAMES}
-    cells = {role: [row[at] for row in data] for role, at in places.items() if at is not None}
-    if missing := {"pv", "op", *(() if hints.dt_s else ("time",))} - set(cells):
-        raise FileError(path, [f"needs --{role} COLUMN." for role in sorted(missing)])
-    stamps = cells.pop("time", [])
-    time_s = np.array([_seconds(stamp) for stamp in stamps])
-    if hints.dt_s:
-        time_s = np.arange(len(data)) * hints.dt_s
-    values = {role: np.array(column, dtype=float) for role, column in cells.items()}
-    columns = {role: headers[at] for role, at in places.items() if at is not None}
-    name = exported_name(headers) or columns["pv"].rpartition(".")[0] or None
+    """Raises `FileError`, or `Stop` for a flag that is wrong."""
+    try:
+        return _read(path, checked(hints))
+    except Unreadable as problem:
+        raise FileError(path, [str(problem)]) from problem
+
+
+def _read(path: Path, hints: Hints) -> Trend:
+    notes: Notes = []
+    table = read_table(path, hints, notes)
+    if len(table.line_numbers) < 2:
+        raise Unreadable("has fewer than two rows of data. Export a longer time.")
+    numbers = Numbers(table, hints.decimal, notes)
+    channels = channels_of(table, hints)
+    if hints.dt_s is None and not any(channel.source for channel in channels):
+        raise Unreadable(
+            f"has no column that tells the time, among {catalogue(table.columns)}. "
+            "Give the seconds between rows, as in --dt 1, or give --time COLUMN."
+        )
+    own_name = exported_name([column.header for column in table.columns])
+    chosen = choose(_as_exported(channels) if own_name else channels, numbers, hints, notes)
+    signals = {role: values_of(each, table, numbers, notes) for role, each in chosen.items()}
+    timeline = Timeline(table, numbers, hints, notes)
+    if hints.dt_s is None:
+        stream, clock = timeline.by_clock(chosen, signals)
+    else:
+        stream, clock = timeline.by_row(chosen, signals, hints.dt_s), Clock(np.empty(0))
+    stream = _whole_samples(stream, notes)
+    time_s = _elapsed_s(stream.time_s, clock)
+    _note_gaps(time_s, stream, notes)
     return Trend(
-        time_s - time_s[0], values["pv"], values["op"], values.get("sp"), name, None, columns
+        time_s=time_s,
+        pv=stream.signals["pv"],
+        op=stream.signals["op"],
+        sp=stream.signals.get("sp"),
+        name=own_name or loop_name(chosen) or hints.loop,
+        started_at=clock.iso(float(stream.time_s[0])),
+        columns=_titles(chosen, hints),
+        notes=tuple(dict.fromkeys(notes)),
     )
 
 
-def _place(path: Path, role: str, hint: str | None, headers: list[str]) -> int | None:
-    if hint and hint.isdigit():
-        return int(hint) - 1
-    pattern = re.escape(hint) if hint else _NAMES[role]
-    return next((at for at, h in enumerate(headers) if re.fullmatch(pattern, h, re.I | re.S)), None)
+def _as_exported(channels: list[Channel]) -> list[Channel]:
+    """Whatever words the loop's name has, only the end of the header gives the role."""
+    return [replace(c, name=parsed(c.title[-2:]), is_signal=c.title != "Phase") for c in channels]
 
 
-def _seconds(stamp: str) -> float:
-    if ":" in stamp:
-        return (datetime.fromisoformat(stamp) - datetime(1970, 1, 1)).total_seconds()
-    return float(stamp)
+def _whole_samples(stream: Stream, notes: Notes) -> Stream:
+    is_whole = np.all([np.isfinite(values) for values in stream.signals.values()], axis=0)
+    if is_whole.sum() < 2:
+        raise Unreadable(
+            "has fewer than two different times at which every signal has a good value. "
+            "Check the columns; if the times are wrong, give --dt."
+        )
+    if not is_whole.all():
+        notes.append(
+            f"Left out {np.count_nonzero(~is_whole)} of {len(is_whole)} samples for a bad or "
+            f"missing value, the first on line {stream.line_numbers[is_whole.argmin()]}."
+        )
+    return stream[is_whole]
+
+
+def _elapsed_s(time_s: Array, clock: Clock) -> Array:
+    """Rounded where the subtraction leaves dust: a date is only held to a microsecond."""
+    elapsed_s = time_s - time_s[0]
+    if not clock.is_dated and not clock.period_s and time_s[0] == 0:
+        return elapsed_s
+    rounded_s = elapsed_s.round(6 if clock.is_dated else 9)
+    return rounded_s if (np.diff(rounded_s) > 0).all() else elapsed_s
+
+
+def _note_gaps(time_s: Array, stream: Stream, notes: Notes) -> None:
+    steps_s = np.diff(time_s)
+    if count := np.count_nonzero(steps_s > _GAP_STEPS * usual_step(time_s)):
+        notes.append(
+            f"The times have {counted(count, 'gap')}; the longest is {steps_s.max():g} s, before "
+            f"line {stream.line_numbers[steps_s.argmax() + 1]}."
+        )
+
+
+def _titles(chosen: Chosen, hints: Hints) -> dict[str, str]:
+    source = chosen["pv"].source
+    time = {"time": source.title} if source and hints.dt_s is None else {}
+    return time | {role: channel.title for role, channel in chosen.items()}

@@ -1,0 +1,78 @@
+"""What a single cell holds."""
+
+import math
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+from enum import Enum
+from functools import lru_cache
+
+from agent.trends.times.forms import TO_SHAPE, form_of
+
+
+class Kind(Enum):
+    EMPTY = "empty"
+    NUMBER = "number"
+    STAMP = "stamp"
+    TEXT = "text"
+
+
+VALUES = (Kind.NUMBER, Kind.STAMP)
+
+_QUANTITY = re.compile(
+    r"([+-]?(?:\d+(?:[ '\u2019]\d{3})*(?:[.,]\d+)*\.?|[.,]\d+)(?:[eE][+-]?\d+)?)"
+    r" ?((?:[%°]|[^\W\d_])(?:[%°/ ]|[^\W\d_]|(?<=m)[23]){0,9})?"
+)
+_GROUPED = {
+    decimal: re.compile(
+        rf"[+-]?[1-9]\d{{0,2}}(?:\{group}\d{{2,3}})*\{group}\d{{3}}(\{decimal}\d*)?"
+    )
+    for decimal, group in (".,", ",.")
+}
+OTHER_MARK = {".": ",", ",": "."}
+
+
+def kind_of(cell: str) -> Kind:
+    return _kind_of_shape(cell.translate(TO_SHAPE))
+
+
+@lru_cache(maxsize=4096)
+def _kind_of_shape(shape: str) -> Kind:
+    if not shape.strip():
+        return Kind.EMPTY
+    digits = split_quantity(shape.replace("0", "1"))[0]
+    if not all(math.isnan(number(digits, mark)) for mark in OTHER_MARK):
+        return Kind.NUMBER
+    return Kind.STAMP if form_of(shape) else Kind.TEXT
+
+
+def usual_kind(cells: Iterable[str]) -> Kind:
+    """A column that is "Bad" much of the time is still one of numbers."""
+    counts = Counter(map(kind_of, cells))
+    value = max(VALUES, key=lambda kind: counts[kind])
+    if counts[value] and counts[value] >= counts[Kind.TEXT] / 4:
+        return value
+    return Kind.TEXT if counts[Kind.TEXT] else Kind.EMPTY
+
+
+def split_quantity(cell: str) -> tuple[str, str]:
+    """The digits with their marks, and the unit. Both are empty where the cell is no number."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-")
+    found = _QUANTITY.fullmatch(cell.strip(" \t'\"="))
+    if not found:
+        return "", ""
+    return found[1].replace(" ", "").replace("'", "").replace("\u2019", ""), found[2] or ""
+
+
+def number(digits: str, mark: str) -> float:
+    """NaN where the digits are no number under this decimal mark."""
+    if OTHER_MARK[mark] in digits:
+        if not _GROUPED[mark].fullmatch(digits):
+            return math.nan
+        digits = digits.replace(OTHER_MARK[mark], "")
+    try:
+        return float(digits.replace(",", "."))
+    except ValueError:
+        return math.nan

@@ -1,0 +1,195 @@
+"""The signals that a table offers: its columns, or the tags in a table with a row for each."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from agent.trends.cells import Kind
+from agent.trends.columns import vocabulary
+from agent.trends.columns.names import Name, is_among, is_time, mentions, parsed, tokens_of
+from agent.trends.files.table import Column, Indices, Table
+from agent.trends.problems import Unreadable, listed, quoted, wrong_flag
+from agent.trends.times.sources import (
+    Source,
+    find_sources,
+    is_counter,
+    source_for,
+    source_of,
+    tells_time,
+)
+from agent.trends.trend import Hints
+
+_MOST_TAGS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    number: int
+    title: str
+    other_labels: list[str]
+    name: Name
+    column: Column
+    source: Source | None
+    rows: Indices | None = None
+    """Of the table, where it does not have all of them."""
+    is_signal: bool = True
+    """Whether it may be taken without a flag."""
+
+    @property
+    def as_typed(self) -> str:
+        """After a flag, ready to paste into any shell."""
+        return self.title if re.fullmatch(r"[A-Za-z][\w.]*", self.title) else str(self.number)
+
+
+class _Titled(Protocol):
+    @property
+    def number(self) -> int: ...
+    @property
+    def title(self) -> str: ...
+    @property
+    def other_labels(self) -> list[str]: ...
+
+
+_TitledT = TypeVar("_TitledT", bound=_Titled)
+
+
+def channels_of(table: Table, hints: Hints) -> list[Channel]:
+    sources = _sources(table.columns, hints)
+    clocks = {column for source in sources for column in source.columns}
+    rest = [column for column in table.columns if column not in clocks]
+    signals = [column for column in rest if _may_be_a_signal(column)]
+    first = signals[0].number if signals else 0
+    wide = [
+        _of_column(column, table, source_for(column, sources, first) if sources else None, signals)
+        for column in rest
+    ]
+    return _by_tag(wide, signals, rest) or _by_loop(wide, rest) or wide
+
+
+def named_by(flag: str, typed: str, among: Sequence[_TitledT]) -> _TitledT:
+    found = _matching(typed, among)
+    if len(found) == 1:
+        return found[0]
+    problem = "names several columns" if found else "names none of the columns to choose from"
+    remedy = f"Give the name or the number of one of these: {catalogue(found or among)}."
+    raise wrong_flag(f"{flag} {quoted(typed)} {problem}.", remedy)
+
+
+def catalogue(among: Sequence[_Titled]) -> str:
+    return listed(
+        each.title
+        if each.title == f"column {each.number}"
+        else f"{each.number} {quoted(each.title)}"
+        for each in among
+    )
+
+
+def _matching(typed: str, among: Sequence[_TitledT]) -> list[_TitledT]:
+    typed = typed.strip()
+    folded, tokens = typed.casefold(), tokens_of(typed)
+    return (
+        [each for each in among if each.title == typed]
+        or [each for each in among if str(each.number) == typed]
+        or [each for each in among if each.title.casefold() == folded]
+        or [each for each in among if tokens and tokens_of(each.title) == tokens]
+        or [e for e in among if not typed.isdigit() and typed in map(str.strip, e.other_labels)]
+    )
+
+
+def _sources(columns: list[Column], hints: Hints) -> list[Source]:
+    if hints.time:
+        return [source_of(named_by("--time", hints.time, columns), columns)]
+    typed = [each for each in (hints.sp, hints.pv, hints.op) if each]
+    claimed = {c for each in typed for c in _matching(each, columns) if c.kind is Kind.NUMBER}
+    has_tags = any(_holds_tags(column) for column in columns)
+    return find_sources([column for column in columns if has_tags or column not in claimed])
+
+
+def _may_be_a_signal(column: Column) -> bool:
+    is_index = is_counter(column) and (
+        mentions(column.header, vocabulary.COUNTERS) or not tokens_of(column.header)
+    )
+    return column.kind is Kind.NUMBER and not tells_time(column) and not is_index
+
+
+def _of_column(
+    column: Column, table: Table, source: Source | None, signals: list[Column]
+) -> Channel:
+    title = column.title
+    is_bare = not column.header.strip() or is_among(title, vocabulary.VALUE_HEADERS)
+    above_time = source.column.header.strip() if source else ""
+    # PI DataLink writes the tag's name once, over its time stamps.
+    if is_bare and source and source.column.number == column.number - 1 and above_time:
+        title = above_time if parsed(above_time).word or not is_time(above_time) else title
+    name = parsed(title) if title != f"column {column.number}" else Name()
+    is_signal = (column in signals or bool(name.word)) and not name.is_aside
+    return Channel(column.number, title, column.other_labels, name, column, source, None, is_signal)
+
+
+def _holds_tags(column: Column) -> bool:
+    if column.kind is Kind.NUMBER:
+        return is_among(column.header, frozenset({"tag", "tagid", "tagindex", "tagname", "itemid"}))
+    if column.kind is not Kind.TEXT or mentions(column.header, vocabulary.QUALITY):
+        return False
+    words = {parsed(cell).word for cell in set(column.sample)} - {None, *vocabulary.WEAK}
+    return len(words) > 1 or mentions(column.header, vocabulary.TAGS)
+
+
+def _by_tag(wide: list[Channel], signals: list[Column], columns: list[Column]) -> list[Channel]:
+    tags = [column for column in columns if _holds_tags(column)]
+    values = [c for c in wide if c.column in signals and c.is_signal and c.column not in tags]
+    if not tags or len({channel.name.word for channel in values} - {None}) > 1:
+        return []
+    named = [c for c in values if mentions(c.column.header, vocabulary.VALUE_HEADERS)]
+    if not any(column.header.strip() for column in columns):
+        named = values[:1] if len(values) <= 2 else []  # The second would be a quality.
+    if len(named or values) != 1:
+        return []
+    [value] = named or values
+    return [
+        Channel(
+            number, tag, [], parsed(tag), value.column, value.source, rows, not parsed(tag).is_aside
+        )
+        for number, (tag, rows) in enumerate(_groups(tags).items(), start=1)
+    ]
+
+
+def _by_loop(wide: list[Channel], columns: list[Column]) -> list[Channel]:
+    """Each row has all the signals of one loop, and a column says of which."""
+    loops = [
+        c for c in columns if is_among(c.header, vocabulary.LOOPS) and c.kind is not Kind.EMPTY
+    ]
+    signals = [channel for channel in wide if channel.is_signal and channel.column not in loops]
+    if not loops or not any(channel.name.word for channel in signals):
+        return []
+    pairs = [(*group, channel) for group in _groups(loops[:1]).items() for channel in signals]
+    return [
+        Channel(
+            number,
+            f"{loop}.{each.title}",
+            [each.title],
+            Name(each.name.word, loop, tuple(tokens_of(loop))),
+            each.column,
+            each.source,
+            rows,
+        )
+        for number, (loop, rows, each) in enumerate(pairs, start=1)
+    ]
+
+
+def _groups(columns: list[Column]) -> dict[str, Indices]:
+    """The rows of each tag, whose name may be spread over several columns."""
+    texts, codes = zip(*(column.coded() for column in columns), strict=True)
+    if np.prod([float(len(each)) for each in texts]) > 1e15 or max(map(len, texts)) > _MOST_TAGS:
+        raise Unreadable(f"has over {_MOST_TAGS} tags. Export only those of the loop.")
+    combined = np.ravel_multi_index(codes, [len(each) for each in texts])
+    order = np.argsort(combined, kind="stable")
+    groups = {}
+    for rows in np.split(order, np.flatnonzero(np.diff(combined[order])) + 1):
+        tag = ".".join(filter(None, (t[c[rows[0]]] for t, c in zip(texts, codes, strict=True))))
+        if tag and not re.fullmatch(r"\$RT_\w+\$", tag):  # WinCC's own marks of start and stop.
+            groups[tag] = rows
+    return groups

@@ -1,0 +1,128 @@
+"""What a header or a tag's name says about its column."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from functools import lru_cache
+
+from agent.trends.columns import vocabulary as words
+from agent.trends.columns.vocabulary import Word
+from agent.trends.times.units import unit_s
+
+_LONGEST = 300
+_TOKEN = re.compile(r"mV\b|[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+|[^\W\dA-Za-z_]+")
+_BRACKETS = re.compile(r"\((?!\d+\))[^()]*\)|(?<=.)\[(?!\d+\])[^\[\]]*\]|/(min|h|s)\b")
+_EDGES = " \t\r\n._-:/\\|\"'%°"
+_UNSPACED = [word for word in (*words.WORDS, *words.TIME, *words.QUANTITIES) if word[0] >= "\u3000"]
+
+
+@dataclass(frozen=True)
+class Name:
+    word: Word | None = None
+    loop: str = ""
+    """What is left of the name, such as FIC101 of FIC101.PV."""
+    key: tuple[str, ...] = ()
+    """The same, whatever the letter case and the punctuation."""
+    is_aside: bool = False
+    """A limit, a flag or the like, which is never the signal itself."""
+
+
+@dataclass(frozen=True)
+class _Token:
+    text: str
+    start: int
+    end: int
+
+
+@lru_cache(maxsize=8192)
+def parsed(label: str) -> Name:
+    text = _without_units(label[:_LONGEST])
+    tokens = _tokens(text)
+    at = _deciding_token(tokens, text)
+    if at is None:
+        key = tuple(token.text for token in tokens)
+        return Name(None, "", key, bool(words.NOT_THE_SIGNAL & set(key)))
+    token, before, after = tokens[at], tokens[:at], tokens[at + 1 :]
+    # In HighPressure.PV the first word belongs to the loop; in "High SP" it does not.
+    near = [t for t in before[-1:] if not re.search(r"[./:\\]", text[t.end : token.start])]
+    if any(t.text in words.NOT_THE_SIGNAL for t in (*near, *after)) or is_time(text[token.end :]):
+        return Name(None, "", tuple(t.text for t in before), is_aside=True)
+    rest = [t for t in after if t.text not in words.FILLER and t.text not in words.WORDS]
+    loop = text[: token.start] if before else text[rest[0].start :] if rest else ""
+    word = words.WORDS.get(token.text) or words.LETTERS[token.text]
+    return Name(word, loop.strip(_EDGES), tuple(t.text for t in (*before, *rest)))
+
+
+def tokens_of(label: str) -> list[str]:
+    return [token.text for token in _tokens(_without_units(label[:_LONGEST]))]
+
+
+def is_among(label: str, vocabulary: frozenset[str]) -> bool:
+    """Whether the whole label is one of these words."""
+    return "".join(tokens_of(label)) in vocabulary
+
+
+def mentions(label: str, vocabulary: frozenset[str]) -> bool:
+    return is_among(label, vocabulary) or not vocabulary.isdisjoint(tokens_of(label))
+
+
+def is_time(label: str) -> bool:
+    tokens = tokens_of(label)
+    if tokens and len(tokens) <= 2 and tokens[0] in ("t", "ts"):
+        return len(tokens) == 1 or bool(unit_s(tokens[1]))
+    is_glued = len(tokens) == 1 and re.fullmatch(r"time\w+|\w+time(stamp)?", tokens[0])
+    return mentions(label, words.TIME) or bool(is_glued) or (len(label) > 1 and bool(unit_s(label)))
+
+
+def count_known_words(text: str) -> int:
+    known = (words.WORDS, words.TIME, words.QUANTITIES)
+    return sum(any(token.text in each for each in known) for token in _tokens(text))
+
+
+def _without_units(label: str) -> str:
+    """ "Temperature (PV)" keeps its brackets' word, and "Signal (mV)" does not."""
+
+    def blanked(found: re.Match[str]) -> str:
+        inside = found[0][1:-1].strip()
+        return f" {inside} " if inside.lower() in words.WORDS and inside != "mV" else " "
+
+    return _BRACKETS.sub(blanked, unicodedata.normalize("NFKC", label).replace("öß", "öss"))
+
+
+def _tokens(text: str) -> list[_Token]:
+    tokens: list[_Token] = []
+    for found in _TOKEN.finditer("".join(map(_without_accent, text))):
+        word = "millivolt" if found[0] == "mV" else found[0].lower()
+        word = next((known for known in _UNSPACED if known in word), word)
+        if tokens and _is_one_word(tokens[-1].text, word):
+            tokens[-1] = _Token(tokens[-1].text + word, tokens[-1].start, found.end())
+        else:
+            tokens.append(_Token(word, *found.span()))
+    return tokens
+
+
+def _is_one_word(first: str, second: str) -> bool:
+    joined = first + second
+    return (len(joined) > 4 and joined in words.WORDS) or joined == "co2"
+
+
+def _without_accent(character: str) -> str:
+    plain = unicodedata.normalize("NFD", character)[0]
+    return plain if plain.isascii() else character
+
+
+def _deciding_token(tokens: list[_Token], text: str) -> int | None:
+    known = [at for at, token in enumerate(tokens) if token.text in words.WORDS]
+    strong = [at for at in known if words.WORDS[tokens[at].text] not in words.WEAK]
+    # The last word of OUT.CV or SP_Out only names a field of the one before it.
+    while len(strong) > 1 and tokens[strong[-1]].text in ("cv", "out"):
+        if any(token.text != "f" for token in tokens[strong[-2] + 1 : strong[-1]]):
+            break
+        strong.pop()
+    if strong or known:
+        targets = [at for at in known if words.WORDS[tokens[at].text] is Word.TARGET]
+        return (strong or targets or known)[-1]
+    is_letter = bool(tokens) and tokens[-1].text in words.LETTERS
+    if is_letter and (len(tokens) == 1 or text[tokens[-1].start - 1] in "./"):
+        return len(tokens) - 1
+    return None

@@ -1,0 +1,130 @@
+"""Splits lines of text into cells."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+from statistics import median, mode
+
+from agent.trends.cells import VALUES, kind_of
+from agent.trends.files.labelled import labelled_lines, labels_of
+from agent.trends.files.rows import HEAD_LINES, Line, Row, Rows
+from agent.trends.problems import Unreadable
+
+_SAMPLE_LINES = 60
+_MOST_LINES_IN_A_CELL = 5
+_ARROW = re.compile(r"^(\d\d:\d\d:\d\d\.\d+) -> ")
+_DATE = r"(?:\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}|\d\d? [^\W\d]{3,9} \d{4})"
+_SPACED_CELL = re.compile(
+    rf'"([^"]*)"|((?:{_DATE} +)?\d+:[\d:.,+Z-]+(?: [AaPp][Mm]\b)?(?!\S)'
+    r"|(?i:date +time|datum +(?:uhr)?zeit)\b"
+    r"|[^\s(\[]+ ?[(\[][^)\]]*[)\]](?!\S)|\S+)"
+)
+
+
+def text_rows(lines: Iterator[str]) -> Rows:
+    head = list(islice(lines, HEAD_LINES))
+    sample = [line for line in head if re.search(r"\d", line)][-_SAMPLE_LINES:]
+    every: Iterator[str] = chain(head, lines)
+    if _mostly(sample, r'"([^"]|"")*[,;\t]([^"]|"")*"[,;]*\s*$'):
+        return text_rows(line.strip(",;\r\n")[1:-1].replace('""', '"') + "\n" for line in every)
+    if labels := labels_of(head, sample):
+        return Rows(labelled_lines(every, labels), None)
+    separator = _separator([_ARROW.sub("", line) for line in sample])
+    if _mostly(sample, _ARROW.pattern):  # The Arduino serial monitor's own time stamps.
+        every = (_ARROW.sub(rf"\1{separator}", line) for line in every)
+    if separator != " ":
+        return Rows(_without_a_cut_end(_delimited(every, separator)), separator)
+    width = mode(len(_spaced(line)) for line in sample)
+    return Rows(_without_a_cut_end(_spaced_lines(every, width)), separator)
+
+
+def _mostly(sample: list[str], pattern: str) -> bool:
+    return sum(bool(re.match(pattern, line)) for line in sample) > 0.8 * len(sample)
+
+
+def _separator(sample: list[str]) -> str:
+    """The one that leaves the fewest digits outside numbers and time stamps."""
+    rows = {each: [_split(line, each) for line in sample] for each in "\t;|, "}
+    plausible = [each for each in rows if sample and median(map(_count_values, rows[each])) >= 2]
+    if set(plausible) & set("\t;|"):  # Spaces also stand within names and time stamps.
+        plausible = [each for each in plausible if each != " "]
+    present = [each for each in "\t;|," if _mostly(sample, f".*[{each}]")]
+    return min(plausible or present or ",", key=lambda each: _stray_digits(rows[each]))
+
+
+def _split(line: str, separator: str) -> Row:
+    if separator == " ":
+        return _spaced(line[:10_000])
+    text = line[:10_000].replace("\r", "")
+    return next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
+
+
+def _count_values(row: Row) -> int:
+    return sum(kind_of(cell) in VALUES for cell in row)
+
+
+def _stray_digits(rows: list[Row]) -> int:
+    strays = (cell for row in rows for cell in row if kind_of(cell) not in VALUES)
+    return sum(map(str.isdigit, "".join(strays)))
+
+
+def _spaced(line: str) -> Row:
+    return [in_quotes or bare for in_quotes, bare in _SPACED_CELL.findall(line)]
+
+
+_Ended = Iterator[tuple[Line, bool]]
+"""With each row, whether a line end followed it."""
+
+
+def _spaced_lines(lines: Iterable[str], width: int) -> _Ended:
+    for number, line in enumerate(lines, start=1):
+        row = _spaced(line) if ":" in line or '"' in line else line.split()
+        if len(row) != width or number <= HEAD_LINES:
+            row = _as_a_header(line, width) or row
+        yield (number, row), line.endswith(("\n", "\r"))
+
+
+def _as_a_header(line: str, width: int) -> Row | None:
+    """Its names may have spaces in them, or other separators than the data."""
+    text = line.strip().lstrip("#% ")
+    for row in (_spaced(text), re.split(r"\s{2,}|\t", text), re.split(r"\s*[,;]\s*", text)):
+        if len(row) == width and not _count_values(row):
+            return row
+    return None
+
+
+def _delimited(lines: Iterable[str], separator: str) -> _Ended:
+    latest, ended_at = "", 0
+    reader = csv.reader(
+        (latest := line for line in lines), delimiter=separator, skipinitialspace=True
+    )
+    try:
+        for row in reader:
+            if reader.line_num - ended_at > _MOST_LINES_IN_A_CELL and _swallowed_rows(row):
+                raise csv.Error
+            yield (ended_at + 1, row), latest.endswith(("\n", "\r"))
+            ended_at = reader.line_num
+    except csv.Error as error:
+        problem = "has a quote that is never closed, or a cell of no sensible length"
+        raise Unreadable(f"line {ended_at + 1} {problem}. Mend or delete that line.") from error
+
+
+def _swallowed_rows(row: Row) -> bool:
+    return any(len(cell.splitlines()) > _MOST_LINES_IN_A_CELL for cell in row)
+
+
+def _without_a_cut_end(lines: _Ended) -> Iterator[Line]:
+    """A file that is still being written may end within a number: 45.27 becomes 4."""
+    before: Row = []
+    for (number, row), is_ended in lines:
+        is_cut = not is_ended and len(row) == len(before) > 0 and _is_cut(row[-1], before[-1])
+        yield number, row[:-1] if is_cut else row
+        before = row
+
+
+def _is_cut(cell: str, above: str) -> bool:
+    """Lost decimals do no harm. Lost digits before the mark do."""
+    whole, whole_above = (re.match(r"[+-]?\d*", text.strip()) for text in (cell, above))
+    assert whole and whole_above
+    return whole[0] == cell.strip() and 0 < len(whole[0]) < len(whole_above[0])

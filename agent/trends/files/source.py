@@ -1,0 +1,51 @@
+"""Opens a trend file, whatever its name says that it is."""
+
+import stat
+from pathlib import Path
+
+from agent.trends.files.delimited import text_rows
+from agent.trends.files.encoding import lines_of
+from agent.trends.files.table import Table, table_of
+from agent.trends.files.workbook import workbook_rows
+from agent.trends.problems import Notes, Unreadable, wrong_flag
+from agent.trends.trend import Hints
+
+MOST_BYTES = 250_000_000
+
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_OTHER_FORMATS = {
+    b"\x1f\x8b": "is compressed with gzip. Unpack it first.",
+    b"7z\xbc\xaf": "is a 7-Zip archive. Unpack it first.",
+    b"%PDF": "is a PDF document. Export the trend as CSV or xlsx.",
+    b"MATLAB 5": "is a MATLAB data file. Export the trend as CSV, with writetable.",
+    b"SQLite format": "is a database. Export the trend as CSV.",
+}
+
+
+def read_table(path: Path, hints: Hints, notes: Notes) -> Table:
+    try:
+        data = _read_bytes(path)
+    except OSError as error:
+        raise Unreadable(f"cannot be read ({error.strerror}). Check the name.") from error
+    if data.startswith(_WORKBOOKS):
+        return table_of(workbook_rows(data, hints.sheet, notes), notes)
+    for signature, problem in _OTHER_FORMATS.items():
+        if data.startswith(signature):
+            raise Unreadable(problem)
+    if hints.sheet:
+        raise wrong_flag(f"{path.name} is a text file, and has no sheets.", "Leave out --sheet.")
+    return table_of(text_rows(lines_of(data, hints.encoding, notes)), notes)
+
+
+def _read_bytes(path: Path) -> bytes:
+    status = path.stat()
+    if stat.S_ISDIR(status.st_mode):
+        raise Unreadable("is a folder. Give one trend file in it.")
+    if status.st_size <= MOST_BYTES:
+        with path.open("rb") as file:
+            data = file.read(MOST_BYTES + 1)  # A pipe tells no size.
+        if len(data) <= MOST_BYTES:
+            return data
+    raise Unreadable(
+        f"is over the limit of {MOST_BYTES // 10**6} MB. Export a shorter time or fewer tags."
+    )

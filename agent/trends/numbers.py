@@ -1,0 +1,130 @@
+"""Reads a column of numbers, with either decimal mark and with any unit."""
+
+import math
+from collections import Counter
+from functools import cached_property
+
+import numpy as np
+
+from agent.trends.cells import OTHER_MARK, Kind, number, split_quantity
+from agent.trends.files.table import Column, Mask, Table
+from agent.trends.problems import Notes, Unreadable
+from agent.tuning.series import Array
+
+_MARK_NAMES = {".": "point", ",": "comma"}
+_LARGEST = 1e30
+"""Loggers write the largest float where they have no value."""
+
+
+class Numbers:
+    def __init__(self, table: Table, mark: str | None, notes: Notes) -> None:
+        self._table, self._given_mark, self._notes = table, mark, notes
+        self._read: dict[Column, Array] = {}
+
+    def of(self, column: Column) -> Array:
+        """NaN where a cell is no finite number."""
+        if column not in self._read:
+            mark, unit = self._mark(column), unit_of(column)
+            values = np.concatenate([_block(block, mark, unit) for block in column.blocks])
+            values[~(np.abs(values) < _LARGEST)] = np.nan
+            self._read[column] = values
+        return self._read[column]
+
+    def _mark(self, column: Column) -> str:
+        if mark := self._given_mark or _proven_mark(column):
+            return mark
+        doubtful = [cell for cell in column.sample if _only_mark(cell)]
+        if len(self._proven_marks) == 1:
+            return next(iter(self._proven_marks))
+        if not doubtful:
+            return "."
+        mark = _only_mark(doubtful[0])
+        if mark == "." and self._table.separator in (",", None):
+            return mark
+        if self._all_have_three_decimals:
+            self._notes.append(
+                f"The {_MARK_NAMES[mark]} was taken as the decimal mark, since every number has "
+                "one; --decimal names the other."
+            )
+            return mark
+        row = next(row for row, cell in enumerate(column.cells()) if cell == doubtful[0])
+        raise Unreadable(
+            f"{self._table.place(column, row)}, and nothing tells whether the {_MARK_NAMES[mark]} "
+            "marks decimals or thousands. Give --decimal point or --decimal comma."
+        )
+
+    @cached_property
+    def _numeric(self) -> list[Column]:
+        return [column for column in self._table.columns if column.kind is Kind.NUMBER]
+
+    @cached_property
+    def _proven_marks(self) -> set[str]:
+        return {mark for column in self._numeric if (mark := _proven_mark(column))}
+
+    @cached_property
+    def _all_have_three_decimals(self) -> bool:
+        """Then the other reading would scale every signal alike, and change no gain."""
+        marks = (
+            {_only_mark(c) for c in col.sample if split_quantity(c)[0]} for col in self._numeric
+        )
+        return len(self._numeric) > 1 and set().union(*marks) in ({"."}, {","})
+
+
+def unit_of(column: Column) -> str:
+    """What most of its numbers have after them."""
+    quantities = map(split_quantity, column.sample)
+    units = Counter(unit for digits, unit in quantities if digits)
+    return units.most_common(1)[0][0] if units else ""
+
+
+def sampled(column: Column) -> Array:
+    """Enough to tell its shape by, whichever the decimal mark turns out to be."""
+    mark = _proven_mark(column) or ","
+    digits = (split_quantity(cell)[0] for cell in column.sample)
+    values = np.array([number(each, mark if mark in each else OTHER_MARK[mark]) for each in digits])
+    return np.extract(np.abs(values) < _LARGEST, values)
+
+
+def is_empty(column: Column) -> Mask:
+    return np.fromiter((not cell or cell.isspace() for cell in column.cells()), np.bool_)
+
+
+def _proven_mark(column: Column) -> str | None:
+    votes = Counter(_valid_marks(cell) for cell in column.sample)
+    return max(".,", key=votes.__getitem__) if votes["."] or votes[","] else None
+
+
+def _valid_marks(cell: str) -> str:
+    digits = split_quantity(cell)[0]
+    return "".join(mark for mark in ".," if not math.isnan(number(digits, mark)))
+
+
+def _only_mark(cell: str) -> str:
+    """Of a number such as 1.234, which can be read both ways."""
+    digits = split_quantity(cell)[0]
+    return "".join(mark for mark in ".," if mark in digits) if _valid_marks(cell) == ".," else ""
+
+
+def _block(block: str, mark: str, unit: str) -> Array:
+    if unit:
+        block = f"{block}\n".replace(f"{unit}\n", "\n")[:-1]
+    if "_" in block or OTHER_MARK[mark] in block:  # float() would take 1_0, and points for commas.
+        return np.array([_careful(cell, mark, unit) for cell in block.split("\n")])
+    cells = block.replace(",", ".").split("\n")
+    try:
+        return np.array(cells, np.float64)
+    except ValueError:
+        return np.array([_quick(cell, unit) if cell else math.nan for cell in cells])
+
+
+def _quick(cell: str, unit: str) -> float:
+    try:
+        return float(cell)
+    except ValueError:
+        return _careful(cell, ".", unit)
+
+
+def _careful(cell: str, mark: str, unit: str) -> float:
+    """A number in another unit than the rest is not trusted."""
+    digits, its_unit = split_quantity(cell)
+    return number(digits, mark) if its_unit in (unit, "", "%") else math.nan

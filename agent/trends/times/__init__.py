@@ -1,0 +1,1 @@
+"""From time stamps and counts to seconds that only rise."""

@@ -1,0 +1,94 @@
+"""Brings signals that were logged at different times onto one row of times.
+
+A setpoint and an output hold until they are next logged. A measured value moves in between.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from agent.trends.problems import Notes, Unreadable
+from agent.trends.times.clock import usual_step
+from agent.trends.times.stream import ABSENT, Stream
+from agent.tuning.series import Array
+
+ROLE_WORDS = {"sp": "setpoint", "pv": "measured value", "op": "output"}
+
+_SAME_SCAN = 0.2
+"""Of the PV's step. Tags that are read in one scan are stamped a little apart."""
+_GAP_STEPS = 5
+
+
+def split(stream: Stream, notes: Notes) -> list[Stream]:
+    """Rows that nearly all have a PV stay together, and their empty cells are filled."""
+    pv = stream.signals.get("pv")
+    if pv is None or np.mean(pv == ABSENT) > 0.2:
+        return [stream.only(role) for role in stream.signals]
+    rows = np.arange(len(pv), dtype=np.float64)
+    logged = {role: stream.at(rows).only(role) for role in stream.signals if role != "pv"}
+    sparse = {role: each for role, each in logged.items() if len(each.time_s) < len(rows)}
+    held = _all_held(logged, rows, 0.99)
+    for role, each in sparse.items():
+        if np.isfinite(held[role]).sum() > np.isfinite(each.signals[role]).sum():
+            notes.append(f"Where its cell is empty, the {ROLE_WORDS[role]} holds its last value.")
+    return [replace(stream, signals={"pv": np.where(pv == ABSENT, np.nan, pv), **held})]
+
+
+def merged(streams: list[Stream], notes: Notes) -> Stream:
+    [main] = [stream for stream in streams if "pv" in stream.signals]
+    others = {role: s for s in streams if s is not main for role in s.signals}
+    if all(np.array_equal(other.time_s, main.time_s) for other in others.values()):
+        return replace(main, signals=main.signals | {r: s.signals[r] for r, s in others.items()})
+    for role, other in others.items():
+        if other.time_s[0] > main.time_s[-1]:
+            raise Unreadable(
+                f"has no {ROLE_WORDS[role]} until line {other.line_numbers[0]}, after the last "
+                "measured value. Export all tags for the same time."
+            )
+    notes.append(
+        "The tags have their own times: setpoint and output hold between theirs, and the "
+        "measured value is interpolated."
+    )
+    slack_s = _SAME_SCAN * usual_step(main.time_s)
+    time_s = _with_changes(main.time_s, others, slack_s)
+    time_s = time_s[time_s + slack_s >= max(other.time_s[0] for other in others.values())]
+    before = np.searchsorted(main.time_s, time_s, side="right") - 1
+    signals = {role: values[before] for role, values in main.signals.items()}
+    signals["pv"] = np.interp(time_s, main.time_s, main.signals["pv"])
+    signals |= _all_held(others, time_s + slack_s, 1.5)
+    return Stream(time_s, main.line_numbers[before], signals)
+
+
+def _with_changes(pv_s: Array, others: dict[str, Stream], slack_s: float) -> Array:
+    """A step between two samples of the PV keeps its time, which the delay is measured from."""
+    time_s = pv_s
+    longest_s = _GAP_STEPS * usual_step(pv_s) if _is_regular(pv_s) else np.inf
+    for role, other in others.items():
+        changes_s = other.time_s[np.diff(other.signals[role], prepend=np.nan) != 0]
+        changes_s = changes_s[(changes_s > pv_s[0]) & (changes_s < pv_s[-1])]
+        after = np.searchsorted(time_s, changes_s)
+        left_s, right_s = changes_s - time_s[after - 1], time_s[after] - changes_s
+        is_apart = (left_s > slack_s) & (right_s > slack_s) & (left_s + right_s <= longest_s)
+        time_s = np.union1d(time_s, changes_s[is_apart])
+    return time_s
+
+
+def _all_held(logged: dict[str, Stream], time_s: Array, most_steps: float) -> dict[str, Array]:
+    """A tag that is polled, and falls silent, is not known to have stayed where it was."""
+    regular = {role: _is_regular(each.time_s) for role, each in logged.items()}
+    held = {}
+    for role, each in logged.items():
+        values = each.signals[role]
+        has_repeats = np.count_nonzero(np.diff(values) == 0) > len(values) / 20
+        is_polled = regular[role] and (has_repeats or all(regular.values()))
+        last = np.searchsorted(each.time_s, time_s, side="right") - 1
+        longest_s = most_steps * usual_step(each.time_s) if is_polled else np.inf
+        is_known = (last >= 0) & (time_s - each.time_s[last] <= longest_s)
+        held[role] = np.where(is_known, values[last], np.nan)
+    return held
+
+
+def _is_regular(time_s: Array) -> bool:
+    step_s = usual_step(time_s)
+    is_on_time = np.abs(np.diff(time_s) - step_s) <= 0.3 * step_s
+    return len(time_s) >= 10 and bool(is_on_time.mean() > 0.8)

@@ -1,0 +1,187 @@
+"""Finds the columns that tell the time, and which signal goes by which."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from agent.trends.cells import Kind
+from agent.trends.columns import vocabulary
+from agent.trends.columns.names import is_among, is_time, parsed, tokens_of
+from agent.trends.files.table import Column
+from agent.trends.numbers import sampled
+from agent.trends.times.forms import TO_SHAPE, Form, form_of
+from agent.trends.times.units import unit_in_header_s, unit_s
+
+
+@dataclass(frozen=True)
+class Source:
+    column: Column
+    date: Column | None = None
+    milliseconds: Column | None = None
+    is_in_microdays: bool = False
+    """WinCC's Time_ms is a spreadsheet's date times a million."""
+
+    @property
+    def columns(self) -> list[Column]:
+        return [each for each in (self.date, self.column, self.milliseconds) if each]
+
+    @property
+    def labels(self) -> list[str]:
+        return [self.column.header, *self.column.other_labels]
+
+    @property
+    def says_utc(self) -> bool:
+        return bool(re.search(r"(utc|gmt)(?!\s*[+-]|[a-z])", self.column.header.lower()))
+
+    @property
+    def title(self) -> str:
+        return " + ".join(column.title for column in self.columns)
+
+
+def usual_form(column: Column) -> Form:
+    shapes = Counter(cell.translate(TO_SHAPE) for cell in column.sample)
+    return next(filter(None, (form_of(shape) for shape, _ in shapes.most_common())), Form())
+
+
+def source_of(column: Column, columns: list[Column]) -> Source:
+    """With the columns that complete it."""
+    if column.kind is not Kind.STAMP:
+        has_twin = any(tokens_of(each.header) == ["time", "string"] for each in columns)
+        return Source(column, is_in_microdays=has_twin and column.header.lower() == "time_ms")
+    others = [each for each in columns if each is not column]
+    near = sorted(others, key=lambda each: abs(each.number - column.number))
+    stamps = [each for each in near if each.kind is Kind.STAMP]
+    if _is_date_only(column):
+        clocks = [each for each in stamps if not usual_form(each).date]
+        clocks.sort(key=lambda each: each.number != column.number + 1)
+        return source_of(clocks[0], columns) if clocks else Source(column)
+    dates = [] if usual_form(column).date else [e for e in stamps if _is_filled_date(e, column)]
+    fractions = [] if usual_form(column).fraction else list(filter(_holds_milliseconds, near[:4]))
+    return Source(column, next(iter(dates), None), next(iter(fractions), None))
+
+
+def find_sources(columns: list[Column]) -> list[Source]:
+    """One for the whole table, or one for each signal, or none."""
+    candidates = [column for column in columns if tells_time(column)]
+    if not candidates:
+        return [Source(column) for column in columns if _is_unnamed_time(column, columns)][:1]
+    groups: list[list[Source]] = []
+    for before, column in zip([None, *candidates], candidates, strict=False):
+        between = columns[columns.index(before) + 1 : columns.index(column)] if before else []
+        if not before or any(_is_signal(each) for each in between):
+            groups.append([])
+        groups[-1].append(source_of(column, columns))
+    best = [max(group, key=_merit) for group in groups]
+    chief = max(best, key=_merit)
+    return [source for source in best if _are_alike(source, chief)]
+
+
+def source_for(column: Column, sources: list[Source], first_signal: int) -> Source:
+    """The nearest one on the side where the table has its times."""
+    if sources[0].column.number < first_signal:
+        return [s for s in sources if s.column.number <= column.number or s is sources[0]][-1]
+    return next((s for s in sources if s.column.number > column.number), sources[-1])
+
+
+def tells_time(column: Column) -> bool:
+    if column.kind is not Kind.NUMBER:
+        return column.kind is Kind.STAMP
+    if column.header.strip().startswith("T") and tokens_of(column.header) == ["t"]:
+        return bool(unit_in_header_s(column.header))  # Else as likely a temperature.
+    if not is_time(column.header) or parsed(column.header).word:
+        return False
+    if is_among(column.header, vocabulary.TIME) and not _holds_milliseconds(column):
+        return len(set(column.sample)) > 1
+    return _runs_one_way(column)
+
+
+def is_counter(column: Column) -> bool:
+    values = sampled(column)[:20] if column.kind is Kind.NUMBER else np.empty(0)
+    return len(values) > 2 and bool((np.diff(values) == 1).all()) and values[0] % 1 == 0
+
+
+def _is_signal(column: Column) -> bool:
+    return column.kind is Kind.NUMBER and not _holds_milliseconds(column)
+
+
+def _runs_one_way(column: Column) -> bool:
+    steps = np.diff(sampled(column))
+    signs = np.sign(steps[steps != 0])
+    return len(signs) > 0 and abs(signs.mean()) > 0.8 and not _holds_milliseconds(column)
+
+
+def _is_unnamed_time(column: Column, columns: list[Column]) -> bool:
+    """It moves on steadily from each row to the next, as no signal does for long."""
+    if column.kind is not Kind.NUMBER or tokens_of(column.header) not in ([], ["t"]):
+        return False
+    if is_counter(column) and not column.header.strip():
+        has_headers = any(each.header.strip() for each in columns)
+        following = columns[columns.index(column) + 1 :][:1]
+        if has_headers or any(_is_unnamed_time(each, columns) for each in following):
+            return False
+    values = sampled(column)
+    steps = np.diff(values) * np.sign(values[-1:] - values[:1])
+    if len(steps) < 2 or np.mean(steps > 0) < 0.95:
+        return False
+    early, late = np.median(steps[:19]), np.median(steps[-19:])
+    spread = np.median(np.abs(steps[:19] - early))
+    middle = np.median(steps[20:39]) if len(steps) > 40 else early
+    return bool(spread <= 0.3 * early and 0.5 * middle < late < 2 * middle)
+
+
+def _is_date_only(column: Column) -> bool:
+    form = usual_form(column)
+    if not form.clock or not form.date:
+        return not form.clock
+    return len({cell[cell.find(":") - 2 :] for cell in column.sample}) == 1
+
+
+def _is_filled_date(column: Column, clock: Column) -> bool:
+    return _is_date_only(column) and len(column.sample) > len(clock.sample) / 2
+
+
+def _holds_milliseconds(column: Column) -> bool:
+    if column.kind is not Kind.NUMBER or unit_s(column.header) != 1e-3:
+        return False
+    values = sampled(column)
+    return bool(((values >= 0) & (values < 1000)).all() and not (np.diff(values) > 0).all())
+
+
+def _merit(source: Source) -> tuple[bool, ...]:
+    """Stamps before numbers, unless they are too coarse to tell the rows apart."""
+    column = source.column
+    if column.kind is not Kind.STAMP:
+        has_unit = unit_in_header_s(column.header) is not None
+        return True, source.is_in_microdays or has_unit, source.is_in_microdays, False, False
+    form, early = usual_form(column), column.sample[:20]
+    is_fine = len(set(early)) == len(early) or source.milliseconds is not None
+    is_utc = form.offset_sign is not None or source.says_utc
+    is_dated = bool(form.date or source.date)
+    return (
+        len(set(column.sample)) > 1 and not _is_date_only(column),
+        is_fine,
+        False,
+        is_dated,
+        is_utc,
+    )
+
+
+def _are_alike(source: Source, chief: Source) -> bool:
+    """A running time or the date of an alarm, among the signals, is not their clock."""
+    ours, theirs = source.column, chief.column
+    if ours.kind is not theirs.kind:
+        return False
+    if ours.kind is Kind.STAMP and bool(usual_form(ours).date) != bool(usual_form(theirs).date):
+        return False
+    names = [[w for w in tokens_of(c.header) if not w.isdigit()] for c in (ours, theirs)]
+    are_of_tags = all(parsed(c.header).word or parsed(c.header).is_aside for c in (ours, theirs))
+    return names[0] == names[1] or are_of_tags or _differ_by_a_tag(*names)
+
+
+def _differ_by_a_tag(ours: list[str], theirs: list[str]) -> bool:
+    """As "Flow Time" and "Valve Time" do, and "Time" and "Alarm Time" do not."""
+    if not is_time(" ".join(ours)) and not is_time(" ".join(theirs)):
+        return True
+    return min(len(ours), len(theirs)) > 1 and (ours[-1] == theirs[-1] or ours[0] == theirs[0])
