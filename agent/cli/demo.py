@@ -47,7 +47,7 @@ class _Record:
 
 @output.with_clear_errors
 def run_demo(protocol: str, wanted: Documents, *, as_json: bool) -> int:
-    documents = Documents(wanted.report or _usual_report(), wanted.csv)
+    documents = Documents(wanted.report or usual_report(), wanted.csv)
     documents.check()
     with throwaway_store() as database:
         record = asyncio.run(_demo(protocol, database))
@@ -61,7 +61,7 @@ def run_demo(protocol: str, wanted: Documents, *, as_json: bool) -> int:
     return status
 
 
-def _usual_report() -> Path:
+def usual_report() -> Path:
     """A folder that cannot be written, as in a container, is no reason to refuse the demo."""
     try:
         Documents(Path(_REPORT)).check()

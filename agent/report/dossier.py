@@ -63,8 +63,13 @@ class Dossier:
     requests: Sequence[PastRequest] = ()
 
     @property
+    def action(self) -> str | None:
+        recording = self.result.recording
+        return self.loop.action if self.loop else recording.action if recording else None
+
+    @property
     def action_sign(self) -> float:
-        return self.loop.action_sign if self.loop else 1.0
+        return -1.0 if self.action == "direct" else 1.0
 
     @property
     def is_analysis(self) -> bool:

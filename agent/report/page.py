@@ -1,7 +1,6 @@
 """Puts a dossier into one HTML file, with no script and nothing to fetch."""
 
 import re
-from datetime import UTC, datetime
 
 import jinja2
 from markupsafe import Markup, escape
@@ -14,7 +13,6 @@ from agent.report.plots.frequency import frequency_plot
 from agent.report.plots.responses import response_plot
 from agent.report.verdict import identity_of, verdict_of
 from agent.report.writes import listings_of
-from agent.site.loop_setup import this_version
 
 _CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
@@ -27,8 +25,6 @@ def html_of(dossier: Dossier) -> str:
         result=result,
         name=name,
         file_stem=file_stem(name, result.run),
-        made_at=moment(datetime.now(UTC).isoformat()),
-        version=this_version(),
         verdict=verdict_of(dossier),
         identity=identity_of(dossier),
         native=settings_tables.native_table(dossier),

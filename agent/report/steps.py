@@ -14,6 +14,8 @@ from agent.tuning.peaks import find_swing
 _LEAST_SAMPLES, _SAMPLES_BEFORE, _MOST_STEPS = 12, 10, 12
 # In noise, for the step, and as a share of the step, for the peak.
 _LEAST_STEP, _PEAKS = 3.0, (0.2, 2.5)
+# A peak comes within this many times the rise to this share. A later one is the load's doing.
+_LATEST_PEAK, _RISEN = 3.5, 0.7
 
 
 @dataclass(frozen=True)
@@ -58,8 +60,15 @@ def _step(trend: Trend, start: int, end: int, size: float, noise_sd: float) -> S
     at_s = float(trend.time_s[start - 1])
     before = float(trend.pv[max(start - _SAMPLES_BEFORE, 0) : start].mean())
     response = (trend.pv[start:end] - before) / size
-    swing = find_swing(trend.time_s[start:end] - at_s, response, noise_sd / abs(size))
-    if swing is None or not _PEAKS[0] < swing.peak < _PEAKS[1]:
+    since_s = trend.time_s[start:end] - at_s
+    risen_s = since_s[np.argmax(response >= _RISEN * np.percentile(response, 90))]
+    in_swing = since_s <= 3 * _LATEST_PEAK * risen_s
+    swing = find_swing(since_s[in_swing], response[in_swing], noise_sd / abs(size))
+    if (
+        swing is None
+        or swing.tp_s > _LATEST_PEAK * risen_s
+        or not _PEAKS[0] < swing.peak < _PEAKS[1]
+    ):
         return None
     peak = Point(at_s + swing.tp_s, before + size * swing.peak)
     undershoot = Point(at_s + swing.tu_s, before + size * swing.undershoot)

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from typing import Literal
 
 from agent.report.dossier import Dossier
 from agent.report.numbers import figure, moment, seconds, sentence
 from agent.runtime.result import Outcome, Result
+from agent.site.loop_setup import this_version
 
 Tone = Literal["good", "stopped", "alarm"]
 
@@ -74,7 +76,7 @@ def _identity(dossier: Dossier) -> Iterator[tuple[str, str | None]]:
     yield "Test of run", result.source_run
     if trend and trend.started_at and (dossier.is_analysis or result.source_run):
         yield "Recorded", moment(trend.started_at)
-    yield "Plant", _plant(dossier)
+    yield "Source", _source(dossier)
     yield "Method", result.method
     yield "Rule", _rule(result)
     if result.elapsed_s and not dossier.is_analysis:
@@ -85,16 +87,18 @@ def _identity(dossier: Dossier) -> Iterator[tuple[str, str | None]]:
     if loop:
         yield "Profile", f"{loop.profile.name}, {loop.action} action"
         yield "Ranges", f"PV {span(loop.pv_range)}, output {span(loop.op_range)}"
-    yield "Version", dossier.version and f"Bumpless {dossier.version}"
+    if dossier.version not in (None, this_version()):
+        yield "Run by", f"Bumpless {dossier.version}"
+    yield "Report made", f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC, Bumpless {this_version()}"
 
 
 def span(limits: tuple[float, float]) -> str:
     return f"{figure(limits[0], 6)} to {figure(limits[1], 6)}"
 
 
-def _plant(dossier: Dossier) -> str | None:
+def _source(dossier: Dossier) -> str | None:
     if dossier.is_simulated:
-        return "simulated"
+        return "a simulated plant"
     return "a recording; no controller was connected" if dossier.is_analysis else None
 
 

@@ -36,11 +36,14 @@ def test_check_tune_apply_history_and_rollback(tmp_path, protocol):
 
 
 @both_protocols
-def test_the_demo_improves_the_answer_to_a_load_step(protocol):
-    demo = bumpless("demo", "--protocol", protocol)
+def test_the_demo_improves_the_answer_to_a_load_step(protocol, tmp_path):
+    demo = bumpless("demo", "--protocol", protocol, "--report", tmp_path / "demo.html")
     assert demo.returncode == 0, demo.stdout + demo.stderr
     before, after = map(float, re.findall(r"\(IAE\) of (\d+\.\d)", demo.stdout))
     assert after < 0.6 * before
+    report = (tmp_path / "demo.html").read_text(encoding="utf-8")
+    assert "demo.html" in demo.stdout and "New settings applied" in report
+    assert f"with {after:.1f} under the new" in report
 
 
 def test_kappa_over_opc_ua_then_retune_and_apply(tmp_path):

@@ -96,7 +96,7 @@ def _mark_phases(top: Axes, bottom: Axes, starts: Sequence[float], end: float) -
     low, high = top.get_xlim()
     free_from = -float("inf")
     for number, (start, until) in enumerate(zip(starts, [*starts[1:], end], strict=False), 1):
-        if number % 2 == 0:
+        if number % 2:
             for axes in (top, bottom):
                 axes.axvspan(start, until, color=PALE, linewidth=0, zorder=0)
         middle = (max(start, low) + min(until, high)) / 2
