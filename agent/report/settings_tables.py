@@ -36,7 +36,7 @@ def native_table(dossier: Dossier) -> Table | None:
     rows = []
     for tag in result.native or result.old_native or ():
         name, unit = named(tag, spec)
-        member = spec.members.get(tag, "").replace('"', "") if spec else ""
+        member = spec.members.get(tag, "").replace('"', "").rpartition(".")[2] if spec else ""
         cells = [figure(each[tag], 6) if tag in each else NOTHING for each in columns.values()]
         rows.append(Row(name, cells, ", ".join(filter(None, (member, unit)))))
     headings = ["In the controller's units", *columns]

@@ -53,7 +53,9 @@ def _story(change: PastChange) -> str:
     ending = "It has NOT been closed."
     if change.closed_at:
         ending = f"Closed {moment(change.closed_at)}, with {_ending(change)}."
-    theirs = f" Someone else set {listing(change.theirs)} meanwhile." if change.theirs else ""
+    theirs = ""
+    if change.theirs:
+        theirs = f" Meanwhile someone else, or the PLC, set {listing(change.theirs)}."
     return f"Written by Bumpless{who}. Begun {moment(change.opened_at)}. {ending}{theirs}"
 
 

@@ -34,6 +34,11 @@ def test_check_tune_apply_history_and_rollback(tmp_path, protocol):
         assert bumpless("rollback", site.path, "TIC101").returncode == 0
         assert tags_of(site) == FOUND
 
+    report = tmp_path / "report.html"
+    assert bumpless("report", site.path, proposal["run"], "-o", report).returncode == 0
+    page = report.read_text(encoding="utf-8")
+    assert "Applied, then rolled back" in page and "has changed in the site file" not in page
+
 
 @both_protocols
 def test_the_demo_improves_the_answer_to_a_load_step(protocol, tmp_path):

@@ -44,7 +44,7 @@ def trend_plot(dossier: Dossier, trend: Trend, steps: list[Step], unit: TimeUnit
         if was_stopped(dossier):
             _mark_the_stop(top, bottom, float(time[0]), float(time[-1]))
         starts = [at_s / unit.size_s for at_s, _ in dossier.phases]
-        _mark_phases(top, bottom, starts[:_MOST_PHASES], float(time[-1]))
+        _mark_phases(top, bottom, starts[:_MOST_PHASES], float(time[-1]), dossier.is_analysis)
         top.set(ylabel="PV")
         bottom.set(ylabel="Output", xlabel=f"Time, {unit.name}")
         figure.align_ylabels()
@@ -81,8 +81,8 @@ def _mark_limits(axes: Axes, limits: tuple[float, float]) -> None:
             axes.axhline(limit, color=RED, linewidth=1.0, linestyle=(0, (1, 1.5)), label="Limit")
         else:
             side = "top" if height else "bottom"
-            words = f" {arrow} limit {limit:g}"
-            axes.text(0, height, words, transform=axes.transAxes, va=side, color=RED, size=7)
+            words = f"{arrow} limit {limit:g}"
+            axes.text(0.005, height, words, transform=axes.transAxes, va=side, color=RED, size=7)
     axes.autoscale(axis="y")
 
 
@@ -92,11 +92,13 @@ def _mark_the_stop(top: Axes, bottom: Axes, start: float, end: float) -> None:
         axes.axvline(end, color=RED, linewidth=1.8, label="Stopped")
 
 
-def _mark_phases(top: Axes, bottom: Axes, starts: Sequence[float], end: float) -> None:
+def _mark_phases(
+    top: Axes, bottom: Axes, starts: Sequence[float], end: float, shades_the_first: bool
+) -> None:
     low, high = top.get_xlim()
     free_from = -float("inf")
     for number, (start, until) in enumerate(zip(starts, [*starts[1:], end], strict=False), 1):
-        if number % 2:
+        if number % 2 == shades_the_first:
             for axes in (top, bottom):
                 axes.axvspan(start, until, color=PALE, linewidth=0, zorder=0)
         middle = (max(start, low) + min(until, high)) / 2
