@@ -30,6 +30,7 @@ _GROUPED = {
     )
     for decimal, group in (".,", ",.")
 }
+_PACKED_STAMPS = ("0" * 14, "0" * 17)
 OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -41,6 +42,8 @@ def kind_of(cell: str) -> Kind:
 def _kind_of_shape(shape: str) -> Kind:
     if not shape.strip():
         return Kind.EMPTY
+    if shape.strip() in _PACKED_STAMPS:
+        return Kind.STAMP
     digits = split_quantity(shape.replace("0", "1"))[0]
     if not all(math.isnan(number(digits, mark)) for mark in OTHER_MARK):
         return Kind.NUMBER

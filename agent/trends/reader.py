@@ -95,7 +95,7 @@ def _whole_samples(stream: Stream, notes: Notes) -> Stream:
 
 def _elapsed_s(time_s: Array, clock: Clock) -> Array:
     """Rounded where the subtraction leaves dust: a date is only held to a microsecond."""
-    elapsed_s = time_s - time_s[0]
+    elapsed_s: Array = time_s - time_s[0]
     if not clock.is_dated and not clock.period_s and time_s[0] == 0:
         return elapsed_s
     rounded_s = elapsed_s.round(6 if clock.is_dated else 9)
@@ -104,7 +104,7 @@ def _elapsed_s(time_s: Array, clock: Clock) -> Array:
 
 def _note_gaps(time_s: Array, stream: Stream, notes: Notes) -> None:
     steps_s = np.diff(time_s)
-    if count := np.count_nonzero(steps_s > _GAP_STEPS * usual_step(time_s)):
+    if count := int(np.count_nonzero(steps_s > _GAP_STEPS * usual_step(time_s))):
         notes.append(
             f"The times have {counted(count, 'gap')}; the longest is {steps_s.max():g} s, before "
             f"line {stream.line_numbers[steps_s.argmax() + 1]}."

@@ -143,7 +143,8 @@ def _by_tag(wide: list[Channel], signals: list[Column], columns: list[Column]) -
     values = [c for c in wide if c.column in signals and c.is_signal and c.column not in tags]
     if not tags or len({channel.name.word for channel in values} - {None}) > 1:
         return []
-    named = [c for c in values if mentions(c.column.header, vocabulary.VALUE_HEADERS)]
+    named = [c for c in values if is_among(c.column.header, vocabulary.VALUE_HEADERS)]
+    named = named or [c for c in values if mentions(c.column.header, vocabulary.VALUE_HEADERS)]
     if not any(column.header.strip() for column in columns):
         named = values[:1] if len(values) <= 2 else []  # The second would be a quality.
     if len(named or values) != 1:

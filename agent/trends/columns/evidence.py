@@ -95,7 +95,7 @@ class Evidence:
         if is_sure or "sp" not in chosen or not self.is_usable:
             return
         sp, *both = self.values([chosen["sp"], pv, op])
-        if len(sp) and shapes.follower(sp, both) == 1:
+        if shapes.follower(sp, both) == 1:
             raise Unreadable(
                 f"by its name {quoted(op.title)} is the output, but it follows the setpoint, and "
                 f"{quoted(pv.title)} does not. If they are the other way round, give "

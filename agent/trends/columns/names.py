@@ -76,7 +76,7 @@ def is_time(label: str) -> bool:
 
 def count_known_words(text: str) -> int:
     known = (words.WORDS, words.TIME, words.QUANTITIES)
-    return sum(any(token.text in each for each in known) for token in _tokens(text))
+    return sum(any(token.text in each for each in known) for token in _tokens(_without_units(text)))
 
 
 def _without_units(label: str) -> str:

@@ -17,8 +17,8 @@ def distance(sp: Array, values: Array) -> float:
     return float(np.median(np.abs(sp - values)))
 
 
-def follows(sp: Array, values: Array) -> bool:
-    if len(sp) < _FEWEST_ROWS or is_stepwise(values):
+def _follows(sp: Array, values: Array) -> bool:
+    if is_stepwise(values):
         return False
     if np.ptp(sp) == 0:
         return distance(sp, values) <= 0.05 * abs(float(sp[0]))
@@ -28,8 +28,10 @@ def follows(sp: Array, values: Array) -> bool:
 
 def follower(sp: Array, others: list[Array]) -> int | None:
     """The one that stays on the setpoint, where no other comes near."""
+    if len(sp) < _FEWEST_ROWS:
+        return None
     order = sorted(range(len(others)), key=lambda at: distance(sp, others[at]))
-    if not order or not follows(sp, others[order[0]]):
+    if not order or not _follows(sp, others[order[0]]):
         return None
     nearest = distance(sp, others[order[0]])
     return order[0] if all(distance(sp, others[at]) > 3 * nearest for at in order[1:]) else None

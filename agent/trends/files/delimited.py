@@ -87,7 +87,7 @@ def _spaced_lines(lines: Iterable[str], width: int) -> _Ended:
 
 def _as_a_header(line: str, width: int) -> Row | None:
     """Its names may have spaces in them, or other separators than the data."""
-    text = line.strip().lstrip("#% ")
+    text = re.sub(r"(?i)\b(date|datum) +(?=time|zeit|uhrzeit)", r"\1 ", line.strip().lstrip("#% "))
     for row in (_spaced(text), re.split(r"\s{2,}|\t", text), re.split(r"\s*[,;]\s*", text)):
         if len(row) == width and not _count_values(row):
             return row
@@ -111,7 +111,8 @@ def _delimited(lines: Iterable[str], separator: str) -> _Ended:
 
 
 def _swallowed_rows(row: Row) -> bool:
-    return any(len(cell.splitlines()) > _MOST_LINES_IN_A_CELL for cell in row)
+    lines = (line for cell in row for line in cell.splitlines()[1:])
+    return sum(bool(re.search(r"\d[,;|\t]", line)) for line in lines) >= _MOST_LINES_IN_A_CELL
 
 
 def _without_a_cut_end(lines: _Ended) -> Iterator[Line]:

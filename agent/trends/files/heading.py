@@ -23,8 +23,12 @@ class Heading:
     label_rows: list[Row]
     """The header row and its neighbours, such as units and descriptions, as they were written."""
     first_row: int
-    width: int
-    """Of most rows of data."""
+    kinds: list[Kind]
+    """Of each cell in a usual row of data."""
+
+    @property
+    def width(self) -> int:
+        return len(self.kinds)
 
 
 def find_heading(head: list[Line], separator: str | None) -> Heading:
@@ -35,13 +39,13 @@ def find_heading(head: list[Line], separator: str | None) -> Heading:
         raise Unreadable(_why_no_data(rows))
     at = _header_row(rows, is_data, kinds)
     if at is None:
-        return Heading([""] * len(kinds), [], is_data.index(True), len(kinds))
+        return Heading([""] * len(kinds), [], is_data.index(True), kinds)
     first_row = is_data.index(True, at + 1)
     near = [*range(at + 1, first_row), *range(at - 1, -1, -1)][:_MOST_LABEL_ROWS]
     others = [rows[index] for index in near if not is_data[index]]
     headers = _aligned(head[at], kinds, rows[first_row:], separator)
     headers = _completed(headers, others, rows[at - 1] if at else [])
-    return Heading(headers, [rows[at], *others], first_row, len(kinds))
+    return Heading(headers, [rows[at], *others], first_row, kinds)
 
 
 def count_roles(row: Row) -> int:

@@ -104,7 +104,8 @@ def _spreadsheet_days(values: Array, known: Array) -> Clock:
 
 def _packed_clock(values: Array, known: Array) -> Clock | None:
     """105959 is followed by 110000: as a number it leaps, and as a time of day it does not."""
-    if known.min() < 0 or known.max() >= 240_000 or (known % 100 >= 60).any():
+    values, known = values % 1e6, known % 1e6  # Any date stands before it.
+    if known.max() >= 240_000 or (known % 100 >= 60).any():
         return None
     seconds = values // 10_000 * HOUR_S + values // 100 % 100 * MINUTE_S + values % 100
     raw, read = np.diff(known), np.diff(seconds[np.isfinite(values)])

@@ -87,6 +87,8 @@ def _first_row_after(stream: Stream, within: np.ndarray, change: Change) -> int:
 def _changes(pv: Stream, zone: str | None) -> list[Change]:
     if zone:
         return sorted(_changes_between(pv.time_s.min(), pv.time_s.max(), [zone]))
+    if len(pv.time_s) < 2:
+        return []
     _refuse_a_folded_hour(pv)
     steps_s, step_s = np.diff(pv.time_s), usual_step(pv.time_s)
     is_gap = (steps_s > HOUR_S) & (steps_s < 2 * HOUR_S) & (steps_s > 3 * step_s)

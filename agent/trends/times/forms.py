@@ -35,7 +35,7 @@ _OFFSET = re.compile(r"\s*(?:utc|gmt)?\s*([+-])(00?)(?::?(00))?(?!0)(?:\s*[(\[].
 _UTC = re.compile(r"(?<![a-z])(z|utc)\b")
 _SUMMER = re.compile(r"\b([cew]est|mesz|bst|(ak|a[ec]|nz|[ecmpan])dt)\b")
 _WINTER = re.compile(r"\b([cew]et|mez|gmt|msk|(ak|a[ecw]|nz|[ecmpanijk])st)\b")
-_PACKED = {14: (4, 2, 2, 2, 2, 2), 8: (4, 2, 2), 6: (2, 2, 2)}
+_PACKED = {17: (4, 2, 2, 2, 2, 2, 3), 14: (4, 2, 2, 2, 2, 2), 8: (4, 2, 2), 6: (2, 2, 2)}
 
 
 @dataclass
@@ -132,7 +132,7 @@ def _take_numbers(form: Form, text: str) -> bool:
 def _unpacked(numbers: list[Span], has_clock: bool) -> list[Span]:
     """As in 20240305T100005."""
     widths = [end - start for start, end in numbers]
-    if not (widths[:2] == [8, 6] or widths == [14] or (widths == [8] and has_clock)):
+    if not (widths[:2] == [8, 6] or widths in ([14], [17]) or (widths == [8] and has_clock)):
         return numbers
     fields = []
     for start, _ in numbers[:2]:

@@ -20,10 +20,11 @@ _GAP_STEPS = 5
 
 
 def split(stream: Stream, notes: Notes) -> list[Stream]:
-    """Rows that nearly all have a PV stay together, and their empty cells are filled."""
-    pv = stream.signals.get("pv")
-    if pv is None or np.mean(pv == ABSENT) > 0.2:
+    """Signals stay together where each row has a PV, or is meant to have them all."""
+    absent = {role: np.mean(values == ABSENT) for role, values in stream.signals.items()}
+    if "pv" not in absent or (absent["pv"] > 0 and max(absent.values()) > 0.2):
         return [stream.only(role) for role in stream.signals]
+    pv = stream.signals["pv"]
     rows = np.arange(len(pv), dtype=np.float64)
     logged = {role: stream.at(rows).only(role) for role in stream.signals if role != "pv"}
     sparse = {role: each for role, each in logged.items() if len(each.time_s) < len(rows)}

@@ -90,6 +90,8 @@ def tells_time(column: Column) -> bool:
         return column.kind is Kind.STAMP
     if column.header.strip().startswith("T") and tokens_of(column.header) == ["t"]:
         return bool(unit_in_header_s(column.header))  # Else as likely a temperature.
+    if tokens_of(column.header) in (["x"], ["sample"]) and unit_in_header_s(column.header):
+        return _runs_one_way(column)
     if not is_time(column.header) or parsed(column.header).word:
         return False
     if is_among(column.header, vocabulary.TIME) and not _holds_milliseconds(column):
