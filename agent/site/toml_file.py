@@ -70,6 +70,8 @@ def _hint(error: tomllib.TOMLDecodeError, text: str) -> str:
     """Word processors put in characters that look right and are not."""
     if place := re.search(r"line (\d+), column (\d+)", str(error)):
         found = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
+        if found == "`":
+            return "Delete the line with ```, which came with the copy."
         if not found.isascii():
             return f"Retype the {unicodedata.name(found, 'odd character').lower()} there."
     return "Write key = value, with text in straight quotes and a decimal point in numbers."

@@ -16,6 +16,8 @@ Problem = tuple[str, str]
 """A dotted key, and what is wrong with it and how to mend it."""
 
 _FIXED_WORD_KEYS = {
+    "block",
+    "from_tag",
     "derivative_on",
     "protocol",
     "p_on",
@@ -36,6 +38,8 @@ _FIXED_WORD_KEYS = {
     "kind",
     "tag",
 }
+_TABLES_OF_NAMES = {"tags", "members", "copies"}
+"""A profile may call a tag `action` or `filter`, and its node id must keep its case."""
 _EXPECTED = {
     "float_type": "a number without quotes",
     "int_type": "a whole number without quotes",
@@ -74,13 +78,13 @@ def _line(key: str, text: str) -> str:
     return f"{key}: {text}." if key else f"{text}."
 
 
-def _lower_fixed_words(table: Table) -> Table:
+def _lower_fixed_words(table: Table, *, holds_names: bool = False) -> Table:
     for key, value in table.items():
         if isinstance(value, dict):
-            _lower_fixed_words(value)
+            _lower_fixed_words(value, holds_names=key in _TABLES_OF_NAMES)
         elif isinstance(value, list):
             table[key] = [_lower_fixed_words(v) if isinstance(v, dict) else v for v in value]
-        elif key in _FIXED_WORD_KEYS and isinstance(value, str):
+        elif key in _FIXED_WORD_KEYS and isinstance(value, str) and not holds_names:
             table[key] = value.strip().lower()
     return table
 

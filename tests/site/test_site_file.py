@@ -1,4 +1,5 @@
 import codecs
+import json
 import re
 from pathlib import Path
 
@@ -6,9 +7,13 @@ import pytest
 
 from agent.cli.simulation import PlantFile
 from agent.site.loader import SiteFile
+from agent.site.profile_files import profile_named, shipped_names
+from agent.site.profile_schema import ProfileSpec
+from agent.site.schema import Site
 from agent.site.toml_file import FileError
 
 CONFIG = Path(__file__).parents[2] / "config"
+PROFILES = sorted((CONFIG.parent / "agent" / "site" / "profiles").glob("*.toml"))
 MODBUS, OPCUA, PLANT = (
     (CONFIG / name).read_text() for name in ("site-modbus.toml", "site-opcua.toml", "plant.toml")
 )
@@ -114,6 +119,9 @@ def test_plant_file_problems(tmp_path, old, new, expected):
     [
         lambda text: codecs.BOM_UTF8 + text.encode(),
         lambda text: text.encode("utf-16"),
+        lambda text: text.encode("utf-16-le"),
+        lambda text: text.replace("\n", "\r\n").encode("utf-16-be"),
+        lambda text: text.encode("utf-32"),
         lambda text: ("# 20 °C\n" + text).encode("cp1252"),
         lambda text: text.replace("\n", "\r\n").encode(),
         lambda text: text.replace('"reverse"', '"Reverse"').replace("float32", "FLOAT32").encode(),
@@ -123,6 +131,52 @@ def test_a_file_as_windows_or_a_person_saves_it(tmp_path, save):
     (tmp_path / "site.toml").write_bytes(save(MODBUS))
     expected = SiteFile.load(CONFIG / "site-modbus.toml").site
     assert SiteFile.load(tmp_path / "site.toml").site == expected
+
+
+def with_keywords_in_capitals(text, model):
+    """Every word that the schema spells out, wherever it is a value."""
+    schema = json.dumps(model.model_json_schema())
+    listed = re.findall(r'"(?:enum|const)": (\[.*?\]|".*?")', schema)
+    words = {*re.findall(r'"(.*?)"', " ".join(listed)), *shipped_names()}
+    return re.sub(r'(?<== ")[^"]*', lambda w: w[0].upper() if w[0] in words else w[0], text)
+
+
+FAULT = '\n[[faults]]\nkind = "clamp"\ntag = "gain"\nfrom_tag = "sp"\nrange = [0, 1]\n'
+PLANT_OF_WORDS = FAULT + PLANT.replace(
+    "[controller]", '[controller]\nblock = "generic-series"\nmode = "manual"\np_on = "pv"'
+)
+
+
+@pytest.mark.parametrize(
+    ("text", "model", "read"),
+    [
+        (MODBUS, Site, lambda path: SiteFile.load(path).site),
+        (OPCUA, Site, lambda path: SiteFile.load(path).site),
+        (PLANT_OF_WORDS, PlantFile, PlantFile.read),
+        *(
+            (path.read_text("utf-8"), ProfileSpec, lambda path: profile_named(str(path)))
+            for path in PROFILES
+        ),
+    ],
+    ids=["modbus", "opcua", "plant", *(path.stem for path in PROFILES)],
+)
+def test_every_fixed_word_in_any_letter_case(tmp_path, text, model, read):
+    path = tmp_path / "my.toml"
+    path.write_text(text, encoding="utf-8")
+    expected, shouted = read(path), with_keywords_in_capitals(text, model)
+    path.write_text(shouted, encoding="utf-8")
+    assert shouted != text
+    assert repr(read(path)).lower() == repr(expected).lower()
+
+
+def test_a_tag_that_is_named_like_a_fixed_word_keeps_its_case(tmp_path):
+    path = tmp_path / "my.toml"
+    path.write_text('extends = "generic-ideal"\n[members]\naction = ".Direct"\n')
+    assert profile_named(str(path)).members["action"] == ".Direct"
+
+
+def test_a_code_fence_is_named(tmp_path):
+    assert "Delete the line with ```" in problems(tmp_path, f"```toml\n{MODBUS}```\n", {})[0]
 
 
 def test_a_legacy_code_page_is_not_guessed(tmp_path):
