@@ -24,7 +24,7 @@ _QUANTITY = re.compile(
     r"([+-]?(?:\d+(?:[ '\u2019]\d{3})*(?:[.,]\d+)*\.?|[.,]\d+)(?:[eE][+-]?\d+)?)"
     r" ?((?:[%°]|[^\W\d_])(?:[%°/ ]|[^\W\d_]|(?<=m)[23]){0,9})?"
 )
-_GROUPED = {
+GROUPED = {
     decimal: re.compile(
         rf"[+-]?[1-9]\d{{0,2}}(?:\{group}\d{{2,3}})*\{group}\d{{3}}(\{decimal}\d*)?"
     )
@@ -72,7 +72,7 @@ def split_quantity(cell: str) -> tuple[str, str]:
 def number(digits: str, mark: str) -> float:
     """NaN where the digits are no number under this decimal mark."""
     if OTHER_MARK[mark] in digits:
-        if not _GROUPED[mark].fullmatch(digits):
+        if not GROUPED[mark].fullmatch(digits):
             return math.nan
         digits = digits.replace(OTHER_MARK[mark], "")
     try:

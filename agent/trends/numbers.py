@@ -1,17 +1,22 @@
 """Reads a column of numbers, with either decimal mark and with any unit."""
 
 import math
+import re
 from collections import Counter
 from functools import cached_property
 
 import numpy as np
 
-from agent.trends.cells import OTHER_MARK, Kind, number, split_quantity
+from agent.trends.cells import GROUPED, OTHER_MARK, Kind, number, split_quantity
 from agent.trends.files.table import Column, Mask, Table
 from agent.trends.problems import Notes, Unreadable
 from agent.tuning.series import Array
 
 _MARK_NAMES = {".": "point", ",": "comma"}
+_ODD_MARK = {
+    mark: re.compile(rf"^(?!{GROUPED[mark].pattern} ?$).*\{other}", re.MULTILINE)
+    for mark, other in OTHER_MARK.items()
+}
 _LARGEST = 1e30
 """Loggers write the largest float where they have no value."""
 
@@ -108,9 +113,10 @@ def _only_mark(cell: str) -> str:
 def _block(block: str, mark: str, unit: str) -> Array:
     if unit:
         block = f"{block}\n".replace(f"{unit}\n", "\n")[:-1]
-    if "_" in block or OTHER_MARK[mark] in block:  # float() would take 1_0, and points for commas.
+    # float() would take 1_0, and a mark that groups no thousands would be lost.
+    if "_" in block or (OTHER_MARK[mark] in block and _ODD_MARK[mark].search(block)):
         return np.array([_careful(cell, mark, unit) for cell in block.split("\n")])
-    cells = block.replace(",", ".").split("\n")
+    cells = block.replace(OTHER_MARK[mark], "").replace(",", ".").split("\n")
     try:
         return np.array(cells, np.float64)
     except ValueError:

@@ -46,7 +46,7 @@ def read_back(folder, trend, phases=()):
 @pytest.mark.parametrize("name", [None, *NAMES])
 @pytest.mark.parametrize("has_sp", [True, False])
 def test_it_reads_back_the_same(tmp_path, name, has_sp):
-    phases = [(0, "SP step"), (5, name or "OP step"), (12, "Total")] if has_sp else []
+    phases = [(0, "SP step"), (5, name or "OP step"), (7, "Total")] if has_sp else []
     again = read_back(tmp_path, trend_named(name, has_sp), phases)
     assert again.name == name and again.notes == ()
 

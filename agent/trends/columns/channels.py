@@ -183,7 +183,7 @@ def _by_loop(wide: list[Channel], columns: list[Column]) -> list[Channel]:
 
 def _groups(columns: list[Column]) -> dict[str, Indices]:
     """The rows of each tag, whose name may be spread over several columns."""
-    texts, codes = zip(*(column.coded() for column in columns), strict=True)
+    texts, codes = zip(*(column.coded for column in columns), strict=True)
     if np.prod([float(len(each)) for each in texts]) > 1e15 or max(map(len, texts)) > _MOST_TAGS:
         raise Unreadable(f"has over {_MOST_TAGS} tags. Export only those of the loop.")
     combined = np.ravel_multi_index(codes, [len(each) for each in texts])

@@ -118,7 +118,7 @@ def _subject(column: Column) -> list[str]:
 
 
 def _says_bad(quality: Column, is_logged: Mask, notes: Notes) -> Mask:
-    texts, rows = quality.coded()
+    texts, rows = quality.coded
     codes = {text: code for text in texts if (code := _code(text)) is not None}
     is_validity = mentions(quality.header, frozenset({"validity", "valid"}))
     is_opc = any(_OPC_GOOD <= code < 256 for code in codes.values())

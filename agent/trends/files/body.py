@@ -1,13 +1,18 @@
 """Sorts the lines below the header into rows of data, and the rest."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from itertools import islice
+from operator import itemgetter
 
 from agent.trends.cells import VALUES, Kind, kind_of
 from agent.trends.files.heading import Heading
 from agent.trends.files.rows import Line, Row
 from agent.trends.problems import Notes, Unreadable, counted
 
+_BLOCK_CELLS = 4000
+_MOST_SUMMARY_ROWS = 20
+_COMMENT_MARKS = ("#", "//", "%")
 _SUMMARY = re.compile(
     r"((grand |sub)?totals?|sum(me|mary)?|gesamt|average|avg|mean|mittelwert|median|count"
     r"|m(in|ax)(imum)?|std\.? ?dev\w*|合计|平均值?)\W*",
@@ -23,23 +28,40 @@ class Body:
         self._keeps_places = separator != " "
         self._broken: list[int] = []
         self._summaries = 0
+        self._was_short = False
 
-    def lines(self, lines: Iterable[Line]) -> Iterator[Line]:
+    def blocks(self, lines: Iterator[Line]) -> Iterator[list[Line]]:
         held: list[Line] = []  # The last few, among which a summary may be.
-        was_short = False
-        for number, row in lines:
+        while batch := list(islice(lines, max(_BLOCK_CELLS // self._width, 100))):
+            held += batch if self._are_all_plain(batch) else self._sorted_out(batch)
+            if len(held) > _MOST_SUMMARY_ROWS:
+                yield held[:-_MOST_SUMMARY_ROWS]
+                del held[:-_MOST_SUMMARY_ROWS]
+        if last := self._without_summary(held):
+            yield last
+
+    def _are_all_plain(self, batch: list[Line]) -> bool:
+        """A quick look, which spares nearly all rows the slow one."""
+        rows = list(map(itemgetter(1), batch))
+        if set(map(len, rows)) != {self._width}:
+            return False
+        at = next(at for at, kind in enumerate(self._heading.kinds) if kind in VALUES)
+        labels = ["", *(row[at].strip() for row in self._heading.label_rows if at < len(row))]
+        starts = "\n" + "\n".join(map(itemgetter(0), rows))
+        has_comments = any(f"\n{mark}" in starts for mark in _COMMENT_MARKS)
+        cells = map(str.strip, map(itemgetter(at), rows))
+        return not has_comments and set(labels).isdisjoint(cells)
+
+    def _sorted_out(self, batch: list[Line]) -> Iterator[Line]:
+        for number, row in batch:
             if not "".join(row).strip() or row in self._heading.label_rows or _is_comment(row[0]):
                 continue
             is_short = len(row) < self._heading.width
             if len(row) == self._width:
-                held.append((number, row))
+                yield number, row
             elif any(kind_of(cell) in VALUES for cell in row):
-                held.append((number, self._fitted(number, row, is_short and was_short)))
-            was_short = is_short
-            if len(held) > 1000:
-                yield from held[:-20]
-                del held[:-20]
-        yield from self._without_summary(held)
+                yield number, self._fitted(number, row, is_short and self._was_short)
+            self._was_short = is_short
 
     def _fitted(self, number: int, row: Row, follows_a_short_row: bool) -> Row:
         """A lone row of another width has lost or gained a cell, and nobody can tell where.
@@ -88,7 +110,7 @@ class Body:
 
 def _is_comment(cell: str) -> bool:
     """#N/A and its like are a spreadsheet's errors."""
-    return cell.startswith(("#", "//", "%")) and not re.fullmatch(r"#[A-Z/0]+[!?]?|#{2,}", cell)
+    return cell.startswith(_COMMENT_MARKS) and not re.fullmatch(r"#[A-Z/0]+[!?]?|#{2,}", cell)
 
 
 def _is_words(row: Row) -> bool:

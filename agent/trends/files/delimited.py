@@ -2,7 +2,9 @@
 
 import csv
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
 from itertools import chain, islice
 from statistics import median, mode
 
@@ -10,6 +12,9 @@ from agent.trends.cells import VALUES, kind_of
 from agent.trends.files.labelled import labelled_lines, labels_of
 from agent.trends.files.rows import HEAD_LINES, Line, Row, Rows
 from agent.trends.problems import Unreadable
+
+_Splitter = Callable[[list[str], int], list[Line]]
+"""Takes lines, and the number of the first."""
 
 _SAMPLE_LINES = 60
 _MOST_LINES_IN_A_CELL = 5
@@ -32,11 +37,12 @@ def text_rows(lines: Iterator[str]) -> Rows:
         return Rows(labelled_lines(every, labels), None)
     separator = _separator([_ARROW.sub("", line) for line in sample])
     if _mostly(sample, _ARROW.pattern):  # The Arduino serial monitor's own time stamps.
-        every = (_ARROW.sub(rf"\1{separator}", line) for line in every)
+        every = (line.replace(" -> ", separator, 1) for line in every)
     if separator != " ":
-        return Rows(_without_a_cut_end(_delimited(every, separator)), separator)
+        return Rows(_in_batches(every, partial(_delimited, separator)), separator)
     width = mode(len(_spaced(line)) for line in sample)
-    return Rows(_without_a_cut_end(_spaced_lines(every, width)), separator)
+    usual = next(row for line in sample[::-1] if len(row := _spaced(line)) == width)
+    return Rows(_in_batches(every, partial(_spaced_lines, usual)), separator)
 
 
 def _mostly(sample: list[str], pattern: str) -> bool:
@@ -73,16 +79,34 @@ def _spaced(line: str) -> Row:
     return [in_quotes or bare for in_quotes, bare in _SPACED_CELL.findall(line)]
 
 
-_Ended = Iterator[tuple[Line, bool]]
-"""With each row, whether a line end followed it."""
+def _in_batches(lines: Iterator[str], split: _Splitter) -> Iterator[Line]:
+    """Many lines at a time, since a Python call for each of a million would take seconds."""
+
+    def batches() -> Iterator[list[Line]]:
+        first = 1
+        while batch := list(islice(lines, HEAD_LINES)):
+            for _ in range(_MOST_LINES_IN_A_CELL):
+                if "".join(batch).count('"') % 2:
+                    batch += islice(lines, 1)
+            rows = split(batch, first)
+            yield rows if batch[-1].endswith(("\n", "\r")) else _without_a_cut_end(rows)
+            first += len(batch)
+
+    return chain.from_iterable(batches())
 
 
-def _spaced_lines(lines: Iterable[str], width: int) -> _Ended:
-    for number, line in enumerate(lines, start=1):
-        row = _spaced(line) if ":" in line or '"' in line else line.split()
-        if len(row) != width or number <= HEAD_LINES:
-            row = _as_a_header(line, width) or row
-        yield (number, row), line.endswith(("\n", "\r"))
+def _spaced_lines(usual: Row, batch: list[str], first: int) -> list[Line]:
+    words = [len(cell.split()) for cell in usual]
+    at = words.index(max(words))
+    end, count = at + words[at], sum(words)
+    is_plain = first > 1 and count - words[at] == len(usual) - 1 and '"' not in "".join(batch)
+    rows = list(map(str.split, batch))
+    for row, line in zip(rows, batch, strict=True):
+        if is_plain and len(row) == count:
+            row[at:end] = [" ".join(row[at:end])]
+        else:
+            row[:] = _as_a_header(line, len(usual)) or _spaced(line)
+    return list(enumerate(rows, start=first))
 
 
 def _as_a_header(line: str, width: int) -> Row | None:
@@ -94,20 +118,27 @@ def _as_a_header(line: str, width: int) -> Row | None:
     return None
 
 
-def _delimited(lines: Iterable[str], separator: str) -> _Ended:
-    latest, ended_at = "", 0
-    reader = csv.reader(
-        (latest := line for line in lines), delimiter=separator, skipinitialspace=True
-    )
+def _delimited(separator: str, batch: list[str], first: int) -> list[Line]:
+    reader = csv.reader(batch, delimiter=separator, skipinitialspace=True)
+    with suppress(csv.Error):
+        if len(rows := list(reader)) == len(batch):
+            return list(enumerate(rows, start=first))
+    return _with_cells_over_lines(separator, batch, first)
+
+
+def _with_cells_over_lines(separator: str, batch: list[str], first: int) -> list[Line]:
+    reader = csv.reader(batch, delimiter=separator, skipinitialspace=True)
+    lines, number = [], first
     try:
         for row in reader:
-            if reader.line_num - ended_at > _MOST_LINES_IN_A_CELL and _swallowed_rows(row):
+            if _swallowed_rows(row):
                 raise csv.Error
-            yield (ended_at + 1, row), latest.endswith(("\n", "\r"))
-            ended_at = reader.line_num
+            lines.append((number, row))
+            number = first + reader.line_num
     except csv.Error as error:
         problem = "has a quote that is never closed, or a cell of no sensible length"
-        raise Unreadable(f"line {ended_at + 1} {problem}. Mend or delete that line.") from error
+        raise Unreadable(f"line {number} {problem}. Mend or delete that line.") from error
+    return lines
 
 
 def _swallowed_rows(row: Row) -> bool:
@@ -115,13 +146,13 @@ def _swallowed_rows(row: Row) -> bool:
     return sum(bool(re.search(r"\d[,;|\t]", line)) for line in lines) >= _MOST_LINES_IN_A_CELL
 
 
-def _without_a_cut_end(lines: _Ended) -> Iterator[Line]:
+def _without_a_cut_end(lines: list[Line]) -> list[Line]:
     """A file that is still being written may end within a number: 45.27 becomes 4."""
-    before: Row = []
-    for (number, row), is_ended in lines:
-        is_cut = not is_ended and len(row) == len(before) > 0 and _is_cut(row[-1], before[-1])
-        yield number, row[:-1] if is_cut else row
-        before = row
+    number, row = lines[-1]
+    above = lines[-2][1] if len(lines) > 1 else []
+    if len(row) == len(above) > 0 and _is_cut(row[-1], above[-1]):
+        return [*lines[:-1], (number, row[:-1])]
+    return lines
 
 
 def _is_cut(cell: str, above: str) -> bool:

@@ -4,6 +4,7 @@ import codecs
 import io
 import re
 from collections.abc import Iterator
+from itertools import repeat
 
 from charset_normalizer import from_bytes
 
@@ -32,7 +33,7 @@ def lines_of(data: bytes, encoding: str | None, notes: Notes) -> Iterator[str]:
     newline = "\n" if head.count("\r\r\n") == head.count("\n") > 0 else ""
     text = io.TextIOWrapper(io.BytesIO(data), encoding, "replace", newline)
     # Files that were joined have a byte-order mark at each seam.
-    return (line.lstrip("\ufeff") for line in text)
+    return map(str.lstrip, text, repeat("\ufeff"))
 
 
 def _refuse_what_is_no_text(head: str) -> None:

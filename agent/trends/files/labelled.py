@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from itertools import repeat
 
 from agent.trends.files.rows import Line
 
@@ -27,9 +28,9 @@ def labelled_lines(lines: Iterable[str], labels: list[str]) -> Iterator[Line]:
     yield 0, ["", *labels]
     for number, line in enumerate(lines, start=1):
         pairs = _pairs(line)
-        if sum(label in pairs for label in labels) >= 2:
+        if len(pairs.keys() & labels) >= 2:
             stamp = _LEADING_STAMP.match(line)
-            yield number, [stamp[1] if stamp else "", *(pairs.get(label, "") for label in labels)]
+            yield number, [stamp[1] if stamp else "", *map(pairs.get, labels, repeat(""))]
 
 
 def _pairs(line: str) -> dict[str, str]:

@@ -1,9 +1,10 @@
 """A file's rows of data, held by column."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import chain, islice
+from itertools import chain, count, islice
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +21,6 @@ Mask = NDArray[np.bool_]
 MOST_ROWS = 5_000_000
 MOST_COLUMNS = 2000
 
-_BLOCK_CELLS = 20_000
 _SAMPLE_CELLS = 400
 
 
@@ -30,7 +30,7 @@ class Column:
     header: str
     other_labels: list[str]
     blocks: list[str] = field(default_factory=list)
-    """Some thousand cells each, one to a line: a tenth of the memory that a list would take."""
+    """Many cells each, one to a line: a tenth of the memory that a list would take."""
 
     @property
     def title(self) -> str:
@@ -46,7 +46,7 @@ class Column:
     def sample(self) -> list[str]:
         """Filled cells from all over the column, in their order."""
         filled = [block for block in self.blocks if not block.isspace()]
-        blocks = filled[:: len(filled) // 8 + 1]
+        blocks = filled[:: len(filled) // 50 + 1]
         cells = [cell for block in blocks for cell in block.split("\n") if cell.strip()]
         return cells[:20] + cells[20 :: len(cells) // _SAMPLE_CELLS | 1]
 
@@ -54,11 +54,11 @@ class Column:
     def kind(self) -> Kind:
         return usual_kind(self.sample)
 
+    @cached_property
     def coded(self) -> tuple[list[str], Indices]:
         """Its different texts, and which of them each row has."""
-        codes: dict[str, int] = {}
-        each = (codes.setdefault(cell.strip(), len(codes)) for cell in self.cells())
-        rows = np.fromiter(each, np.intp)
+        codes: dict[str, int] = defaultdict(count().__next__)
+        rows = np.fromiter(map(codes.__getitem__, map(str.strip, self.cells())), np.intp)
         return list(codes), rows
 
 
@@ -83,21 +83,22 @@ def table_of(rows: Rows, notes: Notes) -> Table:
         for at, header in enumerate(heading.headers)
     ]
     body = Body(heading, rows.separator)
-    numbers = _fill(columns, body.lines(chain(head[heading.first_row :], rows.lines)))
+    numbers = _fill(columns, body.blocks(chain(head[heading.first_row :], rows.lines)))
     body.report(len(numbers), notes)
     return Table(columns, numbers, rows.separator)
 
 
-def _fill(columns: list[Column], lines: Iterator[Line]) -> Indices:
-    numbers, count = [np.empty(0, np.intp)], 0
-    while block := list(islice(lines, max(_BLOCK_CELLS // len(columns), 100))):
-        if (count := count + len(block)) > MOST_ROWS:
+def _fill(columns: list[Column], blocks: Iterator[list[Line]]) -> Indices:
+    every_number, total = [np.empty(0, np.intp)], 0
+    for block in blocks:
+        if (total := total + len(block)) > MOST_ROWS:
             limit = f"{MOST_ROWS // 10**6} million rows"
             raise Unreadable(f"is over the limit of {limit}. Export a shorter time.")
-        numbers.append(np.array([number for number, _ in block]))
-        for column, cells in zip(columns, zip(*(r for _, r in block), strict=True), strict=True):
+        numbers, rows = zip(*block, strict=True)
+        every_number.append(np.array(numbers))
+        for column, cells in zip(columns, zip(*rows, strict=True), strict=True):
             text = "\n".join(cells)
             if text.count("\n") >= len(cells):
                 text = "\n".join(cell.replace("\n", " ") for cell in cells)
             column.blocks.append(text)
-    return np.concatenate(numbers)
+    return np.concatenate(every_number)
