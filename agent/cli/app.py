@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from agent.cli.analyze_command import analyze_command
 from agent.cli.bench.commands import bench
 from agent.cli.commissioning import options as browsing
 from agent.cli.logs import configure_logging
@@ -42,6 +43,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.add_typer(analyze_command)
 app.add_typer(service_commands)
 app.add_typer(bench, name="bench")
 
@@ -283,7 +285,7 @@ def simulate(
 ) -> None:
     """Run a whole test on a simulated plant, on virtual time."""
     from agent.cli.documents import Documents
-    from agent.cli.jobs import run_simulate
+    from agent.cli.simulate import run_simulate
 
     choices = Choices(method, rule, controller, parsed_ms(ms), detune)
     documents = Documents(report, csv)

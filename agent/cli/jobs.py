@@ -1,4 +1,4 @@
-"""The commands that work on a loop: tune, retune, apply, rollback, recover and simulate."""
+"""The commands that work on a loop: tune, retune, apply, rollback and recover."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -9,11 +9,10 @@ from pathlib import Path
 from agent.cli import output
 from agent.cli.documents import Documents
 from agent.cli.progress import live_trend, on_stop_signal, show_trend
-from agent.cli.simulation import PlantFile, simulated_with, throwaway_store
 from agent.experiments.rig import Trace
 from agent.reasons import Reason, Stop
 from agent.report.dossier import Dossier
-from agent.report.stored import dossier_after, of_a_simulation
+from agent.report.stored import dossier_after
 from agent.runtime.connections import link_of
 from agent.runtime.outlook import needs_override
 from agent.runtime.result import Outcome, Result
@@ -27,7 +26,6 @@ from agent.store.journal import Journal
 from agent.store.locks import host_lock_dir
 from agent.store.runs import Runs, StoredRun
 from agent.tuning.request import Choices, Method
-from hil_sim.virtual_time import run_on_virtual_time
 
 _OF_THE_RULE = (Reason.UNSAFE_SETTINGS, Reason.WRONG_RULE, Reason.NO_LIMIT_CYCLE)
 
@@ -148,36 +146,6 @@ def run_recover(path: Path, moved: bool) -> int:
         if not loops:
             output.say("No restore is open.")
         return max(asyncio.run(all_jobs(loops, database)), default=output.OK)
-
-
-@output.with_clear_errors
-def run_simulate(
-    path: Path,
-    seed: int,
-    fault_seed: int | None,
-    choices: Choices,
-    documents: Documents,
-    *,
-    as_json: bool,
-) -> int:
-    request = choices.request()
-    plant = PlantFile.read(path).able_to_hold(request)
-    plant = plant.with_faults_from(fault_seed, by_hand=request.method.drives_the_output)
-    documents.check(path)
-    faults = "" if fault_seed is None else f", fault seed {fault_seed}"
-    facts = [("Plant file", f"{path.name}, seed {seed}{faults}")]
-
-    async def job(database: Database) -> tuple[Result, Trace]:
-        _, runner = simulated_with(database, plant, seed)
-        with on_stop_signal(runner.abort):
-            return await runner.tune(request), runner.status.trace
-
-    with throwaway_store() as database:
-        result, trace = run_on_virtual_time(job(database))
-        show_trend(trace, as_json)
-        status = output.report(result, as_json)
-        documents.write(lambda: of_a_simulation(database, result, facts), aloud=not as_json)
-    return status
 
 
 def _told(site: SiteFile, result: Result, documents: Documents, as_json: bool) -> int:
