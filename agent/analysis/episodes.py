@@ -56,7 +56,7 @@ class Episodes:
     def before_the_last_move(self, episode: Episode) -> Identity | None:
         """The model of the moves before the last one that is large, and has been watched."""
         time_s, window, period_s = self._trend.time_s, episode.window, episode.identity.period_s
-        first_s, end_s = time_s[window.moves[0].first], time_s[window.end - 1]
+        first_s, end_s = time_s[[window.moves[window.warm_up].first, window.end - 1]]
         for move in reversed(window.moves[1:]):
             largest = max(abs(each.size) for each in window.moves if each.kind is move.kind)
             is_watched = first_s + period_s / 2 < time_s[move.first] < end_s - period_s / 2

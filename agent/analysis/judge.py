@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from agent.analysis.blind_spots import with_blind_spots
 from agent.analysis.cautious import knows_its_gain, worst_case
 from agent.analysis.episodes import Episode, Episodes
 from agent.analysis.sampling import Sampling
@@ -15,13 +16,17 @@ from agent.experiments.verdict import MOST_ASYMMETRY, MOST_DOUBT, findings_of
 from agent.reasons import Reason, Stop
 from agent.site.schema import Loop
 from agent.tuning.features import ModelFeatures
-from agent.tuning.identify.identity import forecast_error
+from agent.tuning.identify.identity import Identity, forecast_error
 from agent.tuning.margins import needs_derivative, response_period_s
 from agent.tuning.robust import Goal
 
 # In stored samples. A shorter period leaves about one for the plant's delay.
 _LEAST_PERIOD = 8.0
-_TELLING_DIFFERENCE = 0.12
+# Of a forecast's error: another model is worth a rival, and worth a warning.
+_ANOTHER_MODEL, _TELLING_DIFFERENCE = 0.03, 0.12
+# After a step back, an integrating plant just stands still.
+_LEAST_RANGE = 0.5
+_CLEAR_OF_NOISE = 5.0
 _IN_DOUBT = (
     "Other models fit the data as well, so the settings are cautious. Larger or more steps would "
     "tell them apart."
@@ -71,9 +76,10 @@ class Judge:
 
     def _judged(self, episode: Episode) -> Judged:
         before = self.episodes.before_the_last_move(episode)
-        lesson = lesson_of(episode.identity, before, self.goal)
-        if math.isfinite(lesson.forecast_error):
-            return self._learnt(episode, lesson)
+        lesson = lesson_of(episode.identity, None, self.goal)
+        error = forecast_error(before, episode.identity, _LEAST_RANGE) if before else math.inf
+        if math.isfinite(error):
+            return self._learnt(episode, replace(lesson, forecast_error=error))
         judged = self._learnt(episode, replace(lesson, forecast_error=0.0))
         if isinstance(judged.verdict, Stop):
             return judged
@@ -81,16 +87,18 @@ class Judge:
 
     def _learnt(self, episode: Episode, lesson: Lesson) -> Judged:
         identity = episode.identity
+        if stop := _no_answer(identity):
+            return Judged(episode, stop)
         is_hidden = response_period_s(identity.model) < _LEAST_PERIOD * self.sampling.stored_s
         may_be_held = not needs_derivative(identity.model, identity.period_s)
         if (is_hidden or lesson.doubt > MOST_DOUBT) and may_be_held:
-            return self._gain_alone(episode, lesson)
-        verdict = self._verdict(lesson)
-        if isinstance(verdict, Findings):
-            # The output may have moved at any time since the row before.
-            later = identity.model.delayed(self.sampling.stored_s - self.sampling.sample_s / 2)
-            verdict = replace(verdict, rivals=(*verdict.rivals, later))
-        return Judged(episode, verdict)
+            judged = self._gain_alone(episode, lesson)
+        else:
+            judged = Judged(episode, self._verdict(lesson))
+        if isinstance(judged.verdict, Stop):
+            return judged
+        known = with_blind_spots(judged.verdict, judged.episode, self.sampling, self.loop.op_span)
+        return replace(judged, verdict=known)
 
     def _gain_alone(self, episode: Episode, lesson: Lesson) -> Judged:
         plain = plain_identity(episode.identity, self.sampling.scan_s / 2)
@@ -114,6 +122,19 @@ class Judge:
             return findings_of(lesson, self.loop, _IN_DOUBT)
         except Stop as stop:
             return stop
+
+
+def _no_answer(identity: Identity) -> Stop | None:
+    """Any model fits a PV that is all noise."""
+    record, errors = identity.record, identity.fit.errors[: identity.record.count]
+    fitted = (record.pv - errors)[record.warm_up :]
+    unexplained = identity.misfit * record.pv_range
+    if np.ptp(fitted) > _CLEAR_OF_NOISE * math.sqrt(max(errors.var() - unexplained**2, 0.0)):
+        return None
+    seen = f"PV did not clearly answer an output move of {np.ptp(record.op):.2g}."
+    return Stop(
+        Reason.NO_RESPONSE, seen, "Check the valve and the columns, or record larger steps."
+    )
 
 
 def _weighed(judged: list[Judged]) -> Conclusion:
@@ -156,6 +177,8 @@ def _for_all(best: Judged, others: list[Judged], left_out: int) -> Findings:
     findings, identity = best.verdict, best.episode.identity
     assert isinstance(findings, Findings) and isinstance(findings.features, ModelFeatures)
     errors = [forecast_error(identity, each.episode.identity) for each in others]
+    pairs = zip(others, errors, strict=True)
+    rivals = [each.episode.identity.model for each, error in pairs if error > _ANOTHER_MODEL]
     errors = [each for each in errors if math.isfinite(each)]
     if findings.features.forecast_error is None:
         findings = _with_forecast(findings, max(errors)) if errors else findings.warned(_ONE_MOVE)
@@ -168,7 +191,6 @@ def _for_all(best: Judged, others: list[Judged], left_out: int) -> Findings:
         findings = findings.warned(
             f"No trusted model explains {left_out} of the parts, which were left out."
         )
-    rivals = (each.episode.identity.model for each in others)
     return replace(findings, rivals=(*findings.rivals, *rivals))
 
 

@@ -20,6 +20,7 @@ _MOST_STRETCHES, _LEAST_ROWS, _MOST_POINTS = 4, 30, 4096
 _LEAST_CYCLES, _LEAST_POINTS_IN_A_CYCLE = 4.0, 4
 # Of PV with itself, half a period, one period and two periods later.
 _LEAST_CORRELATIONS = (0.45, 0.5, 0.25)
+_CLEAR_OF_ZERO = 0.15
 # Of PV's whole movement.
 _LEAST_AMPLITUDE = 0.01
 # A triangle's overtones are 12 % of its first harmonic.
@@ -75,7 +76,8 @@ def _cycle(values: Array) -> tuple[float, float] | None:
     if products[0] <= 1e-20 * max(float(np.abs(values).max()), 1e-100) ** 2:
         return None
     likeness = products / products[0]
-    falls = np.flatnonzero((likeness[:-1] > 0) & (likeness[1:] <= 0))
+    clear = np.flatnonzero(np.abs(likeness) > _CLEAR_OF_ZERO)
+    falls = clear[1:][(likeness[clear[:-1]] > 0) & (likeness[clear[1:]] < 0)]
     if len(falls) < 3:
         return None
     first, second = (int(a + np.argmax(likeness[a:b])) for a, b in itertools.pairwise(falls[:3]))

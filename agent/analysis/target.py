@@ -51,13 +51,14 @@ class Target:
 
     def _assumed_op_range(self, trend: Trend) -> Span:
         low, high = float(trend.op.min()), float(trend.op.max())
-        if low > -_OVERTRAVEL and high < 100 + _OVERTRAVEL:
+        is_a_share = low >= -1 and high <= 1
+        if low > -_OVERTRAVEL and high < 100 + _OVERTRAVEL and not is_a_share:
             return _PERCENT
         if self.profile and (self.profile.gain.normalised or self.profile.gain.kind == "band"):
             raise Stop(
                 Reason.BAD_USAGE,
-                f"the output runs from {low:g} to {high:g}, so it is not in %, and the gain of "
+                f"the output runs from {low:g} to {high:g}, so it seems not to be in %, and the gain of "
                 f"{self.profile.name} depends on its range.",
                 "Give the block's output scale, as in --op-range 0 255.",
             )
-        return min(low, 0.0), max(high, 0.0)
+        return min(low, 0.0), max(high, 1.0)

@@ -14,7 +14,9 @@ from agent.tuning.series import Array
 
 # How long a move is followed: in times of its rise, and at least and at most in periods.
 _RISES, _LEAST_PERIODS, _MOST_PERIODS = 4.0, 5.0, 40.0
-_MOST_MOVES = 16
+_MOST_MOVES, _MOVES_TO_WARM_UP = 32, 3
+# Of PV's range: more movement than this before the first move is no rest.
+_RESTLESS = 0.15
 _LEAST_BEFORE, _LEAST_AFTER, _LEAST_SAMPLES = 30, 50, 12
 _POINTS_IN_A_PERIOD, _MOST_POINTS, _MOST_SAMPLES = 24, 760, 1800
 # A gap hides what the output did. It is in sample times, and in times of a move's rise.
@@ -34,6 +36,8 @@ class Window:
     moves: tuple[Move, ...]
     start: int
     end: int
+    warm_up: int = 0
+    """The number of moves before PV counts."""
 
     @property
     def rows(self) -> slice:
@@ -44,7 +48,8 @@ class Windows:
     def __init__(self, trend: Trend, moves: Sequence[Move], sample_s: float) -> None:
         self._trend, self._moves, self._sample_s = trend, moves, sample_s
         self._steps_s = np.diff(trend.time_s)
-        self._moves_s = trend.time_s[[move.first for move in moves]]
+        self._firsts = np.array([move.first for move in moves], dtype=np.intp)
+        self._moves_s = trend.time_s[self._firsts]
 
     def around(self, index: int, pace: Pace, taken: Sequence[Window], *, wide: bool) -> Window:
         """A move joins if the last is still being followed; if `wide`, as long as there is room."""
@@ -53,7 +58,7 @@ class Windows:
         after_s = max(_RISES * pace.rise_s, _LEAST_PERIODS * pace.period_s)
         after_s = min(max(after_s, _LEAST_AFTER * self._sample_s), longest_s)
         low, high = self._room(moves[index], pace, taken)
-        inside = [each for each, move in enumerate(moves) if low < move.first < high]
+        inside = range(*np.searchsorted(self._firsts, [low + 1, high]).tolist())
         first, last = self._joined(index, inside, longest_s if wide else after_s, longest_s)
         if first:
             low = max(low, min(moves[first - 1].last, moves[first].first - 1))
@@ -65,19 +70,32 @@ class Windows:
         before_s = min(before_s, max((moves_s[first] - time_s[low]) / 2, pace.period_s))
         start = max(low, int(np.searchsorted(time_s, moves_s[first] - before_s)))
         end = int(np.searchsorted(time_s, end_s, "right"))
-        return Window(tuple(moves[first : last + 1]), min(start, moves[first].first - 1), end)
+        window = Window(tuple(moves[first : last + 1]), min(start, moves[first].first - 1), end)
+        return self._warming_up(window, low)
 
-    def _joined(
-        self, index: int, inside: list[int], gap_s: float, span_s: float
-    ) -> tuple[int, int]:
-        moves_s, first, last = self._moves_s, index, index
-        for _ in range(_MOST_MOVES - 1):
-            back_s = moves_s[first] - moves_s[first - 1] if first - 1 in inside else math.inf
-            on_s = moves_s[last + 1] - moves_s[last] if last + 1 in inside else math.inf
-            if min(back_s, on_s) > min(gap_s, span_s - (moves_s[last] - moves_s[first])):
+    def _warming_up(self, window: Window, low: int) -> Window:
+        """Where the loop is in mid-swing, the first moves only bring the model up to speed."""
+        pv, first = self._trend.pv, window.moves[0].first
+        before = pv[max(low, first - (window.moves[-1].first - first) // len(window.moves)) : first]
+        if len(window.moves) < 2 * _MOVES_TO_WARM_UP + 1:
+            return window
+        thirds = [each.mean() for each in np.array_split(before, 3)] if len(before) > 5 else None
+        if thirds and np.ptp(thirds) < _RESTLESS * np.ptp(pv[window.rows]):
+            return window
+        return Window(window.moves, window.start, window.end, _MOVES_TO_WARM_UP - 1)
+
+    def _joined(self, index: int, inside: range, gap_s: float, span_s: float) -> tuple[int, int]:
+        """From the start of a series of moves if that is near, since the loop was at rest there."""
+        moves_s = self._moves_s
+        first = last = index
+        while first - 1 in inside and moves_s[first] - moves_s[first - 1] <= gap_s:
+            if moves_s[index] - moves_s[first - 1] > span_s or index - first == _MOST_MOVES - 1:
                 break
-            goes_back = back_s <= min(gap_s, span_s - (moves_s[last] - moves_s[first]))
-            first, last = (first - 1, last) if goes_back else (first, last + 1)
+            first -= 1
+        while last + 1 in inside and moves_s[last + 1] - moves_s[last] <= gap_s:
+            if moves_s[last + 1] - moves_s[first] > span_s or last - first == _MOST_MOVES - 1:
+                break
+            last += 1
         return first, last
 
     def _room(self, move: Move, pace: Pace, taken: Sequence[Window]) -> tuple[int, int]:
@@ -95,14 +113,15 @@ class Windows:
 
     def record(self, window: Window, sign: float, period_s: float) -> Record | None:
         """None if there is nothing to fit."""
-        trend, rows, first = self._trend, window.rows, window.moves[0].first
+        trend, rows, first = self._trend, window.rows, window.moves[window.warm_up].first
         time_s, op, pv = _fewer(trend.time_s[rows], sign * trend.op[rows], trend.pv[rows])
         if window.end - first < _LEAST_SAMPLES or not (np.ptp(op) and np.ptp(pv)):
             return None
         points = max(_POINTS_IN_A_PERIOD * float(np.ptp(time_s)) / period_s, USUAL_POINTS)
         moved_s = float(trend.time_s[first])
-        at_rest = _rest(time_s, pv, moved_s)
-        return Record(time_s, op, pv, moved_s, at_rest, round(min(points, _MOST_POINTS)))
+        at_rest = None if window.warm_up else _rest(time_s, pv, moved_s)
+        record = Record(time_s, op, pv, moved_s, at_rest, round(min(points, _MOST_POINTS)))
+        return record.in_motion() if window.warm_up else record
 
 
 def _rest(time_s: Array, pv: Array, moved_s: float) -> Rest | None:

@@ -48,4 +48,5 @@ def _phases(result: Result) -> Iterator[tuple[float, str]]:
 
 def _fitted(episode: Episode) -> Fitted:
     record, errors = episode.identity.record, episode.identity.fit.errors
-    return Fitted(record.time_s, record.rest_pv + record.pv - errors[: record.count])
+    fitted_pv = record.rest_pv + record.pv - errors[: record.count]
+    return Fitted(record.time_s[record.warm_up :], fitted_pv[record.warm_up :])

@@ -12,7 +12,7 @@ _LITTLE_DOUBT, _USUAL_MOVES, _MORE_DOUBT_EACH_MOVE = 0.09, 4, 0.015
 _MUCH_DOUBT = 0.3
 _MOVES_FOR_TWO_SIZES, _MOST_MOVES_FOR_NEWS = 5, 8
 # Of the output's range: this much play is common.
-_ORDINARY_PLAY = 0.01
+ORDINARY_PLAY = 0.01
 # Of the test's moves: play that only makes the settings slower, and a band that swallows them.
 _HARMLESS_PLAY, _MOST_BAND = 0.18, 0.65
 # A valve that sticks gives PV only a few jumps, whose size is the band times the gain.
@@ -33,7 +33,7 @@ def needs_a_wider_step(lesson: Lesson | None, loop: Loop) -> bool:
     if lesson is None or lesson.doubt > _MUCH_DOUBT:
         return True
     identity = lesson.identity
-    play = min(identity.hidden_play, _ORDINARY_PLAY * loop.op_span)
+    play = min(identity.hidden_play, ORDINARY_PLAY * loop.op_span)
     is_unstable = identity.model.den[-1] < 0
     return is_unstable or play > _HARMLESS_PLAY * float(np.ptp(identity.record.op))
 

@@ -28,6 +28,7 @@ _SCRIPTS = {
     "output": (recordings.output_steps, 1),
     "output-back": (recordings.output_steps, 2),
     "relay": (recordings.relay_cycles, 0),
+    "relay-running": (recordings.running_relay, 0),
 }
 KINDS = (*_SCRIPTS, "auto")
 _ROUGH_MS, _SAME = 2.0, 0.1

@@ -72,3 +72,9 @@ def relay_cycles(recorder: Recorder, period_s: float, _: int) -> None:
         recorder.plc.operate("manual_op", _REST + way * sign * _STEP)
         recorder.run(3 * period_s, until=lambda pv, way=way: way * (pv - _REST) > band)  # type: ignore[misc]
         way = -way
+
+
+def running_relay(recorder: Recorder, period_s: float, _: int) -> None:
+    """The recording starts in mid-cycle."""
+    relay_cycles(recorder, period_s, 0)
+    del recorder.rows[: len(recorder.rows) // 2]

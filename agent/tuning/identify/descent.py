@@ -66,6 +66,7 @@ class Descent:
         self._position = np.linspace(0.0, 1.0, count)
         trends = np.zeros((count + 1 + MOST_INPUTS, 2))
         trends[:count, 0], trends[:count, 1] = 1.0, self._position
+        trends[: record.warm_up] = 0.0
         trends[count, 1] = self._trend_weight
         self._trends = np.linalg.qr(trends)[0]
         self._pv = self._less_trends(record.pv)
@@ -128,9 +129,9 @@ class Descent:
         return steps, np.einsum("bk,bk->b", steps, downhill)
 
     def _less_trends(self, signals: Array) -> Array:
-        count = self._record.count
+        first, count = self._record.warm_up, self._record.count
         rest = (signals @ -self._trends[:count]) @ self._trends.T
-        rest[..., :count] += signals
+        rest[..., first:count] += signals[..., first:]
         return np.asarray(rest, dtype=np.float64)
 
     def _slow_modes(self, shapes: Array) -> Array:

@@ -92,11 +92,12 @@ def identity_of(search: Search, ranked: Ranked, extra_delay_s: float) -> Identit
     )
 
 
-def forecast_error(earlier: Identity, now: Identity) -> float:
+def forecast_error(earlier: Identity, now: Identity, least_range: float = 0.0) -> float:
     """How badly the earlier model foresaw the samples that lie outside its own.
 
     It is the RMS error beyond that of the new fit, as a share of PV's range in those samples. The
     earlier model is given the upsets that the new one found, since nothing could foresee those.
+    That range counts as at least `least_range` of the whole record's.
     """
     record, search = now.record, Search(now.record)
     inputs = search.inputs([now.fit.upsets])
@@ -113,7 +114,8 @@ def forecast_error(earlier: Identity, now: Identity) -> float:
         return math.inf
     beyond = max(float(errors @ errors) - now.fit.cost, 0.0) / is_new.sum()
     fitted_pv = record.pv - now.fit.errors[: record.count]
-    return math.sqrt(beyond) / max(float(np.ptp(fitted_pv[is_new])), 1e-12)
+    moved = float(np.ptp(fitted_pv[is_new]))
+    return math.sqrt(beyond) / max(moved, least_range * record.pv_range, 1e-12)
 
 
 def is_news(earlier: Identity, now: Identity) -> bool:

@@ -28,6 +28,8 @@ class Record:
 
     usual_trend = 0.25
     """Of PV's range: what drift, and the slow pole's past, are expected to add over the record."""
+    warm_up = 0
+    """The points at the start that only bring a model up to speed, and that it need not fit."""
 
     def __init__(
         self,
@@ -65,6 +67,12 @@ class Record:
         steady = copy.copy(self)
         steady.usual_trend = _NO_TREND
         return steady
+
+    def in_motion(self) -> "Record":
+        """For a loop that was on the move long before: PV counts only from `moved_s`."""
+        moving = copy.copy(self)
+        moving.warm_up = int(np.searchsorted(self.time_s, self.sample_times_s[self.untouched]))
+        return moving
 
     @functools.cached_property
     def delays(self) -> Spectrum:
