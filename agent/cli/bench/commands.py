@@ -69,6 +69,19 @@ def bench_fit(json: JsonFlag = False) -> None:
     raise typer.Exit(run_bench(as_json=json))
 
 
+@bench.command("trend")
+def bench_trend(
+    rows: Annotated[
+        int, typer.Option(min=2000, max=5_000_000, help="How many, one for each second.")
+    ] = 1_000_000,
+    json: JsonFlag = False,
+) -> None:
+    """Time analyze on a long recording, and watch its memory. Fails past 20 s or 1 GB."""
+    from agent.cli.bench.trend_speed import run_bench
+
+    raise typer.Exit(run_bench(rows, as_json=json))
+
+
 @bench.command("overshoot")
 def bench_overshoot(
     noise: NoiseOption = 0.1,

@@ -1,7 +1,9 @@
 """A file's rows of data, held by column."""
 
+import gc
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain, count, islice
@@ -88,6 +90,19 @@ def table_of(rows: Rows, notes: Notes) -> Table:
     return Table(columns, numbers, rows.separator)
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Rows form no cycles, and searching millions of them for some takes a third of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_collector_paused()
 def _fill(columns: list[Column], blocks: Iterator[list[Line]]) -> Indices:
     every_number, total = [np.empty(0, np.intp)], 0
     for block in blocks:

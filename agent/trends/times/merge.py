@@ -22,6 +22,8 @@ _GAP_STEPS = 5
 def split(stream: Stream, notes: Notes) -> list[Stream]:
     """Signals stay together where each row has a PV, or is meant to have them all."""
     absent = {role: np.mean(values == ABSENT) for role, values in stream.signals.items()}
+    if not any(absent.values()):
+        return [stream]
     if "pv" not in absent or (absent["pv"] > 0 and max(absent.values()) > 0.2):
         return [stream.only(role) for role in stream.signals]
     pv = stream.signals["pv"]

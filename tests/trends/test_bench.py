@@ -1,0 +1,20 @@
+import json
+
+from agent.cli.bench import trend_speed
+
+
+def test_the_bench_tunes_its_loop_and_fails_past_a_limit(monkeypatch, capsys):
+    monkeypatch.setattr(trend_speed, "MOST_S", float("inf"))
+    monkeypatch.setattr(trend_speed, "MOST_MB", 1.0)
+    assert trend_speed.run_bench(2000, as_json=True) == 1
+    figures = json.loads(capsys.readouterr().out)
+    [problem] = figures["problems"]
+    assert "the limit is 1 MB" in problem
+    assert figures["rows"] == 2000 and figures["peak_memory_mb"] > 20
+
+
+def test_a_slow_run_and_one_without_settings_fail():
+    tuned = json.dumps({"settings": {"kc": 1}})
+    assert trend_speed.problems_of(tuned, 19.0, 900.0) == []
+    assert "limit is 20 s" in trend_speed.problems_of(tuned, 21.0, 900.0)[0]
+    assert "no settings" in trend_speed.problems_of("", 1.0, 100.0)[0]
