@@ -75,7 +75,8 @@ class Analysis:
         block = Profile(loop).abilities(self._old or Settings(1.0, 1.0))
         goal = goal_of(self._request, block, noise_in_motion(trend.pv))
         episodes = Episodes(trend, self.survey.moves, sampling.sample_s, self.scan_s)
-        return Judge(episodes, sampling, loop, goal, self._old and self._old.kc).conclusion()
+        old_kc = self._old.kc if self._old else None
+        return Judge(episodes, sampling, loop, goal, old_kc).conclusion()
 
     def _plant_sign(self) -> float | None:
         if self.conclusion and self.conclusion.used:
@@ -124,14 +125,15 @@ class Analysis:
         assert self._proposer and self._sign
         refusals.check_the_action(self._target.loop, self._sign)
         result = self._proposer.proposal(measured, self._request)
-        assert result.predicted
+        predicted = result.predicted
+        assert predicted
         if not self._proposer.shows_the_delay:
             result = result.updated(classic=None)
-        if result.predicted.new.peak > HIGH_MS + 0.005:
+        if predicted.new.peak > HIGH_MS + 0.005:
             result = result.warned(f"The predicted Ms is over {HIGH_MS}: expect the loop to ring.")
         kind = "" if self._proposer.shows_the_delay else "cautious settings, "
         verdict = " The present settings are already as good, and can stay."
-        verdict *= result.predicted.already_as_good
+        verdict *= predicted.already_as_good
         return result.updated(message=f"{self._name}: proposed {kind}{result.settings}.{verdict}")
 
     def _recording(self) -> Recording:

@@ -18,7 +18,7 @@ _TELLING_PLAY = 1.1
 # Of the first harmonic: a third that is weaker says little of the plant.
 _FAINT_OVERTONE = 0.25
 # The steepest plant that a cycle may hide has a lag of this many radians of it.
-_HIDDEN_LAG = 2.0
+_HIDDEN_LAG = 1.3
 
 
 def with_blind_spots(

@@ -100,12 +100,12 @@ class Episodes:
     def _episode(self, window: Window, sign: float, period_s: float) -> Episode | None:
         if window not in self._fitted:
             identity = self._fit(window, sign, period_s)
-            self._fitted[window] = identity and Episode(window, sign, identity)
+            self._fitted[window] = Episode(window, sign, identity) if identity else None
         return self._fitted[window]
 
     def _fit(self, window: Window, sign: float, period_s: float) -> Identity | None:
         record = self._windows.record(window, sign, period_s)
-        return record and sober_identity(record, self._scan_s / 2)
+        return sober_identity(record, self._scan_s / 2) if record else None
 
 
 def _signs(trend: Trend, moves: list[Move]) -> tuple[float, ...]:

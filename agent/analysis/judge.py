@@ -91,10 +91,12 @@ class Judge:
             return Judged(episode, stop)
         is_hidden = response_period_s(identity.model) < _LEAST_PERIOD * self.sampling.stored_s
         may_be_held = not needs_derivative(identity.model, identity.period_s)
-        if (is_hidden or lesson.doubt > MOST_DOUBT) and may_be_held:
+        # A loop in mid-swing shows no gain apart from its delay.
+        if (is_hidden or lesson.doubt > MOST_DOUBT) and may_be_held and not episode.window.warm_up:
             judged = self._gain_alone(episode, lesson)
         else:
-            judged = Judged(episode, self._verdict(lesson))
+            doubt = math.inf if is_hidden else lesson.doubt
+            judged = Judged(episode, self._verdict(replace(lesson, doubt=doubt)))
         if isinstance(judged.verdict, Stop):
             return judged
         known = with_blind_spots(judged.verdict, judged.episode, self.sampling, self.loop.op_span)

@@ -18,7 +18,7 @@ from agent.tuning.settings import Settings
 _LEAST_ROWS, _SPANS = 20, 30
 # Of the output's changes: the most that a law may leave, and the least that a term must make.
 _MOST_MISFIT, _TELLING = 0.3, 0.03
-_MOST_ERROR_OF_KC = 0.2
+_MOST_ERROR_OF_KC, _BEYOND_THE_MISFIT = 0.2, 10.0
 # In samples. A derivative time under the last is only the tags' skew.
 _FILTERS, _LEAST_TD = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0), 1.5
 _WORTH_A_DERIVATIVE = 0.5
@@ -63,7 +63,9 @@ def implied_law(
     if found.misfit > _MOST_MISFIT or found.errors["pv"] >= _MOST_ERROR_OF_KC * abs(gain):
         return None
     rate = found.weights["integral"] / gain
-    has_integral = found.shares["integral"] > _TELLING
+    has_integral = found.shares["integral"] > min(
+        _TELLING, _BEYOND_THE_MISFIT * found.misfit + 1e-5
+    )
     if has_integral and rate < 0:
         return None
     settings = Settings(
@@ -94,7 +96,7 @@ class _Changes:
         self.are_enough = len(self._op) >= _LEAST_ROWS - 5 and bool(self._op.any())
 
     def _of(self, signal: Array) -> Array:
-        return signal[self._to] - signal[self._from]
+        return np.asarray(signal[self._to] - signal[self._from])
 
     def solve(self, terms: dict[str, Array]) -> _Solution:
         columns = np.stack([self._of(each) for each in terms.values()], axis=1)
@@ -106,11 +108,12 @@ class _Changes:
         # Neighbouring pairs overlap, so only one in each span tells anything new.
         sd = left / math.sqrt(max(len(self._op) / self._span - len(terms), 1.0))
         errors = sd * np.linalg.norm(inverse, axis=1) / np.where(sizes > 0, sizes, 1e-300)
-        by_name = (
-            dict(zip(terms, each.tolist(), strict=True))
-            for each in (weights, errors, np.abs(scaled) / whole)
-        )
-        return _Solution(*by_name, left / whole)
+
+        def by_name(values: Array) -> dict[str, float]:
+            return dict(zip(terms, values.tolist(), strict=True))
+
+        shares = np.abs(scaled) / whole
+        return _Solution(by_name(weights), by_name(errors), by_name(shares), left / whole)
 
 
 def _skew(signal: Array, ahead: int) -> Array:

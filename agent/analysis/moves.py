@@ -121,7 +121,7 @@ def _is_by_hand(trend: Trend, move: Move) -> bool:
 
 
 def _is_a_kick(trend: Trend, move: Move) -> bool:
-    """A jump that no jump of PV has caused: a step in a noisy record, or of an unlogged setpoint."""
+    """A jump that no jump of PV has caused: a noisy step, or one of an unlogged setpoint."""
     before, after = _around(trend.op, move)
     if not move.is_abrupt or min(len(before), len(after)) < _HOLD:
         return False

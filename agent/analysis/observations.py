@@ -22,7 +22,7 @@ def facts_of(recording: Recording, old: Settings | None) -> Iterator[tuple[str, 
     yield "Samples", f"{pace}, over {_time(recording.duration_s)}{since}."
     for part in recording.parts:
         counts = Counter(part.moves)
-        moves = " and ".join(f"{n} {_MOVES[kind][n > 1]}" for kind, n in counts.items())
+        moves = ", ".join(f"{n} {_MOVES[kind][n > 1]}" for kind, n in counts.items())
         span = f"from {_time(part.start_s)} to {_time(part.end_s)}"
         yield "Used" if part.used else "Not used", f"{moves}, {span}."
     if recording.plant:
@@ -53,7 +53,7 @@ def warnings_of(survey: Survey) -> Iterator[str]:
             "historian's compression leaves it. An export of raw values would show more."
         )
     if survey.law_has_changed:
-        yield "The controller's settings change in the recording. The old ones are the last seen."
+        yield "The controller's settings change in the recording, so check the old ones."
 
 
 def unseen_delay(allowed_s: float, stored_s: float) -> str:

@@ -19,8 +19,10 @@ from agent.tuning.recording import MoveKind, Oscillation, POnlyStep, Saturation
 _MOST_STEPS = 8
 # In times of a move's rise, and in rows.
 _BEFORE, _AFTER, _LEAST_BEFORE, _LEAST_AFTER = 1.0, 12.0, 20, 60
-_ROWS_WITHOUT_A_MOVE = 3000
+_LEAST_ROWS_OF_A_LAW, _ROWS_WITHOUT_A_MOVE = 28, 3000
 _ANOTHER_SETTING = 0.25
+# Of the output's changes. A law that leaves more is too rough to tell a change by.
+_EXACT = 0.1
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Survey:
     moves: list[Move]
     sampling: Sampling
     law: Law | None
-    """At the last setpoint move that shows one."""
+    """The last that is seen. P-only control after integral action is taken for a test."""
     law_has_changed: bool
     step: POnlyStep | None
     oscillation: Oscillation | None
@@ -38,7 +40,13 @@ class Survey:
 def survey_of(trend: Trend, scan_s: float | None) -> Survey:
     moves, sampling = find_moves(trend), sampling_of(trend, scan_s)
     is_clipped = clipped_rows(trend, moves, sampling)
-    laws, steps = [], []
+    early = _before_any_move(trend, moves)
+    # A test changes the settings before it moves the setpoint.
+    earliest = slice(early.start, min(early.start + _LEAST_ROWS_OF_A_LAW, early.stop))
+    before = implied_law(trend, earliest, is_clipped, sampling)
+    if before is None or before.misfit > _EXACT / 100:
+        before = implied_law(trend, early, is_clipped, sampling)
+    laws, steps = [before] if before else [], []
     of_setpoint = [index for index, move in enumerate(moves) if move.kind is MoveKind.SETPOINT]
     for index in of_setpoint[-_MOST_STEPS:]:
         rows = _rows_of(trend, moves, index)
@@ -47,13 +55,12 @@ def survey_of(trend: Trend, scan_s: float | None) -> Survey:
             laws.append(law)
             if law.is_p_only:
                 steps.append(p_only_step(trend, moves[index], rows, law.settings.kc, is_clipped))
-    if not moves and (law_alone := implied_law(trend, _liveliest(trend), is_clipped, sampling)):
-        laws.append(law_alone)
+    usual = [law for law in laws if not law.is_p_only] or laws
     return Survey(
         moves,
         sampling,
-        laws[-1] if laws else None,
-        any(_differ(law, laws[-1]) for law in laws),
+        usual[-1] if usual else None,
+        any(_differ(law, laws[-1]) for law in laws if law.misfit < _EXACT),
         max(reversed([step for step in steps if step]), key=_worth, default=None),
         find_oscillation(trend, moves, is_clipped),
         saturation_of(trend, is_clipped, sampling.sample_s),
@@ -85,10 +92,12 @@ def _law_in(
     return next((pair for pair in found if pair[0].misfit < 3 * least + 0.005), None)
 
 
-def _liveliest(trend: Trend) -> slice:
-    middle = int(np.argmax(np.abs(trend.pv - (trend.pv.mean() if trend.sp is None else trend.sp))))
-    start = max(middle - _ROWS_WITHOUT_A_MOVE // 2, 0)
-    return slice(start, min(start + _ROWS_WITHOUT_A_MOVE, len(trend.op)))
+def _before_any_move(trend: Trend, moves: list[Move]) -> slice:
+    """Around the worst upset there, since noise alone may hardly move the output."""
+    end = moves[0].first if moves else len(trend.pv)
+    worst = int(np.argmax(np.abs(trend.pv[:end] - trend.pv[:end].mean())))
+    start = max(min(worst - _ROWS_WITHOUT_A_MOVE // 2, end - _ROWS_WITHOUT_A_MOVE), 0)
+    return slice(start, min(start + _ROWS_WITHOUT_A_MOVE, end))
 
 
 def _differ(one: Law, other: Law) -> bool:

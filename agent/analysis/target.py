@@ -57,8 +57,8 @@ class Target:
         if self.profile and (self.profile.gain.normalised or self.profile.gain.kind == "band"):
             raise Stop(
                 Reason.BAD_USAGE,
-                f"the output runs from {low:g} to {high:g}, so it seems not to be in %, and the gain of "
-                f"{self.profile.name} depends on its range.",
+                f"the output runs from {low:g} to {high:g}, so it seems not to be in %, and the "
+                f"gain of {self.profile.name} depends on its range.",
                 "Give the block's output scale, as in --op-range 0 255.",
             )
         return min(low, 0.0), max(high, 1.0)
