@@ -41,6 +41,10 @@ def headed(header, template="{s},{sp},{pv},{op}"):
         "Temperature (SP),Temperature (PV),Valve",
         "SP l/min,PV l/min,OP %",
         "T_set,T_out,Valve",
+        "reference,output,control",
+        "setpoint,output,control_signal",
+        "setpoint,output,u",
+        "SP,MV,Q",
     ],
 )
 def test_the_usual_names(tmp_path, names):
@@ -102,7 +106,9 @@ def test_names_that_the_values_contradict(tmp_path):
     assert "--pv Output --op Input" in refusal(tmp_path, headed("Time,Setpoint,Output,Input"))
 
 
-@pytest.mark.parametrize("header", ["Time,Input,Output", "Time,MV,Valve", "Time,Voltage,Output"])
+@pytest.mark.parametrize(
+    "header", ["Time,Input,Output", "Time,MV,Valve", "Time,Voltage,Output", "Time,Q,CV"]
+)
 def test_names_that_go_either_way(tmp_path, header):
     assert "--pv" in refusal(tmp_path, headed(header, "{s},{op},{pv}"))
 
@@ -158,7 +164,8 @@ def test_a_flag_picks_its_loop(tmp_path):
 
 def test_another_loops_tags_are_not_borrowed(tmp_path):
     assert_known(read(tmp_path, headed("Time,TIC202.SP,FIC101.PV,FIC101.OP")), has_sp=False)
-    assert "--op" in refusal(tmp_path, headed("Time,FIC101.PV,TIC202.OP", "{s},{pv},{op}"))
+    assert "--op" in refusal(tmp_path, headed("Time,FIC101.PV,FV202.OP", "{s},{pv},{op}"))
+    assert "--op" in refusal(tmp_path, headed("Time,TIC101.PV,FIC101.OP", "{s},{pv},{op}"))
 
 
 def test_loops_mixed_row_by_row_without_a_known_header(tmp_path):

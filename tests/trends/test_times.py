@@ -129,6 +129,7 @@ def test_numbers_that_look_alike(tmp_path, stamps, step_s):
         ("ElapsedMs", 0.001),
         ("TIME [100 ms]", 0.1),
         ("Minutes", 60),
+        ("H-101 Time", 1),
         ("Zeit in Sekunden", 1),
         ("时间(秒)", 1),
     ],
@@ -141,6 +142,31 @@ def test_a_count_that_may_be_milliseconds_is_asked_about(tmp_path):
     rows = stamped(250 * at for at in range(COUNT))
     assert "moves by 250 a row" in refusal(tmp_path, rows)
     assert_known(read(tmp_path, rows, time_unit="MS"), 0.25)
+
+
+def test_sixtieths_may_be_minutes(tmp_path):
+    assert "--time-unit min" in refusal(tmp_path, stamped(TIME_S / 60))
+
+
+def test_a_row_of_lower_limits_is_no_unit(tmp_path):
+    assert_known(read(tmp_path, ["Time,SP,PV,OP", "Min,0,0,0", *plain()[1:]]))
+    assert_known(read(tmp_path, ["Time,SP,PV,OP", "min,C,C,%", *plain()[1:]]), 60)
+
+
+def test_hours_minutes_and_seconds_in_columns_of_their_own(tmp_path):
+    rows = lines("{t:%H,%M,%S},{sp},{pv},{op}", datetime(2024, 3, 15, 23, 58), 7)
+    assert_known(read(tmp_path, ["Hour,Min,Sec,SP,PV,OP", *rows]), 7)
+
+
+def test_milliseconds_without_their_leading_zeros(tmp_path):
+    rows = stamped(f"10:00:{at * 35 // 1000:02}.{at * 35 % 1000}" for at in range(COUNT))
+    assert_known(read(tmp_path, rows), 0.035)
+    assert_known(read(tmp_path, stamped(f"10:00:{at * 0.125:g}" for at in range(COUNT))), 0.125)
+
+
+def test_a_twelve_hour_clock_without_am_and_pm_is_refused(tmp_path):
+    rows = dated("%Y-%m-%d %I:%M:%S", datetime(2024, 3, 15, 12, 59))
+    assert "lack AM and PM" in refusal(tmp_path, rows)
 
 
 def test_minutes_and_seconds_or_hours_and_minutes(tmp_path):
@@ -330,6 +356,12 @@ def test_a_step_between_two_samples_keeps_its_time(tmp_path):
     assert trend.time_s[3:6].tolist() == [30, 35, 40]
     assert trend.pv[3:6].tolist() == [6, 7, 8]
     assert trend.op.tolist() == [20] * 4 + [30] * 9
+
+
+def test_a_value_is_not_held_backwards(tmp_path):
+    events = [(at, "PV", at * 2.0) for at in range(12)] + [(5, "OP", 30)]
+    trend = read(tmp_path, by_tag(sorted(events)))
+    assert trend.pv[0] == 10 and "first 5 s, before the output" in notes_of(trend)
 
 
 def test_empty_cells_of_a_setpoint_that_is_logged_on_change(tmp_path):

@@ -30,12 +30,12 @@ def choose(channels: list[Channel], numbers: Numbers, hints: Hints, notes: Notes
     named = {role: found[0] for role, found in candidates.items() if len(found) == 1}
     if len(named.keys() & {"pv", "op"}) == 2 and not are_of_one_loop(named["pv"], named["op"]):
         del named["op"]
-    evidence = Evidence(channels, numbers, flagged | named)
+    evidence = Evidence(channels, numbers, flagged, named)
     if all(len(found) < 2 for found in candidates.values()):
         seen = evidence.open_roles(wants_sp)
         chosen = flagged | named | seen
         if "pv" in chosen and "op" in chosen:
-            evidence.refuse_a_swap(chosen, flagged)
+            evidence.refuse_a_swap(chosen)
             _note(seen, notes)
             return {role: chosen[role] for role in ROLES if role in chosen}
     raise Unreadable(_question(channels, candidates, evidence))
@@ -64,9 +64,10 @@ def _question(channels: list[Channel], candidates: Candidates, evidence: Evidenc
         if len(found) > 1:
             return (
                 f"has several columns that may be the {ROLE_WORDS[role]}: {catalogue(found)}. "
-                f"Give one, as in --{role} {found[0].as_typed}."
+                f"Give one, as in --{role} {found[0].number}."
             )
     missing = [role for role in ("pv", "op") if role not in evidence.known]
+    missing += ["op"] * evidence.doubts_the_output
     filled = [channel for channel in channels if channel.column.kind is not Kind.EMPTY]
     roles = " and which the ".join(ROLE_WORDS[role] for role in missing)
     among = f", among {catalogue(filled)}" if filled else ""

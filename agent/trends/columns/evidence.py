@@ -15,16 +15,25 @@ from agent.tuning.series import Array
 
 _MOST_COMPARED = 12
 _BEYOND_DOUBT = (Word.SP, Word.PV, Word.OP)
+_TWO_FACED = (Word.OUTPUT, Word.CV, Word.MV)
+"""A controller's output to some, and a plant's output or a measured value to others."""
+_DRIVES = (Word.ACTUATOR, Word.U, Word.INPUT)
 
 
 class Evidence:
     """The values of the signals that names have left over, row by row."""
 
-    def __init__(self, channels: list[Channel], numbers: Numbers, known: Chosen) -> None:
+    def __init__(
+        self, channels: list[Channel], numbers: Numbers, flagged: Chosen, named: Chosen
+    ) -> None:
+        known = flagged | named
         self._numbers, self.known = numbers, known
+        self._flagged = flagged
         free = [c for c in channels if c.is_signal and c not in known.values()]
         self.free = [
-            c for c in free if c.name.word in (None, Word.X, *vocabulary.WEAK) or _is_outlet(c)
+            c
+            for c in free
+            if c.name.word in (None, Word.X, Word.U, *vocabulary.WEAK) or _is_outlet(c)
         ]
         every = [*self.free, *known.values()]
         self.is_usable = len(self.free) <= _MOST_COMPARED and all(
@@ -41,15 +50,31 @@ class Evidence:
             return {}
         missing = {"pv", "op"} - set(self.known)
         if missing == {"pv"}:
-            return self._pv()
+            return self._plants_output() or self._pv()
         if missing == {"op"}:
             return self._op()
         if missing:
             return self._whole_loop() if wants_sp else {}
         return self._sp() if wants_sp and "sp" not in self.known else {}
 
+    @property
+    def doubts_the_output(self) -> bool:
+        is_named = "op" in self.known and "op" not in self._flagged
+        return is_named and "pv" not in self.known and self.known["op"].name.word in _TWO_FACED
+
+    def _plants_output(self) -> Chosen:
+        """As in a textbook's reference, output and control."""
+        if not self.doubts_the_output or "sp" not in self.known:
+            return {}
+        sp, output, *others = self.values([self.known["sp"], self.known["op"], *self.free])
+        if shapes.follower(sp, [output, *others]) != 0:
+            return {}
+        drives = [c for c in self.free if c.name.word in _DRIVES] or self.free
+        is_driving = shapes.acts_on(sp - output, others[self.free.index(drives[0])])
+        return {"pv": self.known["op"], "op": drives[0]} if len(drives) == 1 and is_driving else {}
+
     def _pv(self) -> Chosen:
-        free = [c for c in self.free if c.name.word not in (Word.ACTUATOR, Word.TARGET)]
+        free = [c for c in self.free if c.name.word not in (Word.ACTUATOR, Word.U, Word.TARGET)]
         if "sp" in self.known and free:
             sp, *others = self.values([self.known["sp"], *free])
             if (at := shapes.follower(sp, others)) is not None:
@@ -60,7 +85,10 @@ class Evidence:
             return self._whole_loop() if "sp" not in self.known else {}
         pv, op = self.values([free[0], self.known["op"]])
         is_plausible = len(pv) and not shapes.is_stepwise(pv) and not (np.diff(pv) == 1).all()
-        is_plain = self.known["op"].name.word is not Word.OUTPUT or "sp" in self.known
+        is_measured = mentions(free[0].title, vocabulary.QUANTITIES)
+        is_plain = not self.doubts_the_output or (
+            is_measured and (self.known["op"].name.word is Word.MV or "sp" in self.known)
+        )
         return {"pv": free[0]} if is_plausible and (is_plain or shapes.is_stepwise(op)) else {}
 
     def _op(self) -> Chosen:
@@ -88,10 +116,10 @@ class Evidence:
         is_followed = shapes.is_stepwise(sp) and shapes.follower(sp, [pv, op]) == 0
         return is_followed and shapes.acts_on(sp - pv, op)
 
-    def refuse_a_swap(self, chosen: Chosen, flagged: Chosen) -> None:
+    def refuse_a_swap(self, chosen: Chosen) -> None:
         """CV, MV, input and output each mean the opposite to somebody."""
         pv, op = chosen["pv"], chosen["op"]
-        is_sure = any(c in flagged.values() or c.name.word in _BEYOND_DOUBT for c in (pv, op))
+        is_sure = any(c in self._flagged.values() or c.name.word in _BEYOND_DOUBT for c in (pv, op))
         if is_sure or "sp" not in chosen or not self.is_usable:
             return
         sp, *both = self.values([chosen["sp"], pv, op])
@@ -104,12 +132,13 @@ class Evidence:
 
     def likely(self) -> Chosen:
         """Not sure enough to go on with, but worth offering."""
-        if not self.is_usable or not self.free:
+        if not self.is_usable or not self.free or self.doubts_the_output:
             return {}
         columns = {channel: self.values([channel])[0] for channel in self.free}
         columns = {channel: values for channel, values in columns.items() if len(values)}
         steady = [c for c, v in columns.items() if shapes.is_stepwise(v) and v.any()]
         moving = [c for c, v in columns.items() if not shapes.is_stepwise(v)]
+        moving = [channel for channel in moving if channel.name.word not in _DRIVES]
         moving.sort(key=lambda channel: -np.ptp(columns[channel]))
         steady.sort(key=lambda channel: not np.ptp(columns[channel]))
         # One steady signal beside two that move is as likely the setpoint of a closed loop.
@@ -121,4 +150,5 @@ class Evidence:
 
 
 def _is_outlet(channel: Channel) -> bool:
-    return channel.name.word is Word.OUTPUT and mentions(channel.title, vocabulary.QUANTITIES)
+    is_of_no_loop = not channel.name.key or mentions(channel.title, vocabulary.QUANTITIES)
+    return channel.name.word is Word.OUTPUT and is_of_no_loop

@@ -38,7 +38,10 @@ def candidates_by_name(channels: list[Channel], flagged: Chosen, loop: str | Non
 
 
 def are_of_one_loop(first: Channel, second: Channel) -> bool:
-    """FIC101 may drive FV101, but not FV202."""
+    """FIC101 may drive FV101, but not FV202; and TIC101 is another controller."""
+    blocks = [{p for p in c.name.key if re.fullmatch(r"[a-z]{1,3}ca?", p)} for c in (first, second)]
+    if all(blocks) and blocks[0].isdisjoint(blocks[1]):
+        return False
     numbers = [{part for part in c.name.key if part.isdigit()} for c in (first, second)]
     return numbers[0] <= numbers[1] or numbers[1] <= numbers[0]
 

@@ -18,7 +18,7 @@ from agent.tuning.series import Array
 
 _NO_VALUE_CODES = (-999.0, -999.25, -9999.0, -9999.9, -99999.0, -32768.0, 9999.0, 99999.0)
 _BAD_QUALITY = re.compile(
-    r"bad|uncertain|questionable|invalid|doubtful|stale|fail|timeout|no ?data|schlecht|^[edsu]$",
+    r"bad|uncertain|questionable|invalid|doubtful|stale|fail|timeout|no ?data|schlecht",
     re.I,
 )
 _OPC_GOOD, _OPC_UA_UNCERTAIN = 192, 2**30
@@ -123,6 +123,8 @@ def _says_bad(quality: Column, is_logged: Mask, notes: Notes) -> Mask:
     is_validity = mentions(quality.header, frozenset({"validity", "valid"}))
     is_opc = any(_OPC_GOOD <= code < 256 for code in codes.values())
     bad = {text for text in texts if _BAD_QUALITY.search(text)}
+    if "" in texts:  # FactoryTalk leaves it empty, or says error, disabled, stale or unset.
+        bad |= {"E", "D", "S", "U"}
     if is_validity:
         bad |= {text for text in texts if codes.get(text) == 0 or text.lower() == "false"}
     elif is_opc:

@@ -8,7 +8,7 @@ from itertools import repeat
 from agent.trends.files.rows import Line
 
 _PAIR = re.compile(
-    r"(?<![\w.])(?!T\d\d:)([^\W\d][\w.]*(?: ?[(\[][^)\]]*[)\]])?) ?[:=][ \t]*"
+    r"(?<![\w.])(?!T\d\d:)((?:[A-Za-z]{3,12} )?[^\W\d][\w.]*(?: ?[(\[][^)\]]*[)\]])?) ?[:=][ \t]*"
     r"([+-]?\d+(?:[.,]\d+)?(?:[eE][+-]?\d+)?(?![\d:])|nan|inf|ovf)"
 )
 _LEADING_STAMP = re.compile(r"\[?((?:[\d/.-]{8,10}[ T])?\d+:\d\d:\d\d(?:\.\d+)?|\d[\d.]*)")

@@ -11,7 +11,7 @@ from itertools import chain, count, islice
 import numpy as np
 from numpy.typing import NDArray
 
-from agent.trends.cells import Kind, usual_kind
+from agent.trends.cells import Kind, kind_of, usual_kind
 from agent.trends.files.body import Body
 from agent.trends.files.heading import find_heading
 from agent.trends.files.rows import HEAD_LINES, Line, Rows
@@ -80,8 +80,10 @@ def table_of(rows: Rows, notes: Notes) -> Table:
     if any(len(row) > MOST_COLUMNS for _, row in head):
         raise Unreadable(f"has over {MOST_COLUMNS} columns. Export fewer tags, one to a column.")
     heading = find_heading(head, rows.separator)
+    # "Min" beside numbers is a row of limits, and no unit.
+    labels = [row for row in heading.label_rows[1:] if Kind.NUMBER not in map(kind_of, row)]
     columns = [
-        Column(at + 1, header, [row[at] for row in heading.label_rows[1:] if at < len(row)])
+        Column(at + 1, header, [row[at] for row in labels if at < len(row)])
         for at, header in enumerate(heading.headers)
     ]
     body = Body(heading, rows.separator)

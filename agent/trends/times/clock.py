@@ -8,6 +8,8 @@ import numpy as np
 from agent.tuning.series import Array
 
 EPOCH = datetime(1970, 1, 1)
+DATES_S = tuple((datetime(year, 1, 1) - EPOCH).total_seconds() for year in (1899, 2201))
+"""What lies outside is no date."""
 
 
 @dataclass(frozen=True)

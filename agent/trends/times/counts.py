@@ -1,10 +1,12 @@
 """Reads a time that is a plain number: elapsed, from an epoch, or a spreadsheet's days."""
 
 import math
+import re
 from datetime import UTC
 
 import numpy as np
 
+from agent.trends.columns.names import is_time
 from agent.trends.files.table import Table
 from agent.trends.numbers import unit_of
 from agent.trends.problems import Notes, Unreadable, quoted
@@ -38,7 +40,7 @@ def count_clock(table: Table, source: Source, values: Array, hints: Hints, notes
         notes.append(f"The times in {title} were read as hhmmss.")
         return packed
     if unit is None:
-        _refuse_likely_milliseconds(table, source, values, known)
+        _refuse_unlikely_seconds(table, source, values, known)
         notes.append(
             f"The times in {title} state no unit and were read as seconds, with "
             f"{usual_step(known):.4g} s between rows; --time-unit names another."
@@ -49,7 +51,9 @@ def count_clock(table: Table, source: Source, values: Array, hints: Hints, notes
 def _stated_unit_s(source: Source) -> float | None:
     column = source.column
     stated = (unit_s(unit_of(column)), unit_in_header_s(column.header))
-    return next(filter(None, (*stated, *map(unit_s, column.other_labels))), None)
+    labels = [label for label in column.other_labels if not re.search(r"\d", label)]
+    below = (unit_s(label) or (is_time(label) and unit_in_header_s(label)) for label in labels)
+    return next(filter(None, (*stated, *below)), None)
 
 
 def _from_an_epoch(values: Array, known: Array, unit: float | None) -> Clock | None:
@@ -114,12 +118,17 @@ def _packed_clock(values: Array, known: Array) -> Clock | None:
     return Clock(seconds, period_s=DAY_S) if is_smoother else None
 
 
-def _refuse_likely_milliseconds(table: Table, source: Source, values: Array, known: Array) -> None:
+def _refuse_unlikely_seconds(table: Table, source: Source, values: Array, known: Array) -> None:
     step = usual_step(known)
     is_even = np.mean(np.abs(np.diff(known)) == step) > 0.9
-    if step >= 20 and not (step in _USUAL_STEPS_S and (is_even or step % 60 == 0)):
+    is_usual = step in _USUAL_STEPS_S and (is_even or step % 60 == 0)
+    units = ["ms"] if step >= 20 and not is_usual else []
+    if step < 1 and not _is_round(step):
+        whole = {"min": step * MINUTE_S, "h": step * HOUR_S}
+        units = [unit for unit, step_s in whole.items() if step_s > 0.99 and _is_round(step_s)]
+    if units:
         place = table.place(source.column, int(np.isfinite(values).argmax()))
         raise Unreadable(
             f"{place}, which moves by {step:g} a row and states no unit. "
-            "Give --time-unit ms, or s, or another unit."
+            f"Give --time-unit {units[0]}, or s, or another unit."
         )

@@ -7,6 +7,7 @@ which some zone changes its clocks. Anything that is near to that, but not it, i
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from functools import cache
 from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
@@ -86,7 +87,7 @@ def _first_row_after(stream: Stream, within: np.ndarray, change: Change) -> int:
 
 def _changes(pv: Stream, zone: str | None) -> list[Change]:
     if zone:
-        return sorted(_changes_between(pv.time_s.min(), pv.time_s.max(), [zone]))
+        return sorted(_changes_between(pv.time_s.min(), pv.time_s.max(), [ZoneInfo(zone)]))
     if len(pv.time_s) < 2:
         return []
     _refuse_a_folded_hour(pv)
@@ -102,7 +103,7 @@ def _changes(pv: Stream, zone: str | None) -> list[Change]:
 def _change_at(pv: Stream, row: int, step_s: float) -> Change | None:
     before_s, after_s = pv.time_s[row : row + 2].tolist()
     is_forward = after_s > before_s
-    known = _changes_between(min(before_s, after_s), max(before_s, after_s), available_timezones())
+    known = _changes_between(min(before_s, after_s), max(before_s, after_s), _all_zones())
     fitting = [
         change
         for change in sorted(known)
@@ -136,7 +137,7 @@ def _refuse_a_folded_hour(pv: Stream) -> None:
         if (np.diff(pv.time_s[rows]) < -60).any():
             continue
         middle_s = (hour + 0.5) * HOUR_S
-        for change in _changes_between(middle_s, middle_s, available_timezones()):
+        for change in _changes_between(middle_s, middle_s, _all_zones()):
             if not change.is_forward:
                 raise Unreadable(
                     f"has twice the rows in the hour from line {pv.line_numbers[rows[0]]}, when "
@@ -150,10 +151,15 @@ def _edge_step_s(pv: Stream) -> float:
     return max(float(np.ptp(edge)) / max(len(edge) - 1, 1) for edge in edges) or HOUR_S
 
 
-def _changes_between(first_s: float, last_s: float, zones: Iterable[str]) -> set[Change]:
+@cache
+def _all_zones() -> list[ZoneInfo]:
+    return [ZoneInfo(key) for key in available_timezones()]
+
+
+def _changes_between(first_s: float, last_s: float, zones: Iterable[ZoneInfo]) -> set[Change]:
     days = np.arange(first_s // DAY_S - 1, last_s // DAY_S + 2) * DAY_S
     changes = set()
-    for zone in map(ZoneInfo, zones):
+    for zone in zones:
         offsets_s = np.array([_offset_s(zone, day_s) for day_s in days.tolist()])
         for day in np.flatnonzero(np.diff(offsets_s)):
             changes.add(_change_on(zone, float(days[day]), offsets_s[day + 1] - offsets_s[day]))

@@ -25,8 +25,18 @@ class Fields:
         self.clock_s = np.full(count, np.nan)
         self.offset_s = np.full(count, np.nan, np.float32)
         self._given_order = given_order
+        self._padding_ms = np.zeros(count, np.int16)
         for start in range(0, count, _BLOCK):
             self._read_block(list(islice(stamps, _BLOCK)), start)
+        self._pad_milliseconds()
+
+    def _pad_milliseconds(self) -> None:
+        """Some loggers write 35 ms as .35, which shows in that time then runs to and fro."""
+        if not self._padding_ms.any():
+            return
+        padded_s = self.clock_s + self._padding_ms / 1e3
+        if _count_turns(padded_s) < _count_turns(self.clock_s) / 2:
+            self.clock_s = padded_s
 
     def _read_block(self, stamps: list[str], start: int) -> None:
         places = defaultdict(list)
@@ -40,6 +50,12 @@ class Fields:
 
     def _read_form(self, form: Form, digits: _Digits, rows: NDArray[np.intp]) -> None:
         self.clock_s[rows] = _clock_s(form, digits)
+        if (
+            form.fraction
+            and len(form.clock) == 3
+            and (n := form.fraction[1] - form.fraction[0]) < 3
+        ):
+            self._padding_ms[rows] = _number(digits, form.fraction) * (1 - 10 ** (3 - n))
         if form.offset_sign:
             self.offset_s[rows] = form.offset_sign * _sexagesimal_s(digits, form.offset)
         elif form.is_summer is not None:
@@ -55,6 +71,11 @@ class Fields:
         if order in form.orders or (order == self._given_order and fits):
             return order
         return form.orders[0] if len(form.orders) == 1 else None
+
+
+def _count_turns(clock_s: Array) -> int:
+    steps_s = np.diff(clock_s)
+    return int(min(np.count_nonzero(steps_s < 0), np.count_nonzero(steps_s > 0)))
 
 
 def _number(digits: _Digits, span: Span) -> Array:

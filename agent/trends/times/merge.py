@@ -54,12 +54,25 @@ def merged(streams: list[Stream], notes: Notes) -> Stream:
     )
     slack_s = _SAME_SCAN * usual_step(main.time_s)
     time_s = _with_changes(main.time_s, others, slack_s)
-    time_s = time_s[time_s + slack_s >= max(other.time_s[0] for other in others.values())]
+    time_s = _once_all_are_known(time_s, others, slack_s, notes)
     before = np.searchsorted(main.time_s, time_s, side="right") - 1
     signals = {role: values[before] for role, values in main.signals.items()}
     signals["pv"] = np.interp(time_s, main.time_s, main.signals["pv"])
     signals |= _all_held(others, time_s + slack_s, 1.5)
     return Stream(time_s, main.line_numbers[before], signals)
+
+
+def _once_all_are_known(
+    time_s: Array, others: dict[str, Stream], slack_s: float, notes: Notes
+) -> Array:
+    role = max(others, key=lambda role: others[role].time_s[0])
+    is_known = time_s + slack_s >= others[role].time_s[0]
+    if not is_known.all():
+        notes.append(
+            f"Left out the first {others[role].time_s[0] - time_s[0]:g} s, before the "
+            f"{ROLE_WORDS[role]} was first logged."
+        )
+    return np.extract(is_known, time_s)
 
 
 def _with_changes(pv_s: Array, others: dict[str, Stream], slack_s: float) -> Array:

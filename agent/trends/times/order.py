@@ -5,6 +5,7 @@ import numpy as np
 from agent.trends.problems import Notes, Unreadable, counted
 from agent.trends.times.clock import Clock, usual_step
 from agent.trends.times.stream import Stream
+from agent.trends.times.units import DAY_S, HOUR_S
 
 _SLIP_STEPS = 5
 
@@ -32,6 +33,7 @@ def sorted_by_time(stream: Stream, clock: Clock, notes: Notes) -> Stream:
     is_back = np.diff(stream.time_s) < 0
     if not is_back.any():
         return stream
+    _refuse_a_clock_that_wraps(stream)
     order = np.argsort(stream.time_s, kind="stable")
     ordered = stream[order]
     runs = np.concatenate([[0], np.cumsum(is_back)])[order]
@@ -48,6 +50,21 @@ def sorted_by_time(stream: Stream, clock: Clock, notes: Notes) -> Stream:
         )
     notes.append(f"The rows were sorted by time, which went back {counted(is_back.sum(), 'time')}.")
     return ordered
+
+
+def _refuse_a_clock_that_wraps(stream: Stream) -> None:
+    """12:59 is followed by 01:00, or midnight comes without a new date."""
+    steps_s, step_s = np.diff(stream.time_s), usual_step(stream.time_s)
+    if (steps_s < 0).mean() > 0.1:
+        return
+    for period_s, lack in ((DAY_S / 2, "AM and PM"), (DAY_S, "the new date")):
+        wraps = (steps_s < -period_s / 2) & (np.abs(steps_s + period_s) <= 3 * step_s)
+        if wraps.any():
+            raise Unreadable(
+                f"time goes back by {period_s / HOUR_S:g} hours on line "
+                f"{stream.line_numbers[wraps.argmax() + 1]}, as if the stamps lack {lack}. Export "
+                "times like 2024-03-05 14:30:00, or give --dt if the rows are evenly spaced."
+            )
 
 
 def _starts_again(stream: Stream, clock: Clock, steps_back: int) -> bool:

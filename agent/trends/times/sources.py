@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,13 +20,14 @@ from agent.trends.times.units import unit_in_header_s, unit_s
 class Source:
     column: Column
     date: Column | None = None
-    milliseconds: Column | None = None
+    finer: tuple[Column, ...] = ()
+    """To be added, each in the unit that heads it: Millitm, or Minute and Second after Hour."""
     is_in_microdays: bool = False
     """WinCC's Time_ms is a spreadsheet's date times a million."""
 
     @property
     def columns(self) -> list[Column]:
-        return [each for each in (self.date, self.column, self.milliseconds) if each]
+        return [each for each in (self.date, self.column, *self.finer) if each]
 
     @property
     def labels(self) -> list[str]:
@@ -59,12 +61,14 @@ def source_of(column: Column, columns: list[Column]) -> Source:
         return source_of(clocks[0], columns) if clocks else Source(column)
     dates = [] if usual_form(column).date else [e for e in stamps if _is_filled_date(e, column)]
     fractions = [] if usual_form(column).fraction else list(filter(_holds_milliseconds, near[:4]))
-    return Source(column, next(iter(dates), None), next(iter(fractions), None))
+    return Source(column, next(iter(dates), None), tuple(fractions[:1]))
 
 
 def find_sources(columns: list[Column]) -> list[Source]:
     """One for the whole table, or one for each signal, or none."""
     candidates = [column for column in columns if tells_time(column)]
+    if (parts := _in_parts(columns)) and all(each.kind is Kind.NUMBER for each in candidates):
+        return [Source(parts[0], finer=tuple(parts[1:]))]
     if not candidates:
         return [Source(column) for column in columns if _is_unnamed_time(column, columns)][:1]
     groups: list[list[Source]] = []
@@ -102,6 +106,17 @@ def tells_time(column: Column) -> bool:
 def is_counter(column: Column) -> bool:
     values = sampled(column)[:20] if column.kind is Kind.NUMBER else np.empty(0)
     return len(values) > 2 and bool((np.diff(values) == 1).all()) and values[0] % 1 == 0
+
+
+def _in_parts(columns: list[Column]) -> list[Column]:
+    """Such as Hour, Minute and Second, where each stays below one of the unit before it."""
+    parts = [c for c in columns if c.kind is Kind.NUMBER and len(c.header) > 2 and unit_s(c.header)]
+    for coarse, fine in pairwise(parts):
+        largest_s = sampled(fine).max(initial=0) * (unit_s(fine.header) or 0)
+        if fine.number != coarse.number + 1 or largest_s >= (unit_s(coarse.header) or 0):
+            return []
+    are_whole = all((sampled(part) % 1 == 0).all() for part in parts[:-1])
+    return parts if len(parts) > 1 and are_whole else []
 
 
 def _is_signal(column: Column) -> bool:
@@ -158,7 +173,7 @@ def _merit(source: Source) -> tuple[bool, ...]:
         has_unit = unit_in_header_s(column.header) is not None
         return True, source.is_in_microdays or has_unit, source.is_in_microdays, False, False
     form, early = usual_form(column), column.sample[:20]
-    is_fine = len(set(early)) == len(early) or source.milliseconds is not None
+    is_fine = len(set(early)) == len(early) or bool(source.finer)
     is_utc = form.offset_sign is not None or source.says_utc
     is_dated = bool(form.date or source.date)
     return (

@@ -7,10 +7,10 @@ import numpy as np
 
 from agent.trends.cells import Kind
 from agent.trends.columns.channels import Channel
-from agent.trends.files.table import Table
+from agent.trends.files.table import Column, Table
 from agent.trends.numbers import Numbers
 from agent.trends.problems import Notes, Unreadable, counted
-from agent.trends.times.clock import Clock
+from agent.trends.times.clock import DATES_S, Clock
 from agent.trends.times.counts import count_clock
 from agent.trends.times.daylight import find_changes, without_changes
 from agent.trends.times.merge import merged, split
@@ -19,6 +19,7 @@ from agent.trends.times.repeats import without_repeats
 from agent.trends.times.sources import Source
 from agent.trends.times.stamps import stamp_clocks
 from agent.trends.times.stream import ABSENT, Stream
+from agent.trends.times.units import DAY_S, HOUR_S, unit_s
 from agent.trends.trend import Hints
 from agent.tuning.series import Array
 
@@ -84,17 +85,25 @@ class Timeline:
         table, hints, notes = self._table, self._hints, self._notes
         if sources[0].column.kind is Kind.STAMP:
             clocks = stamp_clocks(table, sources, hints, notes)
+        elif sources[0].finer:
+            is_of_a_day = unit_s(sources[0].column.header) == HOUR_S
+            clocks = [
+                Clock(self._in_seconds(sources[0].column), period_s=DAY_S if is_of_a_day else None)
+            ]
         else:
             values = np.concatenate([self._numbers.of(source.column) for source in sources])
             whole = count_clock(table, sources[0], values, hints, notes)
             clocks = [replace(whole, seconds=s) for s in np.split(whole.seconds, len(sources))]
         return [self._completed(*pair) for pair in zip(clocks, sources, strict=True)]
 
+    def _in_seconds(self, column: Column) -> Array:
+        return self._numbers.of(column) * (unit_s(column.header) or 1.0)
+
     def _completed(self, clock: Clock, source: Source) -> Clock:
-        if source.milliseconds:
-            clock = replace(
-                clock, seconds=clock.seconds + self._numbers.of(source.milliseconds) / 1e3
-            )
+        seconds = clock.seconds + sum(map(self._in_seconds, source.finer))
+        if clock.is_dated:
+            seconds[(seconds < DATES_S[0]) | (seconds > DATES_S[1])] = np.nan
+        clock = replace(clock, seconds=seconds)
         zone = "UTC" if source.says_utc else self._hints.timezone
         if clock.is_wall_clock and zone:
             return replace(clock, zone=ZoneInfo(zone), is_wall_clock=not source.says_utc)

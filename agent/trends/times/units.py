@@ -27,6 +27,8 @@ def unit_in_header_s(header: str) -> float | None:
     """From "Time (min)", "t/ms", "time_s", "ElapsedMs" and their like."""
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?i:(?<=time)(?=ms|sec|min))", " ", header)
     words = re.findall(r"[^\W\d_]+", spaced)
+    # A single letter further forward is part of a tag, as in "H-101 Time".
+    words = [word for word in words[:-1] if len(word) > 1] + words[-1:]
     units_s = {size_s for word in words if (size_s := unit_s(word))}
     if len(units_s) != 1:
         return None
