@@ -30,7 +30,10 @@ class Numbers:
         """NaN where a cell is no finite number."""
         if column not in self._read:
             mark, unit = self._mark(column), unit_of(column)
-            values = np.concatenate([_block(block, mark, unit) for block in column.blocks])
+            blocks = column.blocks
+            if not self._given_mark and _has_both_marks(column):
+                mark, blocks = ".", [block.replace(",", ".") for block in blocks]
+            values = np.concatenate([_block(block, mark, unit) for block in blocks])
             values[~(np.abs(values) < _LARGEST)] = np.nan
             self._read[column] = values
         return self._read[column]
@@ -97,6 +100,13 @@ def is_empty(column: Column) -> Mask:
 def _proven_mark(column: Column) -> str | None:
     votes = Counter(_valid_marks(cell) for cell in column.sample)
     return max(".,", key=votes.__getitem__) if votes["."] or votes[","] else None
+
+
+def _has_both_marks(column: Column) -> bool:
+    """As where a spreadsheet took some cells for numbers, and kept the others as text."""
+    votes = Counter(_valid_marks(cell) for cell in column.sample)
+    has_groups = any(cell.count(".") + cell.count(",") > 1 for cell in column.sample)
+    return min(votes["."], votes[","]) > 1 and not has_groups
 
 
 def _valid_marks(cell: str) -> str:

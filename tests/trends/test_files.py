@@ -146,6 +146,13 @@ def test_a_table_in_the_middle_of_a_sheet(tmp_path):
     assert "line 35" in " ".join(trend.notes)
 
 
+def test_numbers_that_a_spreadsheet_kept_as_text(tmp_path):
+    rows = sheet()
+    for row in rows[1::3]:
+        row[1:] = [f"{value:.2f}".replace(".", ",") for value in row[1:]]
+    assert_known(read(tmp_path, book(Data=rows)))
+
+
 def test_a_csv_file_in_a_sheets_first_column(tmp_path):
     assert_known(read(tmp_path, book(Data=[[row] for row in plain()])))
 

@@ -144,6 +144,11 @@ def test_a_count_that_may_be_milliseconds_is_asked_about(tmp_path):
     assert_known(read(tmp_path, rows, time_unit="MS"), 0.25)
 
 
+@pytest.mark.parametrize("stamps", [UNIX_S + TIME_S, SERIAL + TIME_S / 86_400])
+def test_numbers_that_are_dates_need_no_header_that_says_so(tmp_path, stamps):
+    assert_known(read(tmp_path, ["tagname;SP;PV;OP", *stamped(stamps)[1:]]))
+
+
 def test_sixtieths_may_be_minutes(tmp_path):
     assert "--time-unit min" in refusal(tmp_path, stamped(TIME_S / 60))
 

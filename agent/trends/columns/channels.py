@@ -12,14 +12,8 @@ from agent.trends.columns import vocabulary
 from agent.trends.columns.names import Name, is_among, is_time, mentions, parsed, tokens_of
 from agent.trends.files.table import Column, Indices, Table
 from agent.trends.problems import Unreadable, listed, quoted, wrong_flag
-from agent.trends.times.sources import (
-    Source,
-    find_sources,
-    is_counter,
-    source_for,
-    source_of,
-    tells_time,
-)
+from agent.trends.times.looks import is_counter, tells_time
+from agent.trends.times.sources import Source, find_sources, source_for, source_of
 from agent.trends.trend import Hints
 
 _MOST_TAGS = 20_000

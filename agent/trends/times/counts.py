@@ -1,8 +1,6 @@
 """Reads a time that is a plain number: elapsed, from an epoch, or a spreadsheet's days."""
 
-import math
 import re
-from datetime import UTC
 
 import numpy as np
 
@@ -11,17 +9,17 @@ from agent.trends.files.table import Table
 from agent.trends.numbers import unit_of
 from agent.trends.problems import Notes, Unreadable, quoted
 from agent.trends.times.clock import Clock, usual_step
+from agent.trends.times.epochs import (
+    USUAL_STEPS_S,
+    are_days,
+    from_an_epoch,
+    is_round,
+    spreadsheet_days,
+)
 from agent.trends.times.sources import Source
 from agent.trends.times.units import DAY_S, HOUR_S, MINUTE_S, unit_in_header_s, unit_s
 from agent.trends.trend import Hints
 from agent.tuning.series import Array
-
-_UNIX_S = (6e8, 4.2e9)
-_TICKS_1970_S = {(1.2e17, 1.5e17): 11_644_473_600.0, (6.2e17, 6.5e17): 62_135_596_800.0}
-"""Windows and .NET count 100 ns from 1601 and from the year 1."""
-_DAYS_1970 = {(30_000, 75_000): 25_569, (725_000, 770_000): 719_529}
-"""Excel's serial dates, and MATLAB's."""
-_USUAL_STEPS_S = (20, 30, 60, 120, 180, 300, 600, 900, 1800, 3600)
 
 
 def count_clock(table: Table, source: Source, values: Array, hints: Hints, notes: Notes) -> Clock:
@@ -29,13 +27,13 @@ def count_clock(table: Table, source: Source, values: Array, hints: Hints, notes
     if not usual_step(known):
         return Clock(values)
     if source.is_in_microdays:
-        return _spreadsheet_days(values / 1e6, known / 1e6)
+        return spreadsheet_days(values / 1e6, known / 1e6)
     unit = unit_s(hints.time_unit) if hints.time_unit else _stated_unit_s(source)
-    if clock := _from_an_epoch(values, known, unit):
+    if clock := from_an_epoch(values, known, unit):
         return clock
-    if unit == DAY_S or (unit is None and _are_days(known)):
+    if unit == DAY_S or (unit is None and are_days(known)):
         notes.append(f"The times in {title} were read as days, as a spreadsheet counts.")
-        return _spreadsheet_days(values, known)
+        return spreadsheet_days(values, known)
     if unit is None and (packed := _packed_clock(values, known)):
         notes.append(f"The times in {title} were read as hhmmss.")
         return packed
@@ -56,56 +54,6 @@ def _stated_unit_s(source: Source) -> float | None:
     return next(filter(None, (*stated, *below)), None)
 
 
-def _from_an_epoch(values: Array, known: Array, unit: float | None) -> Clock | None:
-    middle = float(np.median(known))
-    for per_second in (1 / unit,) if unit else (1.0, 1e3, 1e6, 1e9):
-        if _UNIX_S[0] < middle / per_second < _UNIX_S[1]:
-            # A controller's micros() passes through the same numbers, in far larger steps.
-            if not unit and usual_step(known) / per_second > HOUR_S:
-                return None
-            is_labview = middle / per_second > 3e9  # It counts from 1904.
-            return Clock(values / per_second - is_labview * 2_082_844_800, True, UTC)
-    for (low, high), epoch_s in _TICKS_1970_S.items():
-        if low < middle < high and not unit:
-            return Clock(np.round(values / 1e7 - epoch_s, 4), True, is_wall_clock=True)
-    return None
-
-
-def _days_at_1970(known: Array) -> int | None:
-    middle = np.median(known)
-    return next((days for (low, high), days in _DAYS_1970.items() if low < middle < high), None)
-
-
-def _are_days(known: Array) -> bool:
-    """A second is 0.00001157 days, and nobody samples at such a number of seconds."""
-    is_serial = _days_at_1970(known) is not None
-    if not is_serial and not 0 <= known.min() <= known.max() <= 31:
-        return False
-    steps = np.abs(np.diff(known))
-    step = float(steps[(steps > 0) & (steps < 2.5 * usual_step(known))].mean())
-    if is_serial and step < 5e-4:
-        return True
-    is_round_in_s = _is_round(step * DAY_S) or round(step * DAY_S) in _USUAL_STEPS_S
-    return step < (0.05 if is_serial else 1e-3) and is_round_in_s and not _is_round(step)
-
-
-def _is_round(number: float) -> bool:
-    leading = number / 10 ** math.floor(math.log10(number))
-    return any(abs(leading / each - 1) < 0.004 for each in (1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 10))
-
-
-def _spreadsheet_days(values: Array, known: Array) -> Clock:
-    """Whole seconds come back whole, where only the number of decimals has moved them."""
-    days_at_1970 = _days_at_1970(known)
-    seconds = (values - (days_at_1970 or 0)) * DAY_S
-    decimals = next((n for n in range(5, 9) if np.abs(known - known.round(n)).max() < 2e-10), 9)
-    is_whole = np.nanmax(np.abs(seconds - seconds.round())) <= 0.51 * DAY_S / 10**decimals
-    seconds = seconds.round(0 if is_whole else 3)
-    if days_at_1970:
-        return Clock(seconds, is_dated=True, is_wall_clock=True)
-    return Clock(seconds, period_s=DAY_S if known.max() <= 1 else None)
-
-
 def _packed_clock(values: Array, known: Array) -> Clock | None:
     """105959 is followed by 110000: as a number it leaps, and as a time of day it does not."""
     values, known = values % 1e6, known % 1e6  # Any date stands before it.
@@ -121,11 +69,11 @@ def _packed_clock(values: Array, known: Array) -> Clock | None:
 def _refuse_unlikely_seconds(table: Table, source: Source, values: Array, known: Array) -> None:
     step = usual_step(known)
     is_even = np.mean(np.abs(np.diff(known)) == step) > 0.9
-    is_usual = step in _USUAL_STEPS_S and (is_even or step % 60 == 0)
+    is_usual = step in USUAL_STEPS_S and (is_even or step % 60 == 0)
     units = ["ms"] if step >= 20 and not is_usual else []
-    if step < 1 and not _is_round(step):
+    if step < 1 and not is_round(step):
         whole = {"min": step * MINUTE_S, "h": step * HOUR_S}
-        units = [unit for unit, step_s in whole.items() if step_s > 0.99 and _is_round(step_s)]
+        units = [unit for unit, step_s in whole.items() if step_s > 0.99 and is_round(step_s)]
     if units:
         place = table.place(source.column, int(np.isfinite(values).argmax()))
         raise Unreadable(

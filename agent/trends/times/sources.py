@@ -1,18 +1,20 @@
 """Finds the columns that tell the time, and which signal goes by which."""
 
 import re
-from collections import Counter
 from dataclasses import dataclass
 from itertools import pairwise
 
-import numpy as np
-
 from agent.trends.cells import Kind
-from agent.trends.columns import vocabulary
-from agent.trends.columns.names import is_among, is_time, parsed, tokens_of
+from agent.trends.columns.names import is_time, parsed, tokens_of
 from agent.trends.files.table import Column
 from agent.trends.numbers import sampled
-from agent.trends.times.forms import TO_SHAPE, Form, form_of
+from agent.trends.times.looks import (
+    holds_milliseconds,
+    is_date_only,
+    is_unnamed_time,
+    tells_time,
+    usual_form,
+)
 from agent.trends.times.units import unit_in_header_s, unit_s
 
 
@@ -42,11 +44,6 @@ class Source:
         return " + ".join(column.title for column in self.columns)
 
 
-def usual_form(column: Column) -> Form:
-    shapes = Counter(cell.translate(TO_SHAPE) for cell in column.sample)
-    return next(filter(None, (form_of(shape) for shape, _ in shapes.most_common())), Form())
-
-
 def source_of(column: Column, columns: list[Column]) -> Source:
     """With the columns that complete it."""
     if column.kind is not Kind.STAMP:
@@ -55,12 +52,12 @@ def source_of(column: Column, columns: list[Column]) -> Source:
     others = [each for each in columns if each is not column]
     near = sorted(others, key=lambda each: abs(each.number - column.number))
     stamps = [each for each in near if each.kind is Kind.STAMP]
-    if _is_date_only(column):
+    if is_date_only(column):
         clocks = [each for each in stamps if not usual_form(each).date]
         clocks.sort(key=lambda each: each.number != column.number + 1)
         return source_of(clocks[0], columns) if clocks else Source(column)
     dates = [] if usual_form(column).date else [e for e in stamps if _is_filled_date(e, column)]
-    fractions = [] if usual_form(column).fraction else list(filter(_holds_milliseconds, near[:4]))
+    fractions = [] if usual_form(column).fraction else list(filter(holds_milliseconds, near[:4]))
     return Source(column, next(iter(dates), None), tuple(fractions[:1]))
 
 
@@ -70,7 +67,7 @@ def find_sources(columns: list[Column]) -> list[Source]:
     if (parts := _in_parts(columns)) and all(each.kind is Kind.NUMBER for each in candidates):
         return [Source(parts[0], finer=tuple(parts[1:]))]
     if not candidates:
-        return [Source(column) for column in columns if _is_unnamed_time(column, columns)][:1]
+        return [Source(column) for column in columns if is_unnamed_time(column, columns)][:1]
     groups: list[list[Source]] = []
     for before, column in zip([None, *candidates], candidates, strict=False):
         between = columns[columns.index(before) + 1 : columns.index(column)] if before else []
@@ -89,25 +86,6 @@ def source_for(column: Column, sources: list[Source], first_signal: int) -> Sour
     return next((s for s in sources if s.column.number > column.number), sources[-1])
 
 
-def tells_time(column: Column) -> bool:
-    if column.kind is not Kind.NUMBER:
-        return column.kind is Kind.STAMP
-    if column.header.strip().startswith("T") and tokens_of(column.header) == ["t"]:
-        return bool(unit_in_header_s(column.header))  # Else as likely a temperature.
-    if tokens_of(column.header) in (["x"], ["sample"]) and unit_in_header_s(column.header):
-        return _runs_one_way(column)
-    if not is_time(column.header) or parsed(column.header).word:
-        return False
-    if is_among(column.header, vocabulary.TIME) and not _holds_milliseconds(column):
-        return len(set(column.sample)) > 1
-    return _runs_one_way(column)
-
-
-def is_counter(column: Column) -> bool:
-    values = sampled(column)[:20] if column.kind is Kind.NUMBER else np.empty(0)
-    return len(values) > 2 and bool((np.diff(values) == 1).all()) and values[0] % 1 == 0
-
-
 def _in_parts(columns: list[Column]) -> list[Column]:
     """Such as Hour, Minute and Second, where each stays below one of the unit before it."""
     parts = [c for c in columns if c.kind is Kind.NUMBER and len(c.header) > 2 and unit_s(c.header)]
@@ -120,50 +98,11 @@ def _in_parts(columns: list[Column]) -> list[Column]:
 
 
 def _is_signal(column: Column) -> bool:
-    return column.kind is Kind.NUMBER and not _holds_milliseconds(column)
-
-
-def _runs_one_way(column: Column) -> bool:
-    steps = np.diff(sampled(column))
-    signs = np.sign(steps[steps != 0])
-    return len(signs) > 0 and abs(signs.mean()) > 0.8 and not _holds_milliseconds(column)
-
-
-def _is_unnamed_time(column: Column, columns: list[Column]) -> bool:
-    """It moves on steadily from each row to the next, as no signal does for long."""
-    if column.kind is not Kind.NUMBER or tokens_of(column.header) not in ([], ["t"]):
-        return False
-    if is_counter(column) and not column.header.strip():
-        has_headers = any(each.header.strip() for each in columns)
-        following = columns[columns.index(column) + 1 :][:1]
-        if has_headers or any(_is_unnamed_time(each, columns) for each in following):
-            return False
-    values = sampled(column)
-    steps = np.diff(values) * np.sign(values[-1:] - values[:1])
-    if len(steps) < 2 or np.mean(steps > 0) < 0.95:
-        return False
-    early, late = np.median(steps[:19]), np.median(steps[-19:])
-    spread = np.median(np.abs(steps[:19] - early))
-    middle = np.median(steps[20:39]) if len(steps) > 40 else early
-    return bool(spread <= 0.3 * early and 0.5 * middle < late < 2 * middle)
-
-
-def _is_date_only(column: Column) -> bool:
-    form = usual_form(column)
-    if not form.clock or not form.date:
-        return not form.clock
-    return len({cell[cell.find(":") - 2 :] for cell in column.sample}) == 1
+    return column.kind is Kind.NUMBER and not holds_milliseconds(column)
 
 
 def _is_filled_date(column: Column, clock: Column) -> bool:
-    return _is_date_only(column) and len(column.sample) > len(clock.sample) / 2
-
-
-def _holds_milliseconds(column: Column) -> bool:
-    if column.kind is not Kind.NUMBER or unit_s(column.header) != 1e-3:
-        return False
-    values = sampled(column)
-    return bool(((values >= 0) & (values < 1000)).all() and not (np.diff(values) > 0).all())
+    return is_date_only(column) and len(column.sample) > len(clock.sample) / 2
 
 
 def _merit(source: Source) -> tuple[bool, ...]:
@@ -177,7 +116,7 @@ def _merit(source: Source) -> tuple[bool, ...]:
     is_utc = form.offset_sign is not None or source.says_utc
     is_dated = bool(form.date or source.date)
     return (
-        len(set(column.sample)) > 1 and not _is_date_only(column),
+        len(set(column.sample)) > 1 and not is_date_only(column),
         is_fine,
         False,
         is_dated,

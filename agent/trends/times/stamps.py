@@ -12,7 +12,8 @@ from agent.trends.files.table import Table
 from agent.trends.problems import Notes, Unreadable
 from agent.trends.times.clock import Clock
 from agent.trends.times.fields import Fields
-from agent.trends.times.sources import Source, usual_form
+from agent.trends.times.looks import usual_form
+from agent.trends.times.sources import Source
 from agent.trends.times.units import DAY_S, HOUR_S, MINUTE_S, unit_s
 from agent.trends.trend import Hints
 from agent.tuning.series import Array
