@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from agent.analysis import observations, refusals
+from agent.analysis.answer import follows_like_a_setpoint
 from agent.analysis.episodes import Episodes
 from agent.analysis.judge import Conclusion, Judge, Judged
 from agent.analysis.proposal import Proposer
@@ -76,7 +77,7 @@ class Analysis:
         goal = goal_of(self._request, block, noise_in_motion(trend.pv))
         episodes = Episodes(trend, self.survey.moves, sampling.sample_s, self.scan_s)
         old_kc = self._old.kc if self._old else None
-        return Judge(episodes, sampling, loop, goal, old_kc).conclusion()
+        return Judge(trend, episodes, sampling, loop, goal, old_kc).conclusion()
 
     def _plant_sign(self) -> float | None:
         if self.conclusion and self.conclusion.used:
@@ -91,6 +92,8 @@ class Analysis:
         # The fit of a long window has seen means of several rows, and the block sees each.
         rows_in_a_mean = (window.end - window.start) // len(best.episode.identity.record.op)
         findings = replace(findings, noise_sd=findings.noise_sd * math.sqrt(rows_in_a_mean))
+        if follows_like_a_setpoint(self.trend, window.rows):
+            findings = findings.warned(observations.LIKE_A_SETPOINT)
         if best.unseen_delay_s:
             stored_s = self.survey.sampling.stored_s
             findings = findings.warned(observations.unseen_delay(best.unseen_delay_s, stored_s))

@@ -113,7 +113,7 @@ def _signs(trend: Trend, moves: list[Move]) -> tuple[float, ...]:
     op, votes = trend.op, 0.0
     ends = [*(move.first for move in moves[1:]), len(op)]
     for move, end in zip(moves, ends, strict=False):
-        if move.kind is MoveKind.SETPOINT:
+        if move.kind is MoveKind.SETPOINT and move.is_abrupt:
             since = op[move.first - 1 : max(end, move.last + 1)] - op[move.first - 1]
             votes += move.size * np.sign(since[np.argmax(np.abs(since) >= 0.5 * abs(since).max())])
     return (math.copysign(1.0, votes),) if votes else (1.0, -1.0)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from agent.analysis.answer import no_answer
 from agent.analysis.blind_spots import with_blind_spots
 from agent.analysis.cautious import knows_its_gain, worst_case
 from agent.analysis.episodes import Episode, Episodes
@@ -15,8 +16,9 @@ from agent.experiments.learner import Lesson, lesson_of
 from agent.experiments.verdict import MOST_ASYMMETRY, MOST_DOUBT, findings_of
 from agent.reasons import Reason, Stop
 from agent.site.schema import Loop
+from agent.trends.trend import Trend
 from agent.tuning.features import ModelFeatures
-from agent.tuning.identify.identity import Identity, forecast_error
+from agent.tuning.identify.identity import forecast_error
 from agent.tuning.margins import needs_derivative, response_period_s
 from agent.tuning.robust import Goal
 
@@ -26,7 +28,6 @@ _LEAST_PERIOD = 8.0
 _ANOTHER_MODEL, _TELLING_DIFFERENCE = 0.03, 0.12
 # After a step back, an integrating plant just stands still.
 _LEAST_RANGE = 0.5
-_CLEAR_OF_NOISE = 5.0
 _IN_DOUBT = (
     "Other models fit the data as well, so the settings are cautious. Larger or more steps would "
     "tell them apart."
@@ -55,6 +56,7 @@ class Conclusion:
 
 @dataclass(frozen=True)
 class Judge:
+    trend: Trend
     episodes: Episodes
     sampling: Sampling
     loop: Loop
@@ -87,7 +89,7 @@ class Judge:
 
     def _learnt(self, episode: Episode, lesson: Lesson) -> Judged:
         identity = episode.identity
-        if stop := _no_answer(identity):
+        if stop := no_answer(self.trend, episode):
             return Judged(episode, stop)
         is_hidden = response_period_s(identity.model) < _LEAST_PERIOD * self.sampling.stored_s
         may_be_held = not needs_derivative(identity.model, identity.period_s)
@@ -124,19 +126,6 @@ class Judge:
             return findings_of(lesson, self.loop, _IN_DOUBT)
         except Stop as stop:
             return stop
-
-
-def _no_answer(identity: Identity) -> Stop | None:
-    """Any model fits a PV that is all noise."""
-    record, errors = identity.record, identity.fit.errors[: identity.record.count]
-    fitted = (record.pv - errors)[record.warm_up :]
-    unexplained = identity.misfit * record.pv_range
-    if np.ptp(fitted) > _CLEAR_OF_NOISE * math.sqrt(max(errors.var() - unexplained**2, 0.0)):
-        return None
-    seen = f"PV did not clearly answer an output move of {np.ptp(record.op):.2g}."
-    return Stop(
-        Reason.NO_RESPONSE, seen, "Check the valve and the columns, or record larger steps."
-    )
 
 
 def _weighed(judged: list[Judged]) -> Conclusion:

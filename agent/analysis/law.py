@@ -22,7 +22,7 @@ _MOST_ERROR_OF_KC, _BEYOND_THE_MISFIT = 0.2, 10.0
 # In samples. A derivative time under the last is only the tags' skew.
 _FILTERS, _LEAST_TD = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0), 1.5
 _WORTH_A_DERIVATIVE = 0.5
-_AS_GOOD_AS_WHOLE = 0.15
+_AS_GOOD_AS_WHOLE = 0.22
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ Only such a move tells of the plant. While a controller merely answers disturban
 a function of PV, and a fit would find the controller's inverse.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,15 +17,19 @@ from agent.tuning.series import Array
 _CLEAR_OF_USUAL_CHANGE = 9.0
 # In samples. A historian can spread a step over a few rows.
 _SAME_MOVE, _ABRUPT, _HOLD = 2, 3, 4
+_SCANS_OF_A_HOLD = 2.5
 _STANDS_OUT = 8.0
 # Of the output's whole movement.
 _LEAST_KICK = 0.1
 # An output that a controller moves in stairs takes many, each a small share of its range.
-_MANY_STAIRS, _LOW_STAIR = 20, 0.2
+_FEW_STAIRS, _MANY_STAIRS, _LOW_STAIR = 3, 20, 0.3
 _TALLER_THAN_A_STAIR = 2.5
 # Of the largest move of its kind.
 _LEAST_SIZE = 0.03
 _MOST_LOOKED_AT = 5000
+# A setpoint's range over its usual change: noise alone gives under half of this.
+_WANDERS = 16.0
+_LEAST_PIECES, _LEAST_ROWS_OF_A_PIECE, _MOST_ROWS_OF_A_PIECE = 16, 10, 150
 _LEAST_SWITCHES, _EVEN = 5, 1.6
 
 
@@ -42,12 +47,12 @@ class Move:
         return self.last - self.first < _ABRUPT
 
 
-def find_moves(trend: Trend) -> list[Move]:
+def find_moves(trend: Trend, rows_in_a_scan: float) -> list[Move]:
     of_setpoint = _setpoint_moves(trend)
     is_answer = np.zeros(len(trend.op), dtype=np.bool_)
     for move in of_setpoint:
         is_answer[max(move.first - _ABRUPT, 0) : move.last + _ABRUPT + 1] = True
-    of_output = [move for move in _output_moves(trend) if not is_answer[move.first]]
+    of_output = [move for move in _output_moves(trend, rows_in_a_scan) if not is_answer[move.first]]
     moves = [*of_setpoint, *_with_relays(trend, _not_tiny(of_output))]
     return sorted(moves, key=lambda move: move.first)
 
@@ -55,7 +60,8 @@ def find_moves(trend: Trend) -> list[Move]:
 def _setpoint_moves(trend: Trend) -> list[Move]:
     if trend.sp is None:
         return []
-    moves = _changes(trend.sp, MoveKind.SETPOINT, ~_tracks(trend.sp, trend.pv))
+    follows = _tracks(trend.sp, trend.pv)
+    moves = _changes(trend.sp, MoveKind.SETPOINT, ~follows) or _wandering(trend.sp, follows)
     # In manual, a setpoint moves nothing.
     op_moves_at = np.append(np.flatnonzero(np.diff(trend.op)) + 1, len(trend.op))
     next_op_move = op_moves_at[np.searchsorted(op_moves_at, [move.first - 1 for move in moves])]
@@ -70,13 +76,15 @@ def _tracks(sp: Array, pv: Array) -> NDArray[np.bool_]:
     return np.asarray(follows & np.append(follows[1:], True), dtype=np.bool_)
 
 
-def _output_moves(trend: Trend) -> list[Move]:
-    stair, least_kick = _stair(trend.op), _LEAST_KICK * np.ptp(trend.op)
+def _output_moves(trend: Trend, rows_in_a_scan: float) -> list[Move]:
+    stair, least_kick = _stair(trend), _LEAST_KICK * np.ptp(trend.op)
+    hold = max(_HOLD, round(_SCANS_OF_A_HOLD * rows_in_a_scan))
     return [
         move
         for move in _changes(trend.op, MoveKind.OUTPUT, np.ones(len(trend.op) - 1, dtype=np.bool_))
         if abs(move.size) > _TALLER_THAN_A_STAIR * stair
-        if _is_by_hand(trend, move) or (abs(move.size) > least_kick and _is_a_kick(trend, move))
+        if _is_by_hand(trend, move, hold)
+        or (abs(move.size) > least_kick and _is_a_kick(trend, move))
     ]
 
 
@@ -94,24 +102,42 @@ def _changes(signal: Array, kind: MoveKind, counts: NDArray[np.bool_]) -> list[M
     return [Move(kind, *row) for row in rows if abs(row[2]) > least]
 
 
-def _stair(op: Array) -> float:
-    """The usual change of an output that is coarse, or is logged more often than it changes."""
-    sizes = np.abs(np.diff(op))
-    is_lone = (sizes > 0) & (np.roll(sizes, 1) == 0) & (np.roll(sizes, -1) == 0)
-    if is_lone.sum() < _MANY_STAIRS:
+def _stair(trend: Trend) -> float:
+    """The usual change of an output that a controller moves, and that is logged in coarse steps."""
+    op, sizes = trend.op, np.abs(np.diff(trend.op))
+    lone = sizes[(sizes > 0) & (np.roll(sizes, 1) == 0) & (np.roll(sizes, -1) == 0)]
+    if len(lone) < _FEW_STAIRS or np.median(lone) > _LOW_STAIR * np.ptp(op):
         return 0.0
-    usual = float(np.median(sizes[is_lone]))
-    return float(np.percentile(sizes[is_lone], 80)) if usual < _LOW_STAIR * np.ptp(op) else 0.0
+    # A controller holds PV in one place with many outputs, as no hand at a fixed load could.
+    errors = np.abs(trend.pv - (np.median(trend.pv) if trend.sp is None else trend.sp))
+    holding = op[errors <= max(0.1 * errors.max(), errors.min())]
+    is_controlled = np.ptp(np.percentile(holding, [1, 99])) > 0.4 * np.ptp(op)
+    return float(np.percentile(lone, 80)) if is_controlled or len(lone) >= _MANY_STAIRS else 0.0
 
 
-def _around(signal: Array, move: Move) -> tuple[Array, Array]:
-    return signal[max(move.first - _HOLD, 0) : move.first], signal[move.last : move.last + _HOLD]
+def _wandering(sp: Array, follows: NDArray[np.bool_]) -> list[Move]:
+    """A setpoint that never rests, as under a master, counts as a move in every piece of it."""
+    sizes = np.abs(np.diff(sp))
+    if follows.mean() > 0.5 or np.ptp(sp) <= _WANDERS * np.median(sizes) or not np.median(sizes):
+        return []
+    rows = int(np.clip(len(sp) // _LEAST_PIECES, _LEAST_ROWS_OF_A_PIECE, _MOST_ROWS_OF_A_PIECE))
+    firsts = range(1, len(sp) - rows, rows)[-_MOST_LOOKED_AT:]
+    pieces = ((first, sp[first - 1 : first + rows]) for first in firsts)
+    return [
+        Move(MoveKind.SETPOINT, first, first + rows - 1, math.copysign(size, each[-1] - each[0]))
+        for first, each in pieces
+        if (size := float(np.ptp(each)))
+    ]
 
 
-def _is_by_hand(trend: Trend, move: Move) -> bool:
-    """The output stands still on both sides, and not just because PV does."""
-    before, after = _around(trend.op, move)
-    if np.ptp(before) or np.ptp(after) or len(after) < _HOLD:
+def _around(signal: Array, move: Move, rows: int = _HOLD) -> tuple[Array, Array]:
+    return signal[max(move.first - rows, 0) : move.first], signal[move.last : move.last + rows]
+
+
+def _is_by_hand(trend: Trend, move: Move, hold: int) -> bool:
+    """The output stands still for so many rows on both sides, and not just because PV does."""
+    before, after = _around(trend.op, move, hold)
+    if np.ptp(before) or np.ptp(after) or len(after) < hold:
         return False
     path = trend.op[move.first - 1 : move.last + 1]
     if np.abs(np.diff(path)).sum() > 1.2 * abs(move.size):

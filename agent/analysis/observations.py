@@ -9,6 +9,10 @@ from agent.tuning.overshoot_rule import VALID_OVERSHOOT
 from agent.tuning.recording import MoveKind, Plant, POnlyStep, Recording
 from agent.tuning.settings import Settings
 
+LIKE_A_SETPOINT = (
+    "PV settles at the very values of the output's column. If that is the setpoint, these "
+    "settings are wrong: name the controller's output with --op."
+)
 _MOVES = {
     MoveKind.SETPOINT: ("setpoint move", "setpoint moves"),
     MoveKind.OUTPUT: ("output step", "output steps"),
@@ -28,7 +32,7 @@ def facts_of(recording: Recording, old: Settings | None) -> Iterator[tuple[str, 
     if recording.plant:
         yield "Plant", _plant(recording.plant, recording.action)
     if old:
-        yield "Controller", f"The output follows {_law(old)}."
+        yield "Controller", f"The output follows about {_law(old)}."
     if recording.p_only_step:
         yield "P-only step", _step(recording.p_only_step)
 

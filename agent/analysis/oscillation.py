@@ -23,8 +23,8 @@ _LEAST_CORRELATIONS = (0.45, 0.5, 0.25)
 _CLEAR_OF_ZERO = 0.15
 # Of PV's whole movement.
 _LEAST_AMPLITUDE = 0.01
-# A triangle's overtones are 12 % of its first harmonic.
-_TELLING_OVERTONES, _POINTS_FOR_A_SHAPE, _SHAPE_POINTS = 0.09, 12, 48
+# A triangle's overtones are 12 % of its first harmonic, and a linear loop's under 2 %.
+_TELLING_OVERTONES, _POINTS_FOR_A_SHAPE, _SHAPE_POINTS = 0.05, 12, 48
 
 
 def find_oscillation(

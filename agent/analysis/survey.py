@@ -21,8 +21,8 @@ _MOST_STEPS = 8
 _BEFORE, _AFTER, _LEAST_BEFORE, _LEAST_AFTER = 1.0, 12.0, 20, 60
 _LEAST_ROWS_OF_A_LAW, _ROWS_WITHOUT_A_MOVE = 28, 3000
 _ANOTHER_SETTING = 0.25
-# Of the output's changes. A law that leaves more is too rough to tell a change by.
-_EXACT = 0.1
+# Of the output's changes: what a law may leave to be taken from noise alone, or to tell a change.
+_EXACT, _CLOSE = 0.001, 0.1
 
 
 @dataclass(frozen=True)
@@ -38,15 +38,10 @@ class Survey:
 
 
 def survey_of(trend: Trend, scan_s: float | None) -> Survey:
-    moves, sampling = find_moves(trend), sampling_of(trend, scan_s)
+    sampling = sampling_of(trend, scan_s)
+    moves = find_moves(trend, sampling.scan_s / sampling.sample_s)
     is_clipped = clipped_rows(trend, moves, sampling)
-    early = _before_any_move(trend, moves)
-    # A test changes the settings before it moves the setpoint.
-    earliest = slice(early.start, min(early.start + _LEAST_ROWS_OF_A_LAW, early.stop))
-    before = implied_law(trend, earliest, is_clipped, sampling)
-    if before is None or before.misfit > _EXACT / 100:
-        before = implied_law(trend, early, is_clipped, sampling)
-    laws, steps = [before] if before else [], []
+    laws, steps = [], []
     of_setpoint = [index for index, move in enumerate(moves) if move.kind is MoveKind.SETPOINT]
     for index in of_setpoint[-_MOST_STEPS:]:
         rows = _rows_of(trend, moves, index)
@@ -55,12 +50,19 @@ def survey_of(trend: Trend, scan_s: float | None) -> Survey:
             laws.append(law)
             if law.is_p_only:
                 steps.append(p_only_step(trend, moves[index], rows, law.settings.kc, is_clipped))
+    early = _before_any_move(trend, moves)
+    # A test changes the settings before it moves the setpoint.
+    earliest = slice(early.start, min(early.start + _LEAST_ROWS_OF_A_LAW, early.stop))
+    if (before := implied_law(trend, earliest, is_clipped, sampling)) and before.misfit < _EXACT:
+        laws.insert(0, before)
+    elif not laws and (before := implied_law(trend, early, is_clipped, sampling)):
+        laws.append(before)
     usual = [law for law in laws if not law.is_p_only] or laws
     return Survey(
         moves,
         sampling,
         usual[-1] if usual else None,
-        any(_differ(law, laws[-1]) for law in laws if law.misfit < _EXACT),
+        any(_differ(law, laws[-1]) for law in laws if law.misfit < _CLOSE),
         max(reversed([step for step in steps if step]), key=_worth, default=None),
         find_oscillation(trend, moves, is_clipped),
         saturation_of(trend, is_clipped, sampling.sample_s),

@@ -1,0 +1,70 @@
+"""Whether PV answered an episode's moves at all. Some model fits any PV, even one of noise."""
+
+import math
+
+import numpy as np
+
+from agent.analysis.episodes import Episode
+from agent.reasons import Reason, Stop
+from agent.trends.trend import Trend
+from agent.tuning.identify.identity import Identity
+from agent.tuning.identify.search import Search
+from agent.tuning.identify.shapes import transfer
+from agent.tuning.identify.upsets import Kind
+from agent.tuning.recording import MoveKind
+
+_CLEAR_OF_NOISE = 5.0
+# Of PV's range: what the output must account for, beside loads and drift.
+_LEAST_SHARE = 0.25
+# Of the output's range.
+_MOST_LOAD = 1.0
+# Of the setpoint's range: how far PV goes in a loop that follows it.
+_LEAST_FOLLOWING, _MOST_FOLLOWING = 0.03, 8.0
+
+
+def no_answer(trend: Trend, episode: Episode) -> Stop | None:
+    rows, identity = episode.window.rows, episode.identity
+    record = identity.record
+    if np.array_equal(trend.pv[rows], trend.op[rows]):
+        seen = "PV and the output hold the same values."
+        return Stop(Reason.NO_RESPONSE, seen, "Name the right columns with --pv and --op.")
+    of_setpoint = all(move.kind is MoveKind.SETPOINT for move in episode.window.moves)
+    if trend.sp is not None and of_setpoint:
+        step = float(np.ptp(trend.sp[rows]))
+        if not _LEAST_FOLLOWING * step < record.pv_range < _MOST_FOLLOWING * step:
+            seen = f"PV moved by {record.pv_range:.2g} for a setpoint move of {step:.2g}."
+            return Stop(Reason.INCONSISTENT, seen, "")
+    load = abs(identity.found.get(Kind.LOAD, 0.0))
+    if not of_setpoint and load > _MOST_LOAD * np.ptp(record.op):
+        seen = "the output seems to answer a change of load, and not to have been stepped freely."
+        return Stop(Reason.INCONSISTENT, seen, "")
+    if _own_movement(identity) > max(
+        _CLEAR_OF_NOISE * _noise(identity), _LEAST_SHARE * record.pv_range
+    ):
+        return None
+    seen = f"PV did not clearly answer an output move of {np.ptp(record.op):.2g}."
+    remedy = "Check the valve and the columns, or record larger steps."
+    return Stop(Reason.NO_RESPONSE, seen, remedy)
+
+
+def follows_like_a_setpoint(trend: Trend, rows: slice) -> bool:
+    """Whether PV starts and ends at the very values of what was taken for the output."""
+    pv, op = trend.pv[rows], trend.op[rows]
+    ends = max(len(op) // 20, 1)
+    errors = (abs((pv - op)[each].mean()) for each in (slice(ends), slice(-ends, None)))
+    is_stepped = np.abs(pv - op).mean() < 0.25 * np.ptp(op)
+    return trend.sp is None and bool(is_stepped) and max(errors) < 0.03 * np.ptp(op)
+
+
+def _own_movement(identity: Identity) -> float:
+    """How far the model moves PV for the output alone."""
+    record, fit = identity.record, identity.fit
+    output = Search(record).inputs([fit.upsets])[0, 0]
+    response = record.signals(transfer(fit.shape, record) * output)[record.warm_up :]
+    return float(fit.weights[0] * np.ptp(response))
+
+
+def _noise(identity: Identity) -> float:
+    record = identity.record
+    unexplained = identity.misfit * record.pv_range
+    return math.sqrt(max(identity.fit.errors[: record.count].var() - unexplained**2, 0.0))
