@@ -92,7 +92,7 @@ class Analysis:
         # The fit of a long window has seen means of several rows, and the block sees each.
         rows_in_a_mean = (window.end - window.start) // len(best.episode.identity.record.op)
         findings = replace(findings, noise_sd=findings.noise_sd * math.sqrt(rows_in_a_mean))
-        if follows_like_a_setpoint(self.trend, window.rows):
+        if follows_like_a_setpoint(self.trend, window):
             findings = findings.warned(observations.LIKE_A_SETPOINT)
         if best.unseen_delay_s:
             stored_s = self.survey.sampling.stored_s

@@ -1,10 +1,12 @@
 """Whether PV answered an episode's moves at all. Some model fits any PV, even one of noise."""
 
+import itertools
 import math
 
 import numpy as np
 
 from agent.analysis.episodes import Episode
+from agent.analysis.windows import Window
 from agent.reasons import Reason, Stop
 from agent.trends.trend import Trend
 from agent.tuning.identify.identity import Identity
@@ -17,7 +19,7 @@ _CLEAR_OF_NOISE = 5.0
 # Of PV's range: what the output must account for, beside loads and drift.
 _LEAST_SHARE = 0.25
 # Of the output's range.
-_MOST_LOAD = 1.0
+_MOST_LOAD, _ON_THE_SETPOINT = 1.0, 0.03
 # Of the setpoint's range: how far PV goes in a loop that follows it.
 _LEAST_FOLLOWING, _MOST_FOLLOWING = 0.03, 8.0
 
@@ -47,13 +49,12 @@ def no_answer(trend: Trend, episode: Episode) -> Stop | None:
     return Stop(Reason.NO_RESPONSE, seen, remedy)
 
 
-def follows_like_a_setpoint(trend: Trend, rows: slice) -> bool:
-    """Whether PV starts and ends at the very values of what was taken for the output."""
-    pv, op = trend.pv[rows], trend.op[rows]
-    ends = max(len(op) // 20, 1)
-    errors = (abs((pv - op)[each].mean()) for each in (slice(ends), slice(-ends, None)))
-    is_stepped = np.abs(pv - op).mean() < 0.25 * np.ptp(op)
-    return trend.sp is None and bool(is_stepped) and max(errors) < 0.03 * np.ptp(op)
+def follows_like_a_setpoint(trend: Trend, window: Window) -> bool:
+    """Whether PV comes to rest at the very values of what was taken for the output."""
+    edges = [window.start, *(move.first for move in window.moves), window.end]
+    rests = (slice(end - 1 - (end - start) // 5, end) for start, end in itertools.pairwise(edges))
+    errors = [abs(np.mean(trend.pv[rest] - trend.op[rest])) for rest in rests]
+    return trend.sp is None and bool(max(errors) < _ON_THE_SETPOINT * np.ptp(trend.op[window.rows]))
 
 
 def _own_movement(identity: Identity) -> float:

@@ -1,5 +1,6 @@
 """Fits a model around each of a recording's best moves, over as long as that model asks for."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 
@@ -109,8 +110,15 @@ class Episodes:
 
 
 def _signs(trend: Trend, moves: list[Move]) -> tuple[float, ...]:
-    """A controller that works first moves its output the way that takes PV to a new setpoint."""
-    op, votes = trend.op, 0.0
+    """A controller that works first moves its output the way that takes PV to a new setpoint.
+
+    A relay turns PV back. No fit could tell that from the other sign, half a cycle later.
+    """
+    op, pv, votes = trend.op, trend.pv, 0.0
+    for earlier, switch in itertools.pairwise(moves):
+        if switch.kind is earlier.kind is MoveKind.RELAY:
+            lately = pv[switch.first] - pv[(earlier.first + 2 * switch.first) // 3]
+            votes -= np.sign(switch.size) * lately
     ends = [*(move.first for move in moves[1:]), len(op)]
     for move, end in zip(moves, ends, strict=False):
         if move.kind is MoveKind.SETPOINT and move.is_abrupt:

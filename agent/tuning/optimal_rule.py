@@ -93,6 +93,6 @@ def _nothing_holds(plants: Plants, asked: Goal) -> Stop:
         return needs_derivative_action()
     return Stop(
         Reason.UNSAFE_SETTINGS,
-        "no settings within the site file's limits are stable on the test's models.",
+        "no settings within the limits are stable on all the models that the samples allow.",
         "Check limits.gain, integral and op_noise, or try --controller pid.",
     )
