@@ -41,7 +41,8 @@ class Analysis:
         self._old = self.survey.law.settings if self.survey.law else None
         self.conclusion = self._concluded()
         self._sign = self._plant_sign()
-        self.loop = target.loop_for(trend, self.scan_s, self._sign or 1.0)
+        weight = self._old.b if self._old else 1.0
+        self.loop = target.loop_for(trend, self.scan_s, self._sign or 1.0, weight)
         self._proposer = self._proposer_of(self.conclusion)
 
     def result(self) -> Result:

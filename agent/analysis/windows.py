@@ -19,6 +19,8 @@ _MOST_MOVES, _MOVES_TO_WARM_UP = 32, 3
 _RESTLESS = 0.15
 _LEAST_BEFORE, _LEAST_AFTER, _LEAST_SAMPLES = 30, 50, 12
 _POINTS_IN_A_PERIOD, _MOST_POINTS, _MOST_SAMPLES = 24, 760, 1800
+# Of the rows: so many after a long pause are no outages.
+_ON_CHANGE = 0.03
 # A gap hides what the output did. It is in sample times, and in times of a move's rise.
 _GAP_IN_SAMPLES, _GAP_OF_RISE = 5.0, 0.3
 
@@ -47,7 +49,7 @@ class Window:
 class Windows:
     def __init__(self, trend: Trend, moves: Sequence[Move], sample_s: float) -> None:
         self._trend, self._moves, self._sample_s = trend, moves, sample_s
-        self._steps_s = np.diff(trend.time_s)
+        self._unseen_s = _unseen_s(trend, sample_s)
         self._firsts = np.array([move.first for move in moves], dtype=np.intp)
         self._moves_s = trend.time_s[self._firsts]
 
@@ -70,7 +72,8 @@ class Windows:
         before_s = min(before_s, max((moves_s[first] - time_s[low]) / 2, pace.period_s))
         start = max(low, int(np.searchsorted(time_s, moves_s[first] - before_s)))
         end = int(np.searchsorted(time_s, end_s, "right"))
-        window = Window(tuple(moves[first : last + 1]), min(start, moves[first].first - 1), end)
+        start = max(min(start, moves[first].first - 1), low)
+        window = Window(tuple(moves[first : last + 1]), start, end)
         return self._warming_up(window, low)
 
     def _warming_up(self, window: Window, low: int) -> Window:
@@ -101,7 +104,7 @@ class Windows:
     def _room(self, move: Move, pace: Pace, taken: Sequence[Window]) -> tuple[int, int]:
         """The rows between the gaps and the other windows on either side."""
         longest_s = max(_GAP_IN_SAMPLES * self._sample_s, _GAP_OF_RISE * pace.rise_s)
-        gaps = np.flatnonzero(self._steps_s > longest_s) + 1
+        gaps = np.flatnonzero(self._unseen_s > longest_s) + 1
         low = int(gaps[gaps <= move.first].max(initial=0))
         high = int(gaps[gaps > move.first].min(initial=len(self._trend.time_s)))
         for other in taken:
@@ -115,13 +118,22 @@ class Windows:
         """None if there is nothing to fit."""
         trend, rows, first = self._trend, window.rows, window.moves[window.warm_up].first
         time_s, op, pv = _fewer(trend.time_s[rows], sign * trend.op[rows], trend.pv[rows])
-        if window.end - first < _LEAST_SAMPLES or not (np.ptp(op) and np.ptp(pv)):
+        is_seen = window.start < first <= window.end - _LEAST_SAMPLES
+        if not (is_seen and np.ptp(op) and np.ptp(pv)):
             return None
         points = max(_POINTS_IN_A_PERIOD * float(np.ptp(time_s)) / period_s, USUAL_POINTS)
         moved_s = float(trend.time_s[first])
         at_rest = None if window.warm_up else _rest(time_s, pv, moved_s)
         record = Record(time_s, op, pv, moved_s, at_rest, round(min(points, _MOST_POINTS)))
         return record.in_motion() if window.warm_up else record
+
+
+def _unseen_s(trend: Trend, sample_s: float) -> Array:
+    """From each row to the next. Where rows are logged on change, silence means rest."""
+    steps_s = np.diff(trend.time_s)
+    if np.count_nonzero(steps_s > 2.5 * sample_s) < max(_ON_CHANGE * len(steps_s), 5):
+        return steps_s
+    return steps_s * (np.abs(np.diff(trend.pv)) > _RESTLESS * np.ptp(trend.pv))
 
 
 def _rest(time_s: Array, pv: Array, moved_s: float) -> Rest | None:

@@ -76,6 +76,11 @@ def run_analyze(
     trend = _read_for_a_site(source) if name else source.read()
     analysis = Analysis(trend, name or trend.name or source.path.stem, request, target)
     result = analysis.result()
+    if name and trend.name and trend.name.casefold() != name.casefold():
+        result = result.warned(
+            f"The file's columns are named for {trend.name}, and the profile and the ranges are "
+            f"those of {name}. Check that it is the same loop."
+        )
     if not as_json:
         _show_the_recording(result)
     status = output.report(result, as_json, "" if as_json else _next_step(result, target))

@@ -86,7 +86,10 @@ def _identity(dossier: Dossier) -> Iterator[tuple[str, str | None]]:
         yield "Sample time", seconds(dossier.scan_s)
     if loop:
         yield "Profile", f"{loop.profile.name}, {loop.action} action"
-        yield "Ranges", f"PV {span(loop.pv_range)}, output {span(loop.op_range)}"
+        # An analysis asks for PV's range only where the gain depends on it.
+        has_pv_range = loop.profile.gain.normalised or not dossier.is_analysis
+        of_pv = f"PV {span(loop.pv_range)}, " * has_pv_range
+        yield "Ranges", f"{of_pv}output {span(loop.op_range)}"
     if dossier.version not in (None, this_version()):
         yield "Run by", f"Bumpless {dossier.version}"
     yield "Report made", f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC, Bumpless {this_version()}"

@@ -1,6 +1,7 @@
 """`bumpless analyze`, as it is typed."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -58,6 +59,13 @@ def test_every_profile_can_be_named(trend):
 def test_a_site_file_gives_the_profile_and_the_name(trend):
     result = result_of("analyze", trend, "--site", CONFIG / "site-modbus.toml")
     assert result["loop"] == "TIC101" and result["native"]["integral"] == result["settings"]["ti_s"]
+
+
+def test_a_recording_of_another_loop_than_the_site_files_is_pointed_out(tmp_path):
+    write_csv(tmp_path / "flow.csv", replace(stepped(plant()), name="FIC7"))
+    site = CONFIG / "site-modbus.toml"
+    result = result_of("analyze", tmp_path / "flow.csv", "--site", site, "--loop", "TIC101")
+    assert any("named for FIC7" in warning for warning in result["warnings"])
 
 
 def test_a_recording_that_contradicts_the_site_file_is_refused(tmp_path):

@@ -88,6 +88,24 @@ def test_no_model_is_fitted_across_a_gap():
     assert not any(part.start_s < 165 < part.end_s for part in result.recording.parts)
 
 
+def test_a_move_within_a_gap_is_not_used():
+    trend = stepped(plant(), steps=1)
+    kept = (trend.time_s < 60) | (trend.time_s > 74)
+    result = analysed(Trend(*(each[kept] for each in (trend.time_s, trend.pv, trend.op, trend.sp))))
+    assert result.reason is Reason.NO_USABLE_PART and "gap" in result.message
+
+
+@pytest.mark.parametrize("script", [recordings.setpoint_steps, recordings.output_steps])
+def test_rows_that_are_logged_on_change(script):
+    trend, kept = stepped(plant(sensor={"noise": 0.02}), script), [0]
+    signals = np.stack([trend.pv, trend.op, trend.sp])
+    for row in range(len(trend.pv)):
+        if np.abs(signals[:, row] - signals[:, kept[-1]]).max() > 0.1:
+            kept.append(row)
+    result = analysed(Trend(trend.time_s[kept], *signals[:, kept]))
+    assert true_ms(plant(), result) < 1.7 and iae_over_the_best(plant(), result) < 1.5
+
+
 def test_settings_suit_both_parts_of_a_plant_whose_gain_has_doubled():
     weak, strong = plant(num=(1.0,)), plant(num=(2.0,))
     first, second = stepped(strong), stepped(weak)

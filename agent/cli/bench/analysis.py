@@ -30,7 +30,6 @@ _SCRIPTS = {
     "relay": (recordings.relay_cycles, 0),
     "relay-running": (recordings.running_relay, 0),
 }
-KINDS = (*_SCRIPTS, "auto")
 _ROUGH_MS, _SAME = 2.0, 0.1
 
 
@@ -59,7 +58,7 @@ def run_bench(
     plain = random_cases(random, noise, seed) if random else benchmark_cases(noise, seed)
     cases = [with_trouble(case, trouble) for case in plain]
     figures, misses = {}, {}
-    for kind in kinds or KINDS:
+    for kind in kinds:
         jobs = [(case, kind, every) for case in cases if _suits(case, kind)]
         scores = list(on_every_core(score, jobs, kind))
         figures[kind] = summarise(scores)

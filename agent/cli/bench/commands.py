@@ -29,6 +29,16 @@ class Contender(StrEnum):
     RELAY_ZN = "relay-zn"
 
 
+class Recorded(StrEnum):
+    SETPOINT = "setpoint"
+    SETPOINT_BACK = "setpoint-back"
+    OUTPUT = "output"
+    OUTPUT_BACK = "output-back"
+    RELAY = "relay"
+    RELAY_RUNNING = "relay-running"
+    AUTO = "auto"
+
+
 NoiseOption = Annotated[float, typer.Option(min=0, max=10, help="The sensor's noise.")]
 RandomOption = Annotated[
     int, typer.Option(min=0, max=1000, help="Use this many random plants instead.")
@@ -67,6 +77,25 @@ def bench_fit(json: JsonFlag = False) -> None:
     from agent.cli.bench.fit_speed import run_bench
 
     raise typer.Exit(run_bench(as_json=json))
+
+
+@bench.command("analyze")
+def bench_analyze(
+    recording: Annotated[
+        list[Recorded] | None, typer.Option(help="Only this kind. It can be repeated.")
+    ] = None,
+    noise: NoiseOption = 0.1,
+    seed: SeedOption = 0,
+    random: RandomOption = 0,
+    trouble: TroubleOption = Trouble.NONE,
+    every: Annotated[int, typer.Option(min=1, max=50, help="Log one scan in so many.")] = 1,
+    json: JsonFlag = False,
+) -> None:
+    """Score the settings from recordings of the same plants. Takes about 8 minutes."""
+    from agent.cli.bench.analysis import run_bench
+
+    kinds = [each.value for each in recording or Recorded]
+    raise typer.Exit(run_bench(kinds, noise, seed, random, trouble.value, every, as_json=json))
 
 
 @bench.command("trend")

@@ -1,5 +1,6 @@
 """Recordings of a simulated loop, as an operator and a historian would make them."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -70,8 +71,12 @@ def relay_cycles(recorder: Recorder, period_s: float, _: int) -> None:
     way, end = 1.0, len(recorder.rows) + round(_RELAY * period_s / recorder.plc.scan_s)
     while len(recorder.rows) < end:
         recorder.plc.operate("manual_op", _REST + way * sign * _STEP)
-        recorder.run(3 * period_s, until=lambda pv, way=way: way * (pv - _REST) > band)  # type: ignore[misc]
+        recorder.run(3 * period_s, until=functools.partial(_is_past, way, band))
         way = -way
+
+
+def _is_past(way: float, band: float, pv: float) -> bool:
+    return way * (pv - _REST) > band
 
 
 def running_relay(recorder: Recorder, period_s: float, _: int) -> None:

@@ -20,7 +20,7 @@ _DAMPING = 16.0
 _OUTLIER_SIGMAS = 5.0
 # No plant is this exactly linear, as a share of PV's range, so a closer fit earns nothing.
 _PERFECT_FIT = 0.002
-_NO_TREND = 0.0005
+_NO_TREND, _TREND_IN_MOTION = 0.0005, 10.0
 
 
 class Record:
@@ -71,6 +71,7 @@ class Record:
     def in_motion(self) -> "Record":
         """For a loop that was on the move long before: PV counts only from `moved_s`."""
         moving = copy.copy(self)
+        moving.usual_trend = _TREND_IN_MOTION
         moving.warm_up = int(np.searchsorted(self.time_s, self.sample_times_s[self.untouched]))
         return moving
 
