@@ -111,8 +111,10 @@ def _stair(trend: Trend) -> float:
     # A controller holds PV in one place with many outputs, as no hand at a fixed load could.
     errors = np.abs(trend.pv - (np.median(trend.pv) if trend.sp is None else trend.sp))
     holding = op[errors <= max(0.1 * errors.max(), errors.min())]
-    is_controlled = np.ptp(np.percentile(holding, [1, 99])) > 0.4 * np.ptp(op)
-    return float(np.percentile(lone, 80)) if is_controlled or len(lone) >= _MANY_STAIRS else 0.0
+    with_many = np.ptp(np.percentile(holding, [1, 99])) > 0.4 * np.ptp(op)
+    is_controlled = with_many and len(holding) > 0.4 * len(op)
+    is_one_size = len(lone) >= _MANY_STAIRS and np.median(lone) < _EVEN * np.percentile(lone, 10)
+    return float(np.percentile(lone, 80)) if is_controlled or is_one_size else 0.0
 
 
 def _wandering(sp: Array, follows: NDArray[np.bool_]) -> list[Move]:

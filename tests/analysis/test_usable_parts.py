@@ -65,6 +65,17 @@ def test_a_setpoint_that_tracks_pv_in_manual_is_no_move():
     assert result.recording.parts[0].moves == (MoveKind.OUTPUT,) * 2
 
 
+def test_a_long_series_of_steps_by_hand():
+    recorder, draw, op = Recorder(plant()), random.Random(2), 50.0
+    recorder.to_manual()
+    for _ in range(40):
+        recorder.run(draw.uniform(20, 80))
+        op += draw.gauss(0, 3) - 0.1 * (op - 50)
+        recorder.plc.operate("manual_op", op)
+    result = analysed(replace(recorder.trend(), sp=None))
+    assert true_ms(plant(), result) < 1.7 and iae_over_the_best(plant(), result) < 1.2
+
+
 def test_a_setpoint_that_never_rests():
     recorder, draw, setpoint = Recorder(plant()), random.Random(1), 50.0
     for _ in range(1500):
