@@ -75,7 +75,7 @@ def _time(time_s: float) -> str:
 def _plant(plant: Plant, action: str | None) -> str:
     way = f"PV {'rises' if action == 'reverse' else 'falls'} with the output ({action} action)."
     if plant.integrating:
-        figures = [f"It integrates, by {plant.gain:.3g} a second for each output unit"]
+        figures = [f"Over this time it integrates, by {plant.gain:.3g} a second per output unit"]
     elif plant.gain < 0:
         figures = [f"It is unstable without control: gain {plant.gain:.3g}"]
     else:

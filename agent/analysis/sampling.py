@@ -11,6 +11,7 @@ _LEAST_LINES, _LEAST_ROWS_OF_A_LINE = 8, 4
 # Of a line's slope: what the rounding of its values may change it by.
 _STRAIGHT = 0.02
 _MOST_ROWS = 200_000
+_LEAST_SCANS, _EVEN_PACE, _SLIGHT_MOVE = 30, 1.55, 0.04
 
 
 @dataclass(frozen=True)
@@ -28,12 +29,19 @@ class Sampling:
 
 def sampling_of(trend: Trend, scan_s: float | None) -> Sampling:
     sample_s = float(np.median(np.diff(trend.time_s)))
-    # An output that moves by hand, or in coarse steps, rests for other reasons than a slow scan.
-    changed_s = np.diff(trend.time_s[1:][np.diff(trend.op) != 0])
-    is_regular = len(changed_s) > 30 and np.percentile(changed_s, 75) < 1.5 * np.median(changed_s)
-    is_a_block = is_regular and len(np.unique(trend.op[:_MOST_ROWS])) > 20
-    seen_s = sample_s + (unseen_hold_s(trend.time_s, trend.op, trend.pv) if is_a_block else 0.0)
+    held_s = unseen_hold_s(trend.time_s, trend.op, trend.pv) if _is_scanned(trend) else 0.0
+    seen_s = sample_s + held_s
     return Sampling(sample_s, max(scan_s or 0.0, seen_s), sample_s * _rows_of_a_line(trend))
+
+
+def _is_scanned(trend: Trend) -> bool:
+    """A block moves its output at an even pace, and mostly by little. A hand does not."""
+    moves = np.abs(np.diff(trend.op))
+    if np.count_nonzero(moves) < _LEAST_SCANS:
+        return False
+    short_s, long_s = np.percentile(np.diff(trend.time_s[1:][moves > 0]), [10, 60])
+    is_slight = np.median(moves[moves > 0]) < _SLIGHT_MOVE * np.ptp(trend.op)
+    return bool(is_slight and long_s < _EVEN_PACE * short_s)
 
 
 def _rows_of_a_line(trend: Trend) -> float:

@@ -76,6 +76,16 @@ def test_a_long_series_of_steps_by_hand():
     assert true_ms(plant(), result) < 1.7 and iae_over_the_best(plant(), result) < 1.2
 
 
+def test_a_block_that_scans_more_slowly_than_it_is_logged():
+    loop = plant(scan_s=2.0)
+    trend = stepped(loop)
+    time_s = np.arange(0, trend.time_s[-1], 0.25)
+    held = np.searchsorted(trend.time_s, time_s, "right") - 1
+    pv = np.interp(time_s, trend.time_s, trend.pv)
+    result = analysed(Trend(time_s, pv, trend.op[held], trend.sp[held]))
+    assert result.recording.scan_s == pytest.approx(2.0) and true_ms(loop, result) < 1.7
+
+
 def test_a_setpoint_that_never_rests():
     recorder, draw, setpoint = Recorder(plant()), random.Random(1), 50.0
     for _ in range(1500):
