@@ -12,6 +12,7 @@ from agent.analysis.answer import follows_like_a_setpoint
 from agent.analysis.episodes import Episodes
 from agent.analysis.judge import Conclusion, Judge, Judged
 from agent.analysis.proposal import Proposer
+from agent.analysis.second_look import against_the_old, objection
 from agent.analysis.survey import survey_of
 from agent.analysis.target import Target
 from agent.controller.profile import Profile
@@ -78,7 +79,12 @@ class Analysis:
         goal = goal_of(self._request, block, noise_in_motion(trend.pv))
         episodes = Episodes(trend, self.survey.moves, sampling.sample_s, self.scan_s)
         old_kc = self._old.kc if self._old else None
-        return Judge(trend, episodes, sampling, loop, goal, old_kc).conclusion()
+        found = Judge(trend, episodes, sampling, loop, goal, old_kc).conclusion()
+        if found is None or isinstance(found.verdict, Stop):
+            return found
+        parts = [self._part(each, is_used=True) for each in found.used]
+        stop = objection(found.used[0].episode.identity.model, parts, self.survey)
+        return replace(found, used=[], verdict=stop) if stop else found
 
     def _plant_sign(self) -> float | None:
         if self.conclusion and self.conclusion.used:
@@ -129,8 +135,10 @@ class Analysis:
         assert self._proposer and self._sign
         refusals.check_the_action(self._target.loop, self._sign)
         result = self._proposer.proposal(measured, self._request)
-        predicted = result.predicted
-        assert predicted
+        assert result.predicted
+        is_optimal = self._request.rule is Rule.OPTIMAL and self._request.detune == 1
+        predicted = against_the_old(result.predicted, self._request.ms if is_optimal else None)
+        result = result.updated(predicted=predicted)
         if not self._proposer.shows_the_delay:
             result = result.updated(classic=None)
         if predicted.new.peak > HIGH_MS + 0.005:

@@ -9,12 +9,16 @@ from agent.analysis.episodes import Episode
 from agent.analysis.sampling import Sampling
 from agent.experiments.findings import Findings
 from agent.experiments.settled import ORDINARY_PLAY
+from agent.tuning.identify.record import Record
 from agent.tuning.model import Model
 from agent.tuning.recording import MoveKind
+from agent.tuning.series import thin
 
 # Factors on the gain: what takes Ms only from 1.7 to about 2, and the most that is allowed for.
 _BEARABLE, _MOST_FOR_PLAY = 1.2, 3.0
 _TELLING_PLAY = 1.1
+# Of the output's whole movement.
+_TURN, _POINTS_OF_A_PATH = 0.35, 100
 # Of the first harmonic: a third that is weaker says little of the plant.
 _FAINT_OVERTONE = 0.25
 # The steepest plant that a cycle may hide has a lag of this many radians of it.
@@ -36,11 +40,10 @@ def _rivalled(findings: Findings, rival: Model) -> Findings:
 
 
 def _for_play(findings: Findings, episode: Episode, op_span: float) -> Findings:
-    """Play takes the same off every move. Only moves of both ways and other sizes show it."""
-    identity, window = episode.identity, episode.window
-    goes_one_way = len({move.size > 0 for move in window.moves}) == 1
+    """Play takes the same off every move. Only an output that turns back can show it."""
+    identity = episode.identity
     play, moved = ORDINARY_PLAY * op_span, float(np.ptp(identity.record.op))
-    if not (goes_one_way or window.warm_up):
+    if _turns_back(identity.record) and not episode.window.warm_up:
         play = min(play, identity.hidden_play)
     factor = moved / max(moved - play, moved / _MOST_FOR_PLAY) / _BEARABLE
     if factor <= 1:
@@ -52,6 +55,13 @@ def _for_play(findings: Findings, episode: Episode, op_span: float) -> Findings:
         f"The output moved by only {moved:.2g}, of a range taken as {op_span:g}. A little play in "
         "a valve would hide much of the plant's gain, so the settings allow for that."
     )
+
+
+def _turns_back(record: Record) -> bool:
+    """By more than its noise does."""
+    op = thin(record.sample_times_s, record.op, _POINTS_OF_A_PATH)[1]
+    falls, rises = np.maximum.accumulate(op) - op, op - np.minimum.accumulate(op)
+    return bool(min(falls.max(), rises.max()) > _TURN * np.ptp(op))
 
 
 def _for_a_cycle_alone(findings: Findings, episode: Episode) -> Findings:

@@ -18,6 +18,7 @@ _SETTLED, _LONGEST = 4.0, 10.0
 _MOST_UNREST = 0.1
 # Of the area between the output and its final value, in the first swing.
 _MOST_CLIPPED = 0.1
+_LEAST_FINAL, _MOST_FINAL = 0.02, 3.0
 _LEAST_ROWS = 5
 
 
@@ -42,6 +43,8 @@ def p_only_step(
     if not swing.complete:
         return None
     features = swing.features(kc0, _final(time_s, response, swing))
+    if not _LEAST_FINAL < features.b < _MOST_FINAL:
+        return None
     in_swing = slice(move.first, move.first + int(np.searchsorted(time_s, swing.tu_s)) + 1)
     was_clipped = _is_held_back(trend, in_swing, kc0, is_clipped)
     settings = pi_settings(features) if _suits_the_rule(features) and not was_clipped else None

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from agent.analysis.second_look import sticking_cycle
 from agent.analysis.survey import Survey
 from agent.reasons import Reason, Stop
 from agent.site.schema import Loop
@@ -30,11 +31,7 @@ def for_a_recording(stop: Stop) -> Stop:
 
 def without_a_model(trend: Trend, survey: Survey) -> Stop:
     if survey.oscillation and survey.oscillation.looks_like_stiction:
-        return Stop(
-            Reason.VALVE_FAULT,
-            "the loop cycles as it would with a valve that sticks.",
-            "No settings can cure that: have the valve and its positioner checked.",
-        )
+        return sticking_cycle()
     if not np.ptp(trend.pv):
         seen = f"PV stays at {trend.pv[0]:g} throughout."
         return Stop(Reason.NO_RESPONSE, seen, "Check the column, and name the right one with --pv.")

@@ -1,0 +1,55 @@
+"""Holds a model and its settings against the loop that the recording shows at work."""
+
+import math
+from dataclasses import replace
+
+from agent.analysis.survey import Survey
+from agent.reasons import Reason, Stop
+from agent.tuning.comparison import Comparison
+from agent.tuning.margins import peak_sensitivity
+from agent.tuning.model import Model
+from agent.tuning.recording import Part
+
+# Factors on Kc and Ti. A loop whose swings grow slowly is stable under one of them.
+_NEARLY = ((1.0, 1.0), (0.75, 1.0), (1.0, 1.5))
+# A loop of this Ms and Mt is calm, whatever robustness was asked for.
+_CALM = 1.7
+_AS_FAST, _FAR_SLOWER = 1.1, 10.0
+
+
+def objection(model: Model, parts: list[Part], survey: Survey) -> Stop | None:
+    """A cycle that the valve keeps up passes for a plant that is far too lively."""
+    cycle = survey.oscillation
+    if (
+        cycle
+        and cycle.looks_like_stiction
+        and any(part.start_s < cycle.end_s and cycle.start_s < part.end_s for part in parts)
+    ):
+        return sticking_cycle()
+    if survey.law is None or survey.law_has_changed or survey.saturation:
+        return None
+    old = survey.law.settings
+    near = (replace(old, kc=old.kc * of_kc, ti_s=old.ti_s * of_ti) for of_kc, of_ti in _NEARLY)
+    if all(math.isinf(peak_sensitivity(model, each)) for each in near):
+        seen = "the best model would run away under the present settings, and the loop does not."
+        return Stop(Reason.INCONSISTENT, seen, "")
+    return None
+
+
+def sticking_cycle() -> Stop:
+    return Stop(
+        Reason.VALVE_FAULT,
+        "the loop cycles as it would with a valve that sticks.",
+        "No settings can cure that: have the valve and its positioner checked.",
+    )
+
+
+def against_the_old(predicted: Comparison, ms: float | None) -> Comparison:
+    """Caution for thin data must not pass for an improvement on a loop that runs well."""
+    old, new = predicted.old, predicted.new
+    if not (old and old.iae and new.iae and ms) or old.peak > min(ms + 0.1, _CALM):
+        return predicted
+    if new.iae > _FAR_SLOWER * old.iae:
+        seen = "only settings far slower than the present ones suit all that the data allows."
+        raise Stop(Reason.TOO_NOISY, seen, "")
+    return replace(predicted, already_as_good=old.iae <= _AS_FAST * new.iae)
