@@ -83,7 +83,9 @@ class Analysis:
         if found is None or isinstance(found.verdict, Stop):
             return found
         parts = [self._part(each, is_used=True) for each in found.used]
-        stop = objection(found.used[0].episode.identity.model, parts, self.survey)
+        best = found.used[0].episode.identity
+        moved = float(np.ptp(best.record.op)) / loop.op_span
+        stop = objection(best.model, parts, self.survey, moved)
         return replace(found, used=[], verdict=stop) if stop else found
 
     def _plant_sign(self) -> float | None:

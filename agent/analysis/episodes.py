@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from agent.analysis.response import rise_s
 from agent.analysis.sober import quick_fit, sober_identity
 from agent.analysis.windows import Pace, Window, Windows
 from agent.trends.trend import Trend
-from agent.tuning.identify.identity import Identity
+from agent.tuning.identify.identity import Identity, identify
 from agent.tuning.identify.shapes import as_model
 from agent.tuning.margins import response_period_s
 from agent.tuning.recording import MoveKind
@@ -54,16 +55,22 @@ class Episodes:
                 left = [index for index in left if self._moves[index] not in episode.window.moves]
         return sorted(episodes, key=lambda episode: episode.window.start)
 
-    def before_the_last_move(self, episode: Episode) -> Identity | None:
-        """The model of the moves before the last one that is large, and has been watched."""
+    def before_the_last_move(self, episode: Episode) -> Iterator[Identity]:
+        """Models of the moves before the last one that is large, and has been watched.
+
+        So few samples may not tell which story is right, so the live test's own comes second.
+        """
         time_s, window, period_s = self._trend.time_s, episode.window, episode.identity.period_s
         first_s, end_s = time_s[[window.moves[window.warm_up].first, window.end - 1]]
         for move in reversed(window.moves[1:]):
             largest = max(abs(each.size) for each in window.moves if each.kind is move.kind)
             is_watched = first_s + period_s / 2 < time_s[move.first] < end_s - period_s / 2
             if is_watched and abs(move.size) > _TELLING_SIZE * largest:
-                return self._fit(replace(window, end=move.first), episode.sign, period_s)
-        return None
+                earlier = replace(window, end=move.first)
+                if record := self._windows.record(earlier, episode.sign, period_s):
+                    yield from filter(None, [sober_identity(record, self._scan_s / 2)])
+                    yield from filter(None, [identify(record, self._scan_s / 2, None)])
+                return
 
     def _around(self, index: int, taken: list[Window], wide: bool) -> Episode | None:
         moves = self._moves
@@ -100,13 +107,10 @@ class Episodes:
 
     def _episode(self, window: Window, sign: float, period_s: float) -> Episode | None:
         if window not in self._fitted:
-            identity = self._fit(window, sign, period_s)
+            record = self._windows.record(window, sign, period_s)
+            identity = sober_identity(record, self._scan_s / 2) if record else None
             self._fitted[window] = Episode(window, sign, identity) if identity else None
         return self._fitted[window]
-
-    def _fit(self, window: Window, sign: float, period_s: float) -> Identity | None:
-        record = self._windows.record(window, sign, period_s)
-        return sober_identity(record, self._scan_s / 2) if record else None
 
 
 def _signs(trend: Trend, moves: list[Move]) -> tuple[float, ...]:

@@ -77,9 +77,11 @@ class Judge:
         return again if is_clean else found
 
     def _judged(self, episode: Episode) -> Judged:
-        before = self.episodes.before_the_last_move(episode)
-        lesson = lesson_of(episode.identity, None, self.goal)
-        error = forecast_error(before, episode.identity, _LEAST_RANGE) if before else math.inf
+        lesson, error = lesson_of(episode.identity, None, self.goal), math.inf
+        for before in self.episodes.before_the_last_move(episode):
+            error = min(error, forecast_error(before, episode.identity, _LEAST_RANGE))
+            if error < _TELLING_DIFFERENCE:
+                break
         if math.isfinite(error):
             return self._learnt(episode, replace(lesson, forecast_error=error))
         judged = self._learnt(episode, replace(lesson, forecast_error=0.0))

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 from agent.analysis.survey import Survey
+from agent.experiments.causes import MOST_BAND
 from agent.reasons import Reason, Stop
 from agent.tuning.comparison import Comparison
 from agent.tuning.margins import peak_sensitivity
@@ -14,11 +15,15 @@ from agent.tuning.recording import Part
 _NEARLY = ((1.0, 1.0), (0.75, 1.0), (1.0, 1.5))
 # A loop of this Ms and Mt is calm, whatever robustness was asked for.
 _CALM = 1.7
+_RINGING = 3.2
 _AS_FAST, _FAR_SLOWER = 1.1, 10.0
 
 
-def objection(model: Model, parts: list[Part], survey: Survey) -> Stop | None:
-    """A cycle that the valve keeps up passes for a plant that is far too lively."""
+def objection(model: Model, parts: list[Part], survey: Survey, moved: float) -> Stop | None:
+    """A cycle that the valve keeps up passes for a plant that is far too lively.
+
+    `moved` is how far the output went, as a share of its range.
+    """
     cycle = survey.oscillation
     if (
         cycle
@@ -33,6 +38,14 @@ def objection(model: Model, parts: list[Part], survey: Survey) -> Stop | None:
     if all(math.isinf(peak_sensitivity(model, each)) for each in near):
         seen = "the best model would run away under the present settings, and the loop does not."
         return Stop(Reason.INCONSISTENT, seen, "")
+    is_thin = moved < MOST_BAND and sum(len(part.moves) for part in parts) == 1
+    if is_thin and peak_sensitivity(model, old) > _RINGING:
+        return Stop(
+            Reason.VALVE_FAULT,
+            f"the loop swings while its output moves by only {moved:.1%}, which a valve that "
+            "sticks would cause as well as too tight a tuning.",
+            "Record a larger step, there and back, to tell which.",
+        )
     return None
 
 

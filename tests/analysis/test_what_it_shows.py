@@ -7,13 +7,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from agent.analysis.second_look import objection
+from agent.analysis.survey import survey_of
 from agent.cli.bench import recordings
 from agent.cli.bench.recordings import Recorder
 from agent.reasons import Reason
 from agent.trends.trend import Trend
 from agent.tuning.overshoot_rule import pi_settings
 from agent.tuning.request import Rule
-from tests.analysis.loops import analysed, left_alone, plant, stepped, true_ms, warns
+from tests.analysis.loops import analysed, left_alone, plant, stepped, true_model, true_ms, warns
 
 A_LOAD = {"at_s": 100.0, "size": 8.0}
 A_NUDGE = {"at_s": 10.0, "size": 1.0}
@@ -106,6 +108,24 @@ def test_an_output_that_only_answers_a_load_gives_no_settings(logged, has_a_setp
     result = analysed(replace(trend, op=logged(trend.op), sp=trend.sp if has_a_setpoint else None))
     assert result.reason is Reason.NO_USABLE_PART
     assert result.settings is None and result.model is None
+
+
+def test_a_step_amid_a_valves_cycle_is_not_taken_for_a_lively_plant():
+    loop = plant(num=(0.5,), den=(1.0, 0.0), kc=0.08, ti_s=60.0, valve={"stiction": 1.0})
+    result = analysed(stepped(loop, steps=1, period_s=120.0))
+    assert result.reason in (Reason.VALVE_FAULT, Reason.INCONSISTENT) and result.model is None
+
+
+def test_cautious_settings_do_not_pass_for_better_than_calm_ones():
+    result = analysed(stepped(plant(), every=10))
+    assert result.settings.kc < 0.8 and "cautious" in result.message
+    assert result.predicted.already_as_good and "can stay" in result.message
+
+
+def test_a_model_that_the_running_loop_contradicts_is_refused():
+    survey = survey_of(stepped(plant()), None)
+    assert objection(true_model(plant()), [], survey, 0.1) is None
+    assert objection(true_model(plant()).scaled(10), [], survey, 0.1).reason is Reason.INCONSISTENT
 
 
 def test_swapped_columns_give_no_settings():
