@@ -16,6 +16,7 @@ from agent.analysis.second_look import against_the_old, objection
 from agent.analysis.survey import survey_of
 from agent.analysis.target import Target
 from agent.controller.profile import Profile
+from agent.experiments.causes import MOST_BAND
 from agent.experiments.findings import Findings
 from agent.reasons import Stop
 from agent.runtime import proposals
@@ -84,8 +85,11 @@ class Analysis:
             return found
         parts = [self._part(each, is_used=True) for each in found.used]
         best = found.used[0].episode.identity
-        moved = float(np.ptp(best.record.op)) / loop.op_span
-        stop = objection(best.model, parts, self.survey, moved)
+        is_slight = (
+            len(self.survey.moves) == 1 and np.ptp(best.record.op) < MOST_BAND * loop.op_span
+        )
+        is_weak = bool(is_slight or not found.verdict.is_explained)
+        stop = objection(best.model, parts, self.survey, is_weak=is_weak)
         return replace(found, used=[], verdict=stop) if stop else found
 
     def _plant_sign(self) -> float | None:

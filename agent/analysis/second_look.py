@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 from agent.analysis.survey import Survey
-from agent.experiments.causes import MOST_BAND
 from agent.reasons import Reason, Stop
 from agent.tuning.comparison import Comparison
 from agent.tuning.margins import peak_sensitivity
@@ -19,10 +18,10 @@ _RINGING = 3.2
 _AS_FAST, _FAR_SLOWER = 1.1, 10.0
 
 
-def objection(model: Model, parts: list[Part], survey: Survey, moved: float) -> Stop | None:
+def objection(model: Model, parts: list[Part], survey: Survey, *, is_weak: bool) -> Stop | None:
     """A cycle that the valve keeps up passes for a plant that is far too lively.
 
-    `moved` is how far the output went, as a share of its range.
+    The evidence `is_weak` if the model fits loosely, or rests on one small move.
     """
     cycle = survey.oscillation
     if (
@@ -38,13 +37,11 @@ def objection(model: Model, parts: list[Part], survey: Survey, moved: float) -> 
     if all(math.isinf(peak_sensitivity(model, each)) for each in near):
         seen = "the best model would run away under the present settings, and the loop does not."
         return Stop(Reason.INCONSISTENT, seen, "")
-    is_thin = moved < MOST_BAND and sum(len(part.moves) for part in parts) == 1
-    if is_thin and peak_sensitivity(model, old) > _RINGING:
+    if is_weak and peak_sensitivity(model, old) > _RINGING:
         return Stop(
             Reason.VALVE_FAULT,
-            f"the loop swings while its output moves by only {moved:.1%}, which a valve that "
-            "sticks would cause as well as too tight a tuning.",
-            "Record a larger step, there and back, to tell which.",
+            "the loop swings in a way that a sticking valve would cause as well as a tight tuning.",
+            "To tell which, record larger steps of the output in manual, there and back.",
         )
     return None
 

@@ -124,8 +124,11 @@ def test_cautious_settings_do_not_pass_for_better_than_calm_ones():
 
 def test_a_model_that_the_running_loop_contradicts_is_refused():
     survey = survey_of(stepped(plant()), None)
-    assert objection(true_model(plant()), [], survey, 0.1) is None
-    assert objection(true_model(plant()).scaled(10), [], survey, 0.1).reason is Reason.INCONSISTENT
+    assert objection(true_model(plant()), [], survey, is_weak=False) is None
+    assert (
+        objection(true_model(plant()).scaled(10), [], survey, is_weak=False).reason
+        is Reason.INCONSISTENT
+    )
 
 
 def test_swapped_columns_give_no_settings():
