@@ -10,9 +10,10 @@ import numpy as np
 from agent.analysis import observations, refusals
 from agent.analysis.answer import follows_like_a_setpoint
 from agent.analysis.episodes import Episodes
-from agent.analysis.judge import Conclusion, Judge, Judged
+from agent.analysis.judge import Conclusion, Judge
 from agent.analysis.proposal import Proposer
 from agent.analysis.second_look import against_the_old, objection
+from agent.analysis.summary import recording_of
 from agent.analysis.survey import survey_of
 from agent.analysis.target import Target
 from agent.controller.profile import Profile
@@ -24,15 +25,12 @@ from agent.runtime.result import Outcome, Result
 from agent.trends.trend import Trend
 from agent.tuning.comparison import Classic
 from agent.tuning.design import HIGH_MS
-from agent.tuning.margins import ultimate_point
 from agent.tuning.noise import noise_in_motion
 from agent.tuning.optimal_rule import goal_of
-from agent.tuning.recording import Part, Plant, Recording
 from agent.tuning.request import Choices, Controller, Request, Rule
 from agent.tuning.settings import Settings
 
 METHOD = "analyze"
-_ACTIONS: dict[float | None, str] = {1.0: "reverse", -1.0: "direct"}
 
 
 class Analysis:
@@ -83,13 +81,13 @@ class Analysis:
         found = Judge(trend, episodes, sampling, loop, goal, old_kc).conclusion()
         if found is None or isinstance(found.verdict, Stop):
             return found
-        parts = [self._part(each, is_used=True) for each in found.used]
+        spans_s = [each.episode.identity.record.sample_times_s[[0, -1]] for each in found.used]
         best = found.used[0].episode.identity
         is_slight = (
             len(self.survey.moves) == 1 and np.ptp(best.record.op) < MOST_BAND * loop.op_span
         )
         is_weak = bool(is_slight or not found.verdict.is_explained)
-        stop = objection(best.model, parts, self.survey, is_weak=is_weak)
+        stop = objection(best.model, spans_s, self.survey, is_weak=is_weak)
         return replace(found, used=[], verdict=stop) if stop else found
 
     def _plant_sign(self) -> float | None:
@@ -123,7 +121,7 @@ class Analysis:
             detune=self._request.detune,
             old_settings=self._old,
             features=step,
-            recording=self._recording(),
+            recording=recording_of(self.trend, self.survey, self.conclusion, self._sign),
             elapsed_s=float(self.trend.time_s[-1]),
         ).warned(*observations.warnings_of(self.survey))
         if self._proposer is None:
@@ -153,49 +151,3 @@ class Analysis:
         verdict = " The present settings are already as good, and can stay."
         verdict *= predicted.already_as_good
         return result.updated(message=f"{self._name}: proposed {kind}{result.settings}.{verdict}")
-
-    def _recording(self) -> Recording:
-        trend, survey, conclusion = self.trend, self.survey, self.conclusion
-        tried, used = (conclusion.all, conclusion.used) if conclusion else ([], [])
-        faults = (each.episode.identity.valve_fault for each in used or tried)
-        return Recording(
-            len(trend.time_s),
-            float(trend.time_s[-1]),
-            survey.sampling.sample_s,
-            self.scan_s,
-            trend.started_at,
-            dict(trend.columns),
-            trend.notes,
-            len(survey.moves),
-            tuple(self._part(each, any(each is one for one in used)) for each in tried),
-            _ACTIONS.get(self._sign),
-            self._plant(used[0]) if used else None,
-            survey.step,
-            survey.oscillation,
-            survey.saturation,
-            next(filter(None, faults), None),
-        )
-
-    def _part(self, judged: Judged, is_used: bool) -> Part:
-        window, time_s = judged.episode.window, self.trend.time_s
-        kinds = tuple(move.kind for move in window.moves)
-        return Part(float(time_s[window.start]), float(time_s[window.end - 1]), kinds, is_used)
-
-    def _plant(self, best: Judged) -> Plant:
-        assert isinstance(best.verdict, Findings) and best.verdict.model
-        seen, integrating = best.verdict.model, not best.verdict.model.den[-1]
-        plant = Plant(integrating, seen.num[-1] / seen.den[-1 - integrating])
-        if best.unseen_delay_s:
-            return plant
-        lags_s = sorted((1 / abs(pole) for pole in np.roots(seen.den) if pole), reverse=True)
-        points = [ultimate_point(each) for each in (seen, *best.verdict.rivals)]
-        ku, tu_s = points[0] or (None, None)
-        return replace(
-            plant,
-            lags_s=tuple(map(float, lags_s)),
-            lead_s=seen.num[0] / seen.num[1] if len(seen.num) > 1 else None,
-            delay_s=seen.delayed(-self.scan_s / 2).delay_s,
-            ku=ku,
-            tu_s=tu_s,
-            least_ku=min((point[0] for point in points if point), default=None),
-        )

@@ -8,7 +8,7 @@ from agent.reasons import Reason, Stop
 from agent.tuning.comparison import Comparison
 from agent.tuning.margins import peak_sensitivity
 from agent.tuning.model import Model
-from agent.tuning.recording import Part
+from agent.tuning.series import Array
 
 # Factors on Kc and Ti. A loop whose swings grow slowly is stable under one of them.
 _NEARLY = ((1.0, 1.0), (0.75, 1.0), (1.0, 1.5))
@@ -18,7 +18,7 @@ _RINGING = 3.2
 _AS_FAST, _FAR_SLOWER = 1.1, 10.0
 
 
-def objection(model: Model, parts: list[Part], survey: Survey, *, is_weak: bool) -> Stop | None:
+def objection(model: Model, spans_s: list[Array], survey: Survey, *, is_weak: bool) -> Stop | None:
     """A cycle that the valve keeps up passes for a plant that is far too lively.
 
     The evidence `is_weak` if the model fits loosely, or rests on one small move.
@@ -27,7 +27,7 @@ def objection(model: Model, parts: list[Part], survey: Survey, *, is_weak: bool)
     if (
         cycle
         and cycle.looks_like_stiction
-        and any(part.start_s < cycle.end_s and cycle.start_s < part.end_s for part in parts)
+        and any(start_s < cycle.end_s and cycle.start_s < end_s for start_s, end_s in spans_s)
     ):
         return sticking_cycle()
     if survey.law is None or survey.law_has_changed or survey.saturation:
