@@ -36,6 +36,10 @@ def no_answer(trend: Trend, episode: Episode) -> Stop | None:
         if not _LEAST_FOLLOWING * step < record.pv_range < _MOST_FOLLOWING * step:
             seen = f"PV moved by {record.pv_range:.2g} for a setpoint move of {step:.2g}."
             return Stop(Reason.INCONSISTENT, seen, "")
+    if episode.window.warm_up and identity.model.den[-1] < 0:
+        # In a steady cycle, half a period of delay looks like an unstable pole.
+        seen = "a recording that starts in mid-swing cannot show an unstable plant, as this seems."
+        return Stop(Reason.NO_USABLE_PART, seen, "Record from before the first move.")
     load = abs(identity.found.get(Kind.LOAD, 0.0))
     if not of_setpoint and load > _MOST_LOAD * np.ptp(record.op):
         seen = "the output seems to answer a change of load, and not to have been stepped freely."

@@ -1,5 +1,6 @@
 """Fits a model around each of a recording's best moves, over as long as that model asks for."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -55,22 +56,36 @@ class Episodes:
                 left = [index for index in left if self._moves[index] not in episode.window.moves]
         return sorted(episodes, key=lambda episode: episode.window.start)
 
-    def before_the_last_move(self, episode: Episode) -> Iterator[Identity]:
-        """Models of the moves before the last one that is large, and has been watched.
+    def forecasts(self, episode: Episode) -> Iterator[tuple[Identity, Identity]]:
+        """Pairs of a model from before the last telling move, and one to check it against.
 
         So few samples may not tell which story is right, so the live test's own comes second.
+        Nor can they foresee for longer than they last, so a shorter look ahead comes third.
         """
+        if (move := self._last_telling_move(episode)) is None:
+            return
+        window, sign, period_s = episode.window, episode.sign, episode.identity.period_s
+        if not (record := self._windows.record(replace(window, end=move.first), sign, period_s)):
+            return
+        befores = []
+        for fit in (sober_identity, functools.partial(identify, earlier=None)):
+            if before := fit(record, self._scan_s / 2):
+                befores.append(before)
+                yield before, episode.identity
+        end = 2 * move.first - window.moves[window.warm_up].first
+        if end < window.end and (now := self._episode(replace(window, end=end), sign, period_s)):
+            yield from ((before, now.identity) for before in befores)
+
+    def _last_telling_move(self, episode: Episode) -> Move | None:
+        """The last that is large, and has been watched."""
         time_s, window, period_s = self._trend.time_s, episode.window, episode.identity.period_s
         first_s, end_s = time_s[[window.moves[window.warm_up].first, window.end - 1]]
         for move in reversed(window.moves[1:]):
             largest = max(abs(each.size) for each in window.moves if each.kind is move.kind)
             is_watched = first_s + period_s / 2 < time_s[move.first] < end_s - period_s / 2
             if is_watched and abs(move.size) > _TELLING_SIZE * largest:
-                earlier = replace(window, end=move.first)
-                if record := self._windows.record(earlier, episode.sign, period_s):
-                    yield from filter(None, [sober_identity(record, self._scan_s / 2)])
-                    yield from filter(None, [identify(record, self._scan_s / 2, None)])
-                return
+                return move
+        return None
 
     def _around(self, index: int, taken: list[Window], wide: bool) -> Episode | None:
         moves = self._moves

@@ -78,8 +78,8 @@ class Judge:
 
     def _judged(self, episode: Episode) -> Judged:
         lesson, error = lesson_of(episode.identity, None, self.goal), math.inf
-        for before in self.episodes.before_the_last_move(episode):
-            error = min(error, forecast_error(before, episode.identity, _LEAST_RANGE))
+        for before, now in self.episodes.forecasts(episode):
+            error = min(error, forecast_error(before, now, _LEAST_RANGE))
             if error < _TELLING_DIFFERENCE:
                 break
         if math.isfinite(error):

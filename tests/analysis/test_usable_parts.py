@@ -101,6 +101,20 @@ def test_a_relay_that_was_already_running_gives_safe_settings():
     assert true_ms(loop, result) < 1.8 and warns(result, "one frequency")
 
 
+def test_a_cycles_dead_time_is_not_taken_for_an_unstable_pole():
+    loop = plant(num=(0.5,), den=(0.1, 1.0), delay_s=1.0, kc=0.1, ti_s=0.9, scan_s=0.044)
+    for seed in range(4):
+        recorder = Recorder(loop, seed)
+        recordings.running_relay(recorder, 2.65, 0)
+        result = analysed(recorder.trend())
+        assert result.reason or true_ms(loop, result) < 2
+
+
+def test_a_short_step_of_a_level_is_checked_on_as_short_a_time():
+    loop = plant(num=(0.1,), den=(100.0, 20.0, 1.0, 0.0), delay_s=1.0, kc=0.1, ti_s=300.0)
+    assert true_ms(loop, analysed(stepped(loop, recordings.output_steps, period_s=110.0))) < 1.75
+
+
 def test_no_model_is_fitted_across_a_gap():
     trend = stepped(plant())
     kept = (trend.time_s < 130) | (trend.time_s > 200)
