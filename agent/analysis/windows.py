@@ -79,12 +79,14 @@ class Windows:
     def _warming_up(self, window: Window, low: int) -> Window:
         """Where the loop is in mid-swing, the first moves only bring the model up to speed."""
         pv, first = self._trend.pv, window.moves[0].first
-        before = pv[max(low, first - (window.moves[-1].first - first) // len(window.moves)) : first]
         if len(window.moves) < 2 * _MOVES_TO_WARM_UP + 1:
             return window
-        thirds = [each.mean() for each in np.array_split(before, 3)] if len(before) > 5 else None
-        if thirds and np.ptp(thirds) < _RESTLESS * np.ptp(pv[window.rows]):
-            return window
+        # A shorter stillness than that between two moves may be only the dead time.
+        hold = max((window.moves[-1].first - first) // (len(window.moves) - 1), 6)
+        if first - hold >= low:
+            thirds = [each.mean() for each in np.array_split(pv[first - hold : first], 3)]
+            if np.ptp(thirds) < _RESTLESS * np.ptp(pv[window.rows]):
+                return window
         return Window(window.moves, window.start, window.end, _MOVES_TO_WARM_UP - 1)
 
     def _joined(self, index: int, inside: range, gap_s: float, span_s: float) -> tuple[int, int]:

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from agent.cli.bench import recordings
+from agent.cli.bench.analysis import recorded
+from agent.cli.bench.overshoot import benchmark_cases
 from agent.cli.bench.recordings import Recorder
 from agent.reasons import Reason
 from agent.trends.trend import Trend
@@ -101,13 +103,11 @@ def test_a_relay_that_was_already_running_gives_safe_settings():
     assert true_ms(loop, result) < 1.8 and warns(result, "one frequency")
 
 
-def test_a_cycles_dead_time_is_not_taken_for_an_unstable_pole():
-    loop = plant(num=(0.5,), den=(0.1, 1.0), delay_s=1.0, kc=0.1, ti_s=0.9, scan_s=0.044)
-    for seed in range(4):
-        recorder = Recorder(loop, seed)
-        recordings.running_relay(recorder, 2.65, 0)
-        result = analysed(recorder.trend())
-        assert result.reason or true_ms(loop, result) < 2
+def test_a_cycles_dead_time_is_not_taken_for_a_rest():
+    for case in benchmark_cases(noise=0.1, seed=0):
+        if case.name.startswith("near-pure-delay"):
+            result = analysed(recorded(case, "relay-running", every=1)[0])
+            assert result.reason or true_ms(case.plant, result) < 2
 
 
 def test_a_short_step_of_a_level_is_checked_on_as_short_a_time():

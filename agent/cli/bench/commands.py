@@ -91,7 +91,7 @@ def bench_analyze(
     every: Annotated[int, typer.Option(min=1, max=50, help="Log one scan in so many.")] = 1,
     json: JsonFlag = False,
 ) -> None:
-    """Score the settings from recordings of the same plants. Takes about 8 minutes."""
+    """Score the settings from recordings of the same plants. Takes about 6 minutes."""
     from agent.cli.bench.analysis import run_bench
 
     kinds = [each.value for each in recording or Recorded]
