@@ -148,6 +148,5 @@ class Analysis:
         if predicted.new.peak > HIGH_MS + 0.005:
             result = result.warned(f"The predicted Ms is over {HIGH_MS}: expect the loop to ring.")
         kind = "" if self._proposer.shows_the_delay else "cautious settings, "
-        verdict = " The present settings are already as good, and can stay."
-        verdict *= predicted.already_as_good
+        verdict = proposals.on_the_old(result)
         return result.updated(message=f"{self._name}: proposed {kind}{result.settings}.{verdict}")

@@ -18,7 +18,7 @@ from agent.reasons import Reason, Stop
 from agent.site.schema import Loop
 from agent.trends.trend import Trend
 from agent.tuning.features import ModelFeatures
-from agent.tuning.identify.identity import forecast_error
+from agent.tuning.identify.identity import COARSE_PERIOD_IN_SAMPLES, forecast_error
 from agent.tuning.margins import needs_derivative, response_period_s
 from agent.tuning.robust import Goal
 
@@ -113,7 +113,8 @@ class Judge:
         worst = worst_case(plain, episode.identity, self.sampling.stored_s, self.old_kc)
         model = replace(plain.model, delay_s=max(plain.model.delay_s, self.sampling.scan_s))
         # The warning on the delay takes the place of those on coarse samples and on doubt.
-        period_s = max(response_period_s(worst), plain.period_s, 13 * plain.record.sample_s)
+        not_coarse_s = (COARSE_PERIOD_IN_SAMPLES + 1) * plain.record.sample_s
+        period_s = max(response_period_s(worst), plain.period_s, not_coarse_s)
         plain = replace(plain, model=model, period_s=period_s)
         verdict = self._verdict(replace(lesson, identity=plain, doubt=0.0))
         if isinstance(verdict, Findings):

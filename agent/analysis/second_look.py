@@ -4,8 +4,9 @@ import math
 from dataclasses import replace
 
 from agent.analysis.survey import Survey
+from agent.experiments.causes import MEND_THE_VALVE
 from agent.reasons import Reason, Stop
-from agent.tuning.comparison import Comparison
+from agent.tuning.comparison import SAME_IAE, SAME_MS, Comparison
 from agent.tuning.margins import peak_sensitivity
 from agent.tuning.model import Model
 from agent.tuning.series import Array
@@ -15,7 +16,7 @@ _NEARLY = ((1.0, 1.0), (0.75, 1.0), (1.0, 1.5))
 # A loop of this Ms and Mt is calm, whatever robustness was asked for.
 _CALM = 1.7
 _RINGING = 3.2
-_AS_FAST, _FAR_SLOWER = 1.1, 10.0
+_FAR_SLOWER = 10.0
 
 
 def objection(model: Model, spans_s: list[Array], survey: Survey, *, is_weak: bool) -> Stop | None:
@@ -50,16 +51,16 @@ def sticking_cycle() -> Stop:
     return Stop(
         Reason.VALVE_FAULT,
         "the loop cycles as it would with a valve that sticks.",
-        "No settings can cure that: have the valve and its positioner checked.",
+        MEND_THE_VALVE,
     )
 
 
 def against_the_old(predicted: Comparison, ms: float | None) -> Comparison:
     """Caution for thin data must not pass for an improvement on a loop that runs well."""
     old, new = predicted.old, predicted.new
-    if not (old and old.iae and new.iae and ms) or old.peak > min(ms + 0.1, _CALM):
+    if not (old and old.iae and new.iae and ms) or old.peak > min(ms + SAME_MS, _CALM):
         return predicted
     if new.iae > _FAR_SLOWER * old.iae:
         seen = "only settings far slower than the present ones suit all that the data allows."
         raise Stop(Reason.TOO_NOISY, seen, "")
-    return replace(predicted, already_as_good=old.iae <= _AS_FAST * new.iae)
+    return replace(predicted, already_as_good=old.iae <= SAME_IAE * new.iae)

@@ -32,7 +32,7 @@ _TELLING_SPIKES = 2
 # Of the output's range: a band below the first is no fault, and one above the second no tuning.
 _LEAST_BAND, MOST_BAND = 0.003, 0.02
 _COUNTS_THAT_PASS_FOR_A_BAND = 4
-_MEND_THE_VALVE = "No settings can cure that: have the valve and its positioner checked."
+MEND_THE_VALVE = "No settings can cure that: have the valve and its positioner checked."
 
 
 async def with_cause(
@@ -86,7 +86,7 @@ def valve_warning(fault: ValveFault) -> str:
 
 
 def valve_stop(fault: ValveFault) -> Stop:
-    return Stop(Reason.VALVE_FAULT, _describe(fault), _MEND_THE_VALVE)
+    return Stop(Reason.VALVE_FAULT, _describe(fault), MEND_THE_VALVE)
 
 
 def _valve_fault(

@@ -116,10 +116,14 @@ def proposed(result: Result, made: Design, profile: Profile, state_of_loop: str)
         result = result.warned(
             f"The predicted Ms is over {HIGH_MS}, so applying takes --allow-high-ms."
         )
-    is_as_good = result.predicted is not None and result.predicted.already_as_good
-    verdict = " The present settings are already as good, and can stay." * is_as_good
-    message = f"{result.loop}: proposed {result.settings}.{verdict} {state_of_loop}"
+    message = f"{result.loop}: proposed {result.settings}.{on_the_old(result)} {state_of_loop}"
     return result.updated(message=message)
+
+
+def on_the_old(proposal: Result) -> str:
+    """A sentence to add to its message, if any."""
+    is_as_good = proposal.predicted is not None and proposal.predicted.already_as_good
+    return " The present settings are already as good, and can stay." * is_as_good
 
 
 def as_held(result: Result, made: Design, profile: Profile, present: Values) -> Result:

@@ -8,7 +8,7 @@ from agent.tuning.request import Rule
 from agent.tuning.settings import Settings
 
 # What a test can tell apart, in Ms and as a factor on the IAE.
-_SAME_MS, _SAME_IAE = 0.1, 1.1
+SAME_MS, SAME_IAE = 0.1, 1.1
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,6 @@ class Classic:
 def compared(old: Prediction | None, new: Prediction) -> Comparison:
     if old is None:
         return Comparison(None, new, already_as_good=False)
-    is_as_robust = old.peak <= new.peak + _SAME_MS
-    is_as_fast = old.iae is not None and old.iae <= _SAME_IAE * (new.iae or math.inf)
+    is_as_robust = old.peak <= new.peak + SAME_MS
+    is_as_fast = old.iae is not None and old.iae <= SAME_IAE * (new.iae or math.inf)
     return Comparison(old, new, is_as_robust and is_as_fast)

@@ -18,7 +18,7 @@ from agent.tuning.valve import ValveFault
 
 # The noise itself is known only roughly.
 _NOISE_ALLOWANCE = 1.15
-_LEAST_PERIOD_IN_STEPS, _COARSE_PERIOD_IN_SAMPLES = 8.0, 12
+_LEAST_PERIOD_IN_STEPS, COARSE_PERIOD_IN_SAMPLES = 8.0, 12
 # In variances of the noise.
 _NEAR = 7.0
 
@@ -53,7 +53,7 @@ class Identity:
     @property
     def is_coarse(self) -> bool:
         """Whether the samples are too far apart to show the plant's dead time."""
-        return self.period_s < _COARSE_PERIOD_IN_SAMPLES * self.record.sample_s
+        return self.period_s < COARSE_PERIOD_IN_SAMPLES * self.record.sample_s
 
 
 def identify(record: Record, extra_delay_s: float, earlier: Identity | None) -> Identity | None:
@@ -72,7 +72,7 @@ def identity_of(search: Search, ranked: Ranked, extra_delay_s: float) -> Identit
     plausible = [each.delayed(extra_delay_s) for each in plausible_models(search, ranked, period_s)]
     plausible += [model.scaled(gain / strong) for gain in weak]
     floor = model
-    if period_s < _COARSE_PERIOD_IN_SAMPLES * record.sample_s:
+    if period_s < COARSE_PERIOD_IN_SAMPLES * record.sample_s:
         floor = replace(model, delay_s=max(model.delay_s, record.sample_s))
         plausible.append(floor)
     errors = best.errors[: record.count]
