@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence, Set
 
-from hil_sim.block import MANUAL, Block
+from hil_sim.blocks.base import MANUAL, SimulatedBlock
 from hil_sim.blocks.iec import IecBlock
 from hil_sim.record import CLIENT, By, Written
 
@@ -12,7 +12,7 @@ _BY_HAND = ("manual_op", "op")
 class BumpMeter:
     """For the writes between two scans."""
 
-    def __init__(self, block: Block) -> None:
+    def __init__(self, block: SimulatedBlock) -> None:
         self._before = block.copy()
         self.writes: list[Written] = []
 

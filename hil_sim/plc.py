@@ -5,21 +5,21 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 
-from hil_sim.account import account_of
-from hil_sim.block import PERCENT, Block, Ideal, Press, Span, Wire
 from hil_sim.blocks import BLOCKS, wires_of
+from hil_sim.blocks.base import PERCENT, Ideal, Press, SimulatedBlock, Span, TagWiring
+from hil_sim.blocks.generic_ideal import OPTION_TAGS as OPTION_TAGS
+from hil_sim.blocks.generic_ideal import GenericIdealBlock
+from hil_sim.blocks.watchdog import BITS, WatchdogBlock
 from hil_sim.bumps import BumpMeter
-from hil_sim.field import Sensor, Valve
-from hil_sim.pid_block import OPTION_TAGS as OPTION_TAGS
-from hil_sim.pid_block import GenericIdealBlock
-from hil_sim.plant import Plant
+from hil_sim.plant.field import Sensor, Valve
+from hil_sim.plant.process import Plant
 from hil_sim.record import CLIENT, Bump, By, Scan, Shown, Written
-from hil_sim.spec import Kind, LoopSpec
-from hil_sim.watchdog import BITS, Watchdog
+from hil_sim.spec import FaultKind, LoopSpec
+from hil_sim.traffic_log import traffic_log_of
 
 TAGS = tuple(GenericIdealBlock.TAGS)
 """Those of the generic blocks."""
-WORD_TAGS = tuple(tag for tag in TAGS if GenericIdealBlock.TAGS[tag] is Wire.WORD)
+WORD_TAGS = tuple(tag for tag in TAGS if GenericIdealBlock.TAGS[tag] is TagWiring.WORD)
 WATCHDOG_TAGS = ("heartbeat", "arm")
 
 _REST = 50.0
@@ -55,10 +55,10 @@ class Plc:
         self.tags = tuple(self.wires)
         self.sensor = Sensor(spec.sensor, seed)
         self.block = self._new_block()
-        self.account = account_of(self.block)
+        self.account = traffic_log_of(self.block)
         self.writable_tags = frozenset(self.tags) - self.block.READ_ONLY
-        self.watchdog = Watchdog(spec.controller.watchdog_s)
-        self.faults_met: list[tuple[float, Kind]] = []
+        self.watchdog = WatchdogBlock(spec.controller.watchdog_s)
+        self.faults_met: list[tuple[float, FaultKind]] = []
         self.running = True
         self.restarted_s = -math.inf
         self.permissive = 1.0
@@ -157,7 +157,7 @@ class Plc:
         self.running, self.restarted_s = True, self.time_s
         self.watchdog.restart()
         if cold:
-            self.block, self.watchdog = self._new_block(), Watchdog(self.watchdog.timeout_s)
+            self.block, self.watchdog = self._new_block(), WatchdogBlock(self.watchdog.timeout_s)
             self._meter = None
             if self._record:
                 self._note_a_cold_start()
@@ -179,7 +179,7 @@ class Plc:
                 self._catching_up_s = None
                 return
 
-    def _new_block(self) -> Block:
+    def _new_block(self) -> SimulatedBlock:
         start, reverse = self.spec.controller, self.spec.action == "reverse"
         return BLOCKS[start.block].of(
             start, reverse=reverse, pv_span=self.pv_span, op_span=self.op_span

@@ -10,11 +10,11 @@ NotNegative = Annotated[float, Field(strict=True, ge=0)]
 Positive = Annotated[float, Field(strict=True, gt=0)]
 
 
-class Section(BaseModel):
+class SpecSection(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
-class PlantSpec(Section):
+class PlantSpec(SpecSection):
     num: tuple[Number, ...] = Field(description="the numerator, highest power first, e.g. [3.5]")
     den: tuple[Number, ...] = Field(description="the denominator, e.g. [23.0, 1.0]")
     delay_s: NotNegative = 0.0
@@ -66,7 +66,7 @@ BLOCKS_WITH = {
 }
 
 
-class ControllerSpec(Section):
+class ControllerSpec(SpecSection):
     block: str = "generic-ideal"
     scan_s: Positive = Field(description="the PID block's scan time in seconds, e.g. 0.25")
     kc: Positive = Field(description="the starting gain, e.g. 0.3")
@@ -110,7 +110,7 @@ class ControllerSpec(Section):
         return word.strip().lower() if isinstance(word, str) else word
 
 
-class SensorSpec(Section):
+class SensorSpec(SpecSection):
     noise: NotNegative = 0.0
     noise_lag_s: NotNegative = 0.0
     quantum: NotNegative = 0.0
@@ -118,18 +118,18 @@ class SensorSpec(Section):
     drift_per_s: Number = 0.0
 
 
-class ValveSpec(Section):
+class ValveSpec(SpecSection):
     backlash: NotNegative = 0.0
     stiction: NotNegative = 0.0
     dead_below: NotNegative = 0.0
 
 
-class LoadSpec(Section):
+class LoadSpec(SpecSection):
     at_s: NotNegative = 0.0
     size: Number = 0.0
 
 
-class Kind(StrEnum):
+class FaultKind(StrEnum):
     """docs/files.md says what each fault does."""
 
     SPIKE = "spike"
@@ -159,29 +159,29 @@ class Kind(StrEnum):
 
 
 _NEEDED_KEYS = {
-    Kind.SPIKE: ("value",),
-    Kind.LOAD: ("value",),
-    Kind.PLANT_GAIN: ("value",),
-    Kind.OUTPUT_CLAMP: ("range",),
-    Kind.OVERRIDE: ("value",),
-    Kind.TAKEOVER: ("tag", "value"),
-    Kind.CLAMP: ("tag", "range"),
-    Kind.CLAMP_ON_SCAN: ("tag", "range"),
-    Kind.ROUNDING: ("tag", "value"),
-    Kind.RESTART: ("for_s",),
-    Kind.COLD_RESTART: ("for_s",),
-    Kind.LINK_SLOW: ("value",),
-    Kind.LATE_WRITE: ("for_s",),
+    FaultKind.SPIKE: ("value",),
+    FaultKind.LOAD: ("value",),
+    FaultKind.PLANT_GAIN: ("value",),
+    FaultKind.OUTPUT_CLAMP: ("range",),
+    FaultKind.OVERRIDE: ("value",),
+    FaultKind.TAKEOVER: ("tag", "value"),
+    FaultKind.CLAMP: ("tag", "range"),
+    FaultKind.CLAMP_ON_SCAN: ("tag", "range"),
+    FaultKind.ROUNDING: ("tag", "value"),
+    FaultKind.RESTART: ("for_s",),
+    FaultKind.COLD_RESTART: ("for_s",),
+    FaultKind.LINK_SLOW: ("value",),
+    FaultKind.LATE_WRITE: ("for_s",),
 }
 
 
 Answer = Literal["BadRequestTimeout", "Bad", "Uncertain", "GoodCompletesAsynchronously"]
 """What an OPC UA server may say at once to a write whose outcome it does not know."""
-UNANSWERED = (Kind.LOST_WRITE, Kind.LOST_REPLY, Kind.LATE_WRITE)
+UNANSWERED = (FaultKind.LOST_WRITE, FaultKind.LOST_REPLY, FaultKind.LATE_WRITE)
 
 
-class FaultSpec(Section):
-    kind: Kind = Field(description='the kind of fault, e.g. "link-silent"')
+class FaultSpec(SpecSection):
+    kind: FaultKind = Field(description='the kind of fault, e.g. "link-silent"')
     after_write: int = Field(0, strict=True, ge=0)
     from_tag: Literal["sp", "gain", "integral", "manual_op", "mode"] | None = None
     at_s: NotNegative = 0.0
@@ -198,11 +198,11 @@ class FaultSpec(Section):
             raise ValueError(f"has no {' or '.join(missing)}, which a {self.kind} needs. Add it")
         if self.range and self.range[0] > self.range[1]:
             raise ValueError("has a range that falls. Write it as [low, high]")
-        if self.kind in (Kind.ROUNDING, Kind.LINK_SLOW) and (self.value or 0) <= 0:
+        if self.kind in (FaultKind.ROUNDING, FaultKind.LINK_SLOW) and (self.value or 0) <= 0:
             raise ValueError(f"has a value of {self.value:g}. Give a {self.kind} one above 0")
         if self.answer and self.kind not in UNANSWERED:
             raise ValueError(f"has an answer, which is for {', '.join(UNANSWERED)}. Remove it")
-        if self.tag == "mode" and (self.kind is not Kind.TAKEOVER or self.value not in (0, 1)):
+        if self.tag == "mode" and (self.kind is not FaultKind.TAKEOVER or self.value not in (0, 1)):
             raise ValueError("sets the mode, which only a takeover can. Use a value of 0 or 1")
         return self
 
@@ -212,7 +212,7 @@ class FaultSpec(Section):
         return f"{self.kind} ({', '.join(shown)})"
 
 
-class LoopSpec(Section):
+class LoopSpec(SpecSection):
     plant: PlantSpec = Field(description="a [plant] table with num, den and delay_s")
     controller: ControllerSpec = Field(description="a [controller] table with scan_s, kc and ti_s")
     sensor: SensorSpec = SensorSpec()

@@ -1,20 +1,20 @@
 """Fits the tau functions to the optimiser's designs for the kappa thesis's 23 stable plants.
 
-python scripts/fit_tau_functions.py > agent/tuning/tau_functions.toml
+python scripts/fit_tau_functions.py > agent/tuning/rules/tau_functions.toml
 """
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from agent.tuning.model import Model
-from agent.tuning.optimal import setpoint_weight
-from agent.tuning.reaction_curve import reaction_curve
-from agent.tuning.request import KAPPA_MS
-from agent.tuning.robust import Goal, Plants, optimum
-from agent.tuning.series import Array
-from agent.tuning.step_rules import tau_gain, tau_terms
-from hil_sim.benchmark import benchmark_plants
+from agent.core.request import KAPPA_MS
+from agent.lti.arrays import Array
+from agent.lti.model import Model
+from agent.lti.reaction_curve import reaction_curve
+from agent.tuning.optimiser import setpoint_weight
+from agent.tuning.robust import Goal, UncertainModel, optimum
+from agent.tuning.rules.step import tau_gain, tau_terms
+from hil_sim.plant.benchmark import benchmark_plants
 
 HEADER = """\
 # The tau functions, by design Ms. Written by scripts/fit_tau_functions.py: do not edit.
@@ -38,7 +38,7 @@ def thesis_plants() -> list[Model]:
 def functions(plants: list[Model], ms: float, *, derivative: bool) -> dict[str, Array]:
     curves, rows = [reaction_curve(plant) for plant in plants], []
     for plant, curve in zip(plants, curves, strict=True):
-        found = optimum(Plants(plant), Goal(ms, filters=(10.0,) if derivative else ()))
+        found = optimum(UncertainModel(plant), Goal(ms, filters=(10.0,) if derivative else ()))
         assert found
         best = found.settings
         ratios = [best.kc * tau_gain(curve), best.ti_s / curve.l_s, best.td_s / curve.l_s]

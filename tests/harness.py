@@ -6,17 +6,17 @@ import math
 
 import pytest
 
-from agent.cli.bench.host import Host
-from agent.cli.bench.overshoot import Case, true_model
-from agent.cli.bench.site_edits import SiteKeys
-from agent.cli.simulation import PlantFile, block_on
+from agent.bench.host import Host
+from agent.bench.overshoot import Case, true_model
+from agent.bench.site_edits import SiteKeys
+from agent.core.request import Choices, Controller, Method, Rule
+from agent.lti.margins import peak_sensitivity
 from agent.runtime.runner import Runner
+from agent.simulation.plant_file import PlantFile, block_on
 from agent.site.schema import AgentSection
 from agent.store.database import Database
 from agent.store.journal import Journal
-from agent.tuning.margins import peak_sensitivity
-from agent.tuning.request import Choices, Controller, Method, Rule
-from hil_sim.faults import faulty_link, inject
+from hil_sim.faults.inject import faulty_link, inject
 from hil_sim.plc import OPTION_TAGS, Plc
 from hil_sim.spec import FaultSpec
 from hil_sim.virtual_time import run_on_virtual_time

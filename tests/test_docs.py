@@ -8,9 +8,9 @@ import typer.main
 from pydantic import BaseModel
 
 from agent.cli.app import app
-from agent.reasons import Reason
+from agent.core.reasons import Reason
+from agent.core.results import Result
 from agent.runtime import lifecycle
-from agent.runtime.result import Result
 from agent.site import profile_schema, schema, wiring
 from hil_sim import spec
 
@@ -27,7 +27,7 @@ def test_every_reason_code():
 
 
 def test_every_kind_of_fault():
-    assert [kind for kind in spec.Kind if f"`{kind}`" not in page("files.md")] == []
+    assert [kind for kind in spec.FaultKind if f"`{kind}`" not in page("files.md")] == []
 
 
 def test_the_state_diagram():

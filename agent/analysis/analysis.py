@@ -9,25 +9,25 @@ import numpy as np
 
 from agent.analysis import observations, refusals
 from agent.analysis.answer import follows_like_a_setpoint
-from agent.analysis.episodes import Episodes
+from agent.analysis.cross_check import against_the_old, objection
 from agent.analysis.judge import Conclusion, Judge
+from agent.analysis.overview import overview_of
 from agent.analysis.proposal import Proposer
-from agent.analysis.second_look import against_the_old, objection
+from agent.analysis.segment_fits import SegmentFitter
 from agent.analysis.summary import recording_of
-from agent.analysis.survey import survey_of
 from agent.analysis.target import Target
 from agent.controller.profile import Profile
-from agent.experiments.causes import MOST_BAND
-from agent.experiments.findings import Findings
-from agent.reasons import Stop
-from agent.runtime import proposals
-from agent.runtime.result import Outcome, Result
+from agent.core.comparison import Classic
+from agent.core.findings import Findings
+from agent.core.reasons import Stop
+from agent.core.request import Choices, Controller, Request, Rule
+from agent.core.results import Outcome, Result
+from agent.identification.valve_messages import MAX_VALVE_BAND
+from agent.lti.settings import Settings
+from agent.signals.noise import noise_in_motion
 from agent.trends.trend import Trend
-from agent.tuning.comparison import Classic
-from agent.tuning.noise import noise_in_motion
-from agent.tuning.optimal_rule import goal_of
-from agent.tuning.request import Choices, Controller, Request, Rule
-from agent.tuning.settings import Settings
+from agent.tuning.proposal import on_the_old, with_findings
+from agent.tuning.rules.optimal import goal_of
 
 METHOD = "analyze"
 
@@ -35,7 +35,7 @@ METHOD = "analyze"
 class Analysis:
     def __init__(self, trend: Trend, name: str, request: Request, target: Target) -> None:
         self.trend, self._name, self._request, self._target = trend, name, request, target
-        self.survey = survey_of(trend, target.scan_s)
+        self.survey = overview_of(trend, target.scan_s)
         self.scan_s = self.survey.sampling.scan_s
         self._old = self.survey.law.settings if self.survey.law else None
         self.conclusion = self._concluded()
@@ -75,7 +75,7 @@ class Analysis:
         loop = self._target.loop_for(trend, self.scan_s)
         block = Profile(loop).abilities(self._old or Settings(1.0, 1.0))
         goal = goal_of(self._request, block, noise_in_motion(trend.pv))
-        episodes = Episodes(trend, self.survey.moves, sampling.sample_s, self.scan_s)
+        episodes = SegmentFitter(trend, self.survey.moves, sampling.sample_s, self.scan_s)
         old_kc = self._old.kc if self._old else None
         found = Judge(trend, episodes, sampling, loop, goal, old_kc).conclusion()
         if found is None or isinstance(found.verdict, Stop):
@@ -83,7 +83,7 @@ class Analysis:
         spans_s = [each.episode.identity.record.sample_times_s[[0, -1]] for each in found.used]
         best = found.used[0].episode.identity
         is_slight = (
-            len(self.survey.moves) == 1 and np.ptp(best.record.op) < MOST_BAND * loop.op_span
+            len(self.survey.moves) == 1 and np.ptp(best.record.op) < MAX_VALVE_BAND * loop.op_span
         )
         is_weak = bool(is_slight or not found.verdict.is_explained)
         stop = objection(best.model, spans_s, self.survey, is_weak=is_weak)
@@ -127,7 +127,7 @@ class Analysis:
             return result
         findings = self._proposer.findings
         features = replace(findings.features, **vars(step)) if step else findings.features
-        result = proposals.with_findings(result, replace(findings, features=features), self.loop)
+        result = with_findings(result, replace(findings, features=features), self.loop)
         return result.updated(test_warnings=result.warnings)
 
     def _proposed(self, measured: Result) -> Result:
@@ -145,5 +145,5 @@ class Analysis:
         if not self._proposer.shows_the_delay:
             result = result.updated(classic=None)
         kind = "" if self._proposer.shows_the_delay else "cautious settings, "
-        verdict = proposals.on_the_old(result)
+        verdict = on_the_old(result)
         return result.updated(message=f"{self._name}: proposed {kind}{result.settings}.{verdict}")

@@ -5,15 +5,15 @@ import math
 
 import numpy as np
 
-from agent.analysis.episodes import Episode
-from agent.analysis.windows import Window
-from agent.reasons import Reason, Stop
+from agent.analysis.segment_fits import SegmentFit
+from agent.analysis.segments import Segment
+from agent.core.reasons import Reason, Stop
+from agent.core.recording import MoveKind
+from agent.identification.disturbances import DisturbanceKind
+from agent.identification.identified_model import IdentifiedModel
+from agent.identification.structure_search import StructureSearch
+from agent.identification.structures import transfer
 from agent.trends.trend import Trend
-from agent.tuning.identify.identity import Identity
-from agent.tuning.identify.search import Search
-from agent.tuning.identify.shapes import transfer
-from agent.tuning.identify.upsets import Kind
-from agent.tuning.recording import MoveKind
 
 _CLEAR_OF_NOISE = 5.0
 # Of PV's range: what the output must account for, beside loads and drift.
@@ -24,7 +24,7 @@ _MOST_LOAD, _ON_THE_SETPOINT = 1.0, 0.03
 _LEAST_FOLLOWING, _MOST_FOLLOWING = 0.03, 8.0
 
 
-def no_answer(trend: Trend, episode: Episode) -> Stop | None:
+def no_answer(trend: Trend, episode: SegmentFit) -> Stop | None:
     rows, identity = episode.window.rows, episode.identity
     record = identity.record
     if np.array_equal(trend.pv[rows], trend.op[rows]):
@@ -40,7 +40,7 @@ def no_answer(trend: Trend, episode: Episode) -> Stop | None:
         # In a steady cycle, half a period of delay looks like an unstable pole.
         seen = "a recording that starts in mid-swing cannot show an unstable plant, as this seems."
         return Stop(Reason.NO_USABLE_PART, seen, "Record from before the first move.")
-    load = abs(identity.found.get(Kind.LOAD, 0.0))
+    load = abs(identity.found.get(DisturbanceKind.LOAD, 0.0))
     if not of_setpoint and load > _MOST_LOAD * np.ptp(record.op):
         seen = "the output seems to answer a change of load, and not to have been stepped freely."
         return Stop(Reason.INCONSISTENT, seen, "")
@@ -53,7 +53,7 @@ def no_answer(trend: Trend, episode: Episode) -> Stop | None:
     return Stop(Reason.NO_RESPONSE, seen, remedy)
 
 
-def follows_like_a_setpoint(trend: Trend, window: Window) -> bool:
+def follows_like_a_setpoint(trend: Trend, window: Segment) -> bool:
     """Whether PV comes to rest at the very values of what was taken for the output."""
     edges = [window.start, *(move.first for move in window.moves), window.end]
     rests = (slice(end - 1 - (end - start) // 5, end) for start, end in itertools.pairwise(edges))
@@ -61,15 +61,15 @@ def follows_like_a_setpoint(trend: Trend, window: Window) -> bool:
     return trend.sp is None and bool(max(errors) < _ON_THE_SETPOINT * np.ptp(trend.op[window.rows]))
 
 
-def _own_movement(identity: Identity) -> float:
+def _own_movement(identity: IdentifiedModel) -> float:
     """How far the model moves PV for the output alone."""
     record, fit = identity.record, identity.fit
-    output = Search(record).inputs([fit.upsets])[0, 0]
+    output = StructureSearch(record).inputs([fit.upsets])[0, 0]
     response = record.signals(transfer(fit.shape, record) * output)[record.warm_up :]
     return float(fit.weights[0] * np.ptp(response))
 
 
-def _noise(identity: Identity) -> float:
+def _noise(identity: IdentifiedModel) -> float:
     record = identity.record
     unexplained = identity.misfit * record.pv_range
     return math.sqrt(max(identity.fit.errors[: record.count].var() - unexplained**2, 0.0))

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from agent.reasons import Reason, Stop
+from agent.core.reasons import Reason, Stop
 from agent.trends.trend import Trend
 
 _LEAST_ROWS = 10

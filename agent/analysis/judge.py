@@ -6,20 +6,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from agent.analysis.answer import no_answer
-from agent.analysis.blind_spots import with_blind_spots
 from agent.analysis.cautious import knows_its_gain, worst_case
-from agent.analysis.episodes import Episode, Episodes
+from agent.analysis.model_selection import plain_identity
 from agent.analysis.sampling import Sampling
-from agent.analysis.sober import plain_identity
-from agent.experiments.findings import Findings
-from agent.experiments.learner import Lesson, lesson_of
-from agent.experiments.verdict import MOST_ASYMMETRY, MOST_DOUBT, findings_of
-from agent.reasons import Reason, Stop
+from agent.analysis.segment_fits import SegmentFit, SegmentFitter
+from agent.analysis.uncertainty import with_blind_spots
+from agent.core.features import ModelFeatures
+from agent.core.findings import Findings
+from agent.core.reasons import Reason, Stop
+from agent.identification.acceptance import MOST_ASYMMETRY, MOST_DOUBT, findings_of
+from agent.identification.identified_model import COARSE_PERIOD_IN_SAMPLES, validation_error
+from agent.identification.validation import ModelValidation, validate_model
+from agent.lti.margins import needs_derivative, response_period_s
 from agent.site.schema import Loop
 from agent.trends.trend import Trend
-from agent.tuning.features import ModelFeatures
-from agent.tuning.identify.identity import COARSE_PERIOD_IN_SAMPLES, forecast_error
-from agent.tuning.margins import needs_derivative, response_period_s
 from agent.tuning.robust import Goal
 
 # In stored samples. A shorter period leaves about one for the plant's delay.
@@ -40,7 +40,7 @@ _ONE_MOVE = (
 
 @dataclass(frozen=True)
 class Judged:
-    episode: Episode
+    episode: SegmentFit
     verdict: Findings | Stop
     unseen_delay_s: float | None = None
     """What the settings allow for, if the samples do not show the delay."""
@@ -57,7 +57,7 @@ class Conclusion:
 @dataclass(frozen=True)
 class Judge:
     trend: Trend
-    episodes: Episodes
+    episodes: SegmentFitter
     sampling: Sampling
     loop: Loop
     goal: Goal
@@ -76,57 +76,61 @@ class Judge:
         is_clean = isinstance(again.verdict, Findings) and again.verdict.is_explained
         return again if is_clean else found
 
-    def _judged(self, episode: Episode) -> Judged:
-        lesson, error = lesson_of(episode.identity, None, self.goal), math.inf
+    def _judged(self, episode: SegmentFit) -> Judged:
+        validation, error = validate_model(episode.identity, None, self.goal), math.inf
         for before, now in self.episodes.forecasts(episode):
-            error = min(error, forecast_error(before, now, _LEAST_RANGE))
+            error = min(error, validation_error(before, now, _LEAST_RANGE))
             if error < _TELLING_DIFFERENCE:
                 break
         if math.isfinite(error):
-            return self._learnt(episode, replace(lesson, forecast_error=error))
-        judged = self._learnt(episode, replace(lesson, forecast_error=0.0))
+            return self._learnt(episode, replace(validation, validation_error=error))
+        judged = self._learnt(episode, replace(validation, validation_error=0.0))
         if isinstance(judged.verdict, Stop):
             return judged
         return replace(judged, verdict=_with_forecast(judged.verdict, None))
 
-    def _learnt(self, episode: Episode, lesson: Lesson) -> Judged:
+    def _learnt(self, episode: SegmentFit, validation: ModelValidation) -> Judged:
         identity = episode.identity
         if stop := no_answer(self.trend, episode):
             return Judged(episode, stop)
         is_hidden = response_period_s(identity.model) < _LEAST_PERIOD * self.sampling.stored_s
         may_be_held = not needs_derivative(identity.model, identity.period_s)
         # A loop in mid-swing shows no gain apart from its delay.
-        if (is_hidden or lesson.doubt > MOST_DOUBT) and may_be_held and not episode.window.warm_up:
-            judged = self._gain_alone(episode, lesson)
+        if (
+            (is_hidden or validation.doubt > MOST_DOUBT)
+            and may_be_held
+            and not episode.window.warm_up
+        ):
+            judged = self._gain_alone(episode, validation)
         else:
-            doubt = math.inf if is_hidden else lesson.doubt
-            judged = Judged(episode, self._verdict(replace(lesson, doubt=doubt)))
+            doubt = math.inf if is_hidden else validation.doubt
+            judged = Judged(episode, self._verdict(replace(validation, doubt=doubt)))
         if isinstance(judged.verdict, Stop):
             return judged
         known = with_blind_spots(judged.verdict, judged.episode, self.sampling, self.loop.op_span)
         return replace(judged, verdict=known)
 
-    def _gain_alone(self, episode: Episode, lesson: Lesson) -> Judged:
+    def _gain_alone(self, episode: SegmentFit, validation: ModelValidation) -> Judged:
         plain = plain_identity(episode.identity, self.sampling.scan_s / 2)
         if plain is None or not knows_its_gain(plain):
-            return Judged(episode, self._verdict(replace(lesson, doubt=math.inf)))
+            return Judged(episode, self._verdict(replace(validation, doubt=math.inf)))
         worst = worst_case(plain, episode.identity, self.sampling.stored_s, self.old_kc)
         model = replace(plain.model, delay_s=max(plain.model.delay_s, self.sampling.scan_s))
         # The warning on the delay takes the place of those on coarse samples and on doubt.
         not_coarse_s = (COARSE_PERIOD_IN_SAMPLES + 1) * plain.record.sample_s
         period_s = max(response_period_s(worst), plain.period_s, not_coarse_s)
         plain = replace(plain, model=model, period_s=period_s)
-        verdict = self._verdict(replace(lesson, identity=plain, doubt=0.0))
+        verdict = self._verdict(replace(validation, identity=plain, doubt=0.0))
         if isinstance(verdict, Findings):
             assert isinstance(verdict.features, ModelFeatures)
-            features = replace(verdict.features, doubt=min(lesson.doubt, 100.0))
-            rivals = (*verdict.rivals, *episode.identity.plausible, worst)
-            verdict = replace(verdict, features=features, rivals=rivals)
+            features = replace(verdict.features, doubt=min(validation.doubt, 100.0))
+            uncertainty_set = (*verdict.uncertainty_set, *episode.identity.plausible, worst)
+            verdict = replace(verdict, features=features, uncertainty_set=uncertainty_set)
         return Judged(replace(episode, identity=plain), verdict, worst.delay_s)
 
-    def _verdict(self, lesson: Lesson) -> Findings | Stop:
+    def _verdict(self, validation: ModelValidation) -> Findings | Stop:
         try:
-            return findings_of(lesson, self.loop, _IN_DOUBT)
+            return findings_of(validation, self.loop, _IN_DOUBT)
         except Stop as stop:
             return stop
 
@@ -170,9 +174,11 @@ def _for_all(best: Judged, others: list[Judged], left_out: int) -> Findings:
     """The other episodes check the best one's model, and the settings must suit theirs too."""
     findings, identity = best.verdict, best.episode.identity
     assert isinstance(findings, Findings) and isinstance(findings.features, ModelFeatures)
-    errors = [forecast_error(identity, each.episode.identity) for each in others]
+    errors = [validation_error(identity, each.episode.identity) for each in others]
     pairs = zip(others, errors, strict=True)
-    rivals = [each.episode.identity.model for each, error in pairs if error > _ANOTHER_MODEL]
+    uncertainty_set = [
+        each.episode.identity.model for each, error in pairs if error > _ANOTHER_MODEL
+    ]
     errors = [each for each in errors if math.isfinite(each)]
     if findings.features.forecast_error is None:
         findings = _with_forecast(findings, max(errors)) if errors else findings.warned(_ONE_MOVE)
@@ -185,7 +191,7 @@ def _for_all(best: Judged, others: list[Judged], left_out: int) -> Findings:
         findings = findings.warned(
             f"No trusted model explains {left_out} of the parts, which were left out."
         )
-    return replace(findings, rivals=(*findings.rivals, *rivals))
+    return replace(findings, uncertainty_set=(*findings.uncertainty_set, *uncertainty_set))
 
 
 def _with_forecast(findings: Findings, error: float | None) -> Findings:

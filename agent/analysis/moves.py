@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from agent.core.recording import MoveKind
+from agent.lti.arrays import Array
 from agent.trends.trend import Trend
-from agent.tuning.recording import MoveKind
-from agent.tuning.series import Array
 
 _CLEAR_OF_USUAL_CHANGE = 9.0
 # In samples. A historian can spread a step over a few rows.

@@ -4,10 +4,10 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 
-from agent.analysis.survey import Survey
-from agent.tuning.overshoot_rule import VALID_OVERSHOOT
-from agent.tuning.recording import MoveKind, Plant, POnlyStep, Recording
-from agent.tuning.settings import Settings
+from agent.analysis.overview import Overview
+from agent.core.recording import MoveKind, POnlyStep, ProcessParameters, Recording
+from agent.lti.settings import Settings
+from agent.tuning.rules.overshoot import VALID_OVERSHOOT
 
 LIKE_A_SETPOINT = (
     "PV settles at the very values of the output's column. If that is the setpoint, these "
@@ -37,7 +37,7 @@ def facts_of(recording: Recording, old: Settings | None) -> Iterator[tuple[str, 
         yield "P-only step", _step(recording.p_only_step)
 
 
-def warnings_of(survey: Survey) -> Iterator[str]:
+def warnings_of(survey: Overview) -> Iterator[str]:
     if cycle := survey.oscillation:
         cause = (
             "Its shape is far from a sine, so the valve likely sticks."
@@ -72,7 +72,7 @@ def _time(time_s: float) -> str:
     return f"{time_s:.4g} s" if time_s < 1000 else f"{time_s:,.0f} s"
 
 
-def _plant(plant: Plant, action: str | None) -> str:
+def _plant(plant: ProcessParameters, action: str | None) -> str:
     way = f"PV {'rises' if action == 'reverse' else 'falls'} with the output ({action} action)."
     if plant.integrating:
         figures = [f"Over this time it integrates, by {plant.gain:.3g} a second per output unit"]

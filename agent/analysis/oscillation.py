@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 from scipy.fft import irfft, rfft
 
 from agent.analysis.moves import Move
+from agent.core.recording import Oscillation
+from agent.lti.arrays import Array
+from agent.signals.smoothing import thin
 from agent.trends.trend import Trend
-from agent.tuning.recording import Oscillation
-from agent.tuning.series import Array, thin
 
 _MOST_STRETCHES, _LEAST_ROWS, _MOST_POINTS = 4, 30, 4096
 _LEAST_CYCLES, _LEAST_POINTS_IN_A_CYCLE = 4.0, 4

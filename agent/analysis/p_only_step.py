@@ -4,13 +4,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from agent.analysis.moves import Move
+from agent.core.features import Features
+from agent.core.recording import POnlyStep
+from agent.lti.arrays import Array
+from agent.signals.noise import measure_rest, noise_in_motion
+from agent.signals.peaks import Swing, find_swing
 from agent.trends.trend import Trend
-from agent.tuning.features import Features
-from agent.tuning.noise import measure_rest, noise_in_motion
-from agent.tuning.overshoot_rule import VALID_OVERSHOOT, pi_settings
-from agent.tuning.peaks import Swing, find_swing
-from agent.tuning.recording import POnlyStep
-from agent.tuning.series import Array
+from agent.tuning.rules.overshoot import VALID_OVERSHOOT, pi_settings
 
 # In times of the peak: how long a response takes to settle, and how much of it counts.
 _SETTLED, _LONGEST = 4.0, 10.0

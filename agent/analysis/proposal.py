@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 from agent.analysis.refusals import needs_the_delay
 from agent.controller.on_paper import blank_values
 from agent.controller.profile import Profile
-from agent.experiments.findings import Findings
-from agent.reasons import Reason, Stop
-from agent.runtime import proposals
-from agent.runtime.result import Result
-from agent.tuning.features import AnyFeatures, ModelFeatures
-from agent.tuning.model_features import features_for
-from agent.tuning.recording import POnlyStep
-from agent.tuning.request import Request, Rule
-from agent.tuning.settings import Settings
+from agent.core.features import AnyFeatures, ModelFeatures
+from agent.core.findings import Findings
+from agent.core.reasons import Reason, Stop
+from agent.core.recording import POnlyStep
+from agent.core.request import Request, Rule
+from agent.core.results import Result
+from agent.identification.model_features import features_for
+from agent.lti.settings import Settings
+from agent.tuning.proposal import propose
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Proposer:
             seen = "the good-gain rule needs its own search for a gain, which no model replaces."
             raise Stop(Reason.WRONG_RULE, seen, "Use --rule optimal, or tune the live loop.")
         findings = replace(self.findings, features=self._features(request))
-        return proposals.proposal(result, findings, request, self.profile, self.present())
+        return propose(result, findings, request, self.profile, self.present())
 
     def present(self) -> dict[str, float]:
         """What the block would hold for the settings that the recording implies."""

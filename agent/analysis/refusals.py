@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from agent.analysis.second_look import sticking_cycle
-from agent.analysis.survey import Survey
-from agent.reasons import Reason, Stop
+from agent.analysis.cross_check import sticking_cycle
+from agent.analysis.overview import Overview
+from agent.core.reasons import Reason, Stop
 from agent.site.schema import Loop
 from agent.trends.trend import Trend
 
@@ -29,7 +29,7 @@ def for_a_recording(stop: Stop) -> Stop:
     return Stop(stop.reason, stop.seen, _REMEDIES.get(stop.reason, stop.remedy))
 
 
-def without_a_model(trend: Trend, survey: Survey) -> Stop:
+def without_a_model(trend: Trend, survey: Overview) -> Stop:
     if survey.oscillation and survey.oscillation.looks_like_stiction:
         return sticking_cycle()
     if not np.ptp(trend.pv):

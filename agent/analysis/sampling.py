@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from agent.signals.controller_estimation import unseen_hold_s
 from agent.trends.trend import Trend
-from agent.tuning.control_law import unseen_hold_s
 
 _LEAST_LINES, _LEAST_ROWS_OF_A_LINE = 8, 4
 # Of a line's slope: what the rounding of its values may change it by.

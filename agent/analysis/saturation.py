@@ -5,9 +5,9 @@ from numpy.typing import NDArray
 
 from agent.analysis.moves import Move
 from agent.analysis.sampling import Sampling
+from agent.core.recording import MoveKind, Saturation
+from agent.signals.controller_estimation import min_move
 from agent.trends.trend import Trend
-from agent.tuning.control_law import least_move
-from agent.tuning.recording import MoveKind, Saturation
 
 _USUAL_LIMITS = (0.0, 100.0)
 # An output with fewer values is set by hand, or by a relay.
@@ -25,7 +25,7 @@ def clipped_rows(trend: Trend, moves: list[Move], sampling: Sampling) -> NDArray
         if move.kind is not MoveKind.SETPOINT
         for row in (move.first, move.last)
     }
-    stair = least_move(op)
+    stair = min_move(op)
     for limit in (float(op.min()), float(op.max())):
         edges = np.flatnonzero(np.diff(op == limit, prepend=False, append=False))
         is_usual = limit in _USUAL_LIMITS

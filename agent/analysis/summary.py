@@ -5,17 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from agent.analysis.judge import Conclusion, Judged
-from agent.analysis.survey import Survey
-from agent.experiments.findings import Findings
+from agent.analysis.overview import Overview
+from agent.core.findings import Findings
+from agent.core.recording import ProcessParameters, Recording, SegmentSummary
+from agent.lti.margins import ultimate_point
 from agent.trends.trend import Trend
-from agent.tuning.margins import ultimate_point
-from agent.tuning.recording import Part, Plant, Recording
 
 _ACTIONS: dict[float | None, str] = {1.0: "reverse", -1.0: "direct"}
 
 
 def recording_of(
-    trend: Trend, survey: Survey, conclusion: Conclusion | None, sign: float | None
+    trend: Trend, survey: Overview, conclusion: Conclusion | None, sign: float | None
 ) -> Recording:
     tried, used = (conclusion.all, conclusion.used) if conclusion else ([], [])
     faults = (each.episode.identity.valve_fault for each in used or tried)
@@ -38,20 +38,22 @@ def recording_of(
     )
 
 
-def _part(trend: Trend, judged: Judged, is_used: bool) -> Part:
+def _part(trend: Trend, judged: Judged, is_used: bool) -> SegmentSummary:
     window, time_s = judged.episode.window, trend.time_s
     kinds = tuple(move.kind for move in window.moves)
-    return Part(float(time_s[window.start]), float(time_s[window.end - 1]), kinds, is_used)
+    return SegmentSummary(
+        float(time_s[window.start]), float(time_s[window.end - 1]), kinds, is_used
+    )
 
 
-def _plant(best: Judged, scan_s: float) -> Plant:
+def _plant(best: Judged, scan_s: float) -> ProcessParameters:
     assert isinstance(best.verdict, Findings) and best.verdict.model
     seen, integrating = best.verdict.model, not best.verdict.model.den[-1]
-    plant = Plant(integrating, seen.num[-1] / seen.den[-1 - integrating])
+    plant = ProcessParameters(integrating, seen.num[-1] / seen.den[-1 - integrating])
     if best.unseen_delay_s:
         return plant
     lags_s = sorted((1 / abs(pole) for pole in np.roots(seen.den) if pole), reverse=True)
-    points = [ultimate_point(each) for each in (seen, *best.verdict.rivals)]
+    points = [ultimate_point(each) for each in (seen, *best.verdict.uncertainty_set)]
     ku, tu_s = points[0] or (None, None)
     return replace(
         plant,

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from agent.controller.on_paper import loop_on_paper
-from agent.reasons import Reason, Stop
+from agent.core.reasons import Reason, Stop
 from agent.site.profile_files import profile_named
 from agent.site.profile_schema import ProfileSpec
 from agent.site.schema import Loop

@@ -9,22 +9,22 @@ from agent.analysis.edits import between, with_the_output_before
 from agent.analysis.observations import facts_of
 from agent.analysis.target import Span, Target
 from agent.cli import output
-from agent.cli.analysis_dossier import dossier_of
 from agent.cli.documents import Documents
-from agent.reasons import Reason, Stop
-from agent.runtime.result import Result
+from agent.core.reasons import Reason, Stop
+from agent.core.request import Choices
+from agent.core.results import Result
+from agent.report.of_analysis import report_data_of
 from agent.site.loader import SiteFile
 from agent.site.profile_files import profile_named
 from agent.site.toml_file import FileError
 from agent.trends.reader import read_trend
 from agent.trends.trend import Hints, Trend
-from agent.tuning.request import Choices
 
 _ROLES = {"time": "time", "sp": "SP", "pv": "PV", "op": "output"}
 
 
 @dataclass(frozen=True)
-class Source:
+class TrendSource:
     path: Path
     hints: Hints
     from_s: float | None = None
@@ -37,7 +37,7 @@ class Source:
 
 
 @dataclass(frozen=True)
-class Block:
+class BlockOptions:
     """The flags that tell of the controller."""
 
     site: Path | None = None
@@ -67,7 +67,12 @@ class Block:
 
 @output.with_clear_errors
 def run_analyze(
-    source: Source, block: Block, choices: Choices, documents: Documents, *, as_json: bool
+    source: TrendSource,
+    block: BlockOptions,
+    choices: Choices,
+    documents: Documents,
+    *,
+    as_json: bool,
 ) -> int:
     request = choices.request()
     target, name = block.target(source.hints.loop)
@@ -84,12 +89,12 @@ def run_analyze(
     if not as_json:
         _show_the_recording(result)
     status = output.report(result, as_json, "" if as_json else _next_step(result, target))
-    dossier = functools.partial(dossier_of, analysis, result, source.path, target.has_units)
-    documents.write(dossier, aloud=not as_json)
+    report_data = functools.partial(report_data_of, analysis, result, source.path, target.has_units)
+    documents.write(report_data, aloud=not as_json)
     return status
 
 
-def _read_for_a_site(source: Source) -> Trend:
+def _read_for_a_site(source: TrendSource) -> Trend:
     """A file of one loop need not name it as the site file does."""
     try:
         return source.read()

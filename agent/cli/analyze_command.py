@@ -17,7 +17,7 @@ from agent.cli.options import (
     RuleOption,
     parsed_ms,
 )
-from agent.tuning.request import Choices
+from agent.core.request import Choices
 
 analyze_command = typer.Typer()
 
@@ -112,13 +112,13 @@ def analyze(
     json: JsonFlag = False,
 ) -> None:
     """Propose settings from a recorded trend. It needs no PLC."""
-    from agent.cli.analyze import Block, Source, run_analyze
+    from agent.cli.analyze import BlockOptions, TrendSource, run_analyze
     from agent.cli.documents import Documents
     from agent.trends.trend import Hints
 
     columns = time, sp, pv, op
     hints = Hints(*columns, dt_s, loop, time_unit, date_order, timezone, decimal, encoding, sheet)
-    source = Source(file, hints, from_s, to_s, op_before)
-    block = Block(site, profile, pv_range, op_range, scan_s)
+    source = TrendSource(file, hints, from_s, to_s, op_before)
+    block = BlockOptions(site, profile, pv_range, op_range, scan_s)
     choices = Choices(None, rule, controller, parsed_ms(ms), detune)
     raise typer.Exit(run_analyze(source, block, choices, Documents(report, csv), as_json=json))

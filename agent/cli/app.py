@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from agent.cli.analyze_command import analyze_command
-from agent.cli.bench.commands import bench
+from agent.cli.bench import bench
 from agent.cli.commissioning import options as browsing
 from agent.cli.logs import configure_logging
 from agent.cli.options import (
@@ -35,7 +35,7 @@ from agent.cli.options import (
     parsed_ms,
 )
 from agent.cli.service_commands import service_commands
-from agent.tuning.request import Choices
+from agent.core.request import Choices
 
 _WRITE_TO_A_PLANT = {"tune", "apply", "rollback", "recover", "serve", "demo"}
 _WRITE_ONLY_FILES = {"retune", "simulate", "analyze", "report"}

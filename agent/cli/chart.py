@@ -7,7 +7,7 @@ import numpy as np
 from rich.console import Console, ConsoleOptions, RenderResult
 from rich.text import Text
 
-from agent.tuning.series import Array
+from agent.lti.arrays import Array
 
 _BRAILLE_BITS = np.array([[1, 8], [2, 16], [4, 32], [64, 128]])
 _LABEL_WIDTH = 9
@@ -15,7 +15,7 @@ _MOST_COLUMNS = 90
 
 
 @dataclass(frozen=True)
-class Line:
+class ChartLine:
     name: str
     style: str
     time_s: Array
@@ -24,7 +24,7 @@ class Line:
 
 @dataclass(frozen=True)
 class Chart:
-    lines: Sequence[Line]
+    lines: Sequence[ChartLine]
     rows: int
     scale: tuple[float, float] | None = None
 
@@ -57,7 +57,7 @@ class Chart:
         time_s = self.lines[0].time_s
         return legend.append(f"over {time_s[-1] - time_s[0]:.0f} s", "dim")
 
-    def _cells(self, line: Line, columns: int, low: float, high: float) -> Array:
+    def _cells(self, line: ChartLine, columns: int, low: float, high: float) -> Array:
         width, height = 2 * columns, 4 * self.rows
         times = np.linspace(line.time_s[0], line.time_s[-1], width)
         share = (high - np.interp(times, line.time_s, line.values)) / (high - low)
@@ -70,7 +70,7 @@ class Chart:
         return np.asarray(in_cells.sum(axis=(1, 3)), dtype=np.float64)
 
 
-def span_of(lines: Sequence[Line]) -> tuple[float, float]:
+def span_of(lines: Sequence[ChartLine]) -> tuple[float, float]:
     low = min(float(line.values.min()) for line in lines)
     high = max(float(line.values.max()) for line in lines)
     return (low, high) if high > low else (low - 1, high + 1)

@@ -8,20 +8,20 @@ from pathlib import Path
 import numpy as np
 
 from agent.cli import output
-from agent.cli.chart import Chart, Line, span_of
+from agent.cli.chart import Chart, ChartLine, span_of
 from agent.cli.documents import Documents
-from agent.cli.loopback import over_the_wire
 from agent.cli.process import on_stop_signal
 from agent.cli.progress import live_trend, show_trend
-from agent.cli.simulation import PlantFile, throwaway_store
 from agent.controller.block import Block
-from agent.experiments.rig import Stretch, Trace
-from agent.reasons import Stop
+from agent.core.reasons import Stop
+from agent.core.results import Outcome, Result
+from agent.core.samples import Stretch, Trace
 from agent.report.stored import of_a_simulation
-from agent.runtime.result import Outcome, Result
 from agent.runtime.runner import Runner
+from agent.simulation.loopback import over_the_wire
+from agent.simulation.plant_file import PlantFile, throwaway_store
 from agent.site.schema import AgentSection, Limits
-from agent.store.audit import Asker
+from agent.store.audit import Actor
 from agent.store.database import Database
 from hil_sim.plc import Plc
 from hil_sim.spec import ControllerSpec, PlantSpec, SensorSpec
@@ -39,7 +39,7 @@ _WATCH_LOAD_S = 8.0
 
 
 @dataclass
-class _Record:
+class _DemoRecord:
     result: Result
     test: Trace
     before: Stretch
@@ -71,7 +71,7 @@ def usual_report() -> Path:
     return Path(_REPORT)
 
 
-def _facts(record: _Record) -> list[tuple[str, str]]:
+def _facts(record: _DemoRecord) -> list[tuple[str, str]]:
     if record.after is None:
         return []
     (old_peak, old_iae), (new_peak, new_iae) = _upset(record.before), _upset(record.after)
@@ -88,18 +88,18 @@ def _upset(stretch: Stretch) -> tuple[float, float]:
     return float(error.max()), float(np.trapezoid(error, stretch.time_s))
 
 
-async def _demo(protocol: str, database: Database) -> _Record:
+async def _demo(protocol: str, database: Database) -> _DemoRecord:
     plc = Plc(_PLANT, asyncio.get_running_loop().time)
     async with over_the_wire(plc, _PLANT, protocol) as block:
-        runner = Runner(block, database, AgentSection(), asker=Asker.at_the_command_line())
+        runner = Runner(block, database, AgentSection(), actor=Actor.at_the_command_line())
         runner.status.announce(f"A simulated PLC is running at {block.device}")
         with on_stop_signal(runner.abort), live_trend(runner.status):
             return await _before_and_after(plc, block, runner)
 
 
-async def _before_and_after(plc: Plc, block: Block, runner: Runner) -> _Record:
+async def _before_and_after(plc: Plc, block: Block, runner: Runner) -> _DemoRecord:
     before = await _load_step(plc, block, runner, "old")
-    record = _Record(await runner.tune(), runner.status.trace, before)
+    record = _DemoRecord(await runner.tune(), runner.status.trace, before)
     if record.result.run and record.result.outcome is Outcome.PROPOSED:
         record.result = await runner.apply(record.result.run)
     if record.result.outcome is Outcome.APPLIED:
@@ -122,7 +122,7 @@ async def _load_step(plc: Plc, block: Block, runner: Runner, which: str) -> Stre
 
 def _compare(before: Stretch, after: Stretch) -> None:
     steps = {"Before": (before, "red"), "After": (after, "green")}
-    lines = [Line("PV", style, each.time_s, each.pv) for each, style in steps.values()]
+    lines = [ChartLine("PV", style, each.time_s, each.pv) for each, style in steps.values()]
     for (title, (stretch, _)), line in zip(steps.items(), lines, strict=True):
         peak, iae = _upset(stretch)
         output.say(

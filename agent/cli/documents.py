@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING
 import structlog
 
 from agent.cli import output
-from agent.reasons import Reason, Stop
+from agent.core.reasons import Reason, Stop
 
 if TYPE_CHECKING:
-    from agent.report.dossier import Dossier
+    from agent.report.data import ReportData
+
 
 _NEVER_REPLACED = (".toml", ".sqlite3")
 
@@ -35,7 +36,7 @@ class Documents:
             if problem := _problem_with(path, inputs):
                 raise _cannot_write(path, problem)
 
-    def write(self, dossier: Callable[[], "Dossier"], *, aloud: bool = False) -> None:
+    def write(self, report_data: Callable[[], "ReportData"], *, aloud: bool = False) -> None:
         """Never raises: the run's own result and exit status count for more.
 
         It says where the files are in the log, or with `aloud` on standard output.
@@ -43,7 +44,7 @@ class Documents:
         if not (self.report or self.csv):
             return
         try:
-            made = dossier()
+            made = report_data()
         except (Exception, KeyboardInterrupt) as error:
             _log.error("No report or samples were written", cause=_cause(error))
             return
@@ -55,38 +56,38 @@ class Documents:
             else:
                 _tell(f"{what}: {path}", aloud)
 
-    def write_or_stop(self, dossier: "Dossier", *, aloud: bool) -> None:
+    def write_or_stop(self, report_data: "ReportData", *, aloud: bool) -> None:
         """For a command that has nothing else to do."""
         for what, path, save in self._wanted():
             try:
-                save(path, dossier)
+                save(path, report_data)
             except OSError as error:
                 raise _cannot_write(path, _cause(error)) from error
             _tell(f"{what}: {path}", aloud)
 
-    def _wanted(self) -> Iterator[tuple[str, Path, Callable[[Path, "Dossier"], None]]]:
+    def _wanted(self) -> Iterator[tuple[str, Path, Callable[[Path, "ReportData"], None]]]:
         if self.report:
             yield "Report", self.report, save_report
         if self.csv:
             yield "Samples", self.csv, save_samples
 
 
-def save_report(path: Path, dossier: "Dossier") -> None:
+def save_report(path: Path, report_data: "ReportData") -> None:
     from agent.report.page import html_of
 
-    html = html_of(dossier)
+    html = html_of(report_data)
     with _replacing(path) as draft:
         # A file name that is no valid Unicode can reach the page through its facts.
         draft.write_bytes(html.encode(errors="replace"))
 
 
-def save_samples(path: Path, dossier: "Dossier") -> None:
+def save_samples(path: Path, report_data: "ReportData") -> None:
     from agent.trends.export import write_csv
 
-    if dossier.trend is None:
+    if report_data.trend is None:
         raise Stop(Reason.BAD_USAGE, "The run has no samples.", "Leave out --csv.")
     with _replacing(path) as draft:
-        write_csv(draft, dossier.trend, dossier.phases)
+        write_csv(draft, report_data.trend, report_data.phases)
 
 
 @contextmanager

@@ -5,11 +5,11 @@ from datetime import datetime
 from pathlib import Path
 
 from agent.cli import output
-from agent.runtime.result import Result
+from agent.core.results import Result
+from agent.lti.settings import Settings
 from agent.site.loader import SiteFile
 from agent.store.database import Database
 from agent.store.runs import Runs, StoredRun
-from agent.tuning.settings import Settings
 
 
 @output.with_clear_errors

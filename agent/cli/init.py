@@ -5,7 +5,7 @@ from pathlib import Path
 from string import Template
 
 from agent.cli import output
-from agent.reasons import Reason
+from agent.core.reasons import Reason
 
 _OPCUA = {
     "connection": """\

@@ -12,21 +12,21 @@ from agent.cli import output
 from agent.cli.documents import Documents
 from agent.cli.process import on_stop_signal
 from agent.cli.progress import live_trend, show_trend
-from agent.experiments.rig import Trace
-from agent.reasons import Reason, Stop
-from agent.report.dossier import Dossier
-from agent.report.stored import dossier_after
+from agent.core.reasons import Reason, Stop
+from agent.core.request import Choices, Method
+from agent.core.results import Outcome, Result
+from agent.core.samples import Trace
+from agent.report.data import ReportData
+from agent.report.stored import report_data_after
 from agent.runtime.connections import link_of
-from agent.runtime.outlook import needs_override
-from agent.runtime.result import Outcome, Result
-from agent.runtime.retune_job import retune
+from agent.runtime.jobs.retune import retune
 from agent.runtime.runner import Runner
 from agent.site.loader import SiteFile
-from agent.store.audit import Asker
+from agent.store.audit import Actor
 from agent.store.database import Database, StoreError
 from agent.store.host_folder import host_folder
 from agent.store.runs import Runs, StoredRun
-from agent.tuning.request import Choices, Method
+from agent.tuning.predictions import needs_override
 
 _OF_THE_RULE = (Reason.UNSAFE_SETTINGS, Reason.WRONG_RULE, Reason.NO_LIMIT_CYCLE)
 
@@ -123,12 +123,12 @@ def run_rollback(path: Path, loop: str, *, as_json: bool) -> int:
 def _told(site: SiteFile, result: Result, documents: Documents, as_json: bool) -> int:
     """The result comes first, so that nothing about the report can hold it back."""
 
-    def dossier() -> Dossier:
+    def report_data() -> ReportData:
         with closing(Database(site.state_dir)) as database:
-            return dossier_after(database, result, site.site)
+            return report_data_after(database, result, site.site)
 
     status = output.report(result, as_json, _next_step(site.path, result))
-    documents.write(dossier, aloud=not as_json)
+    documents.write(report_data, aloud=not as_json)
     return status
 
 
@@ -162,8 +162,8 @@ async def runner_for(site: SiteFile, loop: str, database: Database) -> AsyncIter
     database.sync_in_the_background()
     async with link_of(site, site.loop(loop).connection) as link:
         block = link.block(loop, site.loop(loop))
-        asker = Asker.at_the_command_line()
-        yield Runner(block, database, site.site.agent, host_folder(), asker=asker)
+        actor = Actor.at_the_command_line()
+        yield Runner(block, database, site.site.agent, host_folder(), actor=actor)
     try:
         await database.flush()
     except StoreError as error:

@@ -5,7 +5,9 @@ import sys
 from contextlib import suppress
 
 import structlog
-from structlog.typing import Processor
+from structlog.typing import EventDict, Processor
+
+from agent.cli.wording import for_the_terminal
 
 
 class _Stderr:
@@ -22,13 +24,20 @@ class _Stderr:
 def configure_logging(*, verbose: bool = False, quiet: bool = False) -> None:
     level = logging.DEBUG if verbose else logging.CRITICAL if quiet else logging.INFO
     structlog.configure(
-        processors=[structlog.processors.add_log_level, *_renderers()],
+        processors=[structlog.processors.add_log_level, _with_remedies_worded, *_renderers()],
         wrapper_class=structlog.make_filtering_bound_logger(level),
         logger_factory=lambda *_: _Stderr(),
     )
     # The drivers report what matters; the libraries' own lines would break the format.
     for library in ("asyncua", "pymodbus", "matplotlib"):
         logging.getLogger(library).setLevel(logging.CRITICAL + 1)
+
+
+def _with_remedies_worded(_logger: object, _level: str, event: EventDict) -> EventDict:
+    return {
+        key: for_the_terminal(value) if isinstance(value, str) else value
+        for key, value in event.items()
+    }
 
 
 def _renderers() -> list[Processor]:

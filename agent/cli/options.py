@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from agent.tuning.request import MS_WORDS, Controller, Method, Rule
+from agent.core.request import MS_WORDS, Controller, Method, Rule
 
 
 class Protocol(StrEnum):

@@ -12,14 +12,16 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from agent.cli.outlook import predicted_rows
-from agent.reasons import Reason, Stop
-from agent.report.measured import described
-from agent.runtime.result import Outcome, Result
+from agent.cli.wording import as_typed, for_the_terminal
+from agent.core.features import ModelFeatures
+from agent.core.reasons import Reason, Stop
+from agent.core.results import Outcome, Result
+from agent.lti.settings import Settings
+from agent.presentation.measured import described
+from agent.presentation.predictions import predicted_rows
+from agent.presentation.wording import worded_throughout
 from agent.site.toml_file import FileError
 from agent.store.database import StoreError
-from agent.tuning.features import ModelFeatures
-from agent.tuning.settings import Settings
 
 P = ParamSpec("P")
 
@@ -43,6 +45,7 @@ def console(*, stderr: bool = False) -> Console:
 def say(text: str, style: str = "", *, stderr: bool = False) -> None:
     """Wraps only prose on a terminal, so that a command can be copied and a file searched."""
     stream = sys.stderr if stderr else sys.stdout
+    text = for_the_terminal(text)
     printable = text.encode(stream.encoding, "replace").decode(stream.encoding)
     target = console(stderr=stderr)
     keep_whole = not target.is_terminal or "bumpless " in text
@@ -50,7 +53,7 @@ def say(text: str, style: str = "", *, stderr: bool = False) -> None:
 
 
 def print_json(value: object) -> None:
-    print(json.dumps(value, allow_nan=False), flush=True)
+    print(json.dumps(worded_throughout(value, as_typed), allow_nan=False), flush=True)
 
 
 def plain_table(*headers: str) -> Table:

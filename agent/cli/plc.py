@@ -7,14 +7,14 @@ from pathlib import Path
 from agent.cli import output
 from agent.cli.event_loop import run_at_speed
 from agent.cli.process import on_stop_signal
-from agent.cli.simulation import LOOP_NAME, PlantFile, announce_fault, loop_name
-from agent.reasons import Reason
+from agent.core.reasons import Reason
+from agent.simulation.plant_file import LOOP_NAME, PlantFile, announce_fault, loop_name
 from hil_sim.blocks import registers_of, wires_of
-from hil_sim.faults import faulty_link
-from hil_sim.modbus_server import WORDS_PER_LOOP, Image
-from hil_sim.opcua_server import node_ids
+from hil_sim.faults.inject import faulty_link
 from hil_sim.plc import Plc
-from hil_sim.servers import serve
+from hil_sim.servers.modbus import WORDS_PER_LOOP, Image
+from hil_sim.servers.opcua import node_ids
+from hil_sim.servers.serve import serve
 
 
 @output.with_clear_errors

@@ -3,10 +3,10 @@
 import json
 
 from agent.cli import output
-from agent.cli.profile_facts import facts_of, loop_lines
 from agent.controller.tags import listing
 from agent.controller.worked_example import misses
-from agent.reasons import Reason
+from agent.core.reasons import Reason
+from agent.presentation.profile_facts import facts_of, loop_lines
 from agent.site.profile_files import profile_named, shipped_names
 from agent.site.profile_schema import Example, ProfileSpec
 

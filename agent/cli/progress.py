@@ -6,10 +6,10 @@ from datetime import timedelta
 from rich.console import Group, RenderableType
 from rich.text import Text
 
-from agent.cli.chart import Chart, Line
+from agent.cli.chart import Chart, ChartLine
 from agent.cli.output import console
 from agent.cli.streams import live_display
-from agent.experiments.rig import Stretch, Trace
+from agent.core.samples import Stretch, Trace
 from agent.runtime.status import Status
 
 
@@ -28,10 +28,10 @@ def show_trend(trace: Trace, as_json: bool) -> None:
 def _trend(stretch: Stretch) -> Group:
     time_s = stretch.time_s
     pv_and_sp = [
-        Line(f"Setpoint {stretch.sp[-1]:.5g}", "yellow", time_s, stretch.sp),
-        Line(f"PV {stretch.pv[-1]:.5g}", "cyan", time_s, stretch.pv),
+        ChartLine(f"Setpoint {stretch.sp[-1]:.5g}", "yellow", time_s, stretch.sp),
+        ChartLine(f"PV {stretch.pv[-1]:.5g}", "cyan", time_s, stretch.pv),
     ]
-    output = [Line(f"Output {stretch.op[-1]:.4g}", "magenta", time_s, stretch.op)]
+    output = [ChartLine(f"Output {stretch.op[-1]:.4g}", "magenta", time_s, stretch.op)]
     return Group(Chart(pv_and_sp, rows=9), Chart(output, rows=4))
 
 

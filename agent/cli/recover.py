@@ -8,15 +8,15 @@ from agent.cli import output
 from agent.cli.jobs import cannot_interrupt, runner_for
 from agent.cli.process import on_stop_signal
 from agent.controller.block import Block
-from agent.reasons import Reason, Stop
+from agent.core.reasons import Reason, Stop
+from agent.core.results import Outcome
 from agent.runtime import messages
-from agent.runtime.accept_job import accept, drop_the_marker
 from agent.runtime.connections import link_of, open_link
-from agent.runtime.open_restores import Owners, left_behind
-from agent.runtime.result import Outcome
+from agent.runtime.jobs.accept import accept, drop_the_marker
+from agent.runtime.restore.open_restores import Owners, left_behind
 from agent.site.loader import SiteFile
 from agent.site.toml_file import FileError
-from agent.store.audit import Asker
+from agent.store.audit import Actor
 from agent.store.database import Database, StoreError
 from agent.store.host_folder import host_folder
 from agent.store.journal import Journal, OpenRun
@@ -155,4 +155,4 @@ def _accept_its_entries(site: SiteFile, blocks: list[Block], markers: Markers, l
     with closing(Database(site.state_dir)) as database:
         owners, open_runs = Owners(blocks), Journal(database).open_runs()
         entries = [each for each in open_runs if loop in (each.loop, owners.loop_of(each))]
-        return accept(database, markers, entries, Asker.at_the_command_line())
+        return accept(database, markers, entries, Actor.at_the_command_line())

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from agent.cli import output
 from agent.cli.documents import Documents
-from agent.reasons import Reason, Stop
-from agent.report.dossier import Dossier
+from agent.core.reasons import Reason, Stop
+from agent.report.data import ReportData
 from agent.report.names import file_stem
-from agent.report.stored import dossier_of
+from agent.report.stored import report_data_of
 from agent.site.loader import SiteFile
 from agent.site.toml_file import FileError, read_tables
 from agent.store.database import Database
@@ -17,15 +17,15 @@ from agent.store.database import Database
 @output.with_clear_errors
 def run_report(path: Path, run_id: str, wanted: Documents, *, as_json: bool) -> int:
     site = _site(path)
-    dossier = _dossier(site, run_id)
-    result = dossier.result
+    report_data = _report_data(site, run_id)
+    result = report_data.result
     report = wanted.report or Path(f"{file_stem(result.loop, result.run)}.html")
     documents = Documents(report, wanted.csv)
     documents.check(path)
-    if documents.csv and dossier.trend is None:
-        seen = f"Run {run_id} has no samples to export. {dossier.why_no_trend}"
+    if documents.csv and report_data.trend is None:
+        seen = f"Run {run_id} has no samples to export. {report_data.why_no_trend}"
         raise Stop(Reason.BAD_USAGE, seen, "Leave out --csv.")
-    documents.write_or_stop(dossier, aloud=not as_json)
+    documents.write_or_stop(report_data, aloud=not as_json)
     if as_json:
         files = {"report": str(report), "csv": documents.csv and str(documents.csv)}
         output.print_json({"format": 1, "run": result.run, "loop": result.loop, **files})
@@ -42,10 +42,10 @@ def _site(path: Path) -> SiteFile:
         return SiteFile.load_without_loops(path)
 
 
-def _dossier(site: SiteFile, run_id: str) -> Dossier:
+def _report_data(site: SiteFile, run_id: str) -> ReportData:
     if Database.exists_in(site.state_dir):
         with closing(Database(site.state_dir)) as database:
-            if dossier := dossier_of(database, run_id, site.site):
-                return dossier
+            if report_data := report_data_of(database, run_id, site.site):
+                return report_data
     remedy = f"`bumpless history {site.path}` lists the runs."
     raise Stop(Reason.BAD_USAGE, f"There is no run {run_id}.", remedy)

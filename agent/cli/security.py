@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 from cryptography import x509
 
 from agent.cli import output
-from agent.reasons import Reason, Stop
+from agent.core.reasons import Reason, Stop
 from agent.runtime.messages import as_stop
 from agent.security import certificates
 from agent.security.certificates import CERTIFICATE_FILE, described, load_certificate, thumbprint
@@ -19,10 +19,10 @@ from agent.security.trust import TrustList, is_start_of_thumbprint
 from agent.security.users import Role, User, Users
 from agent.site.loader import SiteFile
 from agent.site.wiring import OpcUaConnection
-from agent.store.audit import Asker, Audit
+from agent.store.audit import Actor, Audit
 from agent.store.database import Database
 from drivers.base import LinkError
-from drivers.opcua_security import offer_of
+from drivers.opcua.security import offer_of
 
 _ANY_ADDRESS = ("0.0.0.0", "::")
 
@@ -178,7 +178,7 @@ def _client(path: Path, trust: TrustList, typed: str) -> x509.Certificate:
 
 def _record(site: SiteFile, action: str, detail: str) -> None:
     with closing(Database(site.state_dir)) as database:
-        Audit(database).record(Asker.at_the_command_line(), action, "done", detail)
+        Audit(database).record(Actor.at_the_command_line(), action, "done", detail)
 
 
 def _bad_usage(seen: str, remedy: str) -> Stop:

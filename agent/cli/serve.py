@@ -12,14 +12,14 @@ import structlog
 from agent.cli import output
 from agent.cli.event_loop import run_at_speed
 from agent.cli.process import on_stop_signal
-from agent.reasons import Reason, Stop
+from agent.core.reasons import Reason, Stop
 from agent.runtime.connections import link_of
-from agent.runtime.sharing import AmongMany
-from agent.server.http import serve_http
-from agent.server.opcua import serve_opcua
-from agent.service.fits import Fits
+from agent.runtime.scheduler import SharedScheduler
+from agent.server.http.server import serve_http
+from agent.server.opcua.server import serve_opcua
+from agent.service.managed_loop import SharedResources
 from agent.service.service import Service
-from agent.service.station import Shared
+from agent.service.worker_pool import WorkerPool
 from agent.site.loader import SiteFile
 from agent.site.schema import Site, is_loopback
 from agent.site.wiring import OpcUaConnection
@@ -55,10 +55,14 @@ async def _serve(site: SiteFile, database: Database) -> list[str]:
         stack.enter_context(on_stop_signal(stop.set))
         used = dict.fromkeys(loop.connection for loop in keys.loops.values())
         links = {name: await stack.enter_async_context(link_of(site, name)) for name in used}
-        fits = stack.enter_context(Fits(keys.service.fit_processes))
-        sharing = AmongMany(fits)
-        service = Service(keys, links, Shared(database, keys.agent, host_folder(), sharing))
-        fits.must_give_way = sharing.is_heavy = lambda: service.samples_per_s > _HEAVY_SAMPLES_PER_S
+        fits = stack.enter_context(WorkerPool(keys.service.fit_processes))
+        scheduler = SharedScheduler(fits)
+        service = Service(
+            keys, links, SharedResources(database, keys.agent, host_folder(), scheduler)
+        )
+        fits.must_give_way = scheduler.is_heavy = lambda: (
+            service.samples_per_s > _HEAVY_SAMPLES_PER_S
+        )
         # First, so that open restores are done even if a port or the certificate is not to be had.
         await stack.enter_async_context(service.running())
         await stack.enter_async_context(serve_opcua(site, service))

@@ -12,7 +12,7 @@ from agent.cli.options import AnyLoop, JsonFlag, SiteArgument
 service_commands = typer.Typer()
 
 
-class Role(StrEnum):
+class RoleName(StrEnum):
     VIEWER = "viewer"
     OPERATOR = "operator"
     ENGINEER = "engineer"
@@ -62,7 +62,7 @@ def user(
     site: SiteArgument,
     name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="The login.")] = None,
     role: Annotated[
-        Role | None, typer.Option(case_sensitive=False, help="What the user may do.")
+        RoleName | None, typer.Option(case_sensitive=False, help="What the user may do.")
     ] = None,
     password_file: Annotated[
         Path | None,

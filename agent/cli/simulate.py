@@ -6,12 +6,12 @@ from agent.cli import output
 from agent.cli.documents import Documents
 from agent.cli.process import on_stop_signal
 from agent.cli.progress import show_trend
-from agent.cli.simulation import PlantFile, simulated_with, throwaway_store
-from agent.experiments.rig import Trace
+from agent.core.request import Choices
+from agent.core.results import Result
+from agent.core.samples import Trace
 from agent.report.stored import of_a_simulation
-from agent.runtime.result import Result
+from agent.simulation.plant_file import PlantFile, simulated_with, throwaway_store
 from agent.store.database import Database
-from agent.tuning.request import Choices
 from hil_sim.virtual_time import run_on_virtual_time
 
 

@@ -2,35 +2,21 @@
 
 import asyncio
 import math
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from agent.controller.grid import Grid
 from agent.controller.profile import Profile
-from agent.controller.tags import Values, same
+from agent.controller.tags import same
 from agent.controller.wire import Step, Wire
+from agent.core.samples import Sample, Values
 from agent.site.schema import Loop
 from drivers.base import Driver, LinkError, OverriddenReading, WritePendingError, WriteRefusedError
-from drivers.registers import WordOrder
+from drivers.modbus.registers import WordOrder
 
 ROUND_UNITS = (1.0, 0.1, 0.01, 0.001)
 # Nothing is sampled during this wait, so it is no longer than a request may take.
 _PENDING_STEP_S, _PENDING_POLL_S = 2.0, 0.05
-
-
-@dataclass(frozen=True, slots=True)
-class Sample:
-    """All the tags of a loop from one read. A tag with a fault reads NaN."""
-
-    time_s: float
-    values: Values
-    faults: Mapping[str, str]
-    raw: Values = field(default_factory=dict)
-    """As they came over the wire."""
-
-    def __getitem__(self, tag: str) -> float:
-        return self.values[tag]
 
 
 class Block:

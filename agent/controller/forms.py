@@ -6,7 +6,7 @@ Both ways are exact, with the filter.
 import math
 from dataclasses import replace
 
-from agent.tuning.settings import Settings
+from agent.lti.settings import Settings
 
 
 def series_as_ideal(series: Settings, *, leads_the_setpoint: bool) -> Settings:

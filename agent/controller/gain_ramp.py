@@ -3,9 +3,8 @@
 import math
 from collections.abc import Iterator
 
-from agent.controller.block import Sample
 from agent.controller.profile import Profile
-from agent.controller.tags import Values
+from agent.core.samples import Sample, Values
 
 # Of the output's range. The promise is 0.5 %, and the error at the next scan is only a forecast.
 _OUTPUT_MOVE_PER_STEP = 0.0038

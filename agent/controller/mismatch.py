@@ -4,10 +4,10 @@ import math
 from collections.abc import Mapping
 
 from agent.controller.profile import Profile
-from agent.reasons import Reason, Stop
+from agent.core.reasons import Reason, Stop
+from agent.lti.settings import Settings
+from agent.signals.controller_estimation import Factor
 from agent.site.schema import Loop
-from agent.tuning.control_law import Factor
-from agent.tuning.settings import Settings
 
 _ALIKE = math.log(1.25)
 _ALIKE_IN_TIME = math.log(2.2)

@@ -2,7 +2,8 @@
 
 from collections.abc import Collection
 
-from agent.controller.tags import AUTO, CASCADE, MANUAL, Values
+from agent.controller.tags import AUTO, CASCADE, MANUAL
+from agent.core.samples import Values
 from agent.site.profile_schema import ProfileSpec
 
 _USABLE = {"cascade": CASCADE, "manual": MANUAL, "auto": AUTO}

@@ -9,14 +9,14 @@ from dataclasses import astuple, replace
 from agent.controller.forms import ideal_as_series, least_ti_of_td, series_as_ideal
 from agent.controller.grid import Grid
 from agent.controller.modes import Modes
-from agent.controller.tags import AUTO, CASCADE, MANUAL, SETTING_TAGS, Values, same, settings_in
+from agent.controller.tags import AUTO, CASCADE, MANUAL, SETTING_TAGS, same, settings_in
 from agent.controller.units import Units
+from agent.core.abilities import Abilities, Ranges
+from agent.core.samples import Values
+from agent.lti.settings import Settings
 from agent.site.profile_schema import Term
 from agent.site.schema import Loop
 from agent.site.wiring import RegisterTag
-from agent.tuning.abilities import Abilities
-from agent.tuning.ranges import Ranges
-from agent.tuning.settings import Settings
 
 # Of the output's range: the most noise without derivative action, and with it.
 _USUAL_OP_NOISE = (0.05, 0.01)

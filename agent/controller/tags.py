@@ -2,9 +2,9 @@
 
 import math
 import operator
-from collections.abc import Mapping
 
-Values = Mapping[str, float]
+from agent.core.samples import Values
+
 """By their name in the site file, after scale and offset. Two are the same on every block: `mode`
 is one of the numbers below, and `manual_op` is the output that manual would give."""
 

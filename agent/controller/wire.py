@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 from agent.controller.grid import tidy
 from agent.controller.profile import Profile
-from agent.controller.tags import SETTING_TAGS, Values, same
+from agent.controller.tags import SETTING_TAGS, same
+from agent.core.samples import Values
 from agent.site.wiring import ScaledTag
 
 Step = tuple[str, float]

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from agent.controller.on_paper import blank_values, loop_on_paper
 from agent.controller.profile import Profile
+from agent.lti.settings import Settings
 from agent.site.profile_schema import ProfileSpec
-from agent.tuning.settings import Settings
 
 # An example is worked to about five digits.
 _TOLERANCE = 1e-4

@@ -3,12 +3,13 @@
 import math
 from dataclasses import dataclass, replace
 
-from agent.experiments.rig import Rig, Stretch, wait
-from agent.experiments.room import Envelope, Point, Room
-from agent.reasons import Reason, Stop
+from agent.core.reasons import Reason, Stop
+from agent.core.samples import Stretch
+from agent.experiments.headroom import Envelope, Headroom, OperatingPoint
+from agent.experiments.rig import Rig, wait
+from agent.lti.settings import Settings
+from agent.signals.noise import Rest, measure_rest
 from agent.site.schema import Loop
-from agent.tuning.noise import Rest, measure_rest
-from agent.tuning.settings import Settings
 
 LEAST_SAMPLES = 30
 _PATIENCE_OF_DURATION, _FULL_REST_OF_DURATION = 0.25, 0.15
@@ -23,9 +24,9 @@ _SUSPECT_GAIN = 50.0
 @dataclass(frozen=True)
 class Baseline:
     since_s: float
-    point: Point
+    point: OperatingPoint
     pv: Rest
-    room: Room
+    room: Headroom
     first_step: float
     no_room: Stop | None = None
     """To raise once the profile is checked, since a gain in wrong units may be the cause."""
@@ -69,8 +70,8 @@ async def watch_baseline(
 
 def assess(loop: Loop, settings: Settings, stretch: Stretch) -> Baseline:
     pv = measure_rest(stretch.time_s, stretch.pv)
-    point = Point(float(stretch.sp[-1]), pv.mean, float(stretch.op.mean()))
-    room = Room(loop, point.sp, pv.noise_sd)
+    point = OperatingPoint(float(stretch.sp[-1]), pv.mean, float(stretch.op.mean()))
+    room = Headroom(loop, point.sp, pv.noise_sd)
     step = room.widest_step(point, settings.kc, Envelope.unknown(settings.kc))
     return Baseline(float(stretch.time_s[0]), point, pv, room, step)
 
@@ -97,7 +98,7 @@ def baseline_problem(
     return None
 
 
-def no_room(room: Room, at: Point) -> Stop:
+def no_room(room: Headroom, at: OperatingPoint) -> Stop:
     (pv_low, pv_high), (op_low, op_high) = room.loop.limits.pv, room.loop.limits.op
     return Stop(
         Reason.NO_ROOM,

@@ -3,14 +3,16 @@
 import numpy as np
 
 from agent.controller.mismatch import wrong_action
+from agent.core.reasons import Reason, Stop
+from agent.experiments.headroom import OperatingPoint
 from agent.experiments.rig import Rig
-from agent.experiments.room import Point
-from agent.reasons import Reason, Stop
+from agent.lti.arrays import Array
 from agent.site.schema import Loop
-from agent.tuning.series import Array
 
 
-def check_direction(rig: Rig, rest: Point, step: float, kc: float, stepped_s: float) -> None:
+def check_direction(
+    rig: Rig, rest: OperatingPoint, step: float, kc: float, stepped_s: float
+) -> None:
     """For the first step of a test."""
     stretch = rig.trace.since(stepped_s)
     check_action(rig.loop, (stretch.op - rest.op) / (rig.loop.action_sign * kc * step))

@@ -7,23 +7,23 @@ between the two. Then try the rule's PI settings on a step, and back off while t
 import statistics
 from dataclasses import replace
 
+from agent.core.features import Features, GoodGainFeatures
+from agent.core.findings import Findings
+from agent.core.reasons import Reason, Stop
 from agent.experiments.baseline import Baseline, no_room
-from agent.experiments.findings import Findings
-from agent.experiments.guide import Aim
+from agent.experiments.gain_predictor import Aim
+from agent.experiments.gain_search import GainSearch
+from agent.experiments.headroom import Envelope, OperatingPoint
 from agent.experiments.p_only import POnlyLoop
 from agent.experiments.rig import Rig, time_left_s, wait
-from agent.experiments.room import Envelope, Point
-from agent.experiments.search import Search
 from agent.experiments.trial import Trial
-from agent.reasons import Reason, Stop
+from agent.lti.margins import peak_sensitivity
+from agent.lti.settings import Settings
+from agent.signals.ringing import half_period_s
+from agent.signals.swings import Swings
 from agent.tuning.design import UNSAFE_MS
-from agent.tuning.features import Features, GoodGainFeatures
-from agent.tuning.good_gain_rule import good_gain_pi
-from agent.tuning.margins import peak_sensitivity
 from agent.tuning.ranges import within_ranges
-from agent.tuning.ringing import half_period_s
-from agent.tuning.settings import Settings
-from agent.tuning.swings import Swings
+from agent.tuning.rules.good_gain import good_gain_pi
 
 # The paper's examples use about half the ultimate gain, which overshoots by 25 to 30 %.
 _GOOD_GAIN = Aim(0.27, good=(0.2, 0.35), usable=(0.16, 0.42))
@@ -37,7 +37,7 @@ _LEAST_TURN_OF_STEP = 0.04
 
 async def good_gain_test(rig: Rig, baseline: Baseline) -> Findings:
     loop = POnlyLoop(rig, baseline, _GOOD_GAIN)
-    search = Search(loop)
+    search = GainSearch(loop)
     await loop.switch_to_p_only()
     await search.run(baseline.first_step)
     await loop.go_home()
@@ -81,7 +81,7 @@ async def _is_well_damped(loop: POnlyLoop, settings: Settings, features: GoodGai
     await rig.set_settings(replace(settings, n=rig.settings.n), noise_sd)
     await wait(rig, features.tou_s)
     recent = rig.trace.since(rig.now_s - features.tou_s)
-    now = Point(rig.setpoint, float(recent.pv.mean()), float(recent.op.mean()))
+    now = OperatingPoint(rig.setpoint, float(recent.pv.mean()), float(recent.op.mean()))
     envelope = Envelope.with_integral(settings.kc, features.op_per_pv)
     go = loop.room.widest_step if loop.is_home else loop.room.step_home
     if abs(step := go(now, settings.kc, envelope)) < 0.5 * loop.room.least_step:

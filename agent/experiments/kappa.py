@@ -10,30 +10,30 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
+from agent.core.features import KappaFeatures, RelayFeatures
+from agent.core.findings import Findings
+from agent.core.reasons import Reason, Stop
 from agent.experiments.baseline import Baseline, no_room
-from agent.experiments.findings import Findings
+from agent.experiments.headroom import Envelope, OperatingPoint
 from agent.experiments.p_only import POnlyLoop, p_only
 from agent.experiments.relay import relay_test
 from agent.experiments.rig import Rig, switch_delay_s, time_left_s, wait
-from agent.experiments.room import Envelope, Point
-from agent.reasons import Reason, Stop
-from agent.tuning.cycles import GOOD_MISFIT
-from agent.tuning.features import KappaFeatures, RelayFeatures
-from agent.tuning.fit import Fit, fit_model
-from agent.tuning.forecast import Forecaster
-from agent.tuning.inputs import weaker_one_way
-from agent.tuning.margins import peak_sensitivity
-from agent.tuning.model import Model
-from agent.tuning.moments import (
+from agent.identification.cycles import GOOD_MISFIT
+from agent.identification.fit import Fit, fit_model
+from agent.identification.inputs import weaker_one_way
+from agent.identification.moments import (
     Moments,
     closed_loop_moments,
     integrating_moments,
     open_loop_lag_s,
 )
-from agent.tuning.noise import noise_in_motion
-from agent.tuning.rules import MOST_ALPHA_DEG
-from agent.tuning.series import Array
-from agent.tuning.settings import Settings
+from agent.lti.arrays import Array
+from agent.lti.margins import peak_sensitivity
+from agent.lti.model import Model
+from agent.lti.settings import Settings
+from agent.signals.noise import noise_in_motion
+from agent.tuning.p_only_prediction import StepPredictor
+from agent.tuning.rules.selection import MOST_ALPHA_DEG
 
 _CAUTIOUS_MS = 1.55
 _MOST_ATTEMPTS = 3
@@ -50,7 +50,7 @@ _MOST_MISFIT = 0.03
 @dataclass(frozen=True)
 class _Rest:
     samples: slice
-    point: Point
+    point: OperatingPoint
 
 
 async def kappa_test(rig: Rig, baseline: Baseline, relay: Findings | None = None) -> Findings:
@@ -87,7 +87,7 @@ class _Steps:
         self._rest_op = baseline.point.op
         self._noise_sd = baseline.pv.white_sd
         self._kc = _cautious_gain(relay.model, self._cycle.ku, rig.profile.ranges.kc)
-        forecaster = Forecaster.of(relay.model)
+        forecaster = StepPredictor.of(relay.model)
         seen = Envelope.of(forecaster.step(self._kc) if forecaster else None, self._kc).pv
         # The relay tells little of the static gain, so PV may go all the way.
         self._envelope = replace(Envelope.unknown(self._kc), pv=(seen[0], max(seen[1], 1.2)))
@@ -121,7 +121,7 @@ class _Steps:
         self.fit_well = fit.misfit < GOOD_MISFIT
         return features if fit.misfit < _MOST_MISFIT else None
 
-    async def model_of_all(self, since_s: float, rest: Point) -> Model | None:
+    async def model_of_all(self, since_s: float, rest: OperatingPoint) -> Model | None:
         """Of the relay and the steps together, if one model is true to both."""
         if math.isinf(since_s):
             return None
@@ -160,7 +160,9 @@ class _Steps:
         delay_s = min(max(tar_s - lag_s, tu_s / 5), tu_s / 2)
         return self._features(moments, max(tar_s - delay_s, 0.05 * tar_s))
 
-    async def _step_back(self, before: Point, after: Point, tar_s: float) -> float | None:
+    async def _step_back(
+        self, before: OperatingPoint, after: OperatingPoint, tar_s: float
+    ) -> float | None:
         rig = self._rig
         rig.announce(f"Open-loop step: output back to {before.op:.4g}")
         await rig.set_output(before.op, at_rest=True)
@@ -183,7 +185,7 @@ class _Steps:
         while True:
             rest = rig.trace.since(rig.now_s - _REST * period_s, at_least=12)
             self._noise_sd = max(self._noise_sd, noise_in_motion(rest.pv))
-            point = Point(rig.setpoint, float(rest.pv.mean()), float(rest.op.mean()))
+            point = OperatingPoint(rig.setpoint, float(rest.pv.mean()), float(rest.op.mean()))
             self._response = abs(point.pv - since.point.pv) if since else self._response
             thirds = [part.mean() for part in np.array_split(rest.pv, 3)]
             noise = 3 * self._noise_sd / math.sqrt(len(rest.pv) / 3)
@@ -203,7 +205,7 @@ class _Steps:
         change = self._rig.loop.action_sign * (op - self._rest_op)
         return weaker_one_way(change, self._cycle.asymmetry)
 
-    async def _fit(self, since_s: float, rest: Point) -> Fit:
+    async def _fit(self, since_s: float, rest: OperatingPoint) -> Fit:
         record = self._rig.trace.since(since_s)
         op = self._plant_input(record.op) - self._plant_input(np.array([rest.op]))
         pv = record.pv - rest.pv

@@ -1,16 +1,16 @@
 """Which experiment a request runs."""
 
+from agent.core.findings import Findings
+from agent.core.request import Controller, Method, Request, Rule
 from agent.experiments.auto import auto_test
 from agent.experiments.baseline import Baseline
-from agent.experiments.findings import Findings
 from agent.experiments.good_gain import good_gain_test
 from agent.experiments.kappa import kappa_test
 from agent.experiments.overshoot import overshoot_pid_test, overshoot_test
 from agent.experiments.relay import relay_test
 from agent.experiments.rig import Rig
 from agent.experiments.step import step_test
-from agent.tuning.optimal_rule import goal_of
-from agent.tuning.request import Controller, Method, Request, Rule
+from agent.tuning.rules.optimal import goal_of
 
 
 async def experiment(

@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from agent.experiments.baseline import Baseline
+from agent.experiments.headroom import OperatingPoint
 from agent.experiments.p_only import POnlyLoop
 from agent.experiments.rig import Rig
-from agent.experiments.room import Point
-from agent.tuning.identify.identity import Identity
+from agent.identification.identified_model import IdentifiedModel
 
 _SAMPLES_FOR_A_POINT = 3
 # Of the output's range: the standard deviation that the test's gain may make of the noise.
@@ -23,7 +23,7 @@ class MovingLoop(POnlyLoop):
     def error(self) -> float:
         return self.rig.setpoint - self._point(0.0).pv
 
-    async def learn(self, identity: Identity | None, recent_s: float) -> None:
+    async def learn(self, identity: IdentifiedModel | None, recent_s: float) -> None:
         """`recent_s` is how long a stretch shows where the loop is heading."""
         self._recent_s = recent_s
         await self.guide.adopt(identity.model if identity else None)
@@ -56,11 +56,11 @@ class MovingLoop(POnlyLoop):
         envelope = self.guide.envelope(kc)
         return min((self.room.step_home(at, kc, envelope) for at in self._points()), key=abs)
 
-    def _points(self) -> list[Point]:
+    def _points(self) -> list[OperatingPoint]:
         """Where the loop has just been, and where it will be if it goes on as it does."""
         was, now = self._point(self._recent_s), self._point(0.0)
-        return [was, Point(now.sp, 2 * now.pv - was.pv, 2 * now.op - was.op)]
+        return [was, OperatingPoint(now.sp, 2 * now.pv - was.pv, 2 * now.op - was.op)]
 
-    def _point(self, since_s: float) -> Point:
+    def _point(self, since_s: float) -> OperatingPoint:
         recent = self.rig.trace.since(self.rig.now_s - since_s, _SAMPLES_FOR_A_POINT)
-        return Point(self.rig.setpoint, float(recent.pv.mean()), float(recent.op.mean()))
+        return OperatingPoint(self.rig.setpoint, float(recent.pv.mean()), float(recent.op.mean()))

@@ -6,16 +6,16 @@ control. Whatever goes wrong in that second half, the PI settings still stand.
 
 from dataclasses import replace
 
+from agent.core.features import Features, PdFeatures
+from agent.core.findings import Findings
+from agent.core.reasons import Reason, Stop
 from agent.experiments.baseline import Baseline
-from agent.experiments.findings import Findings
+from agent.experiments.gain_search import GainSearch
 from agent.experiments.p_only import POnlyLoop
 from agent.experiments.rig import Rig, time_left_s
-from agent.experiments.search import Search
-from agent.reasons import Reason, Stop
+from agent.lti.margins import peak_sensitivity
 from agent.tuning.design import HIGH_MS
-from agent.tuning.features import Features, PdFeatures
-from agent.tuning.margins import peak_sensitivity
-from agent.tuning.overshoot_rule import derivative_time_s, pi_settings, pid_settings
+from agent.tuning.rules.overshoot import derivative_time_s, pi_settings, pid_settings
 
 # Derivative action pays if the peak time falls to this share, and the integral gain rises by this.
 _PAYING_PEAK_TIME, _PAYING_INTEGRAL_GAIN = 0.75, 1.3
@@ -36,7 +36,7 @@ _ONLY_THE_TEST_FAILED = {
 
 async def overshoot_test(rig: Rig, baseline: Baseline) -> Findings:
     loop = POnlyLoop(rig, baseline)
-    search = Search(loop)
+    search = GainSearch(loop)
     await loop.switch_to_p_only()
     await search.run(baseline.first_step)
     await loop.go_home()
@@ -45,7 +45,7 @@ async def overshoot_test(rig: Rig, baseline: Baseline) -> Findings:
 
 async def overshoot_pid_test(rig: Rig, baseline: Baseline) -> Findings:
     own_td_s, loop = rig.settings.td_s, POnlyLoop(rig, baseline)
-    search = Search(loop)
+    search = GainSearch(loop)
     await loop.switch_to_p_only()
     try:
         await search.run(baseline.first_step)
@@ -77,7 +77,7 @@ async def _pid_if_it_pays(loop: POnlyLoop, p_only: Findings) -> Findings:
 
 async def _pd_test(loop: POnlyLoop, td_s: float, p_only: Features | None) -> Findings:
     await loop.add_derivative(td_s)
-    search = Search(loop)
+    search = GainSearch(loop)
     await loop.come_to_rest()
     await search.run(search.next_step())
     findings = search.findings()

@@ -7,14 +7,14 @@ import numpy as np
 
 from agent.controller import mismatch
 from agent.controller.gain_ramp import can_ramp
+from agent.core.reasons import Reason, Stop
 from agent.experiments.baseline import Baseline
-from agent.experiments.guide import THIRTY_PERCENT, Aim, Guide
+from agent.experiments.gain_predictor import THIRTY_PERCENT, Aim, GainPredictor
+from agent.experiments.headroom import OperatingPoint
 from agent.experiments.rig import Rig, time_left_s, wait
-from agent.experiments.room import Point
-from agent.reasons import Reason, Stop
-from agent.tuning.model import Model
-from agent.tuning.series import Array
-from agent.tuning.settings import Settings
+from agent.lti.arrays import Array
+from agent.lti.model import Model
+from agent.lti.settings import Settings
 
 # Of the output's range. A longer ramp would take more samples, and writes, than it is worth.
 _LONGEST_RAMP = 0.15
@@ -42,7 +42,7 @@ class POnlyLoop:
         self.highest_gain = min(
             baseline.room.highest_gain(baseline.point), rig.profile.ranges.kc[1]
         )
-        self.guide = Guide(rig, baseline.pv, aim)
+        self.guide = GainPredictor(rig, baseline.pv, aim)
         self.guide.note_rest(baseline.since_s, baseline.point)
         self.tp_s = 0.0
         """The best guess of the peak time, which is the yardstick for every wait."""
@@ -188,7 +188,7 @@ class POnlyLoop:
                 "A changing load or a sticking valve can do this, as can too high a gain. "
                 "Check the valve, and try again when the load is quiet.",
             )
-        self.rest = Point(rig.setpoint, float(recent.pv.mean()), float(recent.op.mean()))
+        self.rest = OperatingPoint(rig.setpoint, float(recent.pv.mean()), float(recent.op.mean()))
         self.guide.note_rest(float(recent.time_s[0]), self.rest)
 
     async def go_home(self) -> None:
@@ -205,7 +205,7 @@ class POnlyLoop:
     def has_room_to_ramp(self, kc: float) -> bool:
         """Raising the gain under a control error acts like a slow step of the setpoint."""
         trace = self.rig.trace
-        now = Point(self.rig.setpoint, trace.pv[-1], trace.op[-1])
+        now = OperatingPoint(self.rig.setpoint, trace.pv[-1], trace.op[-1])
         like_step = (now.sp - now.pv) * max(1 - self.kc / kc, 0.0)
         free = self.room.free(now, kc, self.guide.envelope(kc), math.copysign(1.0, like_step))
         is_fine_enough = can_ramp(self.rig.profile, max(kc, self.kc), now.sp - now.pv)

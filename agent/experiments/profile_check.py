@@ -12,12 +12,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from agent.controller import mismatch
+from agent.core.reasons import Stop
 from agent.experiments.baseline import LEAST_SAMPLES, Baseline
+from agent.experiments.headroom import Envelope, derivative_kick
 from agent.experiments.rig import Rig, wait
-from agent.experiments.room import Envelope, derivative_kick
-from agent.reasons import Stop
-from agent.tuning.control_law import Factor, Law, least_move, measure_law
-from agent.tuning.settings import Settings
+from agent.lti.settings import Settings
+from agent.signals.controller_estimation import Factor, MeasuredLaw, measure_law, min_move
 
 # As factors on what the profile says. The gain or the integral action contradicts it once its
 # confidence interval lies wholly outside what would leave a design's margins much as they are.
@@ -106,10 +106,10 @@ def _answer_to_pv(rig: Rig, since_s: float) -> Factor:
     return Factor(share * on_pv.value, share * on_pv.error)
 
 
-def _law(rig: Rig, since_s: float, supposed: Settings | None = None) -> Law:
+def _law(rig: Rig, since_s: float, supposed: Settings | None = None) -> MeasuredLaw:
     stretch, profile, loop = rig.trace.since(since_s), rig.profile, rig.loop
     supposed = supposed or rig.settings
-    op_step = max(profile.grid("op").step, min(least_move(stretch.op), _COARSEST_OP * loop.op_span))
+    op_step = max(profile.grid("op").step, min(min_move(stretch.op), _COARSEST_OP * loop.op_span))
     rounding = math.hypot(op_step, supposed.kc * profile.grid("pv").step)
     least_sd = max(rounding / math.sqrt(12), _LEAST_SD_OF_SPAN * loop.op_span)
     op = loop.action_sign * stretch.op

@@ -9,17 +9,25 @@ import cmath
 import itertools
 import math
 
+from agent.core.features import RelayFeatures
+from agent.core.findings import Findings
+from agent.core.reasons import Reason, Stop
+from agent.core.samples import Stretch
 from agent.experiments.baseline import Baseline
-from agent.experiments.findings import Findings
 from agent.experiments.relay_drive import Half, RelayDrive
-from agent.experiments.rig import Rig, Stretch, switch_delay_s, wait
-from agent.reasons import Reason, Stop
-from agent.tuning.cycles import GOOD_MISFIT, Cause, CycleFit, Harmonic, first_harmonic, fit_cycles
-from agent.tuning.features import RelayFeatures
-from agent.tuning.fit import fit_model
-from agent.tuning.margins import needs_derivative, ultimate_point
-from agent.tuning.rules import MOST_ALPHA_DEG, needs_derivative_action
-from agent.tuning.series import Array
+from agent.experiments.rig import Rig, switch_delay_s, wait
+from agent.identification.cycles import (
+    GOOD_MISFIT,
+    Cause,
+    CycleFit,
+    Harmonic,
+    first_harmonic,
+    fit_cycles,
+)
+from agent.identification.fit import fit_model
+from agent.lti.arrays import Array
+from agent.lti.margins import needs_derivative, ultimate_point
+from agent.tuning.rules.selection import MOST_ALPHA_DEG, needs_derivative_action
 
 _MOST_HALVES, _MOST_STEADY_HALVES, _MOST_RECENTRINGS = 60, 16, 6
 # The amplitude is left alone while the factor that it lacks is within these, and grows by no more

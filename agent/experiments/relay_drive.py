@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from agent.core.reasons import Reason, Stop
 from agent.experiments.baseline import Baseline
 from agent.experiments.rig import Rig
 from agent.experiments.trial import frozen
-from agent.reasons import Reason, Stop
-from agent.tuning.noise import measure_rest, noise_in_motion
+from agent.signals.noise import measure_rest, noise_in_motion
 
 _HYSTERESIS_SIGMAS = 3.0
 # As shares of max_step, and of the PV's room on its tighter side.

@@ -1,59 +1,18 @@
 """All that an experiment can see and do."""
 
-from array import array
-from bisect import bisect_left
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Protocol, TypeVar, TypeVarTuple
 
-import numpy as np
-
 from agent.controller.profile import Profile
+from agent.core.samples import Trace
+from agent.lti.settings import Settings
+from agent.signals.controller_estimation import unseen_hold_s
 from agent.site.schema import Loop
-from agent.tuning.control_law import unseen_hold_s
-from agent.tuning.series import Array
-from agent.tuning.settings import Settings
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
 
 _SAMPLES_FOR_A_SCAN = 1000
-
-
-@dataclass(frozen=True)
-class Stretch:
-    """A copy of part of the trace, safe to hand to another thread."""
-
-    time_s: Array
-    pv: Array
-    sp: Array
-    op: Array
-
-
-@dataclass
-class Trace:
-    """Every sample that passed the supervisor, timed from the start of the run."""
-
-    time_s: "array[float]" = field(default_factory=lambda: array("d"))
-    pv: "array[float]" = field(default_factory=lambda: array("d"))
-    sp: "array[float]" = field(default_factory=lambda: array("d"))
-    op: "array[float]" = field(default_factory=lambda: array("d"))
-    spikes: list[tuple[float, float]] = field(default_factory=list)
-    """When a sample was left out as a spike, and how far the block kicked its output in answer."""
-
-    def append(self, time_s: float, pv: float, sp: float, op: float) -> None:
-        self.time_s.append(time_s)
-        self.pv.append(pv)
-        self.sp.append(sp)
-        self.op.append(op)
-
-    def since(self, time_s: float, at_least: int = 1) -> Stretch:
-        end = len(self.op)  # Filled last, so a display's thread sees whole samples only.
-        return self.part(max(min(bisect_left(self.time_s, time_s), end - at_least), 0), end)
-
-    def part(self, first: int, end: int) -> Stretch:
-        columns = (self.time_s, self.pv, self.sp, self.op)
-        return Stretch(*(np.array(column[first:end]) for column in columns))
 
 
 class Rig(Protocol):

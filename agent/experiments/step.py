@@ -8,16 +8,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from agent.core.features import StepFeatures
+from agent.core.findings import Findings
+from agent.core.reasons import Reason, Stop
 from agent.experiments.baseline import Baseline, no_room
-from agent.experiments.findings import Findings
-from agent.experiments.learner import Learner, Lesson
+from agent.experiments.online_estimator import OnlineEstimator
 from agent.experiments.rig import Rig, switch_delay_s, time_left_s
-from agent.experiments.settled import is_settled
-from agent.experiments.verdict import findings_of, no_response
-from agent.reasons import Reason, Stop
+from agent.identification.acceptance import findings_of, no_response
+from agent.identification.stopping_rule import is_settled
+from agent.identification.validation import ModelValidation
+from agent.lti.reaction_curve import reaction_curve, step_response
 from agent.site.schema import Loop
-from agent.tuning.features import StepFeatures
-from agent.tuning.reaction_curve import reaction_curve, step_response
 from agent.tuning.robust import Goal
 
 # Safe on a plant with a gain of up to 20 % per %, of which nothing is known yet.
@@ -39,30 +40,30 @@ _MOST_ROUNDS = 4
 
 async def step_test(rig: Rig, baseline: Baseline, goal: Goal) -> Findings:
     """Ends in manual, with the output at rest."""
-    test = _Test(rig, baseline, goal)
+    test = _StepTest(rig, baseline, goal)
     await test.first_step()
-    lesson = await test.step_back()
+    validation = await test.step_back()
     for _ in range(_MOST_ROUNDS - 1):
-        has_time = time_left_s(rig) > _TIME_FOR_A_ROUND * test.learner.period_s
-        if is_settled(lesson, test.learner.moves, rig.loop) or not has_time:
+        has_time = time_left_s(rig) > _TIME_FOR_A_ROUND * test.estimator.period_s
+        if is_settled(validation, test.estimator.moves, rig.loop) or not has_time:
             break
         await test.step_out()
-        lesson = await test.step_back()
-    return await rig.compute(_findings, lesson, rig.loop)
+        validation = await test.step_back()
+    return await rig.compute(_findings, validation, rig.loop)
 
 
-def _findings(lesson: Lesson | None, loop: Loop) -> Findings:
-    findings = findings_of(lesson, loop)
+def _findings(validation: ModelValidation | None, loop: Loop) -> Findings:
+    findings = findings_of(validation, loop)
     assert findings.model
     curve = reaction_curve(findings.model)
     return replace(findings, features=StepFeatures(**vars(findings.features), **vars(curve)))
 
 
-class _Test:
+class _StepTest:
     """A level is the output's change from rest, signed as the change of PV that it should cause."""
 
     def __init__(self, rig: Rig, baseline: Baseline, goal: Goal) -> None:
-        self.learner = Learner(rig, baseline, goal, switch_delay_s)
+        self.estimator = OnlineEstimator(rig, baseline, goal, switch_delay_s)
         self._rig, self._baseline, self._rest = rig, baseline, baseline.point
         self._way = max((1.0, -1.0), key=lambda way: (self._promise(way), self._pv_room(way)))
         self._size, self._hold = 0.0, _HOLD
@@ -77,14 +78,14 @@ class _Test:
             raise no_room(room, self._rest)
         await self._step_to(first)
         await self._until_it_answers()
-        await self.learner.watch(
+        await self.estimator.watch(
             _FIRST_HOLD, at_least_s=self._least_hold_s, until=self._has_gone_far_enough
         )
-        while not self._has_gone_far_enough() and self.learner.moves < _MOST_ROUNDS:
+        while not self._has_gone_far_enough() and self.estimator.moves < _MOST_ROUNDS:
             if (size := self._wanted_size()) < _WORTH_GROWING * self._size:
                 return
             await self._step_to(size)
-            await self.learner.watch(
+            await self.estimator.watch(
                 _HOLD, at_least_s=self._least_hold_s, until=self._has_gone_far_enough
             )
 
@@ -92,25 +93,25 @@ class _Test:
         """A slow plant has room for more of a step if it is held for less."""
         self._hold = _SHORT_HOLD
         await self._step_to(self._wanted_size())
-        await self.learner.watch(self._hold, until=self._has_gone_far_enough)
+        await self.estimator.watch(self._hold, until=self._has_gone_far_enough)
 
-    async def step_back(self) -> Lesson | None:
-        rig, learner = self._rig, self.learner
+    async def step_back(self) -> ModelValidation | None:
+        rig, estimator = self._rig, self.estimator
         push = min(self._push_home(), _GROWTH * self._size, self._op_reach(-self._way))
-        learner.note_move()
+        estimator.note_move()
         is_pushed = push > _WORTH_A_PUSH * self._size
         if is_pushed:
             rig.announce("Bringing PV back")
-            until_s = rig.now_s + self._hold * learner.period_s
+            until_s = rig.now_s + self._hold * estimator.period_s
             await self._set(-self._way * push)
             while rig.now_s < until_s and self._moved > 0:
                 await rig.next_sample()
         rig.announce(f"Open-loop step: output back to {self._rest.op:.4g}")
         await self._set(0.0)
-        so_far = learner.since_move_s / learner.period_s
-        await learner.watch(so_far + (_SHORT_HOLD if is_pushed else _HOLD))
+        so_far = estimator.since_move_s / estimator.period_s
+        await estimator.watch(so_far + (_SHORT_HOLD if is_pushed else _HOLD))
         self._check_for_a_runaway()
-        return await learner.lesson()
+        return await estimator.validation()
 
     @property
     def _moved(self) -> float:
@@ -136,8 +137,8 @@ class _Test:
 
     def _has_gone_far_enough(self) -> bool:
         """PV goes on for about a quarter of a period after the output has turned."""
-        rig, learner = self._rig, self.learner
-        recent = rig.trace.since(rig.now_s - min(learner.period_s / 4, learner.since_move_s), 3)
+        rig, estimator = self._rig, self.estimator
+        recent = rig.trace.since(rig.now_s - min(estimator.period_s / 4, estimator.since_move_s), 3)
         to_come = max(self._moved - self._way * (float(recent.pv[:3].mean()) - self._rest.pv), 0.0)
         return abs(self._moved) + to_come > self._pv_reach
 
@@ -146,7 +147,7 @@ class _Test:
         level = self._way * self._size
         op = self._rest.op + self._rig.loop.action_sign * level
         self._rig.announce(f"Open-loop step: output to {op:.4g}")
-        self.learner.note_move(afresh=afresh)
+        self.estimator.note_move(afresh=afresh)
         await self._set(level)
 
     async def _set(self, level: float) -> None:
@@ -154,27 +155,27 @@ class _Test:
         await self._rig.set_output(op, at_rest=level == 0)
 
     async def _until_it_answers(self) -> None:
-        learner, loop = self.learner, self._rig.loop
+        estimator, loop = self.estimator, self._rig.loop
         least_s, most_s = (count * loop.sample_time_s for count in _WAIT_IN_SAMPLES)
         wait_s = min(max(_WAIT_OF_DURATION * loop.limits.max_duration_s, least_s), most_s)
         last_wait_s = _LAST_WAIT_OF_DURATION * loop.limits.max_duration_s
         widest = min(_BLIND_REACH * loop.op_span, self._op_reach(self._way))
-        while not learner.has_answered(self._way):
-            await learner.pause()
-            is_overdue = learner.since_move_s > wait_s
-            is_contrary = learner.has_answered(-self._way)
+        while not estimator.has_answered(self._way):
+            await estimator.pause()
+            is_overdue = estimator.since_move_s > wait_s
+            is_contrary = estimator.has_answered(-self._way)
             # An inverse response has turned within a wait, and is never as deep as the step.
             if is_contrary and -self._moved > self._pv_reach * (_NO_DRIFT if is_overdue else 1.0):
                 raise _wrong_way(loop)
             if is_overdue and self._size < 0.99 * widest:
                 await self._step_to(min(2 * self._size, widest), afresh=True)
                 wait_s *= _WAIT_GROWTH
-            elif is_overdue and learner.since_move_s > last_wait_s:
-                raise no_response(self._size, learner.since_move_s)
+            elif is_overdue and estimator.since_move_s > last_wait_s:
+                raise no_response(self._size, estimator.since_move_s)
 
     def _wanted_size(self) -> float:
         """It takes PV to the aim on the strongest model, if held, and for one delay more."""
-        if (identity := self.learner.identity) is None:
+        if (identity := self.estimator.identity) is None:
             return self._size
         duration_s = self._hold * identity.period_s + identity.model.delay_s
         models = (identity.model, *identity.plausible)
@@ -184,9 +185,9 @@ class _Test:
 
     def _push_home(self) -> float:
         """The size of the step the other way that brings PV back in one hold."""
-        if (identity := self.learner.identity) is None:
+        if (identity := self.estimator.identity) is None:
             return 0.0
-        hold_s, held_s = self._hold * self.learner.period_s, self.learner.since_move_s
+        hold_s, held_s = self._hold * self.estimator.period_s, self.estimator.since_move_s
         time_s, response = step_response(identity.model, 3 * hold_s + held_s)
         # Long after the push, only the slowest lag is left of either step.
         at_s = 2 * hold_s + np.array([held_s, 0.0, -hold_s])

@@ -6,16 +6,16 @@ from enum import Enum, auto
 
 import numpy as np
 
+from agent.core.features import Features
+from agent.core.reasons import Reason, Stop
 from agent.experiments.direction import check_action, check_response
-from agent.experiments.guide import Guide
+from agent.experiments.gain_predictor import GainPredictor
+from agent.experiments.headroom import OperatingPoint
 from agent.experiments.rig import Rig
-from agent.experiments.room import Point
-from agent.reasons import Reason, Stop
-from agent.tuning.features import Features
-from agent.tuning.forecast import Forecast
-from agent.tuning.margins import needs_derivative
-from agent.tuning.peaks import Swing, find_swing
-from agent.tuning.series import Array
+from agent.lti.arrays import Array
+from agent.lti.margins import needs_derivative
+from agent.signals.peaks import Swing, find_swing
+from agent.tuning.p_only_prediction import StepPrediction
 
 # Looks and fits thin out as a trial goes on, so their number hardly depends on the sample time.
 _LOOK_GROWTH = 1.04
@@ -48,7 +48,7 @@ class Trial:
     stepped_s: float
     duration_s: float
     features: Features | None = None
-    expected: Forecast | None = None
+    expected: StepPrediction | None = None
     """What the steps before this one predicted for it."""
     clarity: float = 0.0
     """The response over the noise, times the root of the number of samples up to the peak."""
@@ -61,7 +61,9 @@ class Trial:
         return 1.0 if self.ending is Ending.TOO_WILD else 0.0
 
 
-async def watch_step(rig: Rig, guide: Guide, rest: Point, wanted: tuple[float, float]) -> Trial:
+async def watch_step(
+    rig: Rig, guide: GainPredictor, rest: OperatingPoint, wanted: tuple[float, float]
+) -> Trial:
     """Call it right after the step. Ends early if the overshoot will plainly miss `wanted`."""
     watcher = _Watcher(rig, guide, rest, wanted)
     next_look = 3.0
@@ -74,7 +76,9 @@ async def watch_step(rig: Rig, guide: Guide, rest: Point, wanted: tuple[float, f
 
 
 class _Watcher:
-    def __init__(self, rig: Rig, guide: Guide, rest: Point, wanted: tuple[float, float]) -> None:
+    def __init__(
+        self, rig: Rig, guide: GainPredictor, rest: OperatingPoint, wanted: tuple[float, float]
+    ) -> None:
         self._rig = rig
         self._guide = guide
         self._rest = rest

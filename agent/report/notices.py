@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 
 from agent.controller.tags import listing
-from agent.report.dossier import Dossier, Notice
-from agent.report.numbers import moment
-from agent.runtime.apply_messages import expiry_of
-from agent.runtime.result import Outcome, Result
+from agent.core.results import Outcome, Result
+from agent.presentation.numbers import moment
+from agent.report.data import Notice, ReportData
+from agent.runtime.jobs.apply_messages import expiry_of
 from agent.site.loop_setup import Setup, keys_of
 from agent.site.schema import Loop, Site
 from agent.store.past_run import PastChange
@@ -17,16 +17,16 @@ _FAILURES = (Outcome.REFUSED, Outcome.ABORTED, Outcome.RESTORE_FAILED)
 
 
 def notices_of(
-    dossier: Dossier,
+    report_data: ReportData,
     run: StoredRun,
     later_apply: tuple[str, str] | None,
     site: Site | None,
     latest: Result | None,
 ) -> Iterator[Notice]:
-    result = dossier.result
+    result = report_data.result
     if result.outcome is not Outcome.RESTORE_FAILED:  # Its own message has the values.
-        yield from (_left_open(each) for each in dossier.changes if each.closed_at is None)
-    yield from _failed_request(dossier, latest)
+        yield from (_left_open(each) for each in report_data.changes if each.closed_at is None)
+    yield from _failed_request(report_data, latest)
     if later_apply and result.settings:
         other, at = later_apply
         yield Notice(f"Run {other} was applied to this loop afterwards, on {moment(at)}.")
@@ -76,15 +76,15 @@ def _left_open(change: PastChange) -> Notice:
     return Notice(
         f"The journal's entry for the {change.purpose} is still open, so the loop may not be as it "
         "was found. Unless that is still running, run `bumpless recover`. The values to go back "
-        f"to: {listing(originals | change.theirs) or 'none, since nothing was written'}.",
+        f"to: {listing(originals | change.operator_values) or 'none, since nothing was written'}.",
         is_alarm=True,
     )
 
 
-def _failed_request(dossier: Dossier, latest: Result | None) -> Iterator[Notice]:
+def _failed_request(report_data: ReportData, latest: Result | None) -> Iterator[Notice]:
     """An apply or a rollback that fails leaves the run's result as it was."""
-    told = dossier.result.message
-    endings = [each for each in dossier.requests if each.outcome != "asked"]
+    told = report_data.result.message
+    endings = [each for each in report_data.requests if each.outcome != "asked"]
     if latest and latest.outcome in _FAILURES:
         if latest.message != told:
             yield Notice(f"The last request failed. {latest.message}")

@@ -4,19 +4,19 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
-from agent.reasons import Reason, Stop
-from agent.report.dossier import Dossier
-from agent.runtime.retune_job import proposal_from
+from agent.core.comparison import Classic
+from agent.core.reasons import Reason, Stop
+from agent.core.request import Choices, Controller, Method, Rule
+from agent.lti.settings import Settings
+from agent.report.data import ReportData
+from agent.runtime.jobs.retune import proposal_from
 from agent.store.runs import StoredRun
-from agent.tuning.comparison import Classic
-from agent.tuning.request import Choices, Controller, Method, Rule
-from agent.tuning.settings import Settings
 
 
-def with_other_rules(dossier: Dossier, run: StoredRun) -> Dossier:
-    result, loop = dossier.result, dossier.loop
+def with_other_rules(report_data: ReportData, run: StoredRun) -> ReportData:
+    result, loop = report_data.result, report_data.loop
     if not (loop and result.features and result.old_settings):
-        return dossier
+        return report_data
     run = replace(run, result=result.as_json())
     found: dict[tuple[Rule, Settings], Classic | None] = {}
     refused = []
@@ -31,7 +31,7 @@ def with_other_rules(dossier: Dossier, run: StoredRun) -> Dossier:
         settings, predicted = other.settings, other.predicted
         found[rule, settings] = Classic(rule, settings, predicted.new) if predicted else None
     return replace(
-        dossier,
+        report_data,
         other_rules=[classic for classic in found.values() if classic],
         unpredicted_rules=[ruling for ruling, classic in found.items() if classic is None],
         refused_rules=refused,

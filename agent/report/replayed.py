@@ -2,19 +2,24 @@
 
 from dataclasses import replace
 
-from agent.report.dossier import Dossier, Fitted
-from agent.tuning.features import AnyFeatures, ModelFeatures, RelayFeatures
-from agent.tuning.replay import Allowances, replay
-from agent.tuning.valve import Trouble, ValveFault
+from agent.core.features import (
+    AnyFeatures,
+    ModelFeatures,
+    RelayFeatures,
+    ValveFault,
+    ValveFaultKind,
+)
+from agent.identification.replay import Allowances, replay
+from agent.report.data import Fitted, ReportData
 
 _LEAST_SAMPLES = 10
 
 
-def with_the_model_replayed(dossier: Dossier) -> Dossier:
-    model, trend, loop = dossier.result.model, dossier.trend, dossier.loop
+def with_the_model_replayed(report_data: ReportData) -> ReportData:
+    model, trend, loop = report_data.result.model, report_data.trend, report_data.loop
     if not (model and trend and loop) or len(trend.time_s) < _LEAST_SAMPLES:
-        return dossier
-    allowances = _allowances(dossier.result.features)
+        return report_data
+    allowances = _allowances(report_data.result.features)
     found = replay(model, trend.time_s, loop.action_sign * trend.op, trend.pv, allowances)
     told = (
         "The model is driven by the recorded output over the whole test, allowing for "
@@ -22,7 +27,7 @@ def with_the_model_replayed(dossier: Dossier) -> Dossier:
     )
     if found.is_held_by_the_data:
         told += " It is unstable and would run away alone, so the measured PV keeps it on course."
-    return replace(dossier, fitted=[Fitted(trend.time_s, found.pv)], how_fitted=told)
+    return replace(report_data, fitted=[Fitted(trend.time_s, found.pv)], how_fitted=told)
 
 
 def _allowances(features: AnyFeatures | None) -> Allowances:
@@ -30,7 +35,7 @@ def _allowances(features: AnyFeatures | None) -> Allowances:
         return Allowances(asymmetry=features.asymmetry)
     if not isinstance(features, ModelFeatures):
         return Allowances()
-    bands = {Trouble.BACKLASH: features.backlash, Trouble.STICTION: features.stiction}
+    bands = {ValveFaultKind.BACKLASH: features.backlash, ValveFaultKind.STICTION: features.stiction}
     valve = next((ValveFault(trouble, band) for trouble, band in bands.items() if band), None)
     return Allowances(features.load is not None, valve, features.asymmetry or 1.0)
 

@@ -4,13 +4,13 @@ import math
 from dataclasses import astuple, dataclass
 
 from agent.controller.profile import Profile
-from agent.report.dossier import Dossier
-from agent.report.forecast import FIGURES, UNSTABLE
-from agent.report.numbers import NOTHING, figure
+from agent.lti.prediction import Prediction
+from agent.lti.settings import Settings
+from agent.presentation.numbers import NOTHING, figure
+from agent.presentation.table import Row, Table
+from agent.report.data import ReportData
+from agent.report.predictions import FIGURES, UNSTABLE
 from agent.report.settings_tables import ideal_terms, named, old_heading, terms_in_use
-from agent.report.table import Row, Table
-from agent.tuning.prediction import Prediction
-from agent.tuning.settings import Settings
 
 _FIGURES = ("Ms", "Gain margin", "Phase margin", "Load IAE", "Output noise")
 _IN_SECONDS = ("Ti", "Td", "L")
@@ -29,8 +29,8 @@ class _Entry:
         return Row(self.name, cells, note, self.is_this_run)
 
 
-def rules_table(dossier: Dossier) -> Table | None:
-    if not (entries := _entries(dossier)):
+def rules_table(report_data: ReportData) -> Table | None:
+    if not (entries := _entries(report_data)):
         return None
     terms = [each for each in terms_in_use([entry.settings for entry in entries]) if each != "N"]
     figures = _FIGURES if any(entry.predicted for entry in entries) else ()
@@ -45,13 +45,13 @@ def rules_table(dossier: Dossier) -> Table | None:
     return Table(["In ideal form", *headings, *figures], rows)
 
 
-def native_rules_table(dossier: Dossier) -> Table | None:
+def native_rules_table(report_data: ReportData) -> Table | None:
     """None where it would only repeat the ideal form."""
-    present = dossier.result.old_native or dossier.result.native
-    entries = _entries(dossier, with_the_old=False)
-    if not (dossier.loop and present and entries):
+    present = report_data.result.old_native or report_data.result.native
+    entries = _entries(report_data, with_the_old=False)
+    if not (report_data.loop and present and entries):
         return None
-    profile = Profile(dossier.loop)
+    profile = Profile(report_data.loop)
     natives = [profile.to_native(entry.settings, present) for entry in entries]
     if all(map(_is_ideal, entries, natives)):
         return None
@@ -63,13 +63,13 @@ def native_rules_table(dossier: Dossier) -> Table | None:
     return Table(["In the controller's units", *headings], rows)
 
 
-def _entries(dossier: Dossier, *, with_the_old: bool = True) -> list[_Entry]:
-    result, predicted = dossier.result, dossier.result.predicted
-    others = [_Entry(each.rule, each.settings, each.predicted) for each in dossier.other_rules]
-    others += [_Entry(rule, settings, None) for rule, settings in dossier.unpredicted_rules]
+def _entries(report_data: ReportData, *, with_the_old: bool = True) -> list[_Entry]:
+    result, predicted = report_data.result, report_data.result.predicted
+    others = [_Entry(each.rule, each.settings, each.predicted) for each in report_data.other_rules]
+    others += [_Entry(rule, settings, None) for rule, settings in report_data.unpredicted_rules]
     own = []
     if with_the_old and result.old_settings:
-        name = f"{old_heading(dossier)} settings"
+        name = f"{old_heading(report_data)} settings"
         own.append(_Entry(name, result.old_settings, predicted.old if predicted else None))
     if result.settings:
         new = _Entry(

@@ -4,11 +4,11 @@ import math
 from collections.abc import Mapping
 from typing import TypeVar
 
-from agent.report.dossier import Dossier
-from agent.report.numbers import NOTHING, figure
-from agent.report.table import Row, Table
+from agent.lti.settings import Settings
+from agent.presentation.numbers import NOTHING, figure
+from agent.presentation.table import Row, Table
+from agent.report.data import ReportData
 from agent.site.profile_schema import ProfileSpec
-from agent.tuning.settings import Settings
 
 T = TypeVar("T")
 
@@ -28,9 +28,9 @@ _OTHER_TAGS = {
 }
 
 
-def native_table(dossier: Dossier) -> Table | None:
-    result, spec = dossier.result, dossier.loop.profile if dossier.loop else None
-    columns = _columns(dossier, result.old_native, result.native)
+def native_table(report_data: ReportData) -> Table | None:
+    result, spec = report_data.result, report_data.loop.profile if report_data.loop else None
+    columns = _columns(report_data, result.old_native, result.native)
     if not columns:
         return None
     rows = []
@@ -43,9 +43,9 @@ def native_table(dossier: Dossier) -> Table | None:
     return Table(headings, rows, len(columns) - 1 if result.native else None)
 
 
-def ideal_table(dossier: Dossier) -> Table | None:
-    result = dossier.result
-    columns = _columns(dossier, result.old_settings, result.settings)
+def ideal_table(report_data: ReportData) -> Table | None:
+    result = report_data.result
+    columns = _columns(report_data, result.old_settings, result.settings)
     if not columns:
         return None
     terms = [ideal_terms(each) for each in columns.values()]
@@ -76,8 +76,8 @@ def terms_in_use(settings: list[Settings]) -> dict[str, str]:
     return terms | ({"L": "dead time, seconds"} if has_a_predictor else {})
 
 
-def old_heading(dossier: Dossier) -> str:
-    return "Implied" if dossier.is_analysis else "Old"
+def old_heading(report_data: ReportData) -> str:
+    return "Implied" if report_data.is_analysis else "Old"
 
 
 def named(tag: str, spec: ProfileSpec | None) -> tuple[str, str]:
@@ -112,6 +112,6 @@ def _integral(spec: ProfileSpec) -> tuple[str, str]:
     return "Reset rate", f"repeats per {unit[:-1]}"
 
 
-def _columns(dossier: Dossier, old: T | None, new: T | None) -> dict[str, T]:
-    heading = old_heading(dossier) if new or dossier.is_analysis else "As found"
+def _columns(report_data: ReportData, old: T | None, new: T | None) -> dict[str, T]:
+    heading = old_heading(report_data) if new or report_data.is_analysis else "As found"
     return {name: each for name, each in ((heading, old), ("New", new)) if each}

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agent.report.numbers import NOTHING, TimeUnit, figure, seconds
-from agent.report.table import Row, Table
+from agent.presentation.numbers import NOTHING, TimeUnit, figure, seconds
+from agent.presentation.table import Row, Table
+from agent.signals.noise import noise_in_motion
+from agent.signals.peaks import find_swing
 from agent.trends.trend import Trend
-from agent.tuning.noise import noise_in_motion
-from agent.tuning.peaks import find_swing
 
 _LEAST_SAMPLES, _SAMPLES_BEFORE, _MOST_STEPS = 12, 10, 12
 # In noise, for the step, and as a share of the step, for the peak.
@@ -19,7 +19,7 @@ _LATEST_PEAK, _RISEN = 3.5, 0.7
 
 
 @dataclass(frozen=True)
-class Point:
+class StepPoint:
     time_s: float
     pv: float
 
@@ -28,8 +28,8 @@ class Point:
 class Step:
     at_s: float
     size: float
-    peak: Point
-    undershoot: Point | None
+    peak: StepPoint
+    undershoot: StepPoint | None
     """None if PV was still falling back when the step ended."""
 
 
@@ -70,8 +70,8 @@ def _step(trend: Trend, start: int, end: int, size: float, noise_sd: float) -> S
         or not _PEAKS[0] < swing.peak < _PEAKS[1]
     ):
         return None
-    peak = Point(at_s + swing.tp_s, before + size * swing.peak)
-    undershoot = Point(at_s + swing.tu_s, before + size * swing.undershoot)
+    peak = StepPoint(at_s + swing.tp_s, before + size * swing.peak)
+    undershoot = StepPoint(at_s + swing.tu_s, before + size * swing.undershoot)
     return Step(at_s, size, peak, undershoot if swing.complete else None)
 
 
@@ -94,7 +94,7 @@ def steps_table(steps: list[Step], unit: TimeUnit) -> Table | None:
     return Table(headings, rows) if rows else None
 
 
-def _cells(step: Step, point: Point | None) -> list[str]:
+def _cells(step: Step, point: StepPoint | None) -> list[str]:
     if point is None:
         return ["not reached", NOTHING]
     decimals = max(2 - int(np.floor(np.log10(abs(step.size)))), 0)

@@ -6,11 +6,11 @@ import numpy as np
 
 from agent.controller.profile import Profile
 from agent.controller.tags import settings_in
-from agent.report.dossier import Dossier, Notice
+from agent.core.results import Outcome, Result
+from agent.report.data import Notice, ReportData
 from agent.report.notices import notices_of, setup_notices
 from agent.report.other_rules import with_other_rules
 from agent.report.replayed import with_the_model_replayed
-from agent.runtime.result import Outcome, Result
 from agent.site.loop_setup import setup_in
 from agent.site.schema import Loop, Site
 from agent.store.database import Database
@@ -25,7 +25,7 @@ _NEVER_SAVED = "Samples are saved when a test ends, and this one did not get tha
 _UNFINISHED = "It is still running, or its process died."
 
 
-def dossier_of(database: Database, run_id: str, site: Site | None = None) -> Dossier | None:
+def report_data_of(database: Database, run_id: str, site: Site | None = None) -> ReportData | None:
     """None if the store knows nothing of the run. Without a site, its loop is not compared."""
     if run := Runs(database).get(run_id):
         return _of_a_run(database, run, site, None)
@@ -34,22 +34,22 @@ def dossier_of(database: Database, run_id: str, site: Site | None = None) -> Dos
     return _of_a_refusal(_told_by(endings[-1], run_id), requests, site) if endings else None
 
 
-def dossier_after(database: Database, latest: Result, site: Site | None = None) -> Dossier:
+def report_data_after(database: Database, latest: Result, site: Site | None = None) -> ReportData:
     """For the command that has just given this result, which the store may have failed to keep."""
     if latest.run and (run := Runs(database).get(latest.run)):
         return _of_a_run(database, run, site, latest)
     return _of_a_refusal(latest, PastRun(database, latest.run or "").requests(), site)
 
 
-def of_a_simulation(database: Database, latest: Result, facts: list[tuple[str, str]]) -> Dossier:
-    return replace(dossier_after(database, latest), is_simulated=True, facts=facts)
+def of_a_simulation(database: Database, latest: Result, facts: list[tuple[str, str]]) -> ReportData:
+    return replace(report_data_after(database, latest), is_simulated=True, facts=facts)
 
 
-def _of_a_refusal(result: Result, requests: list[PastRequest], site: Site | None) -> Dossier:
+def _of_a_refusal(result: Result, requests: list[PastRequest], site: Site | None) -> ReportData:
     """A run that never started has no row of its own."""
     loop = site.loops.get(result.loop or "") if site else None
     started_at = requests[0].at if requests else None
-    return Dossier(result, None, 0.0, loop, started_at=started_at, requests=requests)
+    return ReportData(result, None, 0.0, loop, started_at=started_at, requests=requests)
 
 
 def _told_by(ending: PastRequest, run_id: str) -> Result:
@@ -59,12 +59,12 @@ def _told_by(ending: PastRequest, run_id: str) -> Result:
 
 def _of_a_run(
     database: Database, run: StoredRun, site: Site | None, latest: Result | None
-) -> Dossier:
+) -> ReportData:
     past, setup = PastRun(database, run.id), setup_in(run.setup)
     loop_now = site.loops.get(run.loop) if site else None
     loop, changes = setup.loop if setup else loop_now, past.changes()
     result = _result_of(run, latest)
-    dossier = Dossier(
+    report_data = ReportData(
         _with_the_originals(_as_journalled(result or _unfinished(run), changes), changes, loop),
         None,
         loop.sample_time_s if loop else 0.0,
@@ -76,12 +76,12 @@ def _of_a_run(
         changes=changes,
         requests=past.requests(),
     )
-    dossier = _with_the_samples(dossier, database, run)
+    report_data = _with_the_samples(report_data, database, run)
     notices: list[Notice] = [
-        *notices_of(dossier, run, past.later_apply(), site, latest),
+        *notices_of(report_data, run, past.later_apply(), site, latest),
         *(setup_notices(setup, loop_now) if site else ()),
     ]
-    return with_other_rules(with_the_model_replayed(replace(dossier, notices=notices)), run)
+    return with_other_rules(with_the_model_replayed(replace(report_data, notices=notices)), run)
 
 
 def _result_of(run: StoredRun, latest: Result | None) -> Result | None:
@@ -120,18 +120,18 @@ def _with_the_originals(result: Result, changes: list[PastChange], loop: Loop | 
     return result.updated(old_native=native, old_settings=settings)
 
 
-def _with_the_samples(dossier: Dossier, database: Database, run: StoredRun) -> Dossier:
-    test = Runs(database).get(dossier.result.source_run or run.id) or run
+def _with_the_samples(report_data: ReportData, database: Database, run: StoredRun) -> ReportData:
+    test = Runs(database).get(report_data.result.source_run or run.id) or run
     past = PastRun(database, test.id)
     phases, trend = past.phases(), _trend(past, test)
     if trend:
         step_s = float(np.median(np.diff(trend.time_s)))
-        return replace(dossier, trend=trend, phases=phases, scan_s=dossier.scan_s or step_s)
+        return replace(report_data, trend=trend, phases=phases, scan_s=report_data.scan_s or step_s)
     if phases and not past.samples():
-        return replace(dossier, phases=phases, why_no_trend=_DELETED)
-    if dossier.is_unfinished or (dossier.changes and not phases):
-        return replace(dossier, why_no_trend=_NEVER_SAVED)
-    return dossier
+        return replace(report_data, phases=phases, why_no_trend=_DELETED)
+    if report_data.is_unfinished or (report_data.changes and not phases):
+        return replace(report_data, why_no_trend=_NEVER_SAVED)
+    return report_data
 
 
 def _trend(past: PastRun, test: StoredRun) -> Trend | None:

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from agent.controller.tags import listing, spoken
-from agent.report.dossier import Dossier
-from agent.report.numbers import moment
+from agent.presentation.numbers import moment
+from agent.report.data import ReportData
 from agent.store.past_run import PastChange, PastWrite
 
 _MOST_LISTED_IN_PLACE, _LEAST_TO_SUM_UP = 30, 4
 
 
 @dataclass(frozen=True)
-class Line:
+class WriteRow:
     number: str
     clock: str
     after_s: str
@@ -27,23 +27,23 @@ class Line:
 
 
 @dataclass(frozen=True)
-class Listing:
+class WriteListing:
     title: str
     story: str
-    lines: list[Line]
-    in_full: list[Line]
+    lines: list[WriteRow]
+    in_full: list[WriteRow]
     """Empty if `lines` has them all."""
 
 
-def listings_of(dossier: Dossier) -> list[Listing]:
+def listings_of(report_data: ReportData) -> list[WriteListing]:
     listings, first = [], 1
-    for change in dossier.changes:
+    for change in report_data.changes:
         is_a_test = change.purpose == "test"
-        zero = datetime.fromisoformat((is_a_test and dossier.started_at) or change.opened_at)
+        zero = datetime.fromisoformat((is_a_test and report_data.started_at) or change.opened_at)
         lines = [_line(number, each, zero) for number, each in enumerate(change.writes, first)]
         brief = list(_summed_up(lines)) if len(lines) > _MOST_LISTED_IN_PLACE else lines
         title = f"The {change.purpose}: {len(lines)} value{'s' * (len(lines) != 1)}"
-        listings.append(Listing(title, _story(change), brief, [] if brief == lines else lines))
+        listings.append(WriteListing(title, _story(change), brief, [] if brief == lines else lines))
         first += len(lines)
     return listings
 
@@ -54,8 +54,8 @@ def _story(change: PastChange) -> str:
     if change.closed_at:
         ending = f"Closed {moment(change.closed_at)}, with {_ending(change)}."
     theirs = ""
-    if change.theirs:
-        theirs = f" Meanwhile someone else, or the PLC, set {listing(change.theirs)}."
+    if change.operator_values:
+        theirs = f" Meanwhile someone else, or the PLC, set {listing(change.operator_values)}."
     return f"Written by Bumpless{who}. Begun {moment(change.opened_at)}. {ending}{theirs}"
 
 
@@ -67,13 +67,13 @@ def _ending(change: PastChange) -> str:
     return "the loop restored" if change.purpose == "test" else "the old settings back"
 
 
-def _line(number: int, write: PastWrite, zero: datetime) -> Line:
+def _line(number: int, write: PastWrite, zero: datetime) -> WriteRow:
     at = datetime.fromisoformat(write.at)
     if write.read_back is not None and not write.refused:
         read_back = spoken(write.tag, write.read_back)
     else:
         read_back = "refused" if write.refused else "sent" if write.settled else "unknown"
-    return Line(
+    return WriteRow(
         str(number),
         f"{at:%H:%M:%S}",
         f"{(at - zero).total_seconds():.2f}",
@@ -85,7 +85,7 @@ def _line(number: int, write: PastWrite, zero: datetime) -> Line:
     )
 
 
-def _summed_up(lines: list[Line]) -> Iterator[Line]:
+def _summed_up(lines: list[WriteRow]) -> Iterator[WriteRow]:
     """A write that was refused, or whose outcome is unknown, always has a line of its own."""
     for (_, is_doubtful), group in itertools.groupby(lines, lambda x: (x.tag, x.is_doubtful)):
         alike = list(group)
@@ -93,7 +93,7 @@ def _summed_up(lines: list[Line]) -> Iterator[Line]:
             yield from alike
             continue
         first, last = alike[0], alike[-1]
-        yield Line(
+        yield WriteRow(
             f"{first.number}\N{EN DASH}{last.number}",
             first.clock,
             first.after_s,

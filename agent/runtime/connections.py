@@ -17,13 +17,13 @@ from agent.site.wiring import (
     OpcUaConnection,
 )
 from drivers.base import Driver
-from drivers.modbus import ModbusDriver
-from drivers.modbus_line import Line, Transport
-from drivers.modbus_tcp import TcpTransport
-from drivers.opcua import OpcUaDriver
-from drivers.opcua_security import Security
-from drivers.rtu import RtuTransport
-from drivers.rtu_ports import SerialPort, TcpPort
+from drivers.modbus.driver import ModbusDriver
+from drivers.modbus.line import ModbusLine, Transport
+from drivers.modbus.rtu import RtuTransport
+from drivers.modbus.rtu_ports import SerialPort, TcpPort
+from drivers.modbus.tcp import TcpTransport
+from drivers.opcua.driver import OpcUaDriver
+from drivers.opcua.security import Security
 
 
 @dataclass(frozen=True)
@@ -45,11 +45,11 @@ class ModbusLink(Link):
     """To one device. Other devices on the same line are reached through it."""
 
     keys: ModbusConnection
-    line: Line
+    line: ModbusLine
 
     @classmethod
     def to(
-        cls, keys: ModbusConnection, line: Line, device_id: int | None, profile: ModbusNeeds
+        cls, keys: ModbusConnection, line: ModbusLine, device_id: int | None, profile: ModbusNeeds
     ) -> "ModbusLink":
         device_id = keys.device_id if device_id is None else device_id
         driver = ModbusDriver(line, device_id, **keys.over(profile).model_dump(exclude_none=True))
@@ -78,7 +78,7 @@ def _link(connection: Connection, security: Security | None) -> Link:
     if isinstance(connection, OpcUaConnection):
         endpoint, timeout_s = connection.endpoint, connection.timeout_s
         return Link(OpcUaDriver(endpoint, timeout_s=timeout_s, security=security), endpoint)
-    return ModbusLink.to(connection, Line(_transport(connection)), None, ModbusNeeds())
+    return ModbusLink.to(connection, ModbusLine(_transport(connection)), None, ModbusNeeds())
 
 
 def _transport(keys: ModbusConnection) -> Transport:

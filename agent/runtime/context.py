@@ -6,16 +6,17 @@ from contextlib import suppress
 
 import structlog
 
-from agent.controller.block import Block, Sample
-from agent.reasons import Reason, Stop
+from agent.controller.block import Block
+from agent.core.reasons import Reason, Stop
+from agent.core.results import Outcome, Result
+from agent.core.samples import Sample
 from agent.runtime import messages
-from agent.runtime.journalled_wiring import wiring_text
 from agent.runtime.lifecycle import Event
-from agent.runtime.restore import Restore, Restored
-from agent.runtime.result import Outcome, Result
-from agent.runtime.sharing import Sharing, Work
+from agent.runtime.restore.journalled_wiring import wiring_text
+from agent.runtime.restore.restore import Restore, Restored
+from agent.runtime.scheduler import Scheduler, Work
 from agent.runtime.status import Status
-from agent.runtime.writer import Writer
+from agent.runtime.writes.writer import Writer
 from agent.site.schema import AgentSection
 from agent.store.database import Database, StoreError
 from agent.store.journal import Change, Journal, Purpose
@@ -41,20 +42,20 @@ class Context:
         self,
         block: Block,
         database: Database,
-        patience: AgentSection,
+        timeouts: AgentSection,
         who: str,
-        sharing: Sharing,
+        scheduler: Scheduler,
         markers: Markers,
     ) -> None:
         self.block = block
-        self.sharing = sharing
+        self.scheduler = scheduler
         self.status = Status(block.name)
         self.journal = Journal(database, who, markers)
         self.markers = markers
         self.runs = Runs(database)
         self.abort = asyncio.Event()
         self.noise_sd = 0.0
-        self._patience = patience
+        self._timeouts = timeouts
 
     async def first_sample(self, check: Callable[[Sample], Iterator[Stop]]) -> Sample:
         """Raises what `check` holds against it. One spike or lost reading gets a second look."""
@@ -80,7 +81,7 @@ class Context:
 
     async def wait_for_a_turn_to_start(self) -> None:
         """An abort ends the wait, and is then heeded by the job."""
-        waits = [self.sharing.turn(Work.START, _LONGEST_WAIT_TO_START_S), self.abort.wait()]
+        waits = [self.scheduler.turn(Work.START, _LONGEST_WAIT_TO_START_S), self.abort.wait()]
         tasks = [asyncio.ensure_future(each) for each in waits]
         try:
             await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -95,7 +96,7 @@ class Context:
     async def restore(self, writer: Writer, *, urgent: bool = False) -> Restored:
         self.status.on(Event.RESTORE)
         self.status.announce("Restoring the original settings")
-        return await Restore(writer, self._patience, self.noise_sd, self.abort, urgent=urgent).run()
+        return await Restore(writer, self._timeouts, self.noise_sd, self.abort, urgent=urgent).run()
 
     async def stop_and_restore(self, writer: Writer, stop: Stop) -> Restored:
         _log.warning(f"Stopping: {stop.seen}", loop=self.block.name, reason=stop.reason.value)

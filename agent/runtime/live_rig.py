@@ -9,22 +9,21 @@ from typing import TypeVar, TypeVarTuple
 import numpy as np
 import structlog
 
-from agent.controller.block import Sample
 from agent.controller.gain_ramp import is_no_bump, next_gain, order_of
 from agent.controller.profile import Profile
+from agent.controller.setting_ranges import setting_range_problems
 from agent.controller.tags import AUTO, same
-from agent.experiments.rig import Stretch, Trace
-from agent.reasons import Reason, Stop
+from agent.core.reasons import Reason, Stop
+from agent.core.samples import Sample, Stretch, Trace
+from agent.lti.settings import Settings
 from agent.runtime.messages import as_stop
-from agent.runtime.passage import Passage
-from agent.runtime.sharing import Sharing, Work
+from agent.runtime.scheduler import Scheduler, Work
 from agent.runtime.status import Status
-from agent.runtime.writer import Writer
+from agent.runtime.writes.bumpless_transfer import BumplessTransfer
+from agent.runtime.writes.writer import Writer
+from agent.signals.noise import measure_rest
 from agent.site.schema import Loop
-from agent.supervision.readiness import setting_range_problems
 from agent.supervision.supervisor import Scope, Supervisor
-from agent.tuning.noise import measure_rest
-from agent.tuning.settings import Settings
 from drivers.base import LinkError
 
 T = TypeVar("T")
@@ -41,13 +40,13 @@ _log = structlog.get_logger()
 
 class LiveRig:
     def __init__(
-        self, writer: Writer, status: Status, first: Sample, scope: Scope, sharing: Sharing
+        self, writer: Writer, status: Status, first: Sample, scope: Scope, scheduler: Scheduler
     ) -> None:
         self.phases: list[tuple[float, str]] = []
         self.supervisor = supervisor = Supervisor(writer.block, first, scope)
-        self._writer, self._block, self._ledger = writer, writer.block, writer.ledger
+        self._writer, self._block, self._ownership = writer, writer.block, writer.ownership
         self._watchdog = watchdog = writer.watchdog
-        self._status, self._sharing = status, sharing
+        self._status, self._scheduler = status, scheduler
         self._clock = asyncio.get_running_loop().time
         self._started_s = first.time_s
         self._last_two = (first, first)
@@ -77,19 +76,19 @@ class LiveRig:
 
     @property
     def setpoint(self) -> float:
-        return self._ledger.held["sp"]
+        return self._ownership.held["sp"]
 
     @property
     def settings(self) -> Settings:
-        return self.profile.from_native(self._ledger.held)
+        return self.profile.from_native(self._ownership.held)
 
     @property
     def in_manual(self) -> bool:
-        return self.profile.in_manual(self._ledger.held)
+        return self.profile.in_manual(self._ownership.held)
 
     @property
     def sp_tracks(self) -> bool:
-        return self._ledger.own.sp_tracks
+        return self._ownership.own.sp_tracks
 
     async def next_sample(self) -> None:
         self._sampled.clear()
@@ -100,8 +99,8 @@ class LiveRig:
         return self._last_two[1]
 
     @property
-    def _passage(self) -> Passage:
-        return Passage(self._writer, self._next_believed, restoring=False)
+    def _passage(self) -> BumplessTransfer:
+        return BumplessTransfer(self._writer, self._next_believed, restoring=False)
 
     async def set_setpoint(self, value: float) -> None:
         """One that tracks PV in manual is written once the loop is in auto."""
@@ -142,22 +141,22 @@ class LiveRig:
 
     async def _to_manual(self) -> None:
         await self.next_sample()
-        self._wanted_sp = self._ledger.held.get("sp", math.nan)
+        self._wanted_sp = self._ownership.held.get("sp", math.nan)
         self._writer.hold_the_output(self.trace.op[-1])
         await self._passage.enter(self.trace.op[-1])
 
     async def _leave_manual(self, mode: float) -> None:
         """The block needs a scan in manual with the values that it will have in auto."""
-        ledger = self._ledger
+        ownership = self._ownership
         if self.profile.changes_in_manual:
             await self._passage.until_the_block_has_scanned()
         else:
             await self.next_sample()
             await self.next_sample()
-        if self.profile.integral_is_off(ledger.held):
+        if self.profile.integral_is_off(ownership.held):
             await self._preload_the_bias(self.trace.since(self.now_s), self._wanted_sp)
         await self._passage.leave(mode)
-        if ledger.own.sp_tracks and mode == AUTO and "sp" in ledger.held:
+        if ownership.own.sp_tracks and mode == AUTO and "sp" in ownership.held:
             await self._writer.write("sp", self._wanted_sp)
 
     async def _preload_the_bias(self, recent: Stretch, sp: float) -> None:
@@ -176,10 +175,10 @@ class LiveRig:
         await self._writer.write("bias", bias)
 
     async def set_settings(self, settings: Settings, noise_sd: float) -> None:
-        await self.set_native(self.profile.to_native(settings, self._ledger.held), noise_sd)
+        await self.set_native(self.profile.to_native(settings, self._ownership.held), noise_sd)
 
     async def set_native(self, native: dict[str, float], noise_sd: float) -> None:
-        profile, held = self.profile, self._ledger.held
+        profile, held = self.profile, self._ownership.held
         if problem := next(setting_range_problems(profile, native, held), None):
             raise problem
         mode = held["mode"]
@@ -204,13 +203,13 @@ class LiveRig:
 
     async def until_scanned(self, *tags: str) -> None:
         await self.next_sample()
-        while any(map(self._ledger.is_fresh, tags)):
+        while any(map(self._ownership.is_fresh, tags)):
             await self.next_sample()
 
     async def compute(self, function: Callable[[*Ts], T], *args: *Ts) -> T:
         event_loop = asyncio.get_running_loop()
-        result = await event_loop.run_in_executor(self._sharing.fits, function, *args)
-        await self._sharing.turn(Work.MOVE, _LONGEST_TURN_S)  # The next move follows from it.
+        result = await event_loop.run_in_executor(self._scheduler.fits, function, *args)
+        await self._scheduler.turn(Work.MOVE, _LONGEST_TURN_S)  # The next move follows from it.
         return result
 
     def announce(self, phase: str) -> None:
@@ -239,7 +238,7 @@ class LiveRig:
             await asyncio.gather(sampler, aborter, worker, return_exceptions=True)
 
     async def _sample_for_ever(self) -> None:
-        period_s, slot_s, tick = self.loop.sample_time_s, self._sharing.slot_s, 0
+        period_s, slot_s, tick = self.loop.sample_time_s, self._scheduler.slot_s, 0
         shift_s = -self._started_s % slot_s if slot_s else 0.0
         try:
             while True:
@@ -247,7 +246,7 @@ class LiveRig:
                 tick = max(tick + 1, math.ceil((self.now_s - shift_s) / period_s))
                 due_s = shift_s + tick * period_s
                 await asyncio.sleep(due_s - self.now_s)
-                self._sharing.note_lag(self.now_s - due_s)
+                self._scheduler.note_lag(self.now_s - due_s)
                 await self.sample(due_s=self._started_s + due_s)
         finally:
             self._writer.halt()
@@ -260,8 +259,8 @@ class LiveRig:
             _log.warning("A sample was lost", loop=self._block.name, cause=str(error))
             return
         self._status.on_sample(late_s := sample.time_s - due_s)
-        if self._ledger.objection:
-            raise self._ledger.objection
+        if self._ownership.objection:
+            raise self._ownership.objection
         believed = self.supervisor.admit(sample, late_s)
         for spike, kick in self.supervisor.spikes[len(self.trace.spikes) :]:
             self.trace.spikes.append((spike.time_s - self._started_s, kick))
@@ -277,7 +276,7 @@ class LiveRig:
 
     async def _until_the_derivative_rests(self, native: dict[str, float]) -> None:
         """Waits a while for a moving PV to turn, since a shorter Td takes its term away at once."""
-        held = self._ledger.held
+        held = self._ownership.held
         now, new = (self.profile.from_native(each) for each in (held, held | native))
         if new.td_s >= now.td_s or same(new.td_s, now.td_s):
             return
@@ -295,7 +294,7 @@ class LiveRig:
 
     async def _ramp_gain(self, target: float, noise_sd: float) -> None:
         """Counts on from what it asked for, so that it gets there on a block that rounds."""
-        gain = self._ledger.held["gain"]
+        gain = self._ownership.held["gain"]
         if same(gain, target):
             return
         if self.profile.changes_in_manual:
@@ -306,7 +305,7 @@ class LiveRig:
         for steps_left in range(_MOST_RAMP_STEPS, 0, -1):
             # A gain that is to fall may be doing harm, and waits for no one.
             if kc(target) > kc(gain):
-                await self._sharing.turn(Work.MOVE, _LONGEST_TURN_S)
+                await self._scheduler.turn(Work.MOVE, _LONGEST_TURN_S)
             gain = next_gain(self.profile, self._last_two, gain, target, noise_sd, steps_left)
             await self._writer.write("gain", gain)
             if same(gain, target):

@@ -2,11 +2,12 @@
 
 import structlog
 
-from agent.controller.block import Block, Sample
+from agent.controller.block import Block
 from agent.controller.tags import AUTO, MANUAL, listing, spoken
-from agent.reasons import Reason, Stop
-from agent.runtime.restore import Restored
-from agent.runtime.result import Outcome, Result
+from agent.core.reasons import Reason, Stop
+from agent.core.results import Outcome, Result
+from agent.core.samples import Sample
+from agent.runtime.restore.restore import Restored
 from agent.store.database import StoreError
 from agent.store.journal import Change
 from agent.store.locks import GroupBusyError, LoopBusyError

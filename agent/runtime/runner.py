@@ -10,19 +10,21 @@ from typing import TypeVar
 import structlog
 
 from agent.controller.block import Block
-from agent.runtime import apply_job, apply_messages, messages, proposals, tune_job, undo_jobs
+from agent.core.request import Choices, Request
+from agent.core.results import Outcome, Result
+from agent.runtime import messages
 from agent.runtime.context import Context
-from agent.runtime.outlook import needs_override
-from agent.runtime.result import Outcome, Result
-from agent.runtime.sharing import Sharing
+from agent.runtime.jobs import apply, apply_messages, tune, undo
+from agent.runtime.scheduler import Scheduler
 from agent.site.schema import AgentSection
-from agent.store.audit import BUMPLESS, Asker, Audit
+from agent.store.audit import BUMPLESS, Actor, Audit
 from agent.store.database import Database, StoreError
 from agent.store.host_folder import HOST_DIR_VARIABLE, address_of
 from agent.store.locks import group_locks, loop_lock
 from agent.store.markers import Markers
 from agent.store.runs import new_run_id
-from agent.tuning.request import Choices, Request
+from agent.tuning.predictions import needs_override
+from agent.tuning.proposal import asked_for
 
 T = TypeVar("T")
 
@@ -38,19 +40,19 @@ class Runner:
         self,
         block: Block,
         database: Database,
-        patience: AgentSection,
+        timeouts: AgentSection,
         host_folder: Path | None = None,
         *,
-        asker: Asker = BUMPLESS,
-        sharing: Sharing | None = None,
+        actor: Actor = BUMPLESS,
+        scheduler: Scheduler | None = None,
     ) -> None:
         """`host_folder` is shared with processes that have another state folder."""
-        sharing, markers = sharing or Sharing(), Markers(host_folder)
-        self._context = Context(block, database, patience, asker.who, sharing, markers)
+        scheduler, markers = scheduler or Scheduler(), Markers(host_folder)
+        self._context = Context(block, database, timeouts, actor.who, scheduler, markers)
         self.status = self._context.status
         self._block = block
-        self._audit = functools.partial(Audit(database).record, asker, loop=block.name)
-        self._proposal_lifetime_s = patience.proposal_lifetime_s
+        self._audit = functools.partial(Audit(database).record, actor, loop=block.name)
+        self._proposal_lifetime_s = timeouts.proposal_lifetime_s
         self._state_dir = database.state_dir
         self._host_folder = host_folder
         self._lock_warnings: tuple[str, ...] = ()
@@ -65,10 +67,10 @@ class Runner:
         return self._context.abort.is_set()
 
     async def tune(self, request: Request = _USUAL_REQUEST, relay_run: str | None = None) -> Result:
-        blank = proposals.asked_for(Result(run=new_run_id(), loop=self._block.name), request)
+        blank = asked_for(Result(run=new_run_id(), loop=self._block.name), request)
 
         async def job() -> Result:
-            return await tune_job.tune(self._context, blank, request, relay_run)
+            return await tune.tune(self._context, blank, request, relay_run)
 
         asked = f"method {request.method}, rule {request.rule}, controller {request.controller}"
         return await self._on_record("start", asked, blank, lambda: self._alone(blank, job))
@@ -83,7 +85,7 @@ class Runner:
             apply_messages.check_still_offered(stored, proposal, self._proposal_lifetime_s)
             if not allow_high_ms and (stop := needs_override(proposal)):
                 raise stop
-            return await apply_job.apply(self._context, stored, proposal, verify)
+            return await apply.apply(self._context, stored, proposal, verify)
 
         flags = {"--verify": verify, "--allow-high-ms": allow_high_ms}
         asked = " ".join(flag for flag, is_given in flags.items() if is_given)
@@ -92,13 +94,13 @@ class Runner:
     async def rollback(self) -> Result:
         async def job() -> Result:
             # Recovery alone rolls back an apply or a rollback that was cut short.
-            unfinished = undo_jobs.open_changes(self._context)
+            unfinished = undo.open_changes(self._context)
             recovered = await self._recover()
             if recovered and recovered.outcome is Outcome.RESTORE_FAILED:
                 return recovered
             if recovered and any(change.purpose != "test" for change in unfinished):
                 return recovered.updated(outcome=Outcome.ROLLED_BACK, reason=None)
-            return await self._after(recovered, blank, lambda: undo_jobs.rollback(self._context))
+            return await self._after(recovered, blank, lambda: undo.rollback(self._context))
 
         blank = Result(loop=self._block.name)
         return await self._on_record("rollback", "", blank, job)
@@ -109,8 +111,8 @@ class Runner:
         return await self._as_job(blank, lambda: self._recover(moved))
 
     async def _recover(self, moved: bool = False) -> Result | None:
-        was_told = any(change.awaits_a_check for change in undo_jobs.open_changes(self._context))
-        result = await undo_jobs.recover(self._context, moved)
+        was_told = any(change.awaits_a_check for change in undo.open_changes(self._context))
+        result = await undo.recover(self._context, moved)
         # The service asks again and again whether the check by hand is done.
         if result and not (was_told and result.check_by_hand):
             is_done = result.outcome is not Outcome.RESTORE_FAILED
@@ -145,7 +147,7 @@ class Runner:
     ) -> Result:
         try:
             if not recovered:
-                await undo_jobs.check_nothing_is_left_behind(self._context)
+                await undo.check_nothing_is_left_behind(self._context)
             result = await job()
         except Exception as error:
             result = _refused(blank, error)

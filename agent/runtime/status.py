@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import structlog
 
-from agent.experiments.rig import Trace
+from agent.core.samples import Trace
 from agent.runtime.lifecycle import Event, State, after
 
 _log = structlog.get_logger()

@@ -14,7 +14,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from agent.security.files import read_small, write_whole
 from agent.site.toml_file import FileError, decoded
-from drivers.opcua_security import KeyPair, first_certificate
+from drivers.opcua.security import KeyPair, first_certificate
 
 CERTIFICATE_FILE, KEY_FILE = "certificate.der", "private-key.pem"
 _KEY_BITS = 2048

@@ -8,7 +8,7 @@ from agent.security.files import read_small
 from agent.site.loader import SiteFile
 from agent.site.toml_file import FileError, decoded
 from agent.site.wiring import OpcUaConnection, Secret
-from drivers.opcua_security import KeyPair, Password, Security
+from drivers.opcua.security import KeyPair, Password, Security
 
 
 def security_for(site: SiteFile, name: str) -> Security | None:

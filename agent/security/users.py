@@ -12,7 +12,7 @@ from argon2.exceptions import InvalidHashError, VerificationError
 from filelock import FileLock
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from agent.reasons import Reason, Stop
+from agent.core.reasons import Reason, Stop
 from agent.security.files import read_small, version_of, write_whole
 from agent.site.toml_file import FileError, decoded
 

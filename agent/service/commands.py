@@ -2,8 +2,8 @@
 
 from enum import StrEnum
 
+from agent.core.request import Choices, Method, Request
 from agent.security.users import Role
-from agent.tuning.request import Choices, Method, Request
 
 
 class Command(StrEnum):
@@ -18,7 +18,7 @@ class Command(StrEnum):
         return Role.ENGINEER if self in (Command.APPLY, Command.ROLLBACK) else Role.OPERATOR
 
 
-class Objection(StrEnum):
+class RefusalCode(StrEnum):
     NO_RIGHT = "no-right"
     WRONG_ARGUMENT = "wrong-argument"
     WRONG_STATE = "wrong-state"
@@ -30,7 +30,7 @@ class Objection(StrEnum):
 class RefusalError(Exception):
     """Its text says what to do."""
 
-    def __init__(self, objection: Objection, text: str) -> None:
+    def __init__(self, objection: RefusalCode, text: str) -> None:
         super().__init__(text)
         self.objection = objection
 
@@ -39,5 +39,5 @@ def request_for(method: str) -> Request:
     word = method.strip().lower()
     if word and word not in list(Method):
         text = f"{method[:40]!r} is no method. Leave it empty, or use one of: {', '.join(Method)}."
-        raise RefusalError(Objection.WRONG_ARGUMENT, text)
+        raise RefusalError(RefusalCode.WRONG_ARGUMENT, text)
     return Choices(Method(word) if word else None).request()

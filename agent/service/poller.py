@@ -6,7 +6,7 @@ import itertools
 import structlog
 
 from agent.controller.block import Block
-from agent.reasons import Stop
+from agent.core.reasons import Stop
 from agent.runtime.messages import as_stop
 from drivers.base import LinkError
 

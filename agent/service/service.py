@@ -9,11 +9,11 @@ import structlog
 
 from agent.runtime.connections import Link
 from agent.runtime.lifecycle import State
-from agent.runtime.open_restores import Owners
-from agent.service.desk import Desk
+from agent.runtime.restore.open_restores import Owners
+from agent.service.dispatcher import CommandDispatcher
+from agent.service.managed_loop import ManagedLoop, SharedResources
 from agent.service.poller import Poller
 from agent.service.retention import drop_old_samples
-from agent.service.station import Shared, Station
 from agent.site.schema import Site
 from agent.store.audit import BUMPLESS, Audit
 from agent.store.database import StoreError
@@ -25,19 +25,21 @@ _log = structlog.get_logger()
 
 
 class Service:
-    def __init__(self, site: Site, links: Mapping[str, Link], shared: Shared) -> None:
+    def __init__(self, site: Site, links: Mapping[str, Link], shared: SharedResources) -> None:
         # The service never gives a restore up, so this is only the time until it raises the alarm.
         alarm_after_s = min(site.service.alarm_after_s, site.agent.restore_timeout_s)
-        patience = shared.patience.model_copy(update={"restore_timeout_s": alarm_after_s})
-        self.shared = shared = replace(shared, patience=patience)
+        timeouts = shared.timeouts.model_copy(update={"restore_timeout_s": alarm_after_s})
+        self.shared = shared = replace(shared, timeouts=timeouts)
         self.pollers = {name: Poller(name, site.service.poll_s) for name in links}
-        self.stations: dict[str, Station] = {}
+        self.managed_loops: dict[str, ManagedLoop] = {}
         for name, loop in site.loops.items():
             block, poller = links[loop.connection].block(name, loop), self.pollers[loop.connection]
             poller.blocks.append(block)
-            self.stations[name] = Station(block, poller, shared)
-        self._owners = Owners(station.block for station in self.stations.values())
-        self.desk = Desk(self.stations, shared.database, site.service.max_tests)
+            self.managed_loops[name] = ManagedLoop(block, poller, shared)
+        self._owners = Owners(managed_loop.block for managed_loop in self.managed_loops.values())
+        self.dispatcher = CommandDispatcher(
+            self.managed_loops, shared.database, site.service.max_tests
+        )
         self.strays: set[str] = set()
         """Loops with an open restore that the site file does not have."""
         self.samples_per_s = 0.0
@@ -49,12 +51,12 @@ class Service:
 
     @property
     def not_restored(self) -> list[str]:
-        failed = (s.name for s in self.stations.values() if s.state is State.RESTORE_FAILED)
+        failed = (s.name for s in self.managed_loops.values() if s.state is State.RESTORE_FAILED)
         return [*failed, *self.strays]
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        self._audit.record(BUMPLESS, "serve", "started", f"Loops: {len(self.stations)}.")
+        self._audit.record(BUMPLESS, "serve", "started", f"Loops: {len(self.managed_loops)}.")
         self._tend_to_restores()
         chores = [
             *(poller.run() for poller in self.pollers.values()),
@@ -73,38 +75,40 @@ class Service:
 
     async def stop(self) -> None:
         """Aborts every job, and gives each loop that is not restored one more try."""
-        if self.desk.is_closed:
+        if self.dispatcher.is_closed:
             return
-        self.desk.is_closed = True
-        for station in self.stations.values():
-            station.abort()
+        self.dispatcher.is_closed = True
+        for managed_loop in self.managed_loops.values():
+            managed_loop.abort()
         with suppress(StoreError):
             self._tend_to_restores(at_once=True)
-        await asyncio.gather(*(each.task for each in self.stations.values() if each.task))
+        await asyncio.gather(*(each.task for each in self.managed_loops.values() if each.task))
         left = f"NOT RESTORED: {', '.join(self.not_restored)}." if self.not_restored else ""
         self._audit.record(BUMPLESS, "serve", "stopped", left)
         with suppress(StoreError):
             await self._journal.flush()
 
     def _count_the_samples(self, *_: object) -> None:
-        busy = (station for station in self.stations.values() if station.is_busy)
-        self.samples_per_s = sum(1 / station.block.loop.sample_time_s for station in busy)
+        busy = (
+            managed_loop for managed_loop in self.managed_loops.values() if managed_loop.is_busy
+        )
+        self.samples_per_s = sum(1 / managed_loop.block.loop.sample_time_s for managed_loop in busy)
 
     async def _tend(self) -> None:
         self.tended_s = asyncio.get_running_loop().time()
-        if self.desk.is_closed:
+        if self.dispatcher.is_closed:
             return
         self._tend_to_restores()
         before, self._store_version = self._store_version, self.shared.database.foreign_version
-        for station in self.stations.values():
-            if self._store_version != before or station.past.is_out_of_date:
-                station.refresh()
+        for managed_loop in self.managed_loops.values():
+            if self._store_version != before or managed_loop.past.is_out_of_date:
+                managed_loop.refresh()
                 await asyncio.sleep(0)
 
     def _tend_to_restores(self, *, at_once: bool = False) -> None:
         entries = self._owners.by_loop(self._journal.open_runs())
-        for name, station in self.stations.items():
-            station.tend(entries[name][0].run if name in entries else None, at_once=at_once)
+        for name, managed_loop in self.managed_loops.items():
+            managed_loop.tend(entries[name][0].run if name in entries else None, at_once=at_once)
         strays = {entry.loop for entry in entries.get(None, ())}
         for name in strays - self.strays:
             _log.error("A restore is open, but the site file has no such loop. Add it", loop=name)

@@ -1,7 +1,7 @@
 """The keys of the site file. A description is the remedy shown when its key is missing or wrong."""
 
 import ipaddress
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 from urllib.parse import urlsplit
 
 from pydantic import (
@@ -26,6 +26,10 @@ def _in_any_letter_case(names: tuple[str, ...]) -> tuple[str, ...]:
 
 
 Groups = Annotated[tuple[Text, ...], AfterValidator(_in_any_letter_case)]
+
+LoopType = Literal[
+    "flow", "pressure", "level", "surge-level", "temperature", "composition", "other"
+]
 
 
 class AgentSection(Section):
@@ -115,6 +119,10 @@ class Limits(Section):
 
 
 class Loop(Section):
+    description: str = ""
+    units: str = ""
+    area: str = ""
+    type: LoopType = "other"
     connection: str = Field(description="the name of a [connections.NAME] table, in quotes")
     profile: Annotated[ProfileSpec, BeforeValidator(as_profile)] = Field(
         description='the kind of PID block, as in "generic-ideal"; `bumpless profiles` lists them'

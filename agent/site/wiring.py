@@ -7,7 +7,7 @@ from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 
 from agent.site.section import Number, Positive, Section, Text
 from drivers.base import Policy
-from drivers.registers import (
+from drivers.modbus.registers import (
     BIT_TABLES,
     MAX_WORDS_PER_READ,
     Register,
@@ -15,7 +15,7 @@ from drivers.registers import (
     RegisterType,
     WordOrder,
 )
-from drivers.rtu_ports import Parity
+from drivers.modbus.rtu_ports import Parity
 
 _PRINTED_TABLES: dict[int, RegisterTable] = {0: "coil", 1: "discrete", 3: "input", 4: "holding"}
 

@@ -10,8 +10,8 @@ from pydantic import ValidationError
 from agent.site.toml_file import Table
 from agent.site.validation import Problem
 from agent.site.wiring import RegisterTag
-from drivers.opcua_nodes import is_node_id
-from drivers.registers import WRITABLE_TABLES, Register
+from drivers.modbus.registers import WRITABLE_TABLES, Register
+from drivers.opcua.nodes import is_node_id
 
 _SECURITY_PAIRS = (
     ("user", "password"),

@@ -28,12 +28,12 @@ _log = structlog.get_logger()
 
 
 @dataclass(frozen=True)
-class Asker:
+class Actor:
     who: str
     via: str
 
     @classmethod
-    def at_the_command_line(cls) -> "Asker":
+    def at_the_command_line(cls) -> "Actor":
         try:
             user = getpass.getuser()
         except (KeyError, OSError, ImportError):  # A container may run under a nameless id.
@@ -41,7 +41,7 @@ class Asker:
         return cls(f"{user}@{socket.gethostname()}", "command line")
 
 
-BUMPLESS = Asker("bumpless", "service")
+BUMPLESS = Actor("bumpless", "service")
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Audit:
 
     def record(
         self,
-        asker: Asker,
+        actor: Actor,
         action: str,
         outcome: str,
         detail: str = "",
@@ -75,7 +75,7 @@ class Audit:
         run: str | None = None,
     ) -> None:
         """Falls back on the log: a full disk must not stand in the way of an abort or a restore."""
-        row = asker.who, asker.via, loop, run, action, outcome, detail[:_LONGEST_DETAIL]
+        row = actor.who, actor.via, loop, run, action, outcome, detail[:_LONGEST_DETAIL]
         try:
             with self._database.transaction() as connection:
                 connection.execute(
@@ -84,7 +84,7 @@ class Audit:
                     (self._database.now(), *row),
                 )
         except StoreError as error:
-            told = {"who": asker.who, "action": action, "outcome": outcome, "cause": str(error)}
+            told = {"who": actor.who, "action": action, "outcome": outcome, "cause": str(error)}
             _log.warning("The audit trail was not updated", loop=loop, **told)
 
     def entries(self, loop: str | None = None, since: datetime | None = None) -> Iterator[Entry]:

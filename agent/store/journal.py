@@ -42,7 +42,7 @@ class Change:
     originals: Mapping[str, float]
     """For a run that may go to manual, also manual_op, and as `op` the output at rest."""
     writes: list[Write] = field(default_factory=list)
-    theirs: dict[str, float] = field(default_factory=dict)
+    operator_values: dict[str, float] = field(default_factory=dict)
     """What others have set since. It takes the place of the original."""
     undoes: int | None = None
     """A rollback takes over the originals and the writes of this apply."""
@@ -50,7 +50,7 @@ class Change:
     wiring: str | None = None
     """The loop's keys and profile, through which it was written. None before format 5."""
     unclear: dict[str, float] = field(default_factory=dict)
-    """Those of `theirs` that may as well be what the block made of a write of ours."""
+    """Those of `operator_values` that may as well be what the block made of a write of ours."""
     awaits_a_check: bool = False
     """All else is restored, and only a person can settle `unclear`."""
 
@@ -122,7 +122,7 @@ class Journal:
         with self._database.transaction() as connection:
             connection.execute(
                 "UPDATE changes SET theirs = ?, unclear = ? WHERE id = ?",
-                (json.dumps(change.theirs), json.dumps(change.unclear), change.id),
+                (json.dumps(change.operator_values), json.dumps(change.unclear), change.id),
             )
             connection.executemany(
                 "UPDATE writes SET refused = ?, read_back = ?, settled = ? WHERE id = ?",

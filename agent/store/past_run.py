@@ -27,7 +27,7 @@ class PastChange:
     closed_at: str | None
     ending: str | None
     originals: dict[str, float]
-    theirs: dict[str, float]
+    operator_values: dict[str, float]
     writes: tuple[PastWrite, ...]
 
 

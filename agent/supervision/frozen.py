@@ -8,8 +8,8 @@ import itertools
 from collections import deque
 from collections.abc import Iterator
 
-from agent.controller.block import Sample
-from agent.reasons import Reason, Stop
+from agent.core.reasons import Reason, Stop
+from agent.core.samples import Sample
 from agent.site.schema import Loop
 
 _CHANGES_KEPT, _LEAST_CHANGES = 40, 20

@@ -4,8 +4,8 @@ import itertools
 from collections import deque
 from collections.abc import Iterator
 
-from agent.controller.block import Sample
-from agent.reasons import Reason, Stop
+from agent.core.reasons import Reason, Stop
+from agent.core.samples import Sample
 from agent.site.schema import Loop
 
 # A trend is four moves in a row the same way, each over this many samples. The output answers a

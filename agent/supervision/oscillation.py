@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from agent.controller.block import Sample
 from agent.controller.tags import was_moved
-from agent.reasons import Reason, Stop
+from agent.core.reasons import Reason, Stop
+from agent.core.samples import Sample
+from agent.signals.swings import Swings
 from agent.site.schema import Loop
-from agent.tuning.swings import Swings
 
 # As shares of max_step, which is at least ten times the noise.
 _LEAST_TURN = 0.05

@@ -5,9 +5,10 @@ from collections import deque
 from collections.abc import Iterator
 
 from agent.controller import mismatch
-from agent.controller.block import Block, Sample
+from agent.controller.block import Block
 from agent.controller.tags import same, was_moved
-from agent.reasons import Reason, Stop
+from agent.core.reasons import Reason, Stop
+from agent.core.samples import Sample
 
 # Of the output's range. An output that is reported in whole percent rests within the first.
 _CLEAR_PUSH = 0.015

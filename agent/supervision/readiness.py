@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 
-from agent.controller.block import Block, Sample
-from agent.controller.profile import Profile
-from agent.controller.tags import CASCADE, PASSAGE_TAGS, SETTING_TAGS, Values, same
-from agent.reasons import Reason, Stop
+from agent.controller.block import Block
+from agent.controller.setting_ranges import setting_range_problems
+from agent.controller.tags import CASCADE, PASSAGE_TAGS, SETTING_TAGS
+from agent.core.reasons import Reason, Stop
+from agent.core.request import Method
+from agent.core.samples import Sample
 from agent.site.schema import Loop
-from agent.supervision.plausible import implausible_problems, requirement_problems
-from agent.tuning.request import Method
+from agent.supervision.plausibility import implausible_problems, requirement_problems
 
 
 def readiness_problems(
@@ -47,23 +48,6 @@ def cascade_problems(block: Block, sample: Sample) -> Iterator[Stop]:
             + ", or let Bumpless do so and put it back: leave_cascade = true" * can_leave
             + ".",
         )
-
-
-def setting_range_problems(
-    profile: Profile, native: Values, present: Values | None = None
-) -> Iterator[Stop]:
-    """A value that the block has at `present` needs no leave."""
-    for tag, value in native.items():
-        if not (profile.can_hold(tag, value) or (present and same(present[tag], value))):
-            low, high = profile.native_range(tag)
-            is_the_sites = getattr(profile.loop.limits, tag, None) is not None
-            yield Stop(
-                Reason.BAD_SETTINGS,
-                f"{tag} = {value:.4g} is outside its stated range of [{low:g}, {high:g}].",
-                f"Correct limits.{tag} in the site file, and tune again."
-                if is_the_sites
-                else f"Check the profile, and the type and scale of the {tag} tag.",
-            )
 
 
 def settings_problems(block: Block, sample: Sample) -> Iterator[Stop]:

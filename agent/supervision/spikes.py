@@ -2,9 +2,9 @@
 
 from collections import deque
 
-from agent.controller.block import Sample
 from agent.controller.profile import Profile
 from agent.controller.tags import was_moved
+from agent.core.samples import Sample
 from agent.site.schema import Loop
 
 # Times the largest recent move: about 12 standard deviations, if that move was noise.

@@ -8,13 +8,14 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from agent.controller.block import Block, Sample
-from agent.reasons import Reason, Stop
-from agent.supervision.answer import AnswerWatch
+from agent.controller.block import Block
+from agent.core.reasons import Reason, Stop
+from agent.core.samples import Sample
 from agent.supervision.frozen import FrozenWatch
 from agent.supervision.limits import LimitWatch, range_problems
 from agent.supervision.oscillation import OscillationWatch
 from agent.supervision.output import OutputWatch
+from agent.supervision.p_term import AnswerWatch
 from agent.supervision.readiness import permissive_problems, quality_problems
 from agent.supervision.spikes import SpikeFilter
 

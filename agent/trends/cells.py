@@ -11,14 +11,14 @@ from functools import lru_cache
 from agent.trends.times.forms import TO_SHAPE, form_of
 
 
-class Kind(Enum):
+class CellKind(Enum):
     EMPTY = "empty"
     NUMBER = "number"
     STAMP = "stamp"
     TEXT = "text"
 
 
-VALUES = (Kind.NUMBER, Kind.STAMP)
+VALUES = (CellKind.NUMBER, CellKind.STAMP)
 
 _QUANTITY = re.compile(
     r"([+-]?(?:\d+(?:[ '\u2019]\d{3})*(?:[.,]\d+)*\.?|[.,]\d+)(?:[eE][+-]?\d+)?)"
@@ -34,29 +34,29 @@ _PACKED_STAMPS = ("0" * 14, "0" * 17)
 OTHER_MARK = {".": ",", ",": "."}
 
 
-def kind_of(cell: str) -> Kind:
+def kind_of(cell: str) -> CellKind:
     return _kind_of_shape(cell.translate(TO_SHAPE))
 
 
 @lru_cache(maxsize=4096)
-def _kind_of_shape(shape: str) -> Kind:
+def _kind_of_shape(shape: str) -> CellKind:
     if not shape.strip():
-        return Kind.EMPTY
+        return CellKind.EMPTY
     if shape.strip() in _PACKED_STAMPS:
-        return Kind.STAMP
+        return CellKind.STAMP
     digits = split_quantity(shape.replace("0", "1"))[0]
     if not all(math.isnan(number(digits, mark)) for mark in OTHER_MARK):
-        return Kind.NUMBER
-    return Kind.STAMP if form_of(shape) else Kind.TEXT
+        return CellKind.NUMBER
+    return CellKind.STAMP if form_of(shape) else CellKind.TEXT
 
 
-def usual_kind(cells: Iterable[str]) -> Kind:
+def usual_kind(cells: Iterable[str]) -> CellKind:
     """A column that is "Bad" much of the time is still one of numbers."""
     counts = Counter(map(kind_of, cells))
     value = max(VALUES, key=lambda kind: counts[kind])
-    if counts[value] and counts[value] >= counts[Kind.TEXT] / 4:
+    if counts[value] and counts[value] >= counts[CellKind.TEXT] / 4:
         return value
-    return Kind.TEXT if counts[Kind.TEXT] else Kind.EMPTY
+    return CellKind.TEXT if counts[CellKind.TEXT] else CellKind.EMPTY
 
 
 def split_quantity(cell: str) -> tuple[str, str]:

@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from agent.trends.cells import GROUPED, OTHER_MARK, Kind, number, split_quantity
-from agent.trends.files.table import Column, Mask, Table
+from agent.lti.arrays import Array
+from agent.trends.cells import GROUPED, OTHER_MARK, CellKind, number, split_quantity
+from agent.trends.files.table import CellTable, Column, Mask
 from agent.trends.problems import Notes, Unreadable
-from agent.tuning.series import Array
 
 _MARK_NAMES = {".": "point", ",": "comma"}
 _ODD_MARK = {
@@ -22,7 +22,7 @@ _LARGEST = 1e30
 
 
 class Numbers:
-    def __init__(self, table: Table, mark: str | None, notes: Notes) -> None:
+    def __init__(self, table: CellTable, mark: str | None, notes: Notes) -> None:
         self._table, self._given_mark, self._notes = table, mark, notes
         self._read: dict[Column, Array] = {}
 
@@ -63,7 +63,7 @@ class Numbers:
 
     @cached_property
     def _numeric(self) -> list[Column]:
-        return [column for column in self._table.columns if column.kind is Kind.NUMBER]
+        return [column for column in self._table.columns if column.kind is CellKind.NUMBER]
 
     @cached_property
     def _proven_marks(self) -> set[str]:

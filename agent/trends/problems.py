@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from agent.reasons import Reason, Stop
+from agent.core.reasons import Reason, Stop
 
 Notes = list[str]
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from agent.lti.arrays import Array
 from agent.site.toml_file import FileError
 from agent.trends.columns.channels import Channel, catalogue, channels_of
 from agent.trends.columns.choice import choose
@@ -25,7 +26,6 @@ from agent.trends.times.clock import Clock, usual_step
 from agent.trends.times.stream import Stream
 from agent.trends.times.timeline import Timeline
 from agent.trends.trend import Hints, Trend
-from agent.tuning.series import Array
 
 _GAP_STEPS = 10
 

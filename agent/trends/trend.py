@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from agent.tuning.series import Array
+from agent.lti.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""Pure maths, with no I/O and no asyncio."""
+"""Designs settings from a model or a test's features, and gates every proposal."""

@@ -4,18 +4,18 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from agent.reasons import Reason, Stop
-from agent.tuning.abilities import Abilities
-from agent.tuning.features import AnyFeatures, KappaFeatures, RelayFeatures
-from agent.tuning.kappa_rules import INTEGRATING_KAPPAS, LONG_DEAD_TIME_TAU
-from agent.tuning.margins import peak_sensitivity
-from agent.tuning.model import Model
-from agent.tuning.optimal_rule import optimal_ruling
+from agent.core.abilities import Abilities
+from agent.core.features import AnyFeatures, KappaFeatures, RelayFeatures
+from agent.core.reasons import Reason, Stop
+from agent.core.request import Controller, Request, Rule
+from agent.lti.margins import peak_sensitivity
+from agent.lti.model import Model
+from agent.lti.settings import Settings
 from agent.tuning.ranges import within_ranges
-from agent.tuning.request import Controller, Request, Rule
-from agent.tuning.robust import Plants
-from agent.tuning.rules import by_the_rule, ppi_for
-from agent.tuning.settings import Settings
+from agent.tuning.robust import UncertainModel
+from agent.tuning.rules.kappa import INTEGRATING_KAPPAS, LONG_DEAD_TIME_TAU
+from agent.tuning.rules.optimal import optimal_ruling
+from agent.tuning.rules.selection import by_the_rule, ppi_for
 
 # A predicted Ms over these takes a warning, takes --allow-high-ms, and is withheld.
 WARNED_MS, HIGH_MS, UNSAFE_MS = 2.0, 2.2, 3.5
@@ -43,7 +43,7 @@ def design(
     block: Abilities,
     *,
     trusted: bool,
-    rivals: Sequence[Model] = (),
+    uncertainty_set: Sequence[Model] = (),
     noise_sd: float = 0.0,
     as_held: Callable[[Settings], Settings] = lambda settings: settings,
 ) -> Design:
@@ -54,13 +54,13 @@ def design(
     """
     if request.rule is Rule.OPTIMAL:
         assert model and trusted
-        best = optimal_ruling(Plants(model, rivals), request, block, noise_sd)
+        best = optimal_ruling(UncertainModel(model, uncertainty_set), request, block, noise_sd)
         made = Design(_with_the_blocks_options(best.settings, request, block)[0], best.notes, None)
     else:
         made = _by_a_classic_rule(features, model, request, block, trusted=trusted)
     checked = [_UNCHECKED]
     if model:
-        ms = _worst_ms(features, Plants(model, rivals), as_held(made.settings))
+        ms = _worst_ms(features, UncertainModel(model, uncertainty_set), as_held(made.settings))
         checked = _robustness_warnings(ms, request)
     advice = [_spoken_advice(made.ppi)] if made.ppi else []
     return replace(made, warnings=(*made.warnings, *checked, *advice))
@@ -148,12 +148,12 @@ def _table_warnings(features: AnyFeatures, request: Request) -> list[str]:
     ]
 
 
-def _worst_ms(features: AnyFeatures, plants: Plants, settings: Settings) -> float:
+def _worst_ms(features: AnyFeatures, plants: UncertainModel, settings: Settings) -> float:
     """The predicted Ms, or infinity if the loop is unstable on any model of the uncertainty set.
 
     A slow plant can ring from too little gain, as it has on the weaker of its two ways.
     """
-    if any(math.isinf(peak_sensitivity(rival, settings)) for rival in plants.rivals):
+    if any(math.isinf(peak_sensitivity(rival, settings)) for rival in plants.uncertainty_set):
         return math.inf
     weaker = 1 / features.imbalance if isinstance(features, RelayFeatures) else 1.0
     return max(peak_sensitivity(plants.best.scaled(factor), settings) for factor in {1.0, weaker})

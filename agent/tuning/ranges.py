@@ -1,24 +1,16 @@
 """Brings settings within what a controller can hold, without giving up their robustness."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from agent.tuning.margins import peak_sensitivity
-from agent.tuning.model import Model
-from agent.tuning.settings import Settings
+from agent.core.abilities import Ranges
+from agent.lti.margins import peak_sensitivity
+from agent.lti.model import Model
+from agent.lti.settings import Settings
 
 _MS_ALLOWANCE = 1.03
-
-
-@dataclass(frozen=True)
-class Ranges:
-    kc: tuple[float, float] = (0.0, math.inf)
-    ti_s: tuple[float, float] = (0.0, math.inf)
-    td_s: tuple[float, float] = (0.0, math.inf)
-    least_ti_of_td: float = 0.0
-    """A block in series form holds no more derivative action than this allows."""
 
 
 def within_ranges(wanted: Settings, ranges: Ranges, model: Model | None) -> Settings:

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from agent.tuning.model import Model
-from agent.tuning.optimal import Bound, Optimiser, Optimum
-from agent.tuning.prediction import output_noise
-from agent.tuning.ranges import Ranges
-from agent.tuning.settings import Settings
+from agent.core.abilities import Ranges
+from agent.lti.model import Model
+from agent.lti.prediction import output_noise
+from agent.lti.settings import Settings
+from agent.tuning.optimiser import Bound, Optimiser, Optimum
 
 # A rival may pass the bound on Ms by as much as this error in the gain would cause.
 _RIVALS_GAIN_ERROR = 0.1
@@ -35,18 +35,18 @@ class Goal:
 
 
 @dataclass(frozen=True)
-class Plants:
+class UncertainModel:
     """All include the delay of the scan."""
 
     best: Model
-    rivals: Sequence[Model] = ()
+    uncertainty_set: Sequence[Model] = ()
 
     def bounds(self, ms: float, slack: float = 1.0) -> list[Bound]:
         rivals_ms = ms + slack * _RIVALS_GAIN_ERROR * ms * (ms - 1)
-        return [Bound(self.best, ms), *(Bound(rival, rivals_ms) for rival in self.rivals)]
+        return [Bound(self.best, ms), *(Bound(rival, rivals_ms) for rival in self.uncertainty_set)]
 
 
-def optimum(plants: Plants, goal: Goal, slack: float = 1.0) -> Optimum | None:
+def optimum(plants: UncertainModel, goal: Goal, slack: float = 1.0) -> Optimum | None:
     """None if no settings meet the goal. Without `slack`, the rivals get the same bound."""
     optimiser = Optimiser(plants.best, plants.bounds(goal.ms, slack), goal.ranges)
 
@@ -68,7 +68,7 @@ def optimum(plants: Plants, goal: Goal, slack: float = 1.0) -> Optimum | None:
     return best
 
 
-def reachable(plants: Plants, goal: Goal) -> Goal | None:
+def reachable(plants: UncertainModel, goal: Goal) -> Goal | None:
     """The goal, with the lowest bound from its own up that leaves room for integral action."""
 
     def can_meet(ms: float) -> bool:
@@ -86,9 +86,9 @@ def reachable(plants: Plants, goal: Goal) -> Goal | None:
     return replace(goal, ms=high)
 
 
-def cost_of_doubt(plants: Plants, goal: Goal) -> float:
+def cost_of_uncertainty(plants: UncertainModel, goal: Goal) -> float:
     """The share by which the IAE grows if every rival, too, must keep the bound."""
-    alone = Plants(plants.best)
+    alone = UncertainModel(plants.best)
     if (met := reachable(alone, goal)) is None:
         return math.inf
     if met.ms > goal.ms:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agent.tuning.closed_loop import ClosedLoop
-from agent.tuning.margins import peak_sensitivity
-from agent.tuning.robust import Plants
-from agent.tuning.settings import Settings
+from agent.lti.closed_loop import ClosedLoop
+from agent.lti.margins import peak_sensitivity
+from agent.lti.settings import Settings
+from agent.tuning.robust import UncertainModel
 
 # The error in the loop's gain that the profile check also lets pass.
 _GAIN_ERROR = 1.25
@@ -31,7 +31,9 @@ class StepBounds:
     """How far PV must have come by then."""
 
 
-def step_bounds(plants: Plants, settings: Settings, derivative_on_error: bool) -> StepBounds | None:
+def step_bounds(
+    plants: UncertainModel, settings: Settings, derivative_on_error: bool
+) -> StepBounds | None:
     """None where the best model's loop is unstable."""
     if math.isinf(peak_sensitivity(plants.best, settings)):
         return None
@@ -41,7 +43,7 @@ def step_bounds(plants: Plants, settings: Settings, derivative_on_error: bool) -
     risen = int(np.argmax(predicted.pv >= _RISEN * predicted.pv[-1]))
     others = [
         ClosedLoop(plant, settings, derivative_on_error).setpoint_step(horizon_s)
-        for each in (plants.best, *plants.rivals)
+        for each in (plants.best, *plants.uncertainty_set)
         for plant in (each.scaled(_GAIN_ERROR), each.scaled(1 / _GAIN_ERROR))
         if math.isfinite(peak_sensitivity(plant, settings))
     ]

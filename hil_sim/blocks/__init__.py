@@ -2,20 +2,20 @@
 
 from typing import Literal
 
-from hil_sim.block import Block, Wire
+from hil_sim.blocks.base import SimulatedBlock, TagWiring
 from hil_sim.blocks.codesys import CodesysBlock
 from hil_sim.blocks.delta import DeltaBlock
 from hil_sim.blocks.deltav import DeltaVBlock, DeltaVSeriesBlock
 from hil_sim.blocks.eurotherm import EurothermBlock
 from hil_sim.blocks.fb41 import Fb41Block
 from hil_sim.blocks.generic import GenericParallelBlock, GenericSeriesBlock
+from hil_sim.blocks.generic_ideal import GenericIdealBlock
 from hil_sim.blocks.iec import IecBlock
 from hil_sim.blocks.omron import OmronBlock
 from hil_sim.blocks.panel import PanelBlock, Register
 from hil_sim.blocks.pid_compact import PidCompactBlock
 from hil_sim.blocks.rockwell_pid import PidDependentBlock, PidIndependentBlock
 from hil_sim.blocks.rockwell_pide import PideDependentBlock, PideIndependentBlock
-from hil_sim.pid_block import GenericIdealBlock
 from hil_sim.spec import LoopSpec
 
 PANELS: dict[str, type[PanelBlock]] = {
@@ -23,7 +23,7 @@ PANELS: dict[str, type[PanelBlock]] = {
     "omron-e5cc": OmronBlock,
     "delta-dtb": DeltaBlock,
 }
-BLOCKS: dict[str, type[Block]] = {
+BLOCKS: dict[str, type[SimulatedBlock]] = {
     "generic-ideal": GenericIdealBlock,
     "generic-series": GenericSeriesBlock,
     "generic-parallel": GenericParallelBlock,
@@ -41,10 +41,10 @@ BLOCKS: dict[str, type[Block]] = {
 }
 
 
-def wires_of(spec: LoopSpec) -> dict[str, Wire]:
+def wires_of(spec: LoopSpec) -> dict[str, TagWiring]:
     """The loop's tags and their types. A panel's permissive has no register."""
     wires = dict(BLOCKS[spec.controller.block].TAGS)
-    wires.setdefault("permissive", Wire.BOOL)
+    wires.setdefault("permissive", TagWiring.BOOL)
     return wires
 
 

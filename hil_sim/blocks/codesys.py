@@ -1,7 +1,7 @@
 """The PID of the CODESYS library Util."""
 
-from hil_sim.block import AUTO, MANUAL, Ideal, Press, Wire
-from hil_sim.block_maths import four_sample_rate
+from hil_sim.blocks.base import AUTO, MANUAL, Ideal, Press, TagWiring
+from hil_sim.blocks.maths import four_sample_rate
 from hil_sim.blocks.vendor import NO_INTEGRAL_S, REALS, SETTINGS, VendorBlock
 from hil_sim.spec import ControllerSpec
 
@@ -13,7 +13,7 @@ class CodesysBlock(VendorBlock):
     It names no derivative filter, so the derivative is that of IEC 61131-3.
     """
 
-    TAGS = REALS | {"mode": Wire.BOOL}
+    TAGS = REALS | {"mode": TagWiring.BOOL}
     _errors = (0.0, 0.0, 0.0, 0.0)
     _in_effect: tuple[float, ...]
 

@@ -1,6 +1,6 @@
 """Delta's DTB series."""
 
-from hil_sim.block import AUTO, MANUAL, Press, Wire
+from hil_sim.blocks.base import AUTO, MANUAL, Press, TagWiring
 from hil_sim.blocks.panel import INTEGERS, SETTING_RANGES, PanelBlock, holding
 
 _PID, _ON_OFF, _MANUAL, _PROGRAM = 0.0, 1.0, 2.0, 3.0
@@ -13,9 +13,9 @@ class DeltaBlock(PanelBlock):
 
     TAGS = (
         INTEGERS
-        | dict.fromkeys(("range_low", "range_high"), Wire.INT)
-        | dict.fromkeys(("write_enable", *_STATES), Wire.BOOL)
-        | {"mode": Wire.WORD}
+        | dict.fromkeys(("range_low", "range_high"), TagWiring.INT)
+        | dict.fromkeys(("write_enable", *_STATES), TagWiring.BOOL)
+        | {"mode": TagWiring.WORD}
     )
     READ_ONLY = frozenset({"pv", "action", "range_low", "range_high", *_STATES})
     RANGES = (

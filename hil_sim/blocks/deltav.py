@@ -1,7 +1,7 @@
 """The PID function block of Emerson's DeltaV."""
 
-from hil_sim.block import AUTO, CASCADE, MANUAL, Ideal, Press, Wire
-from hil_sim.block_maths import from_series, to_series
+from hil_sim.blocks.base import AUTO, CASCADE, MANUAL, Ideal, Press, TagWiring
+from hil_sim.blocks.maths import from_series, to_series
 from hil_sim.blocks.vendor import NO_INTEGRAL_S, REALS, SETTINGS, VendorBlock
 
 _ALPHA = 0.125
@@ -17,7 +17,7 @@ class DeltaVBlock(VendorBlock):
     alone. Here GAIN is then its rate per second.
     """
 
-    TAGS = REALS | dict.fromkeys(("mode", "mode_request"), Wire.WORD)
+    TAGS = REALS | dict.fromkeys(("mode", "mode_request"), TagWiring.WORD)
     READ_ONLY = frozenset({"pv", "mode"})
     MODE_REQUESTS = frozenset({"mode_request"})
     RANGES = dict.fromkeys(SETTINGS, (0.0, 3.4e38))

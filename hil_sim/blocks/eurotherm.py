@@ -1,6 +1,6 @@
 """Eurotherm's 3200 series."""
 
-from hil_sim.block import AUTO, MANUAL, Press, Wire
+from hil_sim.blocks.base import AUTO, MANUAL, Press, TagWiring
 from hil_sim.blocks.panel import INTEGERS, SETTING_RANGES, PanelBlock, holding
 
 _MANUAL_BIT, _SENSOR_BREAK_BIT = 1 << 4, 1 << 5
@@ -12,8 +12,8 @@ class EurothermBlock(PanelBlock):
 
     TAGS = (
         INTEGERS
-        | dict.fromkeys(("working_sp", *_CONFIGURATION), Wire.INT)
-        | dict.fromkeys(("mode", "status"), Wire.WORD)
+        | dict.fromkeys(("working_sp", *_CONFIGURATION), TagWiring.INT)
+        | dict.fromkeys(("mode", "status"), TagWiring.WORD)
     )
     READ_ONLY = frozenset({"pv", "op", "working_sp", "status", *_CONFIGURATION})
     RANGES = SETTING_RANGES | {

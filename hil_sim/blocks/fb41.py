@@ -1,6 +1,6 @@
 """Siemens FB41 CONT_C, of the S7-300 and S7-400."""
 
-from hil_sim.block import AUTO, MANUAL, Ideal, Press, Wire
+from hil_sim.blocks.base import AUTO, MANUAL, Ideal, Press, TagWiring
 from hil_sim.blocks.vendor import REALS, USUAL_LAG_OF_TD, VendorBlock
 from hil_sim.spec import ControllerSpec
 
@@ -17,8 +17,8 @@ class Fb41Block(VendorBlock):
 
     TAGS = (
         REALS
-        | dict.fromkeys(("integral", "derivative", "derivative_filter"), Wire.DINT)
-        | dict.fromkeys(_SWITCHES, Wire.BOOL)
+        | dict.fromkeys(("integral", "derivative", "derivative_filter"), TagWiring.DINT)
+        | dict.fromkeys(_SWITCHES, TagWiring.BOOL)
     )
 
     @classmethod

@@ -1,8 +1,8 @@
 """The generic block in its series and parallel forms."""
 
-from hil_sim.block import Ideal
-from hil_sim.block_maths import from_parallel, from_series, to_parallel, to_series
-from hil_sim.pid_block import GenericIdealBlock
+from hil_sim.blocks.base import Ideal
+from hil_sim.blocks.generic_ideal import GenericIdealBlock
+from hil_sim.blocks.maths import from_parallel, from_series, to_parallel, to_series
 
 
 class GenericSeriesBlock(GenericIdealBlock):

@@ -2,8 +2,8 @@
 
 import math
 
-from hil_sim.block import AUTO, MANUAL, Ideal, Press, Wire
-from hil_sim.block_maths import four_sample_rate
+from hil_sim.blocks.base import AUTO, MANUAL, Ideal, Press, TagWiring
+from hil_sim.blocks.maths import four_sample_rate
 from hil_sim.blocks.vendor import NO_INTEGRAL_S, REALS, VendorBlock
 from hil_sim.spec import ControllerSpec
 
@@ -14,7 +14,7 @@ class IecBlock(VendorBlock):
     The block has no limits and winds up. `op` is XOUT after a limiter in the program.
     """
 
-    TAGS = REALS | {"mode": Wire.BOOL}
+    TAGS = REALS | {"mode": TagWiring.BOOL}
     _errors = (0.0, 0.0, 0.0, 0.0)
     _error_sum = 0.0
 

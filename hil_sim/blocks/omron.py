@@ -1,7 +1,7 @@
 """Omron's E5CC, in its two-byte Modbus mode."""
 
-from hil_sim.block import AUTO, MANUAL, Press, Wire
-from hil_sim.block_maths import lagged
+from hil_sim.blocks.base import AUTO, MANUAL, Press, TagWiring
+from hil_sim.blocks.maths import lagged
 from hil_sim.blocks.panel import INTEGERS, SETTING_RANGES, PanelBlock, holding
 
 _ALPHA = 0.65
@@ -40,8 +40,8 @@ class OmronBlock(PanelBlock):
 
     TAGS = (
         INTEGERS
-        | dict.fromkeys(("working_sp", *_CONFIGURATION), Wire.INT)
-        | dict.fromkeys(("mode", "status", "command"), Wire.WORD)
+        | dict.fromkeys(("working_sp", *_CONFIGURATION), TagWiring.INT)
+        | dict.fromkeys(("mode", "status", "command"), TagWiring.WORD)
     )
     READ_ONLY = frozenset({"pv", "op", "working_sp", "mode", "status", "action", *_CONFIGURATION})
     MODE_REQUESTS = frozenset({"command"})

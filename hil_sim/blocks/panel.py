@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from typing import ClassVar
 
-from hil_sim.block import MANUAL, Ideal, Wire
+from hil_sim.blocks.base import MANUAL, Ideal, TagWiring
 from hil_sim.blocks.vendor import REALS, USUAL_LAG_OF_TD, VendorBlock
 from hil_sim.spec import ControllerSpec
 
 Register = tuple[str, int]
 """A table ("holding", "coil" or "discrete") and an address as it is sent."""
 
-INTEGERS = dict.fromkeys((*REALS, "bias", "action"), Wire.INT)
+INTEGERS = dict.fromkeys((*REALS, "bias", "action"), TagWiring.INT)
 SETTING_RANGES = {"gain": (1.0, 9999.0), "integral": (0.0, 9999.0), "derivative": (0.0, 9999.0)}
 UPSCALE = float(0x7FFF)
 

@@ -1,7 +1,7 @@
 """Siemens PID_Compact V3, of the S7-1200 and S7-1500."""
 
-from hil_sim.block import AUTO, MANUAL, Ideal, Press, Wire
-from hil_sim.block_maths import within
+from hil_sim.blocks.base import AUTO, MANUAL, Ideal, Press, TagWiring
+from hil_sim.blocks.maths import within
 from hil_sim.blocks.vendor import REALS, VendorBlock
 
 _LONGEST_S = 100_000.0
@@ -30,10 +30,12 @@ class PidCompactBlock(VendorBlock):
     # In the order of their Modbus registers. V3's come last, so that V2's map fits as well.
     TAGS = (
         REALS
-        | {tag: Wire.REAL for tag in (*_PARAMETERS, *STAGED) if tag not in SINCE_V3}
-        | dict.fromkeys(("mode", "mode_request"), Wire.INT)
-        | dict.fromkeys(("mode_activate", "manual_enable", "load_staged", "permissive"), Wire.BOOL)
-        | dict.fromkeys(SINCE_V3, Wire.REAL)
+        | {tag: TagWiring.REAL for tag in (*_PARAMETERS, *STAGED) if tag not in SINCE_V3}
+        | dict.fromkeys(("mode", "mode_request"), TagWiring.INT)
+        | dict.fromkeys(
+            ("mode_activate", "manual_enable", "load_staged", "permissive"), TagWiring.BOOL
+        )
+        | dict.fromkeys(SINCE_V3, TagWiring.REAL)
     )
     READ_ONLY = frozenset({"pv", "op", "mode"})
     ONLY_WHEN_INACTIVE = frozenset(_PARAMETERS)

@@ -2,8 +2,8 @@
 
 from typing import ClassVar
 
-from hil_sim.block import Ideal
-from hil_sim.block_maths import from_parallel, to_parallel
+from hil_sim.blocks.base import Ideal
+from hil_sim.blocks.maths import from_parallel, to_parallel
 from hil_sim.blocks.vendor import SETTINGS, USUAL_LAG_OF_TD, VendorBlock
 
 

@@ -1,6 +1,6 @@
 """The PID instruction of Rockwell's Logix."""
 
-from hil_sim.block import AUTO, MANUAL, Press, Wire
+from hil_sim.blocks.base import AUTO, MANUAL, Press, TagWiring
 from hil_sim.blocks.rockwell import LogixBlock
 from hil_sim.blocks.vendor import REALS
 
@@ -14,8 +14,8 @@ class PidIndependentBlock(LogixBlock):
 
     TAGS = (
         REALS
-        | {"bias": Wire.REAL}
-        | dict.fromkeys(("mode", "equation", "station_manual"), Wire.BOOL)
+        | {"bias": TagWiring.REAL}
+        | dict.fromkeys(("mode", "equation", "station_manual"), TagWiring.BOOL)
     )
     IS_DEPENDENT = False
     INDEPENDENT_TIME_UNIT_S = 1.0

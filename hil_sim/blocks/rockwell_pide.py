@@ -1,6 +1,6 @@
 """The PIDE instruction of Rockwell's Logix."""
 
-from hil_sim.block import AUTO, CASCADE, MANUAL, Press, Wire
+from hil_sim.blocks.base import AUTO, CASCADE, MANUAL, Press, TagWiring
 from hil_sim.blocks.rockwell import LogixBlock
 from hil_sim.blocks.vendor import REALS
 
@@ -20,7 +20,7 @@ class PideIndependentBlock(LogixBlock):
     """
 
     TAGS = REALS | dict.fromkeys(
-        (*_STATES.values(), *_REQUESTS.values(), "program_control", "equation"), Wire.BOOL
+        (*_STATES.values(), *_REQUESTS.values(), "program_control", "equation"), TagWiring.BOOL
     )
     READ_ONLY = frozenset({"pv", "op", *_STATES.values()})
     MODE_REQUESTS = frozenset(_REQUESTS.values())

@@ -6,22 +6,22 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import ClassVar, Self
 
-from hil_sim.block import CASCADE, MANUAL, MODES, PERCENT, REST, Ideal, Press, Span, Wire
-from hil_sim.block_maths import SetpointPath, within
+from hil_sim.blocks.base import CASCADE, MANUAL, MODES, PERCENT, REST, Ideal, Press, Span, TagWiring
+from hil_sim.blocks.maths import SetpointPath, within
 from hil_sim.spec import ControllerSpec
 
 SETTINGS = ("gain", "integral", "derivative")
-REALS = dict.fromkeys(("pv", "sp", "op", *SETTINGS, "manual_op"), Wire.REAL)
+REALS = dict.fromkeys(("pv", "sp", "op", *SETTINGS, "manual_op"), TagWiring.REAL)
 USUAL_LAG_OF_TD = 0.1
 """Where the vendor gives no figure for the derivative's filter."""
 NO_INTEGRAL_S = 1e9
 
 _WIRE_RANGES = {
-    Wire.REAL: (-3.4e38, 3.4e38),
-    Wire.DINT: (-(2**31), 2**31 - 1),
-    Wire.INT: (-(2**15), 2**15 - 1),
-    Wire.WORD: (0, 2**16 - 1),
-    Wire.BOOL: (0, 1),
+    TagWiring.REAL: (-3.4e38, 3.4e38),
+    TagWiring.DINT: (-(2**31), 2**31 - 1),
+    TagWiring.INT: (-(2**15), 2**15 - 1),
+    TagWiring.WORD: (0, 2**16 - 1),
+    TagWiring.BOOL: (0, 1),
 }
 _MASTER_SWING_PERCENT = 0.2
 _MASTER_PERIOD_IN_SCANS = 4000
@@ -30,7 +30,7 @@ _MASTER_PERIOD_IN_SCANS = 4000
 class VendorBlock(ABC):
     """The algorithm works in the units of PV and of the output. It starts at rest."""
 
-    TAGS: ClassVar[Mapping[str, Wire]]
+    TAGS: ClassVar[Mapping[str, TagWiring]]
     READ_ONLY: ClassVar[frozenset[str]] = frozenset({"pv", "op"})
     MODE_REQUESTS: ClassVar[frozenset[str]] = frozenset()
     ONLY_WHEN_INACTIVE: ClassVar[frozenset[str]] = frozenset()
@@ -240,7 +240,7 @@ class VendorBlock(ABC):
         return self._pv_span if tag in ("pv", "sp") else self._op_span
 
     def _rounded(self, tag: str, value: float) -> float:
-        return float(value if self.TAGS[tag] is Wire.REAL else round(value))
+        return float(value if self.TAGS[tag] is TagWiring.REAL else round(value))
 
     def _range_of(self, tag: str) -> tuple[float, float]:
         return self.RANGES.get(tag) or _WIRE_RANGES[self.TAGS[tag]]

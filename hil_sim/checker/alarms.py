@@ -2,9 +2,9 @@
 
 import math
 
-from hil_sim.block import MANUAL
+from hil_sim.blocks.base import MANUAL
 from hil_sim.checker.ownership import OTHERS, close
-from hil_sim.checker.story import SETTINGS, Job, Terms
+from hil_sim.checker.scenario import SETTINGS, Job, Terms
 from hil_sim.record import Shown, Written
 
 

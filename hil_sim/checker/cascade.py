@@ -2,14 +2,14 @@
 
 import itertools
 
-from hil_sim.block import CASCADE, MANUAL
+from hil_sim.blocks.base import CASCADE, MANUAL
 from hil_sim.checker.ownership import MASTER_PERCENT, OTHERS
-from hil_sim.checker.story import Findings
+from hil_sim.checker.scenario import CheckerFindings
 from hil_sim.plc import Plc
 from hil_sim.record import By, Written
 
 
-def check_returns_to_cascade(plc: Plc, findings: Findings) -> None:
+def check_returns_to_cascade(plc: Plc, findings: CheckerFindings) -> None:
     """Until someone else steps in. A setpoint that has tracked PV in manual holds no step."""
     writes = (entry for entry in plc.account.entries if isinstance(entry, Written))
     not_ours = (w for w in writes if w.by in (*OTHERS, By.LATE_CLIENT) and w.tag in ("sp", "mode"))

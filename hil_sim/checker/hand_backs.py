@@ -3,8 +3,8 @@
 import math
 from bisect import bisect_right
 
-from hil_sim.block import AUTO, MANUAL
-from hil_sim.checker.story import MANUAL_TAGS, Findings, Job
+from hil_sim.blocks.base import AUTO, MANUAL
+from hil_sim.checker.scenario import MANUAL_TAGS, CheckerFindings, Job
 from hil_sim.plc import Plc
 from hil_sim.record import Scan, Written
 
@@ -16,7 +16,7 @@ _MAX_TIME_IN_AUTO_S = 15.0
 
 
 class HandBacks:
-    def __init__(self, plc: Plc, jobs: list[Job], findings: Findings) -> None:
+    def __init__(self, plc: Plc, jobs: list[Job], findings: CheckerFindings) -> None:
         self._plc, self._findings = plc, findings
         self._is_needed = not plc.spec.controller.tracks_in_manual
         self._jobs = [job for job in jobs if job.traffic]

@@ -2,12 +2,12 @@
 
 from bisect import bisect_left, bisect_right
 
-from hil_sim.block import MANUAL, REST
+from hil_sim.blocks.base import MANUAL, REST
 from hil_sim.checker.hand_backs import HandBacks
 from hil_sim.checker.ownership import OTHERS
 from hil_sim.checker.passages import LEEWAY_PERCENT
 from hil_sim.checker.physics import BUMP_PERCENT, may_be_set_at_once
-from hil_sim.checker.story import Findings, Terms
+from hil_sim.checker.scenario import CheckerFindings, Terms
 from hil_sim.checker.switches import own_move
 from hil_sim.plc import Plc
 from hil_sim.record import By, Written
@@ -18,7 +18,7 @@ def check_measured_bumps(
     terms: Terms,
     gains_home: dict[Written, bool],
     hand_backs: HandBacks,
-    findings: Findings,
+    findings: CheckerFindings,
 ) -> None:
     writes = [e for e in plc.account.entries if isinstance(e, Written) and e.by is not By.FOLLOWED]
     for time_s, size, since_s in plc.bumps:

@@ -3,13 +3,13 @@
 import math
 from dataclasses import dataclass
 
-from hil_sim.block import AUTO, CASCADE, MANUAL
+from hil_sim.blocks.base import AUTO, CASCADE, MANUAL
 from hil_sim.blocks.vendor import VendorBlock
-from hil_sim.checker.story import HANDSHAKES, MANUAL_TAGS, SETTINGS, Findings, Terms
+from hil_sim.blocks.watchdog import GRACE_S
+from hil_sim.checker.scenario import HANDSHAKES, MANUAL_TAGS, SETTINGS, CheckerFindings, Terms
 from hil_sim.plc import Plc
 from hil_sim.record import CLIENT, By, Shown, Written
-from hil_sim.spec import GENERIC, Kind
-from hil_sim.watchdog import GRACE_S
+from hil_sim.spec import GENERIC, FaultKind
 
 OTHERS = (By.OPERATOR, By.RESTART)
 _SP_ROUNDING, _SETTING_ROUNDING, _X0_ROUNDING = 0.05, 0.02, 2.0
@@ -31,7 +31,7 @@ class _Claim:
 
 
 class Ownership:
-    def __init__(self, plc: Plc, terms: Terms, findings: Findings) -> None:
+    def __init__(self, plc: Plc, terms: Terms, findings: CheckerFindings) -> None:
         self.now = dict(plc.account.start)
         self.home, self._found = dict(self.now), plc.account.start
         self.last_by = dict.fromkeys(self.now, By.RESTART)
@@ -49,7 +49,8 @@ class Ownership:
         self._start = plc.spec.controller
         # Then no X0 may give the old manual output with a new KP.
         self._rounds_x0 = self._start.block == "iec-61131" and any(
-            (fault.kind, fault.tag) == (Kind.ROUNDING, "manual_op") for fault in plc.spec.faults
+            (fault.kind, fault.tag) == (FaultKind.ROUNDING, "manual_op")
+            for fault in plc.spec.faults
         )
         self._unconfirmed_move: tuple[float, float] | None = None
         self._has_only_just_gone_manual = False

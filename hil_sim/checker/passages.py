@@ -3,9 +3,9 @@
 import math
 from bisect import bisect_right
 
-from hil_sim.block import MANUAL
+from hil_sim.blocks.base import MANUAL
 from hil_sim.checker.physics import BUMP_PERCENT, is_in_trouble
-from hil_sim.checker.story import Findings, Job, Terms
+from hil_sim.checker.scenario import CheckerFindings, Job, Terms
 from hil_sim.plc import Plc
 from hil_sim.record import CLIENT, By, Shown, Written
 
@@ -23,7 +23,7 @@ _LONGEST_IDLE_S, _LONGEST_IDLE_IN_SCANS = 10.0, 10
 
 
 class Passages:
-    def __init__(self, plc: Plc, terms: Terms, findings: Findings) -> None:
+    def __init__(self, plc: Plc, terms: Terms, findings: CheckerFindings) -> None:
         self.are_needed = plc.spec.controller.block in LEEWAY_PERCENT
         self.is_open = False
         """Whether the client has the loop in manual."""

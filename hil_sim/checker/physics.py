@@ -3,9 +3,9 @@
 import itertools
 from bisect import bisect_right
 
-from hil_sim.block import MANUAL, Ideal
+from hil_sim.blocks.base import MANUAL, Ideal
 from hil_sim.blocks.deltav import DeltaVSeriesBlock
-from hil_sim.checker.story import Findings, Job, Terms
+from hil_sim.checker.scenario import CheckerFindings, Job, Terms
 from hil_sim.plc import Plc
 from hil_sim.record import CLIENT, By, Scan, Written
 from hil_sim.spec import GENERIC, ControllerSpec, LoadSpec, LoopSpec
@@ -17,7 +17,7 @@ _NO_NEW_GAIN = (By.BLOCK, By.DROPPED)
 
 
 def check_bumps(
-    plc: Plc, terms: Terms, gains_home: dict[Written, bool], findings: Findings
+    plc: Plc, terms: Terms, gains_home: dict[Written, bool], findings: CheckerFindings
 ) -> None:
     """`gains_home` are the writes that put a gain back, and whether the setpoint was to follow."""
     writes = [entry for entry in plc.traffic if isinstance(entry, Written)]

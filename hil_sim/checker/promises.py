@@ -3,8 +3,8 @@
 import math
 from dataclasses import replace
 
-from hil_sim.block import AUTO, CASCADE, MANUAL
 from hil_sim.blocks import PANELS
+from hil_sim.blocks.base import AUTO, CASCADE, MANUAL
 from hil_sim.blocks.panel import PanelBlock
 from hil_sim.checker.alarms import Alarms, is_past_a_limit
 from hil_sim.checker.cascade import check_returns_to_cascade
@@ -13,12 +13,12 @@ from hil_sim.checker.measured_bumps import check_measured_bumps
 from hil_sim.checker.ownership import OTHERS, Ownership, close
 from hil_sim.checker.passages import Passages
 from hil_sim.checker.physics import check_bumps, is_stable
-from hil_sim.checker.story import (
+from hil_sim.checker.scenario import (
     HANDSHAKES,
     MANUAL_TAGS,
     RESTORED_TAGS,
     SETTINGS,
-    Findings,
+    CheckerFindings,
     Job,
     Terms,
     last_to_write,
@@ -26,7 +26,7 @@ from hil_sim.checker.story import (
 from hil_sim.checker.switches import check_switches
 from hil_sim.plc import WATCHDOG_TAGS, Plc
 from hil_sim.record import CLIENT, By, Shown, Written
-from hil_sim.spec import GENERIC, Kind
+from hil_sim.spec import GENERIC, FaultKind
 
 _STABILITY_RUN_OF_DURATION = 0.25
 _SAME_SETTING = 0.01
@@ -41,7 +41,7 @@ LEFT_IN_MANUAL = "a loop whose output the block had moved was left in manual for
 _CUT_SHORT = "a restore with no disk died in a passage through manual or an integer ramp"
 
 
-def check(plc: Plc, terms: Terms, jobs: list[Job]) -> Findings:
+def check(plc: Plc, terms: Terms, jobs: list[Job]) -> CheckerFindings:
     """The jobs follow one another, and cover the whole record."""
     entries, runaways = plc.account.entries, (job for job in jobs if job.reason in _RUNAWAYS)
     spans_s = (
@@ -66,7 +66,7 @@ def check(plc: Plc, terms: Terms, jobs: list[Job]) -> Findings:
 
 class _Checker:
     def __init__(self, plc: Plc, terms: Terms, jobs: list[Job]) -> None:
-        self.findings = Findings()
+        self.findings = CheckerFindings()
         self.hand_backs = HandBacks(plc, jobs, self.findings)
         self.gains_home: dict[Written, bool] = {}
         self._plc, self._terms = plc, terms
@@ -338,7 +338,7 @@ class _Checker:
         # Under a sluggish controller, the answer to a load may only peak after an integral time.
         test_s, ti_s = self._terms.max_duration_s, job.settings.ti_s if job.settings else 0.0
         duration_s = max(_STABILITY_RUN_OF_DURATION * test_s, 8 * min(ti_s, test_s))
-        has_changed = any(kind is Kind.PLANT_GAIN for _, kind in self._plc.faults_met)
+        has_changed = any(kind is FaultKind.PLANT_GAIN for _, kind in self._plc.faults_met)
         if not has_changed and not is_stable(self._plc.spec, job, duration_s):
             self.findings.breaks(7, self._time_s, f"{native} make the loop unstable")
 

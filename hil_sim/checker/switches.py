@@ -3,19 +3,19 @@
 import itertools
 from bisect import bisect_left
 
-from hil_sim.block import MANUAL
+from hil_sim.blocks.base import MANUAL
 from hil_sim.checker.hand_backs import HandBacks
 from hil_sim.checker.ownership import OTHERS
 from hil_sim.checker.physics import BUMP_PERCENT
-from hil_sim.checker.story import Findings
+from hil_sim.checker.scenario import CheckerFindings
 from hil_sim.plc import Plc
 from hil_sim.record import By, Scan, Written
-from hil_sim.spec import Kind
+from hil_sim.spec import FaultKind
 
 
-def check_switches(plc: Plc, hand_backs: HandBacks, findings: Findings) -> None:
+def check_switches(plc: Plc, hand_backs: HandBacks, findings: CheckerFindings) -> None:
     writes = [entry for entry in plc.traffic if isinstance(entry, Written)]
-    overrides = {fault.value for fault in plc.spec.faults if fault.kind is Kind.OVERRIDE}
+    overrides = {fault.value for fault in plc.spec.faults if fault.kind is FaultKind.OVERRIDE}
     for index, (before, scan) in enumerate(itertools.pairwise(plc.scans)):
         if scan.mode == before.mode:
             continue
@@ -51,8 +51,8 @@ def _taken_up(plc: Plc, writes: list[Written], switch: Written, scan: Scan) -> f
 def _first_felt(plc: Plc, index: int) -> int:
     """A block that has stood still for want of PV answers all that PV has done meanwhile."""
     first = max(index - 2, 0)
-    lasts_s = [fault.for_s or 0.0 for fault in plc.spec.faults if fault.kind is Kind.BAD_PV]
-    for at_s in (at_s for at_s, kind in plc.faults_met if kind is Kind.BAD_PV):
+    lasts_s = [fault.for_s or 0.0 for fault in plc.spec.faults if fault.kind is FaultKind.BAD_PV]
+    for at_s in (at_s for at_s, kind in plc.faults_met if kind is FaultKind.BAD_PV):
         if at_s < plc.scans[first].time_s < at_s + max(lasts_s, default=0.0):
             return max(bisect_left(plc.scans, at_s, key=lambda scan: scan.time_s) - 1, 0)
     return first

@@ -4,12 +4,12 @@ import math
 
 from agent.analysis.analysis import Analysis
 from agent.analysis.target import Target
-from agent.cli.bench.recordings import Recorder, setpoint_steps
-from agent.cli.simulation import PlantFile
-from agent.tuning.model import Model
-from agent.tuning.prediction import predict
-from agent.tuning.request import Choices
-from agent.tuning.robust import Goal, Plants, optimum
+from agent.bench.recordings import Recorder, setpoint_steps
+from agent.core.request import Choices
+from agent.lti.model import Model
+from agent.lti.prediction import predict
+from agent.simulation.plant_file import PlantFile
+from agent.tuning.robust import Goal, UncertainModel, optimum
 
 PERIOD_S = 35.0
 
@@ -54,7 +54,7 @@ def true_ms(loop, result):
 
 
 def iae_over_the_best(loop, result):
-    best = optimum(Plants(true_model(loop)), Goal(1.6))
+    best = optimum(UncertainModel(true_model(loop)), Goal(1.6))
     return predict(true_model(loop), result.settings, 0.0, loop.controller.scan_s).iae / best.iae
 
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 from typer.testing import CliRunner
 
+from agent.bench import recordings
 from agent.cli.app import app
-from agent.cli.bench import recordings
 from agent.trends.export import write_csv
 from tests.analysis.loops import plant, stepped
 

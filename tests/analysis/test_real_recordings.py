@@ -6,8 +6,8 @@ import pytest
 from typer.testing import CliRunner
 
 from agent.cli.app import app
-from agent.tuning.margins import ultimate_point
-from agent.tuning.model import Model
+from agent.lti.margins import ultimate_point
+from agent.lti.model import Model
 from tests.needs import SHARED, needs_shared
 
 RECORDINGS = SHARED / "recordings"

@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from agent.cli.bench import recordings
-from agent.cli.bench.analysis import recorded
-from agent.cli.bench.overshoot import benchmark_cases
-from agent.cli.bench.recordings import Recorder
-from agent.reasons import Reason
+from agent.bench import recordings
+from agent.bench.analysis import recorded
+from agent.bench.overshoot import benchmark_cases
+from agent.bench.recordings import Recorder
+from agent.core.reasons import Reason
+from agent.core.recording import MoveKind
+from agent.core.request import Controller, Rule
 from agent.trends.trend import Trend
-from agent.tuning.recording import MoveKind
-from agent.tuning.request import Controller, Rule
 from tests.analysis.loops import analysed, iae_over_the_best, plant, stepped, true_ms, warns
 
 PLANTS = {

@@ -7,14 +7,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from agent.analysis.second_look import objection
-from agent.analysis.survey import survey_of
-from agent.cli.bench import recordings
-from agent.cli.bench.recordings import Recorder
-from agent.reasons import Reason
+from agent.analysis.cross_check import objection
+from agent.analysis.overview import overview_of
+from agent.bench import recordings
+from agent.bench.recordings import Recorder
+from agent.core.reasons import Reason
+from agent.core.request import Rule
 from agent.trends.trend import Trend
-from agent.tuning.overshoot_rule import pi_settings
-from agent.tuning.request import Rule
+from agent.tuning.rules.overshoot import pi_settings
 from tests.analysis.loops import analysed, left_alone, plant, stepped, true_model, true_ms, warns
 
 A_LOAD = {"at_s": 100.0, "size": 8.0}
@@ -124,7 +124,7 @@ def test_cautious_settings_do_not_pass_for_better_than_calm_ones():
 
 
 def test_a_model_that_the_running_loop_contradicts_is_refused():
-    survey = survey_of(stepped(plant()), None)
+    survey = overview_of(stepped(plant()), None)
     assert objection(true_model(plant()), [], survey, is_weak=False) is None
     assert (
         objection(true_model(plant()).scaled(10), [], survey, is_weak=False).reason

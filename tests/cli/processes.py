@@ -12,9 +12,9 @@ from types import SimpleNamespace
 
 import pytest
 
+from agent.lti.model import Model
 from agent.runtime.connections import link_of
 from agent.site.loader import SiteFile
-from agent.tuning.model import Model
 
 ROOT = Path(__file__).parents[2]
 COMMAND = [sys.executable, "-m", "agent.cli"]

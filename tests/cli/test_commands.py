@@ -11,12 +11,12 @@ from rich.console import Console
 from typer.testing import CliRunner
 
 from agent.cli.app import app
-from agent.cli.chart import Chart, Line
-from agent.reasons import Reason
-from agent.runtime.result import Result
+from agent.cli.chart import Chart, ChartLine
+from agent.core.reasons import Reason
+from agent.core.results import Result
+from agent.lti.settings import Settings
 from agent.store.database import Database
 from agent.store.runs import Runs, new_run_id
-from agent.tuning.settings import Settings
 
 CONFIG = Path(__file__).parents[2] / "config"
 PLANT = CONFIG / "plant.toml"
@@ -199,7 +199,7 @@ def test_a_bad_fault_is_explained(table, text):
 
 
 def test_the_chart_falls_back_to_ascii(tmp_path):
-    ramp = Line("PV", "cyan", np.array([0.0, 9.0]), np.array([1.0, 2.0]))
+    ramp = ChartLine("PV", "cyan", np.array([0.0, 9.0]), np.array([1.0, 2.0]))
     with (tmp_path / "chart").open("w", encoding="cp1252") as file:
         Console(file=file, width=21).print(Chart([ramp], rows=2))
     top, bottom, _ = (tmp_path / "chart").read_text().splitlines()

@@ -6,8 +6,8 @@ import re
 
 import pytest
 
-from agent.tuning.margins import peak_sensitivity, ultimate_point
-from agent.tuning.settings import Settings
+from agent.lti.margins import peak_sensitivity, ultimate_point
+from agent.lti.settings import Settings
 from tests.cli.processes import FOUND, MODEL, both_protocols, bumpless, site_with_a_plc, tags_of
 from tests.drivers.serial_lines import gateway_to, pty
 

@@ -6,16 +6,16 @@ from contextlib import asynccontextmanager
 from typer.testing import CliRunner
 
 from agent.cli.app import app
-from agent.cli.simulation import PlantFile
-from hil_sim.block import Wire
+from agent.simulation.plant_file import PlantFile
 from hil_sim.blocks import wires_of
-from hil_sim.faults import faulty_link
-from hil_sim.modbus_server import WORDS_PER_LOOP, Image
+from hil_sim.blocks.base import TagWiring
+from hil_sim.faults.inject import faulty_link
 from hil_sim.plc import Plc
-from hil_sim.servers import serve
+from hil_sim.servers.modbus import WORDS_PER_LOOP, Image
+from hil_sim.servers.serve import serve
 
 SCAN_S = 0.03
-TYPES = {Wire.REAL: "float32", Wire.DINT: "int32", Wire.INT: "int16"}
+TYPES = {TagWiring.REAL: "float32", TagWiring.DINT: "int32", TagWiring.INT: "int16"}
 
 
 def registers(plant, number=0, shift=0):

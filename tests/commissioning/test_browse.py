@@ -8,9 +8,9 @@ import pytest
 from asyncua import Server, ua
 
 from agent.site.wiring import place_of, printed_address
-from drivers.modbus_line import Reply
-from drivers.modbus_tcp import TcpTransport
-from drivers.opcua import OpcUaDriver
+from drivers.modbus.line import Reply
+from drivers.modbus.tcp import TcpTransport
+from drivers.opcua.driver import OpcUaDriver
 from tests.commissioning.stand import bumpless, plant_with, served
 
 MODBUS = (

@@ -7,13 +7,13 @@ import re
 import pytest
 
 from agent.cli.commissioning.check_views import json_of, show
-from agent.cli.commissioning.inspection import inspect
-from agent.cli.commissioning.timing import updates_in
-from agent.cli.loopback import site_entries
+from agent.commissioning.inspection import inspect
+from agent.commissioning.timing import updates_in
 from agent.runtime.connections import open_link
+from agent.simulation.loopback import site_entries
 from hil_sim.blocks import BLOCKS, PANELS, wires_of
-from hil_sim.modbus_server import WORDS_PER_LOOP
-from hil_sim.opcua_server import node_ids
+from hil_sim.servers.modbus import WORDS_PER_LOOP
+from hil_sim.servers.opcua import node_ids
 from tests.cli.processes import ROOT
 from tests.commissioning.stand import SCAN_S, bumpless, plant_with, registers, served
 

@@ -5,11 +5,11 @@ from types import SimpleNamespace
 
 import pytest
 
-from agent.cli.commissioning.misreads import Misreads
+from agent.commissioning.misreads import Misreads
 from agent.controller.block import Block
-from drivers.modbus import ModbusDriver
-from drivers.modbus_line import Line, Reply
-from drivers.registers import Register
+from drivers.modbus.driver import ModbusDriver
+from drivers.modbus.line import ModbusLine, Reply
+from drivers.modbus.registers import Register
 from tests.commissioning.stand import plant_with, registers
 
 PLANT = plant_with()
@@ -42,7 +42,9 @@ def device_holding(values, word_order):
     async def ask(_, request):
         return Reply([words.get(request.address + at, 0) for at in range(request.size)])
 
-    return ModbusDriver(Line(SimpleNamespace(name="memory", ask=ask)), 1, word_order=word_order)
+    return ModbusDriver(
+        ModbusLine(SimpleNamespace(name="memory", ask=ask)), 1, word_order=word_order
+    )
 
 
 @pytest.mark.parametrize(

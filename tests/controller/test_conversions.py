@@ -11,9 +11,9 @@ from agent.controller import worked_example
 from agent.controller.forms import ideal_as_series, series_as_ideal
 from agent.controller.grid import Grid
 from agent.controller.profile import Profile
+from agent.controller.setting_ranges import setting_range_problems
+from agent.lti.settings import Settings
 from agent.site.profile_files import profile_named, shipped_names
-from agent.supervision.readiness import setting_range_problems
-from agent.tuning.settings import Settings
 from hil_sim.plc import Plc
 from hil_sim.spec import BLOCK_NAMES
 from tests.harness import heater

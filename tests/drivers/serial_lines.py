@@ -7,8 +7,8 @@ from contextlib import asynccontextmanager, suppress
 
 import pytest
 
-from drivers.rtu import RtuTransport
-from drivers.rtu_ports import SerialPort, TcpPort
+from drivers.modbus.rtu import RtuTransport
+from drivers.modbus.rtu_ports import SerialPort, TcpPort
 
 
 def framed(body):

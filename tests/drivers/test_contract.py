@@ -10,15 +10,15 @@ import pytest_asyncio
 
 from drivers.base import LinkError, WriteRefusedError
 from drivers.memory import MemoryDriver
-from drivers.modbus import ModbusDriver
-from drivers.modbus_line import Line
-from drivers.modbus_tcp import TcpTransport
-from drivers.opcua import OpcUaDriver
-from drivers.registers import Register
-from hil_sim.link import Link
-from hil_sim.modbus_server import REGISTERS, serve_modbus
-from hil_sim.opcua_server import node_ids, serve_opcua
+from drivers.modbus.driver import ModbusDriver
+from drivers.modbus.line import ModbusLine
+from drivers.modbus.registers import Register
+from drivers.modbus.tcp import TcpTransport
+from drivers.opcua.driver import OpcUaDriver
+from hil_sim.faults.link import SimulatedLink
 from hil_sim.plc import TAGS, Plc
+from hil_sim.servers.modbus import REGISTERS, serve_modbus
+from hil_sim.servers.opcua import node_ids, serve_opcua
 from tests.drivers.serial_lines import gateway_to, rtu_transport
 from tests.harness import heater
 
@@ -80,7 +80,10 @@ class CountingPlc(Plc):
 @pytest_asyncio.fixture(scope="module", loop_scope="module")
 async def servers():
     plc = CountingPlc(heater(sensor={"noise": 0.0}), clock=lambda: 0.0)
-    async with serve_opcua({"T": Link(plc)}, 0) as opcua, serve_modbus([Link(plc)], 0) as modbus:
+    async with (
+        serve_opcua({"T": SimulatedLink(plc)}, 0) as opcua,
+        serve_modbus([SimulatedLink(plc)], 0) as modbus,
+    ):
         yield plc, {"opcua": opcua, "modbus": modbus}
 
 
@@ -116,7 +119,7 @@ async def wire(request, servers):
                 transport = await stack.enter_async_context(
                     rtu_transport(request.param, gateway, TIMEOUT_S)
                 )
-            driver = ModbusDriver(Line(transport), 1)
+            driver = ModbusDriver(ModbusLine(transport), 1)
             at = {tag: Register(n, "float32") for tag, n in (REGISTERS | {"absent": 40}).items()}
             at["mode"] = Register(REGISTERS["mode"], "uint16")
         yield SimpleNamespace(driver=driver, at=at, relay=relay, plc=plc)

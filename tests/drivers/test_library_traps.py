@@ -9,12 +9,12 @@ from asyncua import Server, ua
 from asyncua.common.callback import CallbackType
 
 from drivers.base import LinkError, WriteRefusedError
-from drivers.modbus import ModbusDriver
-from drivers.modbus_line import Line
-from drivers.modbus_tcp import TcpTransport
-from drivers.opcua import OpcUaDriver
-from drivers.opcua_nodes import is_node_id
-from drivers.registers import Register, batches
+from drivers.modbus.driver import ModbusDriver
+from drivers.modbus.line import ModbusLine
+from drivers.modbus.registers import Register, batches
+from drivers.modbus.tcp import TcpTransport
+from drivers.opcua.driver import OpcUaDriver
+from drivers.opcua.nodes import is_node_id
 
 FLOAT = Register(0, "float32")
 
@@ -31,7 +31,7 @@ async def modbus_device(reply_to, **needs):
 
     server = await asyncio.start_server(serve, "127.0.0.1", 0)
     port = server.sockets[0].getsockname()[1]
-    driver = ModbusDriver(Line(TcpTransport("127.0.0.1", port, timeout_s=1)), 1, **needs)
+    driver = ModbusDriver(ModbusLine(TcpTransport("127.0.0.1", port, timeout_s=1)), 1, **needs)
     yield driver
     await driver.close()
     server.close()

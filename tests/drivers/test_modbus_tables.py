@@ -7,10 +7,10 @@ from contextlib import AsyncExitStack
 import pytest
 
 from drivers.base import WriteRefusedError
-from drivers.modbus import ModbusDriver
-from drivers.modbus_line import Line
-from drivers.modbus_tcp import TcpTransport
-from drivers.registers import Register
+from drivers.modbus.driver import ModbusDriver
+from drivers.modbus.line import ModbusLine
+from drivers.modbus.registers import Register
+from drivers.modbus.tcp import TcpTransport
 from tests.drivers.serial_lines import device_server, framed, rtu_transport
 
 
@@ -64,7 +64,7 @@ async def device(request):
         else:
             port = await stack.enter_async_context(device_server(device.on_tcp))
             transport = TcpTransport("127.0.0.1", port, timeout_s=5)
-        device.line = Line(transport)
+        device.line = ModbusLine(transport)
         yield device
         await transport.close()
 

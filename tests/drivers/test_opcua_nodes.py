@@ -6,7 +6,7 @@ import pytest
 from asyncua import Server, ua
 
 from drivers.base import WriteRefusedError
-from drivers.opcua import OpcUaDriver
+from drivers.opcua.driver import OpcUaDriver
 
 URI = "http://plc.example/a;b"
 NODE = "nsu=http://plc.example/a%3Bb;s={}".format

@@ -13,8 +13,8 @@ from cryptography.hazmat.primitives.serialization import Encoding
 
 from agent.security.certificates import load_certificate, new_key_pair, thumbprint
 from drivers.base import LinkError
-from drivers.opcua import OpcUaDriver
-from drivers.opcua_security import Password, Security
+from drivers.opcua.driver import OpcUaDriver
+from drivers.opcua.security import Password, Security
 from tests.cli.processes import ROOT, bumpless
 
 pytestmark = [pytest.mark.asyncio(loop_scope="module"), pytest.mark.slow]

@@ -10,11 +10,11 @@ from contextlib import suppress
 import pytest
 
 from drivers.base import LinkError, WriteRefusedError
-from drivers.modbus import ModbusDriver
-from drivers.modbus_line import Line
-from drivers.registers import Register
-from drivers.rtu import RtuTransport
-from drivers.rtu_ports import SerialPort
+from drivers.modbus.driver import ModbusDriver
+from drivers.modbus.line import ModbusLine
+from drivers.modbus.registers import Register
+from drivers.modbus.rtu import RtuTransport
+from drivers.modbus.rtu_ports import SerialPort
 from hil_sim.virtual_time import run_on_virtual_time
 from tests.drivers.serial_lines import framed, pty, rtu_transport
 
@@ -37,7 +37,7 @@ class Wire:
         self.requests, self.busy_until_s = [], {}
 
     def drivers(self, *device_ids):
-        line = Line(RtuTransport(self, timeout_s=TIMEOUT_S))
+        line = ModbusLine(RtuTransport(self, timeout_s=TIMEOUT_S))
         return [ModbusDriver(line, device_id) for device_id in device_ids]
 
     async def open(self, receiver):
@@ -259,7 +259,7 @@ async def test_a_late_reply_in_real_time_and_across_a_new_connection(kind):
             held.clear()
 
     async with rtu_transport(kind, on_request, 0.3) as transport:
-        driver = ModbusDriver(Line(transport), 1)
+        driver = ModbusDriver(ModbusLine(transport), 1)
         for address in (1, 2):
             with pytest.raises(LinkError):
                 await driver.read([Register(address, "uint16")])
@@ -269,7 +269,7 @@ async def test_a_late_reply_in_real_time_and_across_a_new_connection(kind):
 async def opening(name):
     transport = RtuTransport(SerialPort(str(name), 9600, "none", 1), timeout_s=0.05)
     with pytest.raises(LinkError) as error:
-        await ModbusDriver(Line(transport), 1).read([Register(0, "uint16")])
+        await ModbusDriver(ModbusLine(transport), 1).read([Register(0, "uint16")])
     return transport, str(error.value)
 
 

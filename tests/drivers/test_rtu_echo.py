@@ -8,10 +8,10 @@ from contextlib import suppress
 import pytest
 
 from drivers.base import LinkError, WriteRefusedError
-from drivers.modbus import ModbusDriver
-from drivers.modbus_line import Line
-from drivers.registers import Register
-from drivers.rtu import RtuTransport
+from drivers.modbus.driver import ModbusDriver
+from drivers.modbus.line import ModbusLine
+from drivers.modbus.registers import Register
+from drivers.modbus.rtu import RtuTransport
 from hil_sim.virtual_time import run_on_virtual_time
 from tests.drivers.serial_lines import framed, rtu_transport
 
@@ -47,7 +47,7 @@ class Wire(Device):
         self.echoes, self.is_alive, self.piece = echoes, is_alive, piece
         self.echo_s, self.reply_s, self._busy_until_s = 0.001, 0.02, 0.0
         self.driver = ModbusDriver(
-            Line(RtuTransport(self, timeout_s=1)), 1, write_function=function
+            ModbusLine(RtuTransport(self, timeout_s=1)), 1, write_function=function
         )
 
     async def open(self, receiver):
@@ -192,7 +192,7 @@ async def test_an_echo_on_a_serial_port_and_over_tcp(kind):
         send(frame + device.answer(frame))
 
     async with rtu_transport(kind, on_request, 10) as transport:
-        driver = ModbusDriver(Line(transport), 1, write_function=6)
+        driver = ModbusDriver(ModbusLine(transport), 1, write_function=6)
         with pytest.raises(WriteRefusedError):
             await driver.write(REFUSED, 1)
         await driver.write(WORD, 9)

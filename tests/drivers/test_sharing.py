@@ -13,9 +13,9 @@ from asyncua.common.utils import Buffer, ServiceError
 from asyncua.ua.ua_binary import struct_from_binary, struct_to_binary
 
 from drivers.base import LinkError
-from drivers.opcua import OpcUaDriver
-from drivers.opcua_values import reading_of, readings_in
-from drivers.registers import Register, Span
+from drivers.modbus.registers import Register, RegisterSpan
+from drivers.opcua.driver import OpcUaDriver
+from drivers.opcua.values import reading_of, readings_in
 from drivers.turns import Turns
 from hil_sim.virtual_time import run_on_virtual_time
 
@@ -139,4 +139,4 @@ def test_a_span_decodes_what_was_encoded(order):
     for register, value in values.items():
         words[register.address - 3 : register.end - 3] = register.encode(value, order)
     assert struct.pack(">H", words[0]) == b"\xff\xfe"
-    assert Span(list(values), order).decode(words) == list(values.values())
+    assert RegisterSpan(list(values), order).decode(words) == list(values.values())

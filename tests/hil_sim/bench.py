@@ -1,7 +1,7 @@
 """A block on a test bench, with no plant: the test sets PV."""
 
-from hil_sim.block import MANUAL, PERCENT, Span
 from hil_sim.blocks import BLOCKS
+from hil_sim.blocks.base import MANUAL, PERCENT, Span
 from hil_sim.plc import Plc
 from hil_sim.spec import ControllerSpec, LoopSpec
 

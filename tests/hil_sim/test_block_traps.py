@@ -2,8 +2,8 @@
 
 import pytest
 
-from hil_sim.block import AUTO, CASCADE, MANUAL
 from hil_sim.blocks import PANELS
+from hil_sim.blocks.base import AUTO, CASCADE, MANUAL
 from hil_sim.record import By
 from hil_sim.spec import BLOCK_NAMES
 from tests.hil_sim.bench import Bench, SteppedPlc

@@ -4,8 +4,8 @@ import math
 
 import pytest
 
-from hil_sim.block import AUTO, CASCADE, MANUAL
 from hil_sim.blocks import BLOCKS
+from hil_sim.blocks.base import AUTO, CASCADE, MANUAL
 from hil_sim.spec import BLOCK_NAMES, BLOCKS_WITH, ControllerSpec
 from tests.hil_sim.bench import START, Bench
 

@@ -6,8 +6,8 @@ from contextlib import closing
 
 import pytest
 
-from hil_sim.link import Link
-from hil_sim.modbus_server import serve_modbus
+from hil_sim.faults.link import SimulatedLink
+from hil_sim.servers.modbus import serve_modbus
 from tests.hil_sim.bench import SteppedPlc
 
 ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE, DEVICE_FAILURE, NO_RESPONSE = 1, 2, 3, 4, 11
@@ -21,7 +21,7 @@ def replies(plcs, *requests):
     """An exception comes back as its code, and any other reply as its data."""
 
     async def talk():
-        async with serve_modbus([Link(plc) for plc in plcs], 0) as port:
+        async with serve_modbus([SimulatedLink(plc) for plc in plcs], 0) as port:
             reader, writer = await asyncio.open_connection("127.0.0.1", port)
             with closing(writer):
                 return [await exchange(reader, writer, each) for each in requests]

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from hil_sim.block import AUTO, MANUAL
-from hil_sim.field import Sensor, Valve
-from hil_sim.pid_block import GenericIdealBlock
-from hil_sim.plant import Plant
+from hil_sim.blocks.base import AUTO, MANUAL
+from hil_sim.blocks.generic_ideal import GenericIdealBlock
+from hil_sim.plant.field import Sensor, Valve
+from hil_sim.plant.process import Plant
 from hil_sim.plc import Plc
 from hil_sim.spec import LoopSpec, PlantSpec, SensorSpec, ValveSpec
 from hil_sim.virtual_time import run_on_virtual_time

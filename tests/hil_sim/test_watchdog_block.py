@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from hil_sim.watchdog import Watchdog
+from hil_sim.blocks.watchdog import WatchdogBlock
 from tests.hil_sim.structured_text import FunctionBlock
 
 SOURCE = (Path(__file__).parents[2] / "config" / "BumplessWatchdog.st").read_text(encoding="ascii")
@@ -91,7 +91,7 @@ def test_leaves_the_loop_in_manual_for_an_operator_who_has_set_the_output():
 
 @pytest.mark.parametrize("scan_s", [0.25, 1.0, 4.0])
 def test_the_simulator_has_the_same_logic(scan_s):
-    draw, block, twin = random.Random(scan_s), FunctionBlock(SOURCE), Watchdog(timeout_s=10.0)
+    draw, block, twin = random.Random(scan_s), FunctionBlock(SOURCE), WatchdogBlock(timeout_s=10.0)
     values, is_beating, trips = dict.fromkeys(NAMES, 1.0) | {"mode": 1}, True, 0
     for scan in range(4000):
         is_beating ^= draw.random() < 0.08 * scan_s

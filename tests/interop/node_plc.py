@@ -7,7 +7,7 @@ import subprocess
 from contextlib import contextmanager
 from types import SimpleNamespace
 
-from agent.tuning.model import Model
+from agent.lti.model import Model
 from tests.cli.processes import ROOT
 from tests.needs import needs
 

@@ -9,11 +9,11 @@ from pathlib import Path
 import pytest
 from asyncua import Client, ua
 
+from agent.lti.margins import peak_sensitivity
+from agent.lti.settings import Settings
 from agent.security.certificates import load_certificate, thumbprint
 from agent.security.credentials import security_for
 from agent.site.loader import SiteFile
-from agent.tuning.margins import peak_sensitivity
-from agent.tuning.settings import Settings
 from tests.cli.processes import bumpless
 from tests.interop.node_plc import FOUND, LOOP, MODEL, free_port, needs_node, node_plc
 from tests.interop.slow_cable import SlowCable

@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 from agent.cli.app import app
 from agent.report.page import html_of
-from agent.report.stored import dossier_of
+from agent.report.stored import report_data_of
 from agent.store.database import Database
 from tests.harness import on_bench
 
@@ -34,7 +34,7 @@ def stored(folder, scenario, plant=None, **options):
 
 def dossier_in(folder, run, site=None):
     with closing(Database(folder / "state")) as database:
-        return dossier_of(database, run, site)
+        return report_data_of(database, run, site)
 
 
 def page_in(folder, run, site=None):

@@ -11,15 +11,15 @@ import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
 
-from agent.reasons import Reason
-from agent.report.dossier import Dossier, Fitted
+from agent.core.comparison import compared
+from agent.core.reasons import Reason
+from agent.core.results import Outcome, Result
+from agent.lti.model import Model
+from agent.lti.prediction import predict
+from agent.lti.settings import Settings
+from agent.report.data import Fitted, ReportData
 from agent.report.page import html_of
-from agent.runtime.result import Outcome, Result
 from agent.trends.trend import Trend
-from agent.tuning.comparison import compared
-from agent.tuning.model import Model
-from agent.tuning.prediction import predict
-from agent.tuning.settings import Settings
 from tests.needs import needs
 from tests.report.runs import dossier_in, stored, text_of
 
@@ -33,7 +33,7 @@ NAMES = [
 
 
 @pytest.fixture(scope="module")
-def dossier(tmp_path_factory):
+def report_data(tmp_path_factory):
     folder = tmp_path_factory.mktemp("site")
     return dossier_in(folder, stored(folder, lambda bench: bench.tune()).run)
 
@@ -82,12 +82,12 @@ def analysis(name, count=500, old=None):
     )
     trend = Trend(time_s, pv, pv + 1, None, name, columns={"pv": name}, notes=(name,))
     fitted = [Fitted(time_s[start : start + 100], np.full(100, 50.0)) for start in (0, 300)]
-    return Dossier(result, trend, 1.0, phases=[(0, name)], fitted=fitted, facts=[(name, name)])
+    return ReportData(result, trend, 1.0, phases=[(0, name)], fitted=fitted, facts=[(name, name)])
 
 
 @needs(shutil.which("pdftotext"), "poppler-utils")
-def test_a_report_asks_for_nothing_and_its_first_page_can_be_signed(dossier, opened, tmp_path):
-    page = opened(html_of(dossier))
+def test_a_report_asks_for_nothing_and_its_first_page_can_be_signed(report_data, opened, tmp_path):
+    page = opened(html_of(report_data))
     assert min(svg.bounding_box()["height"] for svg in page.locator("svg").all()) > 200
     for paper in ("A4", "Letter"):
         page.pdf(path=tmp_path / "report.pdf", format=paper)
@@ -127,11 +127,11 @@ def test_a_refused_analysis_shows_its_fit_as_not_trusted(opened):
     assert page.locator("svg").count() == 2
 
 
-def test_over_a_thousand_writes_are_all_printed_on_a_few_pages(dossier, opened):
-    (test,) = dossier.changes
+def test_over_a_thousand_writes_are_all_printed_on_a_few_pages(report_data, opened):
+    (test,) = report_data.changes
     ramp = [replace(test.writes[2], value=number + 0.5) for number in range(1200)]
     ramp[600] = replace(ramp[600], read_back=None, settled=False)
-    html = html_of(replace(dossier, changes=[replace(test, writes=ramp)]))
+    html = html_of(replace(report_data, changes=[replace(test, writes=ramp)]))
     page = opened(html)
     assert page.locator("#all-writes tbody tr").count() == 1200
     assert page.locator("#writes tbody tr").count() == 3

@@ -6,17 +6,17 @@ import control
 import numpy as np
 import pytest
 
-from agent.report.forecast import Case
-from agent.report.formula import formula_of
-from agent.report.numbers import figure
+from agent.identification.replay import Allowances, replay
+from agent.lti.closed_loop import ClosedLoop
+from agent.lti.model import Model
+from agent.lti.prediction import predict
+from agent.lti.settings import Settings
+from agent.presentation.formula import formula_of
+from agent.presentation.numbers import figure
 from agent.report.plots.canvas import thinned
+from agent.report.predictions import PredictedCase
 from agent.report.steps import steps_of
 from agent.trends.trend import Trend
-from agent.tuning.closed_loop import ClosedLoop
-from agent.tuning.model import Model
-from agent.tuning.prediction import predict
-from agent.tuning.replay import Allowances, replay
-from agent.tuning.settings import Settings
 
 S = control.tf("s")
 HEATER, UNSTABLE = Model((3.5,), (23.0, 1.0), 3.0), Model((1.0,), (20.0, -1.0), 2.0)
@@ -81,7 +81,9 @@ def test_the_responses_are_those_of_python_control(name):
 
 def test_an_unstable_plant_has_a_least_gain_at_which_its_loop_turns_unstable():
     loop = LOOPS["unstable"]
-    least = Case("", True, loop, predict(UNSTABLE, loop.settings, 0, 1), None, None).least_gain()
+    least = PredictedCase(
+        "", True, loop, predict(UNSTABLE, loop.settings, 0, 1), None, None
+    ).least_gain()
     stable = [predict(UNSTABLE.scaled(least * x), loop.settings, 0, 1).stable for x in (0.97, 1.03)]
     assert stable == [False, True]
 

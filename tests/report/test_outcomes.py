@@ -8,14 +8,14 @@ from pathlib import Path
 
 import pytest
 
+from agent.core.request import Choices, Controller
 from agent.report.page import html_of
-from agent.runtime.retune_job import retune
+from agent.runtime.jobs.retune import retune
 from agent.site.loader import SiteFile
 from agent.site.loop_setup import keys_of, setup_in, setup_text
 from agent.site.profile_files import shipped_names
 from agent.store.database import FILE_NAME, Database
 from agent.store.runs import Runs
-from agent.tuning.request import Choices, Controller
 from tests.harness import choices, heater, plant_of
 from tests.report.runs import dossier_in, page_in, sections_of, site_in, stored, text_of
 
@@ -57,10 +57,10 @@ def test_each_method_has_every_section_and_a_model_that_lies_on_the_data(
     tmp_path, method, typed, plant
 ):
     result = stored(tmp_path, lambda bench: bench.tune(method, **typed), plant)
-    dossier = dossier_in(tmp_path, result.run)
-    page = html_of(dossier)
+    report_data = dossier_in(tmp_path, result.run)
+    page = html_of(report_data)
     assert sections_of(page)[: len(IN_ORDER)] == IN_ORDER and page.count("<svg") == 4
-    assert (dossier.fitted[0].pv - dossier.trend.pv).std() < 1.4 * plant.sensor.noise
+    assert (report_data.fitted[0].pv - report_data.trend.pv).std() < 1.4 * plant.sensor.noise
     verdict = text_of(page, "verdict")
     assert f"{result.predicted.old.ms:.2f} {result.predicted.new.ms:.2f}" in verdict
     assert f"{result.native['gain']:.6g}" in verdict and "misses the data" not in verdict
@@ -68,15 +68,15 @@ def test_each_method_has_every_section_and_a_model_that_lies_on_the_data(
 
 def test_the_other_rules_are_what_retune_gives(tmp_path):
     result = stored(tmp_path, lambda bench: bench.tune("relay"))
-    dossier = dossier_in(tmp_path, result.run)
-    assert len(dossier.other_rules) >= 7
+    report_data = dossier_in(tmp_path, result.run)
+    assert len(report_data.other_rules) >= 7
     with closing(Database(tmp_path / "state")) as database:
         runs = Runs(database)
         assert len(runs.newest_first()) == 1
-        for other in dossier.other_rules:
+        for other in report_data.other_rules:
             kind = Controller.PID if other.settings.td_s else Controller.PI
             again = retune(
-                runs, runs.get(result.run), dossier.loop, Choices(None, other.rule, kind)
+                runs, runs.get(result.run), report_data.loop, Choices(None, other.rule, kind)
             )
             assert (again.settings, again.predicted.new) == (other.settings, other.predicted)
 

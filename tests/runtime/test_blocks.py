@@ -5,12 +5,12 @@ import functools
 
 import pytest
 
-from agent.cli.bench.block_runs import on_block, run_on_block
-from agent.cli.bench.overshoot import Case
-from agent.cli.bench.profiles import difference
-from agent.runtime.outlook import with_outlook
-from agent.tuning.request import Method
-from hil_sim.block import AUTO, CASCADE
+from agent.bench.block_runs import on_block, run_on_block
+from agent.bench.overshoot import Case
+from agent.bench.profiles import difference
+from agent.core.request import Method
+from agent.tuning.predictions import with_predictions
+from hil_sim.blocks.base import AUTO, CASCADE
 from hil_sim.spec import BLOCK_NAMES
 from tests.harness import heater, on_bench, true_ms, tuned_by
 
@@ -89,7 +89,7 @@ def test_the_margins_are_those_of_the_rounded_settings(tmp_path):
     assert result.resolution == {"gain": 0.1, "integral": 1, "derivative": 1}
     assert result.settings.ti_s == result.native["integral"] == round(result.settings.ti_s)
     assert result.settings.kc == pytest.approx(100 / result.native["gain"])
-    assert result.predicted == with_outlook(result, bench.loop).predicted
+    assert result.predicted == with_predictions(result, bench.loop).predicted
     assert result.predicted.new.ms == pytest.approx(true_ms(plant, result.settings), rel=0.05)
     assert result.predicted.new.ms < 1.7
 

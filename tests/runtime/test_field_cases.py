@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import pytest
 
-from agent.cli.bench.overshoot import Case, score
-from agent.runtime import apply_job
-from agent.tuning.margins import peak_sensitivity
-from agent.tuning.model import Model
+from agent.bench.overshoot import Case, score
+from agent.lti.margins import peak_sensitivity
+from agent.lti.model import Model
+from agent.runtime.jobs import apply
 from tests.harness import heater, on_bench, true_ms, tuned, with_fault
 
 ONE_MINUTE_PERIOD = {
@@ -118,7 +118,7 @@ def test_7_a_derivative_time_beyond_its_register_is_never_sent(tmp_path, monkeyp
     async def faulty_design(rig, *_):
         await rig.set_settings(replace(rig.settings, td_s=5000.0), 0.1)
 
-    monkeypatch.setattr(apply_job, "probation", faulty_design)
+    monkeypatch.setattr(apply, "probation", faulty_design)
     bench, _, applied = tuned_and_applied(tmp_path, heater(limits={"derivative": [0, 3276]}))
     assert applied.outcome == "aborted" and ("derivative", 5000) not in bench.wire.writes
     bench.assert_as_found()

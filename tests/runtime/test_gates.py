@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import pytest
 
-from agent.cli.simulation import PlantFile
-from agent.runtime.result import Result
-from agent.runtime.retune_job import retune
-from agent.service.past import read_past
+from agent.core.results import Result
+from agent.lti.settings import Settings
+from agent.runtime.jobs.retune import retune
+from agent.service.last_run import read_last_run
+from agent.simulation.plant_file import PlantFile
 from agent.site.profile_files import profile_named
 from agent.site.wiring import NodeTag
 from agent.store.runs import Runs
-from agent.tuning.settings import Settings
 from tests.harness import choices, heater, on_bench, tuned_by
 
 LOOP = heater().loop()
@@ -66,7 +66,7 @@ def after_an_edit(folder, run, keys):
     async def scenario(bench):
         runs = Runs(bench.database)
         runs.add(run)
-        offered = read_past(bench.database, bench.runner._block, 1e5).proposal
+        offered = read_last_run(bench.database, bench.runner._block, 1e5).proposal
         retuned = retune(runs, run, bench.loop, choices(ms=1.4))
         await asyncio.sleep(5)
         return offered, retuned, await bench.runner.apply(run.id)

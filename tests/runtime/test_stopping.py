@@ -6,7 +6,7 @@ import sqlite3
 
 import pytest
 
-from agent.runtime import tune_job
+from agent.runtime.jobs import tune
 from agent.store.database import StoreError
 from agent.store.journal import Journal
 from tests.harness import OVERSHOOT, heater, on_bench, tuned
@@ -359,6 +359,6 @@ def test_a_faulty_experiment_cannot_write_past_the_limits(tmp_path, monkeypatch,
         await rig.set_setpoint(52)
         await rig.set_setpoint(setpoint)
 
-    monkeypatch.setattr(tune_job, "experiment", faulty)
+    monkeypatch.setattr(tune, "experiment", faulty)
     bench, result = tuned(tmp_path)
     assert (result.reason, bench.wire.writes) == ("internal-error", [("sp", 52), ("sp", 50)])

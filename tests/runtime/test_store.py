@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from agent.cli.simulation import block_on
-from agent.runtime.result import Result
+from agent.core.results import Result
 from agent.runtime.runner import Runner
+from agent.simulation.plant_file import block_on
 from agent.site.schema import AgentSection
 from agent.site.wiring import NodeTag
 from agent.store.database import FILE_NAME, SCHEMA_VERSION, Database, StoreError

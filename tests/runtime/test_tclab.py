@@ -9,8 +9,8 @@ import pytest
 from simple_pid import PID
 from tclab import TCLabModel
 
-from agent.cli.simulation import throwaway_runner
 from agent.controller.block import Block
+from agent.simulation.plant_file import throwaway_runner
 from agent.site.schema import Loop
 from drivers.memory import MemoryDriver
 from hil_sim.virtual_time import run_on_virtual_time

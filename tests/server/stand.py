@@ -12,8 +12,8 @@ from asyncua import Client
 
 from agent.security.certificates import load_certificate, new_key_pair, save_key_pair
 from agent.security.users import Role, User, Users
-from agent.server.address_space import loop_node
-from drivers.opcua_security import Password, Security
+from agent.server.opcua.address_space import loop_node
+from drivers.opcua.security import Password, Security
 from tests.cli.processes import COMMAND, ROOT, bumpless, site_with_a_plc
 
 HMI = new_key_pair()

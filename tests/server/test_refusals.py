@@ -14,7 +14,7 @@ from asyncua.ua.ua_binary import struct_from_binary
 from agent.security.certificates import new_key_pair, save_key_pair, thumbprint
 from agent.security.trust import TrustList
 from agent.security.users import Role, User, Users
-from agent.server.address_space import loop_node
+from agent.server.opcua.address_space import loop_node
 from tests.cli.processes import FOUND, ROOT, bumpless, tags_of
 from tests.server.stand import HMI, new_client, page, panel, password_of, serving, site_to_serve
 

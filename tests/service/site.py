@@ -5,13 +5,13 @@ from contextlib import asynccontextmanager
 
 from agent.runtime.connections import Link
 from agent.runtime.lifecycle import TRANSITIONS
-from agent.runtime.sharing import AmongMany
+from agent.runtime.scheduler import SharedScheduler
 from agent.security.users import Role
 from agent.service.commands import Command, RefusalError
+from agent.service.managed_loop import SharedResources
 from agent.service.service import Service
-from agent.service.station import Shared
 from agent.site.schema import Site
-from agent.store.audit import Asker, Audit
+from agent.store.audit import Actor, Audit
 from agent.store.database import Database
 from drivers.memory import MemoryDriver
 from hil_sim.plc import Plc
@@ -19,7 +19,7 @@ from hil_sim.virtual_time import run_on_virtual_time
 from tests.harness import WRITTEN, Wire, heater
 
 FOUND = {"sp": 50, "gain": 0.3, "integral": 60, "derivative": 0}
-ANN = Asker("ann", "a test")
+ANN = Actor("ann", "a test")
 
 
 class Works:
@@ -43,9 +43,9 @@ class Works:
 
     @asynccontextmanager
     async def serving(self):
-        shared = Shared(self.database, self.site.agent, sharing=AmongMany(None))
+        shared = SharedResources(self.database, self.site.agent, scheduler=SharedScheduler(None))
         shared.on_change.append(
-            lambda station, before: self.changes.append((before, station.state))
+            lambda managed_loop, before: self.changes.append((before, managed_loop.state))
         )
         self.service = Service(self.site, self.links, shared)
         async with self.service.running():
@@ -55,14 +55,14 @@ class Works:
     def ask(self, command, loop="A", role="engineer", method=""):
         """The objection, or None."""
         try:
-            self.service.desk.ask(loop, ANN, Role(role), Command(command), method)
+            self.service.dispatcher.ask(loop, ANN, Role(role), Command(command), method)
         except RefusalError as refusal:
             self.refusal = str(refusal)
             return refusal.objection
         return None
 
     def view(self, loop="A"):
-        return self.service.stations[loop].view
+        return self.service.managed_loops[loop].view
 
     async def until(self, state, loop="A", within_s=1000):
         async with asyncio.timeout(within_s):
@@ -72,7 +72,7 @@ class Works:
     async def propose(self, loop="A"):
         assert self.ask("start", loop) is None
         await self.until("Proposed", loop)
-        return self.service.stations[loop].past.proposal
+        return self.service.managed_loops[loop].past.proposal
 
     async def in_mid_step(self, loop="A"):
         assert self.ask("start", loop) is None

@@ -127,7 +127,7 @@ def test_loops_of_a_group_are_never_at_work_together(tmp_path):
 def test_a_group_also_holds_for_the_command_line(tmp_path):
     async def scenario(works):
         await works.in_mid_step("A")
-        block = works.service.stations["B"].block
+        block = works.service.managed_loops["B"].block
         result = await Runner(block, Database(tmp_path), works.site.agent).tune()
         assert (result.reason, works.wires["B"].writes) == ("busy", [])
         assert "group reactor" in result.message
@@ -152,7 +152,7 @@ def test_loops_that_are_started_together_all_get_their_own_result(tmp_path):
         for loop in works.wires:
             await works.until("Proposed", loop)
         assert all(works.tags(loop) == FOUND for loop in works.wires)
-        return [station.past.proposal for station in works.service.stations.values()]
+        return [managed_loop.past.proposal for managed_loop in works.service.managed_loops.values()]
 
     proposals = served(tmp_path, scenario, {loop: {} for loop in "ABCDEF"})
     gains = sorted(proposal.settings.kc for proposal in proposals)

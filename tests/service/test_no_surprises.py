@@ -39,13 +39,13 @@ def test_the_service_shows_it_before_the_first_write(tmp_path):
 
 def test_start_withdraws_the_old_proposal_for_good(tmp_path):
     async def scenario(works):
-        station = works.service.stations["A"]
+        managed_loop = works.service.managed_loops["A"]
         await works.propose()
         works.ask("start")
-        assert station.past.proposal is None
+        assert managed_loop.past.proposal is None
         await works.until("Testing")
         works.ask("abort")
         await works.until("Idle")
-        assert station.past.proposal is None and works.ask("apply")
+        assert managed_loop.past.proposal is None and works.ask("apply")
 
     served(tmp_path, scenario)

@@ -6,13 +6,13 @@ from types import SimpleNamespace
 
 import pytest
 
-from agent.runtime.retune_job import retune
+from agent.core.request import Choices
+from agent.runtime.jobs.retune import retune
 from agent.runtime.runner import Runner
-from agent.server.http import health
+from agent.server.http.server import health
 from agent.store.database import Database, StoreError
 from agent.store.journal import Journal
 from agent.store.runs import Runs
-from agent.tuning.request import Choices
 from tests.service.site import FOUND, at_works, served
 
 TWO = {"A": {}, "B": {}}
@@ -24,8 +24,8 @@ def health_of(works):
 
 def command_line(works, loop="A"):
     block = works.links[loop].block(loop, works.site.loops[loop])
-    patience = works.site.agent.model_copy(update={"restore_timeout_s": 1.0})
-    return Runner(block, Database(works.state_dir, durable=False), patience)
+    timeouts = works.site.agent.model_copy(update={"restore_timeout_s": 1.0})
+    return Runner(block, Database(works.state_dir, durable=False), timeouts)
 
 
 async def leave_a_restore_open(works):
@@ -57,9 +57,9 @@ def test_a_proposal_expires(tmp_path, monkeypatch):
         async with works.serving():
             proposal = await works.propose()
             with monkeypatch.context() as patch:
-                expires = works.service.stations["A"].past.expires
+                expires = works.service.managed_loops["A"].past.expires
                 clock = SimpleNamespace(now=lambda _: expires)
-                patch.setattr("agent.service.past.datetime", clock)
+                patch.setattr("agent.service.last_run.datetime", clock)
                 await works.until("Idle", within_s=2)
             assert "has expired" in works.view().message and works.ask("apply") == "wrong-state"
         works.age_the_runs(1.01)
@@ -78,7 +78,9 @@ def test_a_retune_from_the_command_line_shows_up(tmp_path):
         calmer = retune(runs, runs.get(first.run), works.site.loops["A"], Choices(ms=1.3))
         await asyncio.sleep(2)
         assert (
-            works.service.stations["A"].past.proposal.settings == calmer.settings != first.settings
+            works.service.managed_loops["A"].past.proposal.settings
+            == calmer.settings
+            != first.settings
         )
 
     served(tmp_path, scenario)

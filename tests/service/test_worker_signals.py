@@ -5,14 +5,14 @@ import signal
 
 import psutil
 
-from agent.service.fits import Fits
+from agent.service.worker_pool import WorkerPool
 from tests.cli.processes import posix_only
 
 
 @posix_only
 def test_a_worker_outlives_the_terminals_signals_even_as_it_starts():
     earlier = set(psutil.Process().children())
-    with Fits(1) as fits:
+    with WorkerPool(1) as fits:
         started = set(psutil.Process().children()) - earlier
         for process in started:
             for number in (signal.SIGINT, signal.SIGQUIT, signal.SIGHUP, signal.SIGUSR1):

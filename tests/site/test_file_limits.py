@@ -10,7 +10,7 @@ import pytest
 from typer.testing import CliRunner
 
 from agent.cli.app import app
-from agent.cli.simulation import PlantFile
+from agent.simulation.plant_file import PlantFile
 from agent.site import profile_files, toml_file
 from agent.site.loader import SiteFile
 from agent.site.profile_files import profile_named

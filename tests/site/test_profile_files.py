@@ -8,12 +8,12 @@ import pytest
 from typer.testing import CliRunner
 
 from agent.cli.app import app
-from agent.cli.profile_facts import loop_lines
 from agent.controller.profile import Profile
+from agent.lti.settings import Settings
+from agent.presentation.profile_facts import loop_lines
 from agent.site.loader import SiteFile
 from agent.site.profile_files import profile_named, shipped_names
 from agent.site.toml_file import FileError
-from agent.tuning.settings import Settings
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "profiles.md").read_text(encoding="utf-8")
 OVEN, OWN = re.findall(r"```toml\n(.*?)```", MANUAL, re.DOTALL)

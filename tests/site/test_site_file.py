@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from agent.cli.simulation import PlantFile
+from agent.simulation.plant_file import PlantFile
 from agent.site.loader import SiteFile
 from agent.site.profile_files import profile_named, shipped_names
 from agent.site.profile_schema import ProfileSpec

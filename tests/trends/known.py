@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 import numpy as np
 import pytest
 
-from agent.reasons import Stop
+from agent.core.reasons import Stop
 from agent.site.toml_file import FileError
 from agent.trends.reader import read_trend
 from agent.trends.trend import Hints

@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pytest
 
-from agent.reasons import Stop
+from agent.core.reasons import Stop
 from agent.site.toml_file import FileError
 from tests.trends.known import COUNT, OP, PV, SP, assert_known, read
 

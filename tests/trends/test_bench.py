@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from agent.cli.bench import trend_speed
+from agent.bench import trend_speed
 
 
 @pytest.mark.slow

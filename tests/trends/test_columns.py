@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from agent.reasons import Reason, Stop
+from agent.core.reasons import Reason, Stop
 from tests.trends.known import OP, PV, assert_known, lines, notes_of, plain, read, refusal
 
 

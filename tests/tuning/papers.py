@@ -5,11 +5,11 @@ from importlib.resources import files
 
 import numpy as np
 
-from agent.tuning.model import Model
+from agent.lti.model import Model
 from hil_sim.plc import Plc
 from hil_sim.spec import LoopSpec
 
-_PLANTS = tomllib.loads((files("hil_sim") / "benchmark_plants.toml").read_text())["plants"]
+_PLANTS = tomllib.loads((files("hil_sim.plant") / "benchmark_plants.toml").read_text())["plants"]
 MODELS = {p["name"]: Model(tuple(p["num"]), tuple(p["den"]), p["delay_s"]) for p in _PLANTS}
 
 

@@ -4,13 +4,12 @@ from dataclasses import replace
 
 import pytest
 
-from agent.reasons import Stop
-from agent.tuning.abilities import Abilities
+from agent.core.abilities import Abilities, Ranges
+from agent.core.features import KappaFeatures
+from agent.core.reasons import Stop
+from agent.lti.margins import peak_sensitivity, ultimate_point
+from agent.lti.model import Model
 from agent.tuning.design import design
-from agent.tuning.features import KappaFeatures
-from agent.tuning.margins import peak_sensitivity, ultimate_point
-from agent.tuning.model import Model
-from agent.tuning.ranges import Ranges
 from tests.harness import choices
 from tests.tuning.papers import MODELS
 

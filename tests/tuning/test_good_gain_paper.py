@@ -7,11 +7,11 @@ import pytest
 from scipy.optimize import brentq
 from scipy.signal import find_peaks
 
-from agent.tuning.good_gain_rule import good_gain_pi
-from agent.tuning.margins import ultimate_point
-from agent.tuning.relay_rules import ziegler_nichols_pi
-from agent.tuning.ringing import half_period_s
-from agent.tuning.settings import Settings
+from agent.lti.margins import ultimate_point
+from agent.lti.settings import Settings
+from agent.signals.ringing import half_period_s
+from agent.tuning.rules.good_gain import good_gain_pi
+from agent.tuning.rules.relay import ziegler_nichols_pi
 from tests.tuning.papers import MODELS, recorded
 
 TANK = MODELS["wood-chip-tank"]

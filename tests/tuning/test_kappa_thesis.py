@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from agent.cli.bench.kappa import true_gain
-from agent.tuning import relay_rules
-from agent.tuning.cycles import first_harmonic
-from agent.tuning.kappa_rules import kappa_settings, kristiansson_lennartson_pid, predictive_pi
-from agent.tuning.margins import peak_sensitivity, ultimate_point
-from agent.tuning.model import Model
-from agent.tuning.moments import closed_loop_moments, integrating_moments, open_loop_lag_s
-from hil_sim.plant import Plant
+from agent.bench.kappa import true_gain
+from agent.identification.cycles import first_harmonic
+from agent.identification.moments import closed_loop_moments, integrating_moments, open_loop_lag_s
+from agent.lti.margins import peak_sensitivity, ultimate_point
+from agent.lti.model import Model
+from agent.tuning.rules import relay
+from agent.tuning.rules.kappa import kappa_settings, kristiansson_lennartson_pid, predictive_pi
+from hil_sim.plant.process import Plant
 from hil_sim.spec import PlantSpec
 from tests.tuning.papers import MODELS, family, recorded
 
@@ -89,12 +89,12 @@ def test_kristiansson_and_lennartson():
 @pytest.mark.parametrize(
     ("rule", "ratios"),
     [
-        (functools.partial(relay_rules.relay_tuner_pid, alpha_deg=30), (0.48, 0.55, 0.088)),
-        (functools.partial(relay_rules.relay_tuner_pid, alpha_deg=0), (0.35, 1.13, 0.18)),
-        (relay_rules.relay_tuner_pi, (0.5, 0.64, 0)),
-        (relay_rules.ziegler_nichols_pi, (0.45, 1 / 1.2, 0)),
-        (relay_rules.ziegler_nichols_pid, (0.6, 0.5, 0.125)),
-        (relay_rules.tyreus_luyben_pi, (0.313, 2.2, 0)),
+        (functools.partial(relay.relay_tuner_pid, alpha_deg=30), (0.48, 0.55, 0.088)),
+        (functools.partial(relay.relay_tuner_pid, alpha_deg=0), (0.35, 1.13, 0.18)),
+        (relay.relay_tuner_pi, (0.5, 0.64, 0)),
+        (relay.ziegler_nichols_pi, (0.45, 1 / 1.2, 0)),
+        (relay.ziegler_nichols_pid, (0.6, 0.5, 0.125)),
+        (relay.tyreus_luyben_pi, (0.313, 2.2, 0)),
     ],
 )
 def test_the_relay_rules(rule, ratios):
@@ -107,7 +107,7 @@ def test_the_relay_rules(rule, ratios):
 def test_the_relay_tuner_moves_any_point_to_one_half_at_minus_135_degrees(alpha_deg):
     plant = MODELS["lags-4"]
     gain, period_s = ultimate_point(plant, alpha_deg)
-    pid, s = relay_rules.relay_tuner_pid(gain, period_s, alpha_deg), 2j * np.pi / period_s
+    pid, s = relay.relay_tuner_pid(gain, period_s, alpha_deg), 2j * np.pi / period_s
     loop = pid.kc * (1 + 1 / (pid.ti_s * s) + pid.td_s * s) * plant.at(np.array([s.imag]))[0]
     assert (abs(loop), np.angle(loop, deg=True)) == pytest.approx((0.5, -135), rel=1e-3)
     assert pid.ti_s == pytest.approx(6.25 * pid.td_s)
@@ -116,7 +116,7 @@ def test_the_relay_tuner_moves_any_point_to_one_half_at_minus_135_degrees(alpha_
 def test_the_relay_tuners_pi_is_barely_stable_from_the_true_ultimate_point():
     def ms_from(alpha_deg):
         points = plants(False, alpha_deg)
-        return [peak_sensitivity(m, relay_rules.relay_tuner_pi(k, t_s)) for m, k, t_s, _ in points]
+        return [peak_sensitivity(m, relay.relay_tuner_pi(k, t_s)) for m, k, t_s, _ in points]
 
     assert np.median(ms_from(0)) == pytest.approx(4, abs=0.05) and max(ms_from(0)) > 30
     assert max(ms_from(30)) < 2.3

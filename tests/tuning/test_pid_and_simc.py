@@ -5,12 +5,12 @@ import functools
 import numpy as np
 import pytest
 
-from agent.tuning.features import Features, PdFeatures
-from agent.tuning.margins import peak_sensitivity
-from agent.tuning.model import Model
-from agent.tuning.overshoot_rule import derivative_time_s, pi_settings, pid_settings, rough_model
-from agent.tuning.settings import Settings, from_series
-from agent.tuning.simc import Reduced, reduced, simc
+from agent.core.features import Features, PdFeatures
+from agent.lti.margins import peak_sensitivity
+from agent.lti.model import Model
+from agent.lti.settings import Settings, from_series
+from agent.tuning.rules.overshoot import derivative_time_s, pi_settings, pid_settings, rough_model
+from agent.tuning.rules.simc import Reduced, reduced, simc
 from tests.tuning.papers import MODELS, recorded
 
 PLANT = MODELS["integrator-lags-2"]

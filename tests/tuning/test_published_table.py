@@ -10,18 +10,20 @@ import numpy as np
 import pytest
 from scipy.interpolate import PchipInterpolator
 
-from agent.tuning.features import Features
-from agent.tuning.margins import peak_sensitivity
-from agent.tuning.model import Model
-from agent.tuning.overshoot_rule import pi_settings
-from agent.tuning.peaks import find_swing
-from agent.tuning.settings import Settings
+from agent.core.features import Features
+from agent.lti.margins import peak_sensitivity
+from agent.lti.model import Model
+from agent.lti.settings import Settings
+from agent.signals.peaks import find_swing
+from agent.tuning.rules.overshoot import pi_settings
 from hil_sim.plc import Plc
 from hil_sim.spec import LoopSpec
 
 PLANTS = {
     plant["name"]: {key: plant[key] for key in ("num", "den", "delay_s")}
-    for plant in tomllib.loads((files("hil_sim") / "benchmark_plants.toml").read_text())["plants"]
+    for plant in tomllib.loads((files("hil_sim.plant") / "benchmark_plants.toml").read_text())[
+        "plants"
+    ]
 } | {
     "pure-delay": {"num": [1.0], "den": [1.0], "delay_s": 1.0},
     "unstable": {"num": [1.0], "den": [5.0, -1.0], "delay_s": 1.0},

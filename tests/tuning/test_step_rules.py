@@ -6,10 +6,10 @@ from importlib.resources import files
 import numpy as np
 import pytest
 
-from agent.tuning.margins import peak_sensitivity
-from agent.tuning.model import Model
-from agent.tuning.reaction_curve import reaction_curve
-from agent.tuning.step_rules import tau_settings, ziegler_nichols_step
+from agent.lti.margins import peak_sensitivity
+from agent.lti.model import Model
+from agent.lti.reaction_curve import reaction_curve
+from agent.tuning.rules.step import tau_settings, ziegler_nichols_step
 from scripts.fit_tau_functions import functions, thesis_plants
 
 
@@ -36,7 +36,7 @@ def test_ziegler_and_nichols():
 @pytest.mark.slow_except("pi-1.4")
 @pytest.mark.parametrize(("controller", "ms"), [("pi", 1.4), ("pi", 2.0), ("pid", 1.3)])
 def test_the_stored_tau_functions_are_what_the_script_fits(controller, ms):
-    stored = tomllib.loads(files("agent.tuning").joinpath("tau_functions.toml").read_text())
+    stored = tomllib.loads(files("agent.tuning.rules").joinpath("tau_functions.toml").read_text())
     plants = thesis_plants()
     assert len(plants) == 23
     for name, weights in functions(plants, ms, derivative=controller == "pid").items():

@@ -7,12 +7,12 @@ from pathlib import Path
 from agent.cli import output
 from agent.cli.commissioning.browse_nodes import NodeQuery, browse_nodes
 from agent.cli.commissioning.browse_registers import RegisterQuery, browse_registers
-from agent.reasons import Reason, Stop
+from agent.core.reasons import Reason, Stop
 from agent.runtime.connections import ModbusLink, link_of
 from agent.runtime.messages import as_stop
 from agent.site.loader import SiteFile
 from drivers.base import LinkError
-from drivers.opcua import OpcUaDriver
+from drivers.opcua.driver import OpcUaDriver
 
 
 @output.with_clear_errors

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 from agent.cli import output
 from agent.cli.commissioning.columns import print_columns
-from agent.reasons import Reason, Stop
-from drivers.opcua import OpcUaDriver
-from drivers.opcua_browse import (
+from agent.core.reasons import Reason, Stop
+from drivers.opcua.browse import (
     MOST_NODES_VISITED,
     OBJECTS,
     Listing,
@@ -15,7 +14,8 @@ from drivers.opcua_browse import (
     Variable,
     list_variables,
 )
-from drivers.opcua_nodes import is_node_id
+from drivers.opcua.driver import OpcUaDriver
+from drivers.opcua.nodes import is_node_id
 
 _USUAL_DEPTH, _USUAL_COUNT = 8, 200
 _WRITABLE = {True: "yes", False: "no", None: "?"}

@@ -6,12 +6,12 @@ from typing import get_args
 
 from agent.cli import output
 from agent.cli.commissioning.columns import print_columns
-from agent.cli.commissioning.sense import is_everyday_number
-from agent.reasons import Reason, Stop
+from agent.commissioning.plausibility import is_everyday_number
+from agent.core.reasons import Reason, Stop
 from agent.runtime.connections import ModbusLink
 from agent.site.wiring import ModbusNeeds, place_of, printed_address
 from drivers.base import Driver, Reading
-from drivers.registers import BIT_TABLES, Register, RegisterTable, Span, WordOrder
+from drivers.modbus.registers import BIT_TABLES, Register, RegisterSpan, RegisterTable, WordOrder
 
 _USUAL_COUNT, _TABLE_SIZE = 20, 65_536
 _ORDERS: tuple[WordOrder, ...] = get_args(WordOrder)
@@ -47,7 +47,7 @@ class _Word:
         if self.reading.fault or self.following.fault:
             return None
         words = [int(self.reading.value), int(self.following.value)]
-        (value,) = Span([Register(0, "float32")], order).decode(words)
+        (value,) = RegisterSpan([Register(0, "float32")], order).decode(words)
         return value if math.isfinite(value) else None
 
 

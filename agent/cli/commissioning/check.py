@@ -6,10 +6,10 @@ from pathlib import Path
 
 from agent.cli import output
 from agent.cli.commissioning.check_views import json_of, show
-from agent.cli.commissioning.inspection import Findings, inspect
-from agent.reasons import Reason, Stop
+from agent.commissioning.inspection import Inspection, inspect
+from agent.core.reasons import Reason, Stop
 from agent.runtime.connections import link_of
-from agent.runtime.open_restores import Owners, left_behind
+from agent.runtime.restore.open_restores import Owners, left_behind
 from agent.site.loader import SiteFile
 from agent.store.database import Database
 from agent.store.host_folder import host_folder
@@ -24,22 +24,22 @@ def run_check(path: Path, loop: str | None, *, as_json: bool) -> int:
     unfinished = Owners(found.block for found in findings).by_loop(_open_runs(site))
     markers = Markers(host_folder())
     for found in findings:
-        block, sample = found.block, found.survey.sample
+        block, sample = found.block, found.precheck.sample
         if entries := unfinished.get(block.name):
             remedy = f"If no other process is running it, run `bumpless recover {path}`."
             busy = Stop(Reason.BUSY, f"run {entries[0].run} has not finished.", remedy)
-            found.survey.problems.insert(0, busy)
+            found.precheck.problems.insert(0, busy)
         elif (marker := markers.read(block.location)) and sample:
-            found.survey.problems[:0] = filter(None, [left_behind(marker, block, sample)])
+            found.precheck.problems[:0] = filter(None, [left_behind(marker, block, sample)])
     if as_json:
         output.print_json({"format": 1, "loops": [json_of(found) for found in findings]})
     else:
         for found in findings:
             show(found)
-    return output.REFUSED if any(found.survey.problems for found in findings) else output.OK
+    return output.REFUSED if any(found.precheck.problems for found in findings) else output.OK
 
 
-async def inspect_all(site: SiteFile, names: list[str]) -> list[Findings]:
+async def inspect_all(site: SiteFile, names: list[str]) -> list[Inspection]:
     loops = {name: site.loop(name) for name in names}
     async with AsyncExitStack() as stack:
         links = {

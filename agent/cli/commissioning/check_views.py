@@ -5,18 +5,18 @@ from dataclasses import asdict
 
 from agent.cli import output
 from agent.cli.commissioning.columns import print_columns
-from agent.cli.commissioning.inspection import Findings, default_method
-from agent.cli.commissioning.timing import Latency, PvUpdates
-from agent.controller.block import Sample
-from agent.controller.tags import SETTING_TAGS, Values
-from agent.tuning.request import Method
-from agent.tuning.settings import Settings
+from agent.commissioning.inspection import Inspection, default_method
+from agent.commissioning.timing import Latency, PvUpdates
+from agent.controller.tags import SETTING_TAGS
+from agent.core.request import Method
+from agent.core.samples import Sample, Values
+from agent.lti.settings import Settings
 
 _WRITABLE = {True: "yes", False: "NO", None: "?"}
 
 
-def json_of(found: Findings) -> dict[str, object]:
-    surveyed, sample, settings = found.survey, found.survey.sample, _settings(found)
+def json_of(found: Inspection) -> dict[str, object]:
+    surveyed, sample, settings = found.precheck, found.precheck.sample, _settings(found)
     return {
         "loop": found.block.name,
         "ready": not surveyed.problems,
@@ -35,8 +35,8 @@ def json_of(found: Findings) -> dict[str, object]:
     }
 
 
-def show(found: Findings) -> None:
-    block, surveyed = found.block, found.survey
+def show(found: Inspection) -> None:
+    block, surveyed = found.block, found.precheck
     output.say(f"{block.name}: {block.loop.profile.name} at {block.device}", "bold")
     if sample := surveyed.sample:
         _show_values(found, sample)
@@ -55,7 +55,7 @@ def show(found: Findings) -> None:
     output.say("")
 
 
-def _show_values(found: Findings, sample: Sample) -> None:
+def _show_values(found: Inspection, sample: Sample) -> None:
     can_tell = any(can is not None for can in found.writable.values())
     rows = [
         [tag, _number(sample.raw[tag]), _value(found, sample, tag)]
@@ -71,7 +71,7 @@ def _show_values(found: Findings, sample: Sample) -> None:
         output.say(f"In {mode}, with {shown} in the ideal form.")
 
 
-def _value(found: Findings, sample: Sample, tag: str) -> str:
+def _value(found: Inspection, sample: Sample, tag: str) -> str:
     return (_mode_name(found) if tag == "mode" else None) or _number(sample[tag])
 
 
@@ -81,15 +81,15 @@ def _number(value: float) -> str:
     return f"{value:.0f}" if value == int(value) and abs(value) < 2**32 else f"{value:.6g}"
 
 
-def _mode_name(found: Findings) -> str | None:
-    sample = found.survey.sample
+def _mode_name(found: Inspection) -> str | None:
+    sample = found.precheck.sample
     if sample is None or "mode" in sample.faults:
         return None
     return found.block.profile.mode_name(sample.values)
 
 
-def _settings(found: Findings) -> Settings | None:
-    sample = found.survey.sample
+def _settings(found: Inspection) -> Settings | None:
+    sample = found.precheck.sample
     if sample is None or any(tag in sample.faults for tag in SETTING_TAGS):
         return None
     return found.block.profile.from_native(sample.values)
@@ -112,8 +112,8 @@ def _updates_told(updates: PvUpdates) -> str:
     return f"PV has a new value every {updates.period_s:.2g} s{or_sooner}."
 
 
-def _outlook(found: Findings) -> str:
-    if (baseline := found.survey.baseline) is None:
+def _outlook(found: Inspection) -> str:
+    if (baseline := found.precheck.baseline) is None:
         return "At this sample time, noise and steadiness are judged only when a test starts."
     step, noise_sd = baseline.first_step, baseline.pv.noise_sd
     if default_method(found.block.loop) is not Method.AUTO:

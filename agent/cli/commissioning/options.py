@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 
-class Table(StrEnum):
+class RegisterTableName(StrEnum):
     HOLDING = "holding"
     INPUT = "input"
     COIL = "coil"
@@ -38,7 +38,7 @@ AddressOption = Annotated[
     int | None, typer.Option(metavar="N", help="Modbus: or the first as manuals print it: 40001.")
 ]
 TableOption = Annotated[
-    Table | None, typer.Option(case_sensitive=False, help="Modbus. Default: holding.")
+    RegisterTableName | None, typer.Option(case_sensitive=False, help="Modbus. Default: holding.")
 ]
 DeviceIdOption = Annotated[
     int | None, typer.Option(min=0, max=255, help="Modbus. Default: the connection's.")

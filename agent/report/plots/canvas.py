@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from agent.tuning.series import Array
+from agent.lti.arrays import Array
 
 INK, BLUE, GREY, PALE, RED = "#1b1f24", "#14568f", "#6b7280", "#eef1f4", "#a8261c"
 NEW: dict[str, Any] = {"color": BLUE, "linewidth": 1.6}

@@ -6,16 +6,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MultipleLocator, NullLocator
 
-from agent.report.forecast import Case
+from agent.lti.arrays import Array
 from agent.report.plots.canvas import GREY, INK, NEW, OLD, RED, canvas, legend_below, svg_of
-from agent.tuning.series import Array
+from agent.report.predictions import PredictedCase
 
 _REAL, _IMAGINARY = (-2.2, 1.2), (-2.1, 1.3)
 _GAINS, _PHASES_DEG = (0.02, 50.0), (-315.0, 0.0)
 _LABEL: dict[str, Any] = {"textcoords": "offset points", "color": RED, "size": 7.5}
 
 
-def frequency_plot(cases: list[Case]) -> str:
+def frequency_plot(cases: list[PredictedCase]) -> str:
     with canvas(3.4) as figure:
         axes = figure.subplot_mosaic([["nyquist", "gain"], ["nyquist", "phase"]])
         _nyquist(axes["nyquist"], cases)
@@ -24,7 +24,7 @@ def frequency_plot(cases: list[Case]) -> str:
         return svg_of(figure, "frequency")
 
 
-def _nyquist(axes: Axes, cases: list[Case]) -> None:
+def _nyquist(axes: Axes, cases: list[PredictedCase]) -> None:
     for case in cases:
         omega = case.frequencies()
         # Further on, the delay turns the curve faster than the grid can follow.
@@ -47,7 +47,7 @@ def _nyquist(axes: Axes, cases: list[Case]) -> None:
         axis.set_major_locator(MultipleLocator(1))
 
 
-def _bode(gain_axes: Axes, phase_axes: Axes, cases: list[Case]) -> None:
+def _bode(gain_axes: Axes, phase_axes: Axes, cases: list[PredictedCase]) -> None:
     crossovers = [_crossover(case) for case in cases]
     highest = max(30 * crossovers[-1], 3 * max(crossovers))
     omega = np.geomspace(min(crossovers) / 10, highest, 1200)
@@ -70,14 +70,14 @@ def _bode(gain_axes: Axes, phase_axes: Axes, cases: list[Case]) -> None:
         axis.set_minor_locator(NullLocator())
 
 
-def _crossover(case: Case) -> float:
+def _crossover(case: PredictedCase) -> float:
     """Where the gain first falls through 1, or for a loop without so much, through half its own."""
     omega = case.frequencies()
     gain = np.abs(case.open_loop_at(omega))
     return float(omega[np.argmax(gain < (1.0 if gain[0] > 1 else gain[0] / 2))])
 
 
-def _phase_deg(case: Case, omega: Array) -> Array:
+def _phase_deg(case: PredictedCase, omega: Array) -> Array:
     """Unwrapped so that it lies between -360 and 0 at the crossover."""
     delay = omega * case.loop.plant.delay_s
     phase = np.degrees(np.unwrap(np.angle(case.open_loop_at(omega) * np.exp(1j * delay))) - delay)
@@ -85,7 +85,12 @@ def _phase_deg(case: Case, omega: Array) -> Array:
 
 
 def _mark_margins(
-    gain_axes: Axes, phase_axes: Axes, case: Case, omega: Array, gain: Array, phase_deg: Array
+    gain_axes: Axes,
+    phase_axes: Axes,
+    case: PredictedCase,
+    omega: Array,
+    gain: Array,
+    phase_deg: Array,
 ) -> None:
     if margin := case.predicted.gain_margin:
         turns = np.flatnonzero(np.diff(np.floor((phase_deg + 180) / 360)))

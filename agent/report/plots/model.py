@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from agent.report.dossier import Fitted
-from agent.report.numbers import TimeUnit
+from agent.lti.arrays import Array
+from agent.presentation.numbers import TimeUnit
+from agent.report.data import Fitted
 from agent.report.plots.canvas import BLUE, GREY, INK, canvas, legend_below, svg_of, thinned
 from agent.trends.trend import Trend
-from agent.tuning.series import Array
 
 MOST_PANELS = 4
 _MEASURED = "#a3abb5"

@@ -3,10 +3,10 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from agent.report.forecast import Case
-from agent.report.numbers import TimeUnit
+from agent.lti.closed_loop import ClosedLoop, Response
+from agent.presentation.numbers import TimeUnit
 from agent.report.plots.canvas import INK, NEW, OLD, canvas, legend_below, svg_of
-from agent.tuning.closed_loop import ClosedLoop, Response
+from agent.report.predictions import PredictedCase
 
 # However slow the other is, the faster response keeps this share of the plot.
 _LEAST_SHARE = 0.25
@@ -14,7 +14,7 @@ _LEAD_IN = 0.03
 _STEPS = {"Setpoint step of 1": ClosedLoop.setpoint_step, "Load step of 1": ClosedLoop.load_step}
 
 
-def response_plot(cases: list[Case], action_sign: float) -> str | None:
+def response_plot(cases: list[PredictedCase], action_sign: float) -> str | None:
     if not (stable := [case for case in cases if case.setpoint]):
         return None
     horizon_s = _horizon_s(stable)
@@ -35,7 +35,7 @@ def response_plot(cases: list[Case], action_sign: float) -> str | None:
         return svg_of(figure, "responses")
 
 
-def _horizon_s(cases: list[Case]) -> float:
+def _horizon_s(cases: list[PredictedCase]) -> float:
     times_s = [
         1.6
         * max(
@@ -47,7 +47,12 @@ def _horizon_s(cases: list[Case]) -> float:
 
 
 def _draw(
-    top: Axes, bottom: Axes, case: Case, response: Response, unit: TimeUnit, action_sign: float
+    top: Axes,
+    bottom: Axes,
+    case: PredictedCase,
+    response: Response,
+    unit: TimeUnit,
+    action_sign: float,
 ) -> None:
     time = np.append(-_LEAD_IN * response.time_s[-1], response.time_s) / unit.size_s
     style = NEW if case.is_new else OLD

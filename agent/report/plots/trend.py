@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 from matplotlib.axes import Axes
 
-from agent.report.dossier import Dossier
-from agent.report.numbers import TimeUnit
+from agent.core.results import Outcome
+from agent.presentation.numbers import TimeUnit
+from agent.report.data import ReportData
 from agent.report.plots.canvas import (
     BLUE,
     GREY,
@@ -18,7 +19,6 @@ from agent.report.plots.canvas import (
     thinned,
 )
 from agent.report.steps import Step
-from agent.runtime.result import Outcome
 from agent.trends.trend import Trend
 
 # As shares of the plot's width and height.
@@ -27,7 +27,7 @@ _MOST_PHASES = 200
 _HEIGHT_IN, _ROOM_FOR_A_LIMIT_IN = 3.3, 0.2
 
 
-def trend_plot(dossier: Dossier, trend: Trend, steps: list[Step], unit: TimeUnit) -> str:
+def trend_plot(report_data: ReportData, trend: Trend, steps: list[Step], unit: TimeUnit) -> str:
     with canvas(_HEIGHT_IN) as figure:
         top, bottom = figure.subplots(2, sharex=True, height_ratios=(2, 1))
         time = trend.time_s / unit.size_s
@@ -37,14 +37,14 @@ def trend_plot(dossier: Dossier, trend: Trend, steps: list[Step], unit: TimeUnit
             top.plot(*thinned(time, trend.sp), color=INK, linewidth=0.8, label="Setpoint", **style)
         bottom.plot(*thinned(time, trend.op), color=INK, linewidth=0.7, drawstyle="steps-post")
         _mark_swings(top, steps, unit)
-        if dossier.loop and not dossier.is_analysis:
-            _mark_limits(top, dossier.loop.limits.pv)
-            _mark_limits(bottom, dossier.loop.limits.op)
+        if report_data.loop and not report_data.is_analysis:
+            _mark_limits(top, report_data.loop.limits.pv)
+            _mark_limits(bottom, report_data.loop.limits.op)
         top.set_xlim(time[0], time[-1])
-        if was_stopped(dossier):
+        if was_stopped(report_data):
             _mark_the_stop(top, bottom, float(time[0]), float(time[-1]))
-        starts = [at_s / unit.size_s for at_s, _ in dossier.phases]
-        _mark_phases(top, bottom, starts[:_MOST_PHASES], float(time[-1]), dossier.is_analysis)
+        starts = [at_s / unit.size_s for at_s, _ in report_data.phases]
+        _mark_phases(top, bottom, starts[:_MOST_PHASES], float(time[-1]), report_data.is_analysis)
         top.set(ylabel="PV")
         bottom.set(ylabel="Output", xlabel=f"Time, {unit.name}")
         figure.align_ylabels()
@@ -52,10 +52,10 @@ def trend_plot(dossier: Dossier, trend: Trend, steps: list[Step], unit: TimeUnit
         return svg_of(figure, "trend")
 
 
-def was_stopped(dossier: Dossier) -> bool:
-    result = dossier.result
+def was_stopped(report_data: ReportData) -> bool:
+    result = report_data.result
     has_failed = result.outcome in (Outcome.REFUSED, Outcome.ABORTED, Outcome.RESTORE_FAILED)
-    return has_failed and not dossier.is_analysis and not result.features
+    return has_failed and not report_data.is_analysis and not result.features
 
 
 def _mark_swings(axes: Axes, steps: list[Step], unit: TimeUnit) -> None:

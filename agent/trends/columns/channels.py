@@ -7,13 +7,13 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from agent.trends.cells import Kind
+from agent.trends.cells import CellKind
 from agent.trends.columns import vocabulary
 from agent.trends.columns.names import Name, is_among, is_time, mentions, parsed, tokens_of
-from agent.trends.files.table import Column, Indices, Table
+from agent.trends.files.table import CellTable, Column, Indices
 from agent.trends.problems import Unreadable, listed, quoted, wrong_flag
-from agent.trends.times.looks import is_counter, tells_time
-from agent.trends.times.sources import Source, find_sources, source_for, source_of
+from agent.trends.times.detect import is_counter, tells_time
+from agent.trends.times.sources import TimeSource, find_sources, source_for, source_of
 from agent.trends.trend import Hints
 
 _MOST_TAGS = 20_000
@@ -26,7 +26,7 @@ class Channel:
     other_labels: list[str]
     name: Name
     column: Column
-    source: Source | None
+    source: TimeSource | None
     rows: Indices | None = None
     """Of the table, where it does not have all of them."""
     is_signal: bool = True
@@ -50,7 +50,7 @@ class _Titled(Protocol):
 _TitledT = TypeVar("_TitledT", bound=_Titled)
 
 
-def channels_of(table: Table, hints: Hints) -> list[Channel]:
+def channels_of(table: CellTable, hints: Hints) -> list[Channel]:
     sources = _sources(table.columns, hints)
     clocks = {column for source in sources for column in source.columns}
     rest = [column for column in table.columns if column not in clocks]
@@ -93,11 +93,11 @@ def _matching(typed: str, among: Sequence[_TitledT]) -> list[_TitledT]:
     )
 
 
-def _sources(columns: list[Column], hints: Hints) -> list[Source]:
+def _sources(columns: list[Column], hints: Hints) -> list[TimeSource]:
     if hints.time:
         return [source_of(named_by("--time", hints.time, columns), columns)]
     typed = [each for each in (hints.sp, hints.pv, hints.op) if each]
-    claimed = {c for each in typed for c in _matching(each, columns) if c.kind is Kind.NUMBER}
+    claimed = {c for each in typed for c in _matching(each, columns) if c.kind is CellKind.NUMBER}
     has_tags = any(_holds_tags(column) for column in columns)
     return find_sources([column for column in columns if has_tags or column not in claimed])
 
@@ -106,11 +106,11 @@ def _may_be_a_signal(column: Column) -> bool:
     is_index = is_counter(column) and (
         mentions(column.header, vocabulary.COUNTERS) or not tokens_of(column.header)
     )
-    return column.kind is Kind.NUMBER and not tells_time(column) and not is_index
+    return column.kind is CellKind.NUMBER and not tells_time(column) and not is_index
 
 
 def _of_column(
-    column: Column, table: Table, source: Source | None, signals: list[Column]
+    column: Column, table: CellTable, source: TimeSource | None, signals: list[Column]
 ) -> Channel:
     title = column.title
     is_bare = not column.header.strip() or is_among(title, vocabulary.VALUE_HEADERS)
@@ -124,9 +124,9 @@ def _of_column(
 
 
 def _holds_tags(column: Column) -> bool:
-    if column.kind is Kind.NUMBER:
+    if column.kind is CellKind.NUMBER:
         return is_among(column.header, frozenset({"tag", "tagid", "tagindex", "tagname", "itemid"}))
-    if column.kind is not Kind.TEXT or mentions(column.header, vocabulary.QUALITY):
+    if column.kind is not CellKind.TEXT or mentions(column.header, vocabulary.QUALITY):
         return False
     words = {parsed(cell).word for cell in set(column.sample)} - {None, *vocabulary.WEAK}
     return len(words) > 1 or mentions(column.header, vocabulary.TAGS)
@@ -155,7 +155,7 @@ def _by_tag(wide: list[Channel], signals: list[Column], columns: list[Column]) -
 def _by_loop(wide: list[Channel], columns: list[Column]) -> list[Channel]:
     """Each row has all the signals of one loop, and a column says of which."""
     loops = [
-        c for c in columns if is_among(c.header, vocabulary.LOOPS) and c.kind is not Kind.EMPTY
+        c for c in columns if is_among(c.header, vocabulary.LOOPS) and c.kind is not CellKind.EMPTY
     ]
     signals = [channel for channel in wide if channel.is_signal and channel.column not in loops]
     if not loops or not any(channel.name.word for channel in signals):

@@ -2,9 +2,9 @@
 
 from itertools import permutations
 
-from agent.trends.cells import Kind
+from agent.trends.cells import CellKind
 from agent.trends.columns.channels import Channel, catalogue, named_by
-from agent.trends.columns.evidence import Evidence
+from agent.trends.columns.evidence import RoleInference
 from agent.trends.columns.roles import (
     ROLES,
     Candidates,
@@ -22,7 +22,7 @@ def choose(channels: list[Channel], numbers: Numbers, hints: Hints, notes: Notes
     wants_sp = (hints.sp or "").strip().lower() != "none"
     flagged = _flagged(channels, hints, wants_sp)
     candidates = candidates_by_name(channels, flagged, hints.loop)
-    if candidates.get("sp") and candidates["sp"][0].column.kind is Kind.EMPTY:
+    if candidates.get("sp") and candidates["sp"][0].column.kind is CellKind.EMPTY:
         notes.append(f"{quoted(candidates['sp'][0].title)} is empty, so there is no setpoint.")
         wants_sp = False
     if not wants_sp:
@@ -30,7 +30,7 @@ def choose(channels: list[Channel], numbers: Numbers, hints: Hints, notes: Notes
     named = {role: found[0] for role, found in candidates.items() if len(found) == 1}
     if len(named.keys() & {"pv", "op"}) == 2 and not are_of_one_loop(named["pv"], named["op"]):
         del named["op"]
-    evidence = Evidence(channels, numbers, flagged, named)
+    evidence = RoleInference(channels, numbers, flagged, named)
     if all(len(found) < 2 for found in candidates.values()):
         seen = evidence.open_roles(wants_sp)
         chosen = flagged | named | seen
@@ -59,7 +59,7 @@ def _note(seen: Chosen, notes: Notes) -> None:
         )
 
 
-def _question(channels: list[Channel], candidates: Candidates, evidence: Evidence) -> str:
+def _question(channels: list[Channel], candidates: Candidates, evidence: RoleInference) -> str:
     for role, found in candidates.items():
         if len(found) > 1:
             return (
@@ -68,7 +68,7 @@ def _question(channels: list[Channel], candidates: Candidates, evidence: Evidenc
             )
     missing = [role for role in ("pv", "op") if role not in evidence.known]
     missing += ["op"] * evidence.doubts_the_output
-    filled = [channel for channel in channels if channel.column.kind is not Kind.EMPTY]
+    filled = [channel for channel in channels if channel.column.kind is not CellKind.EMPTY]
     roles = " and which the ".join(ROLE_WORDS[role] for role in missing)
     among = f", among {catalogue(filled)}" if filled else ""
     ending = "." if "sp" in evidence.known else ", and --sp COLUMN if one is a setpoint."

@@ -4,6 +4,7 @@ from itertools import permutations
 
 import numpy as np
 
+from agent.lti.arrays import Array
 from agent.trends.columns import shapes, vocabulary
 from agent.trends.columns.channels import Channel
 from agent.trends.columns.names import mentions
@@ -11,7 +12,6 @@ from agent.trends.columns.roles import ROLES, Chosen
 from agent.trends.columns.vocabulary import Word
 from agent.trends.numbers import Numbers
 from agent.trends.problems import Unreadable, quoted
-from agent.tuning.series import Array
 
 _MOST_COMPARED = 12
 _BEYOND_DOUBT = (Word.SP, Word.PV, Word.OP)
@@ -20,7 +20,7 @@ _TWO_FACED = (Word.OUTPUT, Word.CV, Word.MV)
 _DRIVES = (Word.ACTUATOR, Word.U, Word.INPUT)
 
 
-class Evidence:
+class RoleInference:
     """The values of the signals that names have left over, row by row."""
 
     def __init__(

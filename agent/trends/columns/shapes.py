@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from agent.tuning.series import Array
+from agent.lti.arrays import Array
 
 _FEWEST_ROWS = 10
 

@@ -5,16 +5,16 @@ from itertools import compress
 
 import numpy as np
 
-from agent.trends.cells import Kind
+from agent.lti.arrays import Array
+from agent.trends.cells import CellKind
 from agent.trends.columns import vocabulary
 from agent.trends.columns.channels import Channel
 from agent.trends.columns.names import mentions, parsed, tokens_of
 from agent.trends.columns.vocabulary import Word
-from agent.trends.files.table import Column, Mask, Table
+from agent.trends.files.table import CellTable, Column, Mask
 from agent.trends.numbers import Numbers, is_empty
 from agent.trends.problems import Notes, Unreadable, counted, quoted
 from agent.trends.times.stream import ABSENT
-from agent.tuning.series import Array
 
 _NO_VALUE_CODES = (-999.0, -999.25, -9999.0, -9999.9, -99999.0, -32768.0, 9999.0, 99999.0)
 _BAD_QUALITY = re.compile(
@@ -24,7 +24,7 @@ _BAD_QUALITY = re.compile(
 _OPC_GOOD, _OPC_UA_UNCERTAIN = 192, 2**30
 
 
-def values_of(channel: Channel, table: Table, numbers: Numbers, notes: Notes) -> Array:
+def values_of(channel: Channel, table: CellTable, numbers: Numbers, notes: Notes) -> Array:
     """One for each row of the table."""
     values = numbers.of(channel.column).copy()
     is_logged = np.full(len(values), channel.rows is None)
@@ -51,7 +51,7 @@ def values_of(channel: Channel, table: Table, numbers: Numbers, notes: Notes) ->
     return np.where(is_logged, values, ABSENT)
 
 
-def _note_bad(channel: Channel, table: Table, is_bad: Mask, notes: Notes) -> None:
+def _note_bad(channel: Channel, table: CellTable, is_bad: Mask, notes: Notes) -> None:
     if is_bad.any():
         row = int(is_bad.argmax())
         notes.append(
@@ -61,7 +61,7 @@ def _note_bad(channel: Channel, table: Table, is_bad: Mask, notes: Notes) -> Non
 
 
 def _refuse_mostly_bad(
-    channel: Channel, table: Table, is_logged: Mask, is_nan: Mask, what: str, also: str
+    channel: Channel, table: CellTable, is_logged: Mask, is_nan: Mask, what: str, also: str
 ) -> None:
     is_bad = is_logged & is_nan
     if not is_logged.any():
@@ -73,7 +73,7 @@ def _refuse_mostly_bad(
         )
 
 
-def _refuse_another_header(column: Column, is_nan: Mask, table: Table) -> None:
+def _refuse_another_header(column: Column, is_nan: Mask, table: CellTable) -> None:
     """Below it the columns are in another order, or of another loop."""
     headers = {each.header.strip().casefold() for each in table.columns} - {""}
     for text in list(dict.fromkeys(compress(column.cells(), is_nan.tolist())))[:200]:
@@ -108,7 +108,7 @@ def _quality_columns(channel: Channel, columns: list[Column]) -> list[Column]:
 
 
 def _is_quality(column: Column) -> bool:
-    return column.kind is not Kind.EMPTY and mentions(column.header, vocabulary.QUALITY)
+    return column.kind is not CellKind.EMPTY and mentions(column.header, vocabulary.QUALITY)
 
 
 def _subject(column: Column) -> list[str]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import islice
 from operator import itemgetter
 
-from agent.trends.cells import VALUES, Kind, kind_of
+from agent.trends.cells import VALUES, CellKind, kind_of
 from agent.trends.files.heading import Heading
 from agent.trends.files.rows import Line, Row
 from agent.trends.problems import Notes, Unreadable, counted
@@ -87,7 +87,7 @@ class Body:
 
     def _is_summary(self, row: Row) -> bool:
         kinds = zip(row, self._heading.kinds, strict=False)
-        labels = [row[0], *(cell for cell, kind in kinds if kind is not Kind.TEXT)]
+        labels = [row[0], *(cell for cell, kind in kinds if kind is not CellKind.TEXT)]
         return any(_SUMMARY.fullmatch(label.strip()) for label in labels)
 
     def report(self, count: int, notes: Notes) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import accumulate
 from statistics import mode
 
-from agent.trends.cells import VALUES, Kind, kind_of, usual_kind
+from agent.trends.cells import VALUES, CellKind, kind_of, usual_kind
 from agent.trends.columns.names import is_time, parsed
 from agent.trends.files.rows import Line, Row
 from agent.trends.problems import Unreadable
@@ -23,7 +23,7 @@ class Heading:
     label_rows: list[Row]
     """The header row and its neighbours, such as units and descriptions, as they were written."""
     first_row: int
-    kinds: list[Kind]
+    kinds: list[CellKind]
     """Of each cell in a usual row of data."""
 
     @property
@@ -52,7 +52,7 @@ def count_roles(row: Row) -> int:
     return len({parsed(cell).word for cell in row} - {None})
 
 
-def _column_kinds(rows: list[Row]) -> list[Kind]:
+def _column_kinds(rows: list[Row]) -> list[CellKind]:
     with_values = [row for row in rows if any(kind_of(cell) in VALUES for cell in row)]
     sample = with_values[len(with_values) // 2 :][:_SAMPLE_ROWS]
     if not sample:
@@ -63,12 +63,12 @@ def _column_kinds(rows: list[Row]) -> list[Kind]:
     early = [row for row in with_values[:_SAMPLE_ROWS] if len(row) >= width]
     late_kinds = map(usual_kind, zip(*sample, strict=True))
     return [
-        usual_kind(row[at] for row in early[1:]) if kind is Kind.EMPTY and at else kind
+        usual_kind(row[at] for row in early[1:]) if kind is CellKind.EMPTY and at else kind
         for at, kind in enumerate(late_kinds)
     ]
 
 
-def _is_data(row: Row, kinds: list[Kind]) -> bool:
+def _is_data(row: Row, kinds: list[CellKind]) -> bool:
     pairs = [(c, kind) for c, kind in zip(row, kinds, strict=False) if kind in VALUES and c.strip()]
     if len(row) < len(kinds) or not pairs or _counts_columns(row):
         return False
@@ -89,10 +89,10 @@ def _why_no_data(rows: list[Row]) -> str:
     return "has no rows of numbers near its start. Export a trend with times and values."
 
 
-def _header_row(rows: list[Row], is_data: list[bool], kinds: list[Kind]) -> int | None:
+def _header_row(rows: list[Row], is_data: list[bool], kinds: list[CellKind]) -> int | None:
     last = max(at for at, data in enumerate(is_data) if data)
     run = next((at for at in range(last) if all(is_data[at : at + 3])), last)
-    filled = sum(kind is not Kind.EMPTY for kind in kinds)
+    filled = sum(kind is not CellKind.EMPTY for kind in kinds)
     scores = {at: _score(rows[at], len(kinds)) for at in range(last) if not is_data[at]}
     # A table of pens or limits may stand above the header. Only a loop's names prove that.
     candidates = [
@@ -105,7 +105,7 @@ def _header_row(rows: list[Row], is_data: list[bool], kinds: list[Kind]) -> int 
 
 
 def _score(row: Row, width: int) -> tuple[bool, int, float]:
-    words = {cell.strip() for cell in row if kind_of(cell) is Kind.TEXT}
+    words = {cell.strip() for cell in row if kind_of(cell) is CellKind.TEXT}
     names = [word for word in words if not _NO_VALUE.fullmatch(word) and not _is_unit(word)]
     values = sum(kind_of(cell) in VALUES for cell in row)
     is_wide = len(row) >= width - 1 and values <= len(names)
@@ -116,13 +116,13 @@ def _is_unit(cell: str) -> bool:
     return bool(re.fullmatch(r"[(\[].*[)\]]|%|°.|deg ?.", cell)) or cell in ("s", "ms", "min", "h")
 
 
-def _aligned(header: Line, kinds: list[Kind], data: list[Row], separator: str | None) -> Row:
+def _aligned(header: Line, kinds: list[CellKind], data: list[Row], separator: str | None) -> Row:
     number, row = header
     row = [re.sub(r"^(#|%|//|;) *(?=\w)", "", row[0]), *row[1:]]
-    used = max(at for at, kind in enumerate(kinds, start=1) if kind is not Kind.EMPTY)
+    used = max(at for at, kind in enumerate(kinds, start=1) if kind is not CellKind.EMPTY)
     if len(row) == used - 1 and _starts_with_row_names(row, data):
         row = ["", *row]
-    elif len(row) == used - 1 and kinds[:2] == [Kind.STAMP] * 2 and is_time(row[0]):
+    elif len(row) == used - 1 and kinds[:2] == [CellKind.STAMP] * 2 and is_time(row[0]):
         row = [row[0], *row]  # The separator also stands between date and time.
     if len(row) < used or (separator == " " and len(row) != len(kinds)):
         cause = "Decimal commas need quotes or another separator. " if separator == "," else ""

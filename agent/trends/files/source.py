@@ -5,7 +5,7 @@ from pathlib import Path
 
 from agent.trends.files.delimited import text_rows
 from agent.trends.files.encoding import lines_of
-from agent.trends.files.table import Table, table_of
+from agent.trends.files.table import CellTable, table_of
 from agent.trends.files.workbook import workbook_rows
 from agent.trends.problems import Notes, Unreadable, wrong_flag
 from agent.trends.trend import Hints
@@ -22,7 +22,7 @@ _OTHER_FORMATS = {
 }
 
 
-def read_table(path: Path, hints: Hints, notes: Notes) -> Table:
+def read_table(path: Path, hints: Hints, notes: Notes) -> CellTable:
     try:
         data = _read_bytes(path)
     except OSError as error:

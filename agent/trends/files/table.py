@@ -11,7 +11,7 @@ from itertools import chain, count, islice
 import numpy as np
 from numpy.typing import NDArray
 
-from agent.trends.cells import Kind, kind_of, usual_kind
+from agent.trends.cells import CellKind, kind_of, usual_kind
 from agent.trends.files.body import Body
 from agent.trends.files.heading import find_heading
 from agent.trends.files.rows import HEAD_LINES, Line, Rows
@@ -53,7 +53,7 @@ class Column:
         return cells[:20] + cells[20 :: len(cells) // _SAMPLE_CELLS | 1]
 
     @cached_property
-    def kind(self) -> Kind:
+    def kind(self) -> CellKind:
         return usual_kind(self.sample)
 
     @cached_property
@@ -65,7 +65,7 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Table:
+class CellTable:
     columns: list[Column]
     line_numbers: Indices
     separator: str | None
@@ -75,13 +75,13 @@ class Table:
         return f"line {self.line_numbers[row]} has {quoted(column.cell(row))} in {column.title}"
 
 
-def table_of(rows: Rows, notes: Notes) -> Table:
+def table_of(rows: Rows, notes: Notes) -> CellTable:
     head = list(islice(rows.lines, HEAD_LINES))
     if any(len(row) > MOST_COLUMNS for _, row in head):
         raise Unreadable(f"has over {MOST_COLUMNS} columns. Export fewer tags, one to a column.")
     heading = find_heading(head, rows.separator)
     # "Min" beside numbers is a row of limits, and no unit.
-    labels = [row for row in heading.label_rows[1:] if Kind.NUMBER not in map(kind_of, row)]
+    labels = [row for row in heading.label_rows[1:] if CellKind.NUMBER not in map(kind_of, row)]
     columns = [
         Column(at + 1, header, [row[at] for row in labels if at < len(row)])
         for at, header in enumerate(heading.headers)
@@ -89,7 +89,7 @@ def table_of(rows: Rows, notes: Notes) -> Table:
     body = Body(heading, rows.separator)
     numbers = _fill(columns, body.blocks(chain(head[heading.first_row :], rows.lines)))
     body.report(len(numbers), notes)
-    return Table(columns, numbers, rows.separator)
+    return CellTable(columns, numbers, rows.separator)
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from datetime import datetime, timedelta, tzinfo
 
 import numpy as np
 
-from agent.tuning.series import Array
+from agent.lti.arrays import Array
 
 EPOCH = datetime(1970, 1, 1)
 DATES_S = tuple((datetime(year, 1, 1) - EPOCH).total_seconds() for year in (1899, 2201))

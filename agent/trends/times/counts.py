@@ -4,8 +4,9 @@ import re
 
 import numpy as np
 
+from agent.lti.arrays import Array
 from agent.trends.columns.names import is_time
-from agent.trends.files.table import Table
+from agent.trends.files.table import CellTable
 from agent.trends.numbers import unit_of
 from agent.trends.problems import Notes, Unreadable, quoted
 from agent.trends.times.clock import Clock, usual_step
@@ -16,13 +17,14 @@ from agent.trends.times.epochs import (
     is_round,
     spreadsheet_days,
 )
-from agent.trends.times.sources import Source
+from agent.trends.times.sources import TimeSource
 from agent.trends.times.units import DAY_S, HOUR_S, MINUTE_S, unit_in_header_s, unit_s
 from agent.trends.trend import Hints
-from agent.tuning.series import Array
 
 
-def count_clock(table: Table, source: Source, values: Array, hints: Hints, notes: Notes) -> Clock:
+def count_clock(
+    table: CellTable, source: TimeSource, values: Array, hints: Hints, notes: Notes
+) -> Clock:
     known, title = values[np.isfinite(values)], quoted(source.column.title)
     if not usual_step(known):
         return Clock(values)
@@ -46,7 +48,7 @@ def count_clock(table: Table, source: Source, values: Array, hints: Hints, notes
     return Clock(values / round(1 / unit) if unit and unit <= 1e-3 else values * (unit or 1.0))
 
 
-def _stated_unit_s(source: Source) -> float | None:
+def _stated_unit_s(source: TimeSource) -> float | None:
     column = source.column
     stated = (unit_s(unit_of(column)), unit_in_header_s(column.header))
     labels = [label for label in column.other_labels if not re.search(r"\d", label)]
@@ -66,7 +68,9 @@ def _packed_clock(values: Array, known: Array) -> Clock | None:
     return Clock(seconds, period_s=DAY_S) if is_smoother else None
 
 
-def _refuse_unlikely_seconds(table: Table, source: Source, values: Array, known: Array) -> None:
+def _refuse_unlikely_seconds(
+    table: CellTable, source: TimeSource, values: Array, known: Array
+) -> None:
     step = usual_step(known)
     is_even = np.mean(np.abs(np.diff(known)) == step) > 0.9
     is_usual = step in USUAL_STEPS_S and (is_even or step % 60 == 0)

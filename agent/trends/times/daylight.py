@@ -12,11 +12,11 @@ from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 
+from agent.lti.arrays import Array
 from agent.trends.problems import Notes, Unreadable
 from agent.trends.times.clock import EPOCH, Clock, usual_step
 from agent.trends.times.stream import Stream
 from agent.trends.times.units import DAY_S, HOUR_S
-from agent.tuning.series import Array
 
 _MOST_JUMPS = 40
 _QUARTER_S = HOUR_S / 4
@@ -24,7 +24,7 @@ _ASK = "Give --timezone, such as Europe/Berlin, or UTC for a clock that never ch
 
 
 @dataclass(frozen=True, order=True)
-class Change:
+class ClockChange:
     """The wall clock skips from `start_s` to `end_s`, or goes through that hour twice."""
 
     start_s: float
@@ -36,7 +36,7 @@ class Change:
         return f"{'forward' if self.is_forward else 'back'} at {at:%Y-%m-%d %H:%M}"
 
 
-def find_changes(pv: Stream, clock: Clock, zone: str | None, notes: Notes) -> list[Change]:
+def find_changes(pv: Stream, clock: Clock, zone: str | None, notes: Notes) -> list[ClockChange]:
     if not clock.is_wall_clock:
         return []
     shifts_s = (0.0, *clock.other_readings_s)
@@ -50,10 +50,10 @@ def find_changes(pv: Stream, clock: Clock, zone: str | None, notes: Notes) -> li
     for change in changes:
         doubt = "" if zone else "; --timezone UTC takes the stamps as they are"
         notes.append(f"The clocks went {change} for daylight saving, which was taken out{doubt}.")
-    return [Change(c.start_s - shift_s, c.end_s - shift_s, c.is_forward) for c in changes]
+    return [ClockChange(c.start_s - shift_s, c.end_s - shift_s, c.is_forward) for c in changes]
 
 
-def without_changes(stream: Stream, changes: list[Change]) -> Stream:
+def without_changes(stream: Stream, changes: list[ClockChange]) -> Stream:
     """On the clock as it was before the first of them."""
     local_s, mended_s = stream.time_s, stream.time_s.copy()
     for change in changes:
@@ -65,7 +65,7 @@ def without_changes(stream: Stream, changes: list[Change]) -> Stream:
     return stream.at(mended_s)
 
 
-def _first_row_after(stream: Stream, within: np.ndarray, change: Change) -> int:
+def _first_row_after(stream: Stream, within: np.ndarray, change: ClockChange) -> int:
     line = stream.line_numbers[within[0]]
     if change.is_forward:
         raise Unreadable(
@@ -85,7 +85,7 @@ def _first_row_after(stream: Stream, within: np.ndarray, change: Change) -> int:
     )
 
 
-def _changes(pv: Stream, zone: str | None) -> list[Change]:
+def _changes(pv: Stream, zone: str | None) -> list[ClockChange]:
     if zone:
         return sorted(_changes_between(pv.time_s.min(), pv.time_s.max(), [ZoneInfo(zone)]))
     if len(pv.time_s) < 2:
@@ -100,7 +100,7 @@ def _changes(pv: Stream, zone: str | None) -> list[Change]:
     return sorted({c for row in likeliest if (c := _change_at(pv, int(row), step_s))})
 
 
-def _change_at(pv: Stream, row: int, step_s: float) -> Change | None:
+def _change_at(pv: Stream, row: int, step_s: float) -> ClockChange | None:
     before_s, after_s = pv.time_s[row : row + 2].tolist()
     is_forward = after_s > before_s
     known = _changes_between(min(before_s, after_s), max(before_s, after_s), _all_zones())
@@ -156,7 +156,7 @@ def _all_zones() -> list[ZoneInfo]:
     return [ZoneInfo(key) for key in available_timezones()]
 
 
-def _changes_between(first_s: float, last_s: float, zones: Iterable[ZoneInfo]) -> set[Change]:
+def _changes_between(first_s: float, last_s: float, zones: Iterable[ZoneInfo]) -> set[ClockChange]:
     days = np.arange(first_s // DAY_S - 1, last_s // DAY_S + 2) * DAY_S
     changes = set()
     for zone in zones:
@@ -166,11 +166,11 @@ def _changes_between(first_s: float, last_s: float, zones: Iterable[ZoneInfo]) -
     return {change for change in changes if change.end_s > first_s and change.start_s <= last_s}
 
 
-def _change_on(zone: ZoneInfo, day_s: float, shift_s: float) -> Change:
+def _change_on(zone: ZoneInfo, day_s: float, shift_s: float) -> ClockChange:
     """Within the hour itself, Python gives the offset from before the change."""
     quarters_s = (day_s + quarter * _QUARTER_S for quarter in range(97))
     end_s = next(at_s for at_s in quarters_s if _offset_s(zone, at_s) != _offset_s(zone, day_s))
-    return Change(end_s - abs(float(shift_s)), end_s, bool(shift_s > 0))
+    return ClockChange(end_s - abs(float(shift_s)), end_s, bool(shift_s > 0))
 
 
 def _offset_s(zone: ZoneInfo, local_s: float) -> float:

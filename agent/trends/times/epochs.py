@@ -5,9 +5,9 @@ from datetime import UTC
 
 import numpy as np
 
+from agent.lti.arrays import Array
 from agent.trends.times.clock import Clock, usual_step
 from agent.trends.times.units import DAY_S, HOUR_S
-from agent.tuning.series import Array
 
 _UNIX_S = (6e8, 4.2e9)
 _TICKS_1970_S = {(1.2e17, 1.5e17): 11_644_473_600.0, (6.2e17, 6.5e17): 62_135_596_800.0}

@@ -7,10 +7,10 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
+from agent.lti.arrays import Array
 from agent.trends.flags import DATE_ORDERS
 from agent.trends.times.forms import TO_SHAPE, Form, Span, form_of
 from agent.trends.times.units import DAY_S, HOUR_S, MINUTE_S
-from agent.tuning.series import Array
 
 _BLOCK = 50_000
 _FIRST_YEAR, _LAST_YEAR = 1899, 2200

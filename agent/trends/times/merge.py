@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from agent.lti.arrays import Array
 from agent.trends.problems import Notes, Unreadable
 from agent.trends.times.clock import usual_step
 from agent.trends.times.stream import ABSENT, Stream
-from agent.tuning.series import Array
 
 ROLE_WORDS = {"sp": "setpoint", "pv": "measured value", "op": "output"}
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from agent.lti.arrays import Array
 from agent.trends.files.table import Indices
 from agent.trends.problems import Notes, Unreadable, counted
 from agent.trends.times.clock import usual_step
 from agent.trends.times.stream import Stream
-from agent.tuning.series import Array
 
 _STAMP_RESOLUTIONS_S = (0.001, 0.01, 0.1, 1.0, 60.0)
 

@@ -4,11 +4,11 @@ import re
 from dataclasses import dataclass
 from itertools import pairwise
 
-from agent.trends.cells import Kind
+from agent.trends.cells import CellKind
 from agent.trends.columns.names import is_time, parsed, tokens_of
 from agent.trends.files.table import Column
 from agent.trends.numbers import sampled
-from agent.trends.times.looks import (
+from agent.trends.times.detect import (
     holds_milliseconds,
     is_date_only,
     is_unnamed_time,
@@ -19,7 +19,7 @@ from agent.trends.times.units import unit_in_header_s, unit_s
 
 
 @dataclass(frozen=True)
-class Source:
+class TimeSource:
     column: Column
     date: Column | None = None
     finer: tuple[Column, ...] = ()
@@ -44,31 +44,31 @@ class Source:
         return " + ".join(column.title for column in self.columns)
 
 
-def source_of(column: Column, columns: list[Column]) -> Source:
+def source_of(column: Column, columns: list[Column]) -> TimeSource:
     """With the columns that complete it."""
-    if column.kind is not Kind.STAMP:
+    if column.kind is not CellKind.STAMP:
         has_twin = any(tokens_of(each.header) == ["time", "string"] for each in columns)
-        return Source(column, is_in_microdays=has_twin and column.header.lower() == "time_ms")
+        return TimeSource(column, is_in_microdays=has_twin and column.header.lower() == "time_ms")
     others = [each for each in columns if each is not column]
     near = sorted(others, key=lambda each: abs(each.number - column.number))
-    stamps = [each for each in near if each.kind is Kind.STAMP]
+    stamps = [each for each in near if each.kind is CellKind.STAMP]
     if is_date_only(column):
         clocks = [each for each in stamps if not usual_form(each).date]
         clocks.sort(key=lambda each: each.number != column.number + 1)
-        return source_of(clocks[0], columns) if clocks else Source(column)
+        return source_of(clocks[0], columns) if clocks else TimeSource(column)
     dates = [] if usual_form(column).date else [e for e in stamps if _is_filled_date(e, column)]
     fractions = [] if usual_form(column).fraction else list(filter(holds_milliseconds, near[:4]))
-    return Source(column, next(iter(dates), None), tuple(fractions[:1]))
+    return TimeSource(column, next(iter(dates), None), tuple(fractions[:1]))
 
 
-def find_sources(columns: list[Column]) -> list[Source]:
+def find_sources(columns: list[Column]) -> list[TimeSource]:
     """One for the whole table, or one for each signal, or none."""
     candidates = [column for column in columns if tells_time(column)]
-    if (parts := _in_parts(columns)) and all(each.kind is Kind.NUMBER for each in candidates):
-        return [Source(parts[0], finer=tuple(parts[1:]))]
+    if (parts := _in_parts(columns)) and all(each.kind is CellKind.NUMBER for each in candidates):
+        return [TimeSource(parts[0], finer=tuple(parts[1:]))]
     if not candidates:
-        return [Source(column) for column in columns if is_unnamed_time(column, columns)][:1]
-    groups: list[list[Source]] = []
+        return [TimeSource(column) for column in columns if is_unnamed_time(column, columns)][:1]
+    groups: list[list[TimeSource]] = []
     for before, column in zip([None, *candidates], candidates, strict=False):
         between = columns[columns.index(before) + 1 : columns.index(column)] if before else []
         if not before or any(_is_signal(each) for each in between):
@@ -79,7 +79,7 @@ def find_sources(columns: list[Column]) -> list[Source]:
     return [source for source in best if _are_alike(source, chief)]
 
 
-def source_for(column: Column, sources: list[Source], first_signal: int) -> Source:
+def source_for(column: Column, sources: list[TimeSource], first_signal: int) -> TimeSource:
     """The nearest one on the side where the table has its times."""
     if sources[0].column.number < first_signal:
         return [s for s in sources if s.column.number <= column.number or s is sources[0]][-1]
@@ -88,7 +88,9 @@ def source_for(column: Column, sources: list[Source], first_signal: int) -> Sour
 
 def _in_parts(columns: list[Column]) -> list[Column]:
     """Such as Hour, Minute and Second, where each stays below one of the unit before it."""
-    parts = [c for c in columns if c.kind is Kind.NUMBER and len(c.header) > 2 and unit_s(c.header)]
+    parts = [
+        c for c in columns if c.kind is CellKind.NUMBER and len(c.header) > 2 and unit_s(c.header)
+    ]
     for coarse, fine in pairwise(parts):
         largest_s = sampled(fine).max(initial=0) * (unit_s(fine.header) or 0)
         if fine.number != coarse.number + 1 or largest_s >= (unit_s(coarse.header) or 0):
@@ -98,17 +100,17 @@ def _in_parts(columns: list[Column]) -> list[Column]:
 
 
 def _is_signal(column: Column) -> bool:
-    return column.kind is Kind.NUMBER and not holds_milliseconds(column)
+    return column.kind is CellKind.NUMBER and not holds_milliseconds(column)
 
 
 def _is_filled_date(column: Column, clock: Column) -> bool:
     return is_date_only(column) and len(column.sample) > len(clock.sample) / 2
 
 
-def _merit(source: Source) -> tuple[bool, ...]:
+def _merit(source: TimeSource) -> tuple[bool, ...]:
     """Stamps before numbers, unless they are too coarse to tell the rows apart."""
     column = source.column
-    if column.kind is not Kind.STAMP:
+    if column.kind is not CellKind.STAMP:
         has_unit = unit_in_header_s(column.header) is not None
         return True, source.is_in_microdays or has_unit, source.is_in_microdays, False, False
     form, early = usual_form(column), column.sample[:20]
@@ -124,12 +126,12 @@ def _merit(source: Source) -> tuple[bool, ...]:
     )
 
 
-def _are_alike(source: Source, chief: Source) -> bool:
+def _are_alike(source: TimeSource, chief: TimeSource) -> bool:
     """A running time or the date of an alarm, among the signals, is not their clock."""
     ours, theirs = source.column, chief.column
     if ours.kind is not theirs.kind:
         return False
-    if ours.kind is Kind.STAMP and bool(usual_form(ours).date) != bool(usual_form(theirs).date):
+    if ours.kind is CellKind.STAMP and bool(usual_form(ours).date) != bool(usual_form(theirs).date):
         return False
     names = [[w for w in tokens_of(c.header) if not w.isdigit()] for c in (ours, theirs)]
     are_of_tags = all(parsed(c.header).word or parsed(c.header).is_aside for c in (ours, theirs))

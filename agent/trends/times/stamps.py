@@ -8,21 +8,23 @@ from itertools import chain
 
 import numpy as np
 
-from agent.trends.files.table import Table
+from agent.lti.arrays import Array
+from agent.trends.files.table import CellTable
 from agent.trends.problems import Notes, Unreadable
 from agent.trends.times.clock import Clock
+from agent.trends.times.detect import usual_form
 from agent.trends.times.fields import Fields
-from agent.trends.times.looks import usual_form
-from agent.trends.times.sources import Source
+from agent.trends.times.sources import TimeSource
 from agent.trends.times.units import DAY_S, HOUR_S, MINUTE_S, unit_s
 from agent.trends.trend import Hints
-from agent.tuning.series import Array
 
 _SHORT_GAP_S, _LONG_GAP_S = 6 * HOUR_S, 20 * DAY_S
 _ORDER_WORDS = {"dmy": "the day first", "mdy": "the month first", "ymd": "the year first"}
 
 
-def stamp_clocks(table: Table, sources: list[Source], hints: Hints, notes: Notes) -> list[Clock]:
+def stamp_clocks(
+    table: CellTable, sources: list[TimeSource], hints: Hints, notes: Notes
+) -> list[Clock]:
     """All together, since one column's dates may settle the order of day and month for all."""
     count = len(table.line_numbers) * len(sources)
     fields = Fields(chain.from_iterable(map(_stamps, sources)), count, hints.date_order)
@@ -34,7 +36,7 @@ def stamp_clocks(table: Table, sources: list[Source], hints: Hints, notes: Notes
     return [replace(clock, seconds=part) for part in np.split(clock.seconds, len(sources))]
 
 
-def _stamps(source: Source) -> Iterator[str]:
+def _stamps(source: TimeSource) -> Iterator[str]:
     if source.date is None:
         return source.column.cells()
     dates = source.date.cells()
@@ -44,7 +46,9 @@ def _stamps(source: Source) -> Iterator[str]:
     return (f"{date} {time}" if ":" in time else "" for date, time in pairs)
 
 
-def _dated(fields: Fields, table: Table, source: Source, given: str | None, notes: Notes) -> Clock:
+def _dated(
+    fields: Fields, table: CellTable, source: TimeSource, given: str | None, notes: Notes
+) -> Clock:
     column = source.date or source.column
     counts = {order: int(np.isfinite(days).sum()) for order, days in fields.days.items()}
     orders = [order for order, count in counts.items() if count == max(counts.values())]
@@ -91,14 +95,16 @@ def _only_unbroken(readings: dict[str, Array], place: str) -> str:
     raise Unreadable(f"{place}, and no date tells the day from the month. Give {flags}.")
 
 
-def _undated(clock_s: Array, table: Table, source: Source, hints: Hints, notes: Notes) -> Clock:
+def _undated(
+    clock_s: Array, table: CellTable, source: TimeSource, hints: Hints, notes: Notes
+) -> Clock:
     if _counts_minutes(clock_s, table, source, hints):
         notes.append("The times were read as minutes and seconds.")
         return Clock(clock_s / MINUTE_S, period_s=None if (clock_s > 60 * HOUR_S).any() else HOUR_S)
     return Clock(clock_s, period_s=None if (clock_s > DAY_S).any() else DAY_S)
 
 
-def _counts_minutes(clock_s: Array, table: Table, source: Source, hints: Hints) -> bool:
+def _counts_minutes(clock_s: Array, table: CellTable, source: TimeSource, hints: Hints) -> bool:
     """Whether 12:30 is twelve minutes and a half."""
     form, labels = usual_form(source.column), " ".join(source.labels).lower()
     if len(form.clock) == 3 or form.is_pm is not None:

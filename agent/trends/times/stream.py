@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass, replace
 
+from agent.lti.arrays import Array
 from agent.trends.files.table import Indices, Mask
-from agent.tuning.series import Array
 
 ABSENT = math.inf
 """A row that does not have this signal. NaN is a value that was logged, and is bad."""

@@ -5,9 +5,10 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from agent.trends.cells import Kind
+from agent.lti.arrays import Array
+from agent.trends.cells import CellKind
 from agent.trends.columns.channels import Channel
-from agent.trends.files.table import Column, Table
+from agent.trends.files.table import CellTable, Column
 from agent.trends.numbers import Numbers
 from agent.trends.problems import Notes, Unreadable, counted
 from agent.trends.times.clock import DATES_S, Clock
@@ -16,16 +17,15 @@ from agent.trends.times.daylight import find_changes, without_changes
 from agent.trends.times.merge import merged, split
 from agent.trends.times.order import oldest_first, on_the_same_day, sorted_by_time
 from agent.trends.times.repeats import without_repeats
-from agent.trends.times.sources import Source
+from agent.trends.times.sources import TimeSource
 from agent.trends.times.stamps import stamp_clocks
 from agent.trends.times.stream import ABSENT, Stream
 from agent.trends.times.units import DAY_S, HOUR_S, unit_s
 from agent.trends.trend import Hints
-from agent.tuning.series import Array
 
 
 class Timeline:
-    def __init__(self, table: Table, numbers: Numbers, hints: Hints, notes: Notes) -> None:
+    def __init__(self, table: CellTable, numbers: Numbers, hints: Hints, notes: Notes) -> None:
         self._table, self._numbers, self._hints, self._notes = table, numbers, hints, notes
 
     def by_clock(
@@ -69,7 +69,7 @@ class Timeline:
                 stream = stream[::-1].at(time_s)
         return merged(split(stream, self._notes), self._notes)
 
-    def _is_newest_first(self, source: Source, rows: np.ndarray) -> bool:
+    def _is_newest_first(self, source: TimeSource, rows: np.ndarray) -> bool:
         """Whatever the unit, and whichever is the day, most steps point the same way."""
         for order in (self._hints.date_order, "dmy", "mdy"):
             hints = replace(self._hints, time_unit="s", date_order=order)
@@ -81,9 +81,9 @@ class Timeline:
             return bool((steps_s < 0).sum() > 2 * (steps_s > 0).sum())
         return False
 
-    def _clocks(self, sources: list[Source]) -> list[Clock]:
+    def _clocks(self, sources: list[TimeSource]) -> list[Clock]:
         table, hints, notes = self._table, self._hints, self._notes
-        if sources[0].column.kind is Kind.STAMP:
+        if sources[0].column.kind is CellKind.STAMP:
             clocks = stamp_clocks(table, sources, hints, notes)
         elif sources[0].finer:
             is_of_a_day = unit_s(sources[0].column.header) == HOUR_S
@@ -99,7 +99,7 @@ class Timeline:
     def _in_seconds(self, column: Column) -> Array:
         return self._numbers.of(column) * (unit_s(column.header) or 1.0)
 
-    def _completed(self, clock: Clock, source: Source) -> Clock:
+    def _completed(self, clock: Clock, source: TimeSource) -> Clock:
         seconds = clock.seconds + sum(map(self._in_seconds, source.finer))
         if clock.is_dated:
             seconds[(seconds < DATES_S[0]) | (seconds > DATES_S[1])] = np.nan
@@ -109,7 +109,7 @@ class Timeline:
             return replace(clock, zone=ZoneInfo(zone), is_wall_clock=not source.says_utc)
         return clock
 
-    def _timed(self, signals: dict[str, Array], source: Source, clock: Clock) -> Stream:
+    def _timed(self, signals: dict[str, Array], source: TimeSource, clock: Clock) -> Stream:
         has_value = np.any([np.isfinite(values) for values in signals.values()], axis=0)
         is_logged = np.any([values != ABSENT for values in signals.values()], axis=0)
         untimed = has_value & np.isnan(clock.seconds)

@@ -1,0 +1,1 @@
+"""Runs the benchmarks and the fault campaign, scored on the true plant."""

@@ -1,0 +1,164 @@
+"""`bumpless bench tuning`: the methods side by side, each scored on the true plant."""
+
+import math
+import time
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+from agent.bench.overshoot import Case, benchmark_cases, true_model, with_trouble
+from agent.bench.pool import on_every_core, percentile
+from agent.bench.random_plants import random_cases
+from agent.cli import output
+from agent.core.features import RelayFeatures
+from agent.core.reasons import Reason
+from agent.core.request import Choices, Method, Rule
+from agent.core.results import Result
+from agent.lti.prediction import predict
+from agent.simulation.plant_file import simulated
+from agent.tuning.robust import Goal, UncertainModel, optimum
+from agent.tuning.rules.relay import ziegler_nichols_pi
+from hil_sim.virtual_time import run_on_virtual_time
+
+TARGET_MS, TARGET_IAE, FAIR_IAE = 1.7, 1.1, 1.5
+_BEST_MS = 1.6
+CONTENDERS = {
+    "auto": Choices(Method.AUTO),
+    "step": Choices(Method.STEP),
+    "overshoot": Choices(Method.OVERSHOOT),
+    "good-gain": Choices(Method.GOOD_GAIN),
+    "kappa": Choices(Method.KAPPA),
+    "relay": Choices(Method.RELAY),
+    "relay-zn": Choices(Method.RELAY, Rule.ZIEGLER_NICHOLS),
+}
+# The figures that fit a terminal, with their headings.
+_SHOWN = {
+    "proposed": "Proposed",
+    "on_target": "On target",
+    "median_ms": "Ms",
+    "worst_ms": "worst",
+    "median_iae_ratio": "IAE/best",
+    "median_periods": "Periods",
+    "periods_95th_percentile": "95th",
+    "largest_pv_excursion": "PV moved",
+}
+
+
+@dataclass(frozen=True)
+class TuningScore:
+    """Ms and the IAE ratio are infinite for unstable settings, and NaN for none."""
+
+    reason: Reason | None
+    ms: float
+    iae_ratio: float
+    periods: float
+    excursion: float
+    cpu_s: float
+
+    @property
+    def is_on_target(self) -> bool:
+        return self.ms <= TARGET_MS and self.iae_ratio <= TARGET_IAE
+
+
+def run_bench(
+    names: list[str],
+    noise: float,
+    seed: int,
+    random: int,
+    trouble: str,
+    plot: Path | None,
+    *,
+    as_json: bool,
+) -> int:
+    plain = random_cases(random, noise, seed) if random else benchmark_cases(noise, seed)
+    cases = [with_trouble(case, trouble) for case in plain]
+    scores = {
+        name: list(on_every_core(score, [(case, CONTENDERS[name]) for case in cases], name))
+        for name in names or CONTENDERS
+    }
+    figures = {name: summarise(each) for name, each in scores.items()}
+    misses = {name: Counter(s.reason for s in each if s.reason) for name, each in scores.items()}
+    if as_json:
+        methods = {name: {**figures[name], "no_proposal": misses[name]} for name in scores}
+        output.print_json({"format": 1, "methods": methods})
+    else:
+        _show(figures, misses, len(cases))
+    if plot:
+        from agent.bench.tuning_plot import save_plot
+
+        save_plot(scores, plot)
+    return output.OK
+
+
+def score(job: tuple[Case, Choices]) -> TuningScore:
+    case, started_s = job[0], time.process_time()
+    result, excursion = run_on_virtual_time(_run(*job))
+    cpu_s, ms, iae_ratio = time.process_time() - started_s, math.nan, math.nan
+    if job[1] == CONTENDERS["relay-zn"]:
+        result = _as_a_plain_tuner_would(result)
+    if result.settings:
+        truth = predict(true_model(case), result.settings, 0.0, case.plant.controller.scan_s)
+        ms, iae_ratio = truth.ms or math.inf, (truth.iae or math.inf) / best_iae(case)
+    return TuningScore(
+        result.reason, ms, iae_ratio, result.elapsed_s / case.period_s, excursion, cpu_s
+    )
+
+
+def summarise(scores: list[TuningScore]) -> dict[str, float | None]:
+    stable = [each for each in scores if math.isfinite(each.ms)]
+    return {
+        "runs": len(scores),
+        "proposed": sum(each.reason is None for each in scores),
+        "unstable": sum(math.isinf(each.ms) for each in scores),
+        "on_target": sum(each.is_on_target for each in scores),
+        "iae_within_1_5": sum(each.iae_ratio <= FAIR_IAE for each in scores),
+        "median_ms": percentile((each.ms for each in stable), 50),
+        "worst_ms": percentile((each.ms for each in stable), 100),
+        "median_iae_ratio": percentile((each.iae_ratio for each in stable), 50),
+        "worst_iae_ratio": percentile((each.iae_ratio for each in stable), 100),
+        "median_periods": percentile((each.periods for each in scores), 50),
+        "periods_95th_percentile": percentile((each.periods for each in scores), 95),
+        "median_pv_excursion": percentile((each.excursion for each in scores), 50),
+        "largest_pv_excursion": percentile((each.excursion for each in scores), 100),
+        "median_cpu_s": percentile((each.cpu_s for each in scores), 50),
+        "most_cpu_s": percentile((each.cpu_s for each in scores), 100),
+    }
+
+
+async def _run(case: Case, choices: Choices) -> tuple[Result, float]:
+    with simulated(case.plant, case.seed, record=True) as (plc, runner):
+        result = await runner.tune(choices.request())
+        return result, max(abs(scan.true_pv - 50) for scan in plc.scans)
+
+
+def _as_a_plain_tuner_would(result: Result) -> Result:
+    """Ku and Tu straight from the cycle, and no model to withhold settings that ring."""
+    if not isinstance(cycle := result.features, RelayFeatures):
+        return result
+    ku = 4 * cycle.op_amplitude / (math.pi * cycle.pv_amplitude)
+    return result.updated(settings=ziegler_nichols_pi(ku, cycle.period_s), reason=None)
+
+
+def best_iae(case: Case) -> float:
+    """A random plant comes with none, so the optimiser is given the plant itself."""
+    if case.best_iae:
+        return case.best_iae
+    best = optimum(UncertainModel(true_model(case)), Goal(_BEST_MS))
+    assert best
+    return best.iae
+
+
+def _show(
+    figures: dict[str, dict[str, float | None]], misses: dict[str, Counter[Reason]], runs: int
+) -> None:
+    table = output.plain_table("Method", *_SHOWN.values())
+    table.padding = (0, 0)
+    for name, row in figures.items():
+        table.add_row(name, *("none" if row[key] is None else f"{row[key]:.3g}" for key in _SHOWN))
+    output.console().print(table)
+    output.say(f"Of {runs} runs each. Ms, IAE and periods are medians; PV moved is the largest.")
+    for name, row in figures.items():
+        if row["unstable"]:
+            output.say(f"Unstable settings from {name}: {row['unstable']}")
+        for reason, count in misses[name].items():
+            output.say(f"No proposal from {name}: {count} times {reason}")

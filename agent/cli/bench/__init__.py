@@ -1,1 +1,0 @@
-"""Benchmarks: real runs on virtual time, scored on the true plant."""

@@ -1,0 +1,1 @@
+"""Defines the records that every layer shares: reasons, remedies, samples and results."""

@@ -1,0 +1,1 @@
+"""Fits process models to samples, with their uncertainty, and accepts or refuses them."""

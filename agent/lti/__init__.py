@@ -1,0 +1,1 @@
+"""Analyses linear time-invariant loops: process models, PID settings, margins and responses."""

@@ -1,0 +1,47 @@
+"""Controller settings in the one form that all the maths uses."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from agent.lti.model import Spectrum
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The ideal form `u = kc (b r - y + e/(ti s) - td s y/(1 + td s/n))`.
+
+    `kc` is positive and in output units per PV unit. `ti_s` is infinite for no integral action.
+    A dead time L makes it a predictive PI (PPI), which adds `-(u(t) - u(t - L))/(ti s)`.
+    """
+
+    kc: float
+    ti_s: float
+    td_s: float = 0.0
+    n: float = 10.0
+    b: float = 1.0
+    dead_time_s: float = 0.0
+
+    def __str__(self) -> str:
+        parts = [f"Kc {self.kc:.4g}", f"Ti {self.ti_s:.4g} s"]
+        parts += [f"Td {self.td_s:.4g} s"] if self.td_s else []
+        parts += [f"setpoint weight {self.b:.2g}"] if self.b != 1 else []
+        parts += [f"dead time {self.dead_time_s:.4g} s"] if self.dead_time_s else []
+        return f"{', '.join(parts[:-1])} and {parts[-1]}"
+
+    def laplace(self, s: Spectrum) -> Spectrum:
+        """From PV to the output, without its sign."""
+        integral = 1 / self.ti_s / s
+        plain = self.kc * (1 + integral + self.td_s * s / (1 + self.td_s * s / self.n))
+        predictor = 1 + (1 - np.exp(-self.dead_time_s * s)) * integral if self.dead_time_s else 1
+        return np.asarray(plain / predictor, dtype=np.complex128)
+
+    def detuned(self, factor: float) -> "Settings":
+        """With less gain, a slow plant rings unless its integral time grows to match."""
+        return replace(self, kc=self.kc / factor, ti_s=self.ti_s * factor)
+
+
+def from_series(kc: float, ti_s: float, td_s: float) -> Settings:
+    """From `kc (1 + 1/(ti s)) (1 + td s)`."""
+    factor = 1 + td_s / ti_s
+    return Settings(factor * kc, factor * ti_s, td_s / factor)

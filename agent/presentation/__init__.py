@@ -1,0 +1,1 @@
+"""Formats settings, models and tables, for the terminal, the report and the HMI alike."""

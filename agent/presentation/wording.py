@@ -1,0 +1,40 @@
+"""Words the remedies in a message for the front end that shows it."""
+
+from collections.abc import Callable
+from typing import Any
+
+from agent.core.remedies import Option, Remedy, split
+
+Wording = Callable[[Remedy], str]
+
+
+def plainly(remedy: Remedy) -> str:
+    """Words a remedy for a reader with no command line at hand, as in "method = step"."""
+    if isinstance(remedy, Option):
+        name = remedy.name.removesuffix("_s").replace("_", " ")
+        return f"the {name} option" if remedy.value is None else f"{name} = {remedy.value}"
+    options = " and ".join(map(plainly, remedy.options))
+    return f"the {remedy.name} command" + (f" with {options}" if options else "")
+
+
+def worded(text: str, wording: Wording = plainly) -> str:
+    """Returns the text with each remedy in words, capitalised where it begins a sentence."""
+    result = ""
+    for part in split(text):
+        words = part if isinstance(part, str) else wording(part)
+        begins_sentence = not result or result.endswith(". ")
+        if wording is plainly and begins_sentence and not isinstance(part, str):
+            words = words[0].upper() + words[1:]
+        result += words
+    return result
+
+
+def worded_throughout(value: Any, wording: Wording) -> Any:
+    """Returns a JSON value with every string in it worded."""
+    if isinstance(value, str):
+        return worded(value, wording)
+    if isinstance(value, dict):
+        return {key: worded_throughout(each, wording) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [worded_throughout(each, wording) for each in value]
+    return value

@@ -1,0 +1,76 @@
+"""All that a report is made from, whether the run was a test or the analysis of a recording."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from agent.core.comparison import Classic
+from agent.core.request import Rule
+from agent.core.results import Result
+from agent.lti.arrays import Array
+from agent.lti.settings import Settings
+from agent.site.schema import Loop
+from agent.store.past_run import PastChange, PastRequest
+from agent.trends.trend import Trend
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """What a model makes of PV over a stretch of the trend."""
+
+    time_s: Array
+    pv: Array
+
+
+@dataclass(frozen=True)
+class Notice:
+    """What the store knows, and the run's own result does not."""
+
+    text: str
+    is_alarm: bool = False
+
+
+@dataclass(frozen=True)
+class ReportData:
+    result: Result
+    trend: Trend | None
+    """None if the run took no samples, or they have been deleted."""
+    scan_s: float
+    loop: Loop | None = None
+    """None where no site file or profile tells of its block and its limits."""
+    phases: Sequence[tuple[float, str]] = ()
+    """When each began, on the trend's time."""
+    fitted: Sequence[Fitted] = ()
+    other_rules: Sequence[Classic] = ()
+    facts: Sequence[tuple[str, str]] = ()
+    """Labelled lines on where the samples came from, and on what they showed."""
+    started_at: str | None = None
+    """Of the run, in ISO 8601."""
+    version: str | None = None
+    """Of the Bumpless that made the run, where that is on record."""
+    is_simulated: bool = False
+    is_unfinished: bool = False
+    """The run has no result on record, so `result` holds only what the journal knows."""
+    notices: Sequence[Notice] = ()
+    why_no_trend: str = "The run took no samples."
+    how_fitted: str = ""
+    """What `fitted` allows for beside the model, in whole sentences."""
+    unpredicted_rules: Sequence[tuple[Rule, Settings]] = ()
+    """The other rules, where no trusted model can predict for them."""
+    refused_rules: Sequence[tuple[str, str]] = ()
+    """Each that the run's findings do not allow, and why."""
+    changes: Sequence[PastChange] = ()
+    """The test, and any apply and rollback, with every value that each wrote."""
+    requests: Sequence[PastRequest] = ()
+
+    @property
+    def action(self) -> str | None:
+        recording = self.result.recording
+        return self.loop.action if self.loop else recording.action if recording else None
+
+    @property
+    def action_sign(self) -> float:
+        return -1.0 if self.action == "direct" else 1.0
+
+    @property
+    def is_analysis(self) -> bool:
+        return self.result.method == "analyze"

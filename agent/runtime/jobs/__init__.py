@@ -1,0 +1,1 @@
+"""Holds the runner's jobs: tune, retune, apply, rollback and recover."""

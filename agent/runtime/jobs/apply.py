@@ -1,0 +1,164 @@
+"""An apply, as a transaction: the settings stay only once they have passed their probation."""
+
+import functools
+from collections.abc import Iterator
+
+from agent.controller.block import Block
+from agent.controller.setting_ranges import setting_range_problems
+from agent.controller.tags import PASSAGE_TAGS, SETTING_TAGS, settings_in
+from agent.core.features import Verification
+from agent.core.reasons import Reason, Stop
+from agent.core.results import Result
+from agent.core.samples import Sample
+from agent.experiments.monitoring_period import (
+    MAX_MONITORING_PERIODS,
+    check_step,
+    monitor,
+    monitoring_period_s,
+)
+from agent.runtime import messages
+from agent.runtime.context import Context
+from agent.runtime.jobs import apply_messages
+from agent.runtime.jobs.same_loop import check_same_loop
+from agent.runtime.jobs.undo import settings_written
+from agent.runtime.lifecycle import Event, State
+from agent.runtime.live_rig import LiveRig
+from agent.store.runs import StoredRun
+from agent.supervision import readiness
+from agent.supervision.plausibility import requirement_problems
+from agent.supervision.supervisor import Scope
+from agent.tuning.predictions import with_predictions
+from agent.tuning.proposal import findings_in
+
+_SAMPLES_TO_SEE_IT_FOLLOW = 4
+
+
+async def apply(context: Context, run: StoredRun, proposal: Result, verify: bool) -> Result:
+    warnings = check_same_loop(context.runs, run, context.block.loop)
+    proposal = proposal.warned(*(each for each in warnings if each not in proposal.warnings))
+    assert proposal.native and proposal.old_native
+    block, native = context.block, proposal.native
+    if proposal.predicted and not proposal.predicted.new.stable:
+        raise apply_messages.unstable(proposal)  # Only an older version has proposed such.
+    first = await context.first_sample(functools.partial(_problems, block, verify))
+    if (tags := set(settings_in(first.values))) != set(proposal.native):
+        raise apply_messages.other_tags(tags, set(proposal.native))
+    is_in_already = block.holds(first, proposal.native)
+    if is_in_already and not verify:
+        return context.saved(apply_messages.applied(proposal, block, first.values, 0.0))
+    if not is_in_already and not block.holds(first, proposal.old_native):
+        if not _holds_a_sibling(context, first, proposal):
+            raise apply_messages.settings_changed(settings_in(first.values), proposal.old_native)
+        old_settings = block.profile.from_native(first.values)
+        proposal = proposal.updated(old_settings=old_settings, old_native=settings_in(first.values))
+        proposal = with_predictions(proposal, block.loop)
+    if problem := next(setting_range_problems(block.profile, native, first.values), None):
+        raise problem
+    if context.abort.is_set():
+        raise messages.interrupted(f"`bumpless apply` can still write run {run.id}.")
+    context.noise_sd = run.noise_sd or 0.0
+    return await _Apply(context, run.id, proposal, first, verify).run()
+
+
+def _holds_a_sibling(context: Context, sample: Sample, proposal: Result) -> bool:
+    """Whether the controller holds what was last applied, and that came from the same test."""
+    applied = context.journal.last_apply(context.block.name)
+    run = context.runs.get(applied.run) if applied else None
+    sibling = Result.model_validate(run.result) if run and run.result else None
+    if applied is None or sibling is None:
+        return False
+    is_of_one_test = (sibling.source_run or sibling.run) == (proposal.source_run or proposal.run)
+    return is_of_one_test and context.block.holds(sample, settings_written(applied))
+
+
+def _problems(block: Block, verify: bool, sample: Sample) -> Iterator[Stop]:
+    if verify:
+        yield from readiness.readiness_problems(block, sample)
+    yield from readiness.quality_problems(block, sample)
+    yield from requirement_problems(block.loop, sample)
+    yield from readiness.watchdog_problems(sample)
+    yield from readiness.cascade_problems(block, sample)
+    if verify and not block.profile.in_auto(sample.values):
+        seen = "a check step needs auto, and the loop is in cascade."
+        yield Stop(Reason.NOT_IN_AUTO, seen, "Apply without --verify, or put it in auto.")
+    if block.profile.is_in_control(sample.values):
+        yield from readiness.room_problems(block.loop, sample)
+
+
+class _Apply:
+    def __init__(
+        self, context: Context, run: str, proposal: Result, first: Sample, verify: bool
+    ) -> None:
+        assert proposal.features and proposal.native
+        block = context.block
+        self._context = context
+        self._proposal, self._native = proposal, proposal.native
+        self._verify = verify
+        self._in_auto = block.profile.is_in_control(first.values)
+        self._probation_s = monitoring_period_s(block.loop, proposal.features)
+        context.status.probation_s = self._probation_s
+        # Without a check step, the setpoint is the operator's to move.
+        tags = [*SETTING_TAGS, "mode", "sp"] if verify else [*SETTING_TAGS, "mode"]
+        in_manual = block.profile.changes_in_manual
+        tags += PASSAGE_TAGS if in_manual else ()
+        originals = {tag: first[tag] for tag in tags if tag in first.values}
+        self._change = context.new_change(run, "apply", originals)
+        self._writer = context.writer(self._change)
+        self._writer.ownership.unguarded = set() if verify else {"sp"}
+        duration_s = block.loop.limits.max_duration_s + MAX_MONITORING_PERIODS * self._probation_s
+        scope = Scope(duration_s, permissive=verify, plant=self._in_auto, manual_op=not in_manual)
+        self._rig = LiveRig(self._writer, context.status, first, scope, context.scheduler)
+
+    async def run(self) -> Result:
+        context, rig = self._context, self._rig
+        context.journal.open(self._change)
+        if context.status.state is not State.PROPOSED:
+            context.status.on(Event.PROPOSE)
+        context.status.on(Event.APPLY)
+        try:
+            verification = await rig.supervise(self._write_and_watch, context.wait_for_abort())
+            context.journal.close(self._change, "kept")
+        except Exception as error:
+            return await self._roll_back(messages.as_stop(error))
+        context.status.on(Event.CONFIRMED)
+        result = apply_messages.applied(
+            self._proposal, context.block, self._writer.ownership.held, rig.now_s
+        )
+        return context.saved(apply_messages.tried(result, self._in_auto, rig.now_s, verification))
+
+    async def _write_and_watch(self) -> Verification | None:
+        context, rig = self._context, self._rig
+        await self._writer.arm_the_watchdog()
+        rig.announce("Writing the new settings")
+        await rig.set_native(self._native, context.noise_sd)
+        context.status.on(Event.WRITTEN)
+        written_s = rig.now_s
+        # PLC logic that overwrites a setting does so on a later scan than our read-back.
+        await rig.until_scanned(*SETTING_TAGS)
+        await self._leave_no_trace_of_manual()
+        verification = None
+        if self._verify:
+            findings = findings_in(self._proposal, rig.loop)
+            assert findings
+            verification = await check_step(rig, findings)
+        if self._in_auto:
+            await monitor(rig, written_s, self._probation_s)
+        # Before the journal says "kept": after a crash between the two, the PLC would undo it.
+        await self._writer.disarm_the_watchdog()
+        await rig.next_sample()
+        return verification
+
+    async def _leave_no_trace_of_manual(self) -> None:
+        writer, ownership = self._writer, self._writer.ownership
+        if "manual_op" in ownership.touched:
+            for _ in range(_SAMPLES_TO_SEE_IT_FOLLOW):
+                await self._rig.next_sample()
+            if not ownership.manual.follows:
+                await writer.write("manual_op", ownership.home("manual_op"))
+        await writer.tidy()
+
+    async def _roll_back(self, stop: Stop) -> Result:
+        context, proposal = self._context, self._proposal
+        restored = await context.stop_and_restore(self._writer, stop)
+        context.saved(apply_messages.with_failed_apply(proposal, stop))
+        return context.aborted(proposal, self._writer, stop, restored)

@@ -1,0 +1,145 @@
+"""Puts the outcomes of an apply and a rollback in the operator's words."""
+
+from datetime import UTC, datetime, timedelta
+
+from agent.controller.block import Block
+from agent.controller.tags import listing, settings_in
+from agent.core.features import Verification
+from agent.core.reasons import Reason, Stop
+from agent.core.results import Outcome, Result
+from agent.core.samples import Values
+from agent.runtime.messages import but_for
+from agent.runtime.restore.restore import Restored
+from agent.store.journal import Change
+from agent.store.runs import StoredRun
+
+_WILD_OVERSHOOT = 0.6
+
+
+def applied(proposal: Result, block: Block, held: Values, apply_s: float) -> Result:
+    settings = block.profile.from_native(held)
+    return proposal.updated(
+        outcome=Outcome.APPLIED,
+        message=f"{proposal.loop}: {settings} are in the controller, and were read back.",
+        settings=settings,
+        native=settings_in(held),
+        elapsed_s=round(proposal.elapsed_s + apply_s, 3),
+    )
+
+
+def tried(
+    result: Result, in_auto: bool, watched_s: float, verification: Verification | None
+) -> Result:
+    result = result.updated(verification=verification)
+    if not in_auto:
+        return result.warned(
+            "The loop is not in auto, so the new settings had no probation. Watch it when it is."
+        )
+    message = f"{result.message} The loop was watched for {watched_s:.0f} s."
+    if verification is None:
+        return result.updated(message=message)
+    step, settling_s = verification.step, verification.settling_s
+    settled = "had not settled" if settling_s is None else f"settled in {settling_s:.3g} s"
+    message += (
+        f" A check step of {step:+.3g} overshot by {verification.overshoot:.0%} and {settled}."
+    )
+    if verification.overshoot > _WILD_OVERSHOOT:
+        result = result.warned(
+            "The check step overshot a lot. For a calmer loop, roll back and tune with --detune 2."
+        )
+    return result.updated(message=message, steps=result.steps + 2)
+
+
+def with_failed_apply(proposal: Result, stop: Stop) -> Result:
+    return proposal.warned(f"An earlier apply of these settings was stopped: {stop.seen}")
+
+
+def rolled_back(run: StoredRun, change: Change, restored: Restored) -> Result:
+    """The run keeps its proposal, which can be applied again."""
+    return Result.model_validate(run.result).updated(
+        outcome=Outcome.ROLLED_BACK,
+        message=f"{run.loop}: the apply of run {run.id} is rolled back. The controller holds "
+        f"{listing(settings_in(change.originals))} again{but_for(restored)}.",
+    )
+
+
+def no_apply(last: Change | None, block: Block) -> Stop:
+    if last is None:
+        return Stop(Reason.NO_APPLY, "no apply is on record.", "`bumpless history` lists the runs.")
+    return Stop(
+        Reason.NO_APPLY,
+        f"the last apply was to the loop at {last.location}, not the one at {block.location}.",
+        f"Use the site file of that run, or enter {listing(settings_in(last.originals))} by hand.",
+    )
+
+
+def already_rolled_back(applied: Change) -> Stop:
+    return Stop(
+        Reason.NO_APPLY,
+        f"the controller already holds the settings from before the apply of run {applied.run}.",
+        "`bumpless history` shows older ones.",
+    )
+
+
+def changed_since_apply(
+    now: dict[str, float], applied: dict[str, float], old: dict[str, float]
+) -> Stop:
+    return Stop(
+        Reason.SETTINGS_CHANGED,
+        f"the controller now holds {listing(now)}, but the last apply wrote {listing(applied)}.",
+        f"Find out who changed them and why. Before the apply they were {listing(old)}.",
+    )
+
+
+def proposal_in(run: StoredRun | None, block: Block) -> Result:
+    result = Result.model_validate(run.result) if run and run.result else None
+    if run is None or result is None or result.native is None:
+        remedy = "`bumpless history` shows the runs that did."
+        raise Stop(Reason.NO_PROPOSAL, "that run proposed no settings.", remedy)
+    if run.location != block.location:
+        raise Stop(
+            Reason.NO_PROPOSAL,
+            f"that run tested the loop at {run.location}, not the one at {block.location}.",
+            "Use the site file of that run, or tune again.",
+        )
+    return result
+
+
+def expiry_of(run: StoredRun, proposal: Result, lifetime_s: float) -> datetime:
+    """Counted from the end of the test."""
+    started = datetime.fromisoformat(run.started_at)
+    return started + timedelta(seconds=proposal.elapsed_s + lifetime_s)
+
+
+def check_still_offered(run: StoredRun, proposal: Result, lifetime_s: float) -> None:
+    remedy = f"Tune again, or if the plant is as it was, `bumpless retune` run {run.id}."
+    if run.discarded_at:
+        raise Stop(Reason.NO_PROPOSAL, "that proposal was discarded.", remedy)
+    if (expiry := expiry_of(run, proposal, lifetime_s)) <= datetime.now(UTC):
+        seen = f"that proposal expired on {expiry:%Y-%m-%d at %H:%M} UTC."
+        raise Stop(Reason.EXPIRED, seen, remedy)
+
+
+def other_tags(named: set[str], proposed: set[str]) -> Stop:
+    return Stop(
+        Reason.SETTINGS_CHANGED,
+        f"the site file has gained or lost the {' and '.join(sorted(named ^ proposed))} tag since "
+        "this proposal was made.",
+        "Use the site file of that run, or tune again.",
+    )
+
+
+def unstable(proposal: Result) -> Stop:
+    return Stop(
+        Reason.UNSAFE_SETTINGS,
+        f"the test's model predicts an unstable loop for {proposal.settings}.",
+        "`bumpless retune` gives stable ones.",
+    )
+
+
+def settings_changed(now: dict[str, float], tested: dict[str, float]) -> Stop:
+    return Stop(
+        Reason.SETTINGS_CHANGED,
+        f"the controller now holds {listing(now)}, but the test found {listing(tested)}.",
+        "Find out who changed them and why, then tune again.",
+    )

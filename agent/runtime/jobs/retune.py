@@ -1,0 +1,62 @@
+"""Other settings from a stored run. The plant is not touched, nor even connected to."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from agent.controller.grid import Grid
+from agent.controller.profile import Profile
+from agent.core.reasons import Reason, Stop
+from agent.core.request import Choices, Method
+from agent.core.results import Outcome, Result
+from agent.runtime import messages
+from agent.runtime.jobs.same_loop import check_same_loop, check_same_meaning
+from agent.site.loop_setup import setup_text
+from agent.site.schema import Loop
+from agent.store.runs import Runs, StoredRun, new_run_id
+from agent.tuning.proposal import asked_for, findings_in, live_proposal, with_findings
+
+
+def retune(runs: Runs, source: StoredRun, loop: Loop, choices: Choices) -> Result:
+    """A proposal is stored as a run of its own, and its source stays as it is."""
+    try:
+        result = proposal_from(source, loop, choices, check_same_loop(runs, source, loop))
+    except Stop as stop:
+        return _blank(source).stopped(Outcome.REFUSED, stop, messages.UNTOUCHED)
+    assert result.run
+    runs.add(replace(source, id=result.run, result=result.as_json(), setup=setup_text(loop)))
+    return result
+
+
+def _blank(source: StoredRun) -> Result:
+    return Result(loop=source.loop, method=source.method, source_run=source.id)
+
+
+def proposal_from(
+    source: StoredRun, loop: Loop, choices: Choices, warnings: Sequence[str] = ()
+) -> Result:
+    """Stores nothing. Raises Stop where the run's findings do not allow the choices.
+
+    `warnings` concern the test, and so stay with every later retune of it.
+    """
+    blank = _blank(source)
+    stored = Result.model_validate(source.result) if source.result else blank
+    # Only the server could tell which of its nodes are integers.
+    seen = {tag: Grid(step) for tag, step in stored.resolution.items()}
+    profile = Profile(loop, seen | Profile(loop).grids)
+    if (findings := findings_in(stored, profile.loop)) is None:
+        raise Stop(
+            Reason.NO_PROPOSAL,
+            f"run {source.id} measured nothing that settings can be made from.",
+            "`bumpless history` shows the runs that did.",
+        )
+    request = replace(choices, method=Method(source.method)).request()
+    check_same_meaning(stored, loop)
+    findings = findings.warned(*(each for each in warnings if each not in findings.warnings))
+    result = with_findings(asked_for(blank, request), findings, profile.loop)
+    result = result.updated(
+        run=new_run_id(),
+        source_run=stored.source_run or source.id,
+        old_settings=stored.old_settings,
+        old_native=stored.old_native,
+    )
+    return live_proposal(result, findings, request, profile, "The plant was not touched.")

@@ -1,0 +1,244 @@
+"""A test: check, experiment, restore, and then propose."""
+
+import functools
+from dataclasses import replace
+
+import structlog
+
+from agent.controller.tags import AUTO_TAGS, CASCADE, SETTING_TAGS, settings_in
+from agent.core.features import RelayFeatures
+from agent.core.findings import Findings
+from agent.core.reasons import Reason, Stop
+from agent.core.request import Method, Request
+from agent.core.results import Outcome, Result
+from agent.core.samples import Sample
+from agent.experiments.baseline import Baseline, watch_baseline
+from agent.experiments.diagnosis import with_cause
+from agent.experiments.methods import experiment
+from agent.experiments.profile_check import ProfileCheck, check_profile
+from agent.experiments.rig import time_left_s
+from agent.runtime import messages
+from agent.runtime.context import Context
+from agent.runtime.jobs.same_loop import check_same_loop
+from agent.runtime.lifecycle import Event, State
+from agent.runtime.live_rig import LiveRig
+from agent.runtime.restore.restore import Restored
+from agent.runtime.scheduler import Work
+from agent.signals.noise import noise_in_motion
+from agent.site.loop_setup import setup_text
+from agent.store.database import StoreError
+from agent.supervision.readiness import readiness_problems
+from agent.supervision.supervisor import Scope
+from agent.tuning.proposal import asked_for, findings_in, live_proposal, with_findings
+from agent.tuning.suitability import check_request, manual_notice, suited_to
+
+_SAMPLES_FOR_NOISE = 1000
+_BY_THE_OUTPUT = "This block softens a setpoint step, so the step test in manual was used."
+
+_log = structlog.get_logger()
+
+
+async def tune(context: Context, result: Result, request: Request, relay_run: str | None) -> Result:
+    """With `relay_run`, a kappa test takes its relay's findings from that earlier run."""
+    run, block = result.run, context.block
+    assert run
+    check_request(block.loop, request, tests=True)
+    if notice := manual_notice(block.loop, request):
+        context.status.give_notice(notice)
+    if (suited := suited_to(block.loop, request)) != request:
+        request, result = suited, asked_for(result, suited).warned(_BY_THE_OUTPUT)
+    relay = _stored_relay(context, relay_run) if relay_run else None
+    await context.wait_for_a_turn_to_start()
+    context.runs.start(
+        run, block.name, block.location, request.method.value, setup_text(block.loop)
+    )
+    context.status.on(Event.START)
+    try:
+        problems = functools.partial(readiness_problems, block, method=request.method)
+        first = await context.first_sample(problems)
+    except Exception as error:
+        return context.saved(_refused(context, result, messages.as_stop(error)))
+    return context.saved(await _Test(context, run, first, request, relay).run(result))
+
+
+def _stored_relay(context: Context, run: str) -> Findings:
+    stored, block = context.runs.get(run), context.block
+    if stored and stored.result and stored.location == block.location:
+        warnings = check_same_loop(context.runs, stored, block.loop)
+        findings = findings_in(Result.model_validate(stored.result), block.loop)
+        if findings and findings.is_trusted and isinstance(findings.features, RelayFeatures):
+            return findings.warned(*warnings)
+    raise Stop(
+        Reason.BAD_USAGE,
+        f"run {run} is no relay or kappa test of this loop that gave a model.",
+        "Pick another from `bumpless history`, or leave out --relay-run.",
+    )
+
+
+def _refused(context: Context, result: Result, stop: Stop) -> Result:
+    context.status.on(Event.REFUSE)
+    outcome = Outcome.ABORTED if stop.reason is Reason.INTERRUPTED else Outcome.REFUSED
+    return result.stopped(outcome, stop, messages.UNTOUCHED)
+
+
+class _Test:
+    def __init__(
+        self, context: Context, run: str, first: Sample, request: Request, relay: Findings | None
+    ) -> None:
+        block = context.block
+        self._may_go_manual = request.method.drives_the_output or block.profile.changes_in_manual
+        tags = {*AUTO_TAGS, "mode", *(("manual_op", "op") if self._may_go_manual else ())}
+        # A master's setpoint becomes the original only once the loop has left cascade.
+        tags -= {"sp"} if first["mode"] == CASCADE else set()
+        self._originals = {tag: value for tag, value in first.values.items() if tag in tags}
+        self._profile_check = ProfileCheck()
+        self._first_write_of_the_test: int | None = None
+        self._context = context
+        self._request, self._relay = request, relay
+        self._relay_since_s: float | None = None
+        self._change = context.new_change(run, "test", self._originals)
+        self._writer = context.writer(self._change)
+        scope = Scope(block.loop.limits.max_duration_s)
+        self._rig = LiveRig(self._writer, context.status, first, scope, context.scheduler)
+
+    async def run(self, result: Result) -> Result:
+        rig, change = self._rig, self._change
+        result = result.updated(old_settings=rig.settings, old_native=settings_in(change.originals))
+        verdict: Findings | Stop
+        try:
+            verdict = await rig.supervise(self._check_and_test, self._context.wait_for_abort())
+        except Exception as error:
+            verdict = messages.as_stop(error)
+        result = await self._end(result, verdict)
+        await self._save_recording()
+        first = self._first_write_of_the_test
+        steps = sum(
+            write.tag == "sp" and not write.refused and write.previous != write.value
+            for write in ([] if first is None else change.writes[first:])
+        )
+        digest = rig.profile.digest if self._profile_check.is_confirmed else None
+        result = result.warned(*messages.left_out(rig.supervisor))
+        return result.updated(steps=steps, elapsed_s=round(rig.now_s, 3), confirmed_profile=digest)
+
+    async def _check_and_test(self) -> Findings:
+        context, rig, method = self._context, self._rig, self._request.method
+        by_output, is_fitted = method.drives_the_output, method.fits_every_sample
+        if self._originals["mode"] == CASCADE:
+            await self._leave_cascade()
+        watch = functools.partial(watch_baseline, rig, by_output=by_output, is_fitted=is_fitted)
+        baseline = await watch()
+        if self._may_go_manual:
+            self._originals["op"] = baseline.point.op
+        if rig.in_manual and rig.sp_tracks:  # A step starts from where it has come to rest.
+            self._originals["sp"] = baseline.room.home_sp
+        context.noise_sd = baseline.pv.noise_sd
+        context.runs.save_noise(self._change.run, context.noise_sd)  # For a restore after a crash.
+        self._put_the_originals_on_record()
+        await self._writer.arm_the_watchdog()
+        if await self._check_the_profile(baseline):
+            baseline = await watch(is_stirred=True)
+        if baseline.no_room:
+            raise Stop(baseline.no_room.reason, baseline.no_room.seen, baseline.no_room.remedy)
+        self._first_write_of_the_test = len(self._change.writes)
+        self._relay_since_s = rig.now_s if by_output and not self._relay else None
+        try:
+            findings = await experiment(rig, baseline, self._request, self._relay)
+            await context.scheduler.turn(Work.END, time_left_s(rig) / 2)
+            return findings
+        finally:
+            # A sensor that reports in steps shows its noise only once it moves.
+            recent = rig.trace.since(rig.now_s, at_least=_SAMPLES_FOR_NOISE)
+            context.noise_sd = max(context.noise_sd, noise_in_motion(recent.pv))
+
+    def _put_the_originals_on_record(self) -> None:
+        if self._change.id is None:
+            self._context.journal.open(self._change)
+            self._context.status.on(Event.PASS)
+        else:
+            self._context.journal.record_originals(self._change)
+
+    async def _leave_cascade(self) -> None:
+        rig = self._rig
+        self._put_the_originals_on_record()
+        rig.announce("Taking the loop from cascade to auto")
+        await rig.leave_cascade()
+        self._originals["sp"] = self._writer.ownership.held["sp"] = rig.trace.sp[-1]
+
+    async def _check_the_profile(self, baseline: Baseline) -> bool:
+        """Returns whether that has disturbed the plant."""
+        block = self._context.block
+        self._profile_check = await check_profile(
+            self._rig,
+            baseline,
+            needs_the_setpoint=self._request.method not in (Method.RELAY, Method.STEP),
+            was_confirmed=lambda: self._context.runs.has_confirmed(
+                block.name, block.location, block.profile.digest
+            ),
+        )
+        return self._profile_check.has_moved_the_plant
+
+    async def _end(self, result: Result, verdict: Findings | Stop) -> Result:
+        context, writer = self._context, self._writer
+        if isinstance(verdict, Stop):
+            if context.status.state is State.CHECKING:
+                return _refused(context, result, await self._explained(verdict))
+            restored = await context.stop_and_restore(writer, verdict)
+        else:
+            restored = await context.restore(writer)
+            if restored.by_hand:
+                return context.failed(result, restored, "the test was done.")
+            if not restored.upset:
+                return await self._propose(result, verdict, restored)
+            verdict = messages.disturbed()
+        stop = verdict if restored.by_hand else await self._explained(verdict)
+        return context.aborted(result, writer, stop, restored)
+
+    async def _propose(self, result: Result, findings: Findings, restored: Restored) -> Result:
+        context, profile = self._context, self._context.block.profile
+        verdict = await self._with_cause(findings)
+        if isinstance(verdict, Stop):
+            return context.aborted(result, self._writer, verdict, restored)
+        verdict = replace(verdict, noise_sd=verdict.noise_sd or context.noise_sd)
+        verdict = verdict.warned(*self._profile_check.warnings)
+        measured = with_findings(result, verdict, profile.loop)
+        if operator_values := [tag for tag in restored.left if tag in SETTING_TAGS]:
+            stop = messages.settings_taken_over(operator_values)  # An apply would be refused.
+            return context.aborted(measured, self._writer, stop, restored)
+        state = f"Original settings restored{messages.but_for(restored)}."
+        try:
+            proposal = await self._rig.compute(
+                live_proposal, measured, verdict, self._request, profile, state
+            )
+        except Exception as error:
+            stop = messages.as_stop(error)
+            if stop.reason is Reason.UNSAFE_SETTINGS and (
+                (cause := await self._explained(stop)) is not stop
+            ):
+                return context.aborted(result, self._writer, cause, restored)
+            # The test itself was sound, so it stays for `retune`.
+            return context.aborted(measured, self._writer, stop, restored)
+        context.status.on(Event.PROPOSE)
+        return messages.with_loose_ends(proposal, restored)
+
+    async def _explained(self, stop: Stop) -> Stop:
+        verdict = await self._with_cause(stop)
+        assert isinstance(verdict, Stop)
+        return verdict
+
+    async def _with_cause(self, verdict: Findings | Stop) -> Findings | Stop:
+        try:
+            return await with_cause(self._rig, verdict, self._context.noise_sd, self._relay_since_s)
+        except Exception as error:
+            return messages.as_stop(error)
+
+    async def _save_recording(self) -> None:
+        context, run, trace = self._context, self._change.run, self._rig.trace
+        columns = (trace.time_s, trace.pv, trace.sp, trace.op)
+        try:
+            if self._change.id is not None:
+                context.runs.save_noise(run, context.noise_sd)
+            context.runs.save_phases(run, self._rig.phases)
+            async for part in context.scheduler.in_parts(len(trace.op)):
+                context.runs.save_samples(run, zip(*(each[part] for each in columns), strict=True))
+        except StoreError as error:
+            _log.warning("The samples were not saved", loop=context.block.name, cause=str(error))

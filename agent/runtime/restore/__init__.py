@@ -1,0 +1,1 @@
+"""Puts a loop back as it was found, from the journal alone."""

@@ -1,0 +1,75 @@
+"""How a job shares the computer with other jobs. Samples come first, and the rest takes turns."""
+
+import asyncio
+import math
+from collections import defaultdict
+from collections.abc import AsyncIterator, Callable
+from concurrent.futures import Executor
+from contextlib import suppress
+from enum import Enum
+
+# Samples fall due on its multiples, so that several loops share a wake-up and a request.
+_SLOT_S = 0.01
+# A sampler that wakes later than this shows that the event loop has more than it can do.
+_MOST_LAG_S, _RELIEF_S = 0.004, 0.05
+_LONGEST_YIELD_S = 0.25
+_ROWS_AT_A_TIME = 200
+
+
+class Work(Enum):
+    """What can wait, with the least time between two of its kind.
+
+    None divides a round sample time, which spreads the loops over the slots.
+    """
+
+    START = 0.111
+    END = 0.513
+    MOVE = 0.029
+
+
+class Scheduler:
+    """For a job that is alone: it never waits, and its maths runs in a thread."""
+
+    fits: Executor | None = None
+    slot_s = 0.0
+
+    def note_lag(self, lag_s: float) -> None:
+        """Of a sampler's wake-up. Unlike a sample's lateness, it owes nothing to a slow PLC."""
+
+    async def turn(self, work: Work, longest_s: float) -> None:
+        """Nothing is held afterwards, so a PLC that hangs delays no other."""
+
+    async def in_parts(self, rows: int) -> AsyncIterator[slice]:
+        """Of a long piece of work, so that others get their samples in between."""
+        yield slice(rows)
+
+
+class SharedScheduler(Scheduler):
+    slot_s = _SLOT_S
+
+    def __init__(self, fits: Executor | None) -> None:
+        self.fits = fits
+        self.is_heavy: Callable[[], bool] = lambda: False
+        """With few samples, a lag comes from other programs, and waiting would cure nothing."""
+        self._queues = defaultdict[Work, asyncio.Lock](asyncio.Lock)
+        self._free_at_s = defaultdict[Work, float](float)
+        self._lagged_s = -math.inf
+
+    def note_lag(self, lag_s: float) -> None:
+        if lag_s > _MOST_LAG_S:
+            self._lagged_s = asyncio.get_running_loop().time()
+
+    async def turn(self, work: Work, longest_s: float) -> None:
+        clock = asyncio.get_running_loop().time
+        with suppress(TimeoutError):
+            async with asyncio.timeout(longest_s), self._queues[work]:
+                give_up_s = max(self._free_at_s[work], clock()) + _LONGEST_YIELD_S
+                await asyncio.sleep(self._free_at_s[work] - clock())
+                while clock() < min(self._lagged_s + _RELIEF_S, give_up_s) and self.is_heavy():  # noqa: ASYNC110
+                    await asyncio.sleep(_SLOT_S)
+                self._free_at_s[work] = clock() + work.value
+
+    async def in_parts(self, rows: int) -> AsyncIterator[slice]:
+        for first in range(0, rows, _ROWS_AT_A_TIME):
+            yield slice(first, first + _ROWS_AT_A_TIME)
+            await asyncio.sleep(_SLOT_S)

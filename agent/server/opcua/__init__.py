@@ -1,0 +1,1 @@
+"""Serves the operator's HMI over OPC UA."""

@@ -1,0 +1,188 @@
+"""Builds the nodes of the namespace urn:bumpless."""
+
+import asyncio
+from collections.abc import Iterable
+
+from asyncua import Server, ua
+
+from agent.controller.block import Block
+from agent.core.reasons import Reason, Stop
+from agent.core.request import Method
+from agent.server.opcua.variables import COUNT, TEXT, groups_of
+from agent.service.commands import Command
+
+NAMESPACE = "urn:bumpless"
+EVENT_TYPE = "LoopEventType"
+EVENT_FIELDS = {
+    "Loop": "The loop's name",
+    "State": "Its new state",
+    "PreviousState": "Its state before",
+    "Reason": "The reason code, or empty",
+}
+METHODS = {command.title(): command for command in Command}
+COMMAND, COMMAND_CODE, COMMAND_RESULT = "Command", "CommandCode", "CommandResult"
+CODES = dict(enumerate(Command, start=1))
+NOT_RESTORED, BUSY = "Service.NotRestored", "Service.Busy"
+
+_INDEX = 2  # The first after the standard's and the server's own.
+_PURPOSES = {
+    Command.START: "Tests the loop, restores it and proposes settings",
+    Command.ABORT: "Stops a test or an apply, and puts the loop back as it was",
+    Command.APPLY: "Writes the proposal, watches the loop, and rolls back on trouble",
+    Command.DISCARD: "Withdraws the proposal",
+    Command.ROLLBACK: "Undoes the last apply",
+}
+_PARTS = {
+    "Current": "The settings that the controller holds",
+    "Proposed": "The settings that Apply would write",
+    "Predicted": "What the test's model says of the proposal",
+    "LastRun": "The loop's newest run",
+}
+_Ids = ua.ObjectIds
+_Attributes = ua.ObjectAttributes | ua.VariableAttributes | ua.MethodAttributes
+
+
+def node_id(*path: str) -> ua.NodeId:
+    return ua.NodeId(ua.String(".".join(path)), ua.Int16(_INDEX))
+
+
+def loop_node(loop: str, *path: str) -> ua.NodeId:
+    return node_id("Loops", loop, *path)
+
+
+def standard(number: int) -> ua.NodeId:
+    return ua.NodeId(ua.Int32(number))
+
+
+async def build(server: Server, blocks: Iterable[Block]) -> None:
+    assert await server.register_namespace(NAMESPACE) == _INDEX
+    nodes, objects = _Nodes(server), standard(_Ids.ObjectsFolder)
+    await nodes.event_type()
+    service = await nodes.object(objects, "Service", "The service as a whole", _Ids.Organizes)
+    await nodes.variable(service, "NotRestored", COUNT, "Loops in RestoreFailed: alarm on over 0")
+    await nodes.variable(service, "Busy", COUNT, "Loops with a job in hand")
+    loops = await nodes.object(objects, "Loops", "The site file's loops", _Ids.Organizes)
+    for block in blocks:
+        loop = await nodes.object(loops, block.name, block.location, _Ids.Organizes)
+        await _add_variables(nodes, loop, block)
+        await _add_commands(nodes, loop)
+        await server.get_node(loop).set_event_notifier([ua.EventNotifier.SubscribeToEvents])
+        await server.nodes.server.add_reference(loop, _Ids.HasNotifier)
+        await asyncio.sleep(0)  # Restores are under way already.
+
+
+async def _add_variables(nodes: "_Nodes", loop: ua.NodeId, block: Block) -> None:
+    await nodes.variable(loop, "State", TEXT, "Where the loop is on the path of a run")
+    parents = {name: await nodes.object(loop, name, text) for name, text in _PARTS.items()}
+    for group in groups_of(block):
+        for variable in group.variables:
+            part, _, name = variable.name.rpartition(".")
+            await nodes.variable(parents.get(part, loop), name, variable.type, variable.description)
+
+
+async def _add_commands(nodes: "_Nodes", loop: ua.NodeId) -> None:
+    for name, command in METHODS.items():
+        method = await nodes.method(loop, name, f"{_PURPOSES[command]}. For an {command.role}.")
+        if command is Command.START:
+            await nodes.argument(method, "method", f"One of {', '.join(Method)}; empty for auto")
+    words = f"Write one of {', '.join(METHODS)}; a method may follow Start"
+    codes = ", ".join(f"{code} for {command.title()}" for code, command in CODES.items())
+    await nodes.variable(loop, COMMAND, TEXT, words, writable=True)
+    await nodes.variable(loop, COMMAND_CODE, COUNT, f"Write {codes}", writable=True)
+    await nodes.variable(loop, COMMAND_RESULT, TEXT, "The answer to the last command, in words")
+
+
+class _Nodes:
+    """Through the AddNodes service, which is several times faster than asyncua's Node class."""
+
+    def __init__(self, server: Server) -> None:
+        self._session = server.iserver.isession
+
+    async def object(
+        self, parent: ua.NodeId, name: str, description: str, reference: int = _Ids.HasComponent
+    ) -> ua.NodeId:
+        item = _item(parent, name, description, ua.ObjectAttributes(), reference)
+        item.NodeClass, item.TypeDefinition = ua.NodeClass.Object, standard(_Ids.BaseObjectType)
+        return await self._add(item)
+
+    async def variable(
+        self,
+        parent: ua.NodeId,
+        name: str,
+        kind: ua.VariantType,
+        description: str,
+        *,
+        writable: bool = False,
+    ) -> None:
+        value = ua.Variant(ua.get_default_value(kind) if kind is not TEXT else "", kind)
+        item = _item(parent, name, description, _holding(value, kind.value, writable))
+        item.NodeClass = ua.NodeClass.Variable
+        item.TypeDefinition = standard(_Ids.BaseDataVariableType)
+        await self._add(item)
+
+    async def method(self, parent: ua.NodeId, name: str, description: str) -> ua.NodeId:
+        attributes = ua.MethodAttributes(Executable=True, UserExecutable=True)
+        item = _item(parent, name, description, attributes)
+        item.NodeClass = ua.NodeClass.Method
+        return await self._add(item)
+
+    async def argument(self, method: ua.NodeId, name: str, description: str) -> None:
+        argument = ua.Argument(
+            ua.String(name), standard(_Ids.String), ua.Int32(-1), [], ua.LocalizedText(description)
+        )
+        attributes = _holding(ua.Variant([argument], ua.VariantType.ExtensionObject), _Ids.Argument)
+        attributes.ValueRank, attributes.ArrayDimensions = ua.Int32(1), [ua.UInt32(1)]
+        item = _property(method, "InputArguments", "", attributes)
+        item.BrowseName = ua.QualifiedName("InputArguments", 0)
+        await self._add(item)
+
+    async def event_type(self) -> None:
+        base = standard(_Ids.BaseEventType)
+        description = "A loop has changed its state"
+        item = _item(base, EVENT_TYPE, description, ua.ObjectTypeAttributes(), _Ids.HasSubtype)
+        item.NodeClass = ua.NodeClass.ObjectType
+        event_type = await self._add(item)
+        for name, text in EVENT_FIELDS.items():
+            await self._add(_property(event_type, name, text, _holding(ua.Variant(""), TEXT.value)))
+
+    async def _add(self, item: ua.AddNodesItem) -> ua.NodeId:
+        (result,) = await self._session.add_nodes([item])
+        if result.StatusCode.value == ua.StatusCodes.BadNodeIdExists:
+            seen = f"two nodes would have the id {item.RequestedNewNodeId.Identifier!s}."
+            raise Stop(Reason.BAD_FILE, seen, "Rename the loop whose name has that ending.")
+        result.StatusCode.check()
+        added: ua.NodeId = result.AddedNodeId
+        return added
+
+
+def _item(
+    parent: ua.NodeId,
+    name: str,
+    description: str,
+    attributes: _Attributes | ua.ObjectTypeAttributes,
+    reference: int = _Ids.HasComponent,
+) -> ua.AddNodesItem:
+    attributes.DisplayName = ua.LocalizedText(name)
+    attributes.Description = ua.LocalizedText(description)
+    item = ua.AddNodesItem()
+    item.ParentNodeId, item.ReferenceTypeId = parent, standard(reference)
+    is_ours = parent.NamespaceIndex == _INDEX
+    item.RequestedNewNodeId = node_id(str(parent.Identifier), name) if is_ours else node_id(name)
+    item.BrowseName, item.NodeAttributes = ua.QualifiedName(name, _INDEX), attributes
+    return item
+
+
+def _property(
+    parent: ua.NodeId, name: str, description: str, attributes: ua.VariableAttributes
+) -> ua.AddNodesItem:
+    item = _item(parent, name, description, attributes, _Ids.HasProperty)
+    item.NodeClass, item.TypeDefinition = ua.NodeClass.Variable, standard(_Ids.PropertyType)
+    return item
+
+
+def _holding(value: ua.Variant, data_type: int, writable: bool = False) -> ua.VariableAttributes:
+    access = ua.AccessLevel.CurrentRead.mask | (ua.AccessLevel.CurrentWrite.mask * writable)
+    attributes = ua.VariableAttributes(Value=value, DataType=standard(data_type))
+    attributes.ValueRank = ua.Int32(-1)
+    attributes.AccessLevel = attributes.UserAccessLevel = ua.Byte(access)
+    return attributes

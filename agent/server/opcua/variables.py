@@ -1,0 +1,176 @@
+"""The variables of a loop that only show something. docs/nodes.md lists the same."""
+
+import json
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from datetime import datetime
+from operator import attrgetter
+from typing import Any, Generic, TypeVar
+
+from asyncua import ua
+
+from agent.controller.block import Block
+from agent.controller.tags import SETTING_TAGS, settings_in
+from agent.core.results import Result
+from agent.core.samples import Sample, Values
+from agent.lti.prediction import Prediction
+from agent.lti.settings import Settings
+from agent.service.last_run import LastRun
+from agent.service.managed_loop import LoopView, ManagedLoop
+
+S = TypeVar("S")
+
+TEXT, NUMBER, FLAG = ua.VariantType.String, ua.VariantType.Double, ua.VariantType.Boolean
+COUNT, TIME = ua.VariantType.Int32, ua.VariantType.DateTime
+
+_NO_LINK = ua.StatusCodes.BadNoCommunication
+_IDEAL = {
+    "Kc": ("kc", "The gain of the ideal form, in output units per PV unit"),
+    "Ti": ("ti_s", "The integral time in seconds; 0 is off"),
+    "Td": ("td_s", "The derivative time in seconds; 0 is off"),
+}
+_MARGINS = {
+    "Ms": ("ms", "The peak sensitivity: 1.3 is smooth, 1.6 normal and 2 fast"),
+    "GainMargin": ("gain_margin", "The factor by which the gain may rise"),
+    "PhaseMargin": ("phase_margin_deg", "In degrees"),
+    "DelayMargin": ("delay_margin_s", "In seconds"),
+    "IAE": ("iae", "The integrated error after a load of one output unit"),
+}
+
+
+@dataclass(frozen=True)
+class LoopVariable(Generic[S]):
+    name: str
+    type: ua.VariantType
+    description: str
+    value: Callable[[S], object]
+    """None or NaN for no value."""
+
+
+@dataclass(frozen=True)
+class Group(Generic[S]):
+    """Variables that change only when their source does."""
+
+    source: Callable[[ManagedLoop], S]
+    variables: tuple[LoopVariable[S], ...]
+    when_missing: int = ua.StatusCodes.BadNoData
+
+
+def groups_of(block: Block) -> list[Group[Any]]:
+    tags = [tag for tag in SETTING_TAGS if tag in block.addresses]
+
+    def held(managed_loop: ManagedLoop) -> Values | None:
+        return settings_in(sample.values) if (sample := managed_loop.block.latest) else None
+
+    return [
+        Group(attrgetter("view"), tuple(_status())),
+        Group(attrgetter("block.latest"), tuple(_live(block)), _NO_LINK),
+        Group(held, tuple(_current(block, tags)), _NO_LINK),
+        Group(attrgetter("past.proposal"), tuple(_proposal(tags))),
+        Group(attrgetter("past"), tuple(_past())),
+    ]
+
+
+def _status() -> Iterator[LoopVariable[LoopView]]:
+    yield LoopVariable("Phase", TEXT, "What the job in hand is doing", lambda view: view.phase)
+    yield LoopVariable("Progress", COUNT, "An estimate, in percent", lambda view: view.progress)
+    yield LoopVariable("Elapsed", COUNT, "Seconds since the job began", lambda view: view.elapsed_s)
+    yield LoopVariable("Message", TEXT, "What happened, and what to do", lambda view: view.message)
+    yield LoopVariable("Reason", TEXT, "The message's reason code", lambda view: view.reason or "")
+    yield LoopVariable("Warnings", TEXT, "One on each line", lambda view: "\n".join(view.warnings))
+
+
+def _live(block: Block) -> Iterator[LoopVariable[Sample | None]]:
+    def tag_value(tag: str) -> Callable[[Sample | None], object]:
+        return lambda sample: sample and sample[tag]
+
+    def mode(sample: Sample | None) -> str | None:
+        is_known = sample is not None and "mode" not in sample.faults
+        return block.profile.mode_name(sample.values) if sample and is_known else None
+
+    yield LoopVariable("Online", FLAG, "Whether the PLC answers", lambda sample: sample is not None)
+    yield LoopVariable("PV", NUMBER, "The process value", tag_value("pv"))
+    yield LoopVariable("SP", NUMBER, "The setpoint", tag_value("sp"))
+    yield LoopVariable("OP", NUMBER, "The controller's output", tag_value("op"))
+    yield LoopVariable("Mode", TEXT, "The controller's mode: auto or manual", mode)
+
+
+def _current(block: Block, tags: list[str]) -> Iterator[LoopVariable[Values | None]]:
+    def ideal(held: Values | None) -> Settings | None:
+        return block.profile.from_native(held) if held else None
+
+    def native(tag: str) -> Callable[[Values | None], object]:
+        return lambda held: held and held[tag]
+
+    yield from _settings("Current", tags, ideal, native)
+
+
+def _proposal(tags: list[str]) -> Iterator[LoopVariable[Result | None]]:
+    def native(tag: str) -> Callable[[Result | None], object]:
+        return lambda result: result.native.get(tag) if result and result.native else None
+
+    def ideal(result: Result | None) -> Settings | None:
+        return result.settings if result else None
+
+    def predicted(which: str) -> Callable[[Result | None], Prediction | None]:
+        return lambda result: getattr(result and result.predicted, which, None)
+
+    yield from _settings("Proposed", tags, ideal, native)
+    for name, (field, description) in _MARGINS.items():
+        yield LoopVariable(
+            f"Predicted.{name}", NUMBER, description, _field(predicted("new"), field)
+        )
+    for name in ("Ms", "IAE"):
+        value = _field(predicted("old"), _MARGINS[name][0])
+        yield LoopVariable(
+            f"Predicted.Old{name}", NUMBER, "For the settings that the test found", value
+        )
+
+
+def _past() -> Iterator[LoopVariable[LastRun]]:
+    def text(field: str) -> Callable[[LastRun], str]:
+        return lambda past: str(getattr(past.result, field, None) or "")
+
+    def started(past: LastRun) -> datetime | None:
+        return datetime.fromisoformat(past.run.started_at) if past.run else None
+
+    def as_json(past: LastRun) -> str:
+        return json.dumps(past.run.result) if past.run and past.result else ""
+
+    yield LoopVariable("CanRollback", FLAG, "An apply can be undone", attrgetter("can_roll_back"))
+    yield LoopVariable("Proposed.Expires", TIME, "When it is withdrawn", attrgetter("expires"))
+    yield LoopVariable("LastRun.Id", TEXT, "As `bumpless history` shows it", _run_field("id"))
+    yield LoopVariable("LastRun.Method", TEXT, "The test", _run_field("method"))
+    yield LoopVariable("LastRun.Started", TIME, "When it began", started)
+    yield LoopVariable("LastRun.Outcome", TEXT, "As in the JSON result", text("outcome"))
+    yield LoopVariable("LastRun.Reason", TEXT, "Its reason code", text("reason"))
+    yield LoopVariable("LastRun.Message", TEXT, "How it ended", text("message"))
+    yield LoopVariable("LastRun.Result", TEXT, "The whole result, as JSON", as_json)
+
+
+def _settings(
+    part: str,
+    tags: list[str],
+    ideal: Callable[[S], Settings | None],
+    native: Callable[[str], Callable[[S], object]],
+) -> Iterator[LoopVariable[S]]:
+    for name, (field, description) in _IDEAL.items():
+        yield LoopVariable(f"{part}.{name}", NUMBER, description, _field(ideal, field))
+    for tag in tags:
+        name = f"{part}.{tag.title().replace('_', '')}"
+        yield LoopVariable(
+            name, NUMBER, f"The {tag} tag, in the controller's own units", native(tag)
+        )
+
+
+def _field(owner: Callable[[S], object], field: str) -> Callable[[S], object]:
+    def value(source: S) -> object:
+        found = getattr(owner(source), field, None)
+        return 0.0 if found == math.inf else found  # Few HMIs can show an infinite Ti.
+
+    return value
+
+
+def _run_field(field: str) -> Callable[[LastRun], str]:
+    return lambda past: getattr(past.run, field, "")

@@ -1,0 +1,69 @@
+"""What the store says of a loop. Proposals are read from here, and so survive a restart."""
+
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+
+from agent.controller.block import Block
+from agent.core.reasons import Stop
+from agent.core.results import Outcome, Result
+from agent.runtime.jobs.apply_messages import expiry_of
+from agent.runtime.jobs.same_loop import check_same_loop
+from agent.store.database import Database
+from agent.store.journal import Journal
+from agent.store.runs import Runs, StoredRun
+
+
+@dataclass(frozen=True)
+class LastRun:
+    run: StoredRun | None = None
+    result: Result | None = None
+    message: str = "No test has been run on this loop."
+    expires: datetime | None = None
+    """Set while the newest run's settings are on offer."""
+    can_roll_back: bool = False
+
+    @property
+    def proposal(self) -> Result | None:
+        return self.result if self.expires else None
+
+    @property
+    def is_out_of_date(self) -> bool:
+        return self.expires is not None and self.expires <= datetime.now(UTC)
+
+    def withdrawn(self, why: str) -> "LastRun":
+        assert self.run
+        message = f"{self.run.loop}: the proposal of run {self.run.id} {why}."
+        return replace(self, message=message, expires=None)
+
+
+def read_last_run(database: Database, block: Block, lifetime_s: float) -> LastRun:
+    run = Runs(database).newest(block.name)
+    if run is None:
+        return LastRun()
+    past = LastRun(run, can_roll_back=_can_roll_back(database, block))
+    if run.result is None:
+        return replace(past, message=f"{run.loop}: run {run.id} has not finished.")
+    result = Result.model_validate(run.result)
+    past = replace(past, result=result, message=result.message)
+    if result.outcome is not Outcome.PROPOSED:
+        return past
+    if run.discarded_at:
+        return past.withdrawn("was discarded")
+    if run.location != block.location:
+        return past.withdrawn("is for a loop at another address")
+    try:
+        check_same_loop(Runs(database), run, block.loop)
+    except Stop:
+        return past.withdrawn("is withdrawn, since the loop has changed in the site file")
+    if Journal(database).has_tried_to_apply(run.id):
+        return past.withdrawn("is withdrawn, since its apply did not finish")
+    past = replace(past, expires=expiry_of(run, result, lifetime_s))
+    return past.withdrawn("has expired") if past.is_out_of_date else past
+
+
+def _can_roll_back(database: Database, block: Block) -> bool:
+    applied = Journal(database).last_apply(block.name)
+    run = Runs(database).get(applied.run) if applied else None
+    if run is None or run.location != block.location:
+        return False
+    return run.result is None or run.result["outcome"] != Outcome.ROLLED_BACK

@@ -1,0 +1,123 @@
+"""Runs the maths in processes of low priority. In a thread it would hold up all sampling."""
+
+import functools
+import importlib
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import ParamSpec, TypeVar
+
+import psutil
+
+T = TypeVar("T")
+P = ParamSpec("P")
+
+
+class WorkerPool(Executor):
+    """If a process dies, the tests whose fits were running stop, and the rest get a new one.
+
+    Fits wait in a queue of threads, and not in the pool's. In Python 3.11, a pool that breaks
+    while it holds a cancelled fit never answers those behind it.
+    """
+
+    def __init__(self, processes: int) -> None:
+        self.must_give_way: Callable[[], bool] = lambda: False
+        self._processes = processes
+        self._pool = self._new_pool()
+        self._queue = ThreadPoolExecutor(processes, "fits")
+        self._handing_over = threading.Lock()
+
+    def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
+        work = functools.partial(fn, *args, **kwargs)
+        if self.must_give_way():
+            work = functools.partial(_when_a_core_is_free, work)
+        return self._queue.submit(lambda: self._hand_over(work).result())
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = True) -> None:
+        self._queue.shutdown(wait, cancel_futures=cancel_futures)
+        self._pool.shutdown(wait)
+
+    def _hand_over(self, work: Callable[[], T]) -> Future[T]:
+        with self._handing_over, _signals_blocked():
+            try:
+                return self._pool.submit(work)
+            except BrokenProcessPool:
+                self._pool.shutdown(wait=False)
+                self._pool = self._new_pool()
+                return self._pool.submit(work)
+
+    def _new_pool(self) -> ProcessPoolExecutor:
+        spawn = multiprocessing.get_context("spawn")
+        with _signals_blocked():  # This starts multiprocessing's resource tracker.
+            pool = ProcessPoolExecutor(self._processes, spawn, _prepare)
+        with _signals_blocked():  # Anew, since starting the tracker unblocks SIGINT.
+            for _ in range(self._processes):
+                pool.submit(int)  # Starts a process now, rather than in the middle of a test.
+        return pool
+
+
+@contextmanager
+def _signals_blocked() -> Iterator[None]:
+    """Makes the processes that this thread starts deaf to signals, from their first instruction.
+
+    Ctrl-Z goes to the whole process group, and the service could never end while it waited for a
+    suspended worker. SIGTERM is left, since a broken pool ends its workers with it.
+    """
+    if sys.platform == "win32":
+        yield
+        return
+    earlier = signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals() - {signal.SIGTERM})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, earlier)
+
+
+def _prepare() -> None:
+    if sys.platform == "win32":
+        for number in (signal.SIGINT, signal.SIGBREAK):
+            signal.signal(number, signal.SIG_IGN)
+    else:
+        os.setpgid(0, 0)  # A SIGTERM for the service's group must not fail a fit.
+    # A warning on a stalled terminal would hold up the fit. Errors come back with its result.
+    with Path(os.devnull).open("wb") as nowhere:
+        for descriptor in (1, 2):
+            os.dup2(nowhere.fileno(), descriptor)
+    threading.Thread(target=_end_with_the_service, daemon=True).start()
+    for module in ("agent.experiments.methods", "agent.tuning.proposal"):
+        importlib.import_module(module)
+    with suppress(psutil.Error):
+        if sys.platform == "win32":
+            psutil.Process().nice(psutil.BELOW_NORMAL_PRIORITY_CLASS)
+        else:
+            psutil.Process().nice(psutil.Process().nice() + 5)
+
+
+def _when_a_core_is_free(work: Callable[[], T]) -> T:
+    """Linux moves sampling to this core at once only for its idle class, and not for a nice value.
+
+    On a busy computer that class starves, and a thread cannot leave it: hence one of its own.
+    """
+    with ThreadPoolExecutor(1, initializer=_join_the_idle_class) as thread:
+        return thread.submit(work).result()
+
+
+def _join_the_idle_class() -> None:
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
+
+
+def _end_with_the_service() -> None:
+    """A pool's process outlives a parent that was killed."""
+    parent = multiprocessing.parent_process()
+    assert parent
+    parent.join()
+    os._exit(1)

@@ -1,0 +1,1 @@
+"""Measures sampled signals, on arrays: noise, steady state, peaks and oscillation."""

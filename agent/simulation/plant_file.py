@@ -1,0 +1,156 @@
+"""Joins the real runner to a simulated PLC. The runner gets the tags, and nothing of the plant."""
+
+import asyncio
+import random
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Annotated
+
+import structlog
+from pydantic import AfterValidator, Field
+
+from agent.controller.block import Block
+from agent.core.request import Controller, Request, Rule
+from agent.runtime.runner import Runner
+from agent.simulation.panel_bank import PanelBank
+from agent.simulation.plant_limits import simulation_problems
+from agent.site.cross_checks import limit_problems, table_at
+from agent.site.profile_files import as_profile, profile_named, with_whole_path
+from agent.site.schema import AgentSection, Limits, Loop, Tags
+from agent.site.toml_file import Table, read_tables
+from agent.site.validation import Problem, refuse_any, validated
+from agent.store.audit import Actor
+from agent.store.database import Database
+from drivers.memory import MemoryDriver, TagBank
+from hil_sim.blocks import derivative_on_of, registers_of, tags_of
+from hil_sim.blocks.generic_ideal import USUAL_FILTER_N
+from hil_sim.faults.draw import draw_faults
+from hil_sim.faults.inject import faulty_link
+from hil_sim.plc import OPTION_TAGS, WATCHDOG_TAGS, Plc
+from hil_sim.spec import FaultSpec, LoopSpec
+
+LOOP_NAME = "TIC101"
+_PERCENT = (0.0, 100.0)
+
+_log = structlog.get_logger()
+
+
+def _loads(name: str) -> str:
+    as_profile(name)
+    return name
+
+
+class PlantFile(LoopSpec):
+    limits: Limits = Field(description="a [limits] table with pv, op, max_step and max_duration_s")
+    profile: Annotated[str, AfterValidator(_loads)] | None = None
+    """What the agent is told, if not the profile that matches the block."""
+
+    @classmethod
+    def read(cls, path: Path) -> "PlantFile":
+        tables = with_whole_path(read_tables(path), path)
+        plant = validated(path, tables, cls, _plant_problems)
+        refuse_any(path, simulation_problems(plant, plant.limits.max_duration_s))
+        return plant
+
+    def with_faults_from(self, seed: int | None, *, by_hand: bool = False) -> "PlantFile":
+        if seed is None:
+            return self
+        drawn = draw_faults(random.Random(seed), self, by_hand=by_hand)
+        return self.model_copy(update={"faults": (*self.faults, *drawn)})
+
+    def able_to_hold(self, request: Request) -> "PlantFile":
+        """With a block that has the tag which the request needs, if the file does not name it."""
+        start, keys = self.controller, {}
+        if request.controller is Controller.PPI and start.dead_time_s is None:
+            keys["dead_time_s"] = 0.0
+        if request.rule is Rule.KRISTIANSSON_LENNARTSON and start.derivative_filter is None:
+            keys["derivative_filter"] = USUAL_FILTER_N
+        return self.model_copy(update={"controller": start.model_copy(update=keys)})
+
+    def loop(self, tags: Mapping[str, object] | None = None, *, watchdog: bool = False) -> Loop:
+        """What an engineer would put in the site file for this loop."""
+        start, profile = self.controller, profile_named(self.profile or self.controller.block)
+        at = dict(tags or {tag: tag for tag in tags_of(self)})
+        if profile.members.get("manual_op") == profile.members.get("op", ""):
+            at["manual_op"] = at["op"]
+        known = {*Tags.model_fields, *profile.known_tags} - self._unused_tags(watchdog)
+        is_a_panel = bool(registers_of(self)) and tags is None
+        keys = {
+            "connection": "plc",
+            "profile": profile,
+            "action": self.action,
+            "sample_time_s": start.scan_s,
+            "pv_range": _PERCENT,
+            "op_range": _PERCENT,
+            "derivative_on": derivative_on_of(self),
+            "leave_cascade": start.mode == "cascade",
+            "limits": self.limits,
+            "tags": {} if is_a_panel else {tag: at[tag] for tag in at if tag in known},
+        }
+        has_a_weight = "setpoint_weight" in known.intersection(at)
+        return Loop.model_validate(keys if has_a_weight else keys | {"p_on": start.p_on})
+
+    def _unused_tags(self, watchdog: bool) -> set[str]:
+        start = self.controller
+        if not start.block.startswith("generic"):
+            return set()
+        options = start.setpoint_weight, start.derivative_filter, start.dead_time_s
+        unused = {tag for tag, value in zip(OPTION_TAGS, options, strict=True) if value is None}
+        return unused if watchdog else unused.union(WATCHDOG_TAGS)
+
+
+def block_on(bank: TagBank[str], plant: LoopSpec, loop: Loop, device: str = "memory") -> Block:
+    """The agent's view of a simulated block, with no wire between them."""
+    if registers := registers_of(plant):
+        return Block(LOOP_NAME, loop, MemoryDriver(PanelBank(bank, registers)), device)
+    return Block(LOOP_NAME, loop, MemoryDriver(bank), device)
+
+
+def loop_name(number: int) -> str:
+    """Of a simulated PLC's loops, counted from 0."""
+    return f"TIC{101 + number}"
+
+
+def announce_fault(fault: FaultSpec) -> None:
+    _log.info(f"Simulated fault: {fault}", loop=LOOP_NAME)
+
+
+def _plant_problems(plant: Table) -> Iterator[Problem]:
+    scan_s = table_at(plant, "controller").get("scan_s")
+    return limit_problems(table_at(plant, "limits"), _PERCENT, _PERCENT, scan_s)
+
+
+@contextmanager
+def throwaway_store(*, durable: bool = False) -> Iterator[Database]:
+    with (
+        tempfile.TemporaryDirectory(prefix="bumpless-") as state_dir,
+        closing(Database(Path(state_dir), durable=durable)) as database,
+    ):
+        yield database
+
+
+@contextmanager
+def throwaway_runner(block: Block, *, durable: bool = False) -> Iterator[Runner]:
+    with throwaway_store(durable=durable) as database:
+        yield Runner(block, database, AgentSection())
+
+
+def simulated_with(
+    database: Database, plant: PlantFile, seed: int, *, record: bool = False
+) -> tuple[Plc, Runner]:
+    """The store then dates its records by the event loop's clock, which may be virtual."""
+    clock = asyncio.get_running_loop().time
+    zero = datetime.now(UTC) - timedelta(seconds=clock())
+    database.clock = lambda: zero + timedelta(seconds=clock())
+    plc = Plc(plant, clock, seed=seed, record=record)
+    block = block_on(faulty_link(plc, announce_fault), plant, plant.loop())
+    return plc, Runner(block, database, AgentSection(), actor=Actor.at_the_command_line())
+
+
+@contextmanager
+def simulated(plant: PlantFile, seed: int, *, record: bool = False) -> Iterator[tuple[Plc, Runner]]:
+    with throwaway_store() as database:
+        yield simulated_with(database, plant, seed, record=record)

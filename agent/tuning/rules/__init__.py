@@ -1,0 +1,1 @@
+"""Holds the tuning rules, with a file for each paper."""

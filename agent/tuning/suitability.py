@@ -1,0 +1,74 @@
+"""Checks that a requested method and controller suit a loop's block, before any test."""
+
+from dataclasses import replace
+
+from agent.controller.profile import Profile
+from agent.core.reasons import Reason, Stop
+from agent.core.request import Controller, Method, Request, Rule
+from agent.site.schema import Loop
+
+
+def suited_to(loop: Loop, request: Request) -> Request:
+    """Without an integral, a setpoint step moves the output only as far as P acts on it."""
+    softening = _softening(loop)
+    if not softening or request.method in (Method.RELAY, Method.STEP):
+        return request
+    can_step = request.rule is not Rule.OVERSHOOT and loop.tags.manual_op is not None
+    if request.method is Method.AUTO and can_step:
+        return replace(request, method=Method.STEP)
+    raise Stop(
+        Reason.RULED_OUT,
+        f"this block's {softening}, which rules out the setpoint steps of the "
+        f"{request.rule if request.method is Method.AUTO else request.method} method.",
+        "Use --method step or relay"
+        + (", and name the manual_op tag." * (not loop.tags.manual_op) or "."),
+    )
+
+
+def manual_notice(loop: Loop, request: Request) -> str | None:
+    """Says why a method that otherwise stays in auto will put this loop in manual, if it will."""
+    if request.method.drives_the_output:
+        return None
+    if suited_to(loop, request) != request:
+        return (
+            f"This block's {_softening(loop)}, so the auto method PUTS THE LOOP IN MANUAL and "
+            "steps its output."
+        )
+    if Profile(loop).changes_in_manual:
+        return (
+            "This block takes settings only in manual, so the loop passes through manual for a few "
+            "scans at each change."
+        )
+    return None
+
+
+def _softening(loop: Loop) -> str:
+    weight = Profile(loop).fixed_weight
+    if not weight:
+        return "P term acts on PV, and not on the setpoint"
+    if weight != 1:
+        return f"P term acts on only {weight:.0%} of a setpoint step"
+    return "setpoint passes a filter or a ramp" * loop.setpoint_filter
+
+
+def check_request(loop: Loop, request: Request, *, tests: bool) -> None:
+    """Before any test, so that none is run for settings that could not be written."""
+    request = suited_to(loop, request) if tests else request
+    if tests and request.method.drives_the_output and loop.tags.manual_op is None:
+        raise Stop(
+            Reason.BAD_USAGE,
+            f"the {request.method} method sets the output, and the loop has no manual_op tag.",
+            "Name it in the site file, or use --method auto.",
+        )
+    if tests and request.method is Method.KAPPA and not loop.tracks_in_manual:
+        raise Stop(
+            Reason.RULED_OUT,
+            "the kappa method returns to auto in mid-test, where this block would jump.",
+            "Use --method relay or auto.",
+        )
+    if request.controller is Controller.PPI and loop.tags.dead_time is None:
+        raise Stop(
+            Reason.BAD_USAGE,
+            "PPI needs a block with a dead-time predictor, and the loop has no dead_time tag.",
+            "Name it in the site file if the block has one, or use --controller pi.",
+        )

@@ -1,0 +1,1 @@
+"""Reads and writes tags over Modbus TCP and RTU."""

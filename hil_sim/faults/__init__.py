@@ -1,0 +1,1 @@
+"""Draws faults and injects them into a simulated loop."""

@@ -1,0 +1,1 @@
+"""Simulates the process and its field devices."""

@@ -1,0 +1,1 @@
+"""Serves a simulated PLC on loopback, over OPC UA and Modbus."""

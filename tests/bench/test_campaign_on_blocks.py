@@ -1,0 +1,248 @@
+"""The fault campaign on every other block, and proof that its checker can fail on them."""
+
+import asyncio
+import re
+from dataclasses import replace
+
+import pytest
+
+from agent.bench import campaign
+from agent.bench.campaign import Run, play, runs_of
+from agent.bench.faults import Tally
+from agent.bench.scenario import ALL, IDEAL, draw_scenario
+from agent.controller import gain_ramp
+from agent.controller.profile import Profile
+from agent.controller.wire import Wire
+from agent.core.request import Choices, Method
+from agent.runtime.live_rig import LiveRig
+from agent.runtime.restore.restore import Restore, Restored
+from agent.runtime.restore.return_to_auto import ReturnToAuto
+from agent.runtime.restore.sequence import RestoreSequence
+from agent.runtime.writes import bumpless_transfer
+from agent.runtime.writes.bumpless_transfer import BumplessTransfer
+from agent.runtime.writes.ownership import TagOwnership
+from hil_sim.checker.promises import LEFT_CLAMPED
+from hil_sim.spec import BLOCK_NAMES, FaultSpec
+
+OTHER_BLOCKS = [name for name in BLOCK_NAMES if name != IDEAL]
+CALM_SEED = 204
+SEEDS = range(1, 1 + 2 * len(OTHER_BLOCKS))
+BUDGET = {4: {LEFT_CLAMPED}}
+"""The cases that safety.md does not cover, by the seed that may end in them."""
+
+
+def scenario_on(block, *faults, **options):
+    """A test, an apply and a rollback, with no faults but these."""
+    drawn = draw_scenario(CALM_SEED, Choices(Method.AUTO).request(), block)
+    plain = {"mode": "auto", "p_on": "error", "sp_tracks": False}
+    controller = drawn.plant.controller.model_copy(update=plain | options)
+    return replace(
+        drawn,
+        plant=drawn.plant.model_copy(update={"controller": controller, "faults": faults}),
+        commands=("tune", "apply", "rollback"),
+        crash_points=(),
+        host_faults=(),
+    )
+
+
+@pytest.mark.slow_except("1", "2", "3")
+@pytest.mark.parametrize("seed", SEEDS)
+def test_no_promise_is_broken_under_faults(seed):
+    tally = Tally()
+    tally.add(runs_of(seed, ALL))
+    assert not tally.broken and set(tally.not_covered) <= BUDGET.get(seed, set())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("crash_point", [24, 30])
+def test_kappa_from_manual_with_a_tracking_setpoint_outlives_a_crash(crash_point):
+    found = scenario_on("rockwell-pid-dependent", mode="manual", sp_tracks=True)
+    scenario = replace(found, request=Choices(Method.KAPPA).request(), commands=("tune",))
+    run = play(scenario)
+    assert run.results[0].outcome == "proposed" and not run.findings.broken
+    run = play(replace(scenario, crash_points=(crash_point,)))
+    assert "crash" in run.met and not run.findings.broken
+
+
+def test_the_seeds_go_round_the_blocks(monkeypatch):
+    monkeypatch.setattr(campaign, "play", Run)
+    blocks = [run.scenario.block for seed in SEEDS for run in runs_of(seed, ALL)]
+    assert sorted(blocks) == sorted(2 * OTHER_BLOCKS)
+
+
+def test_a_failure_names_the_block_in_the_command_that_repeats_it():
+    run, tally = Run(draw_scenario(7, block="delta-dtb")), Tally()
+    run.findings.breaks(4, 1.0, "sp is astray")
+    tally.add([run])
+    assert "bumpless bench faults --block delta-dtb --seed 7 " in tally.broken[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("block", "options"),
+    [
+        *((name, {}) for name in OTHER_BLOCKS),
+        ("rockwell-pid-dependent", {"sp_tracks": True}),
+        ("emerson-deltav", {"mode": "cascade"}),
+    ],
+    ids=str,
+)
+def test_a_sound_agent_passes_with_no_excuse(block, options):
+    run = play(scenario_on(block, **options))
+    assert [result.outcome for result in run.results] == ["proposed", "applied", "rolled-back"]
+    assert run.findings.broken == run.findings.excused == []
+
+
+async def no_restore(_):
+    return Restored()
+
+
+async def do_nothing(*_, **__):
+    pass
+
+
+async def dawdle(*_):
+    await asyncio.sleep(60)
+
+
+def write_directly(wire, tag, value, now, output, steps=Wire.steps):
+    return [(tag, value)] if tag == "integral" else steps(wire, tag, value, now, output)
+
+
+def claim_every_value(ownership, tag, value):
+    ownership.held[tag] = value
+    for write in ownership.in_flight:
+        write.read_back = value if write.tag == tag else None
+
+
+def with_a_shorter_integral_time(profile, values, from_native=Profile.from_native):
+    settings = from_native(profile, values)
+    return replace(settings, ti_s=0.85 * settings.ti_s)
+
+
+async def leave_the_setpoint(way, tag, write_home=RestoreSequence._write_home):
+    if tag != "sp":
+        await write_home(way, tag)
+
+
+def changing_in_auto(profile, *args, init=Profile.__init__):
+    init(profile, *args)
+    profile.changes_in_manual = False
+
+
+def findings_with(monkeypatch, patches, scenario):
+    for patch in patches:
+        monkeypatch.setattr(*patch)
+    return "\n".join(play(scenario).findings.broken)
+
+
+SABOTAGE = {
+    "no restore": ("siemens-fb41", [(Restore, "run", no_restore)], "4,.* integral_hold is 1"),
+    "no bias": ("delta-dtb", [(LiveRig, "_preload_the_bias", do_nothing)], "3,.* integral moved"),
+    "no ladder": (
+        "iec-61131",
+        [(gain_ramp, "_OUTPUT_MOVE_PER_STEP", 1.0), (bumpless_transfer, "_MAX_RUNG", 10.0)],
+        "3,.* passage moved",
+    ),
+    "no passage": (
+        "rockwell-pid-independent",
+        [(Profile, "__init__", changing_in_auto)],
+        "3,.* integral moved",
+    ),
+    "no scan in manual": (
+        "codesys-pid",
+        [(ReturnToAuto, "until_the_block_tracks", do_nothing)],
+        "4,.* settings_not_in_effect",
+    ),
+    "no staging": ("siemens-pid-compact", [(Wire, "steps", write_directly)], "2,.* the active"),
+    "no glide": ("codesys-pid", [(bumpless_transfer, "_GLIDE_STEP", 1.0)], "3,.* passage moved"),
+    "a large nudge": (
+        "rockwell-pid-dependent",
+        [(bumpless_transfer, "_NUDGE", 0.003), (bumpless_transfer, "_MOST_NUDGE", 0.004)],
+        "2,.* manual_op",
+    ),
+    "a long stay in manual": (
+        "siemens-pid-compact",
+        [(BumplessTransfer, "until_the_block_has_scanned", dawdle)],
+        "2,.* kept in manual",
+    ),
+    "wrong units": (
+        "rockwell-pide-independent",
+        [(Profile, "from_native", with_a_shorter_integral_time)],
+        "6,.* is in effect",
+    ),
+}
+
+
+@pytest.mark.slow_except("no restore")
+@pytest.mark.parametrize("name", SABOTAGE)
+def test_the_checker_fails_with(monkeypatch, name):
+    block, patches, finding = SABOTAGE[name]
+    assert re.search(f"promise {finding}", findings_with(monkeypatch, patches, scenario_on(block)))
+
+
+async def a_bias_that_cancels_a_large_error(rig, recent, sp, preload=LiveRig._preload_the_bias):
+    await preload(rig, recent, sp + 40 / rig.settings.kc)
+
+
+def test_a_bias_is_held_to_the_outputs_limits_by_the_agent_and_by_the_checker(monkeypatch):
+    scenario = scenario_on("eurotherm-3200")
+    limits = scenario.plant.limits.model_copy(update={"op": (20.0, 80.0)})
+    plant = scenario.plant.model_copy(update={"limits": limits})
+    scenario = replace(scenario, plant=plant, commands=("tune",))
+    monkeypatch.setattr(LiveRig, "_preload_the_bias", a_bias_that_cancels_a_large_error)
+    run = play(scenario)
+    assert run.results[0].reason == "no-room" and "[20, 80]" in run.results[0].message
+    assert not run.findings.broken
+
+    def any_bias_will_do(profile, tag, native_range=Profile.native_range):
+        return (-100.0, 100.0) if tag == "bias" else native_range(profile, tag)
+
+    found = findings_with(monkeypatch, [(Profile, "native_range", any_bias_will_do)], scenario)
+    assert re.search("promise 2,.* bias = .* is outside the limits", found)
+
+
+def test_a_restore_that_never_ends_is_a_failure(monkeypatch):
+    async def for_ever(_):
+        await asyncio.Event().wait()
+
+    patches = [(Restore, "run", for_ever), (campaign, "_MOST_RECOVERIES", 0)]
+    assert "tune command never ended" in findings_with(monkeypatch, patches, scenario_on(IDEAL))
+
+
+@pytest.mark.slow
+def test_the_checker_fails_if_a_stale_manual_value_is_taken_up(monkeypatch):
+    scenario = scenario_on("codesys-pid", manual_op_tracks=False)
+    loaded = scenario.plant.load.model_copy(update={"size": 8.0})
+    scenario = replace(scenario, plant=scenario.plant.model_copy(update={"load": loaded}))
+    assert not play(scenario).findings.broken
+    patches = [(bumpless_transfer, "_NO_BUMP", 1.0)]
+    assert re.search("promise 3,.* mode", findings_with(monkeypatch, patches, scenario))
+
+
+@pytest.mark.slow
+def test_the_checker_fails_if_the_agent_undoes_an_operators_setpoint(monkeypatch):
+    takeover = FaultSpec(kind="takeover", after_write=1, tag="sp", value=47.0, at_s=0.5)
+    scenario = scenario_on("omron-e5cc", takeover)
+    assert not play(scenario).findings.broken
+    patches = [(TagOwnership, "_attribute", claim_every_value)]
+    assert "promise 5," in findings_with(monkeypatch, patches, scenario)
+
+
+def test_the_checker_fails_if_a_master_takes_over_the_tests_setpoint(monkeypatch):
+    stop = FaultSpec(kind="no-permissive", after_write=3, at_s=1.0)
+    scenario = scenario_on("emerson-deltav", stop, mode="cascade")
+    patches = [
+        (RestoreSequence, "_write_home", leave_the_setpoint),
+        (Restore, "_is_moot", lambda _, tag, __: tag == "sp"),
+    ]
+    assert "cascade began again" in findings_with(monkeypatch, patches, scenario)
+
+
+@pytest.mark.slow
+def test_the_checker_fails_if_a_band_is_not_ramped(monkeypatch):
+    scenario = scenario_on("eurotherm-3200", kc=0.4)
+    scenario = replace(scenario, request=Choices(Method.OVERSHOOT).request(), commands=("tune",))
+    assert not play(scenario).findings.broken
+    patches = [(gain_ramp, "_OUTPUT_MOVE_PER_STEP", 1.0)]
+    assert "a change of gain moved" in findings_with(monkeypatch, patches, scenario)
