@@ -53,6 +53,12 @@ class Conclusion:
     """The best first."""
     verdict: Findings | Stop
 
+    @property
+    def fits(self) -> list[SegmentFit]:
+        """Lists the fits that were used, or else all that were tried, in order of time."""
+        fits = (each.episode for each in self.used or self.all)
+        return sorted(fits, key=lambda fit: fit.window.start)
+
 
 @dataclass(frozen=True)
 class Judge:

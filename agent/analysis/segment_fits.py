@@ -15,6 +15,7 @@ from agent.analysis.segments import Pace, Segment, Segmenter
 from agent.core.recording import MoveKind
 from agent.identification.identified_model import IdentifiedModel, identify
 from agent.identification.structures import as_model
+from agent.lti.arrays import Array
 from agent.lti.margins import response_period_s
 from agent.trends.trend import Trend
 
@@ -32,6 +33,12 @@ class SegmentFit:
     sign: float
     """1 if PV rises with the output, and else -1."""
     identity: IdentifiedModel
+
+    def fitted_pv(self) -> tuple[Array, Array]:
+        """Returns the times that were fitted, and the model's PV at each."""
+        record = self.identity.record
+        pv = record.rest_pv + record.pv - self.identity.fit.errors[: record.count]
+        return record.time_s[record.warm_up :], pv[record.warm_up :]
 
 
 class SegmentFitter:
