@@ -10,7 +10,7 @@ import numpy as np
 from scipy.fft import irfft
 
 from agent.lti.arrays import Array
-from agent.lti.margins import open_loop
+from agent.lti.margins import stability_margins
 from agent.lti.model import Model, Spectrum
 from agent.lti.settings import Settings
 
@@ -74,10 +74,7 @@ class ClosedLoop:
 
     def horizon_s(self) -> float:
         """Long enough for both responses to settle, unless one takes hundreds of periods."""
-        loop = open_loop(self.plant, self.settings)
-        omega = loop.frequencies()
-        gain = np.abs(loop.at(omega))
-        crossover = omega[np.argmax(gain < min(1.0, gain[0] / 2))]
+        crossover = stability_margins(self.plant, self.settings).bandwidth
         horizon_s = _FIRST_HORIZON_IN_PERIODS * (2 * math.pi / crossover + self.plant.delay_s)
         for _ in range(_MOST_WIDENINGS):
             steps = self.setpoint_step(horizon_s), self.load_step(horizon_s)
