@@ -1,1 +1,1 @@
-"""What the service shows outside: the operator's OPC UA server, health and metrics."""
+"""Exposes the service: OPC UA for the operator's HMI, and HTTP for health and metrics."""

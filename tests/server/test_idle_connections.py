@@ -25,7 +25,7 @@ from tests.server.stand import page, panel, serving, site_to_serve
 
 pytestmark = [pytest.mark.slow, posix_only]
 
-# As docs/service.md states them.
+# As docs/reference/service.md states them.
 HTTP_CONNECTIONS, HTTP_CONNECTION_S, OPCUA_CONNECTIONS = 32, 5, 100
 SPARE = 4
 

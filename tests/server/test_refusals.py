@@ -322,7 +322,9 @@ async def test_the_docs_list_every_node_and_each_has_a_description(site):
     names = {
         re.sub(r"^(Loops\.TIC101|LoopEventType)\.", "", node.nodeid.Identifier) for node in nodes
     }
-    listed = re.findall(r"`([\w.]+)[`(]", (ROOT / "docs" / "nodes.md").read_text(encoding="utf-8"))
+    listed = re.findall(
+        r"`([\w.]+)[`(]", (ROOT / "docs" / "reference" / "service.md").read_text(encoding="utf-8")
+    )
     assert names - set(listed) == {"Loops.TIC101"}
 
 

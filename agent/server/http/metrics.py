@@ -1,4 +1,4 @@
-"""The service's Prometheus metrics. They are collected in the HTTP thread, which only reads."""
+"""Collects the service's Prometheus metrics. That runs in the HTTP thread, and only reads."""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,4 @@
-"""/health and /metrics. In a thread, so that it can report an event loop that has stalled."""
+"""Serves /health and /metrics from a thread, so that it can report a stalled event loop."""
 
 import asyncio
 import json
@@ -16,6 +16,7 @@ import structlog
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from agent.core.reasons import Reason, Stop
+from agent.presentation.wording import plainly, worded_throughout
 from agent.server.http.metrics import registry_of
 from agent.service.service import Service
 from agent.site.schema import HttpSection
@@ -28,15 +29,15 @@ _log = structlog.get_logger()
 
 
 def health(service: Service, now_s: float) -> dict[str, Any]:
-    """A PLC that is away is no fault of the service, and restarting it would not help."""
+    """Returns the body of /health. A lost link only degrades it, since a restart would not help."""
     failures = [f"{loop} is not restored" for loop in service.not_restored]
     if now_s - service.tended_s > _STALLED_S:
         failures.append("the service has stalled")
     if service.shared.database.last_failure:
         failures.append("the store cannot be written")
-    away = [f"no link to {name}" for name, each in service.pollers.items() if each.problem]
-    status = "failing" if failures else "degraded" if away else "ok"
-    return {"format": 1, "status": status, "problems": [*failures, *away]}
+    offline = [f"no link to {name}" for name, each in service.pollers.items() if each.problem]
+    status = "failing" if failures else "degraded" if offline else "ok"
+    return {"format": 1, "status": status, "problems": [*failures, *offline]}
 
 
 @contextmanager
@@ -68,7 +69,7 @@ def _listen(keys: HttpSection, service: Service) -> "_HttpListener | None":
 class _HttpListener(ThreadingTCPServer):
     """Serves each connection in a thread, within limits on their number and their age.
 
-    Files and threads are shared with the tests. At the limit the oldest connection makes room,
+    Files and threads are shared with the tests. At the limit the oldest connection is closed,
     so that idle ones cannot keep a health check out either.
     """
 
@@ -115,7 +116,11 @@ class _HttpListener(ThreadingTCPServer):
             return HTTPStatus.NOT_FOUND, "text/plain", b"Try /health or /metrics.\n"
         found = health(self._service, self._clock())
         status = HTTPStatus.SERVICE_UNAVAILABLE if found["status"] == "failing" else HTTPStatus.OK
-        return status, "application/json", f"{json.dumps(found)}\n".encode()
+        return status, "application/json", _json_body(found)
+
+
+def _json_body(value: object) -> bytes:
+    return f"{json.dumps(worded_throughout(value, plainly))}\n".encode()
 
 
 def _hang_up(connection: socket.socket) -> None:
@@ -129,7 +134,7 @@ class _Handler(BaseHTTPRequestHandler):
     timeout = MAX_CONNECTION_S
 
     def handle(self) -> None:
-        with suppress(OSError):  # A client that hangs up is no news.
+        with suppress(OSError):  # A client may hang up at any time.
             super().handle()
 
     def do_GET(self) -> None:
@@ -141,4 +146,4 @@ class _Handler(BaseHTTPRequestHandler):
         self.wfile.write(body)
 
     def log_message(self, format: str, *args: object) -> None:
-        """A line for each scrape would drown the log."""
+        """Logs nothing, since a line for each scrape would flood the log."""

@@ -1,4 +1,7 @@
-"""Who may come in. Every request asks, so a user or client that is removed is out at once."""
+"""Decides which clients and users may connect.
+
+Every request is checked, so a user or client that is removed loses access at once.
+"""
 
 from dataclasses import dataclass
 
@@ -20,7 +23,7 @@ _log = structlog.get_logger()
 
 @dataclass(frozen=True)
 class Peer:
-    """The far end of a secure channel. It has a certificate only if the channel is encrypted."""
+    """Describes the far end of a secure channel. Only an encrypted one has a certificate."""
 
     address: str
     certificate: x509.Certificate | None
@@ -34,22 +37,27 @@ class Peer:
 
 @dataclass(frozen=True)
 class Login:
+    """Holds the user and the client that activated a session."""
+
     actor: Actor
     certificate: x509.Certificate | None = None
     user: User | None = None
 
-    def is_like(self, other: "Login | None") -> bool:
-        """Whether it is the same user at the same client."""
+    def matches(self, other: "Login | None") -> bool:
+        """Returns whether the other is the same user at the same client."""
         if other is None:
             return False
         return (other.actor.who, other.certificate) == (self.actor.who, self.certificate)
 
 
 class OpenAccess:
-    """For `insecure = true`, on loopback: anyone is an engineer."""
+    """Admits anyone as an engineer, for `insecure = true` on loopback.
+
+    In a subclass, each method raises ServiceError to refuse.
+    """
 
     def check_channel(self, peer: Peer) -> None:
-        """Raises ServiceError, as do the others."""
+        """Accepts any channel."""
 
     async def log_in(self, peer: Peer, credentials: tuple[str, str] | None) -> Login:
         return Login(Actor("anonymous", str(peer)))
@@ -59,6 +67,8 @@ class OpenAccess:
 
 
 class GuardedAccess(OpenAccess):
+    """Admits only a user with the right password, on a trusted client's encrypted channel."""
+
     def __init__(self, trust: TrustList, users: Users, audit: Audit) -> None:
         self._trust, self._users, self._audit = trust, users, audit
         self._logins = Logins(users)

@@ -28,14 +28,14 @@ _INDEX = 2  # The first after the standard's and the server's own.
 _PURPOSES = {
     Command.START: "Tests the loop, restores it and proposes settings",
     Command.ABORT: "Stops a test or an apply, and puts the loop back as it was",
-    Command.APPLY: "Writes the proposal, watches the loop, and rolls back on trouble",
+    Command.APPLY: "Writes the proposal, monitors the loop, and rolls back on trouble",
     Command.DISCARD: "Withdraws the proposal",
     Command.ROLLBACK: "Undoes the last apply",
 }
 _PARTS = {
     "Current": "The settings that the controller holds",
     "Proposed": "The settings that Apply would write",
-    "Predicted": "What the test's model says of the proposal",
+    "Predicted": "What the process model predicts for the proposal",
     "LastRun": "The loop's newest run",
 }
 _Ids = ua.ObjectIds
@@ -59,8 +59,8 @@ async def build(server: Server, blocks: Iterable[Block]) -> None:
     nodes, objects = _Nodes(server), standard(_Ids.ObjectsFolder)
     await nodes.event_type()
     service = await nodes.object(objects, "Service", "The service as a whole", _Ids.Organizes)
-    await nodes.variable(service, "NotRestored", COUNT, "Loops in RestoreFailed: alarm on over 0")
-    await nodes.variable(service, "Busy", COUNT, "Loops with a job in hand")
+    await nodes.variable(service, "NotRestored", COUNT, "Loops in RestoreFailed; alarm on over 0")
+    await nodes.variable(service, "Busy", COUNT, "The number of loops with a job running")
     loops = await nodes.object(objects, "Loops", "The site file's loops", _Ids.Organizes)
     for block in blocks:
         loop = await nodes.object(loops, block.name, block.location, _Ids.Organizes)
@@ -72,7 +72,7 @@ async def build(server: Server, blocks: Iterable[Block]) -> None:
 
 
 async def _add_variables(nodes: "_Nodes", loop: ua.NodeId, block: Block) -> None:
-    await nodes.variable(loop, "State", TEXT, "Where the loop is on the path of a run")
+    await nodes.variable(loop, "State", TEXT, "The loop's state in the lifecycle of a run")
     parents = {name: await nodes.object(loop, name, text) for name, text in _PARTS.items()}
     for group in groups_of(block):
         for variable in group.variables:
@@ -93,7 +93,7 @@ async def _add_commands(nodes: "_Nodes", loop: ua.NodeId) -> None:
 
 
 class _Nodes:
-    """Through the AddNodes service, which is several times faster than asyncua's Node class."""
+    """Adds nodes by the AddNodes service, which is several times faster than asyncua's Node."""
 
     def __init__(self, server: Server) -> None:
         self._session = server.iserver.isession

@@ -30,11 +30,13 @@ STATUS_OF = {
 }
 
 _Parsed = tuple[Command, str]
-"""With the name of the method of a Start."""
+"""A command, and for Start the name of the test method."""
 
 
 @dataclass(frozen=True)
 class Caller:
+    """Holds who sends a command, and in which role."""
+
     actor: Actor
     role: Role
 
@@ -46,6 +48,8 @@ class _MalformedError(RefusalError):
 
 
 class Controls:
+    """Passes the commands of clients to the dispatcher, and publishes each answer."""
+
     def __init__(self, service: Service, publisher: Publisher) -> None:
         self._dispatcher, self._publisher = service.dispatcher, publisher
         self._methods = {
@@ -56,11 +60,11 @@ class Controls:
         self._variables = {
             loop_node(loop, name): (loop, parse)
             for loop in service.managed_loops
-            for name, parse in ((COMMAND, _in_words), (COMMAND_CODE, _by_code))
+            for name, parse in ((COMMAND, _parse_text), (COMMAND_CODE, _parse_code))
         }
 
     def role_needed(self, node: ua.NodeId) -> Role | None:
-        """The least that can do anything with it. None for a node that takes no command."""
+        """Returns the lowest role that may use the node, or None if it takes no command."""
         if node in self._methods:
             return self._methods[node][1].role
         return Role.OPERATOR if node in self._variables else None
@@ -81,7 +85,7 @@ class Controls:
         )
 
     async def write(self, caller: Caller, write: ua.WriteValue) -> ua.StatusCode:
-        """The variable never holds a command, so no client can read one and write it back."""
+        """Runs a written command. It is not stored, so no client can read it and write it back."""
         if write.NodeId not in self._variables or write.AttributeId != ua.AttributeIds.Value:
             return status_code(_Codes.BadNotWritable)
         loop, parse = self._variables[write.NodeId]
@@ -128,7 +132,7 @@ def _method_in(command: Command, arguments: list[ua.Variant]) -> str:
     return arguments[0].Value or ""
 
 
-def _in_words(value: ua.Variant) -> _Parsed:
+def _parse_text(value: ua.Variant) -> _Parsed:
     text = f"Write one of these as a String: {', '.join(METHODS)}. A method may follow Start."
     if not isinstance(value.Value, str):
         raise _MalformedError(_Codes.BadTypeMismatch, text)
@@ -139,7 +143,7 @@ def _in_words(value: ua.Variant) -> _Parsed:
     return command, method
 
 
-def _by_code(value: ua.Variant) -> _Parsed:
+def _parse_code(value: ua.Variant) -> _Parsed:
     text = f"Write a whole number from 1 to {len(CODES)}."
     if type(value.Value) is not int:
         raise _MalformedError(_Codes.BadTypeMismatch, text)

@@ -39,7 +39,7 @@ _CREATE_SESSION = standard(_Ids.CreateSessionRequest_Encoding_DefaultBinary)
 _ACTIVATE_SESSION = standard(_Ids.ActivateSessionRequest_Encoding_DefaultBinary)
 _FOR_USERS = set(map(standard, USER_TYPES))
 
-_CHUNK_BYTES, _MOST_MESSAGE_BYTES = 65_535, 2**21
+_CHUNK_BYTES, _MAX_MESSAGE_BYTES = 65_535, 2**21
 MAX_CONNECTIONS = 100
 MAX_LOGIN_S = 30.0
 
@@ -59,12 +59,12 @@ class _InternalServer(InternalServer):
     ) -> Session:
         session = Session(self, self.aspace, self.subscription_service, name, User(), external)
         session.controls = self.controls
-        session.keep_to_its_own(self.subscriptions)
+        session.restrict_subscriptions(self.subscriptions)
         return session
 
 
 class _Gate(UaProcessor):
-    """One for each connection."""
+    """Checks the requests of one connection."""
 
     _policy: object = None
     _peer: Peer | None = None
@@ -76,7 +76,7 @@ class _Gate(UaProcessor):
         await asyncio.sleep(0)  # A client's queue of requests must not keep sampling waiting.
         access = cast(_InternalServer, self.iserver).access
         if typeid not in _FOR_ANYONE:
-            access.check_channel(self._far_end())
+            access.check_channel(self._remote_peer())
             if typeid == _ACTIVATE_SESSION:
                 return await self._activate(access, typeid, requesthdr, seqhdr, body)
             if typeid == _CREATE_SESSION:
@@ -101,15 +101,15 @@ class _Gate(UaProcessor):
         if not isinstance(session, Session):
             raise ServiceError(_Codes.BadSessionIdInvalid)
         self._login = None
-        login = await access.log_in(self._far_end(), self._credentials(session, body))
-        if session is not self.session and not login.is_like(session.login):
+        login = await access.log_in(self._remote_peer(), self._credentials(session, body))
+        if session is not self.session and not login.matches(session.login):
             raise ServiceError(_Codes.BadSessionIdInvalid)
-        goes_on = await super()._process_message(typeid, head, seqhdr, body)
+        keep_open = await super()._process_message(typeid, head, seqhdr, body)
         self._login = session.login = login
-        return goes_on
+        return keep_open
 
     async def _leave_session(self) -> None:
-        """asyncua keeps one session for a connection, and would leak the one before."""
+        """Closes the connection's earlier session, which asyncua would leak."""
         self._login = None
         if self.session:
             await self.close()
@@ -124,7 +124,7 @@ class _Gate(UaProcessor):
             return token.UserName or "", ""  # It fails just as a wrong password does.
         return name or "", password or ""
 
-    def _far_end(self) -> Peer:
+    def _remote_peer(self) -> Peer:
         policy = self._connection.security_policy
         is_encrypted = policy.Mode == ua.MessageSecurityMode.SignAndEncrypt
         if not (is_encrypted and self._connection.is_open() and policy.peer_certificate):
@@ -138,7 +138,7 @@ class _Gate(UaProcessor):
 class _Protocol(OPCUAProtocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         if len(self.clients) >= MAX_CONNECTIONS:
-            self._make_room()
+            self._drop_oldest_idle()
         super().connection_made(transport)
         if self.processor:
             self.processor = _Gate(self.iserver, transport, self.limits)
@@ -159,7 +159,7 @@ class _Protocol(OPCUAProtocol):
         if self.transport:
             self.transport.resume_reading()
 
-    def _make_room(self) -> None:
+    def _drop_oldest_idle(self) -> None:
         """Drops the oldest connection with no login, so that idle ones cannot keep an HMI out."""
         for client in self.clients:
             session = client.processor.session if client.processor else None
@@ -177,6 +177,8 @@ class _Listener(BinaryServer):
 
 
 class GatedServer(Server):
+    """Runs asyncua's server with every request checked, and its connections limited."""
+
     def __init__(self, access: OpenAccess) -> None:
         self._inner = _InternalServer(_AlreadyChecked())
         self._inner.access, self._inner.max_connections = access, MAX_CONNECTIONS
@@ -184,11 +186,11 @@ class GatedServer(Server):
         self._inner.subscriptions = Subscriptions(self._inner.subscription_service)
         self._inner.aspace._nodes = LeanNodes()
         super().__init__(self._inner)
-        chunks = math.ceil(_MOST_MESSAGE_BYTES / _CHUNK_BYTES)
-        self.limits = TransportLimits(_CHUNK_BYTES, _CHUNK_BYTES, chunks, _MOST_MESSAGE_BYTES)
+        chunks = math.ceil(_MAX_MESSAGE_BYTES / _CHUNK_BYTES)
+        self.limits = TransportLimits(_CHUNK_BYTES, _CHUNK_BYTES, chunks, _MAX_MESSAGE_BYTES)
 
     async def listen(self, controls: Controls) -> None:
-        """In place of `start`. Raises OSError."""
+        """Starts the server, in place of `start`. Raises OSError if the port cannot be opened."""
         self._inner.controls = controls
         await self._setup_server_nodes()
         host, port = self.endpoint.hostname, self.endpoint.port

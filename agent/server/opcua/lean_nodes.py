@@ -8,6 +8,8 @@ _OWN = {ua.AttributeIds.NodeId, ua.AttributeIds.Value, ua.AttributeIds.EventNoti
 
 
 class LeanNodes(dict[ua.NodeId, NodeData]):
+    """Stores an address space's nodes, with one copy of each constant attribute."""
+
     def __init__(self) -> None:
         super().__init__()
         self._known: dict[object, AttributeValue] = {}

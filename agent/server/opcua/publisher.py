@@ -19,29 +19,30 @@ from agent.server.opcua.address_space import (
     standard,
 )
 from agent.server.opcua.variables import COUNT, NUMBER, TEXT, Group, groups_of
+from agent.server.opcua.wording import for_the_hmi
 from agent.service.managed_loop import LoopView, ManagedLoop
 from agent.service.service import Service, every
 
-_REFRESH_S, _LEAST_REFRESH_OF_A_LOOP_S = 0.5, 0.01
-# An HMI that connects later must hear of it too.
+_REFRESH_S, _MIN_REFRESH_PER_LOOP_S = 0.5, 0.01
+# RestoreFailed is raised again this often, for an HMI that connects later.
 _REMINDER_S = 60.0
-_NEWS, _TROUBLE, _ALARM = 100, 500, 1000
-_NOTHING_YET = object()
+_INFO, _WARNING, _ALARM = 100, 500, 1000
+_UNSET = object()
 
 
 class _Value(ua.DataValue):
-    """asyncua copies a value for each subscriber, in case it is changed. Ours never are."""
+    """Skips asyncua's copy for each subscriber, since these values never change."""
 
     def __deepcopy__(self, memo: object) -> "_Value":
         return self
 
 
 class _Node:
-    """Is written only when its value changes."""
+    """Writes one node, and only when its value changes."""
 
     def __init__(self, server: Server, node: ua.NodeId, kind: ua.VariantType) -> None:
         self._server, self._node, self._kind = server, node, kind
-        self._shown: object = _NOTHING_YET
+        self._shown: object = _UNSET
 
     async def show(self, value: Any, when_missing: int = ua.StatusCodes.BadNoData) -> None:
         if isinstance(value, float) and math.isnan(value):
@@ -52,23 +53,21 @@ class _Node:
         if value is None:
             variant, status = ua.Variant(), when_missing
         else:
-            plain = (
-                str(value)
-                if self._kind is TEXT
-                else float(value)
-                if self._kind is NUMBER
-                else value
-            )
-            variant, status = ua.Variant(plain, self._kind), ua.StatusCodes.Good
+            variant, status = ua.Variant(self._converted(value), self._kind), ua.StatusCodes.Good
         code = ua.StatusCode(ua.UInt32(status))
         data = _Value(variant, StatusCode=code, SourceTimestamp=now, ServerTimestamp=now)
         await self._server.write_attribute_value(self._node, data)
+
+    def _converted(self, value: Any) -> Any:
+        if self._kind is TEXT:
+            return for_the_hmi(str(value))
+        return float(value) if self._kind is NUMBER else value
 
 
 class _ShownGroup:
     def __init__(self, server: Server, managed_loop: ManagedLoop, group: Group[Any]) -> None:
         self._managed_loop, self._group = managed_loop, group
-        self._source: object = _NOTHING_YET
+        self._source: object = _UNSET
         self._nodes = [
             _Node(server, loop_node(managed_loop.name, variable.name), variable.type)
             for variable in group.variables
@@ -82,6 +81,8 @@ class _ShownGroup:
 
 
 class Publisher:
+    """Writes the service's values to their nodes, with all text worded for an operator."""
+
     def __init__(self, server: Server, service: Service, events: EventGenerator) -> None:
         self._server, self._service, self._events = server, service, events
         self._groups = {
@@ -96,8 +97,8 @@ class Publisher:
         self._not_restored = _Node(server, node_id(NOT_RESTORED), COUNT)
         self._busy = _Node(server, node_id(BUSY), COUNT)
         self._changes: deque[tuple[str, State, LoopView, datetime]] = deque()
-        self._has_news = asyncio.Event()
-        self._one_at_a_time = asyncio.Lock()
+        self._has_changes = asyncio.Event()
+        self._lock = asyncio.Lock()
 
     @classmethod
     async def of(cls, server: Server, service: Service) -> "Publisher":
@@ -111,14 +112,14 @@ class Publisher:
 
     async def run(self) -> None:
         await asyncio.gather(
-            every(0, self._pass_on_the_news),
+            every(0, self._publish_changes),
             every(0, self._refresh_all),
             every(_REMINDER_S, self._remind),
         )
 
     async def catch_up(self) -> None:
-        """State is written last, so whoever sees it change finds the rest up to date."""
-        async with self._one_at_a_time:
+        """Publishes the pending changes. State goes last, so the rest is then up to date."""
+        async with self._lock:
             while self._changes:
                 loop, before, view, at = self._changes.popleft()
                 await self._refresh(loop)
@@ -133,18 +134,18 @@ class Publisher:
 
     def _note_change(self, managed_loop: ManagedLoop, before: State) -> None:
         self._changes.append((managed_loop.name, before, managed_loop.view, datetime.now(UTC)))
-        self._has_news.set()
+        self._has_changes.set()
 
-    async def _pass_on_the_news(self) -> None:
-        await self._has_news.wait()
-        self._has_news.clear()
+    async def _publish_changes(self) -> None:
+        await self._has_changes.wait()
+        self._has_changes.clear()
         await self.catch_up()
 
     async def _refresh_all(self) -> None:
-        """Spread out in time, so that no sample has to wait for all of it."""
+        """Refreshes every loop, spread out in time so that no sample waits for all of them."""
         for loop in self._groups:
-            await asyncio.sleep(max(_REFRESH_S / len(self._groups), _LEAST_REFRESH_OF_A_LOOP_S))
-            async with self._one_at_a_time:
+            await asyncio.sleep(max(_REFRESH_S / len(self._groups), _MIN_REFRESH_PER_LOOP_S))
+            async with self._lock:
                 await self._refresh(loop)
         await self.catch_up()
 
@@ -163,9 +164,9 @@ class Publisher:
         event.State, event.PreviousState = view.state.value, before.value
         event.Reason = view.reason.value if view.reason else ""
         has_failed = view.state is State.RESTORE_FAILED
-        event.Severity = _ALARM if has_failed else _TROUBLE if view.reason else _NEWS
+        event.Severity = _ALARM if has_failed else _WARNING if view.reason else _INFO
         event.emitting_node = standard(ua.ObjectIds.Server)
-        await self._events.trigger(at, f"{view.state}. {view.message}")
+        await self._events.trigger(at, f"{view.state}. {for_the_hmi(view.message)}")
         # asyncua does not pass an event from one notifier on to another.
         event.emitting_node = loop_node(loop)
         await self._server.iserver.subscription_service.trigger_event(event)

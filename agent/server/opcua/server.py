@@ -11,6 +11,7 @@ import structlog
 from asyncua import ua
 
 from agent.core.reasons import Reason, Stop
+from agent.core.remedies import Action, Option
 from agent.security.certificates import described, is_in_date, own_key_pair
 from agent.security.trust import TrustList
 from agent.security.users import Users
@@ -79,11 +80,12 @@ async def _new_server(site: SiteFile, audit: Audit) -> GatedServer:
 def _secure_server(site: SiteFile, own: KeyPair, audit: Audit) -> GatedServer:
     trust, users = TrustList(site.security_dir), Users(site.security_dir)
     if not is_in_date(own.certificate):
-        _log.warning("Renew with `bumpless cert --renew`", certificate=described(own.certificate))
+        renew = Action("cert", options=(Option("renew"),))
+        _log.warning(f"Renew with {renew}", certificate=described(own.certificate))
     if not users.by_name():
-        _log.warning("No one can log in yet. `bumpless user` adds a user")
+        _log.warning(f"No one can log in yet. {Action('user')} adds a user")
     if not trust.trusted.certificates():
-        _log.warning("No client is trusted yet. Let one try, then run `bumpless trust`")
+        _log.warning(f"No client is trusted yet. Let one try, then run {Action('trust')}")
     server = GatedServer(GuardedAccess(trust, users, audit))
     server.iserver.certificate, server.iserver.private_key = own.certificate, own.key
     server.set_security_policy(_POLICIES)

@@ -1,4 +1,4 @@
-"""A client's session. Nothing that it writes or calls reaches the address space."""
+"""Serves a client's session. Its writes and calls go to `Controls`, never to the address space."""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable, Sequence
@@ -13,16 +13,18 @@ from agent.server.opcua.subscriptions import Subscriptions
 
 T = TypeVar("T")
 
-_ITEMS_AT_A_TIME = 25
+_BATCH_SIZE = 25
 
 
 class Session(InternalSession):
+    """Handles one client's reads, writes, calls and subscriptions, under its user's role."""
+
     controls: Controls
     caller: Caller
     """The gate sets it before each request."""
     login: Login | None = None
 
-    def keep_to_its_own(self, subscriptions: Subscriptions) -> None:
+    def restrict_subscriptions(self, subscriptions: Subscriptions) -> None:
         self._subscriptions = subscriptions
         self.subscription_service = subscriptions.seen_by(self.session_id, lambda: self.login)
 
@@ -37,14 +39,16 @@ class Session(InternalSession):
         )
 
     async def call(self, params: list[ua.CallMethodRequest]) -> list[ua.CallMethodResult]:
-        return [await self.controls.call(self.caller, each) async for (each,) in _bites(params, 1)]
+        return [
+            await self.controls.call(self.caller, each) async for (each,) in _batches(params, 1)
+        ]
 
     async def write(self, params: ua.WriteParameters) -> list[ua.StatusCode]:
         return [
             await self.controls.write(self.caller, each)
             if each.NodeId in self.aspace
             else status_code(ua.StatusCodes.BadNodeIdUnknown)
-            async for (each,) in _bites(params.NodesToWrite, 1)
+            async for (each,) in _batches(params.NodesToWrite, 1)
         ]
 
     async def read(self, params: ua.ReadParameters) -> list[ua.DataValue]:
@@ -55,13 +59,13 @@ class Session(InternalSession):
         self, params: ua.CreateMonitoredItemsParameters
     ) -> list[ua.MonitoredItemCreateResult]:
         results = []
-        async for items in _bites(params.ItemsToCreate, _ITEMS_AT_A_TIME):
+        async for items in _batches(params.ItemsToCreate, _BATCH_SIZE):
             params.ItemsToCreate = list(items)
             results += await super().create_monitored_items(params)
         return results
 
     def _for_this_user(self, asked: ua.ReadValueId, value: ua.DataValue) -> ua.DataValue:
-        """So that an HMI can grey out what its user may not do."""
+        """Limits an access attribute to the user's role, so that an HMI can grey out a button."""
         is_executable = asked.AttributeId == ua.AttributeIds.UserExecutable
         is_a_right = is_executable or asked.AttributeId == ua.AttributeIds.UserAccessLevel
         if not (is_a_right and value.Value and value.Value.Value):
@@ -69,12 +73,12 @@ class Session(InternalSession):
         needed = self.controls.role_needed(asked.NodeId)
         if needed and self.caller.role.includes(needed):
             return value
-        only_to_read = ua.Variant(ua.AccessLevel.CurrentRead.mask, ua.VariantType.Byte)
-        return ua.DataValue(ua.Variant(False) if is_executable else only_to_read)
+        read_only = ua.Variant(ua.AccessLevel.CurrentRead.mask, ua.VariantType.Byte)
+        return ua.DataValue(ua.Variant(False) if is_executable else read_only)
 
 
-async def _bites(items: Sequence[T] | None, size: int) -> AsyncIterator[Sequence[T]]:
-    """Between two of them, sampling gets a turn."""
+async def _batches(items: Sequence[T] | None, size: int) -> AsyncIterator[Sequence[T]]:
+    """Yields the items in batches, and lets sampling run between them."""
     items = items or ()
     for first in range(0, len(items), size):
         if first:

@@ -18,30 +18,32 @@ from agent.server.opcua.access import Login
 
 
 class Subscriptions:
+    """Records who created each subscription, and shows a session only its own."""
+
     def __init__(self, service: SubscriptionService) -> None:
         self._service = service
-        self._makers = WeakKeyDictionary[InternalSubscription, Login]()
+        self._creators = WeakKeyDictionary[InternalSubscription, Login]()
         service._sub_id_counter = secrets.randbelow(2**31)
 
     async def create(self, login: Login | None, *args: Any) -> ua.CreateSubscriptionResult:
         result = await self._service.create_subscription(*args)
         if login:
-            self._makers[self._service.subscriptions[result.SubscriptionId]] = login
+            self._creators[self._service.subscriptions[result.SubscriptionId]] = login
         return result
 
     def seen_by(self, session: ua.NodeId, login: Callable[[], Login | None]) -> SubscriptionService:
-        """A client that comes back in a new session, as the same user, still has those it made."""
+        """Returns the session's view, which includes those of the same login's earlier sessions."""
 
         def is_own(subscription: InternalSubscription) -> bool:
-            maker = self._makers.get(subscription)
-            return subscription.session_id == session or bool(maker and maker.is_like(login()))
+            creator = self._creators.get(subscription)
+            return subscription.session_id == session or bool(creator and creator.matches(login()))
 
         service = copy.copy(self._service)
-        service.subscriptions = cast(Any, _Own(self._service.subscriptions, is_own))
+        service.subscriptions = cast(Any, _OwnSubscriptions(self._service.subscriptions, is_own))
         return service
 
 
-class _Own(MutableMapping[int, InternalSubscription]):
+class _OwnSubscriptions(MutableMapping[int, InternalSubscription]):
     def __init__(
         self, every: dict[int, InternalSubscription], is_own: Callable[[InternalSubscription], bool]
     ) -> None:

@@ -1,4 +1,4 @@
-"""The variables of a loop that only show something. docs/nodes.md lists the same."""
+"""Defines a loop's read-only variables. The manual's table of nodes is generated from them."""
 
 import json
 import math
@@ -16,8 +16,10 @@ from agent.core.results import Result
 from agent.core.samples import Sample, Values
 from agent.lti.prediction import Prediction
 from agent.lti.settings import Settings
+from agent.server.opcua.wording import for_the_hmi
 from agent.service.last_run import LastRun
 from agent.service.managed_loop import LoopView, ManagedLoop
+from agent.site.schema import Loop
 
 S = TypeVar("S")
 
@@ -26,31 +28,39 @@ COUNT, TIME = ua.VariantType.Int32, ua.VariantType.DateTime
 
 _NO_LINK = ua.StatusCodes.BadNoCommunication
 _IDEAL = {
-    "Kc": ("kc", "The gain of the ideal form, in output units per PV unit"),
-    "Ti": ("ti_s", "The integral time in seconds; 0 is off"),
-    "Td": ("td_s", "The derivative time in seconds; 0 is off"),
+    "Kc": ("kc", "The gain in ideal form, in output units per PV unit"),
+    "Ti": ("ti_s", "The integral time in ideal form, in seconds; 0 is off"),
+    "Td": ("td_s", "The derivative time in ideal form, in seconds; 0 is off"),
 }
-_MARGINS = {
+_LOOP_KEYS = {
+    "description": "What the loop controls, from the site file",
+    "units": "The engineering units of PV and SP, from the site file",
+    "area": "The loop's plant area, from the site file",
+    "type": "The type of loop, such as flow or temperature, from the site file",
+}
+_PREDICTED = {
     "Ms": ("ms", "The peak sensitivity: 1.3 is smooth, 1.6 normal and 2 fast"),
     "GainMargin": ("gain_margin", "The factor by which the gain may rise"),
-    "PhaseMargin": ("phase_margin_deg", "In degrees"),
-    "DelayMargin": ("delay_margin_s", "In seconds"),
-    "IAE": ("iae", "The integrated error after a load of one output unit"),
+    "PhaseMargin": ("phase_margin_deg", "The phase lag that may be added, in degrees"),
+    "DelayMargin": ("delay_margin_s", "The dead time that may be added, in seconds"),
+    "IAE": ("iae", "The integrated absolute error after a load step of one output unit"),
 }
 
 
 @dataclass(frozen=True)
 class LoopVariable(Generic[S]):
+    """Defines one node: its name below the loop, its type, and how to get its value."""
+
     name: str
     type: ua.VariantType
     description: str
     value: Callable[[S], object]
-    """None or NaN for no value."""
+    """Gives None or NaN where there is no value."""
 
 
 @dataclass(frozen=True)
 class Group(Generic[S]):
-    """Variables that change only when their source does."""
+    """Holds variables that change only when their common source does."""
 
     source: Callable[[ManagedLoop], S]
     variables: tuple[LoopVariable[S], ...]
@@ -58,12 +68,14 @@ class Group(Generic[S]):
 
 
 def groups_of(block: Block) -> list[Group[Any]]:
+    """Returns the variables of a loop. Those of its settings depend on the tags that it has."""
     tags = [tag for tag in SETTING_TAGS if tag in block.addresses]
 
     def held(managed_loop: ManagedLoop) -> Values | None:
         return settings_in(sample.values) if (sample := managed_loop.block.latest) else None
 
     return [
+        Group(attrgetter("block.loop"), tuple(_loop_keys())),
         Group(attrgetter("view"), tuple(_status())),
         Group(attrgetter("block.latest"), tuple(_live(block)), _NO_LINK),
         Group(held, tuple(_current(block, tags)), _NO_LINK),
@@ -72,13 +84,23 @@ def groups_of(block: Block) -> list[Group[Any]]:
     ]
 
 
+def _loop_keys() -> Iterator[LoopVariable[Loop]]:
+    for key, description in _LOOP_KEYS.items():
+        yield LoopVariable(key.title(), TEXT, description, attrgetter(key))
+
+
 def _status() -> Iterator[LoopVariable[LoopView]]:
-    yield LoopVariable("Phase", TEXT, "What the job in hand is doing", lambda view: view.phase)
-    yield LoopVariable("Progress", COUNT, "An estimate, in percent", lambda view: view.progress)
+    def warnings(view: LoopView) -> str:
+        return "\n".join(map(for_the_hmi, view.warnings))
+
+    yield LoopVariable("Phase", TEXT, "What the running job is doing", lambda view: view.phase)
+    yield LoopVariable(
+        "Progress", COUNT, "The job's estimated progress, in %", attrgetter("progress")
+    )
     yield LoopVariable("Elapsed", COUNT, "Seconds since the job began", lambda view: view.elapsed_s)
     yield LoopVariable("Message", TEXT, "What happened, and what to do", lambda view: view.message)
     yield LoopVariable("Reason", TEXT, "The message's reason code", lambda view: view.reason or "")
-    yield LoopVariable("Warnings", TEXT, "One on each line", lambda view: "\n".join(view.warnings))
+    yield LoopVariable("Warnings", TEXT, "The job's warnings, one on each line", warnings)
 
 
 def _live(block: Block) -> Iterator[LoopVariable[Sample | None]]:
@@ -117,15 +139,13 @@ def _proposal(tags: list[str]) -> Iterator[LoopVariable[Result | None]]:
         return lambda result: getattr(result and result.predicted, which, None)
 
     yield from _settings("Proposed", tags, ideal, native)
-    for name, (field, description) in _MARGINS.items():
+    for name, (field, description) in _PREDICTED.items():
         yield LoopVariable(
             f"Predicted.{name}", NUMBER, description, _field(predicted("new"), field)
         )
     for name in ("Ms", "IAE"):
-        value = _field(predicted("old"), _MARGINS[name][0])
-        yield LoopVariable(
-            f"Predicted.Old{name}", NUMBER, "For the settings that the test found", value
-        )
+        value = _field(predicted("old"), _PREDICTED[name][0])
+        yield LoopVariable(f"Predicted.Old{name}", NUMBER, f"{name} under the old settings", value)
 
 
 def _past() -> Iterator[LoopVariable[LastRun]]:
@@ -136,17 +156,30 @@ def _past() -> Iterator[LoopVariable[LastRun]]:
         return datetime.fromisoformat(past.run.started_at) if past.run else None
 
     def as_json(past: LastRun) -> str:
-        return json.dumps(past.run.result) if past.run and past.result else ""
+        return json.dumps(_worded_json(past.run.result)) if past.run and past.result else ""
 
-    yield LoopVariable("CanRollback", FLAG, "An apply can be undone", attrgetter("can_roll_back"))
-    yield LoopVariable("Proposed.Expires", TIME, "When it is withdrawn", attrgetter("expires"))
-    yield LoopVariable("LastRun.Id", TEXT, "As `bumpless history` shows it", _run_field("id"))
-    yield LoopVariable("LastRun.Method", TEXT, "The test", _run_field("method"))
-    yield LoopVariable("LastRun.Started", TIME, "When it began", started)
-    yield LoopVariable("LastRun.Outcome", TEXT, "As in the JSON result", text("outcome"))
-    yield LoopVariable("LastRun.Reason", TEXT, "Its reason code", text("reason"))
-    yield LoopVariable("LastRun.Message", TEXT, "How it ended", text("message"))
+    yield LoopVariable(
+        "CanRollback", FLAG, "Whether an apply can be undone", attrgetter("can_roll_back")
+    )
+    yield LoopVariable("Proposed.Expires", TIME, "When the proposal expires", attrgetter("expires"))
+    yield LoopVariable("LastRun.Id", TEXT, "The run's id", _run_field("id"))
+    yield LoopVariable("LastRun.Method", TEXT, "The test method", _run_field("method"))
+    yield LoopVariable("LastRun.Started", TIME, "When the run began", started)
+    yield LoopVariable(
+        "LastRun.Outcome", TEXT, "The outcome, as in the JSON result", text("outcome")
+    )
+    yield LoopVariable("LastRun.Reason", TEXT, "The reason code, or empty", text("reason"))
+    yield LoopVariable("LastRun.Message", TEXT, "How the run ended", text("message"))
     yield LoopVariable("LastRun.Result", TEXT, "The whole result, as JSON", as_json)
+
+
+def _worded_json(value: object) -> object:
+    """Words each string by itself, since a sentence may be added at its end."""
+    if isinstance(value, dict):
+        return {key: _worded_json(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_worded_json(each) for each in value]
+    return for_the_hmi(value) if isinstance(value, str) else value
 
 
 def _settings(
