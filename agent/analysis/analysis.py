@@ -21,12 +21,18 @@ from agent.core.comparison import Classic
 from agent.core.findings import Findings
 from agent.core.reasons import Stop
 from agent.core.request import Choices, Controller, Request, Rule
-from agent.core.results import Outcome, Result
+from agent.core.results import (
+    Measurement,
+    OldSettings,
+    Outcome,
+    PlantTestSummary,
+    Result,
+)
 from agent.identification.valve_messages import MAX_VALVE_BAND
 from agent.lti.settings import Settings
 from agent.signals.noise import noise_in_motion
 from agent.trends.trend import Trend
-from agent.tuning.proposal import on_the_old, with_findings
+from agent.tuning.proposal import choices_of, proposal_message, with_findings
 from agent.tuning.rules.optimal import goal_of
 
 METHOD = "analyze"
@@ -47,14 +53,10 @@ class Analysis:
     def result(self) -> Result:
         result = self._measured()
         try:
-            proposal = self._proposed(result)
+            return self._proposed(result)
         except Stop as stop:
             stop = refusals.for_a_recording(stop)
             return result.stopped(Outcome.REFUSED, stop, "Nothing is proposed.")
-        if not self._target.has_units:
-            return proposal.updated(native=None, resolution={})
-        assert self._proposer
-        return proposal.updated(old_native=self._proposer.present() if self._old else None)
 
     def other_rules(self) -> Iterator[Classic]:
         if not self._proposer:
@@ -115,20 +117,19 @@ class Analysis:
         result = Result(
             loop=self._name,
             method=METHOD,
-            rule=self._request.rule,
-            ms=self._request.ms,
-            detune=self._request.detune,
-            old_settings=self._old,
-            features=step,
+            choices=choices_of(self._request),
+            old=OldSettings(self._old),
+            measurement=Measurement(step) if step else None,
             recording=recording_of(self.trend, self.survey, self.conclusion, self._sign),
-            elapsed_s=float(self.trend.time_s[-1]),
+            test=PlantTestSummary(elapsed_s=float(self.trend.time_s[-1])),
         ).warned(*observations.warnings_of(self.survey))
         if self._proposer is None:
             return result
         findings = self._proposer.findings
         features = replace(findings.features, **vars(step)) if step else findings.features
         result = with_findings(result, replace(findings, features=features), self.loop)
-        return result.updated(test_warnings=result.warnings)
+        assert result.measurement
+        return replace(result, measurement=replace(result.measurement, warnings=result.warnings))
 
     def _proposed(self, measured: Result) -> Result:
         if self.conclusion is None:
@@ -138,12 +139,17 @@ class Analysis:
         assert self._proposer and self._sign
         refusals.check_the_action(self._target.loop, self._sign)
         result = self._proposer.proposal(measured, self._request)
-        assert result.predicted
+        proposal = result.proposal
+        assert proposal and proposal.predicted
         is_optimal = self._request.rule is Rule.OPTIMAL and self._request.detune == 1
-        predicted = against_the_old(result.predicted, self._request.ms if is_optimal else None)
-        result = result.updated(predicted=predicted)
-        if not self._proposer.shows_the_delay:
-            result = result.updated(classic=None)
-        kind = "" if self._proposer.shows_the_delay else "cautious settings, "
-        verdict = on_the_old(result)
-        return result.updated(message=f"{self._name}: proposed {kind}{result.settings}.{verdict}")
+        predicted = against_the_old(proposal.predicted, self._request.ms if is_optimal else None)
+        is_cautious = not self._proposer.shows_the_delay
+        proposal = replace(
+            proposal, predicted=predicted, classic=None if is_cautious else proposal.classic
+        )
+        if not self._target.has_units:
+            proposal = replace(proposal, native=None, resolution={})
+        elif self._old:
+            result = replace(result, old=OldSettings(self._old, self._proposer.present()))
+        result = replace(result, proposal=proposal)
+        return replace(result, message=proposal_message(result, self.loop, is_cautious=is_cautious))

@@ -3,7 +3,7 @@
 import math
 import time
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from agent.bench.overshoot import Case, benchmark_cases, true_model, with_trouble
@@ -13,7 +13,10 @@ from agent.cli import output
 from agent.core.features import RelayFeatures
 from agent.core.reasons import Reason
 from agent.core.request import Choices, Method, Rule
-from agent.core.results import Result
+from agent.core.results import (
+    Proposal,
+    Result,
+)
 from agent.lti.prediction import predict
 from agent.simulation.plant_file import simulated
 from agent.tuning.robust import Goal, UncertainModel, optimum
@@ -136,7 +139,7 @@ def _as_a_plain_tuner_would(result: Result) -> Result:
     if not isinstance(cycle := result.features, RelayFeatures):
         return result
     ku = 4 * cycle.op_amplitude / (math.pi * cycle.pv_amplitude)
-    return result.updated(settings=ziegler_nichols_pi(ku, cycle.period_s), reason=None)
+    return replace(result, proposal=Proposal(ziegler_nichols_pi(ku, cycle.period_s)), reason=None)
 
 
 def best_iae(case: Case) -> float:

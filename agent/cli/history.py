@@ -46,7 +46,7 @@ def _show(runs: list[StoredRun]) -> None:
         if run.result is None:
             table.add_row(heading, run.loop, "unfinished")
             continue
-        result = Result.model_validate(run.result)
+        result = Result.from_json(run.result)
         outcome = f"{result.outcome}\n{result.reason}" if result.reason else result.outcome
         old, new = (_brief(each, result) for each in (result.old_settings, result.settings))
         table.add_row(heading, f"{run.loop}\n{run.method}", outcome, old, new)

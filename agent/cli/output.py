@@ -6,6 +6,7 @@ import json
 import math
 import sys
 from collections.abc import Callable, Container
+from dataclasses import replace
 from typing import ParamSpec
 
 from rich import box
@@ -15,7 +16,10 @@ from rich.table import Table
 from agent.cli.wording import as_typed, for_the_terminal
 from agent.core.features import ModelFeatures
 from agent.core.reasons import Reason, Stop
-from agent.core.results import Outcome, Result
+from agent.core.results import (
+    Outcome,
+    Result,
+)
 from agent.lti.settings import Settings
 from agent.presentation.measured import described
 from agent.presentation.predictions import predicted_rows
@@ -97,7 +101,7 @@ def report(result: Result, as_json: bool, next_step: str = "") -> int:
 
 def _show(result: Result, next_step: str) -> None:
     if result.outcome is Outcome.ROLLED_BACK:
-        result = result.updated(settings=None, features=None)
+        result = replace(result, proposal=None, measurement=None)
     if result.settings:
         console().print(_settings_table(result))
     if result.settings and result.predicted:

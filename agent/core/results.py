@@ -1,93 +1,287 @@
-"""The outcome of a run, as `--json` prints it and the store keeps it."""
+"""Holds what a job reports: how it ended, and a typed record from each stage that it reached.
 
-import math
-from enum import StrEnum
+    a test      PlantTestSummary, OldSettings, Measurement, Proposal
+    a retune    source_run, its test's OldSettings and Measurement, and another Proposal
+    an apply    its run's records, with the settings as read back, and any Verification
+    a restore   RestoreSummary
+    an analysis Recording, and the OldSettings, Measurement and Proposal that it gives
+
+Records are frozen, and are changed with `dataclasses.replace`, which mypy checks.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
-
-from pydantic import BaseModel, ConfigDict, field_serializer, field_validator
 
 from agent.core.comparison import Classic, Comparison
 from agent.core.features import AnyFeatures, Verification
+from agent.core.reasons import Outcome as Outcome
 from agent.core.reasons import Reason, Stop
 from agent.core.recording import Recording
+from agent.core.remedies import remedies_in
 from agent.core.request import Rule
+from agent.core.result_json import RemedyDocument, ResultDocument
 from agent.lti.model import Model
 from agent.lti.settings import Settings
 
 
-class Outcome(StrEnum):
-    PROPOSED = "proposed"
-    APPLIED = "applied"
-    ROLLED_BACK = "rolled-back"
-    REFUSED = "refused"
-    ABORTED = "aborted"
-    RESTORE_FAILED = "restore-failed"
+@dataclass(frozen=True)
+class DesignChoices:
+    """Holds what the settings were asked for with."""
+
+    rule: Rule
+    ms: float | None = None
+    detune: float | None = None
 
 
-class Result(BaseModel):
-    model_config = ConfigDict(frozen=True)
+@dataclass(frozen=True)
+class OldSettings:
+    """Holds the settings that were found, in ideal form and as the block's tags held them.
 
-    format: int = 1
+    A recording may show only the first, and a crashed run's journal only the second.
+    """
+
+    settings: Settings | None = None
+    native: dict[str, float] | None = None
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """Holds what a test or a recording told of the process, which is all that a retune needs."""
+
+    features: AnyFeatures
+    model: Model | None = None
+    """Without the half sample of dead time that sampling adds."""
+    rough_model: Model | None = None
+    """In place of `model`, one that fits too loosely to show or design on. It checks settings."""
+    uncertainty_set: tuple[Model, ...] = ()
+    noise_sd: float | None = None
+    warnings: tuple[str, ...] = ()
+    """Those that hold for any rule."""
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """Holds new settings as the block would hold them, and what the model predicts for them."""
+
+    settings: Settings
+    native: dict[str, float] | None = None
+    """None where the block is unknown."""
+    resolution: dict[str, float] = field(default_factory=dict)
+    predicted: Comparison | None = None
+    classic: Classic | None = None
+    ppi: Settings | None = None
+
+
+@dataclass(frozen=True)
+class PlantTestSummary:
+    """Holds what a run cost the plant, with its apply, and whether it confirmed the profile."""
+
+    steps: int = 0
+    elapsed_s: float = 0.0
+    confirmed_profile: str | None = None
+
+
+@dataclass(frozen=True)
+class RestoreSummary:
+    """Holds what a restore left for a person to look at."""
+
+    check_by_hand: dict[str, float] = field(default_factory=dict)
+    """The original values of tags that now hold a value which may be no one's choice."""
+    output_jump: float | None = None
+    """On the return to auto, where the block has shown that it does not track in manual."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """Holds how a job ended, with the records of the stages that it reached."""
+
     run: str | None = None
     loop: str | None = None
     method: str | None = None
-    rule: Rule | None = None
-    ms: float | None = None
-    detune: float | None = None
     source_run: str | None = None
     outcome: Outcome = Outcome.REFUSED
     reason: Reason | None = None
     message: str = ""
     warnings: tuple[str, ...] = ()
-    test_warnings: tuple[str, ...] = ()
-    settings: Settings | None = None
-    native: dict[str, float] | None = None
-    old_settings: Settings | None = None
-    old_native: dict[str, float] | None = None
-    resolution: dict[str, float] = {}
-    confirmed_profile: str | None = None
-    features: AnyFeatures | None = None
-    model: Model | None = None
-    rough_model: Model | None = None
-    """One that fits too loosely to be shown or designed on. It only checks settings."""
-    rival_models: tuple[Model, ...] = ()
-    noise_sd: float | None = None
-    predicted: Comparison | None = None
-    classic: Classic | None = None
-    ppi: Settings | None = None
-    verification: Verification | None = None
-    recording: Recording | None = None
-    check_by_hand: dict[str, float] = {}
-    """The originals of tags that hold a value which may be no one's choice."""
-    output_jump: float | None = None
-    """On its return to auto, where the block has shown that it does not track in manual."""
-    steps: int = 0
-    elapsed_s: float = 0.0
 
-    def updated(self, **fields: object) -> "Result":
-        return self.model_copy(update=fields)
+    choices: DesignChoices | None = None
+    test: PlantTestSummary = PlantTestSummary()
+    recording: Recording | None = None
+    old: OldSettings = OldSettings()
+    measurement: Measurement | None = None
+    proposal: Proposal | None = None
+    verification: Verification | None = None
+    restore: RestoreSummary = field(default_factory=RestoreSummary)
+
+    @property
+    def features(self) -> AnyFeatures | None:
+        return self.measurement.features if self.measurement else None
+
+    @property
+    def model(self) -> Model | None:
+        return self.measurement.model if self.measurement else None
+
+    @property
+    def settings(self) -> Settings | None:
+        return self.proposal.settings if self.proposal else None
+
+    @property
+    def native(self) -> dict[str, float] | None:
+        return self.proposal.native if self.proposal else None
+
+    @property
+    def predicted(self) -> Comparison | None:
+        return self.proposal.predicted if self.proposal else None
+
+    @property
+    def classic(self) -> Classic | None:
+        return self.proposal.classic if self.proposal else None
+
+    @property
+    def rule(self) -> Rule | None:
+        return self.choices.rule if self.choices else None
+
+    # TEMPORARY-BEGIN
+    @property
+    def old_settings(self) -> Settings | None:
+        return self.old.settings
+
+    @property
+    def old_native(self) -> dict[str, float] | None:
+        return self.old.native
+
+    @property
+    def steps(self) -> int:
+        return self.test.steps
+
+    @property
+    def elapsed_s(self) -> float:
+        return self.test.elapsed_s
+
+    @property
+    def confirmed_profile(self) -> str | None:
+        return self.test.confirmed_profile
+
+    @property
+    def check_by_hand(self) -> dict[str, float]:
+        return self.restore.check_by_hand
+
+    @property
+    def output_jump(self) -> float | None:
+        return self.restore.output_jump
+
+    @property
+    def ms(self) -> float | None:
+        return self.choices.ms if self.choices else None
+
+    @property
+    def detune(self) -> float | None:
+        return self.choices.detune if self.choices else None
+
+    @property
+    def ppi(self) -> Settings | None:
+        return self.proposal.ppi if self.proposal else None
+
+    @property
+    def noise_sd(self) -> float | None:
+        return self.measurement.noise_sd if self.measurement else None
+
+    @property
+    def rival_models(self) -> tuple[Model, ...]:
+        return self.measurement.uncertainty_set if self.measurement else ()
+
+    @property
+    def rough_model(self) -> Model | None:
+        return self.measurement.rough_model if self.measurement else None
+
+    @property
+    def resolution(self) -> dict[str, float]:
+        return self.proposal.resolution if self.proposal else {}
+
+    # TEMPORARY-END
 
     def warned(self, *warnings: str) -> "Result":
-        return self.updated(warnings=(*self.warnings, *warnings))
+        return replace(self, warnings=(*self.warnings, *warnings))
 
     def stopped(self, outcome: Outcome, stop: Stop, state_of_loop: str) -> "Result":
+        """Returns this result as ended by a stop, which withdraws any proposal."""
         message = f"{self.loop}: {stop.seen} {state_of_loop} {stop.remedy}"
-        return self.updated(
-            outcome=outcome, reason=stop.reason, message=message, settings=None, native=None
-        )
+        return replace(self, outcome=outcome, reason=stop.reason, message=message, proposal=None)
 
     def as_json(self) -> dict[str, Any]:
-        return self.model_dump(mode="json")
+        """Returns the released JSON object. Its remedies still await a front end's wording."""
+        choices, measured, new = self.choices, self.measurement, self.proposal
+        remedies = remedies_in(self.message, *self.warnings)
+        return ResultDocument.model_construct(
+            run=self.run,
+            loop=self.loop,
+            method=self.method,
+            rule=self.rule,
+            ms=choices.ms if choices else None,
+            detune=choices.detune if choices else None,
+            source_run=self.source_run,
+            outcome=self.outcome,
+            reason=self.reason,
+            message=self.message,
+            remedies=tuple(map(RemedyDocument.of, remedies)),
+            warnings=self.warnings,
+            test_warnings=measured.warnings if measured else (),
+            settings=self.settings,
+            native=self.native,
+            old_settings=self.old.settings,
+            old_native=self.old.native,
+            resolution=new.resolution if new else {},
+            confirmed_profile=self.test.confirmed_profile,
+            features=self.features,
+            model=self.model,
+            rough_model=measured.rough_model if measured else None,
+            rival_models=measured.uncertainty_set if measured else (),
+            noise_sd=measured.noise_sd if measured else None,
+            predicted=self.predicted,
+            classic=self.classic,
+            ppi=new.ppi if new else None,
+            verification=self.verification,
+            recording=self.recording,
+            check_by_hand=self.restore.check_by_hand,
+            output_jump=self.restore.output_jump,
+            steps=self.test.steps,
+            elapsed_s=self.test.elapsed_s,
+        ).model_dump(mode="json")
 
-    @field_serializer("old_settings")
-    def _no_integral_as_null(self, settings: Settings | None) -> dict[str, float | None] | None:
-        if settings is None:
-            return None
-        return {key: None if math.isinf(value) else value for key, value in vars(settings).items()}
-
-    @field_validator("old_settings", mode="before")
     @classmethod
-    def _null_as_no_integral(cls, value: object) -> object:
-        if isinstance(value, dict) and value.get("ti_s") is None:
-            return {**value, "ti_s": math.inf}
-        return value
+    def from_json(cls, stored: Mapping[str, Any] | None) -> "Result":
+        """Reads a result that this or an earlier release stored, or raises ValueError."""
+        doc = ResultDocument.model_validate(stored)
+        return cls(
+            run=doc.run,
+            loop=doc.loop,
+            method=doc.method,
+            source_run=doc.source_run,
+            outcome=doc.outcome,
+            reason=doc.reason,
+            message=doc.message,
+            warnings=doc.warnings,
+            choices=DesignChoices(doc.rule, doc.ms, doc.detune) if doc.rule else None,
+            test=PlantTestSummary(doc.steps, doc.elapsed_s, doc.confirmed_profile),
+            recording=doc.recording,
+            old=OldSettings(doc.old_settings, doc.old_native),
+            measurement=_measurement_in(doc),
+            proposal=_proposal_in(doc),
+            verification=doc.verification,
+            restore=RestoreSummary(doc.check_by_hand, doc.output_jump),
+        )
+
+
+def _measurement_in(doc: ResultDocument) -> Measurement | None:
+    if doc.features is None:
+        return None
+    return Measurement(
+        doc.features, doc.model, doc.rough_model, doc.rival_models, doc.noise_sd, doc.test_warnings
+    )
+
+
+def _proposal_in(doc: ResultDocument) -> Proposal | None:
+    if doc.settings is None:
+        return None
+    return Proposal(doc.settings, doc.native, doc.resolution, doc.predicted, doc.classic, doc.ppi)

@@ -6,7 +6,11 @@ import numpy as np
 
 from agent.controller.profile import Profile
 from agent.controller.tags import settings_in
-from agent.core.results import Outcome, Result
+from agent.core.results import (
+    OldSettings,
+    Outcome,
+    Result,
+)
 from agent.report.data import Notice, ReportData
 from agent.report.notices import notices_of, setup_notices
 from agent.report.other_rules import with_other_rules
@@ -86,7 +90,7 @@ def _of_a_run(
 
 def _result_of(run: StoredRun, latest: Result | None) -> Result | None:
     """A failed apply leaves the proposal on record, and is told beside it."""
-    stored = Result.model_validate(run.result) if run.result else None
+    stored = Result.from_json(run.result) if run.result else None
     if latest and (stored is None or latest.settings or latest.outcome is stored.outcome):
         return latest if latest.method or stored is None else stored
     return stored
@@ -107,7 +111,7 @@ def _as_journalled(result: Result, changes: list[PastChange]) -> Result:
     if result.outcome is outcome:
         return result
     message = f"{result.loop}: the journal shows the {last.purpose} as done; its result was lost."
-    return result.updated(outcome=outcome, message=message)
+    return replace(result, outcome=outcome, message=message)
 
 
 def _with_the_originals(result: Result, changes: list[PastChange], loop: Loop | None) -> Result:
@@ -117,7 +121,7 @@ def _with_the_originals(result: Result, changes: list[PastChange], loop: Loop | 
     native = settings_in(changes[0].originals)
     is_readable = loop and set(native) == set(settings_in(dict.fromkeys(loop.tags.named(), 0.0)))
     settings = Profile(loop).from_native(native) if loop and is_readable else None
-    return result.updated(old_native=native, old_settings=settings)
+    return replace(result, old=OldSettings(settings, native))
 
 
 def _with_the_samples(report_data: ReportData, database: Database, run: StoredRun) -> ReportData:

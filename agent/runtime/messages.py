@@ -1,11 +1,17 @@
 """Puts outcomes in the operator's words: what was seen, how the loop is now, and what to do."""
 
+from dataclasses import replace
+
 import structlog
 
 from agent.controller.block import Block
 from agent.controller.tags import AUTO, MANUAL, listing, spoken
 from agent.core.reasons import Reason, Stop
-from agent.core.results import Outcome, Result
+from agent.core.results import (
+    Outcome,
+    RestoreSummary,
+    Result,
+)
 from agent.core.samples import Sample
 from agent.runtime.restore.restore import Restored
 from agent.store.database import StoreError
@@ -82,7 +88,7 @@ def with_loose_ends(result: Result, restored: Restored) -> Result:
             "The journal could not be updated. Once state_dir can be written again, run "
             "`bumpless recover` to close its entry."
         )
-    return result.warned(*warnings).updated(output_jump=restored.jump)
+    return replace(result.warned(*warnings), restore=RestoreSummary(output_jump=restored.jump))
 
 
 def left_out(supervisor: Supervisor) -> list[str]:
@@ -108,7 +114,9 @@ def restore_failed(result: Result, restored: Restored, seen: str, block: Block) 
         Outcome.RESTORE_FAILED, Stop(Reason.RESTORE_FAILED, seen, remedy), state
     )
     to_check = restored.by_hand if restored.unclear else {}
-    return with_loose_ends(result, restored).updated(check_by_hand=to_check)
+    return replace(
+        with_loose_ends(result, restored), restore=RestoreSummary(to_check, restored.jump)
+    )
 
 
 def _to_check(restored: Restored) -> str:
@@ -141,7 +149,7 @@ def _after_the_check(restored: Restored, loop: str) -> str:
 def checked_by_hand(result: Result, change: Change, sample: Sample) -> Result:
     now = listing({tag: sample[tag] for tag in change.unclear})
     message = f"{result.loop}: run {change.run} is closed, since the loop now holds {now}."
-    return result.updated(outcome=Outcome.ABORTED, reason=Reason.INTERRUPTED, message=message)
+    return replace(result, outcome=Outcome.ABORTED, reason=Reason.INTERRUPTED, message=message)
 
 
 def open_elsewhere(change: Change) -> Stop:
@@ -179,7 +187,8 @@ def what_to_put_back(change: Change, loop: str) -> str:
 
 def recovered(result: Result, change: Change, restored: Restored) -> Result:
     what = "run" if change.purpose == "test" else "the apply of run"
-    return result.updated(
+    return replace(
+        result,
         outcome=Outcome.ABORTED,
         reason=Reason.INTERRUPTED,
         message=f"{result.loop}: {what} {result.run} was left unfinished. "
@@ -190,12 +199,12 @@ def recovered(result: Result, change: Change, restored: Restored) -> Result:
 def recovered_run(run: StoredRun, recovery: Result) -> Result:
     """The stored run's result after a recovery. A proposal that it had reached stays."""
     if run.result is None:
-        return recovery.updated(method=run.method)
-    stored = Result.model_validate(run.result)
+        return replace(recovery, method=run.method)
+    stored = Result.from_json(run.result)
     if stored.outcome is not Outcome.RESTORE_FAILED:
         return stored
-    return stored.updated(
-        outcome=recovery.outcome, reason=recovery.reason, message=recovery.message
+    return replace(
+        stored, outcome=recovery.outcome, reason=recovery.reason, message=recovery.message
     )
 
 

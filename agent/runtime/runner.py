@@ -4,6 +4,7 @@ import asyncio
 import functools
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -11,7 +12,10 @@ import structlog
 
 from agent.controller.block import Block
 from agent.core.request import Choices, Request
-from agent.core.results import Outcome, Result
+from agent.core.results import (
+    Outcome,
+    Result,
+)
 from agent.runtime import messages
 from agent.runtime.context import Context
 from agent.runtime.jobs import apply, apply_messages, tune, undo
@@ -99,7 +103,7 @@ class Runner:
             if recovered and recovered.outcome is Outcome.RESTORE_FAILED:
                 return recovered
             if recovered and any(change.purpose != "test" for change in unfinished):
-                return recovered.updated(outcome=Outcome.ROLLED_BACK, reason=None)
+                return replace(recovered, outcome=Outcome.ROLLED_BACK, reason=None)
             return await self._after(recovered, blank, lambda: undo.rollback(self._context))
 
         blank = Result(loop=self._block.name)

@@ -5,7 +5,10 @@ from datetime import UTC, datetime
 
 from agent.controller.block import Block
 from agent.core.reasons import Stop
-from agent.core.results import Outcome, Result
+from agent.core.results import (
+    Outcome,
+    Result,
+)
 from agent.runtime.jobs.apply_messages import expiry_of
 from agent.runtime.jobs.same_loop import check_same_loop
 from agent.store.database import Database
@@ -43,7 +46,7 @@ def read_last_run(database: Database, block: Block, lifetime_s: float) -> LastRu
     past = LastRun(run, can_roll_back=_can_roll_back(database, block))
     if run.result is None:
         return replace(past, message=f"{run.loop}: run {run.id} has not finished.")
-    result = Result.model_validate(run.result)
+    result = Result.from_json(run.result)
     past = replace(past, result=result, message=result.message)
     if result.outcome is not Outcome.PROPOSED:
         return past

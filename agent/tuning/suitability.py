@@ -4,12 +4,16 @@ from dataclasses import replace
 
 from agent.controller.profile import Profile
 from agent.core.reasons import Reason, Stop
+from agent.core.remedies import Option
 from agent.core.request import Controller, Method, Request, Rule
 from agent.site.schema import Loop
 
 
 def suited_to(loop: Loop, request: Request) -> Request:
-    """Without an integral, a setpoint step moves the output only as far as P acts on it."""
+    """Returns the request, or the step test in its place on a block that softens setpoint steps.
+
+    Without integral action, a setpoint step moves the output only as far as P acts on it.
+    """
     softening = _softening(loop)
     if not softening or request.method in (Method.RELAY, Method.STEP):
         return request
@@ -20,7 +24,7 @@ def suited_to(loop: Loop, request: Request) -> Request:
         Reason.RULED_OUT,
         f"this block's {softening}, which rules out the setpoint steps of the "
         f"{request.rule if request.method is Method.AUTO else request.method} method.",
-        "Use --method step or relay"
+        f"Use {Option('method', 'step')} or relay"
         + (", and name the manual_op tag." * (not loop.tags.manual_op) or "."),
     )
 
@@ -52,23 +56,23 @@ def _softening(loop: Loop) -> str:
 
 
 def check_request(loop: Loop, request: Request, *, tests: bool) -> None:
-    """Before any test, so that none is run for settings that could not be written."""
+    """Raises Stop for a request that the block cannot carry out, so that no test is wasted."""
     request = suited_to(loop, request) if tests else request
     if tests and request.method.drives_the_output and loop.tags.manual_op is None:
         raise Stop(
             Reason.BAD_USAGE,
             f"the {request.method} method sets the output, and the loop has no manual_op tag.",
-            "Name it in the site file, or use --method auto.",
+            f"Name it in the site file, or use {Option('method', 'auto')}.",
         )
     if tests and request.method is Method.KAPPA and not loop.tracks_in_manual:
         raise Stop(
             Reason.RULED_OUT,
             "the kappa method returns to auto in mid-test, where this block would jump.",
-            "Use --method relay or auto.",
+            f"Use {Option('method', 'relay')} or auto.",
         )
     if request.controller is Controller.PPI and loop.tags.dead_time is None:
         raise Stop(
             Reason.BAD_USAGE,
             "PPI needs a block with a dead-time predictor, and the loop has no dead_time tag.",
-            "Name it in the site file if the block has one, or use --controller pi.",
+            f"Name it in the site file if the block has one, or use {Option('controller', 'pi')}.",
         )

@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 from agent.cli.app import app
 from agent.cli.chart import Chart, ChartLine
 from agent.core.reasons import Reason
-from agent.core.results import Result
+from agent.core.results import OldSettings, Result
 from agent.lti.settings import Settings
 from agent.store.database import Database
 from agent.store.runs import Runs, new_run_id
@@ -130,7 +130,7 @@ def test_history_keeps_ids_and_reasons_whole_in_80_columns(monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
     bumpless("init")
     loop, run = "Boiler2.Superheater.TIC101", new_run_id()
-    result = Result(reason=Reason.SAMPLING_TOO_SLOW, old_settings=Settings(1.057, 2252.0))
+    result = Result(reason=Reason.SAMPLING_TOO_SLOW, old=OldSettings(Settings(1.057, 2252.0)))
     with closing(Database(Path("state"))) as database:
         Runs(database).start(run, loop, "memory", "overshoot")
         Runs(database).save_result(run, result.as_json())
@@ -223,7 +223,7 @@ def test_simulate_runs_each_method_and_its_json_reads_back(options, method, feat
     result = json.loads(run.stdout)
     assert (run.exit_code, result["method"]) == (0, method) and result["features"][feature]
     assert set(result["native"]) - {"gain", "integral", "derivative"} == {native} - {None}
-    assert Result.model_validate(result).as_json() == result
+    assert Result.from_json(result).as_json() == result
 
 
 def test_simulate_says_what_kappa_found():

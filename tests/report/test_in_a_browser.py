@@ -12,8 +12,9 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from agent.core.comparison import compared
+from agent.core.features import Features
 from agent.core.reasons import Reason
-from agent.core.results import Outcome, Result
+from agent.core.results import Measurement, OldSettings, Outcome, Proposal, Result
 from agent.lti.model import Model
 from agent.lti.prediction import predict
 from agent.lti.settings import Settings
@@ -75,10 +76,9 @@ def analysis(name, count=500, old=None):
         outcome=Outcome.PROPOSED,
         message=name,
         warnings=(name,),
-        settings=new,
-        old_settings=old,
-        model=model,
-        predicted=compared(*predictions),
+        old=OldSettings(old),
+        measurement=Measurement(Features(1.0, 0.3, 20.0, 0.7), model),
+        proposal=Proposal(new, predicted=compared(*predictions)),
     )
     trend = Trend(time_s, pv, pv + 1, None, name, columns={"pv": name}, notes=(name,))
     fitted = [Fitted(time_s[start : start + 100], np.full(100, 50.0)) for start in (0, 300)]

@@ -198,7 +198,7 @@ def test_deleted_samples_and_an_untrusted_model_leave_out_only_their_parts(tmp_p
     edit_the_store(tmp_path, "DELETE FROM samples")
     page = page_in(tmp_path, result.run)
     assert "no longer in the store" in text_of(page, "trend") and page.count("<svg") == 2
-    without = json.dumps(result.updated(model=None, predicted=None).as_json())
+    without = json.dumps(result.as_json() | {"model": None, "predicted": None})
     edit_the_store(tmp_path, f"UPDATE runs SET result = '{without}'")
     page = page_in(tmp_path, result.run)
     assert "No trusted model has checked the new settings" in page and "<svg" not in page

@@ -5,7 +5,9 @@ from dataclasses import replace
 
 import pytest
 
-from agent.core.results import Result
+from agent.core.results import (
+    Result,
+)
 from agent.lti.settings import Settings
 from agent.runtime.jobs.retune import retune
 from agent.service.last_run import read_last_run
@@ -149,14 +151,16 @@ def test_a_model_that_fits_loosely_also_guards_a_retune(tmp_path):
 
 
 def test_a_stored_proposal_that_is_predicted_unstable_is_never_written(tmp_path, tested):
-    stored, gain = Result.model_validate(tested.result), 9.0
-    unstable = stored.updated(
+    stored, gain = Result.from_json(tested.result), 9.0
+    proposal = replace(
+        stored.proposal,
         settings=Settings(gain, stored.settings.ti_s),
         native=stored.native | {"gain": gain},
         predicted=replace(
             stored.predicted, new=replace(stored.predicted.new, stable=False, ms=None)
         ),
     )
+    unstable = replace(stored, proposal=proposal)
 
     async def scenario(bench):
         Runs(bench.database).add(replace(tested, result=unstable.as_json()))

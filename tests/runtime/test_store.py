@@ -32,7 +32,7 @@ def test_a_run_is_kept_whole(tmp_path):
         assert reopened.rows("PRAGMA user_version")[0][0] == SCHEMA_VERSION
         assert reopened.rows("PRAGMA synchronous")[0][0] == 2
     assert run.result["old_settings"]["ti_s"] is None
-    assert Result.model_validate(run.result) == result
+    assert Result.from_json(run.result) == result
     assert [row["pv"] for row in samples] == list(bench.runner.status.trace.pv)
     assert [tuple(row) for row in writes] == bench.wire.writes
 
@@ -67,7 +67,7 @@ def test_a_file_of_format_1_is_migrated_and_its_open_restore_finished(tmp_path):
     assert "now restored" in result.message
     bench.assert_as_found()
     unfinished, applied = Runs(bench.database).newest_first()
-    assert Result.model_validate(applied.result).outcome == "applied"
+    assert Result.from_json(applied.result).outcome == "applied"
     assert unfinished.result["reason"] == "interrupted"
     assert Journal(bench.database).last_apply("TIC101").run == applied.id
 

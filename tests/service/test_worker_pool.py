@@ -4,6 +4,7 @@ import os
 import pickle
 import time
 from concurrent.futures.process import BrokenProcessPool
+from dataclasses import replace
 
 import psutil
 import pytest
@@ -28,7 +29,7 @@ def test_each_method_gives_the_same_when_its_maths_is_sent_away(tmp_path, monkey
 
     monkeypatch.setattr(VirtualTimeLoop, "run_in_executor", run_away)
     _, away = tuned_by(tmp_path / "away", plant, method)
-    assert here.settings and away.updated(run=here.run) == here
+    assert here.settings and replace(away, run=here.run) == here
 
 
 @pytest.mark.slow

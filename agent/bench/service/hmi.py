@@ -83,7 +83,7 @@ class Hmi:
                 await self._until(loop, *_AT_REST)
             if not is_to_abort:
                 text = await self._node(loop, "LastRun.Result").read_value()
-                self.tally.results.append(Result.model_validate(json.loads(text)))
+                self.tally.results.append(Result.from_json(json.loads(text)))
             self._ended += 1
             self._after_a_run(self._ended)
 

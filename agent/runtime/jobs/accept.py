@@ -29,8 +29,12 @@ def accept(database: Database, markers: Markers, entries: Sequence[OpenRun], act
                     actor, "recover", "accepted", message, loop=loop, run=change.run
                 )
                 if change.purpose == "test" and (run := runs.get(change.run)):
-                    ending = Result(run=run.id, loop=loop, message=message).updated(
-                        outcome=Outcome.ABORTED, reason=Reason.INTERRUPTED
+                    ending = Result(
+                        run=run.id,
+                        loop=loop,
+                        message=message,
+                        outcome=Outcome.ABORTED,
+                        reason=Reason.INTERRUPTED,
                     )
                     runs.save_result(run.id, messages.recovered_run(run, ending).as_json())
                 told.append(message)

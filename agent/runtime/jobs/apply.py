@@ -2,13 +2,17 @@
 
 import functools
 from collections.abc import Iterator
+from dataclasses import replace
 
 from agent.controller.block import Block
 from agent.controller.setting_ranges import setting_range_problems
 from agent.controller.tags import PASSAGE_TAGS, SETTING_TAGS, settings_in
 from agent.core.features import Verification
 from agent.core.reasons import Reason, Stop
-from agent.core.results import Result
+from agent.core.results import (
+    OldSettings,
+    Result,
+)
 from agent.core.samples import Sample
 from agent.experiments.monitoring_period import (
     MAX_MONITORING_PERIODS,
@@ -39,7 +43,7 @@ async def apply(context: Context, run: StoredRun, proposal: Result, verify: bool
     assert proposal.native and proposal.old_native
     block, native = context.block, proposal.native
     if proposal.predicted and not proposal.predicted.new.stable:
-        raise apply_messages.unstable(proposal)  # Only an older version has proposed such.
+        raise apply_messages.unstable()  # Only an older version has proposed such.
     first = await context.first_sample(functools.partial(_problems, block, verify))
     if (tags := set(settings_in(first.values))) != set(proposal.native):
         raise apply_messages.other_tags(tags, set(proposal.native))
@@ -49,9 +53,8 @@ async def apply(context: Context, run: StoredRun, proposal: Result, verify: bool
     if not is_in_already and not block.holds(first, proposal.old_native):
         if not _holds_a_sibling(context, first, proposal):
             raise apply_messages.settings_changed(settings_in(first.values), proposal.old_native)
-        old_settings = block.profile.from_native(first.values)
-        proposal = proposal.updated(old_settings=old_settings, old_native=settings_in(first.values))
-        proposal = with_predictions(proposal, block.loop)
+        old = OldSettings(block.profile.from_native(first.values), settings_in(first.values))
+        proposal = with_predictions(replace(proposal, old=old), block.loop)
     if problem := next(setting_range_problems(block.profile, native, first.values), None):
         raise problem
     if context.abort.is_set():
@@ -64,7 +67,7 @@ def _holds_a_sibling(context: Context, sample: Sample, proposal: Result) -> bool
     """Whether the controller holds what was last applied, and that came from the same test."""
     applied = context.journal.last_apply(context.block.name)
     run = context.runs.get(applied.run) if applied else None
-    sibling = Result.model_validate(run.result) if run and run.result else None
+    sibling = Result.from_json(run.result) if run and run.result else None
     if applied is None or sibling is None:
         return False
     is_of_one_test = (sibling.source_run or sibling.run) == (proposal.source_run or proposal.run)

@@ -1,13 +1,18 @@
 """Puts the outcomes of an apply and a rollback in the operator's words."""
 
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 from agent.controller.block import Block
 from agent.controller.tags import listing, settings_in
 from agent.core.features import Verification
 from agent.core.reasons import Reason, Stop
-from agent.core.results import Outcome, Result
+from agent.core.results import (
+    Outcome,
+    Result,
+)
 from agent.core.samples import Values
+from agent.presentation.settings import settings_headline
 from agent.runtime.messages import but_for
 from agent.runtime.restore.restore import Restored
 from agent.store.journal import Change
@@ -17,27 +22,29 @@ _WILD_OVERSHOOT = 0.6
 
 
 def applied(proposal: Result, block: Block, held: Values, apply_s: float) -> Result:
-    settings = block.profile.from_native(held)
-    return proposal.updated(
+    assert proposal.proposal
+    settings, native = block.profile.from_native(held), settings_in(held)
+    headline = settings_headline(native, block.loop.profile, proposal.old.native)
+    return replace(
+        proposal,
         outcome=Outcome.APPLIED,
-        message=f"{proposal.loop}: {settings} are in the controller, and were read back.",
-        settings=settings,
-        native=settings_in(held),
-        elapsed_s=round(proposal.elapsed_s + apply_s, 3),
+        message=f"{proposal.loop}: {headline} are in the controller, and were read back.",
+        proposal=replace(proposal.proposal, settings=settings, native=native),
+        test=replace(proposal.test, elapsed_s=round(proposal.test.elapsed_s + apply_s, 3)),
     )
 
 
 def tried(
     result: Result, in_auto: bool, watched_s: float, verification: Verification | None
 ) -> Result:
-    result = result.updated(verification=verification)
+    result = replace(result, verification=verification)
     if not in_auto:
         return result.warned(
             "The loop is not in auto, so the new settings had no probation. Watch it when it is."
         )
     message = f"{result.message} The loop was watched for {watched_s:.0f} s."
     if verification is None:
-        return result.updated(message=message)
+        return replace(result, message=message)
     step, settling_s = verification.step, verification.settling_s
     settled = "had not settled" if settling_s is None else f"settled in {settling_s:.3g} s"
     message += (
@@ -47,7 +54,7 @@ def tried(
         result = result.warned(
             "The check step overshot a lot. For a calmer loop, roll back and tune with --detune 2."
         )
-    return result.updated(message=message, steps=result.steps + 2)
+    return replace(result, message=message, test=replace(result.test, steps=result.test.steps + 2))
 
 
 def with_failed_apply(proposal: Result, stop: Stop) -> Result:
@@ -56,7 +63,8 @@ def with_failed_apply(proposal: Result, stop: Stop) -> Result:
 
 def rolled_back(run: StoredRun, change: Change, restored: Restored) -> Result:
     """The run keeps its proposal, which can be applied again."""
-    return Result.model_validate(run.result).updated(
+    return replace(
+        Result.from_json(run.result),
         outcome=Outcome.ROLLED_BACK,
         message=f"{run.loop}: the apply of run {run.id} is rolled back. The controller holds "
         f"{listing(settings_in(change.originals))} again{but_for(restored)}.",
@@ -92,7 +100,7 @@ def changed_since_apply(
 
 
 def proposal_in(run: StoredRun | None, block: Block) -> Result:
-    result = Result.model_validate(run.result) if run and run.result else None
+    result = Result.from_json(run.result) if run and run.result else None
     if run is None or result is None or result.native is None:
         remedy = "`bumpless history` shows the runs that did."
         raise Stop(Reason.NO_PROPOSAL, "that run proposed no settings.", remedy)
@@ -129,10 +137,10 @@ def other_tags(named: set[str], proposed: set[str]) -> Stop:
     )
 
 
-def unstable(proposal: Result) -> Stop:
+def unstable() -> Stop:
     return Stop(
         Reason.UNSAFE_SETTINGS,
-        f"the test's model predicts an unstable loop for {proposal.settings}.",
+        "the test's model predicts an unstable loop for these settings.",
         "`bumpless retune` gives stable ones.",
     )
 

@@ -7,7 +7,10 @@ from agent.controller.grid import Grid
 from agent.controller.profile import Profile
 from agent.core.reasons import Reason, Stop
 from agent.core.request import Choices, Method
-from agent.core.results import Outcome, Result
+from agent.core.results import (
+    Outcome,
+    Result,
+)
 from agent.runtime import messages
 from agent.runtime.jobs.same_loop import check_same_loop, check_same_meaning
 from agent.site.loop_setup import setup_text
@@ -39,9 +42,10 @@ def proposal_from(
     `warnings` concern the test, and so stay with every later retune of it.
     """
     blank = _blank(source)
-    stored = Result.model_validate(source.result) if source.result else blank
+    stored = Result.from_json(source.result) if source.result else blank
     # Only the server could tell which of its nodes are integers.
-    seen = {tag: Grid(step) for tag, step in stored.resolution.items()}
+    resolution = stored.proposal.resolution if stored.proposal else {}
+    seen = {tag: Grid(step) for tag, step in resolution.items()}
     profile = Profile(loop, seen | Profile(loop).grids)
     if (findings := findings_in(stored, profile.loop)) is None:
         raise Stop(
@@ -53,10 +57,7 @@ def proposal_from(
     check_same_meaning(stored, loop)
     findings = findings.warned(*(each for each in warnings if each not in findings.warnings))
     result = with_findings(asked_for(blank, request), findings, profile.loop)
-    result = result.updated(
-        run=new_run_id(),
-        source_run=stored.source_run or source.id,
-        old_settings=stored.old_settings,
-        old_native=stored.old_native,
+    result = replace(
+        result, run=new_run_id(), source_run=stored.source_run or source.id, old=stored.old
     )
     return live_proposal(result, findings, request, profile, "The plant was not touched.")

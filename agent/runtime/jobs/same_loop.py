@@ -42,7 +42,7 @@ def check_same_loop(runs: Runs, run: StoredRun, loop: Loop) -> tuple[str, ...]:
 
     Returns a warning if the test is too old to have its keys on record.
     """
-    result = Result.model_validate(run.result or {})
+    result = Result.from_json(run.result or {})
     test = runs.get(result.source_run or run.id) or run
     setups = [setup_in(each) for each in dict.fromkeys((test.setup, run.setup))]
     for setup in filter(None, setups):

@@ -10,7 +10,12 @@ from agent.core.features import RelayFeatures
 from agent.core.findings import Findings
 from agent.core.reasons import Reason, Stop
 from agent.core.request import Method, Request
-from agent.core.results import Outcome, Result
+from agent.core.results import (
+    OldSettings,
+    Outcome,
+    PlantTestSummary,
+    Result,
+)
 from agent.core.samples import Sample
 from agent.experiments.baseline import Baseline, watch_baseline
 from agent.experiments.diagnosis import with_cause
@@ -65,7 +70,7 @@ def _stored_relay(context: Context, run: str) -> Findings:
     stored, block = context.runs.get(run), context.block
     if stored and stored.result and stored.location == block.location:
         warnings = check_same_loop(context.runs, stored, block.loop)
-        findings = findings_in(Result.model_validate(stored.result), block.loop)
+        findings = findings_in(Result.from_json(stored.result), block.loop)
         if findings and findings.is_trusted and isinstance(findings.features, RelayFeatures):
             return findings.warned(*warnings)
     raise Stop(
@@ -103,7 +108,7 @@ class _Test:
 
     async def run(self, result: Result) -> Result:
         rig, change = self._rig, self._change
-        result = result.updated(old_settings=rig.settings, old_native=settings_in(change.originals))
+        result = replace(result, old=OldSettings(rig.settings, settings_in(change.originals)))
         verdict: Findings | Stop
         try:
             verdict = await rig.supervise(self._check_and_test, self._context.wait_for_abort())
@@ -118,7 +123,7 @@ class _Test:
         )
         digest = rig.profile.digest if self._profile_check.is_confirmed else None
         result = result.warned(*messages.left_out(rig.supervisor))
-        return result.updated(steps=steps, elapsed_s=round(rig.now_s, 3), confirmed_profile=digest)
+        return replace(result, test=PlantTestSummary(steps, round(rig.now_s, 3), digest))
 
     async def _check_and_test(self) -> Findings:
         context, rig, method = self._context, self._rig, self._request.method

@@ -1,0 +1,124 @@
+"""Defines a result as JSON: what the store keeps, and what scripts and the Python API receive.
+
+The fields are released. None may be renamed or removed, and results that an earlier release
+stored must still validate.
+"""
+
+import math
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field, field_serializer, field_validator
+
+from agent.core.comparison import Classic, Comparison
+from agent.core.features import AnyFeatures, Verification
+from agent.core.reasons import Outcome, Reason
+from agent.core.recording import Recording
+from agent.core.remedies import Option, Remedy
+from agent.core.request import Rule
+from agent.lti.model import Model
+from agent.lti.settings import Settings
+
+_Values = dict[str, float]
+
+
+class RemedyDocument(BaseModel):
+    """Holds a remedy for a program: an option to set, or a command to run."""
+
+    kind: Literal["option", "command"]
+    name: str
+    value: str | None = None
+
+    @classmethod
+    def of(cls, remedy: Remedy) -> "RemedyDocument":
+        if not isinstance(remedy, Option):
+            return cls(kind="command", name=remedy.name)
+        value = None if remedy.value is None else str(remedy.value)
+        return cls(kind="option", name=remedy.name, value=value)
+
+
+class ResultDocument(BaseModel):
+    """Holds the result of any job in one flat object. The docs are made from its descriptions."""
+
+    model_config = ConfigDict(frozen=True)
+
+    format: int = Field(1, description="Always 1.")
+    run: str | None = Field(None, description="The run's id, if the job got that far.")
+    loop: str | None = Field(None, description="The loop's name.")
+    method: str | None = Field(None, description="The test that was asked for.")
+    rule: Rule | None = Field(None, description="The tuning rule.")
+    ms: float | None = Field(None, description="The Ms asked of the optimal, kappa or tau rule.")
+    detune: float | None = Field(None, description="The detuning factor.")
+    source_run: str | None = Field(None, description="After a retune, the run of its test.")
+    outcome: Outcome = Field(
+        Outcome.REFUSED,
+        description="`proposed`, `applied`, `refused` (nothing was written), `aborted`, "
+        "`restore-failed`, or `rolled-back`, after which the controller holds `old_native`.",
+    )
+    reason: Reason | None = Field(None, description="The reason code, if the job was stopped.")
+    message: str = Field("", description="What happened, for people. Its wording may change.")
+    remedies: tuple[RemedyDocument, ...] = Field(
+        (),
+        description="What the message and warnings advise, each with its `kind` (`option` or "
+        "`command`), `name` and any `value` as text.",
+    )
+    warnings: tuple[str, ...] = Field((), description="Sentences for people.")
+    test_warnings: tuple[str, ...] = Field((), description="Those that hold for any rule.")
+    settings: Settings | None = Field(None, description="The new settings, in ideal form.")
+    native: _Values | None = Field(None, description="The same, as the block's tags hold them.")
+    old_settings: Settings | None = Field(
+        None, description="The settings that were found. `ti_s` is null for no integral action."
+    )
+    old_native: _Values | None = Field(None, description="The same, as the tags held them.")
+    resolution: _Values = Field({}, description="The step of each tag that holds only multiples.")
+    confirmed_profile: str | None = Field(
+        None, description="A digest of the profile's units, if the block has confirmed them."
+    )
+    features: AnyFeatures | None = Field(None, description="What the test measured.")
+    model: Model | None = Field(
+        None,
+        description="The process model: `num` and `den`, highest power first, and `delay_s`. It is "
+        "in PV per output unit, rises with the output, and leaves out half a sample of dead time.",
+    )
+    rough_model: Model | None = Field(
+        None, description="In place of `model`, one that fits only well enough to check settings."
+    )
+    rival_models: tuple[Model, ...] = Field(
+        (), description="The uncertainty set: other models that the samples allow."
+    )
+    noise_sd: float | None = Field(None, description="The standard deviation of PV's noise.")
+    predicted: Comparison | None = Field(
+        None, description="A prediction each for `old` and `new`, and `already_as_good`."
+    )
+    classic: Classic | None = Field(
+        None,
+        description="Beside the optimal rule, a classic `rule` with its `settings` and what is "
+        "`predicted` for them.",
+    )
+    ppi: Settings | None = Field(None, description="The predictive PI that kappa advises.")
+    verification: Verification | None = Field(
+        None,
+        description="The check step: `step`, `overshoot`, `settling_s` (to within a tenth of the "
+        "step) and `iae_s` (the integrated absolute error divided by the step).",
+    )
+    recording: Recording | None = Field(None, description="What an analysed recording showed.")
+    check_by_hand: _Values = Field(
+        {}, description="The tags left for a check by hand, with the values that the run found."
+    )
+    output_jump: float | None = Field(
+        None, description="How far a block that does not track jumped on its return to auto."
+    )
+    steps: int = Field(0, description="The setpoint changes, without the profile check's pulses.")
+    elapsed_s: float = Field(0.0, description="The plant time of the test and of its apply.")
+
+    @field_serializer("old_settings")
+    def _no_integral_as_null(self, settings: Settings | None) -> dict[str, float | None] | None:
+        if settings is None:
+            return None
+        return {key: None if math.isinf(value) else value for key, value in vars(settings).items()}
+
+    @field_validator("old_settings", mode="before")
+    @classmethod
+    def _null_as_no_integral(cls, value: object) -> object:
+        if isinstance(value, dict) and value.get("ti_s") is None:
+            return {**value, "ti_s": math.inf}
+        return value
