@@ -6,30 +6,28 @@ from pathlib import Path
 
 from agent.analysis.analysis import Analysis
 from agent.analysis.observations import facts_of
-from agent.analysis.segment_fits import SegmentFit
 from agent.core.results import Result
 from agent.report.data import Fitted, ReportData
 
 
 def report_data_of(analysis: Analysis, result: Result, file: Path, has_units: bool) -> ReportData:
+    """Returns the data for an analysis's report, which shows the analysis's own fits."""
     assert result.recording
-    conclusion = analysis.conclusion
-    shown = [each.episode for each in conclusion.used or conclusion.all] if conclusion else []
-    shown.sort(key=lambda episode: episode.window.start)
+    fits = analysis.conclusion.fits if analysis.conclusion else []
     return ReportData(
         result,
         analysis.trend,
         analysis.scan_s,
         analysis.loop if has_units else None,
         phases=list(_phases(result)),
-        fitted=[_fitted(episode) for episode in shown],
+        fitted=[Fitted(*fit.fitted_pv()) for fit in fits],
         other_rules=list(analysis.other_rules()),
         facts=[("File", _identified(file)), *facts_of(result.recording, result.old_settings)],
     )
 
 
 def _identified(file: Path) -> str:
-    """A signature is for this very file."""
+    """Returns the file's name and hash, since a signature is for this very file."""
     if not file.is_file():
         return file.name
     with file.open("rb") as opened:
@@ -41,12 +39,6 @@ def _phases(result: Result) -> Iterator[tuple[float, str]]:
     parts = result.recording.parts
     starts_s = [*(part.start_s for part in parts[1:]), result.recording.duration_s]
     for number, (part, next_s) in enumerate(zip(parts, starts_s, strict=False), start=1):
-        yield part.start_s, f"Part {number}: {'used' if part.used else 'tried, and not used'}"
+        yield part.start_s, f"Segment {number}: {'used' if part.used else 'tried, and not used'}"
         if part.end_s < next_s:
             yield part.end_s, "Not fitted"
-
-
-def _fitted(episode: SegmentFit) -> Fitted:
-    record, errors = episode.identity.record, episode.identity.fit.errors
-    fitted_pv = record.rest_pv + record.pv - errors[: record.count]
-    return Fitted(record.time_s[record.warm_up :], fitted_pv[record.warm_up :])
