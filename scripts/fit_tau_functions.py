@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from agent.core.request import KAPPA_MS
+from agent.core.request import TABULATED_MS
 from agent.lti.arrays import Array
 from agent.lti.model import Model
 from agent.lti.reaction_curve import reaction_curve
@@ -54,7 +54,7 @@ def lines() -> Iterator[str]:
     yield HEADER
     yield f"tau = [{min(taus):.2f}, {max(taus):.2f}]"
     for controller in ("pi", "pid"):
-        for ms in KAPPA_MS:
+        for ms in TABULATED_MS:
             yield f'\n[{controller}."{ms:.1f}"]'
             for name, weights in functions(plants, ms, derivative=controller == "pid").items():
                 yield f"{name} = {(weights.round(3) + 0.0).tolist()}"

@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import pytest
 
+from agent.cli.wording import for_the_terminal
 from agent.core.abilities import Abilities, Ranges
 from agent.core.features import KappaFeatures
 from agent.core.reasons import Stop
+from agent.core.request import Controller, Method, Rule
 from agent.lti.margins import peak_sensitivity, ultimate_point
 from agent.lti.model import Model
 from agent.tuning.design import design
@@ -50,8 +52,14 @@ def test_what_is_left_open_is_filled_in(typed, meant):
     ],
 )
 def test_what_does_not_go_together_is_refused(typed, text):
-    with pytest.raises(Stop, match=text):
+    with pytest.raises(Stop) as stop:
         choices(**typed).request()
+    assert text in for_the_terminal(str(stop.value))
+
+
+@pytest.mark.parametrize("choice", [*Method, *Rule, *Controller], ids=repr)
+def test_every_choice_is_described_in_one_line(choice):
+    assert 20 < len(choice.description) <= 75
 
 
 def designed(model, t_s, l_s, block=None, **typed):

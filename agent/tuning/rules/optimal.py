@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from agent.core.abilities import Abilities, Ranges
 from agent.core.reasons import Reason, Stop
-from agent.core.request import USUAL_MS, Controller, Request, Rule
+from agent.core.request import OPTIMAL_DEFAULT_MS, Controller, Request, Rule
 from agent.lti.margins import needs_derivative, response_period_s
 from agent.tuning.optimiser import setpoint_weight
 from agent.tuning.robust import Goal, UncertainModel, optimum, reachable
@@ -18,7 +18,7 @@ _TELLING_LOSS = 1.05
 
 def goal_of(request: Request, block: Abilities, noise_sd: float) -> Goal:
     """A test for another rule is still run until the optimal rule would be settled."""
-    ms = request.ms if request.ms and request.rule is Rule.OPTIMAL else USUAL_MS[Rule.OPTIMAL]
+    ms = request.ms if request.ms and request.rule is Rule.OPTIMAL else OPTIMAL_DEFAULT_MS
     filters = (block.fixed_n,) if block.filter_n is None else _FILTERS
     noise_sd = max(noise_sd, 1e-300)
     return Goal(
