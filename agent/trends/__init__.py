@@ -1,1 +1,1 @@
-"""Recorded trends, as people save them."""
+"""Reads and writes recorded trends, in the forms that historians, loggers and people save them."""

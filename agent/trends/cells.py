@@ -1,4 +1,4 @@
-"""What a single cell holds."""
+"""Classifies a single cell as a number, a time stamp or text, and parses a number."""
 
 import math
 import re
@@ -8,10 +8,12 @@ from collections.abc import Iterable
 from enum import Enum
 from functools import lru_cache
 
-from agent.trends.times.forms import TO_SHAPE, form_of
+from agent.trends.times.stamp_parser import TO_SHAPE, form_of
 
 
 class CellKind(Enum):
+    """Names what a cell holds."""
+
     EMPTY = "empty"
     NUMBER = "number"
     STAMP = "stamp"
@@ -51,7 +53,7 @@ def _kind_of_shape(shape: str) -> CellKind:
 
 
 def usual_kind(cells: Iterable[str]) -> CellKind:
-    """A column that is "Bad" much of the time is still one of numbers."""
+    """Returns the kind of a column's cells. One that is often "Bad" is still of numbers."""
     counts = Counter(map(kind_of, cells))
     value = max(VALUES, key=lambda kind: counts[kind])
     if counts[value] and counts[value] >= counts[CellKind.TEXT] / 4:
@@ -60,7 +62,10 @@ def usual_kind(cells: Iterable[str]) -> CellKind:
 
 
 def split_quantity(cell: str) -> tuple[str, str]:
-    """The digits with their marks, and the unit. Both are empty where the cell is no number."""
+    """Returns the digits with their marks, and the unit.
+
+    Both are empty if the cell is no number.
+    """
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-")
     found = _QUANTITY.fullmatch(cell.strip(" \t'\"="))
@@ -70,7 +75,7 @@ def split_quantity(cell: str) -> tuple[str, str]:
 
 
 def number(digits: str, mark: str) -> float:
-    """NaN where the digits are no number under this decimal mark."""
+    """Returns the digits' value under this decimal mark, or NaN."""
     if OTHER_MARK[mark] in digits:
         if not GROUPED[mark].fullmatch(digits):
             return math.nan

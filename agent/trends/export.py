@@ -11,7 +11,7 @@ import numpy as np
 from agent.trends.trend import Trend
 
 Phases = Sequence[tuple[float, str]]
-"""The time at which each began, and its name."""
+"""The start time and the name of each phase."""
 
 _TIME, _PHASE = "Time (s)", "Phase"
 # A spreadsheet that is set to another separator starts a cell after any of these.
@@ -41,7 +41,7 @@ def csv_text(trend: Trend, phases: Phases = ()) -> str:
 
 
 def exported_name(headers: Sequence[str]) -> str | None:
-    """The loop's name, if these are the headers that `csv_text` writes for a named loop."""
+    """Returns the loop's name, if these are the headers that `csv_text` writes for a named loop."""
     signals = [header for header in headers[1:] if header != _PHASE]
     if not signals or headers[0] != _TIME:
         return None
@@ -51,7 +51,7 @@ def exported_name(headers: Sequence[str]) -> str | None:
 
 
 def _as_text(words: str) -> str:
-    """An apostrophe keeps a spreadsheet from running what follows as a formula."""
+    """Adds the apostrophes that keep a spreadsheet from running the text as a formula."""
     return _FORMULA.sub(r"\1'", words)
 
 

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from agent.core.remedies import Option
 from agent.lti.arrays import Array
 from agent.trends.cells import GROUPED, OTHER_MARK, CellKind, number, split_quantity
 from agent.trends.files.table import CellTable, Column, Mask
@@ -17,48 +18,51 @@ _ODD_MARK = {
     mark: re.compile(rf"^(?!{GROUPED[mark].pattern} ?$).*\{other}", re.MULTILINE)
     for mark, other in OTHER_MARK.items()
 }
-_LARGEST = 1e30
+_MAX_VALUE = 1e30
 """Loggers write the largest float where they have no value."""
 
 
 class Numbers:
+    """Parses a table's columns as numbers, inferring the decimal mark unless it is given."""
+
     def __init__(self, table: CellTable, mark: str | None, notes: Notes) -> None:
         self._table, self._given_mark, self._notes = table, mark, notes
         self._read: dict[Column, Array] = {}
 
     def of(self, column: Column) -> Array:
-        """NaN where a cell is no finite number."""
+        """Returns the column's values, with NaN where a cell is no finite number."""
         if column not in self._read:
             mark, unit = self._mark(column), unit_of(column)
             blocks = column.blocks
             if not self._given_mark and _has_both_marks(column):
                 mark, blocks = ".", [block.replace(",", ".") for block in blocks]
-            values = np.concatenate([_block(block, mark, unit) for block in blocks])
-            values[~(np.abs(values) < _LARGEST)] = np.nan
+            values = np.concatenate([_parse_block(block, mark, unit) for block in blocks])
+            values[~(np.abs(values) < _MAX_VALUE)] = np.nan
             self._read[column] = values
         return self._read[column]
 
     def _mark(self, column: Column) -> str:
         if mark := self._given_mark or _proven_mark(column):
             return mark
-        doubtful = [cell for cell in column.sample if _only_mark(cell)]
+        ambiguous = [cell for cell in column.sample if _only_mark(cell)]
         if len(self._proven_marks) == 1:
             return next(iter(self._proven_marks))
-        if not doubtful:
+        if not ambiguous:
             return "."
-        mark = _only_mark(doubtful[0])
+        mark = _only_mark(ambiguous[0])
         if mark == "." and self._table.separator in (",", None):
             return mark
         if self._all_have_three_decimals:
             self._notes.append(
                 f"The {_MARK_NAMES[mark]} was taken as the decimal mark, since every number has "
-                "one; --decimal names the other."
+                f"one; {Option('decimal')} names the other."
             )
             return mark
-        row = next(row for row, cell in enumerate(column.cells()) if cell == doubtful[0])
+        row = next(row for row, cell in enumerate(column.cells()) if cell == ambiguous[0])
         raise Unreadable(
             f"{self._table.place(column, row)}, and nothing tells whether the {_MARK_NAMES[mark]} "
-            "marks decimals or thousands. Give --decimal point or --decimal comma."
+            "marks decimals or thousands. "
+            f"Give {Option('decimal', 'point')} or {Option('decimal', 'comma')}."
         )
 
     @cached_property
@@ -71,7 +75,7 @@ class Numbers:
 
     @cached_property
     def _all_have_three_decimals(self) -> bool:
-        """Then the other reading would scale every signal alike, and change no gain."""
+        """Returns True if the other mark would scale all signals alike, and so change no gain."""
         marks = (
             {_only_mark(c) for c in col.sample if split_quantity(c)[0]} for col in self._numeric
         )
@@ -79,18 +83,18 @@ class Numbers:
 
 
 def unit_of(column: Column) -> str:
-    """What most of its numbers have after them."""
+    """Returns the unit that follows most of the column's numbers."""
     quantities = map(split_quantity, column.sample)
     units = Counter(unit for digits, unit in quantities if digits)
     return units.most_common(1)[0][0] if units else ""
 
 
 def sampled(column: Column) -> Array:
-    """Enough to tell its shape by, whichever the decimal mark turns out to be."""
+    """Returns a sample of the values, good enough to classify the column under either mark."""
     mark = _proven_mark(column) or ","
     digits = (split_quantity(cell)[0] for cell in column.sample)
     values = np.array([number(each, mark if mark in each else OTHER_MARK[mark]) for each in digits])
-    return np.extract(np.abs(values) < _LARGEST, values)
+    return np.extract(np.abs(values) < _MAX_VALUE, values)
 
 
 def is_empty(column: Column) -> Mask:
@@ -103,7 +107,7 @@ def _proven_mark(column: Column) -> str | None:
 
 
 def _has_both_marks(column: Column) -> bool:
-    """As where a spreadsheet took some cells for numbers, and kept the others as text."""
+    """Returns True if cells differ in their mark, as when a spreadsheet kept some as text."""
     votes = Counter(_valid_marks(cell) for cell in column.sample)
     has_groups = any(cell.count(".") + cell.count(",") > 1 for cell in column.sample)
     return min(votes["."], votes[","]) > 1 and not has_groups
@@ -115,32 +119,32 @@ def _valid_marks(cell: str) -> str:
 
 
 def _only_mark(cell: str) -> str:
-    """Of a number such as 1.234, which can be read both ways."""
+    """Returns the mark of a number such as 1.234, which can be read both ways, or else ""."""
     digits = split_quantity(cell)[0]
     return "".join(mark for mark in ".," if mark in digits) if _valid_marks(cell) == ".," else ""
 
 
-def _block(block: str, mark: str, unit: str) -> Array:
+def _parse_block(block: str, mark: str, unit: str) -> Array:
     if unit:
         block = f"{block}\n".replace(f"{unit}\n", "\n")[:-1]
     # float() would take 1_0, and a mark that groups no thousands would be lost.
     if "_" in block or (OTHER_MARK[mark] in block and _ODD_MARK[mark].search(block)):
-        return np.array([_careful(cell, mark, unit) for cell in block.split("\n")])
+        return np.array([_parse_strictly(cell, mark, unit) for cell in block.split("\n")])
     cells = block.replace(OTHER_MARK[mark], "").replace(",", ".").split("\n")
     try:
         return np.array(cells, np.float64)
     except ValueError:
-        return np.array([_quick(cell, unit) if cell else math.nan for cell in cells])
+        return np.array([_parse_quickly(cell, unit) if cell else math.nan for cell in cells])
 
 
-def _quick(cell: str, unit: str) -> float:
+def _parse_quickly(cell: str, unit: str) -> float:
     try:
         return float(cell)
     except ValueError:
-        return _careful(cell, ".", unit)
+        return _parse_strictly(cell, ".", unit)
 
 
-def _careful(cell: str, mark: str, unit: str) -> float:
-    """A number in another unit than the rest is not trusted."""
+def _parse_strictly(cell: str, mark: str, unit: str) -> float:
+    """Parses one cell. A number in another unit than the column's is NaN."""
     digits, its_unit = split_quantity(cell)
     return number(digits, mark) if its_unit in (unit, "", "%") else math.nan

@@ -1,8 +1,8 @@
-"""Reads a loop's recording from a file, as people save them.
+"""Reads a loop's recording from a text file or a workbook.
 
-`files` makes a table of text cells, `columns` finds the loop's signals in it, and `times` puts
-them on one row of rising times. What they infer or mend goes into the trend's notes; what they
-cannot settle ends in a message that names the flag.
+`files` makes a table of text cells, `columns` finds the loop's signals in it, and `times` puts them
+on one rising time axis. What they infer or repair goes into the trend's notes; what they cannot
+decide ends in a message that names the option to set.
 """
 
 from dataclasses import replace
@@ -10,16 +10,16 @@ from pathlib import Path
 
 import numpy as np
 
+from agent.core.remedies import Option
 from agent.lti.arrays import Array
 from agent.site.toml_file import FileError
-from agent.trends.columns.channels import Channel, catalogue, channels_of
-from agent.trends.columns.choice import choose
+from agent.trends.columns.channels import Channel, Chosen, catalogue, channels_of
 from agent.trends.columns.names import parsed
-from agent.trends.columns.roles import Chosen, loop_name
+from agent.trends.columns.roles import choose, loop_name
 from agent.trends.columns.values import values_of
 from agent.trends.export import exported_name
 from agent.trends.files.source import read_table
-from agent.trends.flags import checked
+from agent.trends.hint_checks import checked
 from agent.trends.numbers import Numbers
 from agent.trends.problems import Notes, Unreadable, counted
 from agent.trends.times.clock import Clock, usual_step
@@ -31,7 +31,7 @@ _GAP_STEPS = 10
 
 
 def read_trend(path: Path, hints: Hints) -> Trend:
-    """Raises `FileError`, or `Stop` for a flag that is wrong."""
+    """Returns the trend in a file. Raises `FileError`, or `Stop` for a hint that is invalid."""
     try:
         return _read(path, checked(hints))
     except Unreadable as problem:
@@ -48,7 +48,8 @@ def _read(path: Path, hints: Hints) -> Trend:
     if hints.dt_s is None and not any(channel.source for channel in channels):
         raise Unreadable(
             f"has no column that tells the time, among {catalogue(table.columns)}. "
-            "Give the seconds between rows, as in --dt 1, or give --time COLUMN."
+            f"Give the seconds between rows, as in {Option('dt', '1')}, "
+            f"or give {Option('time', 'COLUMN')}."
         )
     own_name = exported_name([column.header for column in table.columns])
     chosen = choose(_as_exported(channels) if own_name else channels, numbers, hints, notes)
@@ -74,7 +75,7 @@ def _read(path: Path, hints: Hints) -> Trend:
 
 
 def _as_exported(channels: list[Channel]) -> list[Channel]:
-    """Whatever words the loop's name has, only the end of the header gives the role."""
+    """Takes each role from the end of its header alone, whatever words the loop's name has."""
     return [replace(c, name=parsed(c.title[-2:]), is_signal=c.title != "Phase") for c in channels]
 
 
@@ -83,7 +84,7 @@ def _whole_samples(stream: Stream, notes: Notes) -> Stream:
     if is_whole.sum() < 2:
         raise Unreadable(
             "has fewer than two different times at which every signal has a good value. "
-            "Check the columns; if the times are wrong, give --dt."
+            f"Check the columns; if the times are wrong, give {Option('dt')}."
         )
     if not is_whole.all():
         notes.append(
@@ -94,7 +95,7 @@ def _whole_samples(stream: Stream, notes: Notes) -> Stream:
 
 
 def _elapsed_s(time_s: Array, clock: Clock) -> Array:
-    """Rounded where the subtraction leaves dust: a date is only held to a microsecond."""
+    """Returns the times from 0, without the rounding error: a date is held to a microsecond."""
     elapsed_s: Array = time_s - time_s[0]
     if not clock.is_dated and not clock.period_s and time_s[0] == 0:
         return elapsed_s

@@ -5,6 +5,7 @@ from datetime import datetime, timedelta
 import numpy as np
 import pytest
 
+from agent.cli.wording import for_the_terminal
 from agent.core.reasons import Stop
 from agent.site.toml_file import FileError
 from agent.trends.reader import read_trend
@@ -15,7 +16,7 @@ COUNT = 120
 
 
 def closed_loop(count=COUNT):
-    """A PI loop on a lag, with one setpoint step, to two decimals."""
+    """A PI loop on a first-order plant, with one setpoint step, to two decimals."""
     noise = np.random.default_rng(0).normal(0, 0.03, count)
     rows, true_pv, integral = [], 50.0, 25.0
     for at in range(count):
@@ -60,7 +61,7 @@ def read(folder, content, **hints):
 def refusal(folder, content, **hints):
     with pytest.raises((FileError, Stop)) as refused:
         read(folder, content, **hints)
-    return str(refused.value)
+    return for_the_terminal(str(refused.value))
 
 
 def assert_known(trend, step_s=1.0, without=(), has_sp=True, time_s=None):
@@ -76,4 +77,4 @@ def assert_known(trend, step_s=1.0, without=(), has_sp=True, time_s=None):
 
 
 def notes_of(trend):
-    return " ".join(trend.notes)
+    return for_the_terminal(" ".join(trend.notes))

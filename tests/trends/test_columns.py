@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from agent.cli.wording import for_the_terminal
 from agent.core.reasons import Reason, Stop
 from tests.trends.known import OP, PV, assert_known, lines, notes_of, plain, read, refusal
 
@@ -196,7 +197,9 @@ def test_tags_without_a_role_in_their_names(tmp_path):
         ({"sheet": "1"}, "no sheets"),
     ],
 )
-def test_a_wrong_flag(tmp_path, hints, words):
+def test_an_invalid_hint(tmp_path, hints, words):
     with pytest.raises(Stop) as stopped:
         read(tmp_path, plain(), **hints)
-    assert stopped.value.reason is Reason.BAD_USAGE and words in str(stopped.value)
+    assert stopped.value.reason is Reason.BAD_USAGE and words in for_the_terminal(
+        str(stopped.value)
+    )

@@ -88,13 +88,13 @@ def test_what_is_no_file(tmp_path, name, words):
 
 def test_a_file_past_the_limit_is_refused_unread(tmp_path):
     with (tmp_path / "big.csv").open("wb") as file:
-        file.truncate(source.MOST_BYTES + 1)
+        file.truncate(source.MAX_BYTES + 1)
     with pytest.raises(FileError, match="over the limit of 250 MB"):
         read_trend(tmp_path / "big.csv", Hints())
 
 
 def test_too_many_rows(tmp_path, monkeypatch):
-    monkeypatch.setattr(table, "MOST_ROWS", COUNT - 1)
+    monkeypatch.setattr(table, "MAX_ROWS", COUNT - 1)
     assert "over the limit" in refusal(tmp_path, plain())
 
 
@@ -171,7 +171,7 @@ def test_two_sheets_with_trends(tmp_path):
 
 def test_a_workbook_that_unpacks_to_too_much(tmp_path, monkeypatch):
     data = book(Data=sheet())
-    monkeypatch.setattr(workbook, "MOST_UNPACKED_BYTES", 2 * len(data))
+    monkeypatch.setattr(workbook, "MAX_UNPACKED_BYTES", 2 * len(data))
     assert "unpacks to over the limit" in refusal(tmp_path, data)
 
 

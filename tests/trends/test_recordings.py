@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from agent.core.remedies import Option
 from agent.site.toml_file import FileError
 from agent.trends.reader import read_trend
 from agent.trends.trend import Hints
@@ -25,7 +26,7 @@ def assert_columns(trend, name, *, skip, separator=",", **places):
 )
 def test_the_peltier_runs_need_only_their_sample_time(run):
     name = f"tec_{run}.csv"
-    with pytest.raises(FileError, match="--dt"):
+    with pytest.raises(FileError, match=str(Option("dt", 1))):
         read_trend(FOLDER / name, Hints())
     trend = read_trend(FOLDER / name, Hints(dt_s=1))
     assert_columns(trend, name, skip=1, sp=0, pv=1, op=2)
@@ -61,7 +62,7 @@ def test_a_closed_loop_without_a_header_is_known_by_its_shape():
     ],
 )
 def test_the_open_loop_steps_are_offered_their_flags(name, pv, op, layout):
-    with pytest.raises(FileError, match=f"--pv {pv} --op {op}"):
+    with pytest.raises(FileError, match=f"{Option('pv', str(pv))} {Option('op', str(op))}"):
         read_trend(FOLDER / name, Hints())
     trend = read_trend(FOLDER / name, Hints(pv=pv, op=op))
     assert_columns(trend, name, time_s=0, **layout)

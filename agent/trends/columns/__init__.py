@@ -1,1 +1,1 @@
-"""From the columns of a table to the signals of one loop."""
+"""Finds the signals of one loop among the columns of a table."""

@@ -1,4 +1,4 @@
-"""The signals that a table offers: its columns, or the tags in a table with a row for each."""
+"""Lists the signals in a table: its columns, or the tags of a table with a row for each value."""
 
 import re
 from collections.abc import Sequence
@@ -7,20 +7,31 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
+from agent.core.remedies import Option
 from agent.trends.cells import CellKind
 from agent.trends.columns import vocabulary
 from agent.trends.columns.names import Name, is_among, is_time, mentions, parsed, tokens_of
 from agent.trends.files.table import CellTable, Column, Indices
-from agent.trends.problems import Unreadable, listed, quoted, wrong_flag
-from agent.trends.times.detect import is_counter, tells_time
-from agent.trends.times.sources import TimeSource, find_sources, source_for, source_of
+from agent.trends.problems import Unreadable, listed, quoted, usage_error
+from agent.trends.times.sources import (
+    TimeSource,
+    find_sources,
+    is_counter,
+    source_for,
+    source_of,
+    tells_time,
+)
 from agent.trends.trend import Hints
 
-_MOST_TAGS = 20_000
+ROLES = ("sp", "pv", "op")
+
+_MAX_TAGS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
 class Channel:
+    """Locates one signal in a table, with its name and the source of its times."""
+
     number: int
     title: str
     other_labels: list[str]
@@ -28,14 +39,18 @@ class Channel:
     column: Column
     source: TimeSource | None
     rows: Indices | None = None
-    """Of the table, where it does not have all of them."""
+    """The signal's rows, if it does not have all of the table's."""
     is_signal: bool = True
-    """Whether it may be taken without a flag."""
+    """Whether it may be taken without the user naming it."""
 
     @property
     def as_typed(self) -> str:
-        """After a flag, ready to paste into any shell."""
+        """Returns the option value that selects this channel, safe to paste into any shell."""
         return self.title if re.fullmatch(r"[A-Za-z][\w.]*", self.title) else str(self.number)
+
+
+Chosen = dict[str, Channel]
+"""The channel that was taken for each role."""
 
 
 class _Titled(Protocol):
@@ -63,13 +78,14 @@ def channels_of(table: CellTable, hints: Hints) -> list[Channel]:
     return _by_tag(wide, signals, rest) or _by_loop(wide, rest) or wide
 
 
-def named_by(flag: str, typed: str, among: Sequence[_TitledT]) -> _TitledT:
+def named_by(option: str, typed: str, among: Sequence[_TitledT]) -> _TitledT:
+    """Returns the one column or channel that an option's value names, or raises `Stop`."""
     found = _matching(typed, among)
     if len(found) == 1:
         return found[0]
     problem = "names several columns" if found else "names none of the columns to choose from"
     remedy = f"Give the name or the number of one of these: {catalogue(found or among)}."
-    raise wrong_flag(f"{flag} {quoted(typed)} {problem}.", remedy)
+    raise usage_error(f"{Option(option)} {quoted(typed)} {problem}.", remedy)
 
 
 def catalogue(among: Sequence[_Titled]) -> str:
@@ -95,7 +111,7 @@ def _matching(typed: str, among: Sequence[_TitledT]) -> list[_TitledT]:
 
 def _sources(columns: list[Column], hints: Hints) -> list[TimeSource]:
     if hints.time:
-        return [source_of(named_by("--time", hints.time, columns), columns)]
+        return [source_of(named_by("time", hints.time, columns), columns)]
     typed = [each for each in (hints.sp, hints.pv, hints.op) if each]
     claimed = {c for each in typed for c in _matching(each, columns) if c.kind is CellKind.NUMBER}
     has_tags = any(_holds_tags(column) for column in columns)
@@ -119,7 +135,7 @@ def _of_column(
     if is_bare and source and source.column.number == column.number - 1 and above_time:
         title = above_time if parsed(above_time).word or not is_time(above_time) else title
     name = parsed(title) if title != f"column {column.number}" else Name()
-    is_signal = (column in signals or bool(name.word)) and not name.is_aside
+    is_signal = (column in signals or bool(name.word)) and not name.is_auxiliary
     return Channel(column.number, title, column.other_labels, name, column, source, None, is_signal)
 
 
@@ -146,14 +162,21 @@ def _by_tag(wide: list[Channel], signals: list[Column], columns: list[Column]) -
     [value] = named or values
     return [
         Channel(
-            number, tag, [], parsed(tag), value.column, value.source, rows, not parsed(tag).is_aside
+            number,
+            tag,
+            [],
+            parsed(tag),
+            value.column,
+            value.source,
+            rows,
+            not parsed(tag).is_auxiliary,
         )
         for number, (tag, rows) in enumerate(_groups(tags).items(), start=1)
     ]
 
 
 def _by_loop(wide: list[Channel], columns: list[Column]) -> list[Channel]:
-    """Each row has all the signals of one loop, and a column says of which."""
+    """Returns the channels of a table whose rows each hold one loop, named in a column."""
     loops = [
         c for c in columns if is_among(c.header, vocabulary.LOOPS) and c.kind is not CellKind.EMPTY
     ]
@@ -176,10 +199,10 @@ def _by_loop(wide: list[Channel], columns: list[Column]) -> list[Channel]:
 
 
 def _groups(columns: list[Column]) -> dict[str, Indices]:
-    """The rows of each tag, whose name may be spread over several columns."""
+    """Returns the rows of each tag, whose name may be spread over several columns."""
     texts, codes = zip(*(column.coded for column in columns), strict=True)
-    if np.prod([float(len(each)) for each in texts]) > 1e15 or max(map(len, texts)) > _MOST_TAGS:
-        raise Unreadable(f"has over {_MOST_TAGS} tags. Export only those of the loop.")
+    if np.prod([float(len(each)) for each in texts]) > 1e15 or max(map(len, texts)) > _MAX_TAGS:
+        raise Unreadable(f"has over {_MAX_TAGS} tags. Export only those of the loop.")
     combined = np.ravel_multi_index(codes, [len(each) for each in texts])
     order = np.argsort(combined, kind="stable")
     groups = {}

@@ -1,4 +1,4 @@
-"""What a header or a tag's name says about its column."""
+"""Parses a header or a tag name into a role word and a loop name."""
 
 import re
 import unicodedata
@@ -7,9 +7,9 @@ from functools import lru_cache
 
 from agent.trends.columns import vocabulary as words
 from agent.trends.columns.vocabulary import Word
-from agent.trends.times.units import unit_s
+from agent.trends.times.clock import unit_s
 
-_LONGEST = 300
+_MAX_LABEL_CHARS = 300
 _TOKEN = re.compile(r"mV\b|[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+|[^\W\dA-Za-z_]+")
 _BRACKETS = re.compile(r"\((?!\d+\))[^()]*\)|(?<=.)\[(?!\d+\])[^\[\]]*\]|/(min|h|s)\b")
 _EDGES = " \t\r\n._-:/\\|\"'%°"
@@ -18,13 +18,15 @@ _UNSPACED = [word for word in (*words.WORDS, *words.TIME, *words.QUANTITIES) if 
 
 @dataclass(frozen=True)
 class Name:
+    """Holds the parts of a header or a tag name."""
+
     word: Word | None = None
     loop: str = ""
     """What is left of the name, such as FIC101 of FIC101.PV."""
     key: tuple[str, ...] = ()
     """The same, whatever the letter case and the punctuation."""
-    is_aside: bool = False
-    """A limit, a flag or the like, which is never the signal itself."""
+    is_auxiliary: bool = False
+    """A limit, a status bit or the like, which is never the signal itself."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class _Token:
 
 @lru_cache(maxsize=8192)
 def parsed(label: str) -> Name:
-    text = _without_units(label[:_LONGEST])
+    text = _without_units(label[:_MAX_LABEL_CHARS])
     tokens = _tokens(text)
     at = _deciding_token(tokens, text)
     if at is None:
@@ -46,7 +48,7 @@ def parsed(label: str) -> Name:
     # In HighPressure.PV the first word belongs to the loop; in "High SP" it does not.
     near = [t for t in before[-1:] if not re.search(r"[./:\\]", text[t.end : token.start])]
     if any(t.text in words.NOT_THE_SIGNAL for t in (*near, *after)) or is_time(text[token.end :]):
-        return Name(None, "", tuple(t.text for t in before), is_aside=True)
+        return Name(None, "", tuple(t.text for t in before), is_auxiliary=True)
     rest = [t for t in after if t.text not in words.FILLER and t.text not in words.WORDS]
     loop = text[: token.start] if before else text[rest[0].start :] if rest else ""
     word = words.WORDS.get(token.text) or words.LETTERS[token.text]
@@ -54,11 +56,11 @@ def parsed(label: str) -> Name:
 
 
 def tokens_of(label: str) -> list[str]:
-    return [token.text for token in _tokens(_without_units(label[:_LONGEST]))]
+    return [token.text for token in _tokens(_without_units(label[:_MAX_LABEL_CHARS]))]
 
 
 def is_among(label: str, vocabulary: frozenset[str]) -> bool:
-    """Whether the whole label is one of these words."""
+    """Returns True if the whole label is one of these words."""
     return "".join(tokens_of(label)) in vocabulary
 
 
@@ -80,7 +82,7 @@ def count_known_words(text: str) -> int:
 
 
 def _without_units(label: str) -> str:
-    """ "Temperature (PV)" keeps its brackets' word, and "Signal (mV)" does not."""
+    """Removes bracketed units: "Signal (mV)" loses its mV, and "Temperature (PV)" keeps its PV."""
 
     def blanked(found: re.Match[str]) -> str:
         inside = found[0][1:-1].strip()

@@ -5,6 +5,7 @@ from itertools import compress
 
 import numpy as np
 
+from agent.core.remedies import Option
 from agent.lti.arrays import Array
 from agent.trends.cells import CellKind
 from agent.trends.columns import vocabulary
@@ -25,7 +26,7 @@ _OPC_GOOD, _OPC_UA_UNCERTAIN = 192, 2**30
 
 
 def values_of(channel: Channel, table: CellTable, numbers: Numbers, notes: Notes) -> Array:
-    """One for each row of the table."""
+    """Returns a value for each row of the table: NaN if bad, and `ABSENT` if not logged."""
     values = numbers.of(channel.column).copy()
     is_logged = np.full(len(values), channel.rows is None)
     if channel.rows is not None:
@@ -35,7 +36,9 @@ def values_of(channel: Channel, table: CellTable, numbers: Numbers, notes: Notes
         if channel.rows is None:
             is_logged &= ~is_empty(channel.column)
     values[~is_logged] = np.nan
-    _refuse_mostly_bad(channel, table, is_logged, np.isnan(values), "no number", "and --decimal")
+    _refuse_mostly_bad(
+        channel, table, is_logged, np.isnan(values), "no number", f"and {Option('decimal')}"
+    )
     values[_are_codes(values)] = np.nan
     _note_bad(channel, table, is_logged & np.isnan(values), notes)
     for quality in _quality_columns(channel, table.columns):
@@ -74,7 +77,7 @@ def _refuse_mostly_bad(
 
 
 def _refuse_another_header(column: Column, is_nan: Mask, table: CellTable) -> None:
-    """Below it the columns are in another order, or of another loop."""
+    """Refuses a second header, below which the columns are reordered or of another loop."""
     headers = {each.header.strip().casefold() for each in table.columns} - {""}
     for text in list(dict.fromkeys(compress(column.cells(), is_nan.tolist())))[:200]:
         folded = text.strip().casefold()
@@ -87,7 +90,7 @@ def _refuse_another_header(column: Column, is_nan: Mask, table: CellTable) -> No
 
 
 def _are_codes(values: Array) -> Mask:
-    """Such as -9999, where it is far from every other value."""
+    """Marks no-value codes such as -9999, where they are far from every other value."""
     is_code = np.isin(values, _NO_VALUE_CODES)
     rest = values[~is_code & np.isfinite(values)]
     if not is_code.any() or not len(rest):
@@ -96,7 +99,10 @@ def _are_codes(values: Array) -> Mask:
 
 
 def _quality_columns(channel: Channel, columns: list[Column]) -> list[Column]:
-    """Those that bear its name, or else the bare ones after it, or else the table's only one."""
+    """Returns the signal's quality columns.
+
+    They are those that bear its name, or else an unnamed one after it, or the table's only one.
+    """
     every = [c for c in columns if c is not channel.column and _is_quality(c)]
     if channel.rows is not None and not channel.other_labels:
         return every

@@ -1,4 +1,4 @@
-"""The words that headers are made of, in lower case and without accents.
+"""Lists the words that headers are made of, in lower case and without accents.
 
 Two words that follow each other are also looked up as one, so "setpoint" finds "Set Point".
 """
@@ -7,7 +7,7 @@ from enum import StrEnum
 
 
 class Word(StrEnum):
-    """The first three mean the same everywhere. The rest depend on their neighbours."""
+    """Names a role word. SP, PV and OP mean the same everywhere; the rest depend on context."""
 
     SP = "sp"
     PV = "pv"

@@ -1,1 +1,1 @@
-"""From a file to a table of text cells."""
+"""Turns a file into a table of text cells."""

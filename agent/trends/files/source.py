@@ -1,16 +1,16 @@
-"""Opens a trend file, whatever its name says that it is."""
+"""Opens a trend file, and tells its format by its content and not by its name."""
 
 import stat
 from pathlib import Path
 
-from agent.trends.files.delimited import text_rows
-from agent.trends.files.encoding import lines_of
+from agent.core.remedies import Option
 from agent.trends.files.table import CellTable, table_of
+from agent.trends.files.text import lines_of, text_rows
 from agent.trends.files.workbook import workbook_rows
-from agent.trends.problems import Notes, Unreadable, wrong_flag
+from agent.trends.problems import Notes, Unreadable, usage_error
 from agent.trends.trend import Hints
 
-MOST_BYTES = 250_000_000
+MAX_BYTES = 250_000_000
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _OTHER_FORMATS = {
@@ -33,7 +33,9 @@ def read_table(path: Path, hints: Hints, notes: Notes) -> CellTable:
         if data.startswith(signature):
             raise Unreadable(problem)
     if hints.sheet:
-        raise wrong_flag(f"{path.name} is a text file, and has no sheets.", "Leave out --sheet.")
+        raise usage_error(
+            f"{path.name} is a text file, and has no sheets.", f"Leave out {Option('sheet')}."
+        )
     return table_of(text_rows(lines_of(data, hints.encoding, notes)), notes)
 
 
@@ -41,11 +43,11 @@ def _read_bytes(path: Path) -> bytes:
     status = path.stat()
     if stat.S_ISDIR(status.st_mode):
         raise Unreadable("is a folder. Give one trend file in it.")
-    if status.st_size <= MOST_BYTES:
+    if status.st_size <= MAX_BYTES:
         with path.open("rb") as file:
-            data = file.read(MOST_BYTES + 1)  # A pipe tells no size.
-        if len(data) <= MOST_BYTES:
+            data = file.read(MAX_BYTES + 1)  # A pipe tells no size.
+        if len(data) <= MAX_BYTES:
             return data
     raise Unreadable(
-        f"is over the limit of {MOST_BYTES // 10**6} MB. Export a shorter time or fewer tags."
+        f"is over the limit of {MAX_BYTES // 10**6} MB. Export a shorter time or fewer tags."
     )

@@ -1,4 +1,4 @@
-"""A file's rows of data, held by column."""
+"""Holds a file's rows of data by column, as text."""
 
 import gc
 from collections import defaultdict
@@ -12,22 +12,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from agent.trends.cells import CellKind, kind_of, usual_kind
-from agent.trends.files.body import Body
-from agent.trends.files.heading import find_heading
-from agent.trends.files.rows import HEAD_LINES, Line, Rows
+from agent.trends.files.layout import HEAD_LINES, Body, Line, Rows, find_heading
 from agent.trends.problems import Notes, Unreadable, quoted
 
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
-MOST_ROWS = 5_000_000
-MOST_COLUMNS = 2000
+MAX_ROWS = 5_000_000
+MAX_COLUMNS = 2000
 
 _SAMPLE_CELLS = 400
 
 
 @dataclass(eq=False)
 class Column:
+    """Holds one column's labels and cells."""
+
     number: int
     header: str
     other_labels: list[str]
@@ -46,7 +46,7 @@ class Column:
 
     @cached_property
     def sample(self) -> list[str]:
-        """Filled cells from all over the column, in their order."""
+        """Returns filled cells from all over the column, in their order."""
         filled = [block for block in self.blocks if not block.isspace()]
         blocks = filled[:: len(filled) // 50 + 1]
         cells = [cell for block in blocks for cell in block.split("\n") if cell.strip()]
@@ -58,7 +58,7 @@ class Column:
 
     @cached_property
     def coded(self) -> tuple[list[str], Indices]:
-        """Its different texts, and which of them each row has."""
+        """Returns the column's distinct texts, and each row's index into them."""
         codes: dict[str, int] = defaultdict(count().__next__)
         rows = np.fromiter(map(codes.__getitem__, map(str.strip, self.cells())), np.intp)
         return list(codes), rows
@@ -66,19 +66,21 @@ class Column:
 
 @dataclass(frozen=True)
 class CellTable:
+    """Holds a file's columns, and the line number of each row."""
+
     columns: list[Column]
     line_numbers: Indices
     separator: str | None
 
     def place(self, column: Column, row: int) -> str:
-        """For a message."""
+        """Describes a cell for a message."""
         return f"line {self.line_numbers[row]} has {quoted(column.cell(row))} in {column.title}"
 
 
 def table_of(rows: Rows, notes: Notes) -> CellTable:
     head = list(islice(rows.lines, HEAD_LINES))
-    if any(len(row) > MOST_COLUMNS for _, row in head):
-        raise Unreadable(f"has over {MOST_COLUMNS} columns. Export fewer tags, one to a column.")
+    if any(len(row) > MAX_COLUMNS for _, row in head):
+        raise Unreadable(f"has over {MAX_COLUMNS} columns. Export fewer tags, one to a column.")
     heading = find_heading(head, rows.separator)
     # "Min" beside numbers is a row of limits, and no unit.
     labels = [row for row in heading.label_rows[1:] if CellKind.NUMBER not in map(kind_of, row)]
@@ -94,7 +96,7 @@ def table_of(rows: Rows, notes: Notes) -> CellTable:
 
 @contextmanager
 def _collector_paused() -> Iterator[None]:
-    """Rows form no cycles, and searching millions of them for some takes a third of the time."""
+    """Pauses garbage collection, which takes a third of the time and finds no cycles in rows."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -108,8 +110,8 @@ def _collector_paused() -> Iterator[None]:
 def _fill(columns: list[Column], blocks: Iterator[list[Line]]) -> Indices:
     every_number, total = [np.empty(0, np.intp)], 0
     for block in blocks:
-        if (total := total + len(block)) > MOST_ROWS:
-            limit = f"{MOST_ROWS // 10**6} million rows"
+        if (total := total + len(block)) > MAX_ROWS:
+            limit = f"{MAX_ROWS // 10**6} million rows"
             raise Unreadable(f"is over the limit of {limit}. Export a shorter time.")
         numbers, rows = zip(*block, strict=True)
         every_number.append(np.array(numbers))

@@ -16,13 +16,13 @@ from python_calamine import (
     SheetVisibleEnum,
 )
 
-from agent.trends.files.delimited import text_rows
-from agent.trends.files.heading import count_roles, find_heading
-from agent.trends.files.rows import HEAD_LINES, Line, Rows
-from agent.trends.problems import Notes, Unreadable, listed, quoted, wrong_flag
+from agent.core.remedies import Option
+from agent.trends.files.layout import HEAD_LINES, Line, Rows, count_roles, find_heading
+from agent.trends.files.text import text_rows
+from agent.trends.problems import Notes, Unreadable, listed, quoted, usage_error
 
-MOST_UNPACKED_BYTES = 400_000_000
-MOST_CELLS = 10_000_000
+MAX_UNPACKED_BYTES = 400_000_000
+MAX_CELLS = 10_000_000
 
 _CONTENTS = ("xl/workbook.xml", "xl/workbook.bin", "content.xml")
 _LAST_CELL = re.compile(rb'<dimension ref="(?:\w+:)?([A-Z]+)(\d+)"')
@@ -45,8 +45,8 @@ def _check_size(data: bytes) -> None:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         if not set(_CONTENTS) & set(archive.namelist()):
             raise Unreadable("is a zip archive, and no workbook. Unpack it first.")
-        if sum(part.file_size for part in archive.infolist()) > MOST_UNPACKED_BYTES:
-            limit = f"{MOST_UNPACKED_BYTES // 10**6} MB"
+        if sum(part.file_size for part in archive.infolist()) > MAX_UNPACKED_BYTES:
+            limit = f"{MAX_UNPACKED_BYTES // 10**6} MB"
             raise Unreadable(f"unpacks to over the limit of {limit}. Save the sheet as CSV.")
         for name in archive.namelist():
             with archive.open(name) as part:
@@ -54,13 +54,13 @@ def _check_size(data: bytes) -> None:
 
 
 def _check_area(start_of_sheet: bytes) -> None:
-    """A sheet takes memory for every cell up to its last, also for the empty ones."""
+    """Refuses a huge sheet, which takes memory for every cell up to its last, even if empty."""
     if last := _LAST_CELL.search(start_of_sheet):
         width = sum((letter - 64) * 26**place for place, letter in enumerate(last[1][::-1]))
-        if width * int(last[2]) > MOST_CELLS:
+        if width * int(last[2]) > MAX_CELLS:
             raise Unreadable(
                 f"has a sheet that reaches to cell {(last[1] + last[2]).decode()}, over the limit "
-                f"of {MOST_CELLS // 10**6} million cells. Save the trend's sheet as CSV."
+                f"of {MAX_CELLS // 10**6} million cells. Save the trend's sheet as CSV."
             )
 
 
@@ -69,7 +69,7 @@ def _named_sheet(book: CalamineWorkbook, wanted: str) -> CalamineSheet:
     known = by_number | {name.strip().casefold(): name for name in book.sheet_names}
     if (name := known.get(wanted.strip().casefold())) is None:
         remedy = f"Give one of {listed(map(quoted, book.sheet_names))}."
-        raise wrong_flag(f"The workbook has no sheet {quoted(wanted)}.", remedy)
+        raise usage_error(f"The workbook has no sheet {quoted(wanted)}.", remedy)
     return book.get_sheet_by_name(name)
 
 
@@ -88,13 +88,15 @@ def _only_trend(book: CalamineWorkbook, notes: Notes) -> CalamineSheet:
     best = [sheet for sheet, rank in zip(sheets, ranks, strict=True) if rank == max(ranks)]
     if len(best) > 1:
         names = listed(quoted(sheet.name) for sheet in best)
-        raise Unreadable(f"has several sheets that may hold the trend: {names}. Give --sheet NAME.")
-    notes.append(f"Sheet {quoted(best[0].name)} was read; --sheet names another.")
+        raise Unreadable(
+            f"has several sheets that may hold the trend: {names}. Give {Option('sheet', 'NAME')}."
+        )
+    notes.append(f"Sheet {quoted(best[0].name)} was read; {Option('sheet')} names another.")
     return best[0]
 
 
 def _rank(sheet: CalamineSheet) -> tuple[bool, bool]:
-    """Whether it has a table of some length, and whether that has a loop's names over it."""
+    """Returns whether the sheet has a table of some length, and whether it has a loop's headers."""
     head = list(islice(_rows(sheet).lines, HEAD_LINES))
     try:
         heading = find_heading(head, None)

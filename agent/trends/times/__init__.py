@@ -1,1 +1,1 @@
-"""From time stamps and counts to seconds that only rise."""
+"""Turns time stamps and counts into seconds that only rise."""

@@ -1,7 +1,7 @@
-"""Takes the jumps of daylight saving out of local time stamps.
+"""Removes the jumps of daylight saving from local time stamps.
 
-Without a zone, a jump is mended only where it is of the right size and falls on the very hour at
-which some zone changes its clocks. Anything that is near to that, but not it, is refused.
+Without a zone, a jump is removed only if it has the right size and falls on the very hour at which
+some zone changes its clocks. A near match is refused.
 """
 
 from collections.abc import Iterable
@@ -12,20 +12,22 @@ from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 
+from agent.core.remedies import Option
 from agent.lti.arrays import Array
 from agent.trends.problems import Notes, Unreadable
-from agent.trends.times.clock import EPOCH, Clock, usual_step
+from agent.trends.times.clock import DAY_S, EPOCH, HOUR_S, Clock, usual_step
 from agent.trends.times.stream import Stream
-from agent.trends.times.units import DAY_S, HOUR_S
 
-_MOST_JUMPS = 40
+_MAX_JUMPS = 40
 _QUARTER_S = HOUR_S / 4
-_ASK = "Give --timezone, such as Europe/Berlin, or UTC for a clock that never changes."
+_TIMEZONE_REMEDY = (
+    f"Give {Option('timezone')}, such as Europe/Berlin, or UTC for a clock that never changes."
+)
 
 
 @dataclass(frozen=True, order=True)
 class ClockChange:
-    """The wall clock skips from `start_s` to `end_s`, or goes through that hour twice."""
+    """Marks the wall-clock time from `start_s` to `end_s` as skipped, or as passed twice."""
 
     start_s: float
     end_s: float
@@ -44,25 +46,25 @@ def find_changes(pv: Stream, clock: Clock, zone: str | None, notes: Notes) -> li
     if zone and len(readings) > 1 and any(readings):
         raise Unreadable(
             f"may span a change of the clocks in {zone}, but its day and month can be swapped. "
-            "Give --date-order dmy or --date-order mdy."
+            f"Give {Option('date_order', 'dmy')} or {Option('date_order', 'mdy')}."
         )
     changes, shift_s = max(zip(readings, shifts_s, strict=True), key=lambda pair: len(pair[0]))
     for change in changes:
-        doubt = "" if zone else "; --timezone UTC takes the stamps as they are"
-        notes.append(f"The clocks went {change} for daylight saving, which was taken out{doubt}.")
+        hint = "" if zone else f"; {Option('timezone', 'UTC')} takes the stamps as they are"
+        notes.append(f"The clocks went {change} for daylight saving, which was taken out{hint}.")
     return [ClockChange(c.start_s - shift_s, c.end_s - shift_s, c.is_forward) for c in changes]
 
 
 def without_changes(stream: Stream, changes: list[ClockChange]) -> Stream:
-    """On the clock as it was before the first of them."""
-    local_s, mended_s = stream.time_s, stream.time_s.copy()
+    """Returns the stream on the clock as it was before the first change."""
+    local_s, corrected_s = stream.time_s, stream.time_s.copy()
     for change in changes:
         within = (local_s >= change.start_s) & (local_s < change.end_s)
         after = local_s >= change.end_s
         if within.any():
             after[_first_row_after(stream, np.flatnonzero(within), change) :] = True
-        mended_s[after] += (change.end_s - change.start_s) * (-1 if change.is_forward else 1)
-    return stream.at(mended_s)
+        corrected_s[after] += (change.end_s - change.start_s) * (-1 if change.is_forward else 1)
+    return stream.at(corrected_s)
 
 
 def _first_row_after(stream: Stream, within: np.ndarray, change: ClockChange) -> int:
@@ -70,7 +72,7 @@ def _first_row_after(stream: Stream, within: np.ndarray, change: ClockChange) ->
     if change.is_forward:
         raise Unreadable(
             f"line {line} has a time that was skipped when the clocks went {change}. "
-            "Check --timezone; it is UTC for a clock that never changes."
+            f"Check {Option('timezone')}; it is UTC for a clock that never changes."
         )
     steps_s = np.diff(stream.time_s[within])
     if len(steps_s) and steps_s.min() < -60:
@@ -95,8 +97,8 @@ def _changes(pv: Stream, zone: str | None) -> list[ClockChange]:
     is_gap = (steps_s > HOUR_S) & (steps_s < 2 * HOUR_S) & (steps_s > 3 * step_s)
     is_back = (steps_s < -max(60, 5 * min(step_s, 120))) & (steps_s >= -HOUR_S)
     rows = np.flatnonzero(is_gap | is_back)
-    misses_s = np.abs(np.abs(steps_s[rows] - step_s) - HOUR_S)
-    likeliest = rows[np.argsort(misses_s)[:_MOST_JUMPS]]
+    mismatch_s = np.abs(np.abs(steps_s[rows] - step_s) - HOUR_S)
+    likeliest = rows[np.argsort(mismatch_s)[:_MAX_JUMPS]]
     return sorted({c for row in likeliest if (c := _change_at(pv, int(row), step_s))})
 
 
@@ -123,16 +125,16 @@ def _change_at(pv: Stream, row: int, step_s: float) -> ClockChange | None:
         return fitting[0]
     raise Unreadable(
         f"time jumps by {(after_s - before_s) / 60:+.0f} minutes on line {pv.line_numbers[row + 1]}"
-        f", just when some zones' clocks went {fitting[0]}. {_ASK}"
+        f", just when some zones' clocks went {fitting[0]}. {_TIMEZONE_REMEDY}"
     )
 
 
 def _refuse_a_folded_hour(pv: Stream) -> None:
-    """Sorted by local time, the two passes through the hour are shuffled into each other."""
+    """Refuses a file in which sorting by local time has interleaved the repeated hour."""
     hours, counts = np.unique(pv.time_s // HOUR_S, return_counts=True)
     step_s = max(float(np.median(np.abs(np.diff(pv.time_s)))), usual_step(pv.time_s) / 100)
     usual = np.median(counts[1:-1]) if len(counts) > 4 else HOUR_S / max(_edge_step_s(pv), step_s)
-    for hour in hours[(counts > 1.7 * usual) & (counts < 2.3 * usual)][:_MOST_JUMPS].tolist():
+    for hour in hours[(counts > 1.7 * usual) & (counts < 2.3 * usual)][:_MAX_JUMPS].tolist():
         rows = np.flatnonzero(pv.time_s // HOUR_S == hour)
         if (np.diff(pv.time_s[rows]) < -60).any():
             continue
@@ -167,7 +169,7 @@ def _changes_between(first_s: float, last_s: float, zones: Iterable[ZoneInfo]) -
 
 
 def _change_on(zone: ZoneInfo, day_s: float, shift_s: float) -> ClockChange:
-    """Within the hour itself, Python gives the offset from before the change."""
+    """Finds a day's clock change. Within the hour itself, Python gives the earlier offset."""
     quarters_s = (day_s + quarter * _QUARTER_S for quarter in range(97))
     end_s = next(at_s for at_s in quarters_s if _offset_s(zone, at_s) != _offset_s(zone, day_s))
     return ClockChange(end_s - abs(float(shift_s)), end_s, bool(shift_s > 0))

@@ -1,6 +1,6 @@
-"""Brings signals that were logged at different times onto one row of times.
+"""Resamples signals that were logged at different times onto one time axis.
 
-A setpoint and an output hold until they are next logged. A measured value moves in between.
+The setpoint and the output hold until they are next logged. PV is interpolated.
 """
 
 from dataclasses import replace
@@ -15,12 +15,12 @@ from agent.trends.times.stream import ABSENT, Stream
 ROLE_WORDS = {"sp": "setpoint", "pv": "measured value", "op": "output"}
 
 _SAME_SCAN = 0.2
-"""Of the PV's step. Tags that are read in one scan are stamped a little apart."""
+"""As a share of PV's sample time. Tags that are read in one scan are stamped a little apart."""
 _GAP_STEPS = 5
 
 
 def split(stream: Stream, notes: Notes) -> list[Stream]:
-    """Signals stay together where each row has a PV, or is meant to have them all."""
+    """Splits a stream by signal, unless each row has a PV or is meant to have every signal."""
     absent = {role: np.mean(values == ABSENT) for role, values in stream.signals.items()}
     if not any(absent.values()):
         return [stream]
@@ -76,21 +76,21 @@ def _once_all_are_known(
 
 
 def _with_changes(pv_s: Array, others: dict[str, Stream], slack_s: float) -> Array:
-    """A step between two samples of the PV keeps its time, which the delay is measured from."""
+    """Adds the times of steps between PV samples, since the dead time is measured from them."""
     time_s = pv_s
-    longest_s = _GAP_STEPS * usual_step(pv_s) if _is_regular(pv_s) else np.inf
+    max_gap_s = _GAP_STEPS * usual_step(pv_s) if _is_regular(pv_s) else np.inf
     for role, other in others.items():
         changes_s = other.time_s[np.diff(other.signals[role], prepend=np.nan) != 0]
         changes_s = changes_s[(changes_s > pv_s[0]) & (changes_s < pv_s[-1])]
         after = np.searchsorted(time_s, changes_s)
         left_s, right_s = changes_s - time_s[after - 1], time_s[after] - changes_s
-        is_apart = (left_s > slack_s) & (right_s > slack_s) & (left_s + right_s <= longest_s)
+        is_apart = (left_s > slack_s) & (right_s > slack_s) & (left_s + right_s <= max_gap_s)
         time_s = np.union1d(time_s, changes_s[is_apart])
     return time_s
 
 
-def _all_held(logged: dict[str, Stream], time_s: Array, most_steps: float) -> dict[str, Array]:
-    """A tag that is polled, and falls silent, is not known to have stayed where it was."""
+def _all_held(logged: dict[str, Stream], time_s: Array, max_steps: float) -> dict[str, Array]:
+    """Holds each signal's last value, but gives NaN where a polled tag has fallen silent."""
     regular = {role: _is_regular(each.time_s) for role, each in logged.items()}
     held = {}
     for role, each in logged.items():
@@ -98,8 +98,8 @@ def _all_held(logged: dict[str, Stream], time_s: Array, most_steps: float) -> di
         has_repeats = np.count_nonzero(np.diff(values) == 0) > len(values) / 20
         is_polled = regular[role] and (has_repeats or all(regular.values()))
         last = np.searchsorted(each.time_s, time_s, side="right") - 1
-        longest_s = most_steps * usual_step(each.time_s) if is_polled else np.inf
-        is_known = (last >= 0) & (time_s - each.time_s[last] <= longest_s)
+        max_gap_s = max_steps * usual_step(each.time_s) if is_polled else np.inf
+        is_known = (last >= 0) & (time_s - each.time_s[last] <= max_gap_s)
         held[role] = np.where(is_known, values[last], np.nan)
     return held
 

@@ -1,25 +1,27 @@
-"""Finds the columns that tell the time, and which signal goes by which."""
+"""Finds the columns that give the time, and which of them each signal uses."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass
 from itertools import pairwise
 
+import numpy as np
+
+from agent.lti.arrays import Array
 from agent.trends.cells import CellKind
-from agent.trends.columns.names import is_time, parsed, tokens_of
+from agent.trends.columns import vocabulary
+from agent.trends.columns.names import is_among, is_time, parsed, tokens_of
 from agent.trends.files.table import Column
 from agent.trends.numbers import sampled
-from agent.trends.times.detect import (
-    holds_milliseconds,
-    is_date_only,
-    is_unnamed_time,
-    tells_time,
-    usual_form,
-)
-from agent.trends.times.units import unit_in_header_s, unit_s
+from agent.trends.times.clock import unit_in_header_s, unit_s
+from agent.trends.times.counts import are_dates
+from agent.trends.times.stamp_parser import TO_SHAPE, Form, form_of
 
 
 @dataclass(frozen=True)
 class TimeSource:
+    """Holds the columns that together give a signal's time."""
+
     column: Column
     date: Column | None = None
     finer: tuple[Column, ...] = ()
@@ -45,49 +47,49 @@ class TimeSource:
 
 
 def source_of(column: Column, columns: list[Column]) -> TimeSource:
-    """With the columns that complete it."""
+    """Returns a time column with the date or milliseconds columns that complete it."""
     if column.kind is not CellKind.STAMP:
         has_twin = any(tokens_of(each.header) == ["time", "string"] for each in columns)
         return TimeSource(column, is_in_microdays=has_twin and column.header.lower() == "time_ms")
     others = [each for each in columns if each is not column]
     near = sorted(others, key=lambda each: abs(each.number - column.number))
     stamps = [each for each in near if each.kind is CellKind.STAMP]
-    if is_date_only(column):
+    if _is_date_only(column):
         clocks = [each for each in stamps if not usual_form(each).date]
         clocks.sort(key=lambda each: each.number != column.number + 1)
         return source_of(clocks[0], columns) if clocks else TimeSource(column)
     dates = [] if usual_form(column).date else [e for e in stamps if _is_filled_date(e, column)]
-    fractions = [] if usual_form(column).fraction else list(filter(holds_milliseconds, near[:4]))
+    fractions = [] if usual_form(column).fraction else list(filter(_holds_milliseconds, near[:4]))
     return TimeSource(column, next(iter(dates), None), tuple(fractions[:1]))
 
 
 def find_sources(columns: list[Column]) -> list[TimeSource]:
-    """One for the whole table, or one for each signal, or none."""
+    """Returns one source for the whole table, or one for each signal, or none."""
     candidates = [column for column in columns if tells_time(column)]
     if (parts := _in_parts(columns)) and all(each.kind is CellKind.NUMBER for each in candidates):
         return [TimeSource(parts[0], finer=tuple(parts[1:]))]
     if not candidates:
-        return [TimeSource(column) for column in columns if is_unnamed_time(column, columns)][:1]
+        return [TimeSource(column) for column in columns if _is_unnamed_time(column, columns)][:1]
     groups: list[list[TimeSource]] = []
     for before, column in zip([None, *candidates], candidates, strict=False):
         between = columns[columns.index(before) + 1 : columns.index(column)] if before else []
         if not before or any(_is_signal(each) for each in between):
             groups.append([])
         groups[-1].append(source_of(column, columns))
-    best = [max(group, key=_merit) for group in groups]
-    chief = max(best, key=_merit)
-    return [source for source in best if _are_alike(source, chief)]
+    best = [max(group, key=_source_rank) for group in groups]
+    primary = max(best, key=_source_rank)
+    return [source for source in best if _are_alike(source, primary)]
 
 
 def source_for(column: Column, sources: list[TimeSource], first_signal: int) -> TimeSource:
-    """The nearest one on the side where the table has its times."""
+    """Returns the source nearest to a column, on the side where the table has its times."""
     if sources[0].column.number < first_signal:
         return [s for s in sources if s.column.number <= column.number or s is sources[0]][-1]
     return next((s for s in sources if s.column.number > column.number), sources[-1])
 
 
 def _in_parts(columns: list[Column]) -> list[Column]:
-    """Such as Hour, Minute and Second, where each stays below one of the unit before it."""
+    """Returns columns such as Hour, Minute and Second, if each stays below the unit before it."""
     parts = [
         c for c in columns if c.kind is CellKind.NUMBER and len(c.header) > 2 and unit_s(c.header)
     ]
@@ -100,15 +102,15 @@ def _in_parts(columns: list[Column]) -> list[Column]:
 
 
 def _is_signal(column: Column) -> bool:
-    return column.kind is CellKind.NUMBER and not holds_milliseconds(column)
+    return column.kind is CellKind.NUMBER and not _holds_milliseconds(column)
 
 
 def _is_filled_date(column: Column, clock: Column) -> bool:
-    return is_date_only(column) and len(column.sample) > len(clock.sample) / 2
+    return _is_date_only(column) and len(column.sample) > len(clock.sample) / 2
 
 
-def _merit(source: TimeSource) -> tuple[bool, ...]:
-    """Stamps before numbers, unless they are too coarse to tell the rows apart."""
+def _source_rank(source: TimeSource) -> tuple[bool, ...]:
+    """Ranks stamps above numbers, unless they are too coarse to tell the rows apart."""
     column = source.column
     if column.kind is not CellKind.STAMP:
         has_unit = unit_in_header_s(column.header) is not None
@@ -118,7 +120,7 @@ def _merit(source: TimeSource) -> tuple[bool, ...]:
     is_utc = form.offset_sign is not None or source.says_utc
     is_dated = bool(form.date or source.date)
     return (
-        len(set(column.sample)) > 1 and not is_date_only(column),
+        len(set(column.sample)) > 1 and not _is_date_only(column),
         is_fine,
         False,
         is_dated,
@@ -126,20 +128,91 @@ def _merit(source: TimeSource) -> tuple[bool, ...]:
     )
 
 
-def _are_alike(source: TimeSource, chief: TimeSource) -> bool:
-    """A running time or the date of an alarm, among the signals, is not their clock."""
-    ours, theirs = source.column, chief.column
+def _are_alike(source: TimeSource, primary: TimeSource) -> bool:
+    """Returns True if a source is of the primary's kind, and no run time or date of an alarm."""
+    ours, theirs = source.column, primary.column
     if ours.kind is not theirs.kind:
         return False
     if ours.kind is CellKind.STAMP and bool(usual_form(ours).date) != bool(usual_form(theirs).date):
         return False
     names = [[w for w in tokens_of(c.header) if not w.isdigit()] for c in (ours, theirs)]
-    are_of_tags = all(parsed(c.header).word or parsed(c.header).is_aside for c in (ours, theirs))
+    are_of_tags = all(
+        parsed(c.header).word or parsed(c.header).is_auxiliary for c in (ours, theirs)
+    )
     return names[0] == names[1] or are_of_tags or _differ_by_a_tag(*names)
 
 
 def _differ_by_a_tag(ours: list[str], theirs: list[str]) -> bool:
-    """As "Flow Time" and "Valve Time" do, and "Time" and "Alarm Time" do not."""
+    """Returns True for "Flow Time" and "Valve Time", and False for "Time" and "Alarm Time"."""
     if not is_time(" ".join(ours)) and not is_time(" ".join(theirs)):
         return True
     return min(len(ours), len(theirs)) > 1 and (ours[-1] == theirs[-1] or ours[0] == theirs[0])
+
+
+def usual_form(column: Column) -> Form:
+    shapes = Counter(cell.translate(TO_SHAPE) for cell in column.sample)
+    return next(filter(None, (form_of(shape) for shape, _ in shapes.most_common())), Form())
+
+
+def tells_time(column: Column) -> bool:
+    if column.kind is not CellKind.NUMBER:
+        return column.kind is CellKind.STAMP
+    if column.header.strip().startswith("T") and tokens_of(column.header) == ["t"]:
+        return bool(unit_in_header_s(column.header))  # Else as likely a temperature.
+    if tokens_of(column.header) in (["x"], ["sample"]) and unit_in_header_s(column.header):
+        return _runs_one_way(column)
+    if not is_time(column.header) or parsed(column.header).word:
+        return False
+    if is_among(column.header, vocabulary.TIME) and not _holds_milliseconds(column):
+        return len(set(column.sample)) > 1
+    return _runs_one_way(column)
+
+
+def is_counter(column: Column) -> bool:
+    values = sampled(column)[:20] if column.kind is CellKind.NUMBER else np.empty(0)
+    return len(values) > 2 and bool((np.diff(values) == 1).all()) and values[0] % 1 == 0
+
+
+def _runs_one_way(column: Column) -> bool:
+    steps = np.diff(sampled(column))
+    signs = np.sign(steps[steps != 0])
+    return len(signs) > 0 and abs(signs.mean()) > 0.8 and not _holds_milliseconds(column)
+
+
+def _is_unnamed_time(column: Column, columns: list[Column]) -> bool:
+    """Returns True if the column advances steadily, as no signal does for long."""
+    if column.kind is not CellKind.NUMBER:
+        return False
+    if tokens_of(column.header) not in ([], ["t"]):
+        is_first = column is columns[0] and not parsed(column.header).word
+        return is_first and are_dates(sampled(column)) and _is_steady(sampled(column))
+    if is_counter(column) and not column.header.strip():
+        has_headers = any(each.header.strip() for each in columns)
+        following = columns[columns.index(column) + 1 :][:1]
+        if has_headers or any(_is_unnamed_time(each, columns) for each in following):
+            return False
+    return _is_steady(sampled(column))
+
+
+def _is_steady(values: Array) -> bool:
+    steps = np.diff(values) * np.sign(values[-1:] - values[:1])
+    if len(steps) < 2 or np.mean(steps > 0) < 0.95:
+        return False
+    early, late = np.median(steps[:19]), np.median(steps[-19:])
+    spread = np.median(np.abs(steps[:19] - early))
+    middle = np.median(steps[20:39]) if len(steps) > 40 else early
+    return bool(spread <= 0.3 * early and 0.5 * middle < late < 2 * middle)
+
+
+def _is_date_only(column: Column) -> bool:
+    form = usual_form(column)
+    if not form.clock or not form.date:
+        return not form.clock
+    return len({cell[cell.find(":") - 2 :] for cell in column.sample}) == 1
+
+
+def _holds_milliseconds(column: Column) -> bool:
+    if column.kind is not CellKind.NUMBER or unit_s(column.header) != 1e-3:
+        return False
+    values = sampled(column)
+    return bool(((values >= 0) & (values < 1000)).all() and not (np.diff(values) > 0).all())

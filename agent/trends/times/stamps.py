@@ -1,4 +1,4 @@
-"""Reads dates and times of day."""
+"""Turns columns of time stamps into clocks, deciding the date order and the UTC offset."""
 
 import re
 from collections.abc import Iterator
@@ -8,14 +8,13 @@ from itertools import chain
 
 import numpy as np
 
+from agent.core.remedies import Option
 from agent.lti.arrays import Array
 from agent.trends.files.table import CellTable
 from agent.trends.problems import Notes, Unreadable
-from agent.trends.times.clock import Clock
-from agent.trends.times.detect import usual_form
-from agent.trends.times.fields import Fields
-from agent.trends.times.sources import TimeSource
-from agent.trends.times.units import DAY_S, HOUR_S, MINUTE_S, unit_s
+from agent.trends.times.clock import DAY_S, HOUR_S, MINUTE_S, Clock, unit_s
+from agent.trends.times.sources import TimeSource, usual_form
+from agent.trends.times.stamp_parser import StampFields
 from agent.trends.trend import Hints
 
 _SHORT_GAP_S, _LONG_GAP_S = 6 * HOUR_S, 20 * DAY_S
@@ -25,9 +24,9 @@ _ORDER_WORDS = {"dmy": "the day first", "mdy": "the month first", "ymd": "the ye
 def stamp_clocks(
     table: CellTable, sources: list[TimeSource], hints: Hints, notes: Notes
 ) -> list[Clock]:
-    """All together, since one column's dates may settle the order of day and month for all."""
+    """Returns a clock for each source. One column's dates may settle the date order for all."""
     count = len(table.line_numbers) * len(sources)
-    fields = Fields(chain.from_iterable(map(_stamps, sources)), count, hints.date_order)
+    fields = StampFields(chain.from_iterable(map(_stamps, sources)), count, hints.date_order)
     if sources[0].date or usual_form(sources[0].column).date:
         clock = _dated(fields, table, sources[0], hints.date_order, notes)
     else:
@@ -47,7 +46,7 @@ def _stamps(source: TimeSource) -> Iterator[str]:
 
 
 def _dated(
-    fields: Fields, table: CellTable, source: TimeSource, given: str | None, notes: Notes
+    fields: StampFields, table: CellTable, source: TimeSource, given: str | None, notes: Notes
 ) -> Clock:
     column = source.date or source.column
     counts = {order: int(np.isfinite(days).sum()) for order, days in fields.days.items()}
@@ -55,7 +54,9 @@ def _dated(
     if given and given not in orders:
         wrong = np.isnan(fields.days[given]) & np.isfinite(fields.days[orders[0]])
         place = table.place(column, int(wrong.argmax()) % len(table.line_numbers))
-        raise Unreadable(f"{place}, which is no date in the order {given}. Check --date-order.")
+        raise Unreadable(
+            f"{place}, which is no date in the order {given}. Check {Option('date_order')}."
+        )
     readings = _different(fields, [given] if given else orders)
     first, *others = readings.values()
     if not others:
@@ -65,8 +66,8 @@ def _dated(
     shifts_s = tuple(float(other[row] - first[row]) for other in others)
     if all(np.nanmax(np.abs(o - first - s)) < 1 for o, s in zip(others, shifts_s, strict=True)):
         notes.append(
-            "The order of day and month is open, which changes no elapsed time; --date-order "
-            "gives the trend its date."
+            "The order of day and month is open, which changes no elapsed time; "
+            f"{Option('date_order')} gives the trend its date."
         )
         return Clock(first, is_dated=True, is_wall_clock=True, other_readings_s=shifts_s)
     order = _only_unbroken(readings, place)
@@ -74,7 +75,7 @@ def _dated(
     return Clock(readings[order], is_dated=True, is_wall_clock=True)
 
 
-def _different(fields: Fields, orders: list[str]) -> dict[str, Array]:
+def _different(fields: StampFields, orders: list[str]) -> dict[str, Array]:
     distinct: list[str] = []
     for order in orders:
         days = fields.days[order]
@@ -91,8 +92,8 @@ def _only_unbroken(readings: dict[str, Array], place: str) -> str:
     best, second = sorted(gaps_s, key=gaps_s.__getitem__)[:2]
     if gaps_s[best] <= _SHORT_GAP_S and gaps_s[second] >= _LONG_GAP_S:
         return best
-    flags = " or ".join(f"--date-order {order}" for order in readings)
-    raise Unreadable(f"{place}, and no date tells the day from the month. Give {flags}.")
+    options = " or ".join(str(Option("date_order", order)) for order in readings)
+    raise Unreadable(f"{place}, and no date tells the day from the month. Give {options}.")
 
 
 def _undated(
@@ -105,7 +106,7 @@ def _undated(
 
 
 def _counts_minutes(clock_s: Array, table: CellTable, source: TimeSource, hints: Hints) -> bool:
-    """Whether 12:30 is twelve minutes and a half."""
+    """Returns True if 12:30 means twelve and a half minutes."""
     form, labels = usual_form(source.column), " ".join(source.labels).lower()
     if len(form.clock) == 3 or form.is_pm is not None:
         return False
@@ -121,12 +122,13 @@ def _counts_minutes(clock_s: Array, table: CellTable, source: TimeSource, hints:
     place = table.place(source.column, int(np.isfinite(clock_s).argmax()))
     raise Unreadable(
         f"{place}, which can be minutes and seconds, or hours and minutes. "
-        "Give --time-unit s for mm:ss, or --time-unit min for hh:mm."
+        f"Give {Option('time_unit', 's')} for mm:ss, "
+        f"or {Option('time_unit', 'min')} for hh:mm."
     )
 
 
-def _with_offsets(clock: Clock, fields: Fields, is_from_utc: bool) -> Clock:
-    """A zone's abbreviation tells summer from winter, but CST alone is three zones."""
+def _with_offsets(clock: Clock, fields: StampFields, is_from_utc: bool) -> Clock:
+    """Applies the UTC offsets. An abbreviation tells summer from winter, but CST is three zones."""
     known = np.isfinite(fields.offset_s) & np.isfinite(clock.seconds)
     if known.sum() <= np.isfinite(clock.seconds).sum() / 2:
         return clock

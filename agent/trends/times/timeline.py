@@ -1,37 +1,44 @@
-"""Takes the signals from the file's rows to one row of rising times."""
+"""Puts the chosen signals on one rising time axis."""
 
 from dataclasses import replace
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from agent.core.remedies import Option
 from agent.lti.arrays import Array
 from agent.trends.cells import CellKind
 from agent.trends.columns.channels import Channel
 from agent.trends.files.table import CellTable, Column
 from agent.trends.numbers import Numbers
 from agent.trends.problems import Notes, Unreadable, counted
-from agent.trends.times.clock import DATES_S, Clock
+from agent.trends.times.clock import DATES_S, DAY_S, HOUR_S, Clock, unit_s
 from agent.trends.times.counts import count_clock
 from agent.trends.times.daylight import find_changes, without_changes
 from agent.trends.times.merge import merged, split
-from agent.trends.times.order import oldest_first, on_the_same_day, sorted_by_time
-from agent.trends.times.repeats import without_repeats
 from agent.trends.times.sources import TimeSource
 from agent.trends.times.stamps import stamp_clocks
-from agent.trends.times.stream import ABSENT, Stream
-from agent.trends.times.units import DAY_S, HOUR_S, unit_s
+from agent.trends.times.stream import (
+    ABSENT,
+    Stream,
+    oldest_first,
+    on_the_same_day,
+    sorted_by_time,
+    without_repeats,
+)
 from agent.trends.trend import Hints
 
 
 class Timeline:
+    """Gives each sample its time, from the file's time columns or from a fixed sample time."""
+
     def __init__(self, table: CellTable, numbers: Numbers, hints: Hints, notes: Notes) -> None:
         self._table, self._numbers, self._hints, self._notes = table, numbers, hints, notes
 
     def by_clock(
         self, chosen: dict[str, Channel], signals: dict[str, Array]
     ) -> tuple[Stream, Clock]:
-        """The PV's clock comes with it."""
+        """Returns the signals at the times that the file gives, and PV's clock."""
         roles = sorted(chosen, key=lambda role: role != "pv")
         sources = list(dict.fromkeys(s for role in roles if (s := chosen[role].source)))
         clocks = self._clocks(sources)
@@ -52,25 +59,28 @@ class Timeline:
         return merged(parts, self._notes), clock
 
     def by_row(self, chosen: dict[str, Channel], signals: dict[str, Array], dt_s: float) -> Stream:
+        """Returns the signals at one row for each `dt_s`."""
         numbers = self._table.line_numbers
         rows = {
             role: c.rows if c.rows is not None else np.arange(len(numbers))
             for role, c in chosen.items()
         }
         if len({len(each) for each in rows.values()}) > 1:
-            raise Unreadable("has more rows of one tag than of another, so --dt cannot pair them.")
+            raise Unreadable(
+                f"has more rows of one tag than of another, so {Option('dt')} cannot pair them."
+            )
         time_s = np.arange(len(rows["pv"]), dtype=np.float64) * dt_s
         own = {role: signals[role][rows[role]] for role in chosen}
         stream = Stream(time_s, numbers[rows["pv"]], own)
         if source := chosen["pv"].source:
-            self._notes.append(f"--dt takes the place of the times in {source.title}.")
+            self._notes.append(f"{Option('dt')} takes the place of the times in {source.title}.")
             if self._is_newest_first(source, rows["pv"]):
                 self._notes.append("The newest row came first, so the order was reversed.")
                 stream = stream[::-1].at(time_s)
         return merged(split(stream, self._notes), self._notes)
 
     def _is_newest_first(self, source: TimeSource, rows: np.ndarray) -> bool:
-        """Whatever the unit, and whichever is the day, most steps point the same way."""
+        """Returns True if most steps go back in time, under any unit and date order."""
         for order in (self._hints.date_order, "dmy", "mdy"):
             hints = replace(self._hints, time_unit="s", date_order=order)
             try:
@@ -92,7 +102,14 @@ class Timeline:
             ]
         else:
             values = np.concatenate([self._numbers.of(source.column) for source in sources])
-            whole = count_clock(table, sources[0], values, hints, notes)
+            whole = count_clock(
+                table,
+                sources[0].column,
+                values,
+                hints,
+                notes,
+                is_in_microdays=sources[0].is_in_microdays,
+            )
             clocks = [replace(whole, seconds=s) for s in np.split(whole.seconds, len(sources))]
         return [self._completed(*pair) for pair in zip(clocks, sources, strict=True)]
 
@@ -122,14 +139,14 @@ class Timeline:
         if untimed.sum() > 0.2 * has_value.sum() or is_lost:
             raise Unreadable(
                 f"{place}, which is no time, and so have {untimed.sum()} rows in all. Write times "
-                "like 2024-03-05 14:30:00, or give another --time, or --dt."
+                f"like 2024-03-05 14:30:00, or give another {Option('time')}, or {Option('dt')}."
             )
         self._notes.append(f"Left out {counted(untimed.sum(), 'row')} without a time; {place}.")
         return stream
 
 
 def _in_blocks(stream: Stream) -> list[Stream]:
-    """Where all rows of one tag come before those of the next, each starts the time anew."""
+    """Splits a stream by tag if the tags' rows follow each other, each restarting the time."""
     is_pv = stream.signals.get("pv", np.empty(0)) != ABSENT
     if len(stream.signals) > 1 and np.count_nonzero(np.diff(is_pv)) > 2:
         return [stream]

@@ -1,30 +1,60 @@
-"""Finds the header and the start of the data, below any titles and above any units."""
+"""Finds the header and the rows of data in a file, among titles, units, comments and totals."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import accumulate, islice
+from operator import itemgetter
 from statistics import mode
 
 from agent.trends.cells import VALUES, CellKind, kind_of, usual_kind
 from agent.trends.columns.names import is_time, parsed
-from agent.trends.files.rows import Line, Row
-from agent.trends.problems import Unreadable
-from agent.trends.times.units import unit_s
+from agent.trends.problems import Notes, Unreadable, counted
+from agent.trends.times.clock import unit_s
+
+Row = list[str]
+Line = tuple[int, Row]
+"""A row's line number in the file, and its cells."""
+
+HEAD_LINES = 1000
+"""The header and the first row of data must be within this many lines."""
+
 
 _SAMPLE_ROWS = 100
-_MOST_LABEL_ROWS = 8
+_MAX_LABEL_ROWS = 8
 _NO_VALUE = re.compile(r"bad.*|nan|n/?a|null|none|no data|i/o timeout|#[\w/]+[!?]?|[-?:=]+", re.I)
+
+
+_BLOCK_CELLS = 4000
+_MAX_SUMMARY_ROWS = 20
+_COMMENT_MARKS = ("#", "//", "%")
+_SUMMARY = re.compile(
+    r"((grand |sub)?totals?|sum(me|mary)?|gesamt|average|avg|mean|mittelwert|median|count"
+    r"|m(in|ax)(imum)?|std\.? ?dev\w*|合计|平均值?)\W*",
+    re.I,
+)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Holds the rows of cells that a text file or a workbook is split into."""
+
+    lines: Iterator[Line]
+    separator: str | None
+    """A space stands for any white space. None if the cells were split in another way."""
 
 
 @dataclass(frozen=True)
 class Heading:
+    """Describes a table's header, and where its data start."""
+
     headers: Row
     """One for each column, and empty where it has none."""
     label_rows: list[Row]
     """The header row and its neighbours, such as units and descriptions, as they were written."""
     first_row: int
     kinds: list[CellKind]
-    """Of each cell in a usual row of data."""
+    """The kind of each cell in a typical row of data."""
 
     @property
     def width(self) -> int:
@@ -41,7 +71,7 @@ def find_heading(head: list[Line], separator: str | None) -> Heading:
     if at is None:
         return Heading([""] * len(kinds), [], is_data.index(True), kinds)
     first_row = is_data.index(True, at + 1)
-    near = [*range(at + 1, first_row), *range(at - 1, -1, -1)][:_MOST_LABEL_ROWS]
+    near = [*range(at + 1, first_row), *range(at - 1, -1, -1)][:_MAX_LABEL_ROWS]
     others = [rows[index] for index in near if not is_data[index]]
     headers = _aligned(head[at], kinds, rows[first_row:], separator)
     headers = _completed(headers, others, rows[at - 1] if at else [])
@@ -78,7 +108,7 @@ def _is_data(row: Row, kinds: list[CellKind]) -> bool:
 
 
 def _counts_columns(row: Row) -> bool:
-    """What pandas writes over columns without names."""
+    """Returns True for the 0, 1, 2 ... that pandas writes over columns without names."""
     cells = row[1:] if not row[0] else row
     return len(cells) > 2 and cells == [str(number) for number in range(len(cells))]
 
@@ -134,7 +164,7 @@ def _aligned(header: Line, kinds: list[CellKind], data: list[Row], separator: st
 
 
 def _starts_with_row_names(headers: Row, data: list[Row]) -> bool:
-    """As R writes them. A time column with decimal commas further on must not pass for that."""
+    """Returns True if rows are numbered as R writes them, and not split at a decimal comma."""
     counts_up = [row[0] for row in data[:3] if row] == ["1", "2", "3"]
     return counts_up and any("." in cell for cell in data[0]) and bool(headers)
 
@@ -144,7 +174,7 @@ def _own_or_left(left: str, cell: str) -> str:
 
 
 def _completed(headers: Row, others: list[Row], above: Row) -> Row:
-    """A loop's name may stand once over its columns, and the time's header in another row."""
+    """Adds to the headers a loop's name that spans them, and a time header from another row."""
     named = [header.strip() for header in headers if parsed(header).word]
     if len(set(named)) < len(named) and above:
         padded = [cell.strip() for cell in above] + [""] * len(headers)
@@ -155,3 +185,100 @@ def _completed(headers: Row, others: list[Row], above: Row) -> Row:
             if not headers[at].strip() and is_time(cell) and not unit_s(cell):
                 headers[at] = cell
     return headers
+
+
+class Body:
+    """Filters the lines below the header into rows of data, all of one width."""
+
+    def __init__(self, heading: Heading, separator: str | None) -> None:
+        self._heading, self._width = heading, len(heading.headers)
+        self._keeps_places = separator != " "
+        self._broken: list[int] = []
+        self._summaries = 0
+        self._was_short = False
+
+    def blocks(self, lines: Iterator[Line]) -> Iterator[list[Line]]:
+        held: list[Line] = []  # The last few, among which a summary may be.
+        while batch := list(islice(lines, max(_BLOCK_CELLS // self._width, 100))):
+            held += batch if self._are_all_plain(batch) else self._sorted_out(batch)
+            if len(held) > _MAX_SUMMARY_ROWS:
+                yield held[:-_MAX_SUMMARY_ROWS]
+                del held[:-_MAX_SUMMARY_ROWS]
+        if last := self._without_summary(held):
+            yield last
+
+    def _are_all_plain(self, batch: list[Line]) -> bool:
+        """Checks a batch quickly, which spares nearly all rows the slow path."""
+        rows = list(map(itemgetter(1), batch))
+        if set(map(len, rows)) != {self._width}:
+            return False
+        at = next(at for at, kind in enumerate(self._heading.kinds) if kind in VALUES)
+        labels = ["", *(row[at].strip() for row in self._heading.label_rows if at < len(row))]
+        starts = "\n" + "\n".join(map(itemgetter(0), rows))
+        has_comments = any(f"\n{mark}" in starts for mark in _COMMENT_MARKS)
+        cells = map(str.strip, map(itemgetter(at), rows))
+        return not has_comments and set(labels).isdisjoint(cells)
+
+    def _sorted_out(self, batch: list[Line]) -> Iterator[Line]:
+        for number, row in batch:
+            if not "".join(row).strip() or row in self._heading.label_rows or _is_comment(row[0]):
+                continue
+            is_short = len(row) < self._heading.width
+            if len(row) == self._width:
+                yield number, row
+            elif any(kind_of(cell) in VALUES for cell in row):
+                yield number, self._fitted(number, row, is_short and self._was_short)
+            self._was_short = is_short
+
+    def _fitted(self, number: int, row: Row, follows_a_short_row: bool) -> Row:
+        """Pads or cuts a row to the table's width, or blanks it if its cells may have shifted.
+
+        A blanked row stays, since in a file without times it still stands for one sample.
+        """
+        is_short = len(row) < self._heading.width and not (
+            follows_a_short_row and self._keeps_places
+        )
+        if is_short or any(kind_of(cell) in VALUES for cell in row[self._width :]):
+            if self._is_summary(row):
+                return (row + [""] * self._width)[: self._width]
+            self._broken.append(number)
+            return [""] * self._width
+        return (row + [""] * self._width)[: self._width]
+
+    def _without_summary(self, last: list[Line]) -> list[Line]:
+        end = len(last)
+        while end and (self._is_summary(last[end - 1][1]) or _is_words(last[end - 1][1])):
+            end -= 1
+        self._summaries = len(last) - end
+        return last[:end]
+
+    def _is_summary(self, row: Row) -> bool:
+        kinds = zip(row, self._heading.kinds, strict=False)
+        labels = [row[0], *(cell for cell, kind in kinds if kind is not CellKind.TEXT)]
+        return any(_SUMMARY.fullmatch(label.strip()) for label in labels)
+
+    def report(self, count: int, notes: Notes) -> None:
+        if len(self._broken) > max(count / 5, 3):
+            raise Unreadable(
+                f"line {self._broken[0]} and {len(self._broken) - 1} more do not have the "
+                f"{self._heading.width} cells of the other rows. Export it again, with a separator "
+                "such as ; that is in no number."
+            )
+        if self._broken:
+            notes.append(
+                f"Left out {counted(len(self._broken), 'row')} with too few or too many cells, "
+                f"the first on line {self._broken[0]}."
+            )
+        if self._summaries:
+            notes.append(
+                f"Left out {counted(self._summaries, 'row')} of text or totals at the end."
+            )
+
+
+def _is_comment(cell: str) -> bool:
+    """Returns True if the cell starts a comment, and is no spreadsheet error such as #N/A."""
+    return cell.startswith(_COMMENT_MARKS) and not re.fullmatch(r"#[A-Z/0]+[!?]?|#{2,}", cell)
+
+
+def _is_words(row: Row) -> bool:
+    return any(row) and not any(kind_of(cell) in VALUES for cell in row)
