@@ -1,1 +1,1 @@
-"""The site file: what it may say, and how it is read."""
+"""Defines the keys of site files and profiles, and reads and checks those files."""

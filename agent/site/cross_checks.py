@@ -1,4 +1,4 @@
-"""Rules between keys. Each runs if its own keys are sound, whatever else is wrong in the file."""
+"""Checks the rules between keys. Each runs if its own keys are valid, whatever else is wrong."""
 
 import itertools
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ from agent.site.validation import Problem, unknown_key
 from agent.site.wiring_checks import connection_problems, tag_problems
 
 # The checks and two short trials need about this many.
-_LEAST_SAMPLES = 60
+_MIN_SAMPLES = 60
 _MIN_SAMPLE_TIME_S = 0.001
 _MAX_NAMES_SHOWN = 50
 
@@ -50,11 +50,11 @@ def limit_problems(
             f"{step:g} is more than the {width:g} between the PV limits. Lower it",
         )
     duration_s, sample_s = _positive(limits.get("max_duration_s")), _positive(sample_time_s)
-    if duration_s and sample_s and duration_s < _LEAST_SAMPLES * sample_s:
+    if duration_s and sample_s and duration_s < _MIN_SAMPLES * sample_s:
         yield (
             "limits.max_duration_s",
-            f"{duration_s:g} s is under {_LEAST_SAMPLES} samples, too few for any test. "
-            f"Raise it to at least {_LEAST_SAMPLES * sample_s:g}, or sample faster",
+            f"{duration_s:g} s is under {_MIN_SAMPLES} samples, too few for any test. "
+            f"Raise it to at least {_MIN_SAMPLES * sample_s:g}, or sample faster",
         )
 
 
@@ -64,10 +64,28 @@ def sample_time_problems(key: str, given: object) -> Iterator[Problem]:
 
 
 def table_at(table: Table, *keys: str) -> Table:
+    """Returns the nested table at these keys, or an empty one if there is none."""
     for key in keys:
         inner = table.get(key)
         table = inner if isinstance(inner, dict) else {}
     return table
+
+
+def connection_name_problems(loop: Table, connections: Table) -> Iterator[Problem]:
+    if isinstance(name := loop.get("connection"), str) and name not in connections:
+        names = ", ".join(itertools.islice(connections, _MAX_NAMES_SHOWN))
+        known = f", or use one of: {names}" if names else ""
+        yield "connection", f'"{name}" is not defined. Add [connections.{name}]{known}'
+
+
+def keys_unused_by(profile: ProfileSpec) -> list[str]:
+    """Returns the keys of a loop that mean nothing with this profile."""
+    uses = {
+        "node_prefix": profile.members,
+        "decimals": profile.with_decimals,
+        "leave_cascade": "cascade" in profile.modes and profile.modes["cascade"].request,
+    }
+    return [key for key, is_used in uses.items() if not is_used]
 
 
 def _loop_problems(loop: Table, connections: Table) -> Iterator[Problem]:
@@ -75,17 +93,9 @@ def _loop_problems(loop: Table, connections: Table) -> Iterator[Problem]:
         table_at(loop, "limits"), *map(loop.get, ("pv_range", "op_range", "sample_time_s"))
     )
     yield from sample_time_problems("sample_time_s", loop.get("sample_time_s"))
-    name = loop.get("connection")
-    if not isinstance(name, str):
-        return
-    if name not in connections:
-        known = (
-            f", or use one of: {', '.join(list(connections)[:_MAX_NAMES_SHOWN])}"
-            if connections
-            else ""
-        )
-        yield "connection", f'"{name}" is not defined. Add [connections.{name}]{known}'
-    yield from _tag_problems(with_profile(loop), table_at(connections, name))
+    yield from connection_name_problems(loop, connections)
+    if isinstance(name := loop.get("connection"), str):
+        yield from _tag_problems(with_profile(loop), table_at(connections, name))
 
 
 def _tag_problems(loop: Table, connection: Table) -> Iterator[Problem]:
@@ -120,13 +130,8 @@ def _profile_problems(loop: Table, profile: ProfileSpec, tags: Table) -> Iterato
             f"is for the PLC's watchdog, which cannot restore a {profile.name} block without a "
             "bump. Remove arm and heartbeat",
         )
-    uses = {
-        "node_prefix": profile.members,
-        "decimals": profile.with_decimals,
-        "leave_cascade": "cascade" in profile.modes and profile.modes["cascade"].request,
-    }
-    for key, is_used in uses.items():
-        if loop.get(key, False) is not False and not is_used:
+    for key in keys_unused_by(profile):
+        if loop.get(key, False) is not False:
             yield key, f"means nothing to the profile {profile.name}. Remove it"
 
 

@@ -1,4 +1,4 @@
-"""The limits of any site, plant or profile file. docs/files.md states them.
+"""Checks the size limits of a site, plant or profile file, as in docs/reference/site-file.md.
 
 They keep the time and memory of reading a file small, and its numbers far from overflow.
 """
@@ -11,6 +11,7 @@ from collections.abc import Iterator
 MAX_BYTES = 10_000_000
 MAX_WAIT_S = 5.0
 MAX_PROBLEMS = 200
+MAX_NAMED_TABLES = 10_000
 _MAX_LINES = 500_000
 _MAX_VALUES = 500_000
 _MAX_TABLES = 200_000
@@ -19,7 +20,6 @@ _MAX_WORD_LENGTH = 200
 _MAX_TEXT_LENGTH = 5000
 _MAX_LIST_LENGTH = 1000
 _MAX_KEYS = 200
-_MAX_NAMED_TABLES = 10_000
 _NAMED_TABLES = ("loops", "connections")
 _MIN_NUMBER, _MAX_NUMBER = 1e-40, 1e40
 _MAX_TIME_S = 1e10
@@ -40,7 +40,7 @@ _BRACKET = re.compile(r"[\[\]{}]")
 
 
 def syntax_problems(text: str) -> Iterator[str]:
-    """What must not reach the TOML parser, which recurses, and is quadratic in a key's dots.
+    """Yields what must not reach the TOML parser, which recurses and is quadratic in a key's dots.
 
     Take only the first: each check relies on those before it to be quick.
     """
@@ -78,7 +78,7 @@ def _line_of(found: re.Match[str]) -> str:
 
 
 def value_problems(value: object, key: str = "") -> Iterator[str]:
-    """What is too large or too small in a parsed file, or in its value at the dotted `key`."""
+    """Yields what is too large or too small in a parsed file, or in its value at `key`."""
     if problem := _size_problem(value, key):
         yield f"{key}: {problem}" if key else problem
     elif isinstance(value, dict):
@@ -94,7 +94,7 @@ def _size_problem(value: object, key: str) -> str | None:
         if any(len(name) > _MAX_WORD_LENGTH for name in value):
             return f"has a key of more than the limit of {_MAX_WORD_LENGTH} characters. Shorten it"
         return _too_long(
-            len(value), _MAX_NAMED_TABLES if key in _NAMED_TABLES else _MAX_KEYS, "keys"
+            len(value), MAX_NAMED_TABLES if key in _NAMED_TABLES else _MAX_KEYS, "keys"
         )
     if isinstance(value, list):
         return _too_long(len(value), _MAX_LIST_LENGTH, "entries")

@@ -1,14 +1,16 @@
-"""Opens a site file."""
+"""Opens a site file, with its defaults and profiles filled into each loop."""
 
 import functools
+import itertools
 from dataclasses import dataclass
 from pathlib import Path
 
 from agent.site.cross_checks import site_problems, table_at
+from agent.site.defaults import default_problems, traced_to_defaults, with_defaults
 from agent.site.profile_files import profile_or_error, with_whole_path
 from agent.site.schema import Loop, Site
 from agent.site.toml_file import FileError, Table, read_tables
-from agent.site.validation import validated
+from agent.site.validation import Problem, lower_fixed_words, validated
 
 
 class _SiteWithoutLoops(Site):
@@ -17,18 +19,25 @@ class _SiteWithoutLoops(Site):
 
 @dataclass(frozen=True)
 class SiteFile:
+    """Holds a valid site file, and resolves the paths in it."""
+
     path: Path
     site: Site
 
     @classmethod
     def load(cls, path: Path) -> "SiteFile":
-        return cls(path, validated(path, _with_profiles(path), Site, site_problems))
+        """Reads and checks a site file. Raises a FileError that lists its problems."""
+        tables = lower_fixed_words(_with_profiles(path))
+        if wrong_defaults := default_problems(tables):
+            # Each loop would only repeat these, or miss the key that a default misspells.
+            _without_loops(path, tables, wrong_defaults)
+        merged, traced = _with_defaults(tables), functools.partial(traced_to_defaults, site=tables)
+        return cls(path, validated(path, merged, Site, site_problems, traced))
 
     @classmethod
     def load_without_loops(cls, path: Path) -> "SiteFile":
-        """For the first steps on a new site, whose loops may be missing or half written."""
-        tables: Table = read_tables(path) | {"loops": {}}
-        return cls(path, validated(path, tables, _SiteWithoutLoops, site_problems))
+        """Reads all but the loops and their defaults, which a new site may have only in part."""
+        return cls(path, _without_loops(path, read_tables(path), []))
 
     @property
     def state_dir(self) -> Path:
@@ -49,15 +58,34 @@ class SiteFile:
         return self.site.loops[name]
 
 
+def _without_loops(path: Path, tables: Table, known: list[Problem]) -> Site:
+    """Validates the other tables. Raises a FileError if they have problems, or any are `known`."""
+    return validated(
+        path,
+        tables | {"loops": {}},
+        _SiteWithoutLoops,
+        lambda site: itertools.chain(known, site_problems(site)),
+    )
+
+
+def _with_defaults(tables: Table) -> Table:
+    defaults = table_at(tables, "defaults")
+    loops = {
+        name: with_defaults(loop, defaults) if isinstance(loop, dict) else loop
+        for name, loop in table_at(tables, "loops").items()
+    }
+    return tables | {"loops": loops} if loops else tables
+
+
 def _with_profiles(path: Path) -> Table:
-    """The file's tables, with each profile read once however many loops name it."""
+    """Reads the file's tables, with each profile read once however many loops name it."""
     tables = read_tables(path)
 
     @functools.cache
     def profile(name: str) -> object:
         return profile_or_error(with_whole_path({"profile": name}, path)["profile"])
 
-    for loop in table_at(tables, "loops").values():
+    for loop in (table_at(tables, "defaults"), *table_at(tables, "loops").values()):
         if isinstance(loop, dict) and isinstance(name := loop.get("profile"), str):
             loop["profile"] = profile(name)
     return tables

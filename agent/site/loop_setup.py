@@ -1,4 +1,4 @@
-"""A loop's keys and its whole profile as they were for a run, since the files may change later."""
+"""Stores a loop's keys and whole profile with each run, since the files may change later."""
 
 import functools
 import importlib.metadata
@@ -13,9 +13,10 @@ _PROSE = {"sources", "unconfirmed", "example"}
 
 @dataclass(frozen=True)
 class Setup:
+    """Holds a loop as it was for a run, and the version of Bumpless that made the run."""
+
     loop: Loop
     version: str
-    """Of the Bumpless that made the run."""
 
 
 @functools.cache
@@ -31,7 +32,7 @@ def setup_text(loop: Loop) -> str:
 
 
 def keys_of(loop: Loop) -> dict[str, object]:
-    """With the profile's own keys in place of its name."""
+    """Returns a loop's keys as JSON values, with the profile's own keys in place of its name."""
     keys = loop.model_dump(mode="json", by_alias=True, exclude_unset=True)
     profile = loop.profile.model_dump(
         mode="json", by_alias=True, exclude_unset=True, exclude=_PROSE
@@ -43,7 +44,7 @@ def keys_of(loop: Loop) -> dict[str, object]:
 
 
 def setup_in(text: str | None) -> Setup | None:
-    """None for a run that has none on record, or one that this version cannot read."""
+    """Parses a stored setup. Returns None if there is none, or if this version cannot read it."""
     if text is None:
         return None
     try:

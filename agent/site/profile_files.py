@@ -4,14 +4,15 @@ import difflib
 import functools
 from pathlib import Path
 
+from agent.core.remedies import Action
 from agent.site.profile_schema import ProfileSpec
 from agent.site.toml_file import FileError, Table, read_tables
 from agent.site.validation import validated
 
 _SHIPPED = Path(__file__).parent / "profiles"
-_MOST_EXTENDS = 5
+_MAX_EXTENDS = 5
 _NOT_INHERITED = ("example",)
-_USUAL_DECIMALS = 1
+_DEFAULT_DECIMALS = 1
 _LOOP_OPTIONS = (
     "p_on",
     "setpoint_weight",
@@ -31,12 +32,12 @@ def is_a_path(name: str) -> bool:
 
 
 def profile_named(name: str) -> ProfileSpec:
-    """A shipped one by its name, or a user's by its path. Raises FileError or ValueError."""
+    """Loads a shipped profile by name, or a user's by path. Raises FileError or ValueError."""
     return _load(Path(name.strip())) if is_a_path(name) else _shipped(_shipped_path(name))
 
 
 def as_profile(given: object) -> ProfileSpec:
-    """For a file's `profile` key, which reports a ValueError."""
+    """Validates a file's `profile` key, and raises only the ValueError that pydantic expects."""
     if isinstance(given, ValueError):
         raise ValueError(*given.args)
     if not isinstance(given, str | ProfileSpec):
@@ -48,7 +49,7 @@ def as_profile(given: object) -> ProfileSpec:
 
 
 def profile_or_error(name: str) -> ProfileSpec | ValueError:
-    """Either may stand in for the name in a loop's table, so that the file is not read again."""
+    """Returns the profile or its error, either of which can replace the name in a loop's table."""
     try:
         return as_profile(name)
     except ValueError as error:
@@ -56,14 +57,17 @@ def profile_or_error(name: str) -> ProfileSpec | ValueError:
 
 
 def with_whole_path(table: Table, file: Path) -> Table:
-    """A profile's path starts at the file that names it."""
+    """Resolves the path of a table's profile, which starts at the file that names it."""
     if isinstance(name := table.get("profile"), str) and is_a_path(name):
         return table | {"profile": str(file.resolve().parent / name.strip())}
     return table
 
 
 def with_profile(loop: Table) -> Table:
-    """A profile that cannot be loaded stays as text, so that its key reports why."""
+    """Returns the loop with the options and tags that its profile brings.
+
+    A profile that cannot be loaded stays as text, so that its key reports why.
+    """
     profile = loop.get("profile")
     try:
         profile = profile_named(profile) if isinstance(profile, str) else profile
@@ -80,7 +84,7 @@ def with_profile(loop: Table) -> Table:
 
 
 def _brought_tags(profile: ProfileSpec, loop: Table) -> Table:
-    prefix, decimals = loop.get("node_prefix"), loop.get("decimals", _USUAL_DECIMALS)
+    prefix, decimals = loop.get("node_prefix"), loop.get("decimals", _DEFAULT_DECIMALS)
     if isinstance(prefix, str):
         return {tag: prefix + member for tag, member in profile.members.items()}
     scale = 10.0**-decimals if isinstance(decimals, int) and 0 <= decimals <= 9 else 1.0
@@ -98,21 +102,21 @@ def _shipped_path(name: str) -> Path:
     close = [each for each in names if wanted in each] or difflib.get_close_matches(wanted, names)
     guess = f"Did you mean {' or '.join(close[:3])}? " * bool(wanted and close)
     raise ValueError(
-        f'"{name}" is no known profile. {guess}`bumpless profiles` lists them; one of your own '
-        "is named by its file, ending in .toml"
+        f'"{name}" is no known profile. {guess}Run {Action("profiles")} to list them, or name a '
+        "file of your own that ends in .toml"
     )
 
 
 def _load(path: Path) -> ProfileSpec:
     name = path.stem if path.parent == _SHIPPED else path.name
-    return validated(path, _with_its_base(path, _MOST_EXTENDS) | {"name": name}, ProfileSpec)
+    return validated(path, _with_its_base(path, _MAX_EXTENDS) | {"name": name}, ProfileSpec)
 
 
 _shipped = functools.cache(_load)
 
 
 def _with_its_base(path: Path, extends_left: int) -> Table:
-    """A table's keys replace those of the base one by one."""
+    """Reads a profile over the one that it extends. A table's keys replace the base's singly."""
     own = read_tables(path, remedy="Check its name; a path starts at the file that names it.")
     if not isinstance(name := own.get("extends"), str):
         return own

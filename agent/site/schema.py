@@ -1,7 +1,7 @@
-"""The keys of the site file. A description is the remedy shown when its key is missing or wrong."""
+"""Defines the keys of the site file, but for those of connections and tag addresses."""
 
 import ipaddress
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
 from pydantic import (
@@ -15,8 +15,17 @@ from pydantic import (
 )
 
 from agent.site.profile_files import as_profile, with_profile
-from agent.site.profile_schema import Action, Input, ProfileSpec, SpTracking, Weight
-from agent.site.section import Flag, Positive, Section, SettingRange, Span, Text
+from agent.site.profile_schema import (
+    ControlAction,
+    DerivativeOn,
+    FixedWeight,
+    POn,
+    ProfileSpec,
+    SetpointFilter,
+    SpTracking,
+    TracksInManual,
+)
+from agent.site.section import Flag, Positive, Section, SettingRange, Span, Text, label
 from agent.site.validation import unless_refused_already
 from agent.site.wiring import TAG_HELP, Connection, DeviceId, Endpoint, TagAddress
 
@@ -33,30 +42,58 @@ LoopType = Literal[
 
 
 class AgentSection(Section):
-    state_dir: str = Field("state", min_length=1, description='a folder, e.g. "state"')
-    restore_timeout_s: Positive = 600.0
-    late_write_s: Positive = 30.0
-    proposal_lifetime_s: Positive = Field(86_400.0, le=1e10)
-    security_dir: Text | None = Field(None, description='a folder, e.g. "security"')
+    """Holds `[agent]`: where the state is kept, and the time limits of restores and proposals."""
+
+    state_dir: Text = Field("state", description="a local folder for the journal and past runs")
+    restore_timeout_s: Positive = Field(
+        600.0, description="how long a failing restore keeps trying; the service never gives up"
+    )
+    late_write_s: Positive = Field(
+        30.0, description="how long a restore watches for an unanswered write"
+    )
+    proposal_lifetime_s: Positive = Field(
+        86_400.0, le=1e10, description="how long a proposal can be applied"
+    )
+    security_dir: Text | None = Field(
+        None, description='a folder for certificates and users; by default "security" in state_dir'
+    )
 
 
 class ServiceSection(Section):
-    max_tests: int = Field(100, strict=True, ge=1)
-    poll_s: Positive = Field(1.0, ge=0.1)
-    alarm_after_s: Positive = 15.0
-    keep_samples_days: Positive = Field(365.0, le=100_000)
-    fit_processes: int = Field(1, strict=True, ge=1, le=32)
+    """Holds `[service]`: the service's capacity and timing."""
+
+    max_tests: int = Field(
+        100, strict=True, ge=1, description="how many loops may run a test or apply at once"
+    )
+    poll_s: Positive = Field(1.0, ge=0.1, description="the time between readings of an idle loop")
+    alarm_after_s: Positive = Field(
+        15.0, description="how long a restore may fail before RestoreFailed is shown"
+    )
+    keep_samples_days: Positive = Field(
+        365.0, le=100_000, description="how long a run's samples are kept"
+    )
+    fit_processes: int = Field(
+        1, strict=True, ge=1, le=32, description="how many processes fit models, at 100 MB each"
+    )
 
 
 class HttpSection(Section):
-    enabled: bool = Field(True, strict=True)
-    host: Text = "127.0.0.1"
-    port: int = Field(9850, strict=True, ge=1, le=65535)
+    """Holds `[http]`: the address of the health check and the metrics."""
+
+    enabled: Flag = Field(True, description="whether health and metrics are served")
+    host: Text = Field("127.0.0.1", description="the address to listen on")
+    port: int = Field(9850, strict=True, ge=1, le=65535, description="the TCP port")
 
 
 class ServerSection(Section):
-    endpoint: Endpoint = "opc.tcp://127.0.0.1:4850"
-    insecure: bool = Field(False, strict=True)
+    """Holds `[server]`: the OPC UA server for operators."""
+
+    endpoint: Endpoint = Field(
+        "opc.tcp://127.0.0.1:4850", description="the address at which HMIs reach the service"
+    )
+    insecure: Flag = Field(
+        False, description="true for no encryption and no login, on loopback only"
+    )
 
     @model_validator(mode="after")
     def _insecure_only_on_loopback(self) -> Self:
@@ -73,32 +110,45 @@ def is_loopback(host: str) -> bool:
         return host == "localhost"
 
 
+def _tag(meaning: str) -> str:
+    return f"{meaning}: {TAG_HELP}"
+
+
 class Tags(Section):
-    """A profile may know further tags, which the checks between keys hold to it."""
+    """Holds the address of each tag of a loop.
+
+    A profile may know further tags. The cross-checks refuse those that it does not know.
+    """
 
     model_config = ConfigDict(extra="allow")
     __pydantic_extra__: dict[str, TagAddress] = Field(init=False)
 
-    pv: TagAddress = Field(description=TAG_HELP)
-    sp: TagAddress = Field(description=TAG_HELP)
-    op: TagAddress = Field(description=TAG_HELP)
-    gain: TagAddress = Field(description=TAG_HELP)
-    integral: TagAddress = Field(description=TAG_HELP)
-    derivative: TagAddress = Field(description=TAG_HELP)
-    manual_op: TagAddress | None = Field(None, description=TAG_HELP)
-    mode: TagAddress = Field(description=TAG_HELP)
-    permissive: TagAddress | None = Field(None, description=TAG_HELP)
-    heartbeat: TagAddress | None = Field(None, description=TAG_HELP)
-    arm: TagAddress | None = Field(None, description=TAG_HELP)
-    setpoint_weight: TagAddress | None = Field(None, description=TAG_HELP)
-    derivative_filter: TagAddress | None = Field(None, description=TAG_HELP)
-    dead_time: TagAddress | None = Field(None, description=TAG_HELP)
-    pv_fault: TagAddress | None = Field(None, description=TAG_HELP)
+    pv: TagAddress = Field(description=_tag("the process value"))
+    sp: TagAddress = Field(description=_tag("the setpoint"))
+    op: TagAddress = Field(description=_tag("the output"))
+    gain: TagAddress = Field(description=_tag("the gain or proportional band"))
+    integral: TagAddress = Field(description=_tag("the integral setting"))
+    derivative: TagAddress = Field(description=_tag("the derivative setting"))
+    manual_op: TagAddress | None = Field(
+        None, description=_tag("the manual output, which step, relay and kappa need")
+    )
+    mode: TagAddress = Field(description=_tag("the mode"))
+    permissive: TagAddress | None = Field(
+        None, description=_tag("a flag that must stay true throughout a test")
+    )
+    heartbeat: TagAddress | None = Field(None, description=_tag("the watchdog's heartbeat word"))
+    arm: TagAddress | None = Field(None, description=_tag("the watchdog's arming word"))
+    setpoint_weight: TagAddress | None = Field(None, description=_tag("the setpoint weight b"))
+    derivative_filter: TagAddress | None = Field(None, description=_tag("the derivative filter"))
+    dead_time: TagAddress | None = Field(
+        None, description=_tag("a predictive PI's dead time, in seconds")
+    )
+    pv_fault: TagAddress | None = Field(None, description=_tag("a flag that marks PV as bad"))
 
     @model_validator(mode="before")
     @classmethod
     def _without_the_dropped(cls, given: object) -> object:
-        """`false` drops a tag that the profile would bring."""
+        """Drops each tag that is `false`, which a profile or a default would otherwise bring."""
         if not isinstance(given, dict):
             return given
         return {tag: at for tag, at in given.items() if at is not False}
@@ -108,45 +158,75 @@ class Tags(Section):
 
 
 class Limits(Section):
+    """Holds the bounds of a loop's tests and settings, in engineering units."""
+
     pv: Span = Field(description="the range that PV must stay in, as [low, high]")
     op: Span = Field(description="the range that the output must stay in, as [low, high]")
     max_step: Positive = Field(description="how far the setpoint may move, in PV units")
-    max_duration_s: Positive = Field(description="the longest that a test may take, in seconds")
-    gain: SettingRange | None = None
-    integral: SettingRange | None = None
-    derivative: SettingRange | None = None
-    op_noise: Positive | None = None
+    max_duration_s: Positive = Field(description="the longest that a test may take")
+    gain: SettingRange | None = Field(None, description="the gain tag's range, as [low, high]")
+    integral: SettingRange | None = Field(
+        None, description="the integral tag's range, as [low, high]"
+    )
+    derivative: SettingRange | None = Field(
+        None, description="the derivative tag's range, as [low, high]"
+    )
+    op_noise: Positive | None = Field(
+        None,
+        description="the output's largest noise, as a standard deviation; "
+        "by default 5 % of its range, or 1 % with derivative action",
+    )
 
 
 class Loop(Section):
-    description: str = ""
-    units: str = ""
-    area: str = ""
-    type: LoopType = "other"
-    connection: str = Field(description="the name of a [connections.NAME] table, in quotes")
-    profile: Annotated[ProfileSpec, BeforeValidator(as_profile)] = Field(
-        description='the kind of PID block, as in "generic-ideal"; `bumpless profiles` lists them'
+    """Holds one control loop: its labels, its PID block, its limits and its tags."""
+
+    description: Annotated[str, label(200)] = Field(
+        "", description="what the loop controls, in up to 200 characters"
     )
-    action: Action = Field(
+    units: Annotated[str, label(32)] = Field("", description="PV's units, in up to 32 characters")
+    area: Annotated[str, label(100)] = Field(
+        "", description="the plant area, in up to 100 characters"
+    )
+    type: LoopType = Field("other", description="the kind of loop")
+    connection: str = Field(description="the name of a [connections.NAME] table")
+    profile: Annotated[ProfileSpec, BeforeValidator(as_profile)] = Field(
+        description='a shipped profile such as "generic-ideal", or your own .toml file'
+    )
+    action: ControlAction = Field(
         description='"reverse" if the output falls as PV rises, as on a heater; else "direct"'
     )
-    sample_time_s: Positive = Field(description="the seconds between readings, e.g. 0.5")
+    sample_time_s: Positive = Field(description="the seconds between readings")
     pv_range: Span = Field(description="the block's PV scale, as [low, high]")
     op_range: Span = Field(description="the block's output scale, as [low, high]")
-    p_on: Input = "error"
-    setpoint_weight: Weight = 1.0
-    setpoint_filter: Flag = False
-    derivative_on: Input = "pv"
+    p_on: POn = "error"
+    setpoint_weight: FixedWeight = 1.0
+    setpoint_filter: SetpointFilter = False
+    derivative_on: DerivativeOn = "pv"
     sp_tracking: SpTracking = "optional"
-    tracks_in_manual: Flag = True
-    leave_cascade: Flag = False
-    device_id: DeviceId | None = None
-    decimals: int | None = Field(None, strict=True, ge=0, le=9)
-    node_prefix: str | None = None
-    probation_s: Positive | None = None
-    groups: Groups = Field((), description='the names of its interaction groups, as ["reactor"]')
+    tracks_in_manual: TracksInManual = True
+    leave_cascade: Flag = Field(
+        False, description="whether a test may take the loop from cascade to auto and back"
+    )
+    device_id: DeviceId | None = Field(
+        None, description="the loop's Modbus device; by default the connection's"
+    )
+    decimals: int | None = Field(
+        None, strict=True, ge=0, le=9, description="a panel controller's PV decimals; by default 1"
+    )
+    node_prefix: str | None = Field(
+        None, description="the start of each node id, before the profile's member name"
+    )
+    probation_s: Positive | None = Field(
+        None, description="the monitoring period after an apply; by default eight peak times"
+    )
+    groups: Groups = Field(
+        (), description="a list of names; loops that share one are never tested or applied together"
+    )
     limits: Limits = Field(description="a limits table with pv, op, max_step and max_duration_s")
-    tags: Tags = Field(description="a tags table; `bumpless init` writes an example")
+    tags: Tags = Field(
+        description="a tags table with pv, sp, op, gain, integral, derivative and mode"
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -167,17 +247,22 @@ class Loop(Section):
 
     @property
     def action_sign(self) -> float:
-        """The way that the output moves when the setpoint rises."""
+        """Returns 1 if the output rises with the setpoint, and else -1."""
         return 1.0 if self.action == "reverse" else -1.0
 
 
 class Site(Section):
+    """Holds a whole site file. The loader has already merged `defaults` into each loop."""
+
     agent: AgentSection = AgentSection()
     server: ServerSection = ServerSection()
     service: ServiceSection = ServiceSection()
     http: HttpSection = HttpSection()
     connections: dict[str, Annotated[Connection, WrapValidator(unless_refused_already)]] = Field(
         min_length=1, description="at least one [connections.NAME] table"
+    )
+    defaults: dict[str, Any] = Field(
+        default_factory=dict, exclude=True, description="a [defaults] table with keys of a loop"
     )
     loops: dict[str, Annotated[Loop, WrapValidator(unless_refused_already)]] = Field(
         min_length=1, description="at least one [loops.NAME] table"

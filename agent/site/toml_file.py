@@ -1,4 +1,4 @@
-"""Reads TOML as people and Windows save it."""
+"""Reads a TOML file in any usual encoding and with any line ends, within the file limits."""
 
 import codecs
 import itertools
@@ -12,6 +12,7 @@ from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 
+from agent.core.remedies import Action
 from agent.site.file_limits import (
     MAX_BYTES,
     MAX_PROBLEMS,
@@ -23,14 +24,17 @@ from agent.site.file_limits import (
 Table = dict[str, Any]
 
 _UNDECODABLE = "\N{REPLACEMENT CHARACTER}"
+_USE_THE_EXAMPLE = f"Run {Action('init')} to write an example."
 
 
 class FileError(Exception):
+    """Lists what is wrong with a file, one problem on each line. The text may hold remedies."""
+
     def __init__(self, path: Path, problems: Iterable[str]) -> None:
         super().__init__("\n".join(f"{path}: {problem}" for problem in problems))
 
 
-def read_tables(path: Path, remedy: str = "`bumpless init` writes an example.") -> Table:
+def read_tables(path: Path, remedy: str = _USE_THE_EXAMPLE) -> Table:
     """Parses a file that is within the limits. `remedy` is for one that cannot be opened."""
     text = _read_text(path, remedy)
     if problem := next(syntax_problems(text), None):
@@ -86,13 +90,13 @@ def _read_bytes_in_time(path: Path) -> bytes | None:
 
 
 def decoded(data: bytes) -> str:
-    """UTF-8 or UTF-16, with any line ends."""
+    """Decodes UTF-8, UTF-16 or UTF-32, and makes every line end a line feed."""
     text = data.decode(wide_encoding(data) or "utf-8-sig", "replace")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def wide_encoding(data: bytes) -> str | None:
-    """UTF-16 or UTF-32. Without a byte-order mark, the zero in each ASCII letter gives it away."""
+    """Detects UTF-16 or UTF-32, by a byte-order mark or by the zero byte in each ASCII letter."""
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -105,7 +109,7 @@ def wide_encoding(data: bytes) -> str | None:
 
 
 def _hint(error: tomllib.TOMLDecodeError, text: str) -> str:
-    """Word processors put in characters that look right and are not."""
+    """Returns a remedy for a syntax error, such as a word processor's curly quote."""
     if place := re.search(r"line (\d+), column (\d+)", str(error)):
         found = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
         if found == "`":

@@ -1,6 +1,7 @@
 """Loads a TOML file into a pydantic model, and reports all that is wrong with it at once."""
 
 import difflib
+import functools
 import itertools
 import json
 from collections.abc import Callable, Iterable, Iterator
@@ -15,7 +16,7 @@ from agent.site.toml_file import FileError, Table
 
 ModelT = TypeVar("ModelT", bound=BaseModel)
 Problem = tuple[str, str]
-"""A dotted key, and what is wrong with it and how to mend it."""
+"""A dotted key, and what is wrong with it and how to fix it."""
 
 _FIXED_WORD_KEYS = {
     "block",
@@ -61,18 +62,32 @@ def validated(
     tables: Table,
     model: type[ModelT],
     cross_check: Callable[[Table], Iterable[Problem]] = lambda _: (),
+    relocate: Callable[[Iterable[Problem]], Iterable[Problem]] = iter,
 ) -> ModelT:
-    """`cross_check` sees the raw tables, so that one bad key does not hide its findings."""
-    raw = _lower_fixed_words(tables)
+    """Returns the model of a file's tables, or raises a FileError that lists every problem.
+
+    `cross_check` sees the raw tables, so that one bad key does not hide its findings. `relocate`
+    may report a problem at another key.
+    """
+    raw = lower_fixed_words(tables)
     problems: Iterable[Problem] = ()
     try:
         loaded = model.model_validate(raw, context={"errors": 0})
     except ValidationError as invalid:
-        schema = model.model_json_schema()
-        errors = invalid.errors(include_url=False)
-        problems = (_explain(error, schema) for error in errors)
-    refuse_any(path, itertools.chain(problems, cross_check(raw)))
+        problems = explained(invalid.errors(include_url=False), model)
+    refuse_any(path, relocate(itertools.chain(problems, cross_check(raw))))
     return loaded
+
+
+def explained(errors: Iterable[ErrorDetails], model: type[BaseModel]) -> Iterator[Problem]:
+    """Words pydantic's errors as the keys of the file, each with a remedy."""
+    for error in errors:
+        yield _explain(error, _json_schema(model))
+
+
+@functools.cache
+def _json_schema(model: type[BaseModel]) -> Table:
+    return model.model_json_schema()
 
 
 def unless_refused_already(
@@ -102,12 +117,13 @@ def _line(key: str, text: str) -> str:
     return f"{key}: {text}." if key else f"{text}."
 
 
-def _lower_fixed_words(table: Table, *, holds_names: bool = False) -> Table:
+def lower_fixed_words(table: Table, *, holds_names: bool = False) -> Table:
+    """Puts the values that come from a fixed list of words into lower case, in place."""
     for key, value in table.items():
         if isinstance(value, dict):
-            _lower_fixed_words(value, holds_names=key in _TABLES_OF_NAMES)
+            lower_fixed_words(value, holds_names=key in _TABLES_OF_NAMES)
         elif isinstance(value, list):
-            table[key] = [_lower_fixed_words(v) if isinstance(v, dict) else v for v in value]
+            table[key] = [lower_fixed_words(v) if isinstance(v, dict) else v for v in value]
         elif key in _FIXED_WORD_KEYS and isinstance(value, str) and not holds_names:
             table[key] = value.strip().lower()
     return table
@@ -145,7 +161,7 @@ def unknown_key(key: str, known: list[str]) -> str:
 
 
 def _locate(location: tuple[int | str, ...], root: Table) -> tuple[list[str], Table, Table]:
-    """Follow an error through the JSON schema: its keys, its table's schema and its own."""
+    """Follows an error through the JSON schema, to its keys, its table's schema and its own."""
     keys: list[str] = []
     parent = field = root
     for step in location:
