@@ -8,9 +8,9 @@ from typing import Annotated
 
 import typer
 
+from agent.cli import browse_options as browsing
 from agent.cli.analyze_command import analyze_command
 from agent.cli.bench import bench
-from agent.cli.commissioning import options as browsing
 from agent.cli.logs import configure_logging
 from agent.cli.options import (
     AllowFlag,
@@ -109,7 +109,7 @@ def init(
 @app.command()
 def check(site: SiteArgument, loop: AnyLoop = None, json: JsonFlag = False) -> None:
     """Show each loop's tags, settings and readiness, and likely mistakes. Writes nothing."""
-    from agent.cli.commissioning.check import run_check
+    from agent.cli.check import run_check
 
     raise typer.Exit(run_check(site, loop, as_json=json))
 
@@ -142,9 +142,9 @@ def browse(
     json: JsonFlag = False,
 ) -> None:
     """List a server's tags, or a range of registers. Writes nothing, and needs no loop."""
-    from agent.cli.commissioning.browse import run_browse
-    from agent.cli.commissioning.browse_nodes import NodeQuery
-    from agent.cli.commissioning.browse_registers import RegisterQuery
+    from agent.cli.browse import run_browse
+    from agent.commissioning.browse_nodes import NodeQuery
+    from agent.commissioning.browse_registers import RegisterQuery
 
     queries = NodeQuery(text, node, depth), RegisterQuery(register, address, table, device_id)
     raise typer.Exit(run_browse(site, connection, *queries, count, as_json=json))

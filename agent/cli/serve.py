@@ -5,7 +5,6 @@ import gc
 from collections import Counter
 from contextlib import AsyncExitStack, closing
 from pathlib import Path
-from urllib.parse import urlsplit
 
 import structlog
 
@@ -21,8 +20,7 @@ from agent.service.managed_loop import SharedResources
 from agent.service.service import Service
 from agent.service.worker_pool import WorkerPool
 from agent.site.loader import SiteFile
-from agent.site.schema import Site, is_loopback
-from agent.site.wiring import OpcUaConnection
+from agent.site.schema import Site
 from agent.store.database import Database
 from agent.store.host_folder import host_folder
 from agent.store.locks import LoopBusyError, loop_lock
@@ -90,11 +88,8 @@ def _warn_of_oversights(site: Site) -> None:
     if site.server.insecure:
         _log.warning("insecure = true: any program on this computer can tune and apply")
     for name, keys in site.connections.items():
-        if not isinstance(keys, OpcUaConnection) or keys.security or keys.server_certificate:
-            continue
-        if not is_loopback(urlsplit(keys.endpoint).hostname or ""):
-            remedy = 'Name a server_certificate, or set security = "none"'
-            _log.warning(f"The connection is not encrypted. {remedy}", connection=name)
+        if warning := keys.security_warning():
+            _log.warning(warning, connection=name)
     members = Counter(group for loop in site.loops.values() for group in loop.groups)
     for group in (group for group, count in members.items() if count == 1):
         _log.warning("Only one loop is in this group. Check its spelling", group=group)

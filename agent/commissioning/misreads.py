@@ -1,4 +1,9 @@
-"""Where Modbus values make no sense, looks for the addresses and word order at which they do."""
+"""Searches for the addresses and the word order at which implausible Modbus values make sense.
+
+It tries each mistake on the whole loop, then on single tags, and gives every explanation that fits,
+the likeliest first. It cannot find a wrong word order together with an address that is off by one,
+where the two nearly cancel, nor the wrong address of a readable 16-bit tag.
+"""
 
 import itertools
 import math
@@ -7,11 +12,11 @@ from dataclasses import dataclass, replace
 from typing import get_args
 
 from agent.commissioning.hint import Hint
-from agent.commissioning.plausibility import senseless_tags, unusual_tags
+from agent.commissioning.plausibility import implausible_tags, unusual_tags
 from agent.controller.block import Block
 from agent.controller.wire import Wire
 from agent.core.samples import Sample
-from agent.site.wiring import place_of
+from agent.site.wiring.modbus import place_of
 from drivers.modbus.driver import ModbusDriver
 from drivers.modbus.registers import Register, WordOrder
 
@@ -19,7 +24,7 @@ Layout = Mapping[str, Register]
 
 _ORDERS: tuple[WordOrder, ...] = get_args(WordOrder)
 _SHOWN_TAGS = ("pv", "sp", "op", "gain", "integral")
-# In unusual values. A cold loop with tuned settings has several, however rightly it is read.
+# A count of unusual values. A cold loop with tuned settings has several, even if read correctly.
 _NEARLY_AS_GOOD = 2
 _REMEDIES = {
     "lower": "Lower {each} by 1: register counts from 0, so a manual's 40001 is register = 0, "
@@ -31,24 +36,24 @@ _REMEDIES = {
 
 
 @dataclass(frozen=True)
-class _Guess:
-    """What might be wrong, for the whole loop or for one tag."""
+class _Mistake:
+    """Describes what might be wrong, for the whole loop or for one tag."""
 
     move: str | None
     order: WordOrder | None
     tag: str | None = None
 
     def applied_to(self, layout: Layout) -> Layout | None:
-        """None where that leaves the table, or lands on another tag."""
-        guessed = {
+        """Returns the corrected layout, or None if it leaves the table or hits another tag."""
+        corrected = {
             tag: self._changed(at) if self.tag in (None, tag) else at for tag, at in layout.items()
         }
-        if any(at.address < 0 or at.end > 65_536 for at in guessed.values()):
+        if any(at.address < 0 or at.end > 65_536 for at in corrected.values()):
             return None
         if self.tag and self.move:
             others = (at for at in layout.values() if at != layout[self.tag])
-            return None if any(map(guessed[self.tag].overlaps, others)) else guessed
-        return guessed
+            return None if any(map(corrected[self.tag].overlaps, others)) else corrected
+        return corrected
 
     def _changed(self, register: Register) -> Register:
         if self.order and register.words == 2 and (self.tag or not register.order):
@@ -67,47 +72,47 @@ def _as_if_printed(register: Register) -> Register:
 
 
 class Misreads:
-    """It reads the registers next to the loop's own, and only where a value makes no sense."""
+    """Explains a loop's implausible values. Only for those does it read neighbouring registers."""
 
     def __init__(self, block: Block, driver: ModbusDriver, sample: Sample) -> None:
         self._profile, self._driver, self._sample = block.profile, driver, sample
         self._layout = {tag: at for tag, at in block.addresses.items() if isinstance(at, Register)}
-        self._senseless = senseless_tags(block.profile, sample)
+        self._implausible = implausible_tags(block.profile, sample)
 
     async def hints(self) -> list[Hint]:
-        if not self._senseless:
+        if not self._implausible:
             return []
         if for_the_loop := await self._best_for(None):
             return for_the_loop
-        tags = [tag for tag in self._layout if tag in self._senseless and self._can_tell(tag)]
+        tags = [tag for tag in self._layout if tag in self._implausible and self._can_tell(tag)]
         return [hint for tag in tags for hint in await self._best_for(tag)]
 
     def _can_tell(self, tag: str) -> bool:
-        """Nearly any single word makes sense, so a neighbour that does is no evidence."""
+        """Returns False for a readable single word, since nearly any neighbour is plausible."""
         return self._layout[tag].words == 2 or math.isnan(self._sample.raw[tag])
 
     async def _best_for(self, tag: str | None) -> list[Hint]:
-        """A swapped float and a shifted one can look alike, so close rivals follow the best."""
+        """Returns the best explanation and those close to it: a swap can look like a shift."""
         fits = []
-        for guess, layout in self._guesses(tag):
+        for mistake, layout in self._mistakes(tag):
             sample = await self._read(layout)
             if self._fits(tag, sample):
-                mistakes = bool(guess.move) + bool(guess.order)
-                rank = len(unusual_tags(self._profile, sample)), mistakes
-                fits.append((rank, self._hint(guess, layout, sample)))
+                errors = bool(mistake.move) + bool(mistake.order)
+                rank = len(unusual_tags(self._profile, sample)), errors
+                fits.append((rank, self._hint(mistake, layout, sample)))
         fits.sort(key=lambda fit: fit[0])
         close = [hint for (unusual, _), hint in fits if unusual <= fits[0][0][0] + _NEARLY_AS_GOOD]
         return close[:1] + [replace(hint, message=f"or else {hint.message}") for hint in close[1:]]
 
-    def _guesses(self, tag: str | None) -> Iterator[tuple[_Guess, Layout]]:
+    def _mistakes(self, tag: str | None) -> Iterator[tuple[_Mistake, Layout]]:
         present = (self._layout[tag].order if tag else None) or self._driver.word_order
         orders = (None, *(order for order in _ORDERS if order != present))
         tried: list[Layout] = [self._layout]
         for move, order in itertools.product((None, *_REMEDIES), orders):
-            guess = _Guess(move, order, tag)
-            if (layout := guess.applied_to(self._layout)) and layout not in tried:
+            mistake = _Mistake(move, order, tag)
+            if (layout := mistake.applied_to(self._layout)) and layout not in tried:
                 tried.append(layout)
-                yield guess, layout
+                yield mistake, layout
 
     async def _read(self, layout: Layout) -> Sample:
         readings = dict(zip(layout, await self._driver.read(list(layout.values())), strict=True))
@@ -116,33 +121,37 @@ class Misreads:
         return Sample(self._sample.time_s, Wire(self._profile).decode(raw, faults), faults, raw)
 
     def _fits(self, tag: str | None, sample: Sample) -> bool:
-        """To explain a single value, a guess must do better than make sense."""
-        senseless = senseless_tags(self._profile, sample)
+        """Returns whether a correction explains the values. A single one must also be usual."""
+        implausible = implausible_tags(self._profile, sample)
         unusual = unusual_tags(self._profile, sample)
         if tag:  # An unused register reads 0.
-            return tag not in senseless | unusual and sample.raw[tag] != 0
-        return not senseless and (len(self._senseless) > 1 or not unusual)
+            return tag not in implausible | unusual and sample.raw[tag] != 0
+        return not implausible and (len(self._implausible) > 1 or not unusual)
 
-    def _hint(self, guess: _Guess, layout: Layout, sample: Sample) -> Hint:
+    def _hint(self, mistake: _Mistake, layout: Layout, sample: Sample) -> Hint:
         tags = [tag for tag, at in layout.items() if at != self._layout[tag]]
-        shown = [guess.tag] if guess.tag else _SHOWN_TAGS
+        shown = [mistake.tag] if mistake.tag else _SHOWN_TAGS
         values = ", ".join(f"{tag} = {sample[tag]:.6g}" for tag in shown)
-        place = f" at {layout[guess.tag]}" if guess.tag and guess.move else ""
-        message = f"{_diagnosis(guess)} {_remedy(guess)} That gives {values}{place}."
-        return Hint("address" if guess.move else "word-order", tags, message)
+        place = f" at {layout[mistake.tag]}" if mistake.tag and mistake.move else ""
+        message = f"{_diagnosis(mistake)} {_remedy(mistake)} That gives {values}{place}."
+        return Hint("address" if mistake.move else "word-order", tags, message)
 
 
-def _diagnosis(guess: _Guess) -> str:
-    if not guess.move:
-        return f"the word order{f' of {guess.tag}' * bool(guess.tag)} seems wrong."
-    subject = f"the address of {guess.tag} seems" if guess.tag else "the addresses seem"
-    fault = "to be in a manual's form" if guess.move == "printed" else "off by one"
-    return f"{subject} {fault}{', and the word order wrong' * bool(guess.order)}."
+def _diagnosis(mistake: _Mistake) -> str:
+    if not mistake.move:
+        return f"the word order{f' of {mistake.tag}' * bool(mistake.tag)} seems wrong."
+    subject = f"the address of {mistake.tag} seems" if mistake.tag else "the addresses seem"
+    fault = "to be in a manual's form" if mistake.move == "printed" else "off by one"
+    return f"{subject} {fault}{', and the word order wrong' * bool(mistake.order)}."
 
 
-def _remedy(guess: _Guess) -> str:
-    steps = [_REMEDIES[guess.move].format(each="it" if guess.tag else "each")] if guess.move else []
-    if guess.order:
-        where = "in that tag" if guess.tag else "on the connection"
-        steps.append(f'Set word_order = "{guess.order}" {where}.')
+def _remedy(mistake: _Mistake) -> str:
+    steps = (
+        [_REMEDIES[mistake.move].format(each="it" if mistake.tag else "each")]
+        if mistake.move
+        else []
+    )
+    if mistake.order:
+        where = "in that tag" if mistake.tag else "on the connection"
+        steps.append(f'Set word_order = "{mistake.order}" {where}.')
     return " ".join(steps)

@@ -1,4 +1,4 @@
-"""Whether a loop's values make sense, to tell a right reading of its registers from a wrong one."""
+"""Judges whether a loop's values are plausible, to tell right addresses from wrong ones."""
 
 import math
 
@@ -6,7 +6,7 @@ from agent.controller.profile import Profile
 from agent.core.samples import Sample
 
 # Half of a float in the wrong place nearly always gives a size outside these.
-_LEAST_SIZE, _MOST_SIZE = 1e-6, 1e9
+_MIN_MAGNITUDE, _MAX_MAGNITUDE = 1e-6, 1e9
 _GAINS = (1e-4, 1e4)
 _OVER_RANGE = 0.25
 _TYPED_TAGS = ("sp", "gain", "integral", "derivative")
@@ -14,19 +14,20 @@ _TYPED_DIGITS = 4
 
 
 def is_everyday_number(value: float) -> bool:
-    return value == 0 or _LEAST_SIZE < abs(value) < _MOST_SIZE
+    """Returns whether a value has a magnitude that a process value or a setting could have."""
+    return value == 0 or _MIN_MAGNITUDE < abs(value) < _MAX_MAGNITUDE
 
 
-def senseless_tags(profile: Profile, sample: Sample) -> set[str]:
-    """Those that hold what no loop would. A sensor fault that the block reports makes sense."""
-    tags = {tag for tag, value in sample.values.items() if not _makes_sense(profile, tag, value)}
+def implausible_tags(profile: Profile, sample: Sample) -> set[str]:
+    """Returns the tags that hold what no loop would. A reported sensor fault is plausible."""
+    tags = {tag for tag, value in sample.values.items() if not _is_plausible(profile, tag, value)}
     if profile.mode_name(sample.values) not in profile.spec.modes:
         tags.add("mode")
     return tags - {"pv"} if _reports_a_sensor_fault(profile, sample) else tags
 
 
 def unusual_tags(profile: Profile, sample: Sample) -> set[str]:
-    """Those that a loop at work could hold, but seldom does."""
+    """Returns the tags whose values a working loop could hold, but seldom does."""
     limits, values = profile.loop.limits, sample.values
     usual = {"pv": limits.pv, "sp": limits.pv, "op": limits.op}
     tags = {tag for tag, (low, high) in usual.items() if not low < values[tag] < high}
@@ -34,7 +35,7 @@ def unusual_tags(profile: Profile, sample: Sample) -> set[str]:
     return tags | ({"integral"} if profile.integral_is_off(values) else set())
 
 
-def _makes_sense(profile: Profile, tag: str, value: float) -> bool:
+def _is_plausible(profile: Profile, tag: str, value: float) -> bool:
     loop = profile.loop
     scales = {"pv": loop.pv_range, "sp": loop.pv_range, "op": loop.op_range}
     if tag == "integral" and profile.off_value and value >= profile.off_value / 2:
@@ -56,5 +57,5 @@ def _reports_a_sensor_fault(profile: Profile, sample: Sample) -> bool:
 
 
 def _looks_typed(value: float) -> bool:
-    """People enter short numbers. A float with another's low word has digits to the end."""
+    """Returns whether a number is short, as typed ones are and a float with a wrong word is not."""
     return math.isclose(value, float(f"{value:.{_TYPED_DIGITS}g}"), rel_tol=2e-7)

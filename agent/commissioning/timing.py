@@ -1,4 +1,8 @@
-"""How long a reading takes, and how often PV has a new value."""
+"""Measures how long a reading takes, and how often PV has a new value.
+
+A PV that changes less than twice in the watch gives no update rate. One that moves by single counts
+gives only an upper bound.
+"""
 
 import asyncio
 import itertools
@@ -15,15 +19,15 @@ from drivers.base import Driver
 Point = tuple[float, float]
 """A time in seconds, and a raw PV."""
 
-_MOST_TIMED_READS, _LONGEST_TIMING_S = 5, 1.0
-_LONGEST_WATCH_S, _ENOUGH_CHANGES = 5.0, 12
-_LEAST_PAUSE_S, _MOST_PAUSE_S = 0.01, 0.1
-_MUCH_FASTER = 3.0
+_MAX_TIMED_READS, _MAX_TIMING_S = 5, 1.0
+_MAX_WATCH_S, _ENOUGH_CHANGES = 5.0, 12
+_MIN_PAUSE_S, _MAX_PAUSE_S = 0.01, 0.1
+_MAX_SAMPLES_PER_UPDATE = 3.0
 
 
 @dataclass(frozen=True)
 class Latency:
-    """Of a reading of all the loop's tags, once connected."""
+    """Holds the time to read all of a loop's tags, once connected. Its fields are JSON keys."""
 
     least_s: float
     median_s: float
@@ -32,6 +36,8 @@ class Latency:
 
 @dataclass(frozen=True)
 class PvUpdates:
+    """Holds how often PV had a new value. Its fields are JSON keys."""
+
     watched_s: float
     changes: int
     period_s: float | None = None
@@ -40,18 +46,19 @@ class PvUpdates:
 
 
 async def time_reads(block: Block) -> Latency:
+    """Times a few readings of the whole loop."""
     now_s, took_s = asyncio.get_running_loop().time, list[float]()
-    while len(took_s) < _MOST_TIMED_READS and sum(took_s) < _LONGEST_TIMING_S:
+    while len(took_s) < _MAX_TIMED_READS and sum(took_s) < _MAX_TIMING_S:
         asked_s = now_s()
         took_s.append((await block.read()).time_s - asked_s)
     return Latency(min(took_s), statistics.median(took_s), max(took_s))
 
 
 async def watch_pv(block: Block, driver: Driver[Any]) -> PvUpdates | None:
-    """Reads PV alone, and faster than a test would. None if it cannot be read."""
-    pause_s = min(max(block.loop.sample_time_s / 2, _LEAST_PAUSE_S), _MOST_PAUSE_S)
+    """Reads PV alone, and faster than a test would. Returns None if it cannot be read."""
+    pause_s = min(max(block.loop.sample_time_s / 2, _MIN_PAUSE_S), _MAX_PAUSE_S)
     now_s, points = asyncio.get_running_loop().time, list[Point]()
-    end_s = now_s() + _LONGEST_WATCH_S
+    end_s = now_s() + _MAX_WATCH_S
     while now_s() < end_s and len(_changes(points)) < _ENOUGH_CHANGES:
         (pv,) = await driver.read([block.addresses["pv"]])
         if pv.fault:
@@ -62,6 +69,7 @@ async def watch_pv(block: Block, driver: Driver[Any]) -> PvUpdates | None:
 
 
 def updates_in(points: Sequence[Point]) -> PvUpdates:
+    """Estimates the update period from the shortest gaps between changes."""
     changes, watched_s = _changes(points), points[-1][0] - points[0][0]
     if len(changes) < 2:
         return PvUpdates(watched_s, len(changes))
@@ -78,7 +86,7 @@ def updates_in(points: Sequence[Point]) -> PvUpdates:
 
 
 def _changes(points: Sequence[Point]) -> list[Point]:
-    """When PV changed, and by how much."""
+    """Returns when PV changed, and by how much."""
     return [(at_s, pv - was) for (_, was), (at_s, pv) in itertools.pairwise(points) if pv != was]
 
 
@@ -89,6 +97,7 @@ def _gaps_s(points: Sequence[Point]) -> list[float]:
 def timing_hints(
     sample_time_s: float, latency: Latency | None, updates: PvUpdates | None
 ) -> Iterator[Hint]:
+    """Yields a hint if the link, or PV's updates, are too slow for the sample time."""
     if latency and latency.least_s > sample_time_s:
         yield Hint(
             "slow-link",
@@ -97,7 +106,7 @@ def timing_hints(
             f"{sample_time_s:g}. Raise sample_time_s, or make the link faster.",
         )
     period_s = updates.period_s if updates and not updates.is_upper_bound else None
-    if period_s and period_s >= _MUCH_FASTER * sample_time_s:
+    if period_s and period_s >= _MAX_SAMPLES_PER_UPDATE * sample_time_s:
         yield Hint(
             "slow-pv",
             ["pv"],

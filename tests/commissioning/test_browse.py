@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager
 import pytest
 from asyncua import Server, ua
 
-from agent.site.wiring import place_of, printed_address
+from agent.site.wiring.modbus import place_of, printed_address
 from drivers.modbus.line import Reply
 from drivers.modbus.tcp import TcpTransport
 from drivers.opcua.driver import OpcUaDriver

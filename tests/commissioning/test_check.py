@@ -6,8 +6,8 @@ import re
 
 import pytest
 
-from agent.cli.commissioning.check_views import json_of, show
-from agent.commissioning.inspection import inspect
+from agent.cli.check import show
+from agent.commissioning.check import inspect
 from agent.commissioning.timing import updates_in
 from agent.runtime.connections import open_link
 from agent.simulation.loopback import site_entries
@@ -29,7 +29,7 @@ async def checked(protocol, port, loops, **keys):
     assert [found.block.name for found in findings] == list(loops)
     for found in findings:
         show(found)
-    return {found.block.name: json.loads(json.dumps(json_of(found))) for found in findings}
+    return {found.block.name: json.loads(json.dumps(found.as_json())) for found in findings}
 
 
 def hints_of(loop):

@@ -11,6 +11,7 @@ from agent.service.commands import Command, RefusalError
 from agent.service.managed_loop import SharedResources
 from agent.service.service import Service
 from agent.site.schema import Site
+from agent.site.wiring import Device
 from agent.store.audit import Actor, Audit
 from agent.store.database import Database
 from drivers.memory import MemoryDriver
@@ -38,7 +39,9 @@ class Works:
         )
         self.state_dir = state_dir
         self.database = Database(state_dir, durable=False)
-        self.links = {name: Link(MemoryDriver(wire), name) for name, wire in self.wires.items()}
+        self.links = {
+            name: Link(Device(MemoryDriver(wire), name)) for name, wire in self.wires.items()
+        }
         self.changes = []
 
     @asynccontextmanager

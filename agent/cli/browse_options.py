@@ -1,4 +1,4 @@
-"""The options of `browse`."""
+"""Declares the options of `bumpless browse`."""
 
 from enum import StrEnum
 from typing import Annotated
@@ -7,6 +7,8 @@ import typer
 
 
 class RegisterTableName(StrEnum):
+    """Lists the Modbus tables, as choices for typer."""
+
     HOLDING = "holding"
     INPUT = "input"
     COIL = "coil"

@@ -1,4 +1,4 @@
-"""A table whose lines are never wrapped or cut, so that an address can be copied from it."""
+"""Prints a table whose lines are never wrapped or cut, so that an address can be copied."""
 
 from collections.abc import Sequence
 
@@ -16,5 +16,5 @@ def print_columns(headers: Sequence[str], rows: Sequence[Sequence[str]]) -> None
 
 
 def _printable(text: str) -> str:
-    """A server's names must not steer the terminal."""
+    """Replaces control characters, so that a server's names cannot steer the terminal."""
     return "".join(each if each.isprintable() else "?" for each in text)

@@ -1,1 +1,0 @@
-"""`bumpless check` and `bumpless browse`. Nothing here writes to a PLC."""

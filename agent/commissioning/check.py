@@ -1,0 +1,211 @@
+"""Checks a site's loops before a test: their tags, timing, readiness and likely mistakes."""
+
+import asyncio
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import closing, suppress
+from dataclasses import asdict, dataclass, field
+
+from agent.commissioning.hint import Hint
+from agent.commissioning.misreads import Misreads
+from agent.commissioning.timing import Latency, PvUpdates, time_reads, timing_hints, watch_pv
+from agent.controller.block import Block
+from agent.controller.profile import Profile
+from agent.controller.tags import SETTING_TAGS
+from agent.core.reasons import Reason, Stop
+from agent.core.remedies import Action
+from agent.core.request import Choices, Method
+from agent.core.samples import Sample, Values
+from agent.lti.settings import Settings
+from agent.runtime.connections import Link, links_of
+from agent.runtime.messages import as_stop
+from agent.runtime.precheck import Precheck, precheck
+from agent.runtime.restore.open_restores import Owners, left_behind
+from agent.site.loader import SiteFile
+from agent.site.schema import Loop
+from agent.site.wiring import Device
+from agent.store.database import Database
+from agent.store.host_folder import host_folder
+from agent.store.journal import Journal, OpenRun
+from agent.store.markers import Markers
+from agent.tuning.suitability import manual_notice, suited_to
+from drivers.base import LinkError
+from drivers.modbus.driver import ModbusDriver
+
+
+@dataclass
+class Inspection:
+    """Holds all that a check found out about one loop."""
+
+    block: Block
+    precheck: Precheck
+    latency: Latency | None = None
+    pv_updates: PvUpdates | None = None
+    writable: dict[str, bool | None] = field(default_factory=dict)
+    """Of the tags that a run may write. None where only a write could tell."""
+    hints: list[Hint] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    """What is no mistake in the site file, but should be known before a test."""
+
+    @property
+    def is_ready(self) -> bool:
+        return not self.precheck.problems
+
+    @property
+    def mode(self) -> str | None:
+        """The block's mode by name, if it could be read."""
+        sample = self.precheck.sample
+        if sample is None or "mode" in sample.faults:
+            return None
+        return self.block.profile.mode_name(sample.values)
+
+    @property
+    def settings(self) -> Settings | None:
+        """The block's settings in the ideal form, if all could be read."""
+        sample = self.precheck.sample
+        if sample is None or any(tag in sample.faults for tag in SETTING_TAGS):
+            return None
+        return self.block.profile.from_native(sample.values)
+
+    def as_json(self) -> dict[str, object]:
+        sample, baseline, settings = self.precheck.sample, self.precheck.baseline, self.settings
+        problems = self.precheck.problems
+        return {
+            "loop": self.block.name,
+            "ready": self.is_ready,
+            "problems": [{"reason": stop.reason, "message": str(stop)} for stop in problems],
+            "hints": [asdict(hint) for hint in self.hints],
+            "warnings": self.warnings,
+            "tags": sample and _finite(sample.values),
+            "raw": sample and _finite(sample.raw),
+            "writable": sample and self.writable,
+            "mode": self.mode,
+            "settings": settings and _finite(asdict(settings)),
+            "latency": self.latency and asdict(self.latency),
+            "pv_updates": self.pv_updates and asdict(self.pv_updates),
+            "noise": baseline and baseline.pv.noise_sd,
+            "first_step": baseline and baseline.first_step,
+        }
+
+
+async def check(site: SiteFile, loop: str | None = None) -> list[Inspection]:
+    """Inspects one loop or all. A run that has not finished comes first among its problems."""
+    loops = {loop: site.loop(loop)} if loop else site.site.loops
+    async with links_of(site, loops.values()) as links:
+        findings = await inspect(loops, links)
+    unfinished = Owners(found.block for found in findings).by_loop(_open_runs(site))
+    markers = Markers(host_folder())
+    for found in findings:
+        block, sample = found.block, found.precheck.sample
+        if entries := unfinished.get(block.name):
+            recover = Action("recover", (str(site.path),))
+            remedy = f"If no other process is running it, run {recover}."
+            busy = Stop(Reason.BUSY, f"run {entries[0].run} has not finished.", remedy)
+            found.precheck.problems.insert(0, busy)
+        elif (marker := markers.read(block.location)) and sample:
+            found.precheck.problems[:0] = filter(None, [left_behind(marker, block, sample)])
+    return findings
+
+
+async def inspect(loops: Mapping[str, Loop], links: Mapping[str, Link]) -> list[Inspection]:
+    """Reads and watches the loops. Each is timed alone, so that it waits for no other."""
+    devices = {name: links[loop.connection].device_of(loop) for name, loop in loops.items()}
+    findings = await asyncio.gather(
+        *(_reach(links[loop.connection].block(name, loop)) for name, loop in loops.items())
+    )
+    reached = [found for found in findings if found.is_ready]
+    for found in reached:
+        with suppress(LinkError):  # The precheck reports a link that stays down.
+            found.latency = await time_reads(found.block)
+    await asyncio.gather(*(_watch(found, devices[found.block.name]) for found in reached))
+    return findings
+
+
+async def _reach(block: Block) -> Inspection:
+    """Takes the first reading, which connects and finds out which spans the device refuses."""
+    try:
+        return Inspection(block, Precheck([], await block.read()))
+    except LinkError as error:
+        return Inspection(block, Precheck([as_stop(error)]))
+
+
+async def _watch(found: Inspection, device: Device) -> None:
+    block = found.block
+    found.precheck, found.pv_updates = await asyncio.gather(
+        precheck(block), _updates(block, device)
+    )
+    if found.precheck.sample:
+        found.warnings += _warnings(block, found.precheck.sample)
+        with suppress(LinkError):  # What is known so far still stands.
+            await _look_for_mistakes(found, found.precheck.sample, device)
+    found.hints += timing_hints(block.loop.sample_time_s, found.latency, found.pv_updates)
+
+
+def _warnings(block: Block, sample: Sample) -> Iterator[str]:
+    if not sample.faults.keys() & SETTING_TAGS and block.profile.integral_is_off(sample.values):
+        yield (
+            "The loop has no integral action. If that is not meant, a test may have left it so: "
+            "put its settings right first, since a new test would take these for the originals."
+        )
+    try:
+        if notice := manual_notice(block.loop, Choices().request()):
+            yield notice
+    except Stop as stop:
+        yield f"The auto method cannot run: {stop}"
+
+
+def default_method(loop: Loop) -> Method | None:
+    """Returns the test that the auto method runs on this loop, or None if it can run none."""
+    with suppress(Stop):
+        return suited_to(loop, Choices().request()).method
+    return None
+
+
+async def _updates(block: Block, device: Device) -> PvUpdates | None:
+    if block.latest and "pv" in block.latest.faults:
+        return None
+    try:
+        return await watch_pv(block, device.driver)
+    except LinkError:
+        return None
+
+
+async def _look_for_mistakes(found: Inspection, sample: Sample, device: Device) -> None:
+    block, driver = found.block, device.driver
+    found.writable = {
+        tag: await driver.is_writable(block.addresses[tag]) for tag in block.written_tags
+    }
+    _note_read_only(found, [tag for tag, can in found.writable.items() if can is False])
+    if isinstance(driver, ModbusDriver):
+        found.hints += await Misreads(block, driver, sample).hints()
+
+
+def _note_read_only(found: Inspection, tags: list[str]) -> None:
+    for tag in tags:
+        seen = f"the server does not let this user write {tag}, {found.block.addresses[tag]}."
+        remedy = "Make it writable in the PLC, log in as a user who may, or name another node."
+        found.hints.append(Hint("not-writable", [tag], f"{seen} {remedy}"))
+    if barred := [tag for tag in tags if tag in _always_written(found.block.profile)]:
+        seen = f"tuning must write {', '.join(barred)}, which the server does not allow."
+        found.precheck.problems.append(Stop(Reason.WRITE_FAILED, seen, "See the hints."))
+
+
+def _always_written(profile: Profile) -> set[str]:
+    """Returns the tags without which the default test cannot run, or its result be applied."""
+    spec = profile.spec
+    goes_manual = profile.changes_in_manual or default_method(profile.loop) is Method.STEP
+    for_the_mode = {"manual_op", *spec.request_tags} if goes_manual else set()
+    for_p_only = spec.needed_tags & {"integral_hold", "bias"}
+    usual = {"sp", "gain", "integral", "heartbeat", "arm"}
+    return usual | for_the_mode | for_p_only | spec.staging_tags
+
+
+def _open_runs(site: SiteFile) -> list[OpenRun]:
+    if not Database.exists_in(site.state_dir):
+        return []
+    with closing(Database(site.state_dir)) as database:
+        return Journal(database).open_runs()
+
+
+def _finite(values: Values) -> dict[str, float | None]:
+    return {name: value if math.isfinite(value) else None for name, value in values.items()}
