@@ -28,7 +28,7 @@ from agent.core.results import (
     PlantTestSummary,
     Result,
 )
-from agent.identification.valve_messages import MAX_VALVE_BAND
+from agent.identification.acceptance import MAX_VALVE_BAND
 from agent.lti.settings import Settings
 from agent.signals.noise import noise_in_motion
 from agent.trends.trend import Trend

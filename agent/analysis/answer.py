@@ -40,7 +40,7 @@ def no_answer(trend: Trend, episode: SegmentFit) -> Stop | None:
         # In a steady cycle, half a period of delay looks like an unstable pole.
         seen = "a recording that starts in mid-swing cannot show an unstable plant, as this seems."
         return Stop(Reason.NO_USABLE_PART, seen, "Record from before the first move.")
-    load = abs(identity.found.get(DisturbanceKind.LOAD, 0.0))
+    load = abs(identity.disturbance_sizes.get(DisturbanceKind.LOAD, 0.0))
     if not of_setpoint and load > _MOST_LOAD * np.ptp(record.op):
         seen = "the output seems to answer a change of load, and not to have been stepped freely."
         return Stop(Reason.INCONSISTENT, seen, "")
@@ -64,12 +64,12 @@ def follows_like_a_setpoint(trend: Trend, window: Segment) -> bool:
 def _own_movement(identity: IdentifiedModel) -> float:
     """How far the model moves PV for the output alone."""
     record, fit = identity.record, identity.fit
-    output = StructureSearch(record).inputs([fit.upsets])[0, 0]
-    response = record.signals(transfer(fit.shape, record) * output)[record.warm_up :]
+    output = StructureSearch(record).inputs([fit.disturbances])[0, 0]
+    response = record.signals(transfer(fit.parameters, record) * output)[record.warm_up :]
     return float(fit.weights[0] * np.ptp(response))
 
 
 def _noise(identity: IdentifiedModel) -> float:
     record = identity.record
     unexplained = identity.misfit * record.pv_range
-    return math.sqrt(max(identity.fit.errors[: record.count].var() - unexplained**2, 0.0))
+    return math.sqrt(max(identity.fit.residuals[: record.count].var() - unexplained**2, 0.0))

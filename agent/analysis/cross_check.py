@@ -6,7 +6,7 @@ from dataclasses import replace
 from agent.analysis.overview import Overview
 from agent.core.comparison import SAME_IAE, SAME_MS, Comparison
 from agent.core.reasons import Reason, Stop
-from agent.identification.valve_messages import FIX_THE_VALVE
+from agent.identification.acceptance import FIX_THE_VALVE
 from agent.lti.arrays import Array
 from agent.lti.margins import peak_sensitivity
 from agent.lti.model import Model

@@ -14,9 +14,18 @@ from agent.analysis.uncertainty import with_blind_spots
 from agent.core.features import ModelFeatures
 from agent.core.findings import Findings
 from agent.core.reasons import Reason, Stop
-from agent.identification.acceptance import MOST_ASYMMETRY, MOST_DOUBT, findings_of
-from agent.identification.identified_model import COARSE_PERIOD_IN_SAMPLES, validation_error
-from agent.identification.validation import ModelValidation, validate_model
+from agent.identification.acceptance import (
+    MAX_GAIN_RATIO,
+    MAX_UNCERTAINTY_COST,
+    MAX_VALIDATION_ERROR_EXPLAINED,
+    findings_of,
+)
+from agent.identification.validation import (
+    DeadTime,
+    ModelValidation,
+    uncertainty_cost_of,
+    validation_error,
+)
 from agent.lti.margins import needs_derivative, response_period_s
 from agent.site.schema import Loop
 from agent.trends.trend import Trend
@@ -24,8 +33,8 @@ from agent.tuning.robust import Goal
 
 # In stored samples. A shorter period leaves about one for the plant's delay.
 _LEAST_PERIOD = 8.0
-# Of a forecast's error: another model is worth a rival, and worth a warning.
-_ANOTHER_MODEL, _TELLING_DIFFERENCE = 0.03, 0.12
+# A segment on which the best model has a larger validation error joins the uncertainty set.
+_SAME_MODEL_ERROR = 0.03
 # After a step back, an integrating plant just stands still.
 _LEAST_RANGE = 0.5
 _IN_DOUBT = (
@@ -83,55 +92,46 @@ class Judge:
         return again if is_clean else found
 
     def _judged(self, episode: SegmentFit) -> Judged:
-        validation, error = validate_model(episode.identity, None, self.goal), math.inf
-        for before, now in self.episodes.forecasts(episode):
-            error = min(error, validation_error(before, now, _LEAST_RANGE))
-            if error < _TELLING_DIFFERENCE:
-                break
-        if math.isfinite(error):
-            return self._learnt(episode, replace(validation, validation_error=error))
-        judged = self._learnt(episode, replace(validation, validation_error=0.0))
-        if isinstance(judged.verdict, Stop):
-            return judged
-        return replace(judged, verdict=_with_forecast(judged.verdict, None))
-
-    def _learnt(self, episode: SegmentFit, validation: ModelValidation) -> Judged:
-        identity = episode.identity
         if stop := no_answer(self.trend, episode):
             return Judged(episode, stop)
+        identity = episode.identity
+        cost = uncertainty_cost_of(identity, self.goal)
+        validation = ModelValidation(identity, cost, self._validation_error(episode))
         is_hidden = response_period_s(identity.model) < _LEAST_PERIOD * self.sampling.stored_s
-        may_be_held = not needs_derivative(identity.model, identity.period_s)
-        # A loop in mid-swing shows no gain apart from its delay.
-        if (
-            (is_hidden or validation.doubt > MOST_DOUBT)
-            and may_be_held
-            and not episode.window.warm_up
-        ):
-            judged = self._gain_alone(episode, validation)
+        suits_pi = not needs_derivative(identity.model, identity.period_s)
+        # A loop in mid-swing does not show its gain apart from its dead time.
+        if (is_hidden or cost > MAX_UNCERTAINTY_COST) and suits_pi and not episode.window.warm_up:
+            judged = self._on_gain_alone(episode, validation)
         else:
-            doubt = math.inf if is_hidden else validation.doubt
-            judged = Judged(episode, self._verdict(replace(validation, doubt=doubt)))
+            dead_time = DeadTime.UNKNOWN if is_hidden else DeadTime.FITTED
+            judged = Judged(episode, self._verdict(replace(validation, dead_time=dead_time)))
         if isinstance(judged.verdict, Stop):
             return judged
-        known = with_blind_spots(judged.verdict, judged.episode, self.sampling, self.loop.op_span)
-        return replace(judged, verdict=known)
+        widened = with_blind_spots(judged.verdict, judged.episode, self.sampling, self.loop.op_span)
+        return replace(judged, verdict=widened)
 
-    def _gain_alone(self, episode: SegmentFit, validation: ModelValidation) -> Judged:
-        plain = plain_identity(episode.identity, self.sampling.scan_s / 2)
+    def _validation_error(self, episode: SegmentFit) -> float | None:
+        """Returns the lowest error of the earlier models, or None without a validation move."""
+        error = math.inf
+        for before, now in self.episodes.forecasts(episode):
+            error = min(error, validation_error(before, now, _LEAST_RANGE))
+            if error < MAX_VALIDATION_ERROR_EXPLAINED:
+                break
+        return error if math.isfinite(error) else None
+
+    def _on_gain_alone(self, episode: SegmentFit, validation: ModelValidation) -> Judged:
+        """Falls back on an FOPDT model for the gain, and on a worst case for the dead time."""
+        full = episode.identity
+        plain = plain_identity(full, self.sampling.scan_s / 2)
         if plain is None or not knows_its_gain(plain):
-            return Judged(episode, self._verdict(replace(validation, doubt=math.inf)))
-        worst = worst_case(plain, episode.identity, self.sampling.stored_s, self.old_kc)
+            return Judged(episode, self._verdict(replace(validation, dead_time=DeadTime.UNKNOWN)))
+        worst = worst_case(plain, full, self.sampling.stored_s, self.old_kc)
         model = replace(plain.model, delay_s=max(plain.model.delay_s, self.sampling.scan_s))
-        # The warning on the delay takes the place of those on coarse samples and on doubt.
-        not_coarse_s = (COARSE_PERIOD_IN_SAMPLES + 1) * plain.record.sample_s
-        period_s = max(response_period_s(worst), plain.period_s, not_coarse_s)
-        plain = replace(plain, model=model, period_s=period_s)
-        verdict = self._verdict(replace(validation, identity=plain, doubt=0.0))
+        plain = replace(plain, model=model, period_s=max(response_period_s(worst), plain.period_s))
+        verdict = self._verdict(replace(validation, identified=plain, dead_time=DeadTime.BOUNDED))
         if isinstance(verdict, Findings):
-            assert isinstance(verdict.features, ModelFeatures)
-            features = replace(verdict.features, doubt=min(validation.doubt, 100.0))
-            uncertainty_set = (*verdict.uncertainty_set, *episode.identity.plausible, worst)
-            verdict = replace(verdict, features=features, uncertainty_set=uncertainty_set)
+            uncertainty_set = (*verdict.uncertainty_set, *full.plausible, worst)
+            verdict = replace(verdict, uncertainty_set=uncertainty_set)
         return Judged(replace(episode, identity=plain), verdict, worst.delay_s)
 
     def _verdict(self, validation: ModelValidation) -> Findings | Stop:
@@ -164,7 +164,7 @@ def _contradiction(best: Judged, others: list[Judged]) -> Stop | None:
     if any(each.episode.sign != best.episode.sign for each in others):
         seen = "PV rises with the output after one move, and falls with it after another."
         return Stop(Reason.INCONSISTENT, seen, "")
-    if (spread := _gain_spread([best, *others])) > MOST_ASYMMETRY:
+    if (spread := _gain_spread([best, *others])) > MAX_GAIN_RATIO:
         seen = f"the plant answers one move {spread:.0f} times as strongly as another."
         return Stop(Reason.NONLINEAR, seen, "")
     return None
@@ -183,12 +183,13 @@ def _for_all(best: Judged, others: list[Judged], left_out: int) -> Findings:
     errors = [validation_error(identity, each.episode.identity) for each in others]
     pairs = zip(others, errors, strict=True)
     uncertainty_set = [
-        each.episode.identity.model for each, error in pairs if error > _ANOTHER_MODEL
+        each.episode.identity.model for each, error in pairs if error > _SAME_MODEL_ERROR
     ]
     errors = [each for each in errors if math.isfinite(each)]
     if findings.features.forecast_error is None:
-        findings = _with_forecast(findings, max(errors)) if errors else findings.warned(_ONE_MOVE)
-    if max(errors, default=0.0) > _TELLING_DIFFERENCE:
+        features = replace(findings.features, forecast_error=max(errors, default=None))
+        findings = replace(findings, features=features) if errors else findings.warned(_ONE_MOVE)
+    if max(errors, default=0.0) > MAX_VALIDATION_ERROR_EXPLAINED:
         findings = findings.warned(
             f"The best part's model misses another part by {max(errors):.0%}: the plant changes "
             "with time or with where it runs. The settings suit every part that was used."
@@ -198,8 +199,3 @@ def _for_all(best: Judged, others: list[Judged], left_out: int) -> Findings:
             f"No trusted model explains {left_out} of the parts, which were left out."
         )
     return replace(findings, uncertainty_set=(*findings.uncertainty_set, *uncertainty_set))
-
-
-def _with_forecast(findings: Findings, error: float | None) -> Findings:
-    assert isinstance(findings.features, ModelFeatures)
-    return replace(findings, features=replace(findings.features, forecast_error=error))

@@ -10,10 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from agent.identification.candidate import Candidate
 from agent.identification.identified_model import IdentifiedModel, identified_model_of
 from agent.identification.record import FitRecord
-from agent.identification.structure_search import StructureSearch
+from agent.identification.structure_search import Candidate, StructureSearch
 from agent.identification.structures import A1, DELAY, POLE, ZERO, Structure, as_model, bounds_of
 from agent.lti.arrays import Array
 from agent.lti.model import Model
@@ -32,8 +31,10 @@ _LONGEST_INVERSE = 0.3
 
 def quick_fit(record: FitRecord) -> Candidate | None:
     """Enough for the time scale, and for the way that PV goes."""
-    fits = (fit for _, fit in StructureSearch(record).run_without_upsets())
-    return next((fit for fit in fits if -fit.shape[ZERO] < _LONGEST_INVERSE * record.count), None)
+    fits = (fit for _, fit in StructureSearch(record).run_without_disturbances())
+    return next(
+        (fit for fit in fits if -fit.parameters[ZERO] < _LONGEST_INVERSE * record.count), None
+    )
 
 
 def sober_identity(record: FitRecord, extra_delay_s: float) -> IdentifiedModel | None:
@@ -43,7 +44,7 @@ def sober_identity(record: FitRecord, extra_delay_s: float) -> IdentifiedModel |
     ranked = search.rank(_without_weak_upsets(eager, record))
     steady = StructureSearch(record.without_drift())
     without_drift = steady.rank(steady.refit([fit for _, fit in ranked[:_MOST_REFITS]]))
-    suspicions = [eager[0]] if eager[0].upsets != ranked[0][1].upsets else []
+    suspicions = [eager[0]] if eager[0].disturbances != ranked[0][1].disturbances else []
     if without_drift and not _is_decisive(ranked[0][1], without_drift[0][1], record):
         suspicions.append(ranked[0][1])
         search, ranked = steady, without_drift
@@ -51,7 +52,7 @@ def sober_identity(record: FitRecord, extra_delay_s: float) -> IdentifiedModel |
     ranked = ranked if best is ranked[0][1] else [(0.0, best), *ranked]
     identity = identified_model_of(search, ranked, extra_delay_s)
     uncertainty_set = (
-        as_model(fit.shape, gain, record.step_s).delayed(extra_delay_s)
+        as_model(fit.parameters, gain, record.step_s).delayed(extra_delay_s)
         for fit in suspicions
         for gain in fit.gains(record)
     )
@@ -63,7 +64,7 @@ def sober_identity(record: FitRecord, extra_delay_s: float) -> IdentifiedModel |
 def plain_identity(identity: IdentifiedModel, extra_delay_s: float) -> IdentifiedModel | None:
     """One lag or an integrator, and a delay: all that coarse or noisy samples can tell of."""
     search, fit = StructureSearch(identity.record), identity.fit
-    pole, delay, lag = fit.shape[:3].tolist()
+    pole, delay, lag = fit.parameters[:3].tolist()
     starts = [[max(pole, 0.0), delay + lag], [0.0, 1.0], [0.05, 1.0], [1.0, 1.0], [1.9, 0.0]]
     fits = [_held(search, fit, np.array([*start, 0.0, 0.0, 0.0]), [A1]) for start in starts]
     if not (ranked := search.rank(fits)):
@@ -74,7 +75,7 @@ def plain_identity(identity: IdentifiedModel, extra_delay_s: float) -> Identifie
 
 
 def _felt(fit: Candidate, record: FitRecord) -> float:
-    return fit.cost + record.count * record.least_variance
+    return fit.cost + record.count * record.variance_floor
 
 
 def _is_decisive(with_it: Candidate, without: Candidate, record: FitRecord) -> bool:
@@ -82,8 +83,8 @@ def _is_decisive(with_it: Candidate, without: Candidate, record: FitRecord) -> b
 
 
 def _without_weak_upsets(fits: list[Candidate], record: FitRecord) -> list[Candidate]:
-    best = min(fits, key=lambda fit: _felt(fit, record) / _DECISIVE ** len(fit.upsets))
-    return [fit for fit in fits if len(fit.upsets) <= len(best.upsets)]
+    best = min(fits, key=lambda fit: _felt(fit, record) / _DECISIVE ** len(fit.disturbances))
+    return [fit for fit in fits if len(fit.disturbances) <= len(best.disturbances)]
 
 
 def _simplest(search: StructureSearch, fit: Candidate) -> Candidate:
@@ -91,14 +92,14 @@ def _simplest(search: StructureSearch, fit: Candidate) -> Candidate:
     if fit.structure is not Structure.PLAIN:
         return fit
     most_cost, held = fit.cost + _AS_GOOD * search.variance(fit), []
-    pole, delay, lag = fit.shape[:3].tolist()
+    pole, delay, lag = fit.parameters[:3].tolist()
     if pole * lag < _SLIGHT_LAG and lag < delay + 1:
         tried = _held(search, fit, np.array([pole, delay + lag, 0.0, 0.0, 0.0]), [A1])
-        if tried.is_sound and tried.cost < most_cost:
+        if tried.is_valid and tried.cost < most_cost:
             fit, held = tried, [A1]
     if pole * search.record.count * _ENDLESS < 1:
-        tried = _held(search, fit, fit.shape, [*held, POLE])
-        if tried.is_sound and tried.cost < most_cost:
+        tried = _held(search, fit, fit.parameters, [*held, POLE])
+        if tried.is_valid and tried.cost < most_cost:
             fit = tried
     return fit
 
@@ -107,19 +108,19 @@ def _held(search: StructureSearch, like: Candidate, start: Array, at_least: list
     """The best plain shape with some of its numbers held at their least."""
     bounds = bounds_of(Structure.PLAIN, search.record.count)
     bounds[1, at_least] = bounds[0, at_least]
-    inputs = search.inputs([like.upsets])
-    solved = search.descent.descend(start[np.newaxis], inputs, bounds[np.newaxis], _ROUNDS)
-    row = solved.shapes[0], solved.weights[0], solved.errors[0]
-    return Candidate(Structure.PLAIN, like.upsets, *row)
+    inputs = search.inputs([like.disturbances])
+    solution = search.solver.minimise(start[np.newaxis], inputs, bounds[np.newaxis], _ROUNDS)
+    row = solution.parameter_sets[0], solution.weights[0], solution.residuals[0]
+    return Candidate(Structure.PLAIN, like.disturbances, *row)
 
 
 def _tidied(identity: IdentifiedModel) -> Model:
     """The least lag that a fit can have is a piece of the delay, and an endless one integrates."""
-    fit, record, shape = identity.fit, identity.record, identity.fit.shape.copy()
+    fit, record, parameters = identity.fit, identity.record, identity.fit.parameters.copy()
     least = bounds_of(Structure.PLAIN, record.count)[0, A1]
-    if fit.structure is Structure.PLAIN and math.isclose(shape[A1], least):
-        shape[DELAY], shape[A1] = shape[DELAY] + least, 0.0
-    if 0 < shape[POLE] * record.count * _BEYOND_TELLING < 1:
-        shape[POLE] = 0.0
-    extra_s = identity.model.delay_s - fit.shape[DELAY] * record.step_s
-    return as_model(shape, fit.gains(record)[0], record.step_s).delayed(extra_s)
+    if fit.structure is Structure.PLAIN and math.isclose(parameters[A1], least):
+        parameters[DELAY], parameters[A1] = parameters[DELAY] + least, 0.0
+    if 0 < parameters[POLE] * record.count * _BEYOND_TELLING < 1:
+        parameters[POLE] = 0.0
+    extra_s = identity.model.delay_s - fit.parameters[DELAY] * record.step_s
+    return as_model(parameters, fit.gains(record)[0], record.step_s).delayed(extra_s)

@@ -37,7 +37,7 @@ class SegmentFit:
     def fitted_pv(self) -> tuple[Array, Array]:
         """Returns the times that were fitted, and the model's PV at each."""
         record = self.identity.record
-        pv = record.rest_pv + record.pv - self.identity.fit.errors[: record.count]
+        pv = record.rest_pv + record.pv - self.identity.fit.residuals[: record.count]
         return record.time_s[record.warm_up :], pv[record.warm_up :]
 
 
@@ -116,7 +116,7 @@ class SegmentFitter:
     def _first_look(self, window: Segment, period_s: float) -> tuple[float, float] | None:
         """The sign and the period of the best quick fit."""
         looks = [
-            (fit.cost, sign, as_model(fit.shape, 1.0, record.step_s), record.step_s)
+            (fit.cost, sign, as_model(fit.parameters, 1.0, record.step_s), record.step_s)
             for sign in self._signs
             if (record := self._windows.record(window, sign, period_s))
             if (fit := quick_fit(record))

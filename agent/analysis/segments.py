@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from agent.analysis.moves import Move
-from agent.identification.record import USUAL_POINTS, FitRecord
+from agent.identification.record import DEFAULT_POINTS, FitRecord
 from agent.lti.arrays import Array
 from agent.signals.noise import Rest, measure_rest
 from agent.trends.trend import Trend
@@ -123,7 +123,7 @@ class Segmenter:
         is_seen = window.start < first <= window.end - _LEAST_SAMPLES
         if not (is_seen and np.ptp(op) and np.ptp(pv)):
             return None
-        points = max(_POINTS_IN_A_PERIOD * float(np.ptp(time_s)) / period_s, USUAL_POINTS)
+        points = max(_POINTS_IN_A_PERIOD * float(np.ptp(time_s)) / period_s, DEFAULT_POINTS)
         moved_s = float(trend.time_s[first])
         at_rest = None if window.warm_up else _rest(time_s, pv, moved_s)
         record = FitRecord(time_s, op, pv, moved_s, at_rest, round(min(points, _MOST_POINTS)))

@@ -38,13 +38,15 @@ class Target:
                 "Give the block's PV scale, as in --pv-range 0 200.",
             )
 
-    def loop_for(self, trend: Trend, scan_s: float, sign: float = 1.0, b: float = 1.0) -> Loop:
+    def loop_for(
+        self, trend: Trend | None, scan_s: float, sign: float = 1.0, b: float = 1.0
+    ) -> Loop:
         """`b` is the setpoint weight that the block was seen to have."""
         if self.loop:
             return self.loop.model_copy(update={"sample_time_s": scan_s})
         keys = {
             "pv_range": self.pv_range or _PERCENT,
-            "op_range": self.op_range or self._assumed_op_range(trend),
+            "op_range": self.op_range or (self._assumed_op_range(trend) if trend else _PERCENT),
             "action": "reverse" if sign > 0 else "direct",
             "sample_time_s": scan_s,
             **({} if b == 1 else {"setpoint_weight": b}),

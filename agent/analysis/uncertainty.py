@@ -9,8 +9,8 @@ from agent.analysis.sampling import Sampling
 from agent.analysis.segment_fits import SegmentFit
 from agent.core.findings import Findings
 from agent.core.recording import MoveKind
+from agent.identification.acceptance import TYPICAL_BACKLASH
 from agent.identification.record import FitRecord
-from agent.identification.stopping_rule import ORDINARY_BACKLASH
 from agent.lti.model import Model
 from agent.signals.smoothing import thin
 
@@ -42,9 +42,9 @@ def _rivalled(findings: Findings, rival: Model) -> Findings:
 def _for_play(findings: Findings, episode: SegmentFit, op_span: float) -> Findings:
     """Play takes the same off every move. Only an output that turns back can show it."""
     identity = episode.identity
-    play, moved = ORDINARY_BACKLASH * op_span, float(np.ptp(identity.record.op))
+    play, moved = TYPICAL_BACKLASH * op_span, float(np.ptp(identity.record.op))
     if _turns_back(identity.record) and not episode.window.warm_up:
-        play = min(play, identity.hidden_play)
+        play = min(play, identity.undetected_backlash)
     factor = moved / max(moved - play, moved / _MOST_FOR_PLAY) / _BEARABLE
     if factor <= 1:
         return findings

@@ -1,8 +1,9 @@
-"""Fits an output-to-PV model to the samples of a test, to guide it and to check its result.
+"""Fits a single output-error model to a test's samples, to guide the test and check its result.
 
-Every structure has a delay and one pole that may sit at zero or beyond it, plus a lag or a
-damped pair, with or without a zero. The gain, the zero, the offset and the drift enter linearly,
-so the search runs over the rest alone. The Bayesian information criterion picks the structure.
+Every structure has a dead time and one pole, which may be stable, integrating or unstable. To that
+it adds a time constant (SOPDT) or a damped pair, with or without a zero. The gain, the zero, the
+offset and the drift enter linearly, so the search runs over the other parameters alone (variable
+projection). The Bayesian information criterion picks the structure.
 """
 
 import itertools
@@ -17,34 +18,37 @@ from agent.lti.arrays import Array, filtered
 from agent.lti.model import Model, tustin
 from agent.signals.smoothing import thin
 
-_MOST_POINTS = 350
-# No plant is this exactly linear, so a closer fit earns no extra parameter.
-_PERFECT_FIT = 0.002
+_MAX_POINTS = 350
+# Of PV's range. No process is more exactly linear, so a closer fit earns no extra parameter.
+_RESIDUAL_FLOOR = 0.002
 # Weighs against drift like a prior of twice the noise, so that it cannot pose as the response.
 _DRIFT_PENALTY = 0.5
 # The noise itself is known only from a few dozen samples.
 _NOISE_ALLOWANCE = 1.15
-_MOST_POLE_TIMES_DELAY = 0.8
+# No loop could have stabilised a pole that is more unstable, for its dead time.
+_MAX_POLE_TIMES_DELAY = 0.8
 
 
 @dataclass(frozen=True)
 class Fit:
+    """Holds a fitted model and its residuals."""
+
     model: Model
     misfit: float
-    """The RMS error beyond the noise, as a share of the PV's whole range of movement."""
-    shape: tuple[Array, bool]
-    """The structure and its dynamics, for `misfit_of_shape`."""
-    errors: tuple[Array, Array]
-    """Times, and what the model leaves of PV at each."""
+    """The RMS residual beyond the noise, as a share of PV's range."""
+    dynamics: tuple[Array, bool]
+    """The nonlinear parameters, and whether there is a zero, for `cost_with_input`."""
+    residuals: tuple[Array, Array]
+    """The times, and the residual at each."""
 
 
 def fit_model(time_s: Array, op: Array, pv: Array, noise_sd: float, *, stable: bool = False) -> Fit:
-    """`op` and `pv` are changes from the rest at which the samples start.
+    """Fits each structure, and returns the best.
 
-    An unstable pole can also explain away a load. For a plant that is known to be `stable`, or
-    to integrate, it is ruled out.
+    `op` and `pv` are deviations from the initial steady state. An unstable pole can mimic a load,
+    so it is ruled out for a process that is known to be `stable` or integrating.
     """
-    data = _Data(time_s, op, pv, stable)
+    data = _FitProblem(time_s, op, pv, stable)
     lag = data.search(data.best_of_grid(), with_zero=False)
     pole, delay, log_lag = lag
     # A zero in the right half-plane looks like delay, so that search starts with less of it.
@@ -62,20 +66,24 @@ def fit_model(time_s: Array, op: Array, pv: Array, noise_sd: float, *, stable: b
     return data.as_fit(*min(candidates, key=lambda each: data.bic(*each)), noise_sd)
 
 
-def misfit_of_shape(fit: Fit, time_s: Array, op: Array, pv: Array) -> float:
-    """How well the same dynamics explain PV from another input. Far quicker than a new fit."""
-    return _Data(time_s, op, pv).squared_error(*fit.shape)
+def cost_with_input(fit: Fit, time_s: Array, op: Array, pv: Array) -> float:
+    """Returns the squared error of the same dynamics on another input, far faster than a refit."""
+    return _FitProblem(time_s, op, pv).squared_error(*fit.dynamics)
 
 
-class _Data:
-    """The samples on a time axis from 0 to 1. A shape is [pole, delay, log time, log damping?]."""
+class _FitProblem:
+    """Holds the samples on a time axis from 0 to 1, and fits parameters to them.
+
+    The parameters are the pole, the dead time, the log of a time constant and, for a pair, the log
+    of its damping.
+    """
 
     def __init__(self, time_s: Array, op: Array, pv: Array, stable: bool = False) -> None:
         self._stable = stable
         self._start_s, self._span_s = float(time_s[0]), float(time_s[-1] - time_s[0])
         self._sample_times = (time_s - time_s[0]) / self._span_s
         self._op_integral = np.append(0.0, np.cumsum(op[:-1] * np.diff(self._sample_times)))
-        self._times, self._pv, self._group = thin(self._sample_times, pv, _MOST_POINTS)
+        self._times, self._pv, self._group = thin(self._sample_times, pv, _MAX_POINTS)
         self._grid = np.linspace(self._times[0], self._times[-1], len(self._times))
         self._step = float(self._grid[1] - self._grid[0])
         self._edges = np.append(self._grid - self._step / 2, self._grid[-1] + self._step / 2)
@@ -90,86 +98,88 @@ class _Data:
 
     def best_of_grid(self) -> Array:
         scale = self._excited_for
-        shapes = (
+        parameter_sets = (
             np.array([pole / scale, delay * scale, math.log(lag * delay * scale)])
             for pole, delay, lag in itertools.product(
                 (0.01, 2.0, 8.0, 30.0, 120.0), (0.005, 0.015, 0.04, 0.1, 0.25, 0.5), (0.3, 2.0)
             )
         )
-        return min(shapes, key=lambda shape: self.squared_error(shape, False))
+        return min(parameter_sets, key=lambda parameters: self.squared_error(parameters, False))
 
     def search(self, start: Array, *, with_zero: bool) -> Array:
-        shape = self._descend(start, with_zero)
-        if self._is_beyond_control(shape, with_zero):
-            shape[0] = abs(shape[0])
-            again = self._descend(shape, with_zero)
-            return shape if self._is_beyond_control(again, with_zero) else again
-        return shape
+        parameters = self._minimise(start, with_zero)
+        if self._is_unstabilisable(parameters, with_zero):
+            parameters[0] = abs(parameters[0])
+            again = self._minimise(parameters, with_zero)
+            return parameters if self._is_unstabilisable(again, with_zero) else again
+        return parameters
 
-    def _is_beyond_control(self, shape: Array, with_zero: bool) -> bool:
-        """No loop could have held such an unstable pole: it only mimics a stable one."""
-        if shape[0] >= 0:
+    def _is_unstabilisable(self, parameters: Array, with_zero: bool) -> bool:
+        """Tells whether the pole is too unstable for any loop, and so only mimics a stable one."""
+        if parameters[0] >= 0:
             return False
-        weights = self._solve(shape, with_zero)[0]
+        weights = self._solve(parameters, with_zero)[0]
         inverse = max(-weights[3] / (weights[2] or 1e-300), 0.0) if with_zero else 0.0
-        return bool(-shape[0] * (abs(shape[1]) + self._step + inverse) > _MOST_POLE_TIMES_DELAY)
+        return bool(
+            -parameters[0] * (abs(parameters[1]) + self._step + inverse) > _MAX_POLE_TIMES_DELAY
+        )
 
-    def _descend(self, start: Array, with_zero: bool) -> Array:
-        def errors(shape: Array, /, *_: Any, **__: Any) -> Array:
-            return self._solve(shape, with_zero)[1]
+    def _minimise(self, start: Array, with_zero: bool) -> Array:
+        def residuals(parameters: Array, /, *_: Any, **__: Any) -> Array:
+            return self._solve(parameters, with_zero)[1]
 
         # With full_output, running out of evaluations is no warning: the best so far will do.
-        shape, *_ = scipy.optimize.leastsq(
-            errors, start, full_output=True, ftol=1e-4, epsfcn=1e-8, maxfev=120
+        parameters, *_ = scipy.optimize.leastsq(
+            residuals, start, full_output=True, ftol=1e-4, epsfcn=1e-8, maxfev=120
         )
-        shape[0] = abs(shape[0]) if self._stable else shape[0]
-        return np.asarray(shape, dtype=np.float64)
+        parameters[0] = abs(parameters[0]) if self._stable else parameters[0]
+        return np.asarray(parameters, dtype=np.float64)
 
-    def gain(self, shape: Array, with_zero: bool) -> float:
-        return float(self._solve(shape, with_zero)[0][2])
+    def gain(self, parameters: Array, with_zero: bool) -> float:
+        return float(self._solve(parameters, with_zero)[0][2])
 
-    def bic(self, shape: Array, with_zero: bool) -> float:
+    def bic(self, parameters: Array, with_zero: bool) -> float:
         count = len(self._pv)
-        floor = (_PERFECT_FIT * self._pv_range) ** 2
-        variance = self.squared_error(shape, with_zero) / count + floor
-        return count * math.log(variance) + (len(shape) + with_zero) * math.log(count)
+        floor = (_RESIDUAL_FLOOR * self._pv_range) ** 2
+        variance = self.squared_error(parameters, with_zero) / count + floor
+        return count * math.log(variance) + (len(parameters) + with_zero) * math.log(count)
 
-    def as_fit(self, shape: Array, with_zero: bool, noise_sd: float) -> Fit:
-        weights, residual = self._solve(shape, with_zero)
-        den = np.convolve([1.0, shape[0]], self._lags(shape))
+    def as_fit(self, parameters: Array, with_zero: bool, noise_sd: float) -> Fit:
+        weights, residuals = self._solve(parameters, with_zero)
+        den = np.convolve([1.0, parameters[0]], self._lags(parameters))
         model = Model(
             self._in_seconds(weights[:1:-1]),
             self._in_seconds(den),
-            abs(float(shape[1])) * self._span_s,
+            abs(float(parameters[1])) * self._span_s,
         )
         beyond_noise = (
-            float(np.mean(residual**2)) - (_NOISE_ALLOWANCE * noise_sd) ** 2 / self._group
+            float(np.mean(residuals**2)) - (_NOISE_ALLOWANCE * noise_sd) ** 2 / self._group
         )
         misfit = math.sqrt(max(beyond_noise, 0.0)) / self._pv_range
-        errors = self._start_s + self._times * self._span_s, residual[:-1]
-        return Fit(model, misfit, (shape, with_zero), errors)
+        time_s = self._start_s + self._times * self._span_s
+        return Fit(model, misfit, (parameters, with_zero), (time_s, residuals[:-1]))
 
     def _in_seconds(self, polynomial: Array) -> tuple[float, ...]:
         powers = np.arange(len(polynomial))[::-1]
         return tuple((polynomial * self._span_s**powers).tolist())
 
-    def _lags(self, shape: Array) -> list[float]:
-        time = math.exp(min(max(shape[2], math.log(self._step / 20)), 1.0))
-        if len(shape) == 3:
+    def _lags(self, parameters: Array) -> list[float]:
+        time = math.exp(min(max(parameters[2], math.log(self._step / 20)), 1.0))
+        if len(parameters) == 3:
             return [time, 1.0]
-        damping = math.exp(min(max(shape[3], -2.5), 2.0))
+        damping = math.exp(min(max(parameters[3], -2.5), 2.0))
         return [time * time, 2 * damping * time, 1.0]
 
-    def squared_error(self, shape: Array, with_zero: bool) -> float:
-        residual = self._solve(shape, with_zero)[1]
-        return float(residual @ residual)
+    def squared_error(self, parameters: Array, with_zero: bool) -> float:
+        residuals = self._solve(parameters, with_zero)[1]
+        return float(residuals @ residuals)
 
-    def _solve(self, shape: Array, with_zero: bool) -> tuple[Array, Array]:
-        """The linear weights (offset, drift, gain, zero) and the errors that they leave."""
-        pole, delay = float(shape[0]), abs(float(shape[1]))
+    def _solve(self, parameters: Array, with_zero: bool) -> tuple[Array, Array]:
+        """Returns the linear weights (offset, drift, gain, zero) and the residuals."""
+        pole, delay = float(parameters[0]), abs(float(parameters[1]))
         delayed_integral = np.interp(self._edges - delay, self._sample_times, self._op_integral)
         op = (delayed_integral[1:] - delayed_integral[:-1]) / self._step
-        den = np.convolve([1.0, abs(pole)], self._lags(shape))
+        den = np.convolve([1.0, abs(pole)], self._lags(parameters))
         order, den = len(den) - 1, tustin(den, len(den) - 1, self._step)
         columns = np.zeros((3 + with_zero, len(self._pv) + 1))
         columns[0, :-1], columns[1, :-1], columns[1, -1] = 1.0, self._times, _DRIFT_PENALTY

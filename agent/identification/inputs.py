@@ -1,31 +1,42 @@
-"""Where a linear model cannot explain PV from the output, tries other inputs to the plant."""
+"""Fits a load step or an input nonlinearity where a linear model cannot explain PV.
+
+Each hypothesis turns the controller's output into the input that the process really received. Its
+parameters and the dynamics are fitted in turn, on a grid that shrinks.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from agent.identification.fit import Fit, fit_model, misfit_of_shape
+from agent.identification.disturbances import with_asymmetry
+from agent.identification.fit import Fit, cost_with_input, fit_model
 from agent.lti.arrays import Array
 
 # As shares of the output's whole movement.
 _LOADS = np.array([-0.4, -0.2, -0.08, 0.08, 0.2, 0.4])
+# The gain above the steady state over that below.
 _LOG_RATIOS = np.log([1 / 8, 1 / 4, 1 / 2, 0.8, 1.25, 2.0, 4.0, 8.0])
 _ROUNDS = 4
 
-Inputs = Callable[[Array, Array], Array]
-"""From two parameters, each a column of trial values, to one plant input for each trial."""
+InputFamily = Callable[[Array, Array], Array]
+"""Maps two arrays of trial parameters to one process input for each trial."""
 
 
 @dataclass(frozen=True)
-class Explanation:
+class InputFit:
+    """Holds a fit, the process input that it assumes, and that input's first parameter."""
+
     fit: Fit
     plant_input: Array
     parameter: float = 0.0
 
 
-class Samples:
-    """`op` and `pv` are changes from the rest at which the samples start."""
+class InputSearch:
+    """Fits one set of samples under each hypothesis about the process input.
+
+    `op` and `pv` are deviations from the initial steady state.
+    """
 
     def __init__(
         self, time_s: Array, op: Array, pv: Array, noise_sd: float, *, stable: bool = False
@@ -37,8 +48,11 @@ class Samples:
     def fit(self, plant_input: Array) -> Fit:
         return fit_model(self._time_s, plant_input, self._pv, self._noise_sd, stable=self._stable)
 
-    def with_a_load(self, size: float | None = None) -> Explanation:
-        """A rough `size` lets it find a load so large that the linear fit is no start."""
+    def with_a_load(self, size: float | None = None) -> InputFit:
+        """Fits a load step.
+
+        A rough `size` lets it find a load so large that the linear fit is no starting point.
+        """
 
         def loaded(at_s: Array, size: Array) -> Array:
             return self.op + size[:, np.newaxis] * (self._time_s >= at_s[:, np.newaxis])
@@ -52,36 +66,37 @@ class Samples:
         near_s = times_s[best] + gap_s * np.linspace(-1, 1, 9)
         return self.search(fits[best], loaded, near_s, size * np.linspace(0.7, 1.3, 7))
 
-    def with_unequal_sides(self) -> Explanation:
-        """Its parameter is the log of the gain above rest over that below. The stronger is 1."""
+    def with_asymmetric_gain(self) -> InputFit:
+        """Fits a gain that differs above and below the steady state.
+
+        The parameter is the log of their ratio. The model has the higher gain.
+        """
 
         def kinked(log_ratio: Array, _: Array) -> Array:
-            return weaker_one_way(self.op, np.exp(log_ratio[:, np.newaxis]))
+            return with_asymmetry(self.op, np.exp(log_ratio[:, np.newaxis]))
 
         return self.search(self.linear, kinked, _LOG_RATIOS, np.zeros(1))
 
-    def search(self, fit: Fit, inputs: Inputs, first: Array, second: Array) -> Explanation:
-        """The best input, with its first parameter. Parameters and dynamics are fitted in turns."""
-        best = Explanation(self.linear, self.op)
+    def search(self, fit: Fit, inputs: InputFamily, first: Array, second: Array) -> InputFit:
+        """Returns the best fit over a family of inputs, starting from the dynamics of `fit`."""
+        best = InputFit(self.linear, self.op)
         for _ in range(_ROUNDS):
             firsts, seconds = (each.ravel() for each in np.meshgrid(first, second))
             trials = inputs(firsts, seconds)
-            errors = [misfit_of_shape(fit, self._time_s, each, self._pv) for each in trials]
-            index = int(np.argmin(errors))
+            costs = [cost_with_input(fit, self._time_s, each, self._pv) for each in trials]
+            index = int(np.argmin(costs))
             fit = self.fit(trials[index])
             if fit.misfit < best.fit.misfit:
-                best = Explanation(fit, trials[index], float(firsts[index]))
+                best = InputFit(fit, trials[index], float(firsts[index]))
             if fit.misfit == 0:
                 break
             first, second = _around(first, firsts[index]), _around(second, seconds[index])
         return best
 
 
-def weaker_one_way(op: Array, asymmetry: Array | float) -> Array:
-    """What is left of a change from rest, with the gain above it `asymmetry` times that below."""
-    return np.asarray(op * np.minimum(asymmetry ** np.sign(op), 1.0), dtype=np.float64)
-
-
 def _around(grid: Array, value: float) -> Array:
-    """The same grid, drawn in halfway towards one of its values."""
+    """Returns the grid, drawn in halfway towards one of its values."""
     return (grid + value) / 2
+
+
+weaker_one_way = with_asymmetry

@@ -1,174 +1,274 @@
-"""Searches the structures and the upsets, and scores each fit by what it explains and costs."""
+"""Searches the model structures and disturbance hypotheses, and ranks the fits.
+
+The score is an information criterion: the cost in variances of the noise, plus a penalty for each
+extra term. Disturbances are added one at a time (forward selection) until the residuals are white.
+"""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from agent.identification.candidate import PRICE_OF_UPSET, Candidate
 from agent.identification.disturbances import (
-    MOST_UPSETS,
+    MAX_DISTURBANCES,
     DisturbanceKind,
-    Upsets,
+    Hypothesis,
     candidate_terms,
     inputs_of,
     neighbours,
+    size_of,
 )
-from agent.identification.levenberg_marquardt import LevenbergMarquardt, Solved
+from agent.identification.levenberg_marquardt import LevenbergMarquardt, Solution
 from agent.identification.record import FitRecord
-from agent.identification.structures import Structure, bounds_of, first_guesses, richer_guesses
+from agent.identification.structures import (
+    Structure,
+    bounds_of,
+    initial_guesses,
+    is_unstabilisable,
+    richer_guesses,
+)
 from agent.lti.arrays import Array
 from agent.lti.model import Spectrum
 
-# In variances of the noise.
-_AS_GOOD, _WORTH_A_CLOSER_LOOK = 2.0, PRICE_OF_UPSET / 2
-# At most so many kinds of upset are followed up, and none with this many times the best one's cost.
-_MOST_LEADS, _FAR_BEHIND = 3, 1.5
-# Between neighbouring errors.
-_WHITE, _MOST_CORRELATION = 0.2, 0.9
-# Rounds of descent.
-_FULL, _BRIEF = 14, 3
+# In variances of the noise: how far each term must lower the cost. A disturbance is picked from
+# many, and an unstable pole can mimic a load, so chance alone gives those more.
+_PENALTIES = {Structure.PAIR: 3.0, Structure.ZERO: 4.0, Structure.UNSTABLE: 12.0}
+DISTURBANCE_PENALTY = 14.0
+# In prior sizes of a disturbance's inputs.
+_MAX_WEIGHT, _MAX_BAND_WEIGHT = 8.0, 4.0
 
-Start = tuple[Structure, Upsets, Array]
+# In variances of the noise.
+_EQUAL_FIT, _MIN_LEAD_DECREASE = 2.0, DISTURBANCE_PENALTY / 2
+# The kinds of disturbance that get a full search: their number, and their cost over the best one's.
+_MAX_LEADS, _MAX_LEAD_COST_RATIO = 3, 1.5
+# Of the residuals, at a lag of one point.
+_MAX_WHITE_CORRELATION, _MAX_CORRELATION = 0.2, 0.9
+_FULL_ITERATIONS, _BRIEF_ITERATIONS = 14, 3
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """Holds one fit of a record: a structure, a hypothesis, their parameters and the residuals."""
+
+    structure: Structure
+    disturbances: Hypothesis
+    parameters: Array
+    weights: Array
+    """The gain, and then two for each disturbance."""
+    residuals: Array
+
+    @property
+    def cost(self) -> float:
+        return float(self.residuals @ self.residuals)
+
+    @property
+    def complexity_penalty(self) -> float:
+        parts = sum(penalty for part, penalty in _PENALTIES.items() if part in self.structure)
+        return parts + DISTURBANCE_PENALTY * len(self.disturbances)
+
+    @property
+    def has_valve_fault(self) -> bool:
+        return any(disturbance.is_valve_fault for disturbance in self.disturbances)
+
+    @property
+    def is_valid(self) -> bool:
+        """Tells whether the gain is positive, no disturbance dwarfs it, and control is possible."""
+        gain, sizes = self.weights[0], np.abs(self.weights)
+        bands = [
+            1 + 2 * index for index, each in enumerate(self.disturbances) if each.is_valve_fault
+        ]
+        has_a_band = (sizes[bands] < _MAX_BAND_WEIGHT * gain).all()
+        has_gain = sizes.max() < _MAX_WEIGHT * gain
+        return bool(has_gain and has_a_band) and not is_unstabilisable(self.parameters)
+
+    def sizes(self, record: FitRecord) -> dict[DisturbanceKind, float]:
+        weights = zip(
+            self.disturbances, (self.weights[1::2] / self.weights[0]).tolist(), strict=False
+        )
+        return {
+            disturbance.kind: size_of(record, disturbance, weight)
+            for disturbance, weight in weights
+        }
+
+    def gains(self, record: FitRecord) -> list[float]:
+        """Returns the gain, or both gains of an asymmetric process with the higher first."""
+        gain, asymmetry = (
+            float(self.weights[0]),
+            self.sizes(record).get(DisturbanceKind.ASYMMETRY, 1.0),
+        )
+        return sorted({gain, gain / asymmetry}, reverse=True)
+
+
+Start = tuple[Structure, Hypothesis, Array]
 Ranked = list[tuple[float, Candidate]]
-"""Sound fits, best first, each with how far its score falls short of the best."""
+"""Valid fits, best first, each with the excess of its score over the best one's."""
 
 
 class StructureSearch:
+    """Fits and ranks the candidates for one record."""
+
     def __init__(self, record: FitRecord) -> None:
-        self.record, self.descent = record, LevenbergMarquardt(record)
-        self._guesses = first_guesses(record)
+        self.record, self.solver = record, LevenbergMarquardt(record)
+        self._guesses = initial_guesses(record)
         self._found: list[Candidate] = []
-        self._with_play: list[Candidate] = []
+        self._with_backlash: list[Candidate] = []
 
     def run(self, earlier: list[Start]) -> Ranked:
+        """Runs the whole search, with any `earlier` fits as further starting points."""
         self._found += self._all_structures([self._plain_fit(())], earlier)
-        known: Upsets = ()
-        for _ in range(MOST_UPSETS):
-            self._add_an_upset(known)
+        known: Hypothesis = ()
+        for _ in range(MAX_DISTURBANCES):
+            self._add_a_disturbance(known)
             best = next((fit for _, fit in self._ranked()), None)
-            if best is None or len(best.upsets) != len(known) + 1 or self._is_white(best):
+            if best is None or len(best.disturbances) != len(known) + 1 or self._is_white(best):
                 break
-            known = best.upsets
+            known = best.disturbances
         return self._ranked()
 
-    def run_without_upsets(self) -> Ranked:
+    def run_without_disturbances(self) -> Ranked:
         return self.rank(self._all_structures([self._plain_fit(())], []))
 
     def refit(self, fits: list[Candidate]) -> list[Candidate]:
-        """Those of another search, on a record with the same grid."""
-        stories = dict.fromkeys(len(fit.upsets) for fit in fits)
-        alike = ([fit for fit in fits if len(fit.upsets) == count] for count in stories)
-        starts = ([(fit.structure, fit.upsets, fit.shape) for fit in each] for each in alike)
-        return [fit for each in starts for fit in self._descend(each, _FULL)]
+        """Refits the candidates of another search, whose record has the same grid."""
+        hypotheses = dict.fromkeys(len(fit.disturbances) for fit in fits)
+        alike = ([fit for fit in fits if len(fit.disturbances) == count] for count in hypotheses)
+        starts = (
+            [(fit.structure, fit.disturbances, fit.parameters) for fit in each] for each in alike
+        )
+        return [fit for each in starts for fit in self._minimise(each, _FULL_ITERATIONS)]
 
-    def inputs(self, stories: list[Upsets]) -> Spectrum:
-        distinct = list(dict.fromkeys(stories))
+    def inputs(self, hypotheses: list[Hypothesis]) -> Spectrum:
+        distinct = list(dict.fromkeys(hypotheses))
         spectra = self.record.spectra(inputs_of(self.record, distinct))
-        return spectra[[distinct.index(story) for story in stories]]
+        return spectra[[distinct.index(hypothesis) for hypothesis in hypotheses]]
 
     def variance(self, best: Candidate) -> float:
-        """Of the white noise that would blur a fit as much as these errors do."""
+        """Returns the variance of the white noise that would blur a fit as its residuals do."""
         record, correlation = self.record, self._correlation(best)
         plain = best.cost / max(record.count - 6, 1)
-        return plain * (1 + correlation) / (1 - correlation) + record.least_variance
+        return plain * (1 + correlation) / (1 - correlation) + record.variance_floor
 
-    def widest_play(self, best: Candidate) -> float:
-        """Of a valve that would explain the samples about as well, whatever its price."""
-        most_cost = best.cost + _AS_GOOD * self.variance(best)
-        fits = (each for each in self._with_play if each.cost < most_cost and each.is_sound)
+    def max_undetected_backlash(self, best: Candidate) -> float:
+        """Returns the widest backlash that fits about as well as `best`, its penalty aside."""
+        max_cost = best.cost + _EQUAL_FIT * self.variance(best)
+        fits = (each for each in self._with_backlash if each.cost < max_cost and each.is_valid)
         return max(
             (each.sizes(self.record)[DisturbanceKind.BACKLASH] for each in fits), default=0.0
         )
 
     def _correlation(self, fit: Candidate) -> float:
-        errors, count = fit.errors[: self.record.count], self.record.count
-        found = errors[1:] @ errors[:-1] / (fit.cost + count * self.record.least_variance)
-        return min(max(float(found) - 0.5 / math.sqrt(count), 0.0), _MOST_CORRELATION)
+        residuals, count = fit.residuals[: self.record.count], self.record.count
+        found = residuals[1:] @ residuals[:-1] / (fit.cost + count * self.record.variance_floor)
+        return min(max(float(found) - 0.5 / math.sqrt(count), 0.0), _MAX_CORRELATION)
 
     def _is_white(self, fit: Candidate) -> bool:
-        return self._correlation(fit) < _WHITE
+        return self._correlation(fit) < _MAX_WHITE_CORRELATION
 
     def _ranked(self) -> Ranked:
         return self.rank(self._found)
 
     def rank(self, fits: list[Candidate]) -> Ranked:
-        if not (sound := [each for each in fits if each.is_sound]):
+        if not (valid := [each for each in fits if each.is_valid]):
             return []
-        variance = self.variance(min(sound, key=lambda each: each.cost))
-        scores = [each.cost / variance + each.price for each in sound]
-        least = min(scores)
-        pairs = zip(scores, sound, strict=True)
-        return sorted(((score - least, each) for score, each in pairs), key=lambda pair: pair[0])
+        variance = self.variance(min(valid, key=lambda each: each.cost))
+        scores = [each.cost / variance + each.complexity_penalty for each in valid]
+        lowest = min(scores)
+        pairs = zip(scores, valid, strict=True)
+        return sorted(((score - lowest, each) for score, each in pairs), key=lambda pair: pair[0])
 
-    def _add_an_upset(self, known: Upsets) -> None:
-        """A few steps from the best shape so far show which kinds are worth a full search."""
-        base = _least([each for each in self._found if each.upsets == known])
-        stories = [(*known, upset) for upset in candidate_terms(self.record, known)]
-        starts = [(base.structure, story, base.shape) for story in stories]
-        if not (self._is_white(base) and base.is_sound):
-            # A large upset leaves that shape too wrong to start from.
-            starts = self._best_guesses(stories, base)
-        tried = self._descend(starts, _BRIEF)
-        self._with_play += [
-            each for each in tried if each.upsets[-1].kind is DisturbanceKind.BACKLASH
+    def _add_a_disturbance(self, known: Hypothesis) -> None:
+        """Screens each candidate term with a few iterations, and searches the best in full."""
+        base = _best_of([each for each in self._found if each.disturbances == known])
+        hypotheses = [(*known, disturbance) for disturbance in candidate_terms(self.record, known)]
+        starts = [(base.structure, hypothesis, base.parameters) for hypothesis in hypotheses]
+        if not (self._is_white(base) and base.is_valid):
+            # A large disturbance leaves the base's parameters too wrong to start from.
+            starts = self._best_guesses(hypotheses, base)
+        tried = self._minimise(starts, _BRIEF_ITERATIONS)
+        self._with_backlash += [
+            each for each in tried if each.disturbances[-1].kind is DisturbanceKind.BACKLASH
         ]
-        variance = self.variance(_least(tried))
-        worthy = base.cost - _WORTH_A_CLOSER_LOOK * variance
-        worthy = min(worthy, _FAR_BEHIND * _least(tried).cost) if base.is_sound else math.inf
-        kinds = (
-            [each for each in tried if each.upsets[-1].kind is kind] for kind in DisturbanceKind
+        variance = self.variance(_best_of(tried))
+        max_cost = base.cost - _MIN_LEAD_DECREASE * variance
+        max_cost = (
+            min(max_cost, _MAX_LEAD_COST_RATIO * _best_of(tried).cost)
+            if base.is_valid
+            else math.inf
         )
-        leads = [lead for kind in kinds if kind and (lead := _least(kind)).cost < worthy]
-        if leads := sorted(leads, key=lambda lead: lead.cost)[:_MOST_LEADS]:
+        kinds = (
+            [each for each in tried if each.disturbances[-1].kind is kind]
+            for kind in DisturbanceKind
+        )
+        leads = [lead for kind in kinds if kind and (lead := _best_of(kind)).cost < max_cost]
+        if leads := sorted(leads, key=lambda lead: lead.cost)[:_MAX_LEADS]:
             leads = self._refined(self._refined(leads, 0.8), 0.25)
-            plain = self._descend([(Structure.PLAIN, e.upsets, e.shape) for e in leads], _FULL)
+            plain = self._minimise(
+                [(Structure.PLAIN, each.disturbances, each.parameters) for each in leads],
+                _FULL_ITERATIONS,
+            )
             self._found += leads + self._all_structures(plain, [])
 
     def _refined(self, leads: list[Candidate], reach: float) -> list[Candidate]:
         starts = [
-            (lead.structure, (*lead.upsets[:-1], near), lead.shape)
+            (lead.structure, (*lead.disturbances[:-1], near), lead.parameters)
             for lead in leads
-            for near in neighbours(self.record, lead.upsets[-1], reach)
+            for near in neighbours(self.record, lead.disturbances[-1], reach)
         ]
-        tried = self._descend(starts, _BRIEF + 1)
-        kinds = (lead.upsets[-1].kind for lead in leads)
-        return [_least([each for each in tried if each.upsets[-1].kind is kind]) for kind in kinds]
-
-    def _best_guesses(self, stories: list[Upsets], base: Candidate) -> list[Start]:
-        """For each story, the base's shape or else the best of a coarse grid."""
-        shapes = np.vstack([base.shape, self._guesses[::2] * [1, 1, 3, 1, 1]])
-        inputs = np.repeat(self.inputs(stories), len(shapes), axis=0)
-        solved = self.descent.solve(np.tile(shapes, (len(stories), 1)), inputs)
-        best = _costs_if_rising(solved).reshape(len(stories), -1).argmin(axis=1)
+        tried = self._minimise(starts, _BRIEF_ITERATIONS + 1)
+        kinds = (lead.disturbances[-1].kind for lead in leads)
         return [
-            (Structure.PLAIN if index else base.structure, story, shapes[index])
-            for story, index in zip(stories, best, strict=True)
+            _best_of([each for each in tried if each.disturbances[-1].kind is kind])
+            for kind in kinds
         ]
 
-    def _plain_fit(self, story: Upsets) -> Candidate:
-        solved = self.descent.solve(self._guesses, self.inputs([story]))
-        shapes = self._guesses[np.argsort(_costs_if_rising(solved))[:3]]
-        return _least(self._descend([(Structure.PLAIN, story, each) for each in shapes], _FULL))
+    def _best_guesses(self, hypotheses: list[Hypothesis], base: Candidate) -> list[Start]:
+        """Starts each hypothesis from the base's parameters, or from a better point of a grid."""
+        parameter_sets = np.vstack([base.parameters, self._guesses[::2] * [1, 1, 3, 1, 1]])
+        inputs = np.repeat(self.inputs(hypotheses), len(parameter_sets), axis=0)
+        solution = self.solver.solve(np.tile(parameter_sets, (len(hypotheses), 1)), inputs)
+        best = _costs_if_gain_is_positive(solution).reshape(len(hypotheses), -1).argmin(axis=1)
+        return [
+            (Structure.PLAIN if index else base.structure, hypothesis, parameter_sets[index])
+            for hypothesis, index in zip(hypotheses, best, strict=True)
+        ]
+
+    def _plain_fit(self, hypothesis: Hypothesis) -> Candidate:
+        solution = self.solver.solve(self._guesses, self.inputs([hypothesis]))
+        parameter_sets = self._guesses[np.argsort(_costs_if_gain_is_positive(solution))[:3]]
+        return _best_of(
+            self._minimise(
+                [(Structure.PLAIN, hypothesis, each) for each in parameter_sets], _FULL_ITERATIONS
+            )
+        )
 
     def _all_structures(self, plain: list[Candidate], more: list[Start]) -> list[Candidate]:
         starts = [
-            (structure, each.upsets, shape)
+            (structure, each.disturbances, parameters)
             for each in plain
-            for structure, shape in richer_guesses(each.shape)
+            for structure, parameters in richer_guesses(each.parameters)
         ]
-        return plain + self._descend(starts + more, _FULL)
+        return plain + self._minimise(starts + more, _FULL_ITERATIONS)
 
-    def _descend(self, starts: list[Start], rounds: int) -> list[Candidate]:
-        structures, stories, shapes = zip(*starts, strict=True)
+    def _minimise(self, starts: list[Start], iterations: int) -> list[Candidate]:
+        structures, hypotheses, parameter_sets = zip(*starts, strict=True)
         bounds = np.array([bounds_of(each, self.record.count) for each in structures])
-        solved = self.descent.descend(np.array(shapes), self.inputs(list(stories)), bounds, rounds)
-        rows = zip(structures, stories, solved.shapes, solved.weights, solved.errors, strict=True)
+        solution = self.solver.minimise(
+            np.array(parameter_sets), self.inputs(list(hypotheses)), bounds, iterations
+        )
+        rows = zip(
+            structures,
+            hypotheses,
+            solution.parameter_sets,
+            solution.weights,
+            solution.residuals,
+            strict=True,
+        )
         return [Candidate(*row) for row in rows]
 
 
-def _least(fits: list[Candidate]) -> Candidate:
-    return min(fits, key=lambda each: (not each.is_sound, each.cost))
+def _best_of(fits: list[Candidate]) -> Candidate:
+    return min(fits, key=lambda each: (not each.is_valid, each.cost))
 
 
-def _costs_if_rising(solved: Solved) -> Array:
-    return np.where(solved.weights[:, 0] > 0, solved.costs, np.inf)
+def _costs_if_gain_is_positive(solution: Solution) -> Array:
+    return np.where(solution.weights[:, 0] > 0, solution.costs, np.inf)

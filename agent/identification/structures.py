@@ -1,7 +1,8 @@
-"""The dynamics that are tried: `(1 + zero s) exp(-delay s) / ((s + pole) (1 + a1 s + a2 s^2))`.
+"""Defines the model structures that the search tries, with their bounds and starting points.
 
-A shape is a row of those five numbers, in steps of the record's grid. The pole may sit at zero,
-and the rest is a lag, two lags or a damped pair.
+All are `(1 + zero s) exp(-delay s) / ((s + pole) (1 + a1 s + a2 s^2))`. A parameter set is a row of
+those five numbers, in steps of the record's grid. The plain structure has `a2 = zero = 0`: it is
+SOPDT, FOPDT as `a1` vanishes, and integrating with the pole at zero.
 """
 
 import itertools
@@ -14,15 +15,15 @@ from agent.lti.arrays import Array
 from agent.lti.model import Model, Spectrum
 
 POLE, DELAY, A1, A2, ZERO = range(5)
-# Faster than these, in steps, the grid cannot show a lag, and the trapezoidal rule would ring.
-_FASTEST_POLE, _SHORTEST_LAG, _SHORTEST_LAG_AFTER_ZERO = 2.0, 0.1, 0.5
-_LEAST_DAMPING = 0.05
-# No loop could have held a pole that is more unstable, over the delay.
-_MOST_POLE_TIMES_DELAY = 0.8
+# In grid steps. The grid cannot show a faster lag, and the trapezoidal rule would oscillate.
+_MAX_POLE, _MIN_LAG, _MIN_LAG_WITH_ZERO = 2.0, 0.1, 0.5
+_MIN_DAMPING = 0.05
+# No loop could have stabilised a pole that is more unstable, for its dead time.
+_MAX_POLE_TIMES_DELAY = 0.8
 
 
 class Structure(Flag):
-    """What a shape has beyond the pole, the delay and one lag."""
+    """Names what a model has beyond the pole, the dead time and one more time constant."""
 
     PLAIN = 0
     PAIR = auto()
@@ -31,10 +32,10 @@ class Structure(Flag):
 
 
 def bounds_of(structure: Structure, count: int) -> Array:
-    """The lowest and the highest shape. A number that the structure lacks is held at 0."""
-    pole = (-0.5, 0.0) if Structure.UNSTABLE in structure else (0.0, _FASTEST_POLE)
+    """Returns the lower and upper bounds. A parameter that the structure lacks is held at 0."""
+    pole = (-0.5, 0.0) if Structure.UNSTABLE in structure else (0.0, _MAX_POLE)
     pair, zero = (float(each in structure) for each in (Structure.PAIR, Structure.ZERO))
-    lag = _SHORTEST_LAG_AFTER_ZERO if zero else _SHORTEST_LAG
+    lag = _MIN_LAG_WITH_ZERO if zero else _MIN_LAG
     return np.array(
         [
             [pole[0], 0.0, lag, 0.0, -zero * count],
@@ -43,38 +44,48 @@ def bounds_of(structure: Structure, count: int) -> Array:
     )
 
 
-def within(shapes: Array, bounds: Array) -> Array:
-    shapes = np.clip(shapes, bounds[:, 0], bounds[:, 1])
-    shapes[:, A2] = np.minimum(shapes[:, A2], (shapes[:, A1] / (2 * _LEAST_DAMPING)) ** 2)
-    return shapes
+def clipped(parameter_sets: Array, bounds: Array) -> Array:
+    """Clips parameters to their bounds, and a pair to the minimum damping."""
+    parameter_sets = np.clip(parameter_sets, bounds[:, 0], bounds[:, 1])
+    parameter_sets[:, A2] = np.minimum(
+        parameter_sets[:, A2], (parameter_sets[:, A1] / (2 * _MIN_DAMPING)) ** 2
+    )
+    return parameter_sets
 
 
-def sizes_of(shapes: Array, count: int) -> Array:
-    """For each number, a change that is large, but leaves the shape of a kind."""
-    time = 1.0 + shapes[:, DELAY] + np.minimum(shapes[:, A1], count / 4)
-    lag = shapes[:, A1] + 0.2 * time
-    pole = np.abs(shapes[:, POLE]) + 1 / count
-    return np.stack([pole, time, lag, lag**2 / 2 + shapes[:, A2], time + abs(shapes[:, ZERO])], 1)
+def parameter_scales(parameter_sets: Array, count: int) -> Array:
+    """Returns each parameter's natural scale: a large change that leaves the model recognisable."""
+    time = 1.0 + parameter_sets[:, DELAY] + np.minimum(parameter_sets[:, A1], count / 4)
+    lag = parameter_sets[:, A1] + 0.2 * time
+    pole = np.abs(parameter_sets[:, POLE]) + 1 / count
+    return np.stack(
+        [pole, time, lag, lag**2 / 2 + parameter_sets[:, A2], time + abs(parameter_sets[:, ZERO])],
+        1,
+    )
 
 
-def transfer(shapes: Array, record: FitRecord) -> Spectrum:
-    """A delay between two steps shares the input out to both, which is exact for a held one."""
-    pole, delay, a1, a2, zero = (shapes[..., index, np.newaxis] for index in range(5))
-    s, whole = record.s, shapes[..., DELAY].astype(int)
+def transfer(parameter_sets: Array, record: FitRecord) -> Spectrum:
+    """Returns the transfer functions on the record's spectrum, for a gain of 1.
+
+    A fractional delay shares the input between two steps, which is exact for a zero-order hold.
+    """
+    pole, delay, a1, a2, zero = (parameter_sets[..., index, np.newaxis] for index in range(5))
+    s, whole = record.s, parameter_sets[..., DELAY].astype(int)
     delayed = record.delays[whole] * (1 + (delay % 1) * (record.delays[1] - 1))
     return np.asarray(delayed * (1 + zero * s) / ((s + pole) * (1 + s * (a1 + a2 * s))))
 
 
-def log_response(shapes: Array, omega: Array) -> Spectrum:
-    """Log gain and phase at frequencies in radians a step."""
-    pole, delay, a1, a2, zero = (shapes[..., index, np.newaxis] for index in range(5))
+def log_response(parameter_sets: Array, omega: Array) -> Spectrum:
+    """Returns log gain and phase, at frequencies in radians per step."""
+    pole, delay, a1, a2, zero = (parameter_sets[..., index, np.newaxis] for index in range(5))
     s = 1j * omega
     lags = np.log(s + pole) + np.log(1 + s * (a1 + a2 * s))
     return np.asarray(np.log(1 + zero * s) - delay * s - lags, dtype=np.complex128)
 
 
-def as_model(shape: Array, gain: float, step_s: float) -> Model:
-    pole, delay, a1, a2, zero = shape.tolist()
+def as_model(parameters: Array, gain: float, step_s: float) -> Model:
+    """Converts parameters in grid steps to a model in seconds."""
+    pole, delay, a1, a2, zero = parameters.tolist()
     lags = np.trim_zeros(np.array([a2 * step_s**2, a1 * step_s, 1.0]), "f")
     den = np.convolve([step_s, pole], lags)
     num = gain * np.trim_zeros(np.array([zero * step_s, 1.0]), "f")
@@ -82,17 +93,18 @@ def as_model(shape: Array, gain: float, step_s: float) -> Model:
     return Model(tuple((num / unit).tolist()), tuple((den / unit).tolist()), delay * step_s)
 
 
-def is_beyond_control(shape: Array) -> bool:
-    """Such an unstable pole only mimics a stable one, or a load."""
-    lost = shape[DELAY] + 1 + shape[A1] + max(-shape[ZERO], 0.0)
-    return bool(-shape[POLE] * lost > _MOST_POLE_TIMES_DELAY)
+def is_unstabilisable(parameters: Array) -> bool:
+    """Tells whether the pole is too unstable for any loop, and so mimics a stable one or a load."""
+    lost = parameters[DELAY] + 1 + parameters[A1] + max(-parameters[ZERO], 0.0)
+    return bool(-parameters[POLE] * lost > _MAX_POLE_TIMES_DELAY)
 
 
-def first_guesses(record: FitRecord) -> Array:
-    moved = max(int((record.time_s > record.sample_times_s[record.untouched - 1]).sum()), 4)
+def initial_guesses(record: FitRecord) -> Array:
+    """Returns a coarse grid of plain models, scaled to the time since the first move."""
+    moved = max(int((record.time_s > record.sample_times_s[record.baseline_samples - 1]).sum()), 4)
     return np.array(
         [
-            [min(pole / moved, _FASTEST_POLE), delay * moved, 0.5 + lag * delay * moved, 0.0, 0.0]
+            [min(pole / moved, _MAX_POLE), delay * moved, 0.5 + lag * delay * moved, 0.0, 0.0]
             for pole, delay, lag in itertools.product(
                 (0.0, 3.0, 12.0, 60.0), (0.008, 0.02, 0.045, 0.09, 0.16, 0.28, 0.5), (0.2, 1.5)
             )
@@ -101,7 +113,7 @@ def first_guesses(record: FitRecord) -> Array:
 
 
 def richer_guesses(plain: Array) -> list[tuple[Structure, Array]]:
-    """A start for each of the other structures, from the best plain shape."""
+    """Returns a starting point for each of the other structures, from the best plain model."""
     pole, delay, lag = plain[:3].tolist()
     time = delay + min(lag, 2 * delay + 1)
     pair = [pole, 0.6 * delay, lag + 0.4 * delay, 0.2 * (lag + 0.4 * delay) * time]

@@ -1,27 +1,95 @@
-"""Validates a fitted model against the fit before it, and prices its uncertainty."""
+"""Validates a model on samples that it was not fitted to, and measures its uncertainty."""
 
 import math
 from dataclasses import dataclass
+from enum import Enum, auto
 
-from agent.identification.identified_model import IdentifiedModel, is_news, validation_error
+import numpy as np
+
+from agent.identification.disturbances import DisturbanceKind
+from agent.identification.identified_model import IdentifiedModel, start_from
+from agent.identification.structure_search import StructureSearch
 from agent.tuning.robust import Goal, UncertainModel, cost_of_uncertainty
+
+
+class DeadTime(Enum):
+    """States what the samples tell of the dead time."""
+
+    FITTED = auto()
+    """The fit's own uncertainty set covers it."""
+    BOUNDED = auto()
+    """A recording shows only the gain, and a worst-case model covers the dead time."""
+    UNKNOWN = auto()
+    """A recording does not show it, and no worst case can stand in."""
 
 
 @dataclass(frozen=True)
 class ModelValidation:
-    identity: IdentifiedModel
-    doubt: float
-    """The share of IAE that it would cost to keep the bound on every model that the data allows."""
-    validation_error: float
-    """Of the model from before the last move, on the samples since."""
-    is_news: bool
-    """An upset that came to light in the last move can pose as its response, or hide an error."""
+    """Holds a model with the evidence on which it is accepted or refused.
+
+    A live test that lacks evidence makes another move. A recording cannot, so it states the lack.
+    """
+
+    identified: IdentifiedModel
+    uncertainty_cost: float
+    """The share of IAE that it costs to keep the Ms bound over the whole uncertainty set."""
+    validation_error: float | None
+    """Of the model from before the last move, on the samples since.
+
+    It is infinite until a live test has made a second move, and None for a recording without one.
+    """
+    has_new_disturbance: bool = False
+    """One that first showed in the last move can pose as its response, or hide an error."""
+    dead_time: DeadTime = DeadTime.FITTED
 
 
 def validate_model(
     now: IdentifiedModel, before: IdentifiedModel | None, goal: Goal
 ) -> ModelValidation:
-    doubt = cost_of_uncertainty(UncertainModel(now.floor, now.plausible), goal)
+    """Validates a live test's latest model against the one from before its last move."""
+    cost = uncertainty_cost_of(now, goal)
     if before is None:
-        return ModelValidation(now, doubt, math.inf, is_news=True)
-    return ModelValidation(now, doubt, validation_error(before, now), is_news(before, now))
+        return ModelValidation(now, cost, math.inf, has_new_disturbance=True)
+    error = validation_error(before, now)
+    return ModelValidation(now, cost, error, _has_new_disturbance(before, now))
+
+
+def uncertainty_cost_of(identified: IdentifiedModel, goal: Goal) -> float:
+    """Returns the share of IAE that robustness over the model's uncertainty set costs."""
+    return cost_of_uncertainty(UncertainModel(identified.design_model, identified.plausible), goal)
+
+
+def validation_error(
+    earlier: IdentifiedModel, now: IdentifiedModel, min_range: float = 0.0
+) -> float:
+    """Returns the earlier model's error on the samples that lie outside its own record.
+
+    It is the RMS residual beyond that of the later fit, as a share of PV's range in those samples.
+    That range counts as at least `min_range` of the whole record's. The earlier model is given the
+    disturbances that the later one found, since no model could predict those.
+    """
+    record, search = now.record, StructureSearch(now.record)
+    inputs = search.inputs([now.fit.disturbances])
+    solution = search.solver.solve(start_from(earlier, record)[2][np.newaxis], inputs)
+    gain = float(earlier.fit.weights[0]) * record.step_s / earlier.record.step_s
+    own, *others = solution.columns[0]
+    residuals = solution.residuals[0] + (solution.weights[0, 0] - gain) * own
+    if others:
+        basis = np.array(others).T
+        residuals -= basis @ np.linalg.lstsq(basis, residuals)[0]
+    own_s = earlier.record.time_s
+    is_new = (record.time_s > own_s[-1]) | (record.time_s[-1] < own_s[0])
+    if is_new.sum() < 2:
+        return math.inf
+    beyond = max(float(residuals @ residuals) - now.fit.cost, 0.0) / is_new.sum()
+    fitted_pv = record.pv - now.fit.residuals[: record.count]
+    moved = float(np.ptp(fitted_pv[is_new]))
+    return math.sqrt(beyond) / max(moved, min_range * record.pv_range, 1e-12)
+
+
+def _has_new_disturbance(earlier: IdentifiedModel, now: IdentifiedModel) -> bool:
+    """Tells whether the later fit needs a disturbance that the earlier one had not seen."""
+    loads_s = [each.at for each in now.fit.disturbances if each.kind is DisturbanceKind.LOAD]
+    seen_until_s = earlier.record.time_s[-1] - now.period_s / 2
+    is_a_new_valve = now.suspects_valve and not earlier.suspects_valve
+    return is_a_new_valve or any(at_s > seen_until_s for at_s in loads_s)

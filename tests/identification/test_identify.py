@@ -1,10 +1,11 @@
-"""The fit, on records made here with a known plant and known upsets."""
+"""Tests the structure search on records made here with a known plant and known disturbances."""
 
 import numpy as np
 import pytest
 
-from agent.identification.identified_model import identify, validation_error
+from agent.identification.identified_model import identify
 from agent.identification.record import FitRecord
+from agent.identification.validation import validation_error
 from agent.lti.model import Model
 from hil_sim.plant.field import Valve
 from hil_sim.plant.process import Plant
@@ -45,17 +46,17 @@ def error_of(model, plant=HEATER):
         ({"num": (1.0,), "den": (16.0, 6.4, 3.6, 1.0), "delay_s": 0.5}, 0.1),
         ({"num": (1.0,), "den": (12.0, -1.0), "delay_s": 2.0}, 3.0),
     ],
-    ids=["lag", "integrator", "dead time", "inverse", "ringing", "unstable"],
+    ids=["lag", "integrator", "dead time", "inverse", "oscillatory", "unstable"],
 )
 def test_without_noise_the_model_is_the_plant(plant, kc):
     found = identified(*recorded(plant, kc, noise=0.0))
     assert error_of(found.model, plant) < 0.015
-    assert all(abs(size) < 0.05 for size in found.found.values())
+    assert all(abs(size) < 0.05 for size in found.disturbance_sizes.values())
     assert (found.model.den[-1] < 0) == (plant["den"][-1] < 0)
 
 
 @pytest.mark.parametrize(
-    ("upset", "kind", "size"),
+    ("disturbance", "kind", "size"),
     [
         ({"load": lambda t: 2.0 * (t > 33)}, "load", 2.0),
         ({"load": lambda t: -2.0 * (t > 7.4)}, "load", -2.0),
@@ -64,13 +65,13 @@ def test_without_noise_the_model_is_the_plant(plant, kc):
     ],
     ids=["load", "load with the step", "backlash", "stiction"],
 )
-def test_an_upset_is_named_and_sized_and_spares_the_model(upset, kind, size):
-    found = identified(*recorded(**upset))
-    assert found.found == pytest.approx({kind: size}, rel=0.15)
+def test_a_disturbance_is_named_and_sized_and_spares_the_model(disturbance, kind, size):
+    found = identified(*recorded(**disturbance))
+    assert found.disturbance_sizes == pytest.approx({kind: size}, rel=0.15)
     assert error_of(found.model) < 0.05 and found.misfit < 0.01
 
 
-def test_a_start_that_is_not_at_rest():
+def test_a_start_that_is_not_at_steady_state():
     time_s, op, pv = recorded(load=lambda _: 4.0, lead_in=20)
     assert np.ptp(pv[:30]) > 1.5
     assert error_of(identified(time_s, op, pv).model) < 0.05
@@ -93,7 +94,7 @@ def test_lost_samples_and_jitter():
 
 
 @pytest.mark.slow
-def test_the_rivals_mostly_reach_the_truth_and_close_in_as_the_noise_falls():
+def test_the_uncertainty_set_mostly_holds_the_truth_and_shrinks_as_the_noise_falls():
     truth, reached, widths = abs(Model(**HEATER).at(OMEGA)[1]), 0, {0.5: [], 0.1: []}
     for noise, seed in ((noise, seed) for noise in widths for seed in range(10)):
         found = identified(*recorded(noise=noise, seed=seed))
@@ -107,7 +108,7 @@ def test_the_rivals_mostly_reach_the_truth_and_close_in_as_the_noise_falls():
     assert 0 < np.median(widths[0.1]) < 0.4 * np.median(widths[0.5]) < 0.03
 
 
-def test_the_forecast_error_shows_a_plant_that_has_changed():
+def test_the_validation_error_shows_a_plant_that_has_changed():
     time_s, op, pv = recorded()
     earlier = identified(time_s[:170], op[:170], pv[:170])
     assert validation_error(earlier, identified(time_s, op, pv)) < 0.03
