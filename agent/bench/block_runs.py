@@ -1,12 +1,11 @@
-"""One test on one simulated block, in engineering units, with a right or a wrong profile."""
+"""Runs one test on one simulated block, in engineering units, with a right or a wrong profile."""
 
 import asyncio
 import math
 import random
 from dataclasses import dataclass, replace
 
-from agent.bench.overshoot import Case, bench_limits, true_model
-from agent.bench.random_plants import random_plant_with_period
+from agent.bench.cases import Case, bench_limits, random_plant_with_period, true_model
 from agent.core.request import Choices, Method
 from agent.core.results import Result
 from agent.lti.margins import ultimate_point
@@ -22,12 +21,14 @@ from hil_sim.virtual_time import run_on_virtual_time
 PV_RANGE = Span(-20.0, 180.0)
 # A panel controller holds whole seconds, and on this range no gain under 0.2 % per %.
 _PERIODS_S = (20.0, 300.0)
-_LEAST_KC, _LEAST_KU = 0.25, 2.0
+_MIN_KC, _MIN_KU = 0.25, 2.0
 MISTAKES = ("time unit", "band or gain", "sign", "normalising")
 
 
 @dataclass(frozen=True)
 class BlockRun:
+    """Holds a test's result, and what the simulated PLC saw of it."""
+
     result: Result
     largest_bump: float
     """In % of the output's range."""
@@ -41,7 +42,7 @@ def random_case(seed: int, noise: float) -> Case:
         period_s = math.exp(draw.uniform(*map(math.log, _PERIODS_S)))
         plant = random_plant_with_period(draw, period_s)
         ultimate = ultimate_point(true_model(Case("", plant, period_s, seed)))
-        if plant.controller.kc >= _LEAST_KC and ultimate and ultimate[0] >= _LEAST_KU:
+        if plant.controller.kc >= _MIN_KC and ultimate and ultimate[0] >= _MIN_KU:
             break
     sensor = plant.sensor.model_copy(update={"noise": noise})
     plant = plant.model_copy(update={"limits": bench_limits(period_s), "sensor": sensor})
@@ -54,7 +55,7 @@ def on_block(case: Case, block: str) -> Case:
 
 
 def run_on_block(job: tuple[Case, Method, str | None]) -> BlockRun:
-    """The third is one of MISTAKES, for the profile to have."""
+    """Runs a case with a method, and with one of MISTAKES in the profile or None."""
     return run_on_virtual_time(_run(*job))
 
 
@@ -89,7 +90,7 @@ def _in_units(plant: PlantFile) -> Loop:
 
 
 def mistaken(spec: ProfileSpec, mistake: str, action: str) -> ProfileSpec:
-    """Minutes for seconds, a band for a gain and so on, or else the other way round."""
+    """Returns the profile with a mistake, such as minutes for seconds or a band for a gain."""
     gain = spec.gain
     if mistake == "time unit":
         integral, derivative = (

@@ -1,11 +1,11 @@
-"""`bumpless bench fit`: the CPU time of a fit and its design, and how it grows with the samples."""
+"""Measures the CPU time of a fit and its design, and how it grows with the samples."""
 
 import time
 
 import numpy as np
 
-from agent.bench.overshoot import Case, benchmark_cases
-from agent.bench.pool import percentile, report
+from agent.bench.cases import Case, benchmark_cases
+from agent.bench.figures import Figures, MethodReport, percentile
 from agent.identification.identified_model import identify
 from agent.identification.record import FitRecord
 from agent.lti.arrays import Array
@@ -19,28 +19,28 @@ _OUT, _BACK, _END = 0.5, 1.7, 3.0
 _MORE_SAMPLES = 10
 
 
-def run_bench(*, as_json: bool) -> int:
+def run_bench() -> MethodReport:
     cases = [case for case in benchmark_cases(noise=0.1, seed=0) if case.name.endswith("ringing")]
     pairs = [(_cpu_s(case, 1), _cpu_s(case, _MORE_SAMPLES)) for case in cases]
-    figures = {
+    figures: Figures = {
         "plants": len(cases),
         "median_cpu_s": percentile((usual for usual, _ in pairs), 50),
         "most_cpu_s": percentile((usual for usual, _ in pairs), 100),
         "median_ratio_for_10x_samples": percentile((long / usual for usual, long in pairs), 50),
         "worst_ratio_for_10x_samples": percentile((long / usual for usual, long in pairs), 100),
     }
-    return report(figures, {}, as_json)
+    return MethodReport(figures, {})
 
 
 def _cpu_s(case: Case, times_faster: int) -> float:
     scan_s = case.plant.controller.scan_s / times_faster
     samples = _p_only_test(case, scan_s)
     started_s = time.process_time()
-    identity = identify(FitRecord(*samples, _OUT * case.period_s), scan_s / 2, None)
-    assert identity
-    best = optimum(UncertainModel(identity.model, identity.plausible), Goal(1.6))
+    identified = identify(FitRecord(*samples, _OUT * case.period_s), scan_s / 2, None)
+    assert identified
+    best = optimum(UncertainModel(identified.model, identified.plausible), Goal(1.6))
     assert best
-    predict(identity.model, best.settings, identity.noise_sd, scan_s)
+    predict(identified.model, best.settings, identified.noise_sd, scan_s)
     return time.process_time() - started_s
 
 

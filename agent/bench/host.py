@@ -1,4 +1,4 @@
-"""The agent's computer in the fault campaign: its process can be killed, and its disk fill up."""
+"""Simulates the agent's computer, whose process can be killed and whose disk can fill up."""
 
 import asyncio
 import sqlite3
@@ -19,6 +19,8 @@ Command = Callable[[Runner], Awaitable[Result | None]]
 
 
 class Host:
+    """Runs each command in a simulated process of its own, and injects the computer's faults."""
+
     def __init__(self, link: SimulatedLink, keys: SiteKeys, folder: Path) -> None:
         self.link, self.keys, self.folder = link, keys, folder
         self.disk_is_full = False
@@ -28,7 +30,7 @@ class Host:
         self._process: _AgentProcess | None = None
 
     async def run(self, command: Command) -> tuple[bool, Result | None]:
-        """In a new process. Returns whether it lived to the end, and its result."""
+        """Runs a command. Returns whether the process lived to the end, and its result."""
         self._process = process = _AgentProcess(self)
         bystanders = asyncio.all_tasks()
         with closing(_Disk(process)) as database:
@@ -66,7 +68,7 @@ class Host:
 
 
 class _AgentProcess:
-    """Its end of the link, which falls silent the moment that it is killed."""
+    """Connects one process to the link, and falls silent the moment that it is killed."""
 
     def __init__(self, host: Host) -> None:
         self.host = host
@@ -99,6 +101,8 @@ class _AgentProcess:
 
 
 class _Disk(Database):
+    """Fails every transaction once the disk is full or the process is killed."""
+
     def __init__(self, process: _AgentProcess) -> None:
         self._process: _AgentProcess | None = None
         super().__init__(process.host.folder / process.host.keys.state_dir, durable=False)

@@ -1,4 +1,8 @@
-"""`bumpless bench kappa`: does the on-line kappa test find what the plant really has?"""
+"""Scores the kappa test's Ku, Tu and process gain against those of the true plant.
+
+The kind is right if the test tells an integrating plant from a self-regulating one. Ku, Tu and the
+gain count within 10 %. The gain is Kp, or for an integrating plant Kp (T + L).
+"""
 
 import math
 from collections.abc import Iterator
@@ -6,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agent.bench.overshoot import Case, benchmark_cases, true_model, with_trouble
-from agent.bench.pool import on_every_core, percentile, report
-from agent.bench.random_plants import random_cases
+from agent.bench.cases import Case, benchmark_cases, true_model
+from agent.bench.figures import Figures, MethodReport, percentile
+from agent.bench.pool import BenchPool
 from agent.core.features import KappaFeatures
 from agent.core.request import Choices, Method
 from agent.core.results import Result
@@ -17,13 +21,15 @@ from agent.lti.model import Model
 from agent.simulation.plant_file import simulated
 from hil_sim.virtual_time import run_on_virtual_time
 
-_CLOSE = 0.1
+FAMILIES = ("kappa", "kappa-integrating")
+
+_TOLERANCE = 0.1
 _GOOD_MS = (1.2, 1.7)
 
 
 @dataclass(frozen=True)
 class KappaScore:
-    """Errors are shares of the true value. The gain is Kp, or for an integrator Kp (T + L)."""
+    """Scores one kappa test. Errors are relative to the true value."""
 
     case: Case
     result: Result
@@ -35,14 +41,13 @@ class KappaScore:
     ms: float = math.nan
 
 
-def run_bench(noise: float, seed: int, random: int, trouble: str, *, as_json: bool) -> int:
-    cases = random_cases(random, noise, seed) if random else kappa_cases(noise, seed)
-    scores = list(on_every_core(score, [with_trouble(case, trouble) for case in cases], "Tuning"))
-    return report(summarise(scores), {each.case.name: each.result for each in scores}, as_json)
+def run_bench(cases: list[Case], pool: BenchPool) -> MethodReport:
+    scores = list(pool.map(score, cases, "Tuning"))
+    return MethodReport.of(summarise(scores), {each.case.name: each.result for each in scores})
 
 
 def kappa_cases(noise: float, seed: int) -> Iterator[Case]:
-    return benchmark_cases(noise, seed, families=("kappa", "kappa-integrating"))
+    return benchmark_cases(noise, seed, FAMILIES)
 
 
 def score(case: Case) -> KappaScore:
@@ -67,26 +72,28 @@ def score(case: Case) -> KappaScore:
 
 
 def true_gain(plant: Model) -> float:
-    """Kp, or for an integrator Kp (T + L)."""
+    """Returns Kp, or for an integrating plant Kp (T + L)."""
     if plant.den[-1]:
         return plant.num[-1] / plant.den[-1]
     num, den = (np.pad(terms, (1, 0)) for terms in (plant.num, plant.den[:-1]))
     return float(num[-1] / den[-1] * (plant.delay_s + den[-2] / den[-1] - num[-2] / num[-1]))
 
 
-def summarise(scores: list[KappaScore]) -> dict[str, float | None]:
+def summarise(scores: list[KappaScore]) -> Figures:
     proposed = [each for each in scores if each.result.settings]
     stable_ms = [each.ms for each in proposed if math.isfinite(each.ms)]
-    periods = [each.result.elapsed_s / each.case.period_s for each in scores]
+    periods = [each.result.test.elapsed_s / each.case.period_s for each in scores]
     return {
         "runs": len(scores),
         "proposed": len(proposed),
         "unstable": len(proposed) - len(stable_ms),
         "kind_of_plant_right": sum(each.is_kind_right for each in scores),
-        "ku_and_tu_within_10_percent": sum(max(s.ku_error, s.tu_error) <= _CLOSE for s in scores),
-        "gain_within_10_percent": sum(each.gain_error <= _CLOSE for each in scores),
+        "ku_and_tu_within_10_percent": sum(
+            max(s.ku_error, s.tu_error) <= _TOLERANCE for s in scores
+        ),
+        "gain_within_10_percent": sum(each.gain_error <= _TOLERANCE for each in scores),
         "all_three_within_10_percent": sum(
-            max(each.ku_error, each.tu_error, each.gain_error) <= _CLOSE for each in scores
+            max(each.ku_error, each.tu_error, each.gain_error) <= _TOLERANCE for each in scores
         ),
         "ms_from_1.2_to_1.7": sum(_GOOD_MS[0] <= ms <= _GOOD_MS[1] for ms in stable_ms),
         "median_ms": percentile(stable_ms, 50),

@@ -1,14 +1,25 @@
-"""Scores the overshoot method: does a noisy on-line run give what the rule would without noise?"""
+"""Scores the setpoint overshoot method against its own rule on the noise-free response.
+
+A proposal is within 15 % of the rule if Kc, Ti and Kc/Ti all are, for the same test gain. That
+measures the test, and says nothing of how far the rule is from the best PI. The settled rule takes
+the true final value in place of the rule's estimate; the two differ on plants with a lead or an
+oscillation of their own.
+
+Steps are all the setpoint changes that the PLC saw, the one back included. A bump is the output's
+move from a gain change in one scan, and a switch is its move as the integral goes off or on. Both
+are in % of range, and leave out scans in which the setpoint stepped.
+"""
 
 import asyncio
 import itertools
 import math
-import random
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
+from agent.bench.cases import Case, benchmark_cases, true_model, with_trouble  # noqa: F401
+from agent.bench.figures import Figures, MethodReport, percentile
+from agent.bench.pool import BenchPool
 from agent.core.features import Features
 from agent.core.request import Choices, Method
 from agent.core.results import Result
@@ -16,30 +27,18 @@ from agent.lti.margins import peak_sensitivity
 from agent.lti.model import Model
 from agent.lti.settings import Settings
 from agent.signals.peaks import estimated_final, overshoot_of
-from agent.simulation.plant_file import PlantFile, simulated
-from agent.site.schema import Limits
+from agent.simulation.plant_file import simulated
 from agent.tuning.rules.overshoot import pi_settings
-from hil_sim.plant.benchmark import STARTS, benchmark_plants
 from hil_sim.plant.process import Plant
 from hil_sim.record import Scan
-from hil_sim.spec import LoadSpec, SensorSpec, ValveSpec
 from hil_sim.virtual_time import run_on_virtual_time
 
-_DURATION_IN_PERIODS = 60
-
-
-@dataclass(frozen=True)
-class Case:
-    name: str
-    plant: PlantFile
-    period_s: float
-    seed: int
-    best_iae: float | None = None
+_TOLERANCE = 0.15
 
 
 @dataclass(frozen=True)
 class OvershootScore:
-    """Errors are the worst of Kc, Ti and Kc/Ti, as a share of the noise-free rule's."""
+    """Scores one test. Errors are the worst of Kc, Ti and Kc/Ti, relative to the rule's."""
 
     case: Case
     result: Result
@@ -53,48 +52,36 @@ class OvershootScore:
 
     @property
     def periods(self) -> float:
-        return self.result.elapsed_s / self.case.period_s
+        return self.result.test.elapsed_s / self.case.period_s
 
 
-def bench_limits(period_s: float) -> Limits:
-    duration_s = _DURATION_IN_PERIODS * period_s
-    return Limits(pv=(35, 65), op=(0, 100), max_step=5, max_duration_s=duration_s)
+def run_bench(cases: list[Case], pool: BenchPool) -> MethodReport:
+    scores = list(pool.map(score, cases, "Tuning"))
+    return MethodReport.of(summarise(scores), {each.case.name: each.result for each in scores})
 
 
-def benchmark_cases(noise: float, seed: int, families: tuple[str, ...] = ()) -> Iterator[Case]:
-    plants = [each for each in benchmark_plants() if not families or {*families} & {*each.families}]
-    for index, (each, start) in enumerate(itertools.product(plants, STARTS)):
-        plant = PlantFile(
-            plant=each.plant,
-            controller=each.starts[start],
-            sensor=SensorSpec(noise=noise),
-            limits=bench_limits(each.period_s),
-        )
-        yield Case(
-            f"{each.name}, {start}", plant, each.period_s, 1000 * seed + index, each.best_iae
-        )
-
-
-def with_trouble(case: Case, trouble: str) -> Case:
-    """The same case on a plant that is not ideal."""
-    sensor, period_s = case.plant.sensor, case.period_s
-    load_at_s = random.Random(case.seed).uniform(0, 5) * period_s
-    drifting = sensor.model_copy(update={"quantum": 0.5, "drift_per_s": 0.3 / period_s})
-    changes: dict[str, dict[str, object]] = {
-        "none": {},
-        "load": {"load": LoadSpec(at_s=load_at_s, size=2.0)},
-        "backlash": {"valve": ValveSpec(backlash=1.0)},
-        "stiction": {"valve": ValveSpec(stiction=1.0)},
-        "drift": {"sensor": drifting},
+def summarise(scores: list[OvershootScore]) -> Figures:
+    proposed = [each for each in scores if each.result.settings]
+    stable_ms = [each.ms for each in proposed if math.isfinite(each.ms)]
+    return {
+        "runs": len(scores),
+        "proposed": len(proposed),
+        "unstable": len(proposed) - len(stable_ms),
+        "within_15_percent_of_rule": sum(each.error <= _TOLERANCE for each in proposed),
+        "within_15_percent_of_settled_rule": sum(
+            each.error_to_settled <= _TOLERANCE for each in proposed
+        ),
+        "median_error": percentile((each.error for each in proposed), 50),
+        "median_ms": percentile(stable_ms, 50),
+        "worst_ms": percentile(stable_ms, 100),
+        "median_steps": percentile((each.steps for each in scores), 50),
+        "most_steps": percentile((each.steps for each in scores), 100),
+        "median_periods": percentile((each.periods for each in scores), 50),
+        "periods_95th_percentile": percentile((each.periods for each in scores), 95),
+        "largest_pv_excursion": percentile((each.largest_excursion for each in scores), 100),
+        "largest_bump_percent": percentile((each.largest_bump for each in scores), 100),
+        "largest_switch_percent": percentile((each.largest_switch for each in scores), 100),
     }
-    return replace(case, plant=case.plant.model_copy(update=changes[trouble]))
-
-
-def true_model(case: Case) -> Model:
-    """As the controller sees it, and rising with its input."""
-    spec = case.plant.plant
-    num = tuple(term if spec.rises_with_input else -term for term in spec.num)
-    return Model(num, spec.den, spec.delay_s).sampled_every(case.plant.controller.scan_s)
 
 
 def score(case: Case) -> OvershootScore:
@@ -131,23 +118,24 @@ async def _run(case: Case) -> tuple[Result, list[Scan]]:
 
 
 def _bump(before: Scan, after: Scan) -> float:
-    """How far a new gain put the output from where the old one would have, setpoint steps aside."""
+    """Returns how far a gain change moved the output, unless the setpoint also stepped."""
     if before.sp != after.sp:
         return 0.0
     return abs((after.gain - before.gain) * (after.sp - after.pv))
 
 
 def _switch(before: Scan, after: Scan, action_sign: float) -> float:
-    """The output's move as the integral goes off or on, less the P term's usual answer to PV."""
+    """Returns the output's move as the integral goes off or on, less the P response to PV."""
     if before.integral == after.integral or before.sp != after.sp:
         return 0.0
     return abs(after.op - before.op - action_sign * before.gain * (before.pv - after.pv))
 
 
 def _noise_free_features(case: Case, truth: Model, kc0: float) -> tuple[Features, Features]:
-    """With the paper's estimate of the final value, and with the true one.
+    """Returns the features with the paper's estimate of the final value, and with the true one.
 
-    Read straight off an exact response, so that the agent's peak finder is not its own judge.
+    They are read straight off an exact response, so that the agent's peak finder is not its own
+    judge.
     """
     scan_s = case.plant.controller.scan_s
     plant = Plant(case.plant.plant, scan_s)

@@ -1,4 +1,4 @@
-"""The edits that an engineer may make to a site file between a crash and `recover`."""
+"""Makes the edits that an engineer might make to a site file between a crash and the recovery."""
 
 from enum import StrEnum
 from typing import NamedTuple
@@ -8,12 +8,16 @@ from agent.site.wiring import NodeTag, TagAddress
 
 
 class SiteKeys(NamedTuple):
+    """Holds the parts of a site file that an edit can change."""
+
     name: str
     loop: Loop
     state_dir: str
 
 
 class SiteEdit(StrEnum):
+    """Names an edit of the site file."""
+
     GAIN_SCALE = "another scale of gain"
     INTEGRAL_SCALE = "another scale of integral"
     SWAPPED_GAIN = "gain and integral swapped"

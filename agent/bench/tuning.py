@@ -1,22 +1,16 @@
-"""`bumpless bench tuning`: the methods side by side, each scored on the true plant."""
+"""Scores the methods side by side, by their Ms and load IAE on the true plant."""
 
 import math
 import time
-from collections import Counter
 from dataclasses import dataclass, replace
-from pathlib import Path
 
-from agent.bench.overshoot import Case, benchmark_cases, true_model, with_trouble
-from agent.bench.pool import on_every_core, percentile
-from agent.bench.random_plants import random_cases
-from agent.cli import output
+from agent.bench.cases import Case, true_model
+from agent.bench.figures import Figures, GroupReport, count_reasons, percentile
+from agent.bench.pool import BenchPool
 from agent.core.features import RelayFeatures
 from agent.core.reasons import Reason
 from agent.core.request import Choices, Method, Rule
-from agent.core.results import (
-    Proposal,
-    Result,
-)
+from agent.core.results import Proposal, Result
 from agent.lti.prediction import predict
 from agent.simulation.plant_file import simulated
 from agent.tuning.robust import Goal, UncertainModel, optimum
@@ -34,22 +28,14 @@ CONTENDERS = {
     "relay": Choices(Method.RELAY),
     "relay-zn": Choices(Method.RELAY, Rule.ZIEGLER_NICHOLS),
 }
-# The figures that fit a terminal, with their headings.
-_SHOWN = {
-    "proposed": "Proposed",
-    "on_target": "On target",
-    "median_ms": "Ms",
-    "worst_ms": "worst",
-    "median_iae_ratio": "IAE/best",
-    "median_periods": "Periods",
-    "periods_95th_percentile": "95th",
-    "largest_pv_excursion": "PV moved",
-}
 
 
 @dataclass(frozen=True)
 class TuningScore:
-    """Ms and the IAE ratio are infinite for unstable settings, and NaN for none."""
+    """Scores one test.
+
+    Ms and the IAE ratio are infinite for unstable settings, and NaN for none.
+    """
 
     reason: Reason | None
     ms: float
@@ -63,34 +49,16 @@ class TuningScore:
         return self.ms <= TARGET_MS and self.iae_ratio <= TARGET_IAE
 
 
-def run_bench(
-    names: list[str],
-    noise: float,
-    seed: int,
-    random: int,
-    trouble: str,
-    plot: Path | None,
-    *,
-    as_json: bool,
-) -> int:
-    plain = random_cases(random, noise, seed) if random else benchmark_cases(noise, seed)
-    cases = [with_trouble(case, trouble) for case in plain]
-    scores = {
-        name: list(on_every_core(score, [(case, CONTENDERS[name]) for case in cases], name))
+def run_bench(names: list[str], cases: list[Case], pool: BenchPool) -> dict[str, list[TuningScore]]:
+    """Returns the scores of each of the named CONTENDERS, or of all of them if none is named."""
+    return {
+        name: list(pool.map(score, [(case, CONTENDERS[name]) for case in cases], name))
         for name in names or CONTENDERS
     }
-    figures = {name: summarise(each) for name, each in scores.items()}
-    misses = {name: Counter(s.reason for s in each if s.reason) for name, each in scores.items()}
-    if as_json:
-        methods = {name: {**figures[name], "no_proposal": misses[name]} for name in scores}
-        output.print_json({"format": 1, "methods": methods})
-    else:
-        _show(figures, misses, len(cases))
-    if plot:
-        from agent.bench.tuning_plot import save_plot
 
-        save_plot(scores, plot)
-    return output.OK
+
+def report_of(scores: list[TuningScore]) -> GroupReport:
+    return GroupReport(summarise(scores), count_reasons(each.reason for each in scores))
 
 
 def score(job: tuple[Case, Choices]) -> TuningScore:
@@ -103,11 +71,11 @@ def score(job: tuple[Case, Choices]) -> TuningScore:
         truth = predict(true_model(case), result.settings, 0.0, case.plant.controller.scan_s)
         ms, iae_ratio = truth.ms or math.inf, (truth.iae or math.inf) / best_iae(case)
     return TuningScore(
-        result.reason, ms, iae_ratio, result.elapsed_s / case.period_s, excursion, cpu_s
+        result.reason, ms, iae_ratio, result.test.elapsed_s / case.period_s, excursion, cpu_s
     )
 
 
-def summarise(scores: list[TuningScore]) -> dict[str, float | None]:
+def summarise(scores: list[TuningScore]) -> Figures:
     stable = [each for each in scores if math.isfinite(each.ms)]
     return {
         "runs": len(scores),
@@ -135,7 +103,7 @@ async def _run(case: Case, choices: Choices) -> tuple[Result, float]:
 
 
 def _as_a_plain_tuner_would(result: Result) -> Result:
-    """Ku and Tu straight from the cycle, and no model to withhold settings that ring."""
+    """Applies Ziegler-Nichols to the raw relay cycle, with no model to withhold the settings."""
     if not isinstance(cycle := result.features, RelayFeatures):
         return result
     ku = 4 * cycle.op_amplitude / (math.pi * cycle.pv_amplitude)
@@ -143,25 +111,9 @@ def _as_a_plain_tuner_would(result: Result) -> Result:
 
 
 def best_iae(case: Case) -> float:
-    """A random plant comes with none, so the optimiser is given the plant itself."""
+    """Returns the best PI's IAE: the stored one, or else the optimum for the true plant."""
     if case.best_iae:
         return case.best_iae
     best = optimum(UncertainModel(true_model(case)), Goal(_BEST_MS))
     assert best
     return best.iae
-
-
-def _show(
-    figures: dict[str, dict[str, float | None]], misses: dict[str, Counter[Reason]], runs: int
-) -> None:
-    table = output.plain_table("Method", *_SHOWN.values())
-    table.padding = (0, 0)
-    for name, row in figures.items():
-        table.add_row(name, *("none" if row[key] is None else f"{row[key]:.3g}" for key in _SHOWN))
-    output.console().print(table)
-    output.say(f"Of {runs} runs each. Ms, IAE and periods are medians; PV moved is the largest.")
-    for name, row in figures.items():
-        if row["unstable"]:
-            output.say(f"Unstable settings from {name}: {row['unstable']}")
-        for reason, count in misses[name].items():
-            output.say(f"No proposal from {name}: {count} times {reason}")

@@ -1,5 +1,6 @@
-"""The commands under `bumpless bench`."""
+"""Parses the commands under `bumpless bench`, runs each benchmark and sets the exit status."""
 
+import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -10,8 +11,12 @@ from agent.cli.options import JsonFlag, Protocol, SeedOption
 
 bench = typer.Typer(help="Run a benchmark on simulated plants.", no_args_is_help=True)
 
+_BUMPLESS = (sys.executable, "-m", "agent.cli")
+
 
 class Trouble(StrEnum):
+    """Names an imperfection that a benchmark can add to its plants."""
+
     NONE = "none"
     LOAD = "load"
     BACKLASH = "backlash"
@@ -20,6 +25,8 @@ class Trouble(StrEnum):
 
 
 class Contender(StrEnum):
+    """Names a method that `bench tuning` scores."""
+
     AUTO = "auto"
     STEP = "step"
     OVERSHOOT = "overshoot"
@@ -30,6 +37,8 @@ class Contender(StrEnum):
 
 
 class Recorded(StrEnum):
+    """Names a kind of recording that `bench analyze` scores."""
+
     SETPOINT = "setpoint"
     SETPOINT_BACK = "setpoint-back"
     OUTPUT = "output"
@@ -39,17 +48,19 @@ class Recorded(StrEnum):
     AUTO = "auto"
 
 
-NoiseOption = Annotated[float, typer.Option(min=0, max=10, help="The sensor's noise.")]
+NoiseOption = Annotated[
+    float, typer.Option(min=0, max=10, help="The standard deviation of PV's noise.")
+]
 RandomOption = Annotated[
     int, typer.Option(min=0, max=1000, help="Use this many random plants instead.")
 ]
-TroubleOption = Annotated[Trouble, typer.Option(help="What else is wrong.")]
+TroubleOption = Annotated[Trouble, typer.Option(help="A disturbance, valve fault or drift.")]
 
 
 @bench.command("tuning")
 def bench_tuning(
     method: Annotated[
-        list[Contender] | None, typer.Option(help="Only this one. It can be repeated.")
+        list[Contender] | None, typer.Option(help="Only this method. It can be repeated.")
     ] = None,
     noise: NoiseOption = 0.1,
     seed: SeedOption = 0,
@@ -61,22 +72,32 @@ def bench_tuning(
     json: JsonFlag = False,
 ) -> None:
     """Score all methods against the best PI on 64 plants. Takes about 4 minutes on two cores."""
-    from agent.bench.tuning import run_bench
+    from agent.bench.cases import select_cases
+    from agent.bench.tuning import report_of, run_bench
+    from agent.cli import bench_output
 
     if plot and not (plot.suffix.lower() in (".svg", ".png") and plot.parent.is_dir()):
         raise typer.BadParameter(
             "give an .svg or .png file in a folder that exists.", param_hint="'--plot'"
         )
     names = [each.value for each in method or ()]
-    raise typer.Exit(run_bench(names, noise, seed, random, trouble.value, plot, as_json=json))
+    cases = select_cases(noise, seed, random, trouble.value)
+    scores = run_bench(names, cases, bench_output.quiet_pool())
+    reports = {name: report_of(each) for name, each in scores.items()}
+    bench_output.show_tuning(reports, len(cases), json)
+    if plot:
+        from agent.bench.tuning_plot import save_plot
+
+        save_plot(scores, plot)
 
 
 @bench.command("fit")
 def bench_fit(json: JsonFlag = False) -> None:
     """Time a fit and its design, at the usual number of samples and at ten times that."""
     from agent.bench.fit_speed import run_bench
+    from agent.cli import bench_output
 
-    raise typer.Exit(run_bench(as_json=json))
+    bench_output.show_method(run_bench(), json)
 
 
 @bench.command("analyze")
@@ -93,22 +114,28 @@ def bench_analyze(
 ) -> None:
     """Score the settings from recordings of the same plants. Takes about 6 minutes."""
     from agent.bench.analysis import run_bench
+    from agent.bench.cases import select_cases
+    from agent.cli import bench_output
 
     kinds = [each.value for each in recording or Recorded]
-    raise typer.Exit(run_bench(kinds, noise, seed, random, trouble.value, every, as_json=json))
+    cases = select_cases(noise, seed, random, trouble.value)
+    bench_output.show_analysis(run_bench(kinds, cases, every, bench_output.quiet_pool()), json)
 
 
 @bench.command("trend")
 def bench_trend(
     rows: Annotated[
-        int, typer.Option(min=2000, max=5_000_000, help="How many, one for each second.")
+        int, typer.Option(min=2000, max=5_000_000, help="Rows in the file, one a second.")
     ] = 1_000_000,
     json: JsonFlag = False,
 ) -> None:
     """Time analyze on a long recording, and watch its memory. Fails past 20 s or 1 GB."""
     from agent.bench.trend_speed import run_bench
+    from agent.cli import bench_output, output
 
-    raise typer.Exit(run_bench(rows, as_json=json))
+    report = run_bench(rows, lambda path: (*_BUMPLESS, "analyze", str(path), "--json"))
+    bench_output.show_trend(report, json)
+    raise typer.Exit(output.REFUSED if report.problems else output.OK)
 
 
 @bench.command("overshoot")
@@ -120,9 +147,12 @@ def bench_overshoot(
     json: JsonFlag = False,
 ) -> None:
     """Score the overshoot method on 64 plants, from three starts each."""
-    from agent.bench.summary import run_bench
+    from agent.bench.cases import select_cases
+    from agent.bench.overshoot import run_bench
+    from agent.cli import bench_output
 
-    raise typer.Exit(run_bench(noise, seed, random, trouble.value, as_json=json))
+    cases = select_cases(noise, seed, random, trouble.value)
+    bench_output.show_method(run_bench(cases, bench_output.quiet_pool()), json)
 
 
 @bench.command("kappa")
@@ -134,15 +164,18 @@ def bench_kappa(
     json: JsonFlag = False,
 ) -> None:
     """Score the kappa method on 46 plants, from three starts each."""
-    from agent.bench.kappa import run_bench
+    from agent.bench.cases import select_cases
+    from agent.bench.kappa import FAMILIES, run_bench
+    from agent.cli import bench_output
 
-    raise typer.Exit(run_bench(noise, seed, random, trouble.value, as_json=json))
+    cases = select_cases(noise, seed, random, trouble.value, FAMILIES)
+    bench_output.show_method(run_bench(cases, bench_output.quiet_pool()), json)
 
 
 @bench.command("faults")
 def bench_faults(
     runs: Annotated[int, typer.Option(min=1, max=10**6, help="How many seeds to run.")] = 10_000,
-    seed: Annotated[int, typer.Option(min=0, help="The first of them.")] = 0,
+    seed: Annotated[int, typer.Option(min=0, help="The first seed.")] = 0,
     timed: Annotated[
         int, typer.Option(min=0, max=1000, help="Stops to time in real time, on each protocol.")
     ] = 10,
@@ -152,13 +185,18 @@ def bench_faults(
     json: JsonFlag = False,
 ) -> None:
     """Check the safety promises under random faults. Takes about 50 minutes on two cores."""
-    from agent.bench.faults import run_bench
+    from agent.bench.faults.campaign import run_bench
+    from agent.cli import bench_output, output
+    from agent.cli.logs import configure_logging
     from hil_sim.spec import BLOCK_NAMES
 
     if block not in (*BLOCK_NAMES, "all"):
         names = ", ".join(BLOCK_NAMES)
         raise typer.BadParameter(f"give all, or one of {names}.", param_hint="'--block'")
-    raise typer.Exit(run_bench(runs, seed, timed, block, as_json=json))
+    configure_logging(quiet=True)
+    report = run_bench(runs, seed, timed, block, bench_output.quiet_pool())
+    bench_output.show_campaign(report, json)
+    raise typer.Exit(output.REFUSED if report.tally.broken else output.OK)
 
 
 @bench.command("profiles")
@@ -170,24 +208,37 @@ def bench_profiles(
 ) -> None:
     """Tune every simulated block, also with wrong profiles. Takes a few minutes on two cores."""
     from agent.bench.profiles import run_bench
+    from agent.cli import bench_output, output
 
-    raise typer.Exit(run_bench(plants, noise, seed, as_json=json))
+    report = run_bench(plants, noise, seed, bench_output.quiet_pool())
+    bench_output.show_profiles(report, json)
+    raise typer.Exit(output.OK if report.is_safe else output.REFUSED)
 
 
 @bench.command("service")
 def bench_service(
     protocol: Annotated[
-        Protocol | None, typer.Option(case_sensitive=False, help="Only this wire.")
+        Protocol | None, typer.Option(case_sensitive=False, help="Only this protocol.")
     ] = None,
-    loops: Annotated[int, typer.Option(min=1, max=500, help="How many at once.")] = 100,
+    loops: Annotated[int, typer.Option(min=1, max=500, help="Loops tested at once.")] = 100,
     connections: Annotated[
-        int | None, typer.Option(min=1, max=50, help="Default: 1 on OPC UA, 4 on Modbus.")
+        int | None,
+        typer.Option(min=1, max=50, help="To the PLC; by default 1 on OPC UA and 4 on Modbus."),
     ] = None,
-    runs: Annotated[int, typer.Option(min=1, max=10**5, help="How many in all.")] = 1000,
+    runs: Annotated[int, typer.Option(min=1, max=10**5, help="Tests in all.")] = 1000,
     json: JsonFlag = False,
 ) -> None:
     """Load the secured service with many tests at once. Takes about 30 minutes on two cores."""
-    from agent.bench.service.figures import run_bench
+    from agent.bench.service.load_test import run_bench
+    from agent.bench.service.processes import ServiceCommands
+    from agent.cli import bench_output, output
 
     protocols = [each.value for each in ([protocol] if protocol else Protocol)]
-    raise typer.Exit(run_bench(protocols, loops, connections, runs, as_json=json))
+    free_ports = ("--opcua-port", "0", "--modbus-port", "0")
+    commands = ServiceCommands(
+        plc=lambda path, count: (*_BUMPLESS, "plc", str(path), *free_ports, "--loops", str(count)),
+        serve=lambda path: (*_BUMPLESS, "serve", str(path)),
+    )
+    report = run_bench(protocols, loops, connections, runs, commands, bench_output.note)
+    bench_output.show_service(report, json)
+    raise typer.Exit(output.REFUSED if report.missed else output.OK)

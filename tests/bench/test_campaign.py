@@ -6,10 +6,11 @@ from typing import get_args
 
 import pytest
 
-from agent.bench.campaign import play, runs_of
-from agent.bench.faults import Tally
-from agent.bench.scenario import SWEEP_EVERY, Scenario, draw_scenario
+from agent.bench.faults.campaign import CampaignTally
+from agent.bench.faults.run import run_scenario, runs_of
+from agent.bench.faults.scenario import SWEEP_EVERY, Scenario, draw_scenario
 from agent.bench.site_edits import SiteEdit
+from agent.cli.wording import for_the_terminal
 from agent.controller import gain_ramp
 from agent.controller.profile import Profile
 from agent.core.request import Choices, Method
@@ -34,12 +35,12 @@ BUDGET = {
     "the watchdog left a value that the block had limited": 2,
     SILENT: 1,
 }
-"""The most runs among these seeds that may end in each case that safety.md does not cover."""
+"""The most runs among these seeds that may end in each case that the promises do not cover."""
 STORED = sorted((Path(__file__).parents[1] / "data" / "scenarios").glob("*.json"))
 
 
 def tally_of(runs):
-    tally = Tally()
+    tally = CampaignTally()
     tally.add(runs)
     return tally
 
@@ -63,7 +64,7 @@ def test_no_promise_is_broken_and_the_exceptions_keep_to_their_budget(seeds, bud
 @pytest.mark.parametrize("path", STORED, ids=lambda path: path.stem)
 def test_a_scenario_that_once_broke_a_promise(path):
     scenario = Scenario.from_text(path.read_text())
-    run = play(scenario)
+    run = run_scenario(scenario)
     assert run.results and not run.findings.broken
     has_faults = scenario.plant.faults or scenario.crash_points or scenario.host_faults
     assert run.met or not has_faults, "Its faults no longer strike: count their writes anew."
@@ -95,8 +96,10 @@ def test_these_seeds_hold_every_kind_of_fault():
 
 
 def test_a_seed_decides_its_run():
-    one, again = (play(draw_scenario(3)) for _ in range(2))
-    assert [r.elapsed_s for r in one.results] == [r.elapsed_s for r in again.results] != []
+    one, again = (run_scenario(draw_scenario(3)) for _ in range(2))
+    assert (
+        [r.test.elapsed_s for r in one.results] == [r.test.elapsed_s for r in again.results] != []
+    )
 
 
 def test_a_stored_scenario_is_the_one_that_was_drawn():
@@ -165,7 +168,7 @@ def crashes_under_guard(scenario):
 
 @pytest.mark.slow_except("restore")
 @pytest.mark.parametrize(
-    ("owner", "name", "stand_in", "is_telling", "promise"),
+    ("owner", "name", "stand_in", "is_relevant", "promise"),
     [
         (Restore, "run", no_restore, bool, 4),
         (Journal, "open_changes", lambda *_: [], crashes, 4),
@@ -203,21 +206,21 @@ def crashes_under_guard(scenario):
         "call for a check by hand",
     ],
 )
-def test_the_checker_fails_without_the(monkeypatch, owner, name, stand_in, is_telling, promise):
+def test_the_checker_fails_without_the(monkeypatch, owner, name, stand_in, is_relevant, promise):
     monkeypatch.setattr(owner, name, stand_in)
-    tally = Tally()
-    for scenario in filter(is_telling, map(draw_scenario, range(1, 2000))):
-        tally.add([play(scenario)])
+    tally = CampaignTally()
+    for scenario in filter(is_relevant, map(draw_scenario, range(1, 2000))):
+        tally.add([run_scenario(scenario)])
         if any(f"promise {promise}," in line for line in tally.broken):
             break
     assert f"promise {promise}," in tally.broken[-1]
-    assert f"--seed {scenario.seed} " in tally.broken[-1]
+    assert f"--seed {scenario.seed} " in for_the_terminal(tally.broken[-1])
 
 
 @pytest.mark.slow
 def test_the_checker_fails_without_the_gentle_hand_back(monkeypatch):
     plant = heater(controller={"tracks_in_manual": False, "kc": 0.8, "ti_s": 25.0})
     scenario = Scenario(1, plant, False, ("tune",), Choices(Method.STEP).request())
-    assert not play(scenario).findings.broken
+    assert not run_scenario(scenario).findings.broken
     monkeypatch.setattr(HandBack, "take_back_a_jump", do_nothing)
-    assert "the last return to auto jumped" in play(scenario).findings.broken[-1]
+    assert "the last return to auto jumped" in run_scenario(scenario).findings.broken[-1]

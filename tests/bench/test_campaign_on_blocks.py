@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import pytest
 
-from agent.bench import campaign
-from agent.bench.campaign import Run, play, runs_of
-from agent.bench.faults import Tally
-from agent.bench.scenario import ALL, IDEAL, draw_scenario
+from agent.bench.faults import run as scenario_run
+from agent.bench.faults.campaign import CampaignTally
+from agent.bench.faults.run import CampaignRun, run_scenario, runs_of
+from agent.bench.faults.scenario import ALL, IDEAL, draw_scenario
+from agent.cli.wording import for_the_terminal
 from agent.controller import gain_ramp
 from agent.controller.profile import Profile
 from agent.controller.wire import Wire
@@ -25,15 +26,15 @@ from hil_sim.checker.promises import LEFT_CLAMPED
 from hil_sim.spec import BLOCK_NAMES, FaultSpec
 
 OTHER_BLOCKS = [name for name in BLOCK_NAMES if name != IDEAL]
-CALM_SEED = 204
+WELL_DAMPED_SEED = 204
 SEEDS = range(1, 1 + 2 * len(OTHER_BLOCKS))
 BUDGET = {4: {LEFT_CLAMPED}}
-"""The cases that safety.md does not cover, by the seed that may end in them."""
+"""The cases that the promises do not cover, by the seed that may end in them."""
 
 
 def scenario_on(block, *faults, **options):
     """A test, an apply and a rollback, with no faults but these."""
-    drawn = draw_scenario(CALM_SEED, Choices(Method.AUTO).request(), block)
+    drawn = draw_scenario(WELL_DAMPED_SEED, Choices(Method.AUTO).request(), block)
     plain = {"mode": "auto", "p_on": "error", "sp_tracks": False}
     controller = drawn.plant.controller.model_copy(update=plain | options)
     return replace(
@@ -48,7 +49,7 @@ def scenario_on(block, *faults, **options):
 @pytest.mark.slow_except("1", "2", "3")
 @pytest.mark.parametrize("seed", SEEDS)
 def test_no_promise_is_broken_under_faults(seed):
-    tally = Tally()
+    tally = CampaignTally()
     tally.add(runs_of(seed, ALL))
     assert not tally.broken and set(tally.not_covered) <= BUDGET.get(seed, set())
 
@@ -58,23 +59,23 @@ def test_no_promise_is_broken_under_faults(seed):
 def test_kappa_from_manual_with_a_tracking_setpoint_outlives_a_crash(crash_point):
     found = scenario_on("rockwell-pid-dependent", mode="manual", sp_tracks=True)
     scenario = replace(found, request=Choices(Method.KAPPA).request(), commands=("tune",))
-    run = play(scenario)
+    run = run_scenario(scenario)
     assert run.results[0].outcome == "proposed" and not run.findings.broken
-    run = play(replace(scenario, crash_points=(crash_point,)))
+    run = run_scenario(replace(scenario, crash_points=(crash_point,)))
     assert "crash" in run.met and not run.findings.broken
 
 
 def test_the_seeds_go_round_the_blocks(monkeypatch):
-    monkeypatch.setattr(campaign, "play", Run)
+    monkeypatch.setattr(scenario_run, "run_scenario", CampaignRun)
     blocks = [run.scenario.block for seed in SEEDS for run in runs_of(seed, ALL)]
     assert sorted(blocks) == sorted(2 * OTHER_BLOCKS)
 
 
 def test_a_failure_names_the_block_in_the_command_that_repeats_it():
-    run, tally = Run(draw_scenario(7, block="delta-dtb")), Tally()
+    run, tally = CampaignRun(draw_scenario(7, block="delta-dtb")), CampaignTally()
     run.findings.breaks(4, 1.0, "sp is astray")
     tally.add([run])
-    assert "bumpless bench faults --block delta-dtb --seed 7 " in tally.broken[0]
+    assert "bumpless bench faults --block delta-dtb --seed 7 " in for_the_terminal(tally.broken[0])
 
 
 @pytest.mark.slow
@@ -87,8 +88,8 @@ def test_a_failure_names_the_block_in_the_command_that_repeats_it():
     ],
     ids=str,
 )
-def test_a_sound_agent_passes_with_no_excuse(block, options):
-    run = play(scenario_on(block, **options))
+def test_a_correct_agent_passes_with_no_excuse(block, options):
+    run = run_scenario(scenario_on(block, **options))
     assert [result.outcome for result in run.results] == ["proposed", "applied", "rolled-back"]
     assert run.findings.broken == run.findings.excused == []
 
@@ -133,7 +134,7 @@ def changing_in_auto(profile, *args, init=Profile.__init__):
 def findings_with(monkeypatch, patches, scenario):
     for patch in patches:
         monkeypatch.setattr(*patch)
-    return "\n".join(play(scenario).findings.broken)
+    return "\n".join(run_scenario(scenario).findings.broken)
 
 
 SABOTAGE = {
@@ -191,7 +192,7 @@ def test_a_bias_is_held_to_the_outputs_limits_by_the_agent_and_by_the_checker(mo
     plant = scenario.plant.model_copy(update={"limits": limits})
     scenario = replace(scenario, plant=plant, commands=("tune",))
     monkeypatch.setattr(LiveRig, "_preload_the_bias", a_bias_that_cancels_a_large_error)
-    run = play(scenario)
+    run = run_scenario(scenario)
     assert run.results[0].reason == "no-room" and "[20, 80]" in run.results[0].message
     assert not run.findings.broken
 
@@ -206,7 +207,7 @@ def test_a_restore_that_never_ends_is_a_failure(monkeypatch):
     async def for_ever(_):
         await asyncio.Event().wait()
 
-    patches = [(Restore, "run", for_ever), (campaign, "_MOST_RECOVERIES", 0)]
+    patches = [(Restore, "run", for_ever), (scenario_run, "_MAX_RECOVERIES", 0)]
     assert "tune command never ended" in findings_with(monkeypatch, patches, scenario_on(IDEAL))
 
 
@@ -215,7 +216,7 @@ def test_the_checker_fails_if_a_stale_manual_value_is_taken_up(monkeypatch):
     scenario = scenario_on("codesys-pid", manual_op_tracks=False)
     loaded = scenario.plant.load.model_copy(update={"size": 8.0})
     scenario = replace(scenario, plant=scenario.plant.model_copy(update={"load": loaded}))
-    assert not play(scenario).findings.broken
+    assert not run_scenario(scenario).findings.broken
     patches = [(bumpless_transfer, "_NO_BUMP", 1.0)]
     assert re.search("promise 3,.* mode", findings_with(monkeypatch, patches, scenario))
 
@@ -224,7 +225,7 @@ def test_the_checker_fails_if_a_stale_manual_value_is_taken_up(monkeypatch):
 def test_the_checker_fails_if_the_agent_undoes_an_operators_setpoint(monkeypatch):
     takeover = FaultSpec(kind="takeover", after_write=1, tag="sp", value=47.0, at_s=0.5)
     scenario = scenario_on("omron-e5cc", takeover)
-    assert not play(scenario).findings.broken
+    assert not run_scenario(scenario).findings.broken
     patches = [(TagOwnership, "_attribute", claim_every_value)]
     assert "promise 5," in findings_with(monkeypatch, patches, scenario)
 
@@ -243,6 +244,6 @@ def test_the_checker_fails_if_a_master_takes_over_the_tests_setpoint(monkeypatch
 def test_the_checker_fails_if_a_band_is_not_ramped(monkeypatch):
     scenario = scenario_on("eurotherm-3200", kc=0.4)
     scenario = replace(scenario, request=Choices(Method.OVERSHOOT).request(), commands=("tune",))
-    assert not play(scenario).findings.broken
+    assert not run_scenario(scenario).findings.broken
     patches = [(gain_ramp, "_OUTPUT_MOVE_PER_STEP", 1.0)]
     assert "a change of gain moved" in findings_with(monkeypatch, patches, scenario)

@@ -1,1 +1,1 @@
-"""`bumpless bench service`: the real service and a simulated PLC, each in its own process."""
+"""Loads the real service against a simulated PLC, each in its own process."""

@@ -1,4 +1,4 @@
-"""An HMI that keeps every loop under test, shows them all, and aborts one run in ten."""
+"""Acts as an HMI that keeps every loop under test, shows them all, and aborts one run in ten."""
 
 import asyncio
 import json
@@ -10,7 +10,7 @@ from typing import Any
 
 from asyncua import Client, Node
 
-from agent.bench.service.stand import RunningService, keep_to_a_core
+from agent.bench.service.processes import RunningService, pin_to_core
 from agent.core.results import Result
 from agent.runtime.lifecycle import State
 from agent.server.opcua.address_space import loop_node
@@ -18,18 +18,22 @@ from agent.server.opcua.address_space import loop_node
 _SHOWN = ("State", "Progress", "Message", "PV", "SP", "OP")
 _PUBLISH_MS, _TIMEOUT_S, _START_UP_S = 250, 30, 120
 _ABORT_EVERY = 10
-_AT_REST = (State.IDLE, State.PROPOSED, State.RESTORE_FAILED)
+_NOT_RUNNING = (State.IDLE, State.PROPOSED, State.RESTORE_FAILED)
 
 
 @dataclass
 class HmiTally:
+    """Collects what the HMI saw of the runs."""
+
     results: list[Result] = field(default_factory=list)
     """Of the runs that were not aborted."""
     abort_s: list[float] = field(default_factory=list)
-    most_testing: int = 0
+    max_testing: int = 0
 
 
 class Hmi:
+    """Starts, watches and aborts tests through the service's OPC UA server."""
+
     def __init__(self, service: RunningService, after_a_run: Callable[[int], None]) -> None:
         self.tally = HmiTally()
         self._service, self._after_a_run = service, after_a_run
@@ -43,7 +47,7 @@ class Hmi:
 
     async def run(self, runs: int) -> HmiTally:
         await self._connect()
-        keep_to_a_core(self._service.pid, -1)  # Only now, so that its fits keep every core.
+        pin_to_core(self._service.pid, -1)  # Only now, so that its fits keep every core.
         try:
             subscription = await self._client.create_subscription(_PUBLISH_MS, self)
             await subscription.subscribe_events(self._client.nodes.server, queuesize=1000)
@@ -58,10 +62,10 @@ class Hmi:
         loop, state = event.SourceName, event.Message.Text.partition(".")[0]
         self._changes[loop].put_nowait(state)
         (self._testing.add if state == State.TESTING else self._testing.discard)(loop)
-        self.tally.most_testing = max(self.tally.most_testing, len(self._testing))
+        self.tally.max_testing = max(self.tally.max_testing, len(self._testing))
 
     def datachange_notification(self, *_: object) -> None:
-        """The work of sending them is what counts."""
+        """Ignores the values: only the service's work of sending them counts."""
 
     async def _connect(self) -> None:
         async with asyncio.timeout(_START_UP_S):
@@ -76,11 +80,11 @@ class Hmi:
             self._started += 1
             is_to_abort = self._started % _ABORT_EVERY == 0
             await self._node(loop).call_method(loop_node(loop, "Start"), "")
-            state = await self._until(loop, State.TESTING, *_AT_REST)
+            state = await self._until(loop, State.TESTING, *_NOT_RUNNING)
             if is_to_abort and state == State.TESTING:
                 await self._abort_soon(loop)
             if state == State.TESTING:
-                await self._until(loop, *_AT_REST)
+                await self._until(loop, *_NOT_RUNNING)
             if not is_to_abort:
                 text = await self._node(loop, "LastRun.Result").read_value()
                 self.tally.results.append(Result.from_json(json.loads(text)))

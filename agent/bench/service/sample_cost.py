@@ -26,12 +26,12 @@ from agent.supervision.supervisor import Scope
 
 Read = Callable[[], Awaitable[Any]]
 
-# The longest look back of any watch is 129 samples, and only then does a sample cost its most.
+# The supervisor's longest window is 129 samples, and a sample costs most once that is full.
 _ROUNDS_TO_WARM_UP, _ROUNDS = 130, 60
 
 
 async def sample_cost(site: SiteFile) -> dict[str, float]:
-    """In rounds over all the loops, by turns. Each read finds a new scan."""
+    """Times both kinds of read in alternate rounds over all loops. Each read finds a new scan."""
     with closing(Database(site.state_dir)) as database:
         async with link_of(site, "plc1") as link:
             blocks = [link.block(name, loop) for name, loop in site.site.loops.items()]
@@ -56,7 +56,7 @@ async def sample_cost(site: SiteFile) -> dict[str, float]:
 
 
 async def _round(reads: Sequence[Read], period_s: float) -> tuple[float, float]:
-    """The mean time of a read, on the clock and on this process's CPU."""
+    """Returns the mean wall time and CPU time of a read."""
     began_s, began_cpu_s = time.perf_counter(), time.process_time()
     for read in reads:
         await read()

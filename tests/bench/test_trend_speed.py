@@ -1,16 +1,19 @@
 import json
 
 import pytest
+from typer.testing import CliRunner
 
 from agent.bench import trend_speed
+from agent.cli.bench import bench
 
 
 @pytest.mark.slow
-def test_the_bench_tunes_its_loop_and_fails_past_a_limit(monkeypatch, capsys):
-    monkeypatch.setattr(trend_speed, "MOST_S", float("inf"))
-    monkeypatch.setattr(trend_speed, "MOST_MB", 1.0)
-    assert trend_speed.run_bench(2000, as_json=True) == 1
-    figures = json.loads(capsys.readouterr().out)
+def test_the_bench_tunes_its_loop_and_fails_past_a_limit(monkeypatch):
+    monkeypatch.setattr(trend_speed, "MAX_S", float("inf"))
+    monkeypatch.setattr(trend_speed, "MAX_MB", 1.0)
+    run = CliRunner().invoke(bench, ["trend", "--rows", "2000", "--json"])
+    assert run.exit_code == 1
+    figures = json.loads(run.stdout)
     [problem] = figures["problems"]
     assert "the limit is 1 MB" in problem
     assert figures["rows"] == 2000 and figures["peak_memory_mb"] > 20

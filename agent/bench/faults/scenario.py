@@ -1,4 +1,13 @@
-"""What one seed of the fault campaign draws: a plant, an engineer's commands, and the faults."""
+"""Draws a scenario of the fault campaign from a seed.
+
+A seed draws a plant with a period of 5 to 120 s, its limits, a method with its rule and controller,
+the block's options, and the commands: a test, then perhaps an apply, a verified apply or a
+rollback. It also draws up to three faults, often close together, and up to two on the agent's
+computer: a crash, an interrupt or a full disk. Every 500th seed is a sweep instead.
+
+On another block than the generic ideal one, the same scenario is moved to that block's units and
+options. Any change to the order of the draws changes what every seed means.
+"""
 
 import functools
 import json
@@ -9,20 +18,20 @@ from typing import get_args
 
 from pydantic import TypeAdapter
 
-from agent.bench.on_block import drives_the_output, plant_on, request_on, writes_per_write
-from agent.bench.random_plants import random_plant_with_period
+from agent.bench.cases import random_plant_with_period
 from agent.bench.site_edits import SiteEdit
 from agent.core.request import Choices, Controller, Method, Request, Rule
 from agent.simulation.plant_file import PlantFile
-from hil_sim.blocks import PANELS
+from hil_sim.blocks import BLOCKS, PANELS
+from hil_sim.checker.passages import LEEWAY_PERCENT
 from hil_sim.checker.scenario import CommandName
 from hil_sim.faults.draw import Moment, draw_faults, draw_moment
 from hil_sim.plc import Plc
-from hil_sim.spec import BLOCK_NAMES, GENERIC, UNANSWERED, Answer
+from hil_sim.spec import BLOCK_NAMES, BLOCKS_WITH, GENERIC, UNANSWERED, Answer
 
 IDEAL, ALL = "generic-ideal", "all"
 SWEEP_EVERY = 500
-"""Such a seed is run again and again, with a crash before and after each of its writes in turn."""
+"""Such a seed is run repeatedly, with a crash before and after each of its writes in turn."""
 _SWEPT = (
     Choices(Method.KAPPA),
     Choices(Method.RELAY),
@@ -50,8 +59,15 @@ _HOST_FAULTS = {"none": 5, "crash": 1, "crash at a write": 3, "interrupt": 1, "f
 _SHARES = {"site edit": 0.5, "answer": 0.5, "no tracking": 0.15, "told of it": 0.3, "ranges": 0.15}
 
 
+# A panel's widest band is a gain of 0.1 on a range of 100, and a test may halve the gain.
+_MIN_PANEL_GAIN = 0.25
+_OPTION_SHARES = {"sp_tracks": 0.4, "cascade": 0.25, "p_on": 0.1}
+
+
 @dataclass(frozen=True)
 class Scenario:
+    """Holds everything that decides one run: the plant, the commands and the faults."""
+
     seed: int
     plant: PlantFile
     watchdog: bool
@@ -69,7 +85,7 @@ class Scenario:
         return _adapter().validate_json(text)
 
     def as_text(self) -> str:
-        """Returns JSON that plays the same whatever becomes of the draws."""
+        """Returns JSON that gives the same run even if the draws are changed."""
         return json.dumps(_adapter().dump_python(self, mode="json", exclude_defaults=True))
 
     @property
@@ -97,13 +113,13 @@ def _adapter() -> TypeAdapter[Scenario]:
 
 
 def block_of(seed: int) -> str:
-    """The seeds go round the other blocks, and so do the sweeps."""
+    """Returns a seed's block. The seeds go round the other blocks, and so do the sweeps."""
     others = [name for name in BLOCK_NAMES if name != IDEAL]
     return others[(seed if seed % SWEEP_EVERY else seed // SWEEP_EVERY) % len(others)]
 
 
 def draw_scenario(seed: int, request: Request | None = None, block: str = IDEAL) -> Scenario:
-    """Without a `request`, the seed also draws the method and the block's options."""
+    """Draws a seed's scenario. Without a `request`, also the method and the block's options."""
     draw = random.Random(f"campaign {seed}")
     plant = random_plant_with_period(draw, math.exp(draw.uniform(math.log(5), math.log(120))))
     applies: tuple[tuple[CommandName, ...], ...] = (
@@ -117,7 +133,7 @@ def draw_scenario(seed: int, request: Request | None = None, block: str = IDEAL)
     scenario = Scenario(seed, plant, watchdog, commands, request or Choices().request())
     scenario = scenario if request else _with_a_method(scenario, block)
     if block != IDEAL:
-        plant = plant_on(block, scenario.plant, random.Random(f"block {seed}"))
+        plant = _plant_on(block, scenario.plant, random.Random(f"block {seed}"))
         scenario = replace(scenario, plant=plant)
     if seed % SWEEP_EVERY == 0:
         sweep = seed // SWEEP_EVERY
@@ -185,7 +201,7 @@ def _with_a_method(scenario: Scenario, block: str) -> Scenario:
     choices = draw.choice(_CHOICES) if not_a_sweep else _SWEPT[sweep % len(_SWEPT)]
     if (fitted := random.Random(f"fitted {scenario.seed}")).random() < _FITTED_SHARE:
         choices = fitted.choice(_FITTED)
-    request = request_on(block, choices.request())
+    request = _request_on(block, choices.request())
     options = {
         "mode": "manual" if request.method.drives_the_output and draw.random() < 0.25 else "auto",
         "manual_op_tracks": draw.random() < 0.3,
@@ -202,7 +218,7 @@ def _with_a_method(scenario: Scenario, block: str) -> Scenario:
 def _with_faults(scenario: Scenario, draw: random.Random) -> Scenario:
     plant, count = scenario.plant, draw.choice((1, 1, 1, 2))
     by_hand = drives_the_output(plant, scenario.request.method)
-    stretch = writes_per_write(scenario.block, random.Random(f"writes {scenario.seed}"))
+    stretch = _writes_per_write(scenario.block, random.Random(f"writes {scenario.seed}"))
     usual_writes = stretch * (6 + 4 * len(scenario.commands) + 6 * by_hand)
     faults = draw_faults(draw, plant, usual_writes, by_hand=by_hand)
     crash_points: list[int] = []
@@ -220,3 +236,47 @@ def _with_faults(scenario: Scenario, draw: random.Random) -> Scenario:
     return replace(
         scenario, plant=plant, crash_points=tuple(crash_points), host_faults=tuple(host_faults)
     )
+
+
+def _request_on(block: str, request: Request) -> Request:
+    """Returns the request, or plain kappa if the block lacks a tag that the request needs."""
+    tags = BLOCKS[block].TAGS
+    lacks_a_predictor = request.controller is Controller.PPI and "dead_time" not in tags
+    lacks_a_filter = (
+        request.rule is Rule.KRISTIANSSON_LENNARTSON and "derivative_filter" not in tags
+    )
+    return Choices(Method.KAPPA).request() if lacks_a_predictor or lacks_a_filter else request
+
+
+def _plant_on(block: str, plant: PlantFile, draw: random.Random) -> PlantFile:
+    start = plant.controller
+    drawn = {key for key, share in _OPTION_SHARES.items() if draw.random() < share}
+    has = {key for key, blocks in BLOCKS_WITH.items() if block in blocks}
+    weight = start.setpoint_weight if "setpoint_weight" in has else None
+    is_on_pv = "p_on" in drawn & has and "setpoint_weight" not in has
+    keys = {
+        "block": block,
+        "sp_tracks": "sp_tracks" in drawn & has,
+        "mode": "cascade" if "cascade" in drawn & has and start.mode == "auto" else start.mode,
+        "p_on": "pv" if is_on_pv else "error",
+        "setpoint_weight": weight,
+        "kc": max(start.kc, _MIN_PANEL_GAIN) if block in PANELS else start.kc,
+    }
+    controller = start.model_copy(update=keys)
+    num = tuple(term * start.kc / controller.kc for term in plant.plant.num)
+    process = plant.plant.model_copy(update={"num": num})
+    return plant.model_copy(update={"controller": controller, "plant": process})
+
+
+def _writes_per_write(block: str, draw: random.Random) -> int:
+    """Draws how many writes the block takes for one on the generic block, to time faults by."""
+    if block == "iec-61131":
+        return draw.choice((1, 4, 40, 100))
+    return draw.choice((1, 4)) if block in LEEWAY_PERCENT else 1
+
+
+def drives_the_output(plant: PlantFile, method: Method) -> bool:
+    """Returns True for a test in manual, as `auto` is if a setpoint step hardly moves P."""
+    start = plant.controller
+    is_softened = start.block == "omron-e5cc" or start.p_on == "pv"
+    return method.drives_the_output or (method is Method.AUTO and is_softened)

@@ -26,7 +26,7 @@ _PLANT = PlantFile(
 
 
 async def reaction_s(protocol: str, seed: int) -> float:
-    """From the first reading past the limit to the next write, less one sample time."""
+    """Returns the time from the first reading past the limit to the next write, less a sample."""
     # The second write is the step, and the model fits begin about a second later.
     at_s = random.Random(seed).uniform(0.5, 4.0)
     jump = FaultSpec(

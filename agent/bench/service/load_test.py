@@ -1,4 +1,8 @@
-"""Runs the benchmark on each protocol, and reads its figures off the service from outside."""
+"""Runs the load test on each protocol, and reads its figures off the service from outside.
+
+Lateness runs from when a sample was due until it was read, and a skipped sample counts as late. The
+samples of a restore are not counted. The link to the PLC is not encrypted.
+"""
 
 import asyncio
 import gc
@@ -6,25 +10,29 @@ import http.client
 import math
 import tempfile
 import time
-from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import psutil
 from prometheus_client.parser import text_string_to_metric_families
 
-from agent.bench.overshoot import Case, true_model
-from agent.bench.pool import percentile
+from agent.bench.cases import Case, true_model
+from agent.bench.figures import Figures, GroupReport, count_reasons, percentile
 from agent.bench.service.hmi import Hmi, HmiTally
+from agent.bench.service.processes import (
+    PLANT,
+    RunningService,
+    ServiceCommands,
+    secured_service,
+    simulated_site,
+)
 from agent.bench.service.sample_cost import sample_cost
-from agent.bench.service.stand import PLANT, RunningService, secured_service, simulated_site
-from agent.cli import output
 from agent.lti.margins import peak_sensitivity
 from agent.server.http.metrics import LATENESS
 
-Figures = dict[str, float | None]
-
-_TARGETS = {
+TARGETS = {
     "lateness_p99_ms": 20.0,
     "abort_worst_ms": 100.0,
     "memory_peak_mb": 400.0,
@@ -35,53 +43,71 @@ _TARGETS = {
 _CONNECTIONS = {"opcua": 1, "modbus": 4}
 
 
+@dataclass(frozen=True)
+class ServiceReport:
+    """Holds the figures of each protocol, and names those that exceed their TARGETS."""
+
+    protocols: dict[str, GroupReport]
+    missed: list[str]
+
+
 def run_bench(
-    protocols: list[str], loops: int, connections: int | None, runs: int, *, as_json: bool
-) -> int:
+    protocols: list[str],
+    loops: int,
+    connections: int | None,
+    runs: int,
+    commands: ServiceCommands,
+    note: Callable[[str], None],
+) -> ServiceReport:
+    """Loads the service on each protocol in turn. `note` is told of progress and of failed runs."""
     gc.freeze()  # This process's own collections would pass for slow answers.
-    measured = {
-        protocol: _measure(protocol, loops, connections or _CONNECTIONS[protocol], runs)
+    reports = {
+        protocol: _measure(
+            protocol, loops, connections or _CONNECTIONS[protocol], runs, commands, note
+        )
         for protocol in protocols
     }
-    misses = [
+    missed = [
         f"{protocol}: {name}"
-        for protocol, (figures, _) in measured.items()
-        for name, most in _TARGETS.items()
-        if (figures[name] or 0.0) > most
+        for protocol, report in reports.items()
+        for name, limit in TARGETS.items()
+        if (report.figures[name] or 0.0) > limit
     ]
-    if as_json:
-        parts = {name: {**figures, "no_proposal": why} for name, (figures, why) in measured.items()}
-        output.print_json({"format": 1, **parts, "missed": misses})
-    else:
-        _show(measured, misses)
-    return output.REFUSED if misses else output.OK
+    return ServiceReport(reports, missed)
 
 
 def _measure(
-    protocol: str, loops: int, connections: int, runs: int
-) -> tuple[Figures, dict[str, int]]:
+    protocol: str,
+    loops: int,
+    connections: int,
+    runs: int,
+    commands: ServiceCommands,
+    note: Callable[[str], None],
+) -> GroupReport:
     with (
         tempfile.TemporaryDirectory(prefix="bumpless-") as folder,
-        simulated_site(Path(folder), protocol, loops, connections) as site,
+        simulated_site(Path(folder), protocol, loops, connections, commands) as site,
     ):
         cost = asyncio.run(sample_cost(site))
-        with secured_service(site) as service:
-            load, tally = asyncio.run(_under_load(service, runs))
+        with secured_service(site, commands) as service:
+            load, tally = asyncio.run(_under_load(service, runs, note))
     failed = [result for result in tally.results if result.reason]
     for result in failed:  # The folder is gone, and with it the journal and the log.
-        output.say(f"On {protocol}, {result.message}", stderr=True)
-    reasons = Counter(str(result.reason) for result in failed)
-    return {
+        note(f"On {protocol}, {result.message}")
+    figures: Figures = {
         "loops": loops,
         "connections": connections,
         "runs": runs,
         **load,
         **_of_the_runs(tally),
         **cost,
-    }, dict(reasons)
+    }
+    return GroupReport(figures, count_reasons(result.reason for result in failed))
 
 
-async def _under_load(service: RunningService, runs: int) -> tuple[Figures, HmiTally]:
+async def _under_load(
+    service: RunningService, runs: int, note: Callable[[str], None]
+) -> tuple[Figures, HmiTally]:
     process, memory_mb, own_mb = psutil.Process(service.pid), list[float](), list[float]()
     moments: list[tuple[float, float, float]] = []
 
@@ -92,7 +118,7 @@ async def _under_load(service: RunningService, runs: int) -> tuple[Figures, HmiT
         moments.append((time.monotonic(), _cpu_s(process), sum(map(_cpu_s, helpers))))
         if ended % 100 == 0:
             in_use = f"{memory_mb[-1]:.1f} MB, or {own_mb[-1]:.1f} without the fits"
-            output.say(f"{ended} of {runs} runs, at {in_use}", stderr=True)
+            note(f"{ended} of {runs} runs, at {in_use}")
 
     psutil.cpu_times_percent()
     tally = await Hmi(service, after_a_run).run(runs)
@@ -113,7 +139,7 @@ async def _under_load(service: RunningService, runs: int) -> tuple[Figures, HmiT
 
 
 def _growth(memory_mb: list[float]) -> float:
-    """Of the peaks, from the first two fifths of the runs to the last two."""
+    """Returns the ratio of peak memory in the last two fifths of the runs to the first two."""
     fifths_mb = [max(part, default=memory_mb[-1]) for part in np.array_split(memory_mb, 5)]
     return float(max(fifths_mb[3:]) / max(fifths_mb[:2]))
 
@@ -127,7 +153,7 @@ def _cpu_s(process: psutil.Process) -> float:
 
 
 def _lateness(service: RunningService) -> Figures:
-    """Each is the upper end of the histogram's bucket that it falls in."""
+    """Returns the lateness percentiles, each as the upper end of its histogram bucket."""
     connection = http.client.HTTPConnection("127.0.0.1", service.site.site.http.port, timeout=10)
     connection.request("GET", "/metrics")
     families = text_string_to_metric_families(connection.getresponse().read().decode())
@@ -153,26 +179,12 @@ def _of_the_runs(tally: HmiTally) -> Figures:
     proposals = [result.settings for result in tally.results if result.settings]
     abort_ms = [1000 * each for each in tally.abort_s]
     return {
-        "most_testing_at_once": tally.most_testing,
+        "most_testing_at_once": tally.max_testing,
         "aborts": len(abort_ms),
         "abort_median_ms": percentile(abort_ms, 50),
         "abort_worst_ms": percentile(abort_ms, 100),
         "not_aborted": len(tally.results),
         "proposals": len(proposals),
         "worst_true_ms": percentile((peak_sensitivity(model, each) for each in proposals), 100),
-        "median_test_s": percentile((result.elapsed_s for result in tally.results), 50),
+        "median_test_s": percentile((result.test.elapsed_s for result in tally.results), 50),
     }
-
-
-def _show(measured: dict[str, tuple[Figures, dict[str, int]]], misses: list[str]) -> None:
-    columns = [figures for figures, _ in measured.values()]
-    table = output.plain_table("Figure", *measured, "At most")
-    for name in columns[0]:
-        values = ("none" if each[name] is None else f"{each[name]:.6g}" for each in columns)
-        table.add_row(name, *values, f"{_TARGETS[name]:g}" if name in _TARGETS else "")
-    output.console().print(table)
-    for protocol, (_, reasons) in measured.items():
-        for reason, count in reasons.items():
-            output.say(f"No proposal on {protocol}: {count} with {reason}")
-    for miss in misses:
-        output.say(f"Missed on {miss}", "red")

@@ -1,4 +1,4 @@
-"""Plays a scenario of the fault campaign on the real runner, and has the checker judge it."""
+"""Runs one scenario on the real runner and its journal, and has the checker judge it."""
 
 import asyncio
 import random
@@ -7,11 +7,19 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from agent.bench.faults.scenario import (
+    ALL,
+    IDEAL,
+    SWEEP_EVERY,
+    Scenario,
+    block_of,
+    draw_scenario,
+    drives_the_output,
+)
 from agent.bench.host import Command, Host
-from agent.bench.on_block import drives_the_output
-from agent.bench.scenario import ALL, IDEAL, SWEEP_EVERY, Scenario, block_of, draw_scenario
 from agent.bench.site_edits import SiteEdit, SiteKeys, edited
 from agent.core.reasons import Reason
+from agent.core.remedies import Action, Option, remedies_in
 from agent.core.request import Request
 from agent.core.results import Outcome, Result
 from agent.runtime.runner import Runner
@@ -25,17 +33,19 @@ from hil_sim.faults.inject import faulty_link
 from hil_sim.plc import Plc
 from hil_sim.virtual_time import run_on_virtual_time
 
-_MOST_CRASH_POINTS = 60
+_MAX_CRASH_POINTS = 60
 """In a sweep on any other block, where a test can take thousands of writes."""
-_MOST_RECOVERIES = 8
+_MAX_RECOVERIES = 8
 _LONG_ABSENCE_S = 60.0
-# The longest that a write can be late, and then some.
-_LONGEST_RESTORE_S = 3600.0
+_MAX_RESTORE_S = 3600.0
+# Longer than any write can be late.
 _AFTERMATH_S = 45.0
 
 
 @dataclass
-class Run:
+class CampaignRun:
+    """Holds one scenario's results, and the checker's findings."""
+
     scenario: Scenario
     findings: CheckerFindings = field(default_factory=CheckerFindings)
     met: set[str] = field(default_factory=set)
@@ -44,26 +54,27 @@ class Run:
     points_passed: int = 0
 
 
-def runs_of(seed: int, block: str = IDEAL) -> list[Run]:
+def runs_of(seed: int, block: str = IDEAL) -> list[CampaignRun]:
+    """Returns a seed's run, or for a sweep one run for each crash point as well."""
     scenario = draw_scenario(seed, block=block_of(seed) if block == ALL else block)
-    return list(_sweep(scenario)) if seed % SWEEP_EVERY == 0 else [play(scenario)]
+    return list(_sweep(scenario)) if seed % SWEEP_EVERY == 0 else [run_scenario(scenario)]
 
 
-def _sweep(scenario: Scenario) -> Iterator[Run]:
-    whole = play(scenario)
+def _sweep(scenario: Scenario) -> Iterator[CampaignRun]:
+    whole = run_scenario(scenario)
     yield whole
     points = whole.points_passed
-    count = points if scenario.block == IDEAL else min(points, _MOST_CRASH_POINTS)
+    count = points if scenario.block == IDEAL else min(points, _MAX_CRASH_POINTS)
     for index in range(count):
-        yield play(replace(scenario, crash_points=(1 + index * points // count,)))
+        yield run_scenario(replace(scenario, crash_points=(1 + index * points // count,)))
 
 
-def play(scenario: Scenario) -> Run:
+def run_scenario(scenario: Scenario) -> CampaignRun:
     with tempfile.TemporaryDirectory(prefix="bumpless-") as folder:
-        return run_on_virtual_time(_play(scenario, Path(folder)))
+        return run_on_virtual_time(_run_scenario(scenario, Path(folder)))
 
 
-async def _play(scenario: Scenario, folder: Path) -> Run:
+async def _run_scenario(scenario: Scenario, folder: Path) -> CampaignRun:
     engineer = Engineer(scenario, folder)
     await engineer.work()
     limits, plc = scenario.plant.limits, engineer.plc
@@ -85,11 +96,11 @@ async def _play(scenario: Scenario, folder: Path) -> Run:
 
 
 class Engineer:
-    """Gives the commands, and runs `recover` only after a crash or when told to."""
+    """Gives the scenario's commands, and recovers only after a crash or a failed restore."""
 
     def __init__(self, scenario: Scenario, folder: Path) -> None:
         plant, event_loop = scenario.plant, asyncio.get_running_loop()
-        self.run = Run(scenario)
+        self.run = CampaignRun(scenario)
         self.jobs: list[Job] = []
         self.endless: list[str] = []
         self.plc = Plc(plant, event_loop.time, seed=scenario.seed, record=True)
@@ -116,7 +127,7 @@ class Engineer:
             result = await self._give(name, result)
             if result is None or result.outcome not in (Outcome.PROPOSED, Outcome.APPLIED):
                 break
-        for _ in range(_MOST_RECOVERIES):
+        for _ in range(_MAX_RECOVERIES):
             if self.jobs[-1].outcome not in (None, Outcome.RESTORE_FAILED):
                 break
             commands = [job for job in self.jobs if job.command != "absence"]
@@ -146,7 +157,7 @@ class Engineer:
         elif edit is SiteEdit.NAME:
             await self._give(name, None)
             return
-        elif (result := await self._give("recover", None)) and "--moved" in result.message:
+        elif (result := await self._give("recover", None)) and _offers_moved(result):
             await self._give("recover", None, lambda runner: runner.recover(moved=True))
         host.keys = keys
 
@@ -154,8 +165,8 @@ class Engineer:
         self, name: CommandName, earlier: Result | None, command: Command | None = None
     ) -> Result | None:
         had_a_disk = not self._host.disk_is_full
-        longest_s = 2 * self._scenario.plant.limits.max_duration_s + _LONGEST_RESTORE_S
-        deadline = asyncio.get_running_loop().call_later(longest_s, self._kill, name)
+        timeout_s = 2 * self._scenario.plant.limits.max_duration_s + _MAX_RESTORE_S
+        deadline = asyncio.get_running_loop().call_later(timeout_s, self._kill, name)
         lived, result = await self._host.run(
             command or _command(name, earlier, self._scenario.request)
         )
@@ -167,8 +178,8 @@ class Engineer:
             self.jobs[-1] = replace(
                 self.jobs[-1],
                 reason=result.reason,
-                to_check=tuple(result.check_by_hand),
-                told_of_a_jump=bool(result.output_jump),
+                to_check=tuple(result.restore.check_by_hand),
+                told_of_a_jump=bool(result.restore.output_jump),
             )
             self.run.results.append(result)
         return result
@@ -218,6 +229,14 @@ class Engineer:
             run.met.add("full disk")
         if any(result.message.count("an abort was requested") for result in run.results):
             run.met.add("interrupt")
+
+
+def _offers_moved(result: Result) -> bool:
+    """Returns True if the message offers to recover a loop that has moved to other addresses."""
+    return "--moved" in result.message or any(
+        Option("moved") in (each.options if isinstance(each, Action) else (each,))
+        for each in remedies_in(result.message)
+    )
 
 
 def _command(name: CommandName, earlier: Result | None, request: Request) -> Command:

@@ -5,8 +5,7 @@ import re
 import secrets
 import socket
 import subprocess
-import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -30,24 +29,36 @@ PLANT = PlantFile(
     sensor=SensorSpec(noise=0.1),
     limits=Limits(pv=(35, 65), op=(0, 100), max_step=5, max_duration_s=600),
 )
-_COMMAND = (sys.executable, "-m", "agent.cli")
+
+
+@dataclass(frozen=True)
+class ServiceCommands:
+    """Gives the command lines of the two processes, which only the front end knows."""
+
+    plc: Callable[[Path, int], Sequence[str]]
+    """For a plant file and a number of loops. It prints its free OPC UA and Modbus ports."""
+    serve: Callable[[Path], Sequence[str]]
+    """For a site file."""
 
 
 @dataclass(frozen=True)
 class RunningService:
+    """Holds what a client needs to reach and to measure the service."""
+
     pid: int
     site: SiteFile
     security: Security
-    """An engineer's."""
+    """An engineer's credentials."""
 
 
 @contextmanager
-def simulated_site(folder: Path, protocol: str, loops: int, connections: int) -> Iterator[SiteFile]:
+def simulated_site(
+    folder: Path, protocol: str, loops: int, connections: int, commands: ServiceCommands
+) -> Iterator[SiteFile]:
     (folder / "plant.toml").write_text(_as_toml(PLANT.model_dump(exclude_none=True)))
-    free = ("--opcua-port", "0", "--modbus-port", "0")
-    with _process("plc", str(folder / "plant.toml"), *free, "--loops", str(loops)) as plc:
+    with _process(commands.plc(folder / "plant.toml", loops), folder / "plant.log") as plc:
         assert plc.stdout
-        keep_to_a_core(plc.pid, 0)
+        pin_to_core(plc.pid, 0)
         ports = {name: _port_in(plc.stdout.readline()) for name in ("opcua", "modbus")}
         entries = [site_entries(protocol, ports[protocol], number) for number in range(loops)]
         names = [f"plc{number + 1}" for number in range(connections)]
@@ -67,33 +78,30 @@ def simulated_site(folder: Path, protocol: str, loops: int, connections: int) ->
 
 
 @contextmanager
-def secured_service(site: SiteFile) -> Iterator[RunningService]:
+def secured_service(site: SiteFile, commands: ServiceCommands) -> Iterator[RunningService]:
     own, client, password = new_key_pair(), new_key_pair(), secrets.token_urlsafe()
     save_key_pair(own, site.security_dir)
     TrustList(site.security_dir).trust(client.certificate)
     Users(site.security_dir).save("bench", User.with_password(Role.ENGINEER, password))
     security = Security("basic256sha256", client, own.certificate, Password("bench", password))
-    with _process("serve", str(site.path)) as service:
+    with _process(commands.serve(site.path), site.path.with_suffix(".log")) as service:
         yield RunningService(service.pid, site, security)
 
 
-def keep_to_a_core(pid: int, core: int) -> None:
-    """Linux would put the simulator and the service on one core, since each wakes the other.
+def pin_to_core(pid: int, core: int) -> None:
+    """Keeps a process on one core, since a real PLC takes none of the service's time.
 
-    A real PLC takes none of the service's time.
+    Linux would put the simulator and the service on the same core, since each wakes the other.
     """
     if hasattr(process := psutil.Process(pid), "cpu_affinity"):
         process.cpu_affinity([process.cpu_affinity()[core]])
 
 
 @contextmanager
-def _process(*args: str) -> Iterator["subprocess.Popen[str]"]:
-    log = Path(args[1]).with_suffix(".log")
+def _process(command: Sequence[str], log: Path) -> Iterator["subprocess.Popen[str]"]:
     with (
         log.open("w") as stderr,
-        subprocess.Popen(
-            [*_COMMAND, *args], stdout=subprocess.PIPE, stderr=stderr, text=True
-        ) as it,
+        subprocess.Popen(command, stdout=subprocess.PIPE, stderr=stderr, text=True) as it,
     ):
         try:
             yield it
