@@ -1,4 +1,4 @@
-"""A line chart in text: Braille dots where the terminal has them, and stars where not."""
+"""Draws a line chart in text: Braille dots where the terminal has them, and stars where not."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,11 +11,13 @@ from agent.lti.arrays import Array
 
 _BRAILLE_BITS = np.array([[1, 8], [2, 16], [4, 32], [64, 128]])
 _LABEL_WIDTH = 9
-_MOST_COLUMNS = 90
+_MAX_COLUMNS = 90
 
 
 @dataclass(frozen=True)
 class ChartLine:
+    """Holds one curve of a chart, with its name and its colour."""
+
     name: str
     style: str
     time_s: Array
@@ -24,12 +26,14 @@ class ChartLine:
 
 @dataclass(frozen=True)
 class Chart:
+    """Renders curves on one scale, with a legend, for a rich console."""
+
     lines: Sequence[ChartLine]
     rows: int
     scale: tuple[float, float] | None = None
 
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
-        columns = max(min(options.max_width - _LABEL_WIDTH - 2, _MOST_COLUMNS), 10)
+        columns = max(min(options.max_width - _LABEL_WIDTH - 2, _MAX_COLUMNS), 10)
         low, high = self.scale or span_of(self.lines)
         cells = [self._cells(line, columns, low, high) for line in self.lines]
         for row in range(self.rows):
@@ -42,7 +46,7 @@ class Chart:
         yield self._legend()
 
     def _glyph(self, dots_by_line: list[int], ascii_only: bool) -> tuple[str, str]:
-        """A cell has one colour, so the last line drawn in it wins."""
+        """Returns a cell's character and style. It has one colour, so the last line in it wins."""
         drawn = [index for index, dots in enumerate(dots_by_line) if dots]
         if not drawn:
             return " ", ""

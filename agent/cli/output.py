@@ -1,29 +1,29 @@
 """Prints a result, for a person or a script, and gives the exit status."""
 
 import functools
-import itertools
 import json
 import math
 import sys
-from collections.abc import Callable, Container
-from dataclasses import replace
-from typing import ParamSpec
+from collections.abc import Callable, Container, Iterator
+from typing import Any, ParamSpec
 
+import rich.table
 from rich import box
 from rich.console import Console
-from rich.table import Table
+from rich.text import Text
 
 from agent.cli.wording import as_typed, for_the_terminal
-from agent.core.features import ModelFeatures
-from agent.core.reasons import Reason, Stop
-from agent.core.results import (
-    Outcome,
-    Result,
-)
+from agent.controller.profile import Profile
+from agent.core.reasons import Outcome, Reason, Stop
+from agent.core.results import Result
 from agent.lti.settings import Settings
-from agent.presentation.measured import described
-from agent.presentation.predictions import predicted_rows
-from agent.presentation.wording import worded_throughout
+from agent.presentation.measured import check_step_line, measured_lines, process_line
+from agent.presentation.numbers import duration, sentence
+from agent.presentation.predictions import comparison_table
+from agent.presentation.settings import ideal_table, native_table, settings_summary
+from agent.presentation.table import Table
+from agent.presentation.wording import without_controls, worded_throughout
+from agent.site.schema import Loop
 from agent.site.toml_file import FileError
 from agent.store.database import StoreError
 
@@ -42,26 +42,52 @@ _EXIT_STATUS = {
 
 
 def console(*, stderr: bool = False) -> Console:
-    """Names from files are printed as they are, never as markup."""
+    """Returns a console that prints names from files as they are, never as markup."""
     return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
 
 
 def say(text: str, style: str = "", *, stderr: bool = False) -> None:
-    """Wraps only prose on a terminal, so that a command can be copied and a file searched."""
-    stream = sys.stderr if stderr else sys.stdout
-    text = for_the_terminal(text)
-    printable = text.encode(stream.encoding, "replace").decode(stream.encoding)
+    """Prints a message. It wraps only prose on a terminal, so that a command can be copied."""
+    text = _printable(text, stderr=stderr)
     target = console(stderr=stderr)
     keep_whole = not target.is_terminal or "bumpless " in text
-    target.print(printable, style=style, soft_wrap=keep_whole)
+    target.print(text, style=style, soft_wrap=keep_whole)
 
 
 def print_json(value: object) -> None:
     print(json.dumps(worded_throughout(value, as_typed), allow_nan=False), flush=True)
 
 
-def plain_table(*headers: str) -> Table:
-    return Table(*headers, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+def _printable(text: str, *, stderr: bool = False) -> str:
+    """Returns the text with its remedies as typed, in characters that are safe for the stream."""
+    encoding = (sys.stderr if stderr else sys.stdout).encoding
+    return without_controls(for_the_terminal(text)).encode(encoding, "replace").decode(encoding)
+
+
+class _WordedTable(rich.table.Table):
+    def add_row(self, *cells: Any, **options: Any) -> None:
+        printable = (_printable(each) if isinstance(each, str) else each for each in cells)
+        super().add_row(*printable, **options)
+
+
+def plain_table(*headers: str) -> rich.table.Table:
+    """Returns an empty table that treats the text of its cells as `say` does."""
+    return _WordedTable(
+        *map(_printable, headers), box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False
+    )
+
+
+def show_table(table: Table) -> None:
+    """Prints a table, with its marked row or column in bold."""
+    laid_out = plain_table(*table.headings)
+    for index, column in enumerate(laid_out.columns[1:]):
+        column.justify, column.no_wrap = "right", True
+        column.style = "bold" if index == table.marked_column else ""
+    for row in table.rows:
+        label = Text(_printable(row.label))
+        label.append(_printable(f" ({row.note})") if row.note else "", "dim")
+        laid_out.add_row(label, *row.cells, style="bold" if row.is_marked else "")
+    console().print(laid_out)
 
 
 def with_clear_errors(command: Callable[P, int]) -> Callable[P, int]:
@@ -73,7 +99,7 @@ def with_clear_errors(command: Callable[P, int]) -> Callable[P, int]:
         try:
             return command(*args, **kwargs)
         except Stop as stop:
-            return fail(stop.reason, str(stop)[0].upper() + str(stop)[1:], as_json)
+            return fail(stop.reason, sentence(str(stop)), as_json)
         except FileError as error:
             return fail(Reason.BAD_FILE, str(error), as_json)
         except StoreError as error:
@@ -91,38 +117,20 @@ def fail(reason: Reason, message: str, as_json: bool = False) -> int:
     return BAD_INPUT
 
 
-def report(result: Result, as_json: bool, next_step: str = "") -> int:
+def report(result: Result, as_json: bool, next_step: str = "", *, loop: Loop | None = None) -> int:
+    """Prints a result and returns its exit status. `loop` gives the block's names and the units."""
     if as_json:
         print_json(result.as_json())
     else:
-        _show(result, next_step)
+        _show(result, loop, next_step)
     return BAD_INPUT if result.reason is Reason.BAD_USAGE else _EXIT_STATUS[result.outcome]
 
 
-def _show(result: Result, next_step: str) -> None:
-    if result.outcome is Outcome.ROLLED_BACK:
-        result = replace(result, proposal=None, measurement=None)
-    if result.settings:
-        console().print(_settings_table(result))
-    if result.settings and result.predicted:
-        headings, *rows = predicted_rows(result)
-        table = plain_table(*headings)
-        for row in rows:
-            table.add_row(*row)
-        console().print("", table)
-    if result.settings and result.classic:
-        say(f"\nThe {result.classic.rule} rule would give {result.classic.settings}.")
-    if isinstance(result.features, ModelFeatures) and result.recording:
-        say(f"\n{described(result.features)}")
-    elif result.features and not result.recording:
-        steps = f", with {result.steps} setpoint steps" if result.steps else ""
-        took = (
-            f"from run {result.source_run}"
-            if result.source_run
-            else f"in {result.elapsed_s:.0f} s{steps}"
-        )
-        say(f"\n{described(result.features)}")
-        say(f"Method {result.method}, rule {result.rule or result.method}, {took}.")
+def _show(result: Result, loop: Loop | None, next_step: str) -> None:
+    if result.outcome is not Outcome.ROLLED_BACK:
+        _show_the_proposal(result, loop)
+        for line in filter(None, _findings(result, loop)):
+            say(line)
     for warning in result.warnings:
         say(f"Warning: {warning}", "yellow")
     say(result.message, "bold green" if _EXIT_STATUS[result.outcome] == OK else "bold red")
@@ -130,19 +138,29 @@ def _show(result: Result, next_step: str) -> None:
         say(next_step)
 
 
-def _settings_table(result: Result) -> Table:
-    """A recording may show neither the old settings nor the block's units."""
-    assert result.settings
-    native, old_native = result.native or {}, result.old_native or {}
-    tags = native or ("gain", "integral", "derivative")
-    new = ideal_form(result.settings, tags)
-    old = ideal_form(result.old_settings, tags) if result.old_settings else dict.fromkeys(new, "?")
-    table = plain_table("Setting", "Old", "New", *(("Tag", "Old", "New") if native else ()))
-    for name, tag in itertools.zip_longest(new, native, fillvalue=""):
-        was = f"{old_native[tag]:.6g}" if tag in old_native else "?"
-        held = (tag, was, f"{native[tag]:.6g}") if tag else ()
-        table.add_row(name, old.get(name), new.get(name), *held)
-    return table
+def _show_the_proposal(result: Result, loop: Loop | None) -> None:
+    if result.settings is None:
+        return
+    for table in (native_table(result, loop), ideal_table(result), comparison_table(result)):
+        if table:
+            show_table(table)
+            say("")
+    if classic := result.classic:
+        present = result.native
+        native = Profile(loop).to_native(classic.settings, present) if loop and present else None
+        settings = settings_summary(native, classic.settings, loop)
+        say(f"The {classic.rule} rule would give {settings}.")
+
+
+def _findings(result: Result, loop: Loop | None) -> Iterator[str]:
+    yield process_line(result, loop)
+    yield from measured_lines(result, loop)
+    yield check_step_line(result)
+    if result.features and not result.recording:
+        steps = f", with {result.test.steps} setpoint steps" if result.test.steps else ""
+        took = f"in {duration(result.test.elapsed_s)}{steps}"
+        source = f"from run {result.source_run}" if result.source_run else took
+        yield f"Method {result.method}, rule {result.rule or result.method}, {source}."
 
 
 def ideal_form(settings: Settings, tags: Container[str]) -> dict[str, str]:

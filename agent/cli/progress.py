@@ -1,4 +1,4 @@
-"""The trend on the terminal: live while a job runs, and above its result."""
+"""Shows the trend on the terminal: live while a job runs, and above its result."""
 
 from contextlib import AbstractContextManager
 from datetime import timedelta

@@ -1,4 +1,4 @@
-"""Says in words what a test measured."""
+"""Describes what a test or a recording measured, and the process model that came of it."""
 
 from agent.core.features import (
     AnyFeatures,
@@ -10,60 +10,136 @@ from agent.core.features import (
     RelayFeatures,
     StepFeatures,
 )
+from agent.core.recording import ProcessParameters
+from agent.core.results import Result
+from agent.presentation.model import model_parameters, process_parameters
+from agent.presentation.numbers import duration, figure, percent
+from agent.site.schema import Loop
+
+# The least Ku of the uncertainty set is stated where it is under this share of the model's.
+_UNCERTAIN_KU = 0.8
 
 
-def described(features: AnyFeatures) -> str:
+def action_sign(result: Result, loop: Loop | None) -> float:
+    """Returns -1 where PV is known to fall as the output rises. A model has no sign of its own."""
+    action = loop.action if loop else result.recording.action if result.recording else None
+    return -1.0 if action == "direct" else 1.0
+
+
+def process_line(result: Result, loop: Loop | None) -> str:
+    """Returns the process in a line, or "" if no model is trusted.
+
+    For example: "Process: gain 0.87 degC/%, time constant 31 min, dead time 4.2 min. Validation
+    error 1 %." A model that was matched only to one step or cycle is marked as approximate.
+    """
+    features, sign = result.features, action_sign(result, loop)
+    recorded = result.recording.plant if result.recording else None
+    if recorded and (recorded.delay_s is None or result.model is None):
+        return _recorded_process(recorded, loop, sign)
+    if isinstance(features, KappaFeatures) and not result.recording:
+        return f"Process: {_from_moments(features, loop, sign)}."
+    if result.model is None:
+        return ""
+    parameters = model_parameters(result.model, loop, sign)
+    if not isinstance(features, ModelFeatures):
+        return f"Process{'' if result.recording else ', approximately'}: {parameters}."
+    if features.forecast_error is None:
+        return f"Process: {parameters}. Residual {_small_percent(features.misfit)}."
+    return f"Process: {parameters}. Validation error {_small_percent(features.forecast_error)}."
+
+
+def measured_lines(result: Result, loop: Loop | None) -> list[str]:
+    """Returns the figures that a tuning rule reads, beside those of the process."""
+    if result.recording:
+        return _ultimate_point(result.recording.plant) if result.recording.plant else []
+    return _of_a_test(result.features, loop, action_sign(result, loop)) if result.features else []
+
+
+def check_step_line(result: Result) -> str:
+    """Returns what an apply's check step measured, or "" if there was none."""
+    if (check := result.verification) is None:
+        return ""
+    settled = "had not settled"
+    if check.settling_s is not None:
+        settled = f"settled in {duration(check.settling_s)}"
+    return (
+        f"Measured: a setpoint step of {check.step:+.3g} under the new settings overshot by "
+        f"{percent(check.overshoot)} and {settled}."
+    )
+
+
+def _of_a_test(features: AnyFeatures, loop: Loop | None, sign: float) -> list[str]:
     match features:
         case KappaFeatures():
-            return f"{_cycle(features)}\n{_moments(features)}"
+            tau = "" if features.tau is None else f" {_normalised_dead_time(features.tau)}"
+            return [_cycle(features), f"Gain ratio kappa {figure(features.kappa, 2)}.{tau}"]
         case RelayFeatures():
-            return _cycle(features)
+            return [_cycle(features)]
         case StepFeatures():
-            return f"{_fit(features)}\n{_reaction_curve(features)}"
+            return [_reaction_curve(features, loop, sign)]
         case ModelFeatures():
-            return _fit(features)
+            return []
         case GoodGainFeatures():
-            return f"{_step(features)} The undershoot came {features.tou_s:.3g} s later (Tou)."
+            later = duration(features.tou_s)
+            return [f"{_step(features)} The undershoot came {later} later (Tou)."]
         case PdFeatures():
-            return f"{_step(features)} That was with a derivative time of {features.td_s:.3g} s."
-    return _step(features)
+            return [f"{_step(features)} The derivative time was {duration(features.td_s)}."]
+    return [_step(features)]
+
+
+def _small_percent(share: float) -> str:
+    return percent(share, 1).replace(".0 ", " ")
 
 
 def _step(step: Features) -> str:
     return (
-        f"At Kc0 {step.kc0:.3g} the loop overshot by {step.overshoot:.0%} after {step.tp_s:.3g} s."
+        f"Setpoint step at Kc0 {figure(step.kc0)} (ideal form): overshoot "
+        f"{percent(step.overshoot)} after {duration(step.tp_s)}."
     )
-
-
-def _fit(fit: ModelFeatures) -> str:
-    error = fit.forecast_error
-    foresaw = "" if error is None else f", and foresaw the last step to within {error:.1%}"
-    return (
-        f"The model has a period of {fit.period_s:.3g} s. It misses PV by {fit.misfit:.1%} beyond "
-        f"the noise{foresaw}."
-    )
-
-
-def _reaction_curve(step: StepFeatures) -> str:
-    if step.kp is None:
-        return f"The plant integrates: a {step.a:.3g}, L {step.l_s:.3g} s."
-    return f"Kp {step.kp:.3g}, T {step.t_s:.3g} s, L {step.l_s:.3g} s, tau {step.tau:.2g}."
 
 
 def _cycle(cycle: RelayFeatures) -> str:
     return (
-        f"A relay of +/-{cycle.op_amplitude:.2g} swung PV by +/-{cycle.pv_amplitude:.2g}: "
-        f"Ku {cycle.ku:.3g}, Tu {cycle.tu_s:.3g} s."
+        f"A relay of +/-{figure(cycle.op_amplitude, 2)} swung PV by "
+        f"+/-{figure(cycle.pv_amplitude, 2)}: Ku {figure(cycle.ku)} (ideal form), "
+        f"Tu {duration(cycle.tu_s)}."
     )
 
 
-def _moments(plant: KappaFeatures) -> str:
-    if plant.integrating:
-        return (
-            f"The plant integrates: Kp {plant.kp:.3g} a second, Kp (T + L) {plant.kp_tar:.3g}, "
-            f"kappa {plant.kappa:.2g}."
-        )
-    return (
-        f"The plant settles by itself: Kp {plant.kp:.3g}, kappa {plant.kappa:.2g}, "
-        f"T {plant.t_s:.3g} s, L {plant.l_s:.3g} s, tau {plant.tau:.2g}."
+def _reaction_curve(step: StepFeatures, loop: Loop | None, sign: float) -> str:
+    if step.kp is None or step.t_s is None or step.tau is None:
+        return f"Reaction curve: intercept a {figure(step.a)}, dead time {duration(step.l_s, 2)}."
+    parameters = process_parameters(sign * step.kp, [step.t_s], step.l_s, loop)
+    return f"Reaction curve (FOPDT): {parameters}. {_normalised_dead_time(step.tau)}"
+
+
+def _normalised_dead_time(tau: float) -> str:
+    return f"Normalised dead time tau {figure(tau, 2)}."
+
+
+def _from_moments(plant: KappaFeatures, loop: Loop | None, sign: float) -> str:
+    if plant.t_s is not None:
+        return process_parameters(sign * plant.kp, [plant.t_s], plant.l_s, loop)
+    gain = process_parameters(sign * plant.kp, [], None, loop, integrators=plant.integrating)
+    return f"{gain}, time constant plus dead time {duration(plant.tar_s, 2)}"
+
+
+def _recorded_process(plant: ProcessParameters, loop: Loop | None, sign: float) -> str:
+    parameters = process_parameters(
+        sign * abs(plant.gain),
+        plant.lags_s,
+        plant.delay_s,
+        loop,
+        integrators=plant.integrating,
+        lead_s=plant.lead_s,
     )
+    unseen = " The samples do not show its dead time." * (plant.delay_s is None)
+    return f"Process: {'unstable, ' * (plant.gain < 0)}{parameters}.{unseen}"
+
+
+def _ultimate_point(plant: ProcessParameters) -> list[str]:
+    if not (plant.ku and plant.least_ku and plant.tu_s):
+        return []
+    is_uncertain = plant.least_ku < _UNCERTAIN_KU * plant.ku
+    least = f", or as low as {figure(plant.least_ku)}" * is_uncertain
+    return [f"Ku {figure(plant.ku)} (ideal form){least}, Tu {duration(plant.tu_s)}."]

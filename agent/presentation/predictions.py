@@ -1,34 +1,171 @@
-"""Shows what a proposal's model predicts."""
+"""Tabulates what the process model predicts under the old and the new settings.
 
-from collections.abc import Callable
+Responses are those of the linear model with its exact dead time, plus half a sample. They include
+the setpoint weight, derivative action on the error and a PPI's predictor. They leave out output
+limits, valve faults and a block's setpoint filter.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 from agent.core.results import Result
+from agent.lti.closed_loop import ClosedLoop, Response
+from agent.lti.margins import StabilityMargins, stability_margins
 from agent.lti.prediction import Prediction
+from agent.presentation.numbers import NOTHING, duration, figure, percent
+from agent.presentation.settings import old_heading
+from agent.presentation.table import Row, Table
+from agent.site.schema import Loop
 
-_ROWS: dict[str, tuple[Callable[[Prediction], float | None], str]] = {
-    "Ms": (lambda each: each.ms, "{:.2f}"),
-    "Gain margin": (lambda each: each.gain_margin, "{:.1f}"),
-    "Phase margin": (lambda each: each.phase_margin_deg, "{:.0f} deg"),
-    "Delay margin": (lambda each: each.delay_margin_s, "{:.3g} s"),
-    "Load IAE": (lambda each: each.iae, "{:.4g}"),
-    "Output noise": (lambda each: each.op_noise, "{:.2g}"),
+_UNSTABLE, _UNLIMITED = "unstable", "no limit"
+
+
+@dataclass(frozen=True)
+class PredictedCase:
+    """Holds the closed loop under one set of settings. An unstable one has no responses."""
+
+    name: str
+    is_new: bool
+    loop: ClosedLoop
+    predicted: Prediction
+    margins: StabilityMargins
+    setpoint: Response | None = None
+    load: Response | None = None
+
+
+def cases_of(result: Result, loop: Loop | None, scan_s: float) -> list[PredictedCase]:
+    """Returns the old case, if known, and the new. Without a trusted model there are none."""
+    if not (result.model and result.settings and result.predicted):
+        return []
+    plant = result.model.sampled_every(scan_s)
+    on_error = bool(loop and loop.derivative_on == "error")
+    new = _case("New", ClosedLoop(plant, result.settings, on_error), result.predicted.new)
+    if not (result.old.settings and result.predicted.old):
+        return [new]
+    old = ClosedLoop(plant, result.old.settings, on_error)
+    return [_case(old_heading(result), old, result.predicted.old), new]
+
+
+def _case(name: str, loop: ClosedLoop, predicted: Prediction) -> PredictedCase:
+    margins = stability_margins(loop.plant, loop.settings)
+    if not predicted.stable:
+        return PredictedCase(name, name == "New", loop, predicted, margins)
+    horizon_s = loop.horizon_s()
+    setpoint, load = loop.setpoint_step(horizon_s), loop.load_step(horizon_s)
+    if predicted.setpoint_overshoot is None:  # A result that an earlier release stored.
+        predicted = replace(predicted, setpoint_overshoot=setpoint.overshoot)
+    return PredictedCase(name, name == "New", loop, predicted, margins, setpoint, load)
+
+
+def _or(missing: str, value: float | None, form: Callable[[float], str]) -> str:
+    return missing if value is None else form(value)
+
+
+_OF_A_PREDICTION: Mapping[str, Callable[[Prediction], str]] = {
+    "Ms": lambda each: _or(NOTHING, each.ms, "{:.2f}".format),
+    "Mt": lambda each: _or(NOTHING, each.mt, "{:.2f}".format),
+    "Gain margin": lambda each: _or(_UNLIMITED, each.gain_margin, "{:.1f}".format),
+    "Phase margin": lambda each: _or(_UNLIMITED, each.phase_margin_deg, "{:.0f} deg".format),
+    "Delay margin": lambda each: _or(_UNLIMITED, each.delay_margin_s, duration),
+    "Load IAE": lambda each: _or("offset", each.iae, figure),
+    "Setpoint overshoot": lambda each: _or(NOTHING, each.setpoint_overshoot, percent),
+    "Output noise": lambda each: figure(each.op_noise, 2),
+}
+_OF_A_CASE: Mapping[str, Callable[[StabilityMargins, Response, Response], str]] = {
+    "Setpoint settling": lambda _, setpoint, __: _or("very slow", setpoint.settling_s, duration),
+    "Setpoint offset": lambda _, setpoint, __: percent(abs(1 - setpoint.final_pv)),
+    "Load peak": lambda _, __, load: figure(load.peak),
+    "Load recovery": lambda _, __, load: (
+        "offset" if load.final_pv else _or("very slow", load.settling_s, duration)
+    ),
+    "Lower gain margin": lambda margins, _, __: _or(
+        _UNLIMITED, margins.lower_gain_margin, "{:.2f}".format
+    ),
+}
+_BRIEF = {
+    "Ms": "1.2 to 2 is usual",
+    "Gain margin": "",
+    "Phase margin": "",
+    "Load IAE": "less is better",
+    "Load peak": "",
+    "Setpoint overshoot": "",
+    "Setpoint settling": "",
+    "Output noise": "",
+}
+_RESPONSES = {
+    "Setpoint overshoot": "beyond where PV ends",
+    "Setpoint settling": "until PV stays within a tenth of its move",
+    "Setpoint offset": "the error that stays without integral action",
+    "Load peak": "in PV units, after a load of one output unit",
+    "Load recovery": "until the error stays within a tenth of its peak",
+    "Load IAE": "the integrated absolute error, in PV units times seconds",
+    "Output noise": "its standard deviation, from the noise of PV",
+}
+_MARGINS = {
+    "Ms": "1 over the curve's least distance from -1; 1.2 to 2 is usual",
+    "Mt": "the peak of the closed loop's gain",
+    "Gain margin": "the factor by which the process gain may rise",
+    "Lower gain margin": "the factor to which it may fall",
+    "Phase margin": "the phase lag that may be added",
+    "Delay margin": "the dead time that may be added",
 }
 
 
-def predicted_rows(result: Result) -> list[list[str]]:
-    """The headings first."""
-    assert result.predicted
-    columns = {"Old": result.predicted.old} if result.predicted.old else {}
+def predicted_cell(name: str, predicted: Prediction | None) -> str:
+    """Returns one figure of a prediction by its label, such as "Gain margin"."""
+    if predicted is None:
+        return NOTHING
+    return _OF_A_PREDICTION[name](predicted) if predicted.stable else _UNSTABLE
+
+
+def comparison_table(result: Result) -> Table | None:
+    """Returns the result's own predictions: for the old and new settings, and a classic rule's."""
+    if result.predicted is None:
+        return None
+    columns = {old_heading(result): result.predicted.old} if result.predicted.old else {}
     columns["New"] = result.predicted.new
+    marked_column = len(columns) - 1
     if result.classic:
         columns[f"{result.classic.rule} rule"] = result.classic.predicted
-    rows = [["Predicted", *columns]]
-    for name, (figure, form) in _ROWS.items():
-        rows.append([name, *(_cell(each, figure(each), form) for each in columns.values())])
-    return rows
+    rows = [
+        Row(name, [predicted_cell(name, each) for each in columns.values()])
+        for name in _OF_A_PREDICTION
+        if name != "Mt"
+    ]
+    return Table(["Predicted", *columns], rows, marked_column)
 
 
-def _cell(prediction: Prediction, value: float | None, form: str) -> str:
-    if value is None:
-        return "infinite" if prediction.stable else "unstable"
-    return form.format(value)
+def brief_table(cases: Sequence[PredictedCase]) -> Table | None:
+    """Returns the main figures of both the responses and the margins."""
+    return _table("Predicted by the model", cases, _BRIEF)
+
+
+def response_table(cases: Sequence[PredictedCase]) -> Table | None:
+    """Returns the figures of the setpoint and load responses."""
+    has_offset = any(case.predicted.stable and case.predicted.iae is None for case in cases)
+    return _table("Predicted", cases, _RESPONSES, "" if has_offset else "Setpoint offset")
+
+
+def margin_table(cases: Sequence[PredictedCase]) -> Table | None:
+    """Returns the margins, with the lower gain margin where too little gain is unstable too."""
+    has_lower = any(case.margins.lower_gain_margin for case in cases)
+    return _table("Predicted", cases, _MARGINS, "" if has_lower else "Lower gain margin")
+
+
+def _table(
+    title: str, cases: Sequence[PredictedCase], notes: Mapping[str, str], without: str = ""
+) -> Table | None:
+    rows = [
+        Row(name, [_cell(name, case) for case in cases], note)
+        for name, note in notes.items()
+        if name != without
+    ]
+    return Table([title, *(case.name for case in cases)], rows, len(cases) - 1) if cases else None
+
+
+def _cell(name: str, case: PredictedCase) -> str:
+    if name in _OF_A_PREDICTION:
+        return predicted_cell(name, case.predicted)
+    if not (case.setpoint and case.load):
+        return _UNSTABLE
+    return _OF_A_CASE[name](case.margins, case.setpoint, case.load)

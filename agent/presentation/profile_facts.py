@@ -1,4 +1,4 @@
-"""A profile in words, and the lines that a loop on it needs in a site file."""
+"""Describes a profile, and gives the lines that a loop on it needs in a site file."""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,4 @@
-"""A table of plain text, which the template escapes and lays out."""
+"""Holds a table as plain text, which each front end escapes and lays out."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Row:
+    """Holds a row's label and its cells."""
+
     label: str
     cells: Sequence[str]
     note: str = ""
@@ -15,6 +17,8 @@ class Row:
 
 @dataclass(frozen=True)
 class Table:
+    """Holds headings and rows. The first heading is that of the labels."""
+
     headings: Sequence[str]
     rows: Sequence[Row]
     marked_column: int | None = None

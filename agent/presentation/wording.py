@@ -1,11 +1,14 @@
 """Words the remedies in a message for the front end that shows it."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
 from agent.core.remedies import Option, Remedy, split
 
 Wording = Callable[[Remedy], str]
+
+_CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 def plainly(remedy: Remedy) -> str:
@@ -38,3 +41,8 @@ def worded_throughout(value: Any, wording: Wording) -> Any:
     if isinstance(value, list | tuple):
         return [worded_throughout(each, wording) for each in value]
     return value
+
+
+def without_controls(text: str) -> str:
+    """Replaces the characters with which a name from a file could hide or reorder other text."""
+    return _CONTROLS.sub("\N{REPLACEMENT CHARACTER}", text)

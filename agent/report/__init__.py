@@ -1,1 +1,1 @@
-"""The HTML report of a run."""
+"""Makes the HTML report of a run or an analysis."""

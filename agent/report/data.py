@@ -1,13 +1,12 @@
-"""All that a report is made from, whether the run was a test or the analysis of a recording."""
+"""Holds all that a report is made from, for a plant test or the analysis of a recording."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from agent.core.comparison import Classic
-from agent.core.request import Rule
 from agent.core.results import Result
 from agent.lti.arrays import Array
-from agent.lti.settings import Settings
+from agent.presentation.measured import action_sign
+from agent.presentation.rules import RuleSettings
 from agent.site.schema import Loop
 from agent.store.past_run import PastChange, PastRequest
 from agent.trends.trend import Trend
@@ -15,7 +14,7 @@ from agent.trends.trend import Trend
 
 @dataclass(frozen=True)
 class Fitted:
-    """What a model makes of PV over a stretch of the trend."""
+    """Holds a model's PV over one segment of the trend."""
 
     time_s: Array
     pv: Array
@@ -23,7 +22,7 @@ class Fitted:
 
 @dataclass(frozen=True)
 class Notice:
-    """What the store knows, and the run's own result does not."""
+    """Holds something that the store knows, and the run's own result does not."""
 
     text: str
     is_alarm: bool = False
@@ -31,6 +30,8 @@ class Notice:
 
 @dataclass(frozen=True)
 class ReportData:
+    """Holds a result with its samples, its loop and its history, ready to be laid out."""
+
     result: Result
     trend: Trend | None
     """None if the run took no samples, or they have been deleted."""
@@ -40,7 +41,7 @@ class ReportData:
     phases: Sequence[tuple[float, str]] = ()
     """When each began, on the trend's time."""
     fitted: Sequence[Fitted] = ()
-    other_rules: Sequence[Classic] = ()
+    other_rules: Sequence[RuleSettings] = ()
     facts: Sequence[tuple[str, str]] = ()
     """Labelled lines on where the samples came from, and on what they showed."""
     started_at: str | None = None
@@ -54,8 +55,6 @@ class ReportData:
     why_no_trend: str = "The run took no samples."
     how_fitted: str = ""
     """What `fitted` allows for beside the model, in whole sentences."""
-    unpredicted_rules: Sequence[tuple[Rule, Settings]] = ()
-    """The other rules, where no trusted model can predict for them."""
     refused_rules: Sequence[tuple[str, str]] = ()
     """Each that the run's findings do not allow, and why."""
     changes: Sequence[PastChange] = ()
@@ -69,7 +68,7 @@ class ReportData:
 
     @property
     def action_sign(self) -> float:
-        return -1.0 if self.action == "direct" else 1.0
+        return action_sign(self.result, self.loop)
 
     @property
     def is_analysis(self) -> bool:

@@ -1,11 +1,11 @@
-"""Names for a run's files."""
+"""Names a run's files."""
 
 import re
 
-_LONGEST_PART = 40
+_MAX_PART_LENGTH = 40
 
 
 def file_stem(loop: str | None, run: str | None) -> str:
-    """Safe on any file system, whatever the loop is called."""
-    parts = (re.sub(r"\W+", "-", each or "")[:_LONGEST_PART].strip("-") for each in (loop, run))
+    """Returns a name that is safe on any file system, whatever the loop is called."""
+    parts = (re.sub(r"\W+", "-", each or "")[:_MAX_PART_LENGTH].strip("-") for each in (loop, run))
     return "-".join(filter(None, ("bumpless", *parts)))

@@ -1,10 +1,16 @@
-"""What has happened to a run and its loop beside the result, which a signature must not miss."""
+"""Finds what has happened to a run and its loop since the result, for whoever signs the report.
+
+That is an open restore, a failed apply or rollback, a later apply, a proposal that was discarded or
+has expired, and a loop that has changed in the site file.
+"""
 
 from collections.abc import Iterator
 from datetime import UTC, datetime
 
 from agent.controller.tags import listing
-from agent.core.results import Outcome, Result
+from agent.core.reasons import Outcome
+from agent.core.remedies import Action
+from agent.core.results import Result
 from agent.presentation.numbers import moment
 from agent.report.data import Notice, ReportData
 from agent.runtime.jobs.apply_messages import expiry_of
@@ -39,7 +45,7 @@ def notices_of(
     ):
         yield Notice(
             f"This proposal expired on {moment(end.isoformat())}. If the plant is as it was, "
-            "`bumpless retune` renews it."
+            f"{Action('retune')} renews it."
         )
 
 
@@ -75,14 +81,14 @@ def _left_open(change: PastChange) -> Notice:
     originals = {tag: value for tag, value in change.originals.items() if tag in written}
     return Notice(
         f"The journal's entry for the {change.purpose} is still open, so the loop may not be as it "
-        "was found. Unless that is still running, run `bumpless recover`. The values to go back "
+        f"was found. Unless that is still running, run {Action('recover')}. The values to go back "
         f"to: {listing(originals | change.operator_values) or 'none, since nothing was written'}.",
         is_alarm=True,
     )
 
 
 def _failed_request(report_data: ReportData, latest: Result | None) -> Iterator[Notice]:
-    """An apply or a rollback that fails leaves the run's result as it was."""
+    """Tells of a failed apply or rollback, which leaves the run's result as it was."""
     told = report_data.result.message
     endings = [each for each in report_data.requests if each.outcome != "asked"]
     if latest and latest.outcome in _FAILURES:

@@ -7,6 +7,7 @@ from pathlib import Path
 from agent.analysis.analysis import Analysis
 from agent.analysis.observations import facts_of
 from agent.core.results import Result
+from agent.presentation.rules import RuleSettings
 from agent.report.data import Fitted, ReportData
 
 
@@ -21,8 +22,8 @@ def report_data_of(analysis: Analysis, result: Result, file: Path, has_units: bo
         analysis.loop if has_units else None,
         phases=list(_phases(result)),
         fitted=[Fitted(*fit.fitted_pv()) for fit in fits],
-        other_rules=list(analysis.other_rules()),
-        facts=[("File", _identified(file)), *facts_of(result.recording, result.old_settings)],
+        other_rules=[RuleSettings(x.rule, x.settings, x.predicted) for x in analysis.other_rules()],
+        facts=[("File", _identified(file)), *facts_of(result.recording, result.old.settings)],
     )
 
 

@@ -1,12 +1,17 @@
-"""Puts a dossier into one HTML file, with no script and nothing to fetch."""
+"""Lays a report out as one HTML file, with no script and nothing to fetch."""
 
 import re
 
 import jinja2
 from markupsafe import Markup, escape
 
+from agent.core.remedies import Action, Option
+from agent.presentation import measured, predictions
 from agent.presentation.numbers import moment, seconds, sentence
-from agent.report import predictions, rules_table, sections, settings_tables
+from agent.presentation.rules import rule_tables
+from agent.presentation.settings import ideal_table, native_table
+from agent.presentation.wording import Wording, plainly, without_controls, worded
+from agent.report import sections
 from agent.report.data import ReportData
 from agent.report.names import file_stem
 from agent.report.plots.frequency import frequency_plot
@@ -14,24 +19,25 @@ from agent.report.plots.responses import response_plot
 from agent.report.verdict import identity_of, verdict_of
 from agent.report.writes import listings_of
 
-_CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
-
-def html_of(report_data: ReportData) -> str:
-    result, cases = report_data.result, predictions.cases_of(report_data)
+def html_of(report_data: ReportData, wording: Wording = plainly) -> str:
+    """Returns the page, with every remedy in the wording of the front end that asks for it."""
+    result, loop = report_data.result, report_data.loop
+    cases = predictions.cases_of(result, loop, report_data.scan_s)
     name = result.loop or (report_data.trend and report_data.trend.name) or "Unnamed loop"
-    html = _template().render(
+    html = _template(wording).render(
         report_data=report_data,
         result=result,
         name=name,
         file_stem=file_stem(name, result.run),
         verdict=verdict_of(report_data),
         identity=identity_of(report_data),
-        native=settings_tables.native_table(report_data),
-        ideal=settings_tables.ideal_table(report_data),
+        native=native_table(result, loop),
+        ideal=ideal_table(result),
         brief=predictions.brief_table(cases),
-        check_step=sections.check_step_of(report_data),
-        findings=sections.findings_of(report_data),
+        process=measured.process_line(result, loop),
+        check_step=measured.check_step_line(result),
+        findings=measured.measured_lines(result, loop),
         time_unit=sections.time_unit_of(report_data),
         trend=sections.trend_section(report_data),
         model=sections.model_section(report_data),
@@ -40,37 +46,42 @@ def html_of(report_data: ReportData) -> str:
         responses=predictions.response_table(cases),
         frequency_svg=frequency_plot(cases) if cases else None,
         margins=predictions.margin_table(cases),
-        rules=rules_table.rules_table(report_data),
-        native_rules=rules_table.native_rules_table(report_data),
+        rules=rule_tables(result, loop, report_data.other_rules),
         listings=listings_of(report_data),
     )
-    # These could hide or reorder the text around a name from a file.
-    return _CONTROLS.sub("\N{REPLACEMENT CHARACTER}", html)
+    return without_controls(html)
 
 
-def _template() -> jinja2.Template:
+def _template(wording: Wording) -> jinja2.Template:
+    def finalize(value: object) -> object:
+        """Words every value that the template prints. Markup has passed through here already."""
+        is_text = isinstance(value, str) and not isinstance(value, Markup)
+        return worded(str(value), wording) if is_text else value
+
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("agent.report"),
         autoescape=True,
+        finalize=finalize,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    environment.globals |= {"Action": Action, "Option": Option}
     environment.filters |= {
         "moment": moment,
         "seconds": seconds,
         "sentence": sentence,
-        "prose": _with_code,
+        "prose": lambda text: _with_code(worded(text, wording)),
         "css_string": _css_string,
     }
     return environment.get_template("report.html")
 
 
 def _with_code(text: str) -> Markup:
-    """Messages put commands between backticks."""
+    """Escapes a message, and sets what it has between backticks as code."""
     return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", str(escape(text))))
 
 
 def _css_string(text: str) -> Markup:
-    """HTML's own escapes mean nothing inside a style sheet."""
+    """Quotes text for a style sheet, where HTML's own escapes mean nothing."""
     return Markup('"' + re.sub(r"[^A-Za-z0-9-]", lambda m: f"\\{ord(m[0]):06x}", text) + '"')

@@ -1,20 +1,33 @@
-"""Gathers a run's dossier from the store."""
+"""Gathers a run's report data from the store.
 
+The model is not fitted again: it is replayed over the stored samples. The other rules' settings are
+what a retune would give. A retune's report has the samples of its test, but not the test's writes.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from agent.controller.profile import Profile
 from agent.controller.tags import settings_in
-from agent.core.results import (
-    OldSettings,
-    Outcome,
-    Result,
+from agent.core.features import (
+    AnyFeatures,
+    ModelFeatures,
+    RelayFeatures,
+    ValveFault,
+    ValveFaultKind,
 )
-from agent.report.data import Notice, ReportData
+from agent.core.reasons import Outcome, Reason, Stop
+from agent.core.request import Choices, Controller, Method, Rule
+from agent.core.results import OldSettings, Result
+from agent.identification.replay import Allowances, replay
+from agent.presentation.numbers import listed
+from agent.presentation.rules import RuleSettings
+from agent.report.data import Fitted, Notice, ReportData
 from agent.report.notices import notices_of, setup_notices
-from agent.report.other_rules import with_other_rules
-from agent.report.replayed import with_the_model_replayed
+from agent.runtime.jobs.retune import proposal_from
 from agent.site.loop_setup import setup_in
 from agent.site.schema import Loop, Site
 from agent.store.database import Database
@@ -26,37 +39,41 @@ _DELETED = (
     "The samples are no longer in the store: the service deletes them after keep_samples_days."
 )
 _NEVER_SAVED = "Samples are saved when a test ends, and this one did not get that far."
+_MIN_REPLAY_SAMPLES = 10
 _UNFINISHED = "It is still running, or its process died."
 
 
 def report_data_of(database: Database, run_id: str, site: Site | None = None) -> ReportData | None:
-    """None if the store knows nothing of the run. Without a site, its loop is not compared."""
+    """Returns a run's data, or None if it is unknown. With a site, changed keys are noted."""
     if run := Runs(database).get(run_id):
         return _of_a_run(database, run, site, None)
     requests = PastRun(database, run_id).requests()
     endings = [each for each in requests if each.action == "start" and each.outcome != "asked"]
-    return _of_a_refusal(_told_by(endings[-1], run_id), requests, site) if endings else None
+    return (
+        _of_a_refusal(_result_from_audit(endings[-1], run_id), requests, site) if endings else None
+    )
 
 
 def report_data_after(database: Database, latest: Result, site: Site | None = None) -> ReportData:
-    """For the command that has just given this result, which the store may have failed to keep."""
+    """Returns the data for a result that a job just gave, which the store may not have kept."""
     if latest.run and (run := Runs(database).get(latest.run)):
         return _of_a_run(database, run, site, latest)
     return _of_a_refusal(latest, PastRun(database, latest.run or "").requests(), site)
 
 
 def of_a_simulation(database: Database, latest: Result, facts: list[tuple[str, str]]) -> ReportData:
+    """Returns the data for a simulated run, which the report stamps as such."""
     return replace(report_data_after(database, latest), is_simulated=True, facts=facts)
 
 
 def _of_a_refusal(result: Result, requests: list[PastRequest], site: Site | None) -> ReportData:
-    """A run that never started has no row of its own."""
+    """Builds the data of a run that never started, and so has no row of its own."""
     loop = site.loops.get(result.loop or "") if site else None
     started_at = requests[0].at if requests else None
     return ReportData(result, None, 0.0, loop, started_at=started_at, requests=requests)
 
 
-def _told_by(ending: PastRequest, run_id: str) -> Result:
+def _result_from_audit(ending: PastRequest, run_id: str) -> Result:
     outcome = Outcome(ending.outcome)
     return Result(run=run_id, loop=ending.loop, outcome=outcome, message=ending.detail)
 
@@ -85,11 +102,11 @@ def _of_a_run(
         *notices_of(report_data, run, past.later_apply(), site, latest),
         *(setup_notices(setup, loop_now) if site else ()),
     ]
-    return with_other_rules(with_the_model_replayed(replace(report_data, notices=notices)), run)
+    return _with_other_rules(_with_the_model_replayed(replace(report_data, notices=notices)), run)
 
 
 def _result_of(run: StoredRun, latest: Result | None) -> Result | None:
-    """A failed apply leaves the proposal on record, and is told beside it."""
+    """Picks the result to show. After a failed apply that is still the stored proposal."""
     stored = Result.from_json(run.result) if run.result else None
     if latest and (stored is None or latest.settings or latest.outcome is stored.outcome):
         return latest if latest.method or stored is None else stored
@@ -102,7 +119,7 @@ def _unfinished(run: StoredRun) -> Result:
 
 
 def _as_journalled(result: Result, changes: list[PastChange]) -> Result:
-    """A crash or a full disk can come between closing a change and saving its result."""
+    """Takes the outcome from the journal where a crash or a full disk lost the last result."""
     done = [each for each in changes if each.closed_at]
     last = next((x for x in reversed(done) if x.ending == "kept" or x.purpose == "rollback"), None)
     if last is None or result.settings is None:
@@ -115,8 +132,8 @@ def _as_journalled(result: Result, changes: list[PastChange]) -> Result:
 
 
 def _with_the_originals(result: Result, changes: list[PastChange], loop: Loop | None) -> Result:
-    """After a crash, only the journal knows what the test found."""
-    if result.old_native or not changes:
+    """Adds the original settings, which after a crash only the journal knows."""
+    if result.old.native or not changes:
         return result
     native = settings_in(changes[0].originals)
     is_readable = loop and set(native) == set(settings_in(dict.fromkeys(loop.tags.named(), 0.0)))
@@ -145,3 +162,63 @@ def _trend(past: PastRun, test: StoredRun) -> Trend | None:
     if len(time_s) < 2:
         return None
     return Trend(time_s, pv, op, sp, test.loop, test.started_at)
+
+
+def _with_the_model_replayed(report_data: ReportData) -> ReportData:
+    model, trend, loop = report_data.result.model, report_data.trend, report_data.loop
+    if not (model and trend and loop) or len(trend.time_s) < _MIN_REPLAY_SAMPLES:
+        return report_data
+    allowances = _allowances(report_data.result.features)
+    found = replay(model, trend.time_s, loop.action_sign * trend.op, trend.pv, allowances)
+    told = (
+        "The model is driven by the recorded output over the whole test, allowing for "
+        f"{_in_words(replace(allowances, load=found.has_a_load))}."
+    )
+    if found.is_held_by_the_data:
+        told += " It is unstable and would run away alone, so the measured PV keeps it on course."
+    return replace(report_data, fitted=[Fitted(trend.time_s, found.pv)], how_fitted=told)
+
+
+def _allowances(features: AnyFeatures | None) -> Allowances:
+    if isinstance(features, RelayFeatures):
+        return Allowances(asymmetry=features.asymmetry)
+    if not isinstance(features, ModelFeatures):
+        return Allowances()
+    bands = {ValveFaultKind.BACKLASH: features.backlash, ValveFaultKind.STICTION: features.stiction}
+    valve = next((ValveFault(trouble, band) for trouble, band in bands.items() if band), None)
+    return Allowances(features.load is not None, valve, features.asymmetry or 1.0)
+
+
+def _in_words(allowances: Allowances) -> str:
+    parts = ["its initial state", "an offset", "a drift"]
+    parts += ["one load step"] * allowances.load
+    parts += [f"the valve's {allowances.valve.trouble}"] if allowances.valve else []
+    parts += ["a gain that differs up and down"] * (allowances.asymmetry != 1)
+    return listed(parts)
+
+
+def _with_other_rules(report_data: ReportData, run: StoredRun) -> ReportData:
+    result, loop = report_data.result, report_data.loop
+    if not (loop and result.features and result.old.settings):
+        return report_data
+    run = replace(run, result=result.as_json())
+    found, refused = {}, []
+    for rule, controller in _offered_by(Method(run.method)):
+        try:
+            other = proposal_from(run, loop, Choices(None, rule, controller))
+        except Stop as stop:
+            if stop.reason is not Reason.BAD_USAGE:  # Such as a PPI on a block without one.
+                refused.append((f"{rule} {controller.upper()}", stop.seen))
+            continue
+        assert other.settings
+        predicted = other.predicted.new if other.predicted else None
+        found[rule, other.settings] = RuleSettings(rule, other.settings, predicted, other.native)
+    return replace(report_data, other_rules=list(found.values()), refused_rules=refused)
+
+
+def _offered_by(method: Method) -> Iterator[tuple[Rule, Controller]]:
+    for rule in Rule:
+        for controller in Controller:
+            with suppress(Stop):
+                Choices(method, rule, controller).request()
+                yield rule, controller

@@ -1,12 +1,13 @@
-"""The top of the report: what came of the run, and what run it was."""
+"""Builds the top of the report: what came of the run, and which run and loop it was."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Literal
 
-from agent.core.results import Outcome, Result
-from agent.presentation.numbers import figure, moment, seconds, sentence
+from agent.core.reasons import Outcome
+from agent.core.results import Result
+from agent.presentation.numbers import duration, moment, seconds, sentence, span
 from agent.report.data import ReportData
 from agent.site.loop_setup import this_version
 
@@ -24,6 +25,8 @@ _HEADLINES = {
 
 @dataclass(frozen=True)
 class Verdict:
+    """Holds the report's headline and message, and how urgent they are."""
+
     headline: str
     tone: Tone
     message: str
@@ -79,24 +82,23 @@ def _identity(report_data: ReportData) -> Iterator[tuple[str, str | None]]:
     yield "Source", _source(report_data)
     yield "Method", result.method
     yield "Rule", _rule(result)
-    if result.elapsed_s and not report_data.is_analysis:
-        steps = f", {result.steps} setpoint step{'s' * (result.steps > 1)}" * bool(result.steps)
-        yield "Took", seconds(result.elapsed_s) + steps
+    if (test := result.test).elapsed_s and not report_data.is_analysis:
+        steps = f", {test.steps} setpoint step{'s' * (test.steps > 1)}" * bool(test.steps)
+        yield "Took", duration(test.elapsed_s) + steps
     if report_data.scan_s:
         yield "Sample time", seconds(report_data.scan_s)
     if loop:
+        yield "Area", loop.area
+        yield "Loop type", None if loop.type == "other" else loop.type
+        yield "PV units", loop.units
         yield "Profile", f"{loop.profile.name}, {loop.action} action"
         # An analysis asks for PV's range only where the gain depends on it.
         has_pv_range = loop.profile.gain.normalised or not report_data.is_analysis
-        of_pv = f"PV {span(loop.pv_range)}, " * has_pv_range
+        of_pv = f"PV {span(loop.pv_range, loop.units)}, " * has_pv_range
         yield "Ranges", f"{of_pv}output {span(loop.op_range)}"
     if report_data.version not in (None, this_version()):
         yield "Run by", f"Bumpless {report_data.version}"
     yield "Report made", f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC, Bumpless {this_version()}"
-
-
-def span(limits: tuple[float, float]) -> str:
-    return f"{figure(limits[0], 6)} to {figure(limits[1], 6)}"
 
 
 def _source(report_data: ReportData) -> str | None:
@@ -106,8 +108,8 @@ def _source(report_data: ReportData) -> str | None:
 
 
 def _rule(result: Result) -> str | None:
-    if result.rule is None:
+    if (choices := result.choices) is None:
         return None
-    ms = f", for Ms {result.ms:g}" if result.ms else ""
-    detune = f", detuned by {result.detune:g}" if result.detune not in (None, 1) else ""
-    return f"{result.rule}{ms}{detune}"
+    ms = f", for Ms {choices.ms:g}" if choices.ms else ""
+    detune = f", detuned by {choices.detune:g}" if choices.detune not in (None, 1) else ""
+    return f"{choices.rule}{ms}{detune}"

@@ -1,4 +1,4 @@
-"""Every value that a run wrote. Long runs of them are summed up, and listed in full at the end."""
+"""Lists every value that a run wrote. Repeated writes are summed up, and given in an appendix."""
 
 import itertools
 from collections.abc import Iterator
@@ -10,11 +10,13 @@ from agent.presentation.numbers import moment
 from agent.report.data import ReportData
 from agent.store.past_run import PastChange, PastWrite
 
-_MOST_LISTED_IN_PLACE, _LEAST_TO_SUM_UP = 30, 4
+_MAX_LISTED_IN_PLACE, _MIN_TO_SUM_UP = 30, 4
 
 
 @dataclass(frozen=True)
 class WriteRow:
+    """Holds one write, or a series of writes to one tag, as text."""
+
     number: str
     clock: str
     after_s: str
@@ -23,13 +25,15 @@ class WriteRow:
     before: str
     written: str
     read_back: str
-    is_doubtful: bool = False
+    is_unconfirmed: bool = False
 
 
 @dataclass(frozen=True)
 class WriteListing:
+    """Holds the writes of one test, apply or rollback."""
+
     title: str
-    story: str
+    summary: str
     lines: list[WriteRow]
     in_full: list[WriteRow]
     """Empty if `lines` has them all."""
@@ -41,22 +45,24 @@ def listings_of(report_data: ReportData) -> list[WriteListing]:
         is_a_test = change.purpose == "test"
         zero = datetime.fromisoformat((is_a_test and report_data.started_at) or change.opened_at)
         lines = [_line(number, each, zero) for number, each in enumerate(change.writes, first)]
-        brief = list(_summed_up(lines)) if len(lines) > _MOST_LISTED_IN_PLACE else lines
+        brief = list(_summed_up(lines)) if len(lines) > _MAX_LISTED_IN_PLACE else lines
         title = f"The {change.purpose}: {len(lines)} value{'s' * (len(lines) != 1)}"
-        listings.append(WriteListing(title, _story(change), brief, [] if brief == lines else lines))
+        listings.append(
+            WriteListing(title, _summary(change), brief, [] if brief == lines else lines)
+        )
         first += len(lines)
     return listings
 
 
-def _story(change: PastChange) -> str:
+def _summary(change: PastChange) -> str:
     who = f" for {change.who}" if change.who else ""
     ending = "It has NOT been closed."
     if change.closed_at:
         ending = f"Closed {moment(change.closed_at)}, with {_ending(change)}."
-    theirs = ""
+    by_others = ""
     if change.operator_values:
-        theirs = f" Meanwhile someone else, or the PLC, set {listing(change.operator_values)}."
-    return f"Written by Bumpless{who}. Begun {moment(change.opened_at)}. {ending}{theirs}"
+        by_others = f" Meanwhile someone else, or the PLC, set {listing(change.operator_values)}."
+    return f"Written by Bumpless{who}. Begun {moment(change.opened_at)}. {ending}{by_others}"
 
 
 def _ending(change: PastChange) -> str:
@@ -86,10 +92,10 @@ def _line(number: int, write: PastWrite, zero: datetime) -> WriteRow:
 
 
 def _summed_up(lines: list[WriteRow]) -> Iterator[WriteRow]:
-    """A write that was refused, or whose outcome is unknown, always has a line of its own."""
-    for (_, is_doubtful), group in itertools.groupby(lines, lambda x: (x.tag, x.is_doubtful)):
+    """Joins repeated writes to a tag, except those that were refused or never confirmed."""
+    for (_, is_unconfirmed), group in itertools.groupby(lines, lambda x: (x.tag, x.is_unconfirmed)):
         alike = list(group)
-        if is_doubtful or len(alike) < _LEAST_TO_SUM_UP:
+        if is_unconfirmed or len(alike) < _MIN_TO_SUM_UP:
             yield from alike
             continue
         first, last = alike[0], alike[-1]

@@ -32,13 +32,13 @@ def stored(folder, scenario, plant=None, **options):
     return result
 
 
-def dossier_in(folder, run, site=None):
+def report_data_in(folder, run, site=None):
     with closing(Database(folder / "state")) as database:
         return report_data_of(database, run, site)
 
 
 def page_in(folder, run, site=None):
-    return html_of(dossier_in(folder, run, site))
+    return html_of(report_data_in(folder, run, site))
 
 
 def text_of(page, section=None):

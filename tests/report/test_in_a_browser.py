@@ -13,8 +13,8 @@ from playwright.sync_api import sync_playwright
 
 from agent.core.comparison import compared
 from agent.core.features import Features
-from agent.core.reasons import Reason
-from agent.core.results import Measurement, OldSettings, Outcome, Proposal, Result
+from agent.core.reasons import Outcome, Reason
+from agent.core.results import Measurement, OldSettings, Proposal, Result
 from agent.lti.model import Model
 from agent.lti.prediction import predict
 from agent.lti.settings import Settings
@@ -22,7 +22,7 @@ from agent.report.data import Fitted, ReportData
 from agent.report.page import html_of
 from agent.trends.trend import Trend
 from tests.needs import needs
-from tests.report.runs import dossier_in, stored, text_of
+from tests.report.runs import report_data_in, stored, text_of
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 pytestmark = [needs(CHROMIUM, "Chromium"), pytest.mark.slow]
@@ -36,7 +36,7 @@ NAMES = [
 @pytest.fixture(scope="module")
 def report_data(tmp_path_factory):
     folder = tmp_path_factory.mktemp("site")
-    return dossier_in(folder, stored(folder, lambda bench: bench.tune()).run)
+    return report_data_in(folder, stored(folder, lambda bench: bench.tune()).run)
 
 
 @pytest.fixture
@@ -93,7 +93,14 @@ def test_a_report_asks_for_nothing_and_its_first_page_can_be_signed(report_data,
         page.pdf(path=tmp_path / "report.pdf", format=paper)
         command = ["pdftotext", tmp_path / "report.pdf", "-"]
         first, *others = subprocess.check_output(command, encoding="utf-8").strip().split("\f")
-        wanted = "New settings proposed", "Integral time", "Approved", "Undershoot", "Page 1 of"
+        wanted = (
+            "New settings proposed",
+            "Integral time",
+            "Process: gain",
+            "Approved",
+            "Undershoot",
+            "Page 1 of",
+        )
         assert all(words in first for words in wanted) and len(others) <= 4
 
 

@@ -9,12 +9,8 @@ import pytest
 from agent.identification.replay import Allowances, replay
 from agent.lti.closed_loop import ClosedLoop
 from agent.lti.model import Model
-from agent.lti.prediction import predict
 from agent.lti.settings import Settings
-from agent.presentation.formula import formula_of
-from agent.presentation.numbers import figure
 from agent.report.plots.canvas import thinned
-from agent.report.predictions import PredictedCase
 from agent.report.steps import steps_of
 from agent.trends.trend import Trend
 
@@ -79,32 +75,6 @@ def test_the_responses_are_those_of_python_control(name):
     assert setpoint.overshoot == pytest.approx(max(pv.max() / setpoint.final_pv - 1, 0), abs=0.01)
 
 
-def test_an_unstable_plant_has_a_least_gain_at_which_its_loop_turns_unstable():
-    loop = LOOPS["unstable"]
-    least = PredictedCase(
-        "", True, loop, predict(UNSTABLE, loop.settings, 0, 1), None, None
-    ).least_gain()
-    stable = [predict(UNSTABLE.scaled(least * x), loop.settings, 0, 1).stable for x in (0.97, 1.03)]
-    assert stable == [False, True]
-
-
-@pytest.mark.parametrize(
-    ("model", "sign", "expected"),
-    [
-        (Model((7.0,), (46.0, 2.0), 3.0), 1, "3.5 / 23s + 1 / -3s"),
-        (Model((0.1,), (4.0, 1.0, 0.0), 0.0), -1, "-0.1 / s (4s + 1) / "),
-        (UNSTABLE, 1, "1 / 20s - 1 / -2s"),
-        (Model((-6.0, 1.0), (50.0, 4.0, 1.0), 1.0), 1, "1 (1 - 6s) / 50s² + 4s + 1 / -1s"),
-        (Model((2.0,), (100.0, 20.0, 1.0), 1.0), 1, "2 / (10s + 1) (10s + 1) / -1s"),
-        (Model((1.0,), (5e-9, 5.0, 1.0), 20.0), 1, "1 / 5s + 1 / -20s"),
-    ],
-)
-def test_the_formula(model, sign, expected):
-    formula = formula_of(model, sign)
-    written = " / ".join((formula.numerator, formula.denominator, formula.exponent))
-    assert written.replace("\N{MINUS SIGN}", "-").replace("\u202f", "") == expected
-
-
 def test_a_replay_finds_a_load_but_does_not_hide_a_wrong_model():
     time_s = np.arange(0, 200, 0.25)
     op = 40 + 5.0 * (time_s >= 20) - 8.0 * (time_s >= 80)
@@ -138,8 +108,3 @@ def test_a_swing_is_marked_and_a_noisy_rise_is_not():
     assert step.peak.pv == pytest.approx(pv.max(), abs=0.1)
     assert step.peak.time_s == pytest.approx(time_s[pv.argmax()], abs=1)
     assert step.undershoot.pv == pytest.approx(pv[140:200].min(), abs=0.1)
-
-
-def test_figures_are_plain():
-    values = 12345.6, 0.000123456, 99.99, -0.0, 1e-9
-    assert [figure(each) for each in values] == ["12346", "0.000123", "100", "0", "1e-09"]

@@ -17,7 +17,7 @@ from agent.site.profile_files import shipped_names
 from agent.store.database import FILE_NAME, Database
 from agent.store.runs import Runs
 from tests.harness import choices, heater, plant_of
-from tests.report.runs import dossier_in, page_in, sections_of, site_in, stored, text_of
+from tests.report.runs import page_in, report_data_in, sections_of, site_in, stored, text_of
 
 IN_ORDER = ["verdict", "trend", "model", "responses", "margins", "rules", "warnings", "writes"]
 DATA = Path(__file__).parents[1] / "data"
@@ -57,18 +57,20 @@ def test_each_method_has_every_section_and_a_model_that_lies_on_the_data(
     tmp_path, method, typed, plant
 ):
     result = stored(tmp_path, lambda bench: bench.tune(method, **typed), plant)
-    report_data = dossier_in(tmp_path, result.run)
+    report_data = report_data_in(tmp_path, result.run)
     page = html_of(report_data)
     assert sections_of(page)[: len(IN_ORDER)] == IN_ORDER and page.count("<svg") == 4
     assert (report_data.fitted[0].pv - report_data.trend.pv).std() < 1.4 * plant.sensor.noise
     verdict = text_of(page, "verdict")
     assert f"{result.predicted.old.ms:.2f} {result.predicted.new.ms:.2f}" in verdict
-    assert f"{result.native['gain']:.6g}" in verdict and "misses the data" not in verdict
+    assert f"{result.native['gain']:.3g}" in verdict and "The fit is poor" not in verdict
+    assert f"{100 * result.predicted.new.setpoint_overshoot:.0f} % Setpoint settling" in verdict
+    assert "Process" in verdict and "«" not in page
 
 
 def test_the_other_rules_are_what_retune_gives(tmp_path):
     result = stored(tmp_path, lambda bench: bench.tune("relay"))
-    report_data = dossier_in(tmp_path, result.run)
+    report_data = report_data_in(tmp_path, result.run)
     assert len(report_data.other_rules) >= 7
     with closing(Database(tmp_path / "state")) as database:
         runs = Runs(database)
@@ -76,7 +78,7 @@ def test_the_other_rules_are_what_retune_gives(tmp_path):
         for other in report_data.other_rules:
             kind = Controller.PID if other.settings.td_s else Controller.PI
             again = retune(
-                runs, runs.get(result.run), report_data.loop, Choices(None, other.rule, kind)
+                runs, runs.get(result.run), report_data.loop, Choices(None, other.name, kind)
             )
             assert (again.settings, again.predicted.new) == (other.settings, other.predicted)
 
@@ -85,9 +87,9 @@ def test_the_other_rules_are_what_retune_gives(tmp_path):
 @pytest.mark.parametrize(
     ("block", "expected"),
     [
-        ("delta-dtb", "Proportional band PV units 333.3"),
+        ("delta-dtb", "Proportional band PV units 333"),
         ("rockwell-pide-dependent", "minutes per repeat 1 "),
-        ("rockwell-pide-independent", "Integral gain IGain, per minute 0.3 "),
+        ("rockwell-pide-independent", "IGain integral gain, per minute 0.3 "),
     ],
 )
 def test_settings_are_named_as_the_block_names_them(tmp_path, block, expected):

@@ -74,6 +74,8 @@ def test_nodes_and_events_show_worded_text_and_the_loops_keys(tmp_path):
             return server.read_attribute_value(loop_node("A", name)).Value.Value
 
         assert {key: read(key.title()) for key in keys} == keys
+        for node, predicted in (("", proposal.predicted.new), ("Old", proposal.predicted.old)):
+            assert read(f"Predicted.{node}SetpointOvershoot") == 100 * predicted.setpoint_overshoot
         assert read("Message") == read("LastRun.Message") == read(COMMAND_RESULT) == worded
         assert read("Warnings").splitlines() == [worded, worded]
         result = json.loads(read("LastRun.Result"))

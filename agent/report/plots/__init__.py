@@ -1,1 +1,1 @@
-"""The figures. They hold no text from a file, and tell their lines apart without colour."""
+"""Draws the report's figures. They hold no text from a file, and can be read without colour."""

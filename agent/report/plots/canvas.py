@@ -1,4 +1,4 @@
-"""The style that the figures share, and their way into the page as inline SVG."""
+"""Gives the figures a common style, and turns them into inline SVG."""
 
 import io
 import re
@@ -55,7 +55,7 @@ _STYLE: dict[Any, Any] = {
 
 @contextmanager
 def canvas(height_in: float) -> Iterator[Figure]:
-    """Draw and call `svg_of` inside it. A user's own matplotlibrc has no say."""
+    """Yields a figure in the report's style, whatever matplotlibrc says. Call `svg_of` inside."""
     with mpl.rc_context():
         mpl.rcdefaults()
         mpl.rcParams.update(_STYLE)
@@ -63,7 +63,7 @@ def canvas(height_in: float) -> Iterator[Figure]:
 
 
 def svg_of(figure: Figure, name: str) -> str:
-    """`name` keeps its ids apart from those of the page's other figures."""
+    """Returns the figure as an SVG element. `name` keeps its ids apart from the others'."""
     file = io.StringIO()
     figure.savefig(file, format="svg")
     svg = file.getvalue()
@@ -89,12 +89,12 @@ def legend_below(figure: Figure, *axes: Axes) -> None:
 
 
 def thinned(time_s: Array, values: Array) -> tuple[Array, Array]:
-    """Keeps the least and the most of each column of the plot, and breaks the line at gaps."""
+    """Keeps each plot column's minimum and maximum, so no spike is lost, and breaks at gaps."""
     if len(time_s) < 2:
         return time_s, values
     span_s, steps_s = time_s[-1] - time_s[0], np.diff(time_s)
-    longest_s = max(_GAP_IN_SAMPLES * float(np.median(steps_s)), _GAP_OF_SPAN * span_s)
-    gaps = np.flatnonzero(steps_s > longest_s)
+    max_step_s = max(_GAP_IN_SAMPLES * float(np.median(steps_s)), _GAP_OF_SPAN * span_s)
+    gaps = np.flatnonzero(steps_s > max_step_s)
     kept = np.arange(len(time_s))
     if len(time_s) > 2 * _COLUMNS:
         kept = np.unique(np.concatenate([_extremes(time_s, values), gaps, gaps + 1]))

@@ -1,4 +1,4 @@
-"""The open loop as a Nyquist plot with the Ms circle, and as a Bode plot with the margins."""
+"""Plots the open loop: Nyquist with the Ms circle, and Bode with the margins."""
 
 from typing import Any
 
@@ -7,8 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MultipleLocator, NullLocator
 
 from agent.lti.arrays import Array
+from agent.lti.margins import StabilityMargins, loop_frequencies, loop_response
+from agent.lti.model import Spectrum
+from agent.presentation.predictions import PredictedCase
 from agent.report.plots.canvas import GREY, INK, NEW, OLD, RED, canvas, legend_below, svg_of
-from agent.report.predictions import PredictedCase
 
 _REAL, _IMAGINARY = (-2.2, 1.2), (-2.1, 1.3)
 _GAINS, _PHASES_DEG = (0.02, 50.0), (-315.0, 0.0)
@@ -26,9 +28,10 @@ def frequency_plot(cases: list[PredictedCase]) -> str:
 
 def _nyquist(axes: Axes, cases: list[PredictedCase]) -> None:
     for case in cases:
-        omega = case.frequencies()
-        # Further on, the delay turns the curve faster than the grid can follow.
-        loop = case.open_loop_at(omega[omega * case.loop.plant.delay_s < 40])
+        coarse = loop_frequencies(case.loop.plant, case.loop.settings)
+        omega = np.geomspace(coarse[0], coarse[-1], 4 * len(coarse))
+        # Further on, the dead time turns the curve faster than the grid can follow.
+        loop = _response(case, omega[omega * case.loop.plant.delay_s < 40])
         loop[np.abs(loop) > 50] = np.nan
         label = f"{case.name} settings" + ", unstable" * (not case.predicted.stable)
         axes.plot(loop.real, loop.imag, label=label, **(NEW if case.is_new else OLD))
@@ -48,16 +51,17 @@ def _nyquist(axes: Axes, cases: list[PredictedCase]) -> None:
 
 
 def _bode(gain_axes: Axes, phase_axes: Axes, cases: list[PredictedCase]) -> None:
-    crossovers = [_crossover(case) for case in cases]
+    crossovers = [case.margins.bandwidth for case in cases]
     highest = max(30 * crossovers[-1], 3 * max(crossovers))
     omega = np.geomspace(min(crossovers) / 10, highest, 1200)
     for case in cases:
-        gain, phase_deg = np.abs(case.open_loop_at(omega)), _phase_deg(case, omega)
+        gain, phase_deg = np.abs(_response(case, omega)), _phase_deg(case, omega)
         style = NEW if case.is_new else OLD
         gain_axes.loglog(omega, gain, **style)
         phase_axes.semilogx(omega, np.maximum(phase_deg, 2 * _PHASES_DEG[0]), **style)
-        if case.is_new:
-            _mark_margins(gain_axes, phase_axes, case, omega, gain, phase_deg)
+    gain_axes.set_xlim(omega[0], omega[-1])
+    phase_axes.set_xlim(omega[0], omega[-1])
+    _mark_margins(gain_axes, phase_axes, cases[-1].margins)
     gain_axes.axhline(1, color=INK, linewidth=0.6)
     phase_axes.axhline(-180, color=INK, linewidth=0.6)
     gain_axes.set(ylim=_GAINS, ylabel="Gain")
@@ -70,37 +74,21 @@ def _bode(gain_axes: Axes, phase_axes: Axes, cases: list[PredictedCase]) -> None
         axis.set_minor_locator(NullLocator())
 
 
-def _crossover(case: PredictedCase) -> float:
-    """Where the gain first falls through 1, or for a loop without so much, through half its own."""
-    omega = case.frequencies()
-    gain = np.abs(case.open_loop_at(omega))
-    return float(omega[np.argmax(gain < (1.0 if gain[0] > 1 else gain[0] / 2))])
+def _response(case: PredictedCase, omega: Array) -> Spectrum:
+    return loop_response(case.loop.plant, case.loop.settings, omega)
 
 
 def _phase_deg(case: PredictedCase, omega: Array) -> Array:
-    """Unwrapped so that it lies between -360 and 0 at the crossover."""
+    """Returns the phase, unwrapped so that it lies between -360 and 0 at the loop's bandwidth."""
     delay = omega * case.loop.plant.delay_s
-    phase = np.degrees(np.unwrap(np.angle(case.open_loop_at(omega) * np.exp(1j * delay))) - delay)
-    return np.asarray(phase - 360 * np.ceil(np.interp(_crossover(case), omega, phase) / 360))
+    phase = np.degrees(np.unwrap(np.angle(_response(case, omega) * np.exp(1j * delay))) - delay)
+    return np.asarray(phase - 360 * np.ceil(np.interp(case.margins.bandwidth, omega, phase) / 360))
 
 
-def _mark_margins(
-    gain_axes: Axes,
-    phase_axes: Axes,
-    case: PredictedCase,
-    omega: Array,
-    gain: Array,
-    phase_deg: Array,
-) -> None:
-    if margin := case.predicted.gain_margin:
-        turns = np.flatnonzero(np.diff(np.floor((phase_deg + 180) / 360)))
-        for at in omega[turns[np.isclose(gain[turns] * margin, 1, rtol=0.03)][:1]]:
-            gain_axes.plot([at, at], [1 / margin, 1], color=RED, linewidth=1.4)
-            gain_axes.annotate(f"Margin {margin:.1f}", (at, 1), (0, 4), ha="center", **_LABEL)
-    if margin := case.predicted.phase_margin_deg:
-        crossings = np.flatnonzero(np.diff(gain < 1))
-        for at in omega[crossings[np.abs(phase_deg[crossings] + 180 - margin) < 2][:1]]:
-            phase_axes.plot([at, at], [-180, margin - 180], color=RED, linewidth=1.4)
-            phase_axes.annotate(
-                f"Margin {margin:.0f}°", (at, -180), (0, -10), ha="center", **_LABEL
-            )
+def _mark_margins(gain_axes: Axes, phase_axes: Axes, margins: StabilityMargins) -> None:
+    if (margin := margins.gain_margin) and (at := margins.phase_crossover):
+        gain_axes.plot([at, at], [1 / margin, 1], color=RED, linewidth=1.4)
+        gain_axes.annotate(f"Margin {margin:.1f}", (at, 1), (0, 4), ha="center", **_LABEL)
+    if (margin := margins.phase_margin_deg) and (at := margins.gain_crossover):
+        phase_axes.plot([at, at], [-180, margin - 180], color=RED, linewidth=1.4)
+        phase_axes.annotate(f"Margin {margin:.0f}°", (at, -180), (0, -10), ha="center", **_LABEL)

@@ -1,4 +1,4 @@
-"""The model against the data, and what it leaves over."""
+"""Plots the model's PV over the measured PV, with the residual."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,20 +12,20 @@ from agent.report.data import Fitted
 from agent.report.plots.canvas import BLUE, GREY, INK, canvas, legend_below, svg_of, thinned
 from agent.trends.trend import Trend
 
-MOST_PANELS = 4
+MAX_PANELS = 4
 _MEASURED = "#a3abb5"
 
 
 @dataclass(frozen=True)
 class Overlay:
-    """A fitted stretch at the trend's own samples."""
+    """Holds a fitted segment at the trend's own samples."""
 
     time_s: Array
     measured: Array
     model: Array
 
     @property
-    def left_over(self) -> Array:
+    def residual(self) -> Array:
         return self.measured - self.model
 
 
@@ -42,8 +42,8 @@ def overlays_of(trend: Trend, fitted: Sequence[Fitted]) -> list[Overlay]:
 
 
 def model_plot(overlays: list[Overlay], unit: TimeUnit, *, is_trusted: bool) -> str:
-    """Each of the longest stretches has a panel, since they may be days apart."""
-    longest = sorted(overlays, key=lambda each: -len(each.time_s))[:MOST_PANELS]
+    """Plots each of the longest segments in its own panel, since they may be days apart."""
+    longest = sorted(overlays, key=lambda each: -len(each.time_s))[:MAX_PANELS]
     shown = sorted(longest, key=lambda each: each.time_s[0])
     label = "Model" if is_trusted else "Model, not trusted"
     with canvas(2.9) as figure:
@@ -54,21 +54,21 @@ def model_plot(overlays: list[Overlay], unit: TimeUnit, *, is_trusted: bool) -> 
             time, name = _times(overlay, unit)
             top.plot(*thinned(time, overlay.measured), color=_MEASURED, lw=0.9, label="Measured")
             top.plot(*thinned(time, overlay.model), color=BLUE, linewidth=1.3, label=label)
-            bottom.plot(*thinned(time, overlay.left_over), color=GREY, linewidth=0.6)
+            bottom.plot(*thinned(time, overlay.residual), color=GREY, linewidth=0.6)
             bottom.axhline(0, color=INK, linewidth=0.6)
             bottom.set_xlabel(name)
             bottom.xaxis.set_major_locator(
                 MaxNLocator(max(9 // len(shown), 3), steps=(1, 2, 5, 10))
             )
         grid[0, 0].set_ylabel("PV")
-        grid[1, 0].set_ylabel("Left over")
+        grid[1, 0].set_ylabel("Residual")
         figure.align_ylabels()
         legend_below(figure, grid[0, 0])
         return svg_of(figure, "model")
 
 
 def _times(overlay: Overlay, unit: TimeUnit) -> tuple[Array, str]:
-    """On the trend's own axis, unless the stretch is too short to be read on that."""
+    """Returns times and a label on the trend's axis, unless the segment is too short for it."""
     start_s, span_s = float(overlay.time_s[0]), float(np.ptp(overlay.time_s))
     own = TimeUnit.suiting(span_s)
     if own == unit or span_s > 5 * unit.size_s:

@@ -1,15 +1,15 @@
-"""The predicted answers to a step of the setpoint and of the load, old against new."""
+"""Plots the predicted responses to a setpoint step and a load step, old against new."""
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from agent.lti.closed_loop import ClosedLoop, Response
 from agent.presentation.numbers import TimeUnit
+from agent.presentation.predictions import PredictedCase
 from agent.report.plots.canvas import INK, NEW, OLD, canvas, legend_below, svg_of
-from agent.report.predictions import PredictedCase
 
 # However slow the other is, the faster response keeps this share of the plot.
-_LEAST_SHARE = 0.25
+_MIN_SHARE = 0.25
 _LEAD_IN = 0.03
 _STEPS = {"Setpoint step of 1": ClosedLoop.setpoint_step, "Load step of 1": ClosedLoop.load_step}
 
@@ -43,7 +43,7 @@ def _horizon_s(cases: list[PredictedCase]) -> float:
         )
         for case in cases
     ]
-    return min(max(times_s), min(times_s) / _LEAST_SHARE)
+    return min(max(times_s), min(times_s) / _MIN_SHARE)
 
 
 def _draw(

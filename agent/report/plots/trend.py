@@ -1,10 +1,10 @@
-"""PV, setpoint and output over time, with the phases, the limits and the swings."""
+"""Plots PV, setpoint and output over time, with the phases, the limits and each step's peak."""
 
 from collections.abc import Sequence
 
 from matplotlib.axes import Axes
 
-from agent.core.results import Outcome
+from agent.core.reasons import Outcome
 from agent.presentation.numbers import TimeUnit
 from agent.report.data import ReportData
 from agent.report.plots.canvas import (
@@ -22,9 +22,9 @@ from agent.report.steps import Step
 from agent.trends.trend import Trend
 
 # As shares of the plot's width and height.
-_ROOM_FOR_A_NUMBER, _NEAR = 0.022, 0.6
-_MOST_PHASES = 200
-_HEIGHT_IN, _ROOM_FOR_A_LIMIT_IN = 3.3, 0.2
+_NUMBER_WIDTH, _NEAR = 0.022, 0.6
+_MAX_PHASES = 200
+_HEIGHT_IN, _LIMIT_LABEL_IN = 3.3, 0.2
 
 
 def trend_plot(report_data: ReportData, trend: Trend, steps: list[Step], unit: TimeUnit) -> str:
@@ -44,7 +44,7 @@ def trend_plot(report_data: ReportData, trend: Trend, steps: list[Step], unit: T
         if was_stopped(report_data):
             _mark_the_stop(top, bottom, float(time[0]), float(time[-1]))
         starts = [at_s / unit.size_s for at_s, _ in report_data.phases]
-        _mark_phases(top, bottom, starts[:_MOST_PHASES], float(time[-1]), report_data.is_analysis)
+        _mark_phases(top, bottom, starts[:_MAX_PHASES], float(time[-1]), report_data.is_analysis)
         top.set(ylabel="PV")
         bottom.set(ylabel="Output", xlabel=f"Time, {unit.name}")
         figure.align_ylabels()
@@ -70,10 +70,10 @@ def _mark_swings(axes: Axes, steps: list[Step], unit: TimeUnit) -> None:
 
 
 def _mark_limits(axes: Axes, limits: tuple[float, float]) -> None:
-    """A far one would flatten the curves, so only its value is written at the edge."""
+    """Draws the limits. A distant one would flatten the curves, so it is only named at the edge."""
     low, high = axes.get_ylim()
     reach = _NEAR * (high - low)
-    axes.set_ymargin(_ROOM_FOR_A_LIMIT_IN / (axes.get_position().height * _HEIGHT_IN))
+    axes.set_ymargin(_LIMIT_LABEL_IN / (axes.get_position().height * _HEIGHT_IN))
     for limit, height, arrow in zip(
         limits, (0.0, 1.0), "\N{DOWNWARDS ARROW}\N{UPWARDS ARROW}", strict=True
     ):
@@ -105,4 +105,4 @@ def _mark_phases(
         if free_from <= middle <= high:
             place = top.get_xaxis_transform()
             top.text(middle, 1.02, str(number), transform=place, ha="center", color=GREY, size=7.5)
-            free_from = middle + _ROOM_FOR_A_NUMBER * (high - low)
+            free_from = middle + _NUMBER_WIDTH * (high - low)

@@ -9,6 +9,7 @@ from typing import Any
 from asyncua import Server, ua
 from asyncua.server.event_generator import EventGenerator
 
+from agent.presentation.wording import without_controls
 from agent.runtime.lifecycle import State
 from agent.server.opcua.address_space import (
     BUSY,
@@ -60,7 +61,7 @@ class _Node:
 
     def _converted(self, value: Any) -> Any:
         if self._kind is TEXT:
-            return for_the_hmi(str(value))
+            return without_controls(for_the_hmi(str(value)))
         return float(value) if self._kind is NUMBER else value
 
 

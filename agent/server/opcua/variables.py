@@ -146,6 +146,10 @@ def _proposal(tags: list[str]) -> Iterator[LoopVariable[Result | None]]:
     for name in ("Ms", "IAE"):
         value = _field(predicted("old"), _PREDICTED[name][0])
         yield LoopVariable(f"Predicted.Old{name}", NUMBER, f"{name} under the old settings", value)
+    for prefix, which in (("", "new"), ("Old", "old")):
+        description = f"The overshoot after a setpoint step under the {which} settings, in %"
+        value = _percent(_field(predicted(which), "setpoint_overshoot"))
+        yield LoopVariable(f"Predicted.{prefix}SetpointOvershoot", NUMBER, description, value)
 
 
 def _past() -> Iterator[LoopVariable[LastRun]]:
@@ -203,6 +207,10 @@ def _field(owner: Callable[[S], object], field: str) -> Callable[[S], object]:
         return 0.0 if found == math.inf else found  # Few HMIs can show an infinite Ti.
 
     return value
+
+
+def _percent(share: Callable[[S], object]) -> Callable[[S], object]:
+    return lambda source: 100 * found if isinstance(found := share(source), float) else None
 
 
 def _run_field(field: str) -> Callable[[LastRun], str]:
