@@ -1,4 +1,4 @@
-"""The analysis of one recording, from its samples to a result."""
+"""Analyses one recording, from its samples to a result."""
 
 import math
 from collections.abc import Iterator
@@ -8,13 +8,16 @@ from dataclasses import replace
 import numpy as np
 
 from agent.analysis import observations, refusals
-from agent.analysis.answer import follows_like_a_setpoint
-from agent.analysis.cross_check import against_the_old, objection
-from agent.analysis.judge import Conclusion, Judge
+from agent.analysis.cross_check import (
+    compared_with_the_old,
+    contradiction_by_the_loop,
+    follows_like_a_setpoint,
+)
+from agent.analysis.evaluation import Conclusion, Evaluator
+from agent.analysis.observations import recording_of
 from agent.analysis.overview import overview_of
 from agent.analysis.proposal import Proposer
-from agent.analysis.segment_fits import SegmentFitter
-from agent.analysis.summary import recording_of
+from agent.analysis.segments import SegmentFitter
 from agent.analysis.target import Target
 from agent.controller.profile import Profile
 from agent.core.comparison import Classic
@@ -39,18 +42,21 @@ METHOD = "analyze"
 
 
 class Analysis:
+    """Fits and evaluates a recording when constructed, and proposes settings on request."""
+
     def __init__(self, trend: Trend, name: str, request: Request, target: Target) -> None:
         self.trend, self._name, self._request, self._target = trend, name, request, target
-        self.survey = overview_of(trend, target.scan_s)
-        self.scan_s = self.survey.sampling.scan_s
-        self._old = self.survey.law.settings if self.survey.law else None
+        self.overview = overview_of(trend, target.scan_s)
+        self.scan_s = self.overview.sampling.scan_s
+        self._old = self.overview.controller.settings if self.overview.controller else None
         self.conclusion = self._concluded()
-        self._sign = self._plant_sign()
+        self._sign = self._process_sign()
         weight = self._old.b if self._old else 1.0
         self.loop = target.loop_for(trend, self.scan_s, self._sign or 1.0, weight)
         self._proposer = self._proposer_of(self.conclusion)
 
     def result(self) -> Result:
+        """Returns the proposal, or a refusal with all that was measured."""
         result = self._measured()
         try:
             return self._proposed(result)
@@ -59,6 +65,7 @@ class Analysis:
             return result.stopped(Outcome.REFUSED, stop, "Nothing is proposed.")
 
     def other_rules(self) -> Iterator[Classic]:
+        """Yields the distinct settings that each rule gives for the same model."""
         if not self._proposer:
             return
         measured, seen = self._measured(), set()
@@ -73,56 +80,60 @@ class Analysis:
                         yield Classic(rule, other.settings, other.predicted.new)
 
     def _concluded(self) -> Conclusion | None:
-        trend, sampling = self.trend, self.survey.sampling
+        trend, sampling = self.trend, self.overview.sampling
         loop = self._target.loop_for(trend, self.scan_s)
         block = Profile(loop).abilities(self._old or Settings(1.0, 1.0))
         goal = goal_of(self._request, block, noise_in_motion(trend.pv))
-        episodes = SegmentFitter(trend, self.survey.moves, sampling.sample_s, self.scan_s)
+        fitter = SegmentFitter(trend, self.overview.moves, sampling.sample_s, self.scan_s)
         old_kc = self._old.kc if self._old else None
-        found = Judge(trend, episodes, sampling, loop, goal, old_kc).conclusion()
+        found = Evaluator(trend, fitter, sampling, loop, goal, old_kc).conclusion()
         if found is None or isinstance(found.verdict, Stop):
             return found
-        spans_s = [each.episode.identity.record.sample_times_s[[0, -1]] for each in found.used]
-        best = found.used[0].episode.identity
+        spans_s = [each.fit.identified.record.sample_times_s[[0, -1]] for each in found.used]
+        best = found.used[0].fit.identified
         is_slight = (
-            len(self.survey.moves) == 1 and np.ptp(best.record.op) < MAX_VALVE_BAND * loop.op_span
+            len(self.overview.moves) == 1 and np.ptp(best.record.op) < MAX_VALVE_BAND * loop.op_span
         )
         is_weak = bool(is_slight or not found.verdict.is_explained)
-        stop = objection(best.model, spans_s, self.survey, is_weak=is_weak)
+        stop = contradiction_by_the_loop(best.model, spans_s, self.overview, is_weak=is_weak)
         return replace(found, used=[], verdict=stop) if stop else found
 
-    def _plant_sign(self) -> float | None:
+    def _process_sign(self) -> float | None:
         if self.conclusion and self.conclusion.used:
-            return self.conclusion.used[0].episode.sign
-        return self.survey.law.sign if self.survey.law else None
+            return self.conclusion.used[0].fit.sign
+        return self.overview.controller.sign if self.overview.controller else None
 
     def _proposer_of(self, conclusion: Conclusion | None) -> Proposer | None:
         if conclusion is None or not isinstance(conclusion.verdict, Findings):
             return None
         best = conclusion.used[0]
-        findings, window = conclusion.verdict, best.episode.window
-        # The fit of a long window has seen means of several rows, and the block sees each.
-        rows_in_a_mean = (window.end - window.start) // len(best.episode.identity.record.op)
+        findings, segment = conclusion.verdict, best.fit.segment
+        # The fit of a long segment has seen means of several rows, and the block sees each.
+        rows_in_a_mean = (segment.end - segment.start) // len(best.fit.identified.record.op)
         findings = replace(findings, noise_sd=findings.noise_sd * math.sqrt(rows_in_a_mean))
-        if follows_like_a_setpoint(self.trend, window):
+        if follows_like_a_setpoint(self.trend, segment):
             findings = findings.warned(observations.LIKE_A_SETPOINT)
-        if best.unseen_delay_s:
-            stored_s = self.survey.sampling.stored_s
-            findings = findings.warned(observations.unseen_delay(best.unseen_delay_s, stored_s))
-        shows_the_delay = not best.unseen_delay_s
-        return Proposer(findings, Profile(self.loop), self._old, self.survey.step, shows_the_delay)
+        if best.max_dead_time_s:
+            stored_s = self.overview.sampling.stored_s
+            findings = findings.warned(
+                observations.unknown_dead_time(best.max_dead_time_s, stored_s)
+            )
+        shows_dead_time = not best.max_dead_time_s
+        return Proposer(
+            findings, Profile(self.loop), self._old, self.overview.step, shows_dead_time
+        )
 
     def _measured(self) -> Result:
-        step = self.survey.step.features if self.survey.step else None
+        step = self.overview.step.features if self.overview.step else None
         result = Result(
             loop=self._name,
             method=METHOD,
             choices=choices_of(self._request),
             old=OldSettings(self._old),
             measurement=Measurement(step) if step else None,
-            recording=recording_of(self.trend, self.survey, self.conclusion, self._sign),
+            recording=recording_of(self.trend, self.overview, self.conclusion, self._sign),
             test=PlantTestSummary(elapsed_s=float(self.trend.time_s[-1])),
-        ).warned(*observations.warnings_of(self.survey))
+        ).warned(*observations.warnings_of(self.overview))
         if self._proposer is None:
             return result
         findings = self._proposer.findings
@@ -133,7 +144,7 @@ class Analysis:
 
     def _proposed(self, measured: Result) -> Result:
         if self.conclusion is None:
-            raise refusals.without_a_model(self.trend, self.survey)
+            raise refusals.without_a_model(self.trend, self.overview)
         if isinstance(self.conclusion.verdict, Stop):
             raise self.conclusion.verdict
         assert self._proposer and self._sign
@@ -142,8 +153,10 @@ class Analysis:
         proposal = result.proposal
         assert proposal and proposal.predicted
         is_optimal = self._request.rule is Rule.OPTIMAL and self._request.detune == 1
-        predicted = against_the_old(proposal.predicted, self._request.ms if is_optimal else None)
-        is_cautious = not self._proposer.shows_the_delay
+        predicted = compared_with_the_old(
+            proposal.predicted, self._request.ms if is_optimal else None
+        )
+        is_cautious = not self._proposer.shows_dead_time
         proposal = replace(
             proposal, predicted=predicted, classic=None if is_cautious else proposal.classic
         )

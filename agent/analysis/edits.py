@@ -1,25 +1,27 @@
-"""What a user can have done to a recording before it is analysed."""
+"""Applies the user's edits to a recording before it is analysed."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from agent.core.reasons import Reason, Stop
+from agent.core.remedies import Option
 from agent.trends.trend import Trend
 
-_LEAST_ROWS = 10
+_MIN_ROWS = 10
 
 
 def between(trend: Trend, from_s: float | None, to_s: float | None) -> Trend:
+    """Keeps the rows between two times, which count in seconds from the first row."""
     if from_s is None and to_s is None:
         return trend
     time_s = trend.time_s
     start = int(np.searchsorted(time_s, -np.inf if from_s is None else from_s))
     end = int(np.searchsorted(time_s, np.inf if to_s is None else to_s, "right"))
-    if end - start < _LEAST_ROWS:
+    if end - start < _MIN_ROWS:
         raise Stop(
             Reason.BAD_USAGE,
-            f"--from and --to leave {max(end - start, 0)} rows.",
+            f"{Option('from_s')} and {Option('to_s')} leave {max(end - start, 0)} rows.",
             f"They are in seconds from the first row, and the last is at {time_s[-1]:.10g}.",
         )
     kept = f"Only the rows from {time_s[start]:.10g} s to {time_s[end - 1]:.10g} s were taken"
@@ -35,7 +37,7 @@ def between(trend: Trend, from_s: float | None, to_s: float | None) -> Trend:
 
 
 def with_the_output_before(trend: Trend, op: float) -> Trend:
-    """For a recording that starts with its step: one more row, of the rest before it."""
+    """Prepends one steady row with this output, for a recording that starts with its step."""
     step_s = float(np.median(np.diff(trend.time_s)))
     note = f"A row with an output of {op:g} was put before the first, and times count from it."
     return replace(

@@ -1,8 +1,11 @@
-"""The fit of `auto`, made to choose the simplest story that a recording allows.
+"""Selects the simplest model that a recording allows, from the fits of the structure search.
 
 A live test that suspects a load, a drift or the valve makes another move to find out. A recording
-cannot, and a real plant's wander would pass for any of them. So here each must explain much of what
-is left without it. One that does less stays as a rival, which the settings must suit too.
+cannot, and a real process's wander would pass for any of them. So each must take 40 % off the
+squared error. A fit that does less joins the uncertainty set, which the settings must suit too.
+
+A slight second time constant becomes dead time, and one much longer than the segment becomes an
+integrator, if that fits as well. So "integrating" holds only for the time that the segment covers.
 """
 
 import math
@@ -17,110 +20,120 @@ from agent.identification.structures import A1, DELAY, POLE, ZERO, Structure, as
 from agent.lti.arrays import Array
 from agent.lti.model import Model
 
-# The most that an upset or a drift may leave of the squared error.
-_DECISIVE = 0.6
+# A disturbance or a drift is kept if it cuts the squared error to this share.
+_DECISIVE_COST_RATIO = 0.6
 # In variances of the noise: two standard deviations.
-_AS_GOOD = 4.0
-_ROUNDS, _MOST_REFITS = 20, 8
-# In lengths of the record: a lag that may be an integrator, and one that is taken for one.
-_ENDLESS, _BEYOND_TELLING = 1.5, 5.0
-_SLIGHT_LAG = 0.12
+_MAX_EXCESS_COST = 4.0
+_ITERATIONS, _MAX_REFITS = 20, 8
+# In lengths of the record: a time constant that may be an integrator, and one that is taken for
+# one.
+_MAYBE_INTEGRATING, _SURELY_INTEGRATING = 1.5, 5.0
+_MAX_MINOR_LAG_RATIO = 0.12
 # Of the record: an inverse response that lasts longer is the response itself.
-_LONGEST_INVERSE = 0.3
+_MAX_INVERSE = 0.3
 
 
 def quick_fit(record: FitRecord) -> Candidate | None:
-    """Enough for the time scale, and for the way that PV goes."""
+    """Fits without disturbances, which is enough for the time scale and the sign."""
     fits = (fit for _, fit in StructureSearch(record).run_without_disturbances())
-    return next(
-        (fit for fit in fits if -fit.parameters[ZERO] < _LONGEST_INVERSE * record.count), None
-    )
+    return next((fit for fit in fits if -fit.parameters[ZERO] < _MAX_INVERSE * record.count), None)
 
 
-def sober_identity(record: FitRecord, extra_delay_s: float) -> IdentifiedModel | None:
+def parsimonious_model(record: FitRecord, extra_delay_s: float) -> IdentifiedModel | None:
+    """Identifies the process with only those terms that are decisive."""
     search = StructureSearch(record)
-    if not (eager := [fit for _, fit in search.run([])]):
+    if not (candidates := [fit for _, fit in search.run([])]):
         return None
-    ranked = search.rank(_without_weak_upsets(eager, record))
+    ranked = search.rank(_without_weak_disturbances(candidates, record))
     steady = StructureSearch(record.without_drift())
-    without_drift = steady.rank(steady.refit([fit for _, fit in ranked[:_MOST_REFITS]]))
-    suspicions = [eager[0]] if eager[0].disturbances != ranked[0][1].disturbances else []
+    without_drift = steady.rank(steady.refit([fit for _, fit in ranked[:_MAX_REFITS]]))
+    set_aside = [candidates[0]] if candidates[0].disturbances != ranked[0][1].disturbances else []
     if without_drift and not _is_decisive(ranked[0][1], without_drift[0][1], record):
-        suspicions.append(ranked[0][1])
+        set_aside.append(ranked[0][1])
         search, ranked = steady, without_drift
     best = _simplest(search, ranked[0][1])
     ranked = ranked if best is ranked[0][1] else [(0.0, best), *ranked]
-    identity = identified_model_of(search, ranked, extra_delay_s)
+    identified = identified_model_of(search, ranked, extra_delay_s)
     uncertainty_set = (
         as_model(fit.parameters, gain, record.step_s).delayed(extra_delay_s)
-        for fit in suspicions
+        for fit in set_aside
         for gain in fit.gains(record)
     )
     return replace(
-        identity, model=_tidied(identity), plausible=(*identity.plausible, *uncertainty_set)
+        identified,
+        model=_simplified(identified),
+        plausible=(*identified.plausible, *uncertainty_set),
     )
 
 
-def plain_identity(identity: IdentifiedModel, extra_delay_s: float) -> IdentifiedModel | None:
-    """One lag or an integrator, and a delay: all that coarse or noisy samples can tell of."""
-    search, fit = StructureSearch(identity.record), identity.fit
+def fopdt_model(identified: IdentifiedModel, extra_delay_s: float) -> IdentifiedModel | None:
+    """Refits as FOPDT or as an integrator with dead time: all that poor samples can support."""
+    search, fit = StructureSearch(identified.record), identified.fit
     pole, delay, lag = fit.parameters[:3].tolist()
     starts = [[max(pole, 0.0), delay + lag], [0.0, 1.0], [0.05, 1.0], [1.0, 1.0], [1.9, 0.0]]
-    fits = [_held(search, fit, np.array([*start, 0.0, 0.0, 0.0]), [A1]) for start in starts]
+    fits = [
+        _constrained_fit(search, fit, np.array([*start, 0.0, 0.0, 0.0]), [A1]) for start in starts
+    ]
     if not (ranked := search.rank(fits)):
         return None
     best = _simplest(search, ranked[0][1])
     plain = identified_model_of(search, [(0.0, best), ranked[0]], extra_delay_s)
-    return replace(plain, model=_tidied(plain))
+    return replace(plain, model=_simplified(plain))
 
 
-def _felt(fit: Candidate, record: FitRecord) -> float:
+def _floored_cost(fit: Candidate, record: FitRecord) -> float:
+    """Returns the cost with a floor added, so that two near-perfect fits compare as equal."""
     return fit.cost + record.count * record.variance_floor
 
 
 def _is_decisive(with_it: Candidate, without: Candidate, record: FitRecord) -> bool:
-    return _felt(with_it, record) < _DECISIVE * _felt(without, record)
+    return _floored_cost(with_it, record) < _DECISIVE_COST_RATIO * _floored_cost(without, record)
 
 
-def _without_weak_upsets(fits: list[Candidate], record: FitRecord) -> list[Candidate]:
-    best = min(fits, key=lambda fit: _felt(fit, record) / _DECISIVE ** len(fit.disturbances))
+def _without_weak_disturbances(fits: list[Candidate], record: FitRecord) -> list[Candidate]:
+    best = min(
+        fits,
+        key=lambda fit: _floored_cost(fit, record) / _DECISIVE_COST_RATIO ** len(fit.disturbances),
+    )
     return [fit for fit in fits if len(fit.disturbances) <= len(best.disturbances)]
 
 
 def _simplest(search: StructureSearch, fit: Candidate) -> Candidate:
-    """Without a slight second lag or an endless first one, if that fits as well."""
+    """Drops a slight second time constant or a near-infinite first one, if that fits as well."""
     if fit.structure is not Structure.PLAIN:
         return fit
-    most_cost, held = fit.cost + _AS_GOOD * search.variance(fit), []
+    max_cost, held = fit.cost + _MAX_EXCESS_COST * search.variance(fit), []
     pole, delay, lag = fit.parameters[:3].tolist()
-    if pole * lag < _SLIGHT_LAG and lag < delay + 1:
-        tried = _held(search, fit, np.array([pole, delay + lag, 0.0, 0.0, 0.0]), [A1])
-        if tried.is_valid and tried.cost < most_cost:
+    if pole * lag < _MAX_MINOR_LAG_RATIO and lag < delay + 1:
+        tried = _constrained_fit(search, fit, np.array([pole, delay + lag, 0.0, 0.0, 0.0]), [A1])
+        if tried.is_valid and tried.cost < max_cost:
             fit, held = tried, [A1]
-    if pole * search.record.count * _ENDLESS < 1:
-        tried = _held(search, fit, fit.parameters, [*held, POLE])
-        if tried.is_valid and tried.cost < most_cost:
+    if pole * search.record.count * _MAYBE_INTEGRATING < 1:
+        tried = _constrained_fit(search, fit, fit.parameters, [*held, POLE])
+        if tried.is_valid and tried.cost < max_cost:
             fit = tried
     return fit
 
 
-def _held(search: StructureSearch, like: Candidate, start: Array, at_least: list[int]) -> Candidate:
-    """The best plain shape with some of its numbers held at their least."""
+def _constrained_fit(
+    search: StructureSearch, like: Candidate, start: Array, at_minimum: list[int]
+) -> Candidate:
+    """Fits the plain structure with some parameters held at their lower bounds."""
     bounds = bounds_of(Structure.PLAIN, search.record.count)
-    bounds[1, at_least] = bounds[0, at_least]
+    bounds[1, at_minimum] = bounds[0, at_minimum]
     inputs = search.inputs([like.disturbances])
-    solution = search.solver.minimise(start[np.newaxis], inputs, bounds[np.newaxis], _ROUNDS)
+    solution = search.solver.minimise(start[np.newaxis], inputs, bounds[np.newaxis], _ITERATIONS)
     row = solution.parameter_sets[0], solution.weights[0], solution.residuals[0]
     return Candidate(Structure.PLAIN, like.disturbances, *row)
 
 
-def _tidied(identity: IdentifiedModel) -> Model:
-    """The least lag that a fit can have is a piece of the delay, and an endless one integrates."""
-    fit, record, parameters = identity.fit, identity.record, identity.fit.parameters.copy()
-    least = bounds_of(Structure.PLAIN, record.count)[0, A1]
-    if fit.structure is Structure.PLAIN and math.isclose(parameters[A1], least):
-        parameters[DELAY], parameters[A1] = parameters[DELAY] + least, 0.0
-    if 0 < parameters[POLE] * record.count * _BEYOND_TELLING < 1:
+def _simplified(identified: IdentifiedModel) -> Model:
+    """Turns a minimal time constant into dead time, and a vast one into an integrator."""
+    fit, record, parameters = identified.fit, identified.record, identified.fit.parameters.copy()
+    min_lag = bounds_of(Structure.PLAIN, record.count)[0, A1]
+    if fit.structure is Structure.PLAIN and math.isclose(parameters[A1], min_lag):
+        parameters[DELAY], parameters[A1] = parameters[DELAY] + min_lag, 0.0
+    if 0 < parameters[POLE] * record.count * _SURELY_INTEGRATING < 1:
         parameters[POLE] = 0.0
-    extra_s = identity.model.delay_s - fit.parameters[DELAY] * record.step_s
+    extra_s = identified.model.delay_s - fit.parameters[DELAY] * record.step_s
     return as_model(parameters, fit.gains(record)[0], record.step_s).delayed(extra_s)

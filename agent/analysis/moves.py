@@ -1,7 +1,8 @@
-"""Finds where someone moved the loop: its setpoint, or its output.
+"""Finds the moves that excite the loop: setpoint changes, and output changes by no controller.
 
-Only such a move tells of the plant. While a controller merely answers disturbances, the output is
-a function of PV, and a fit would find the controller's inverse.
+Only such a move identifies the process. While a controller merely rejects disturbances, the output
+is a function of PV, and a fit would find the controller's inverse. An output that is logged in
+whole percent, or more rarely than PV, is not taken for steps.
 """
 
 import math
@@ -14,27 +15,29 @@ from agent.core.recording import MoveKind
 from agent.lti.arrays import Array
 from agent.trends.trend import Trend
 
-_CLEAR_OF_USUAL_CHANGE = 9.0
+_MIN_CHANGE_OVER_MEDIAN = 9.0
 # In samples. A historian can spread a step over a few rows.
-_SAME_MOVE, _ABRUPT, _HOLD = 2, 3, 4
+_MAX_PAUSE_IN_A_MOVE, _ABRUPT_ROWS, _HOLD_ROWS = 2, 3, 4
 _SCANS_OF_A_HOLD = 2.5
-_STANDS_OUT = 8.0
+_MIN_KICK_OVER_RIPPLE = 8.0
 # Of the output's whole movement.
-_LEAST_KICK = 0.1
-# An output that a controller moves in stairs takes many, each a small share of its range.
-_FEW_STAIRS, _MANY_STAIRS, _LOW_STAIR = 3, 20, 0.3
-_TALLER_THAN_A_STAIR = 2.5
+_MIN_KICK = 0.1
+# A controller's coarsely logged output takes many steps, each a small share of its range.
+_FEW_QUANTA, _MANY_QUANTA, _MAX_QUANTUM = 3, 20, 0.3
+_MIN_MOVE_IN_QUANTA = 2.5
 # Of the largest move of its kind.
-_LEAST_SIZE = 0.03
-_MOST_LOOKED_AT = 5000
+_MIN_SIZE = 0.03
+_MAX_MOVES = 5000
 # A setpoint's range over its usual change: noise alone gives under half of this.
-_WANDERS = 16.0
-_LEAST_PIECES, _LEAST_ROWS_OF_A_PIECE, _MOST_ROWS_OF_A_PIECE = 16, 10, 150
-_LEAST_SWITCHES, _EVEN = 5, 1.6
+_MIN_WANDER_RATIO = 16.0
+_MIN_PIECES, _MIN_ROWS_OF_A_PIECE, _MAX_ROWS_OF_A_PIECE = 16, 10, 150
+_MIN_SWITCHES, _MAX_EVEN_RATIO = 5, 1.6
 
 
 @dataclass(frozen=True)
 class Move:
+    """Locates one change of the setpoint or the output, by its rows."""
+
     kind: MoveKind
     first: int
     """The first sample that shows it."""
@@ -44,15 +47,18 @@ class Move:
 
     @property
     def is_abrupt(self) -> bool:
-        return self.last - self.first < _ABRUPT
+        return self.last - self.first < _ABRUPT_ROWS
 
 
 def find_moves(trend: Trend, rows_in_a_scan: float) -> list[Move]:
+    """Returns the moves in order of time, without the controller's reactions to the setpoint."""
     of_setpoint = _setpoint_moves(trend)
-    is_answer = np.zeros(len(trend.op), dtype=np.bool_)
+    is_reaction = np.zeros(len(trend.op), dtype=np.bool_)
     for move in of_setpoint:
-        is_answer[max(move.first - _ABRUPT, 0) : move.last + _ABRUPT + 1] = True
-    of_output = [move for move in _output_moves(trend, rows_in_a_scan) if not is_answer[move.first]]
+        is_reaction[max(move.first - _ABRUPT_ROWS, 0) : move.last + _ABRUPT_ROWS + 1] = True
+    of_output = [
+        move for move in _output_moves(trend, rows_in_a_scan) if not is_reaction[move.first]
+    ]
     moves = [*of_setpoint, *_with_relays(trend, _not_tiny(of_output))]
     return sorted(moves, key=lambda move: move.first)
 
@@ -71,59 +77,65 @@ def _setpoint_moves(trend: Trend) -> list[Move]:
 
 
 def _tracks(sp: Array, pv: Array) -> NDArray[np.bool_]:
-    """For each change of the setpoint, whether it only follows PV."""
+    """Marks each change of the setpoint that only tracks PV."""
     follows = (sp[1:] == pv[1:]) | (sp[1:] == pv[:-1])
     return np.asarray(follows & np.append(follows[1:], True), dtype=np.bool_)
 
 
 def _output_moves(trend: Trend, rows_in_a_scan: float) -> list[Move]:
-    stair, least_kick = _stair(trend), _LEAST_KICK * np.ptp(trend.op)
-    hold = max(_HOLD, round(_SCANS_OF_A_HOLD * rows_in_a_scan))
+    quantum, min_kick = _quantum(trend), _MIN_KICK * np.ptp(trend.op)
+    hold = max(_HOLD_ROWS, round(_SCANS_OF_A_HOLD * rows_in_a_scan))
     return [
         move
         for move in _changes(trend.op, MoveKind.OUTPUT, np.ones(len(trend.op) - 1, dtype=np.bool_))
-        if abs(move.size) > _TALLER_THAN_A_STAIR * stair
-        if _is_by_hand(trend, move, hold)
-        or (abs(move.size) > least_kick and _is_a_kick(trend, move))
+        if abs(move.size) > _MIN_MOVE_IN_QUANTA * quantum
+        if _is_manual_step(trend, move, hold)
+        or (abs(move.size) > min_kick and _is_a_kick(trend, move))
     ]
 
 
 def _changes(signal: Array, kind: MoveKind, counts: NDArray[np.bool_]) -> list[Move]:
-    """Each run of changes that stand clear of the signal's usual ones."""
+    """Returns each run of changes that are far larger than the signal's median change."""
     sizes = np.abs(np.diff(signal)) * counts
-    least = max(_CLEAR_OF_USUAL_CHANGE * float(np.median(sizes)), 1e-9 * np.abs(signal).max())
-    if not len(changed := np.flatnonzero(sizes > least) + 1):
+    threshold = max(_MIN_CHANGE_OVER_MEDIAN * float(np.median(sizes)), 1e-9 * np.abs(signal).max())
+    if not len(changed := np.flatnonzero(sizes > threshold) + 1):
         return []
-    breaks = np.flatnonzero(np.diff(changed) > _SAME_MOVE)
+    breaks = np.flatnonzero(np.diff(changed) > _MAX_PAUSE_IN_A_MOVE)
     firsts, lasts = changed[np.append(0, breaks + 1)], changed[np.append(breaks, -1)]
     totals = signal[lasts] - signal[firsts - 1]
-    kept = np.sort(np.argsort(-np.abs(totals), kind="stable")[:_MOST_LOOKED_AT])
+    kept = np.sort(np.argsort(-np.abs(totals), kind="stable")[:_MAX_MOVES])
     rows = zip(firsts[kept].tolist(), lasts[kept].tolist(), totals[kept].tolist(), strict=True)
-    return [Move(kind, *row) for row in rows if abs(row[2]) > least]
+    return [Move(kind, *row) for row in rows if abs(row[2]) > threshold]
 
 
-def _stair(trend: Trend) -> float:
-    """The usual change of an output that a controller moves, and that is logged in coarse steps."""
+def _quantum(trend: Trend) -> float:
+    """Returns the usual change of a controller's output that is logged in coarse steps, or 0."""
     op, sizes = trend.op, np.abs(np.diff(trend.op))
     lone = sizes[(sizes > 0) & (np.roll(sizes, 1) == 0) & (np.roll(sizes, -1) == 0)]
-    if len(lone) < _FEW_STAIRS or np.median(lone) > _LOW_STAIR * np.ptp(op):
+    if len(lone) < _FEW_QUANTA or np.median(lone) > _MAX_QUANTUM * np.ptp(op):
         return 0.0
-    # A controller holds PV in one place with many outputs, as no hand at a fixed load could.
+    # A controller holds PV in one place with many outputs, as no operator at a fixed load could.
     errors = np.abs(trend.pv - (np.median(trend.pv) if trend.sp is None else trend.sp))
     holding = op[errors <= max(0.1 * errors.max(), errors.min())]
     with_many = np.ptp(np.percentile(holding, [1, 99])) > 0.4 * np.ptp(op)
     is_controlled = with_many and len(holding) > 0.4 * len(op)
-    is_one_size = len(lone) >= _MANY_STAIRS and np.median(lone) < _EVEN * np.percentile(lone, 10)
+    is_one_size = len(lone) >= _MANY_QUANTA and np.median(lone) < _MAX_EVEN_RATIO * np.percentile(
+        lone, 10
+    )
     return float(np.percentile(lone, 80)) if is_controlled or is_one_size else 0.0
 
 
 def _wandering(sp: Array, follows: NDArray[np.bool_]) -> list[Move]:
-    """A setpoint that never rests, as under a master, counts as a move in every piece of it."""
+    """Cuts a setpoint that is never steady, as under a master, into pieces that count as moves."""
     sizes = np.abs(np.diff(sp))
-    if follows.mean() > 0.5 or np.ptp(sp) <= _WANDERS * np.median(sizes) or not np.median(sizes):
+    if (
+        follows.mean() > 0.5
+        or np.ptp(sp) <= _MIN_WANDER_RATIO * np.median(sizes)
+        or not np.median(sizes)
+    ):
         return []
-    rows = int(np.clip(len(sp) // _LEAST_PIECES, _LEAST_ROWS_OF_A_PIECE, _MOST_ROWS_OF_A_PIECE))
-    firsts = range(1, len(sp) - rows, rows)[-_MOST_LOOKED_AT:]
+    rows = int(np.clip(len(sp) // _MIN_PIECES, _MIN_ROWS_OF_A_PIECE, _MAX_ROWS_OF_A_PIECE))
+    firsts = range(1, len(sp) - rows, rows)[-_MAX_MOVES:]
     pieces = ((first, sp[first - 1 : first + rows]) for first in firsts)
     return [
         Move(MoveKind.SETPOINT, first, first + rows - 1, math.copysign(size, each[-1] - each[0]))
@@ -132,12 +144,12 @@ def _wandering(sp: Array, follows: NDArray[np.bool_]) -> list[Move]:
     ]
 
 
-def _around(signal: Array, move: Move, rows: int = _HOLD) -> tuple[Array, Array]:
+def _around(signal: Array, move: Move, rows: int = _HOLD_ROWS) -> tuple[Array, Array]:
     return signal[max(move.first - rows, 0) : move.first], signal[move.last : move.last + rows]
 
 
-def _is_by_hand(trend: Trend, move: Move, hold: int) -> bool:
-    """The output stands still for so many rows on both sides, and not just because PV does."""
+def _is_manual_step(trend: Trend, move: Move, hold: int) -> bool:
+    """Tells whether the output is constant for `hold` rows on both sides, not just as PV is."""
     before, after = _around(trend.op, move, hold)
     if np.ptp(before) or np.ptp(after) or len(after) < hold:
         return False
@@ -149,12 +161,12 @@ def _is_by_hand(trend: Trend, move: Move, hold: int) -> bool:
 
 
 def _is_a_kick(trend: Trend, move: Move) -> bool:
-    """A jump that no jump of PV has caused: a noisy step, or one of an unlogged setpoint."""
+    """Tells whether the output jumped while PV did not: a noisy step, or an unlogged setpoint's."""
     before, after = _around(trend.op, move)
-    if not move.is_abrupt or min(len(before), len(after)) < _HOLD:
+    if not move.is_abrupt or min(len(before), len(after)) < _HOLD_ROWS:
         return False
     largest = np.abs(np.diff(trend.op[move.first - 1 : move.last + 1])).max()
-    if largest < max(_STANDS_OUT * np.ptp(before), np.ptp(after), 0.7 * abs(move.size)):
+    if largest < max(_MIN_KICK_OVER_RIPPLE * np.ptp(before), np.ptp(after), 0.7 * abs(move.size)):
         return False
     if not np.ptp(before) and np.ptp(_around(trend.pv, move)[0]):
         return False  # It comes off a limit.
@@ -165,18 +177,20 @@ def _is_a_kick(trend: Trend, move: Move) -> bool:
 
 def _not_tiny(moves: list[Move]) -> list[Move]:
     largest = max((abs(move.size) for move in moves), default=0.0)
-    return [move for move in moves if abs(move.size) > _LEAST_SIZE * largest]
+    return [move for move in moves if abs(move.size) > _MIN_SIZE * largest]
 
 
 def _with_relays(trend: Trend, moves: list[Move]) -> list[Move]:
-    """A relay's switches go to and fro, at an even pace and by about as much."""
+    """Marks as a relay's those moves that alternate at even intervals and by similar sizes."""
     is_switch = np.zeros(len(moves), dtype=np.bool_)
     times_s = trend.time_s[[move.first for move in moves]]
     sizes = np.array([move.size for move in moves])
-    for start in range(len(moves) - _LEAST_SWITCHES + 1):
-        run = slice(start, start + _LEAST_SWITCHES)
+    for start in range(len(moves) - _MIN_SWITCHES + 1):
+        run = slice(start, start + _MIN_SWITCHES)
         periods_s, spans = times_s[run][2:] - times_s[run][:-2], np.abs(sizes[run])
-        is_even = periods_s.max() < _EVEN * periods_s.min() and spans.max() < 2.2 * spans.min()
+        is_even = (
+            periods_s.max() < _MAX_EVEN_RATIO * periods_s.min() and spans.max() < 2.2 * spans.min()
+        )
         is_switch[run] |= is_even and (sizes[run][1:] * sizes[run][:-1] < 0).all()
     pairs = zip(moves, is_switch, strict=True)
     return [replace(move, kind=MoveKind.RELAY) if switch else move for move, switch in pairs]

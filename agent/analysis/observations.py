@@ -1,17 +1,26 @@
-"""Says in words what a recording showed."""
+"""Reports what an analysis found: as the result's `recording`, and in words."""
 
 import math
 from collections import Counter
 from collections.abc import Iterator
 
+from agent.analysis.evaluation import Conclusion, Evaluation
 from agent.analysis.overview import Overview
-from agent.core.recording import MoveKind, POnlyStep, ProcessParameters, Recording
+from agent.core.findings import Findings
+from agent.core.recording import MoveKind, POnlyStep, ProcessParameters, Recording, SegmentSummary
+from agent.core.remedies import Option
+from agent.lti.margins import ultimate_point
 from agent.lti.settings import Settings
+from agent.lti.time_constants import time_constant_form
+from agent.presentation.numbers import figure
+from agent.trends.trend import Trend
 from agent.tuning.rules.overshoot import VALID_OVERSHOOT
+
+_ACTIONS: dict[float | None, str] = {1.0: "reverse", -1.0: "direct"}
 
 LIKE_A_SETPOINT = (
     "PV settles at the very values of the output's column. If that is the setpoint, these "
-    "settings are wrong: name the controller's output with --op."
+    f"settings are wrong: name the controller's output with {Option('op')}."
 )
 _MOVES = {
     MoveKind.SETPOINT: ("setpoint move", "setpoint moves"),
@@ -20,51 +29,112 @@ _MOVES = {
 }
 
 
+def recording_of(
+    trend: Trend, overview: Overview, conclusion: Conclusion | None, sign: float | None
+) -> Recording:
+    """Builds the `recording` of a result."""
+    tried, used = (conclusion.all, conclusion.used) if conclusion else ([], [])
+    faults = (each.fit.identified.valve_fault for each in used or tried)
+    return Recording(
+        len(trend.time_s),
+        float(trend.time_s[-1]),
+        overview.sampling.sample_s,
+        overview.sampling.scan_s,
+        trend.started_at,
+        dict(trend.columns),
+        trend.notes,
+        len(overview.moves),
+        tuple(_segment_summary(trend, each, any(each is one for one in used)) for each in tried),
+        _ACTIONS.get(sign),
+        _process_parameters(used[0], overview.sampling.scan_s) if used else None,
+        overview.step,
+        overview.oscillation,
+        overview.saturation,
+        next(filter(None, faults), None),
+    )
+
+
+def _segment_summary(trend: Trend, evaluation: Evaluation, is_used: bool) -> SegmentSummary:
+    segment, time_s = evaluation.fit.segment, trend.time_s
+    kinds = tuple(move.kind for move in segment.moves)
+    return SegmentSummary(
+        float(time_s[segment.start]), float(time_s[segment.end - 1]), kinds, is_used
+    )
+
+
+def _process_parameters(best: Evaluation, scan_s: float) -> ProcessParameters:
+    assert isinstance(best.verdict, Findings) and best.verdict.model
+    seen = best.verdict.model
+    # The half scan of the block's hold is no part of the process.
+    form = time_constant_form(seen.delayed(-scan_s / 2))
+    if best.max_dead_time_s:
+        return ProcessParameters(bool(form.integrators), form.gain)
+    points = [ultimate_point(each) for each in (seen, *best.verdict.uncertainty_set)]
+    ku, tu_s = points[0] or (None, None)
+    return ProcessParameters(
+        bool(form.integrators),
+        form.gain,
+        lags_s=form.time_constants_s,
+        lead_s=form.lead_s,
+        delay_s=form.dead_time_s,
+        ku=ku,
+        tu_s=tu_s,
+        least_ku=min((point[0] for point in points if point), default=None),
+    )
+
+
 def facts_of(recording: Recording, old: Settings | None) -> Iterator[tuple[str, str]]:
+    """Yields a label and a sentence for each finding.
+
+    `old` are the controller's implied settings.
+    """
     since = f", from {recording.started_at}" if recording.started_at else ""
-    pace = f"{recording.rows:,} rows, every {recording.sample_time_s:.3g} s"
+    pace = f"{recording.rows:,} rows, every {figure(recording.sample_time_s)} s"
     yield "Samples", f"{pace}, over {_time(recording.duration_s)}{since}."
-    for part in recording.parts:
-        counts = Counter(part.moves)
+    for segment in recording.parts:
+        counts = Counter(segment.moves)
         moves = ", ".join(f"{n} {_MOVES[kind][n > 1]}" for kind, n in counts.items())
-        span = f"from {_time(part.start_s)} to {_time(part.end_s)}"
-        yield "Used" if part.used else "Not used", f"{moves}, {span}."
+        span = f"from {_time(segment.start_s)} to {_time(segment.end_s)}"
+        yield "Used" if segment.used else "Not used", f"{moves}, {span}."
     if recording.plant:
-        yield "Plant", _plant(recording.plant, recording.action)
+        yield "Process", _process(recording.plant, recording.action)
     if old:
-        yield "Controller", f"The output follows about {_law(old)}."
+        yield "Controller", f"The output follows about {_settings(old)}."
     if recording.p_only_step:
         yield "P-only step", _step(recording.p_only_step)
 
 
-def warnings_of(survey: Overview) -> Iterator[str]:
-    if cycle := survey.oscillation:
+def warnings_of(overview: Overview) -> Iterator[str]:
+    """Yields a warning for each problem that shows without a model."""
+    if cycle := overview.oscillation:
         cause = (
             "Its shape is far from a sine, so the valve likely sticks."
             if cycle.looks_like_stiction
             else "Too tight a tuning, or another loop's cycle, would do that."
         )
         yield (
-            f"PV oscillates by +/-{cycle.amplitude:.2g} with a period of {cycle.period_s:.3g} s, "
-            f"from {_time(cycle.start_s)} to {_time(cycle.end_s)}. {cause}"
+            f"PV oscillates by +/-{cycle.amplitude:.2g} with a period of "
+            f"{figure(cycle.period_s)} s, from {_time(cycle.start_s)} to {_time(cycle.end_s)}. "
+            f"{cause}"
         )
-    if clipped := survey.saturation:
+    if clipped := overview.saturation:
         limits = " and ".join(f"{limit:g}" for limit in clipped.limits)
         yield f"The output is saturated, at {limits}, for {_time(clipped.duration_s)} in all."
-    if survey.sampling.is_interpolated:
+    if overview.sampling.is_interpolated:
         yield (
-            f"PV lies on straight lines, about {survey.sampling.stored_s:.2g} s long, as a "
+            f"PV lies on straight lines, about {overview.sampling.stored_s:.2g} s long, as a "
             "historian's compression leaves it. An export of raw values would show more."
         )
-    if survey.law_has_changed:
+    if overview.controller_has_changed:
         yield "The controller's settings change in the recording, so check the old ones."
 
 
-def unseen_delay(allowed_s: float, stored_s: float) -> str:
+def unknown_dead_time(allowed_s: float, stored_s: float) -> str:
+    """Returns the warning for settings that rest on the gain alone."""
     return (
-        f"The data gives the plant's gain, but not its delay. These settings are cautious: they "
-        f"allow for up to {allowed_s:.3g} s of it. For better ones, record an output step in "
-        f"manual, sampled faster than every {stored_s:.3g} s."
+        f"The data gives the process gain, but not the dead time. These settings are cautious: "
+        f"they allow for up to {figure(allowed_s)} s of it. For better ones, record an output step "
+        f"in manual, sampled faster than every {figure(stored_s)} s."
     )
 
 
@@ -72,42 +142,41 @@ def _time(time_s: float) -> str:
     return f"{time_s:.4g} s" if time_s < 1000 else f"{time_s:,.0f} s"
 
 
-def _plant(plant: ProcessParameters, action: str | None) -> str:
+def _process(process: ProcessParameters, action: str | None) -> str:
     way = f"PV {'rises' if action == 'reverse' else 'falls'} with the output ({action} action)."
-    if plant.integrating:
-        figures = [f"Over this time it integrates, by {plant.gain:.3g} a second per output unit"]
-    elif plant.gain < 0:
-        figures = [f"It is unstable without control: gain {plant.gain:.3g}"]
+    if process.integrating:
+        gain = f"Integrating over this time: gain {figure(process.gain)} a second per output unit"
+    elif process.gain < 0:
+        gain = f"Open-loop unstable: gain {figure(process.gain)}"
     else:
-        figures = [f"Gain {plant.gain:.3g}"]
-    if plant.delay_s is None:
-        return f"{way} {figures[0]}; the samples do not show its delay."
-    figures += [f"lag {lag_s:.4g} s" for lag_s in plant.lags_s]
-    if plant.lead_s:
-        figures.append(
-            f"{'lead' if plant.lead_s > 0 else 'inverse response'} {abs(plant.lead_s):.3g} s"
-        )
-    figures.append(f"delay {plant.delay_s:.3g} s")
-    if not (plant.ku and plant.least_ku):
-        return f"{way} {', '.join(figures)}."
-    least = f" (or as low as {plant.least_ku:.3g})" * (plant.least_ku < 0.8 * plant.ku)
-    return f"{way} {', '.join(figures)}. Ku {plant.ku:.3g}{least}, Tu {plant.tu_s:.3g} s."
+        gain = f"Process gain {figure(process.gain)}"
+    if process.delay_s is None:
+        return f"{way} {gain}; the samples do not show the dead time."
+    figures = [gain, *(f"time constant {figure(lag_s)} s" for lag_s in process.lags_s)]
+    if process.lead_s:
+        zero = "lead" if process.lead_s > 0 else "inverse response"
+        figures.append(f"{zero} {figure(abs(process.lead_s))} s")
+    model = f"{way} {', '.join(figures)}, dead time {figure(process.delay_s)} s."
+    if not (process.ku and process.tu_s and process.least_ku):
+        return model
+    lowest = f" (or as low as {figure(process.least_ku)})" * (process.least_ku < 0.8 * process.ku)
+    return f"{model} Ku {figure(process.ku)}{lowest}, Tu {figure(process.tu_s)} s."
 
 
-def _law(old: Settings) -> str:
-    parts = [f"Kc {old.kc:.3g}"]
-    parts.append("no integral action" if math.isinf(old.ti_s) else f"Ti {old.ti_s:.3g} s")
+def _settings(old: Settings) -> str:
+    parts = [f"Kc {figure(old.kc)}"]
+    parts.append("no integral action" if math.isinf(old.ti_s) else f"Ti {figure(old.ti_s)} s")
     parts += [f"Td {old.td_s:.2g} s"] if old.td_s else []
     parts += [f"a setpoint weight of {old.b:.1g}"] if old.b != 1 else []
     return f"{', '.join(parts[:-1])} and {parts[-1]}"
 
 
 def _step(step: POnlyStep) -> str:
-    start, (low, high) = f"At {_time(step.at_s)}, Kc0 {step.kc0:.3g}", VALID_OVERSHOOT
+    start, (low, high) = f"At {_time(step.at_s)}, Kc0 {figure(step.kc0)}", VALID_OVERSHOOT
     if step.features is None:
         return f"{start} gave no overshoot. The overshoot rule needs a higher gain."
     seen = (
-        f"{start} overshot by {step.features.overshoot:.0%} after {step.features.tp_s:.3g} s, "
+        f"{start} overshot by {step.features.overshoot:.0%} after {figure(step.features.tp_s)} s, "
         f"with b {step.features.b:.2f}."
     )
     if step.settings:

@@ -1,14 +1,15 @@
-"""From a recording's findings to settings, by any rule that a model can feed."""
+"""Proposes settings from a model, by any rule whose test the model can stand in for."""
 
 from dataclasses import dataclass, replace
 
-from agent.analysis.refusals import needs_the_delay
+from agent.analysis.refusals import needs_dead_time
 from agent.controller.on_paper import blank_values
 from agent.controller.profile import Profile
 from agent.core.features import AnyFeatures, ModelFeatures
 from agent.core.findings import Findings
 from agent.core.reasons import Reason, Stop
 from agent.core.recording import POnlyStep
+from agent.core.remedies import Option
 from agent.core.request import Request, Rule
 from agent.core.results import Result
 from agent.identification.model_features import features_for
@@ -18,24 +19,27 @@ from agent.tuning.proposal import propose
 
 @dataclass(frozen=True)
 class Proposer:
+    """Holds a model's findings and the block that settings are wanted for."""
+
     findings: Findings
     profile: Profile
     old: Settings | None
     step: POnlyStep | None
-    shows_the_delay: bool
+    shows_dead_time: bool
 
     def proposal(self, result: Result, request: Request) -> Result:
-        """`result` already holds the findings."""
-        if request.rule is not Rule.OPTIMAL and not self.shows_the_delay:
-            raise needs_the_delay(request.rule)
+        """Adds the requested rule's proposal to `result`, which already holds the findings."""
+        if request.rule is not Rule.OPTIMAL and not self.shows_dead_time:
+            raise needs_dead_time(request.rule)
         if request.rule is Rule.GOOD_GAIN:
             seen = "the good-gain rule needs its own search for a gain, which no model replaces."
-            raise Stop(Reason.WRONG_RULE, seen, "Use --rule optimal, or tune the live loop.")
+            remedy = f"Use {Option('rule', 'optimal')}, or tune the live loop."
+            raise Stop(Reason.WRONG_RULE, seen, remedy)
         findings = replace(self.findings, features=self._features(request))
         return propose(result, findings, request, self.profile, self.present())
 
     def present(self) -> dict[str, float]:
-        """What the block would hold for the settings that the recording implies."""
+        """Returns what the block would hold for the old settings, in its own units."""
         return self.profile.to_native(self.old or Settings(1.0, 1.0), blank_values(self.profile))
 
     def _features(self, request: Request) -> AnyFeatures:

@@ -1,60 +1,69 @@
-"""Why a recording gives no settings, and what to record instead."""
+"""Says why a recording gives no settings, and what to record instead."""
 
 import numpy as np
 
-from agent.analysis.cross_check import sticking_cycle
+from agent.analysis.cross_check import stiction_cycle
 from agent.analysis.overview import Overview
 from agent.core.reasons import Reason, Stop
+from agent.core.remedies import Option
 from agent.site.schema import Loop
 from agent.trends.trend import Trend
 
 _RECORD_A_STEP = (
     "Record a setpoint step, or an output step in manual, from a steady loop until PV has settled."
 )
+_FROM_AND_TO = f"{Option('from_s')} and {Option('to_s')}"
 # In place of those of a live test, which name the site file's limits.
 _REMEDIES = {
     Reason.INCONSISTENT: "Check the columns. Else record larger steps while the load is quiet, or "
-    "pick a quiet part with --from and --to.",
+    f"pick a quiet stretch with {_FROM_AND_TO}.",
     Reason.TOO_NOISY: "Record larger steps, or sample faster.",
     Reason.SAMPLING_TOO_SLOW: "Record the steps at least five times as fast, without compression.",
     Reason.NONLINEAR: "Check the valve's characteristic and any split range, or pick the steps "
-    "near one working point with --from and --to.",
-    Reason.NEEDS_DERIVATIVE: "Keep its derivative action on, and try --controller pid.",
-    Reason.UNSAFE_SETTINGS: "Try --rule optimal or --detune 2, or record larger steps.",
-    Reason.BAD_SETTINGS: "Check --profile, --pv-range and --op-range.",
+    f"near one operating point with {_FROM_AND_TO}.",
+    Reason.NEEDS_DERIVATIVE: "Keep its derivative action on, and try "
+    f"{Option('controller', 'pid')}.",
+    Reason.UNSAFE_SETTINGS: f"Try {Option('rule', 'optimal')} or {Option('detune', 2)}, or record "
+    "larger steps.",
+    Reason.BAD_SETTINGS: f"Check {Option('profile')}, {Option('pv_range')} and "
+    f"{Option('op_range')}.",
 }
 
 
 def for_a_recording(stop: Stop) -> Stop:
+    """Replaces a live test's remedy with one that suits a recording."""
     return Stop(stop.reason, stop.seen, _REMEDIES.get(stop.reason, stop.remedy))
 
 
-def without_a_model(trend: Trend, survey: Overview) -> Stop:
-    if survey.oscillation and survey.oscillation.looks_like_stiction:
-        return sticking_cycle()
+def without_a_model(trend: Trend, overview: Overview) -> Stop:
+    """Returns the likeliest reason why no segment could be fitted."""
+    if overview.oscillation and overview.oscillation.looks_like_stiction:
+        return stiction_cycle()
     if not np.ptp(trend.pv):
         seen = f"PV stays at {trend.pv[0]:g} throughout."
-        return Stop(Reason.NO_RESPONSE, seen, "Check the column, and name the right one with --pv.")
+        remedy = f"Check the column, and name the right one with {Option('pv')}."
+        return Stop(Reason.NO_RESPONSE, seen, remedy)
     if not np.ptp(trend.op):
         return Stop(
             Reason.NO_USABLE_PART,
             f"the output stays at {trend.op[0]:g} throughout.",
             "If it was stepped just as the recording began, give its earlier value with "
-            f"--op-before. Else check the column. {_RECORD_A_STEP}",
+            f"{Option('op_before')}. Else check the column. {_RECORD_A_STEP}",
         )
-    if survey.moves:
+    if overview.moves:
         seen = "too few samples follow the moves, without a gap, for any model of PV."
         return Stop(Reason.NO_USABLE_PART, seen, _RECORD_A_STEP)
     setpoint = "there is no setpoint column" if trend.sp is None else "the setpoint never moves"
     return Stop(
         Reason.NO_USABLE_PART,
         f"{setpoint} and the output is never stepped. It only answers disturbances, which shows "
-        "the controller and not the plant.",
-        "Name the setpoint with --sp. " * (trend.sp is None) + _RECORD_A_STEP,
+        "the controller and not the process.",
+        f"Name the setpoint with {Option('sp')}. " * (trend.sp is None) + _RECORD_A_STEP,
     )
 
 
 def check_the_action(stated: Loop | None, sign: float) -> None:
+    """Raises Stop if the sign of the process gain contradicts the site file's action."""
     if stated and stated.action_sign != sign:
         way = "rises" if sign > 0 else "falls"
         raise Stop(
@@ -64,9 +73,10 @@ def check_the_action(stated: Loop | None, sign: float) -> None:
         )
 
 
-def needs_the_delay(rule: str) -> Stop:
+def needs_dead_time(rule: str) -> Stop:
+    """Returns the stop for a rule that cannot work from the gain alone."""
     return Stop(
         Reason.WRONG_RULE,
-        f"the {rule} rule needs the plant's delay, which these samples do not show.",
-        "--rule optimal gives cautious settings without it.",
+        f"the {rule} rule needs the dead time, which these samples do not show.",
+        f"Use {Option('rule', 'optimal')}, which gives cautious settings without it.",
     )

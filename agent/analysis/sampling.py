@@ -1,4 +1,4 @@
-"""How finely a recording really shows its loop, which can be less than its rows suggest."""
+"""Measures a recording's true time resolution, which can be coarser than its rows suggest."""
 
 from dataclasses import dataclass
 
@@ -7,15 +7,17 @@ import numpy as np
 from agent.signals.controller_estimation import unseen_hold_s
 from agent.trends.trend import Trend
 
-_LEAST_LINES, _LEAST_ROWS_OF_A_LINE = 8, 4
+_MIN_LINES, _MIN_ROWS_OF_A_LINE = 8, 4
 # Of a line's slope: what the rounding of its values may change it by.
-_STRAIGHT = 0.02
-_MOST_ROWS = 200_000
-_LEAST_SCANS, _EVEN_PACE, _SLIGHT_MOVE = 30, 1.55, 0.04
+_SLOPE_TOLERANCE = 0.02
+_MAX_ROWS = 200_000
+_MIN_SCANS, _MAX_INTERVAL_RATIO, _MAX_SCAN_MOVE = 30, 1.55, 0.04
 
 
 @dataclass(frozen=True)
 class Sampling:
+    """Holds the intervals at which a loop was logged, controlled and stored."""
+
     sample_s: float
     scan_s: float
     """Of the block, and never under the sample time."""
@@ -28,6 +30,7 @@ class Sampling:
 
 
 def sampling_of(trend: Trend, scan_s: float | None) -> Sampling:
+    """Measures the intervals. `scan_s` is the block's scan time, if the user gave it."""
     sample_s = float(np.median(np.diff(trend.time_s)))
     held_s = unseen_hold_s(trend.time_s, trend.op, trend.pv) if _is_scanned(trend) else 0.0
     seen_s = sample_s + held_s
@@ -35,26 +38,29 @@ def sampling_of(trend: Trend, scan_s: float | None) -> Sampling:
 
 
 def _is_scanned(trend: Trend) -> bool:
-    """A block moves its output at an even pace, and mostly by little. A hand does not."""
+    """Tells whether a block moves the output: evenly and mostly by little, as no operator does."""
     moves = np.abs(np.diff(trend.op))
-    if np.count_nonzero(moves) < _LEAST_SCANS:
+    if np.count_nonzero(moves) < _MIN_SCANS:
         return False
     short_s, long_s = np.percentile(np.diff(trend.time_s[1:][moves > 0]), [10, 60])
-    is_slight = np.median(moves[moves > 0]) < _SLIGHT_MOVE * np.ptp(trend.op)
-    return bool(is_slight and long_s < _EVEN_PACE * short_s)
+    is_slight = np.median(moves[moves > 0]) < _MAX_SCAN_MOVE * np.ptp(trend.op)
+    return bool(is_slight and long_s < _MAX_INTERVAL_RATIO * short_s)
 
 
 def _rows_of_a_line(trend: Trend) -> float:
-    """A smooth curve also looks straight from close up, but it has no corners."""
-    slopes = np.diff(trend.pv[-_MOST_ROWS:]) / np.diff(trend.time_s[-_MOST_ROWS:])
+    """Returns the rows in each straight piece of an interpolated PV, or else 1.
+
+    A smooth curve also looks straight from close up, but it has no corners.
+    """
+    slopes = np.diff(trend.pv[-_MAX_ROWS:]) / np.diff(trend.time_s[-_MAX_ROWS:])
     bends, sizes = np.abs(np.diff(slopes)), np.maximum(np.abs(slopes[1:]), np.abs(slopes[:-1]))
     moves = sizes > 0
-    is_straight = (bends <= _STRAIGHT * sizes) & moves
-    corners = (bends > 10 * _STRAIGHT * sizes) & moves
+    is_straight = (bends <= _SLOPE_TOLERANCE * sizes) & moves
+    corners = (bends > 10 * _SLOPE_TOLERANCE * sizes) & moves
     # A corner between two rows bends two of them.
     lines = np.count_nonzero(corners[1:] & ~corners[:-1] & is_straight[:-1])
     is_all_lines = (is_straight | corners).sum() > 0.8 * moves.sum()
-    if lines < _LEAST_LINES or not is_all_lines or is_straight.sum() < 0.5 * moves.sum():
+    if lines < _MIN_LINES or not is_all_lines or is_straight.sum() < 0.5 * moves.sum():
         return 1.0
     rows = float(moves.sum() / np.count_nonzero(~is_straight[1:] & is_straight[:-1]))
-    return rows if rows >= _LEAST_ROWS_OF_A_LINE - 0.5 else 1.0
+    return rows if rows >= _MIN_ROWS_OF_A_LINE - 0.5 else 1.0

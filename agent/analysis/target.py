@@ -1,9 +1,10 @@
-"""The block that a recording's settings are for, as far as the user has told of it."""
+"""Describes the block that a recording's settings are for, as far as the user has specified it."""
 
 from dataclasses import dataclass
 
 from agent.controller.on_paper import loop_on_paper
 from agent.core.reasons import Reason, Stop
+from agent.core.remedies import Option
 from agent.site.profile_files import profile_named
 from agent.site.profile_schema import ProfileSpec
 from agent.site.schema import Loop
@@ -18,7 +19,7 @@ _OVERTRAVEL = 7.0
 
 @dataclass(frozen=True)
 class Target:
-    """Either a site file's loop, or a profile with its ranges, or neither."""
+    """Holds a site file's loop, or a profile with its ranges, or neither."""
 
     loop: Loop | None = None
     profile: ProfileSpec | None = None
@@ -28,20 +29,25 @@ class Target:
 
     @property
     def has_units(self) -> bool:
+        """Tells whether settings can be given in a block's own units."""
         return bool(self.loop or self.profile)
 
     def check(self) -> None:
+        """Raises Stop if the profile's gain needs a PV range that was not given."""
         if self.profile and self.profile.gain.normalised and self.pv_range is None:
             raise Stop(
                 Reason.BAD_USAGE,
                 f"the gain of {self.profile.name} is in % of PV's range, which no trend shows.",
-                "Give the block's PV scale, as in --pv-range 0 200.",
+                f"Give the block's PV scale, as in {Option('pv_range', '0 200')}.",
             )
 
     def loop_for(
         self, trend: Trend | None, scan_s: float, sign: float = 1.0, b: float = 1.0
     ) -> Loop:
-        """`b` is the setpoint weight that the block was seen to have."""
+        """Returns the loop to design for, with assumptions for what the user left out.
+
+        `b` is the setpoint weight that the block was seen to have.
+        """
         if self.loop:
             return self.loop.model_copy(update={"sample_time_s": scan_s})
         keys = {
@@ -63,6 +69,6 @@ class Target:
                 Reason.BAD_USAGE,
                 f"the output runs from {low:g} to {high:g}, so it seems not to be in %, and the "
                 f"gain of {self.profile.name} depends on its range.",
-                "Give the block's output scale, as in --op-range 0 255.",
+                f"Give the block's output scale, as in {Option('op_range', '0 255')}.",
             )
         return min(low, 0.0), max(high, 1.0)

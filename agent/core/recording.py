@@ -1,4 +1,7 @@
-"""What the analysis of a recording found, beside its settings. Times count from its first row."""
+"""Holds what the analysis of a recording found, beside its settings.
+
+The field names are JSON keys. Times count from the first row.
+"""
 
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -8,6 +11,8 @@ from agent.lti.settings import Settings
 
 
 class MoveKind(StrEnum):
+    """Names what was moved: the setpoint, the output, or the output by a relay."""
+
     SETPOINT = "setpoint"
     OUTPUT = "output"
     RELAY = "relay"
@@ -15,7 +20,7 @@ class MoveKind(StrEnum):
 
 @dataclass(frozen=True)
 class SegmentSummary:
-    """A stretch around one move or several, to which a model was fitted."""
+    """Describes a stretch around one or more moves, to which a model was fitted."""
 
     start_s: float
     end_s: float
@@ -25,11 +30,14 @@ class SegmentSummary:
 
 @dataclass(frozen=True)
 class ProcessParameters:
-    """A model in the figures that engineers compare. With no delay seen, it has only a gain."""
+    """Gives a model as process gain, time constants and dead time.
+
+    If the samples do not show the dead time, it has only a gain.
+    """
 
     integrating: bool
     gain: float
-    """PV per output unit; for an integrating plant, that each second."""
+    """PV per output unit; for an integrating process, that per second."""
     lags_s: tuple[float, ...] = ()
     lead_s: float | None = None
     """Negative for an inverse response."""
@@ -37,23 +45,27 @@ class ProcessParameters:
     ku: float | None = None
     tu_s: float | None = None
     least_ku: float | None = None
-    """Of all the models that the samples allow."""
+    """The lowest ultimate gain in the uncertainty set."""
 
 
 @dataclass(frozen=True)
 class POnlyStep:
+    """Describes a recorded setpoint step under P-only control."""
+
     at_s: float
     kc0: float
     features: Features | None
     """None if it did not overshoot."""
     is_clipped: bool
-    """Whether a limit held back more than a little of the output's answer."""
+    """Whether a limit held back more than a little of the output's response."""
     settings: Settings | None
     """The overshoot rule's, if the step suits it."""
 
 
 @dataclass(frozen=True)
 class Oscillation:
+    """Describes a sustained oscillation of PV between moves."""
+
     start_s: float
     end_s: float
     period_s: float
@@ -63,12 +75,16 @@ class Oscillation:
 
 @dataclass(frozen=True)
 class Saturation:
+    """Gives the limits at which the output saturated, and the total time there."""
+
     limits: tuple[float, ...]
     duration_s: float
 
 
 @dataclass(frozen=True)
 class Recording:
+    """Summarises what was read from a recording, and what it showed."""
+
     rows: int
     duration_s: float
     sample_time_s: float

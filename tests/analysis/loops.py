@@ -1,4 +1,4 @@
-"""Recordings of simulated loops, and their analysis."""
+"""Records simulated loops, and analyses the recordings."""
 
 import math
 

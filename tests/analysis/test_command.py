@@ -1,4 +1,4 @@
-"""`bumpless analyze`, as it is typed."""
+"""Tests `bumpless analyze` as it is typed."""
 
 import json
 from dataclasses import replace
@@ -93,9 +93,9 @@ def test_bad_usage_names_its_remedy(trend, flags, remedy):
     assert result["reason"] == "bad-usage" and remedy in result["message"]
 
 
-def test_from_and_to_pick_a_part(trend):
-    (part,) = result_of("analyze", trend, "--from", 200, "--to", 450)["recording"]["parts"]
-    assert part["moves"] == ["setpoint"]
+def test_from_and_to_pick_a_segment(trend):
+    (segment,) = result_of("analyze", trend, "--from", 200, "--to", 450)["recording"]["parts"]
+    assert segment["moves"] == ["setpoint"]
 
 
 def test_a_slow_scan_lowers_the_gain(tmp_path):

@@ -1,4 +1,4 @@
-"""Other people's measurements. The references are those of the folder's SOURCES.md."""
+"""Tests on other people's measurements. The references are those of the folder's SOURCES.md."""
 
 import json
 
@@ -64,14 +64,14 @@ def test_the_peltier_overshoots(run, overshoot, suits_the_rule):
     assert bool(result["recording"]["p_only_step"]["settings"]) == suits_the_rule
 
 
-def test_the_ringing_peltier_run_shows_its_troubles():
+def test_the_oscillating_peltier_run_shows_its_problems():
     found = analyze("tec_p_only_run28.csv", "--dt 1")["recording"]
     assert found["saturation"]["limits"] == [0, 205]
     assert 9 <= found["oscillation"]["period_s"] <= 10.5
 
 
 @pytest.mark.parametrize(("name", "reference"), [("sp_steps", 1.69), ("sluggish", 0.558)])
-def test_a_refinery_flow_gives_its_gain_and_no_delay(name, reference):
+def test_a_refinery_flow_gives_its_gain_and_no_dead_time(name, reference):
     result = analyze(f"refinery_flow_{name}.txt")
     assert gain(result) == pytest.approx(reference, rel=0.15)
     assert result["recording"]["plant"]["delay_s"] is None and "cautious" in result["message"]

@@ -1,4 +1,4 @@
-"""The controller, its troubles, and the recordings that must give no settings."""
+"""Tests the implied controller, loop problems, and the recordings that must give no settings."""
 
 import json
 import math
@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from agent.analysis.cross_check import objection
+from agent.analysis.cross_check import contradiction_by_the_loop
 from agent.analysis.overview import overview_of
 from agent.bench import recordings
 from agent.bench.recordings import Recorder
@@ -26,7 +26,7 @@ A_NUDGE = {"at_s": 10.0, "size": 1.0}
 def test_the_implied_settings_are_the_blocks(start):
     loop = plant(**start)
     result = analysed(stepped(loop))
-    old, true = result.old_settings, loop.controller
+    old, true = result.old.settings, loop.controller
     assert (old.kc, old.ti_s, old.td_s) == pytest.approx((true.kc, true.ti_s, true.td_s), rel=0.1)
     assert old.b == start.get("setpoint_weight", 1.0)
     assert not warns(result, "settings change")
@@ -34,7 +34,7 @@ def test_the_implied_settings_are_the_blocks(start):
 
 def test_steps_in_manual_imply_no_controller():
     result = analysed(stepped(plant(), recordings.output_steps))
-    assert result.old_settings is None and result.predicted.old is None
+    assert result.old.settings is None and result.predicted.old is None
     assert result.recording.saturation is None and result.recording.oscillation is None
 
 
@@ -49,7 +49,7 @@ def test_a_p_only_step_gives_the_overshoot_rules_result():
     trend = p_only_step(kc=1.8)
     result = analysed(trend)
     step, final = result.recording.p_only_step, 3.6 / 4.6
-    assert math.isinf(result.old_settings.ti_s)
+    assert math.isinf(result.old.settings.ti_s)
     assert step.features.b == pytest.approx(final, rel=0.02)
     peak = (trend.pv.max() - 50) / 5
     assert result.features.overshoot == pytest.approx(peak / final - 1, abs=0.02)
@@ -70,7 +70,7 @@ def test_saturation_is_reported_and_spoils_neither_model_nor_law():
     recorder.run(300)
     result = analysed(recorder.trend())
     assert result.recording.saturation.limits == (100.0,) and warns(result, "saturated")
-    assert true_ms(loop, result) < 1.7 and result.old_settings.kc == pytest.approx(2.0, rel=0.02)
+    assert true_ms(loop, result) < 1.7 and result.old.settings.kc == pytest.approx(2.0, rel=0.02)
 
 
 @pytest.mark.parametrize(
@@ -111,23 +111,25 @@ def test_an_output_that_only_answers_a_load_gives_no_settings(logged, has_a_setp
     assert result.settings is None and result.model is None
 
 
-def test_a_step_amid_a_valves_cycle_is_not_taken_for_a_lively_plant():
+def test_a_step_amid_a_valves_cycle_is_not_taken_for_a_high_process_gain():
     loop = plant(num=(0.5,), den=(1.0, 0.0), kc=0.08, ti_s=60.0, valve={"stiction": 1.0})
     result = analysed(stepped(loop, steps=1, period_s=120.0))
     assert result.reason in (Reason.VALVE_FAULT, Reason.INCONSISTENT) and result.model is None
 
 
-def test_cautious_settings_do_not_pass_for_better_than_calm_ones():
+def test_cautious_settings_do_not_pass_for_better_than_well_damped_ones():
     result = analysed(stepped(plant(), every=10))
     assert result.settings.kc < 0.8 and "cautious" in result.message
     assert result.predicted.already_as_good and "can stay" in result.message
 
 
 def test_a_model_that_the_running_loop_contradicts_is_refused():
-    survey = overview_of(stepped(plant()), None)
-    assert objection(true_model(plant()), [], survey, is_weak=False) is None
+    overview = overview_of(stepped(plant()), None)
+    assert contradiction_by_the_loop(true_model(plant()), [], overview, is_weak=False) is None
     assert (
-        objection(true_model(plant()).scaled(10), [], survey, is_weak=False).reason
+        contradiction_by_the_loop(
+            true_model(plant()).scaled(10), [], overview, is_weak=False
+        ).reason
         is Reason.INCONSISTENT
     )
 

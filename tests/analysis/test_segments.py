@@ -1,4 +1,4 @@
-"""What is found in a recording, and how good the settings from it are on the true plant."""
+"""Tests which segments are found, and how good their settings are on the true process."""
 
 import random
 from dataclasses import replace
@@ -41,7 +41,7 @@ def test_each_kind_of_move_gives_nearly_the_best_pi(name, kind):
     assert result.features.forecast_error < 0.12
 
 
-def test_one_move_is_said_to_be_unchecked():
+def test_one_move_is_said_to_be_unvalidated():
     result = analysed(stepped(plant(), steps=1))
     assert true_ms(plant(), result) < 1.7
     assert result.features.forecast_error is None and warns(result, "rests on one move")
@@ -91,7 +91,7 @@ def test_a_block_that_scans_more_slowly_than_it_is_logged():
 
 
 @pytest.mark.slow
-def test_a_setpoint_that_never_rests():
+def test_a_setpoint_that_is_never_steady():
     recorder, draw, setpoint = Recorder(plant()), random.Random(1), 50.0
     for _ in range(1500):
         setpoint += draw.gauss(0, 0.3) - 0.01 * (setpoint - 50)
@@ -106,7 +106,7 @@ def test_a_relay_that_was_already_running_gives_safe_settings():
     assert true_ms(loop, result) < 1.8 and warns(result, "one frequency")
 
 
-def test_a_cycles_dead_time_is_not_taken_for_a_rest():
+def test_a_cycles_dead_time_is_not_taken_for_steady_state():
     cases = [case for case in benchmark_cases(noise=0.1, seed=0) if "near-pure-delay" in case.name]
     assert len(cases) == 3
     for case in cases:
@@ -114,7 +114,7 @@ def test_a_cycles_dead_time_is_not_taken_for_a_rest():
         assert true_ms(case.plant, result) < 2
 
 
-def test_a_short_step_of_a_level_is_checked_on_as_short_a_time():
+def test_a_short_step_of_a_level_is_validated_on_as_short_a_time():
     loop = plant(num=(0.1,), den=(100.0, 20.0, 1.0, 0.0), delay_s=1.0, kc=0.1, ti_s=300.0)
     assert true_ms(loop, analysed(stepped(loop, recordings.output_steps, period_s=110.0))) < 1.75
 
@@ -146,7 +146,7 @@ def test_rows_that_are_logged_on_change(script):
     assert true_ms(plant(), result) < 1.7 and iae_over_the_best(plant(), result) < 1.5
 
 
-def test_settings_suit_both_parts_of_a_plant_whose_gain_has_doubled():
+def test_settings_suit_both_segments_of_a_plant_whose_gain_has_doubled():
     weak, strong = plant(num=(1.0,)), plant(num=(2.0,))
     first, second = stepped(strong), stepped(weak)
     joined = Trend(
@@ -155,13 +155,13 @@ def test_settings_suit_both_parts_of_a_plant_whose_gain_has_doubled():
     )
     result = analysed(joined)
     assert true_ms(strong, result) < 1.8 and true_ms(weak, result) < 1.8
-    assert warns(result, "misses another part")
+    assert warns(result, "on another segment")
 
 
-def test_one_small_step_allows_for_play_that_it_cannot_show():
+def test_one_small_step_allows_for_backlash_that_it_cannot_show():
     loop = plant(num=(4.0,), kc=0.2, valve={"backlash": 1.0})
     result = analysed(stepped(loop, steps=1))
-    assert true_ms(loop, result) < 2.0 and warns(result, "play")
+    assert true_ms(loop, result) < 2.0 and warns(result, "backlash")
 
 
 @pytest.mark.parametrize("name", ["lag", "level"])
@@ -171,10 +171,10 @@ def test_slow_samples_give_the_gain_and_cautious_settings(name):
     assert result.recording.plant.delay_s is None and result.recording.plant.ku is None
     assert result.recording.plant.gain == pytest.approx(loop.plant.num[0], rel=0.25)
     assert true_ms(loop, result) < 1.5
-    assert "cautious" in result.message and warns(result, "gain, but not its delay")
+    assert "cautious" in result.message and warns(result, "gain, but not the dead time")
 
 
-def test_a_rule_that_needs_the_delay_is_refused_without_it():
+def test_a_rule_that_needs_the_dead_time_is_refused_without_it():
     result = analysed(stepped(plant(), every=24, period_s=100.0), rule=Rule.ZIEGLER_NICHOLS)
     assert result.reason is Reason.WRONG_RULE and result.settings is None
 
