@@ -10,7 +10,7 @@ from agent.core.features import (
     RelayFeatures,
     StepFeatures,
 )
-from agent.core.recording import ProcessParameters
+from agent.core.recording import ProcessParameters, Recording
 from agent.core.results import Result
 from agent.presentation.model import model_parameters, process_parameters
 from agent.presentation.numbers import duration, figure, percent
@@ -40,18 +40,20 @@ def process_line(result: Result, loop: Loop | None) -> str:
         return f"Process: {_from_moments(features, loop, sign)}."
     if result.model is None:
         return ""
-    parameters = model_parameters(result.model, loop, sign)
+    sampled = result.recording or loop
+    parameters = model_parameters(result.model, loop, sign, sampled.sample_time_s if sampled else 0)
     if not isinstance(features, ModelFeatures):
         return f"Process{'' if result.recording else ', approximately'}: {parameters}."
     if features.forecast_error is None:
-        return f"Process: {parameters}. Residual {_small_percent(features.misfit)}."
+        residual = _small_percent(features.misfit)
+        return f"Process: {parameters}. Residual {residual} beyond the noise."
     return f"Process: {parameters}. Validation error {_small_percent(features.forecast_error)}."
 
 
 def measured_lines(result: Result, loop: Loop | None) -> list[str]:
     """Returns the figures that a tuning rule reads, beside those of the process."""
     if result.recording:
-        return _ultimate_point(result.recording.plant) if result.recording.plant else []
+        return _of_a_recording(result.recording)
     return _of_a_test(result.features, loop, action_sign(result, loop)) if result.features else []
 
 
@@ -137,9 +139,13 @@ def _recorded_process(plant: ProcessParameters, loop: Loop | None, sign: float) 
     return f"Process: {'unstable, ' * (plant.gain < 0)}{parameters}.{unseen}"
 
 
-def _ultimate_point(plant: ProcessParameters) -> list[str]:
-    if not (plant.ku and plant.least_ku and plant.tu_s):
+def _of_a_recording(recording: Recording) -> list[str]:
+    if (plant := recording.plant) is None:
         return []
+    way = "rises" if recording.action == "reverse" else "falls"
+    action = f"PV {way} with the output ({recording.action} action)."
+    if not (plant.ku and plant.least_ku and plant.tu_s):
+        return [action]
     is_uncertain = plant.least_ku < _UNCERTAIN_KU * plant.ku
     least = f", or as low as {figure(plant.least_ku)}" * is_uncertain
-    return [f"Ku {figure(plant.ku)} (ideal form){least}, Tu {duration(plant.tu_s)}."]
+    return [f"{action} Ku {figure(plant.ku)} (ideal form){least}, Tu {duration(plant.tu_s)}."]

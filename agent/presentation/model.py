@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from agent.lti.margins import response_period_s
 from agent.lti.model import Model
@@ -55,9 +55,20 @@ def process_parameters(
     return ", ".join(parts)
 
 
-def model_parameters(model: Model, loop: Loop | None, sign: float = 1.0) -> str:
-    """Returns a model's parameters as text. `sign` is -1 where PV falls as the output rises."""
+def model_parameters(
+    model: Model, loop: Loop | None, sign: float = 1.0, sample_time_s: float = 0.0
+) -> str:
+    """Returns a model's parameters as text. `sign` is -1 where PV falls as the output rises.
+
+    A time constant under the sample time cannot be told from dead time, and is added to that.
+    """
     form = time_constant_form(model, drop_negligible=True)
+    fast = [x for x in form.poles if x.damping is None and 0 < x.time_s < sample_time_s]
+    form = replace(
+        form,
+        poles=tuple(pole for pole in form.poles if pole not in fast),
+        dead_time_s=form.dead_time_s + sum(pole.time_s for pole in fast),
+    )
     text = process_parameters(
         sign * _written_gain(form),
         form.time_constants_s,

@@ -12,7 +12,7 @@ from agent.core.results import Result
 from agent.lti.closed_loop import ClosedLoop, Response
 from agent.lti.margins import StabilityMargins, stability_margins
 from agent.lti.prediction import Prediction
-from agent.presentation.numbers import NOTHING, duration, figure, percent
+from agent.presentation.numbers import NOTHING, figure, percent, seconds
 from agent.presentation.settings import old_heading
 from agent.presentation.table import Row, Table
 from agent.site.schema import Loop
@@ -66,17 +66,17 @@ _OF_A_PREDICTION: Mapping[str, Callable[[Prediction], str]] = {
     "Mt": lambda each: _or(NOTHING, each.mt, "{:.2f}".format),
     "Gain margin": lambda each: _or(_UNLIMITED, each.gain_margin, "{:.1f}".format),
     "Phase margin": lambda each: _or(_UNLIMITED, each.phase_margin_deg, "{:.0f} deg".format),
-    "Delay margin": lambda each: _or(_UNLIMITED, each.delay_margin_s, duration),
+    "Delay margin": lambda each: _or(_UNLIMITED, each.delay_margin_s, seconds),
     "Load IAE": lambda each: _or("offset", each.iae, figure),
     "Setpoint overshoot": lambda each: _or(NOTHING, each.setpoint_overshoot, percent),
     "Output noise": lambda each: figure(each.op_noise, 2),
 }
 _OF_A_CASE: Mapping[str, Callable[[StabilityMargins, Response, Response], str]] = {
-    "Setpoint settling": lambda _, setpoint, __: _or("very slow", setpoint.settling_s, duration),
+    "Setpoint settling": lambda _, setpoint, __: _or("very slow", setpoint.settling_s, seconds),
     "Setpoint offset": lambda _, setpoint, __: percent(abs(1 - setpoint.final_pv)),
     "Load peak": lambda _, __, load: figure(load.peak),
     "Load recovery": lambda _, __, load: (
-        "offset" if load.final_pv else _or("very slow", load.settling_s, duration)
+        "offset" if load.final_pv else _or("very slow", load.settling_s, seconds)
     ),
     "Lower gain margin": lambda margins, _, __: _or(
         _UNLIMITED, margins.lower_gain_margin, "{:.2f}".format

@@ -12,7 +12,7 @@ from agent.core.results import Measurement, OldSettings, Proposal, Result
 from agent.lti.model import Model
 from agent.lti.prediction import predict
 from agent.lti.settings import Settings
-from agent.presentation.measured import process_line
+from agent.presentation.measured import measured_lines, process_line
 from agent.presentation.model import formula_of, model_parameters
 from agent.presentation.numbers import NOTHING, duration, figure
 from agent.presentation.predictions import brief_table, cases_of, comparison_table
@@ -108,6 +108,13 @@ def test_a_dead_time_that_a_recording_does_not_show_is_not_stated():
     result = Result(measurement=Measurement(FIT, OVEN), recording=recording)
     expected = "Process: gain -0.87. The samples do not show its dead time."
     assert process_line(result, None) == expected
+    assert measured_lines(result, None) == ["PV falls with the output (direct action)."]
+
+
+def test_a_time_constant_under_a_sample_is_shown_as_dead_time():
+    model = Model((1.0,), (4.0, 20.2, 1.0), 3.0)
+    assert model_parameters(model, None, 1, 0.25) == "gain 1, time constant 20 s, dead time 3.2 s"
+    assert "time constants 20 s and 0.2 s, dead time 3 s" in model_parameters(model, None, 1, 0.1)
 
 
 @pytest.mark.parametrize(
