@@ -1,4 +1,4 @@
-"""Real runs on virtual time, in a store, and their reports as text."""
+"""Makes real runs on virtual time in a store, and gives their reports as text."""
 
 import html
 import re

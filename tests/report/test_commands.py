@@ -1,4 +1,4 @@
-"""`bumpless report`, and --report and --csv on the other commands."""
+"""Checks `bumpless report`, and --report and --csv on the other commands."""
 
 import json
 import sqlite3

@@ -1,4 +1,4 @@
-"""Reports as Chromium shows and prints them."""
+"""Checks reports as Chromium shows and prints them."""
 
 import csv
 import math
@@ -96,7 +96,7 @@ def test_a_report_asks_for_nothing_and_its_first_page_can_be_signed(report_data,
         wanted = (
             "New settings proposed",
             "Integral time",
-            "Process: gain",
+            "Process, approximately: gain",
             "Approved",
             "Undershoot",
             "Page 1 of",

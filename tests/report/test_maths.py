@@ -1,4 +1,4 @@
-"""The curves and figures of the report, against python-control and known answers."""
+"""Checks the report's curves and figures against python-control and known answers."""
 
 import math
 

@@ -53,7 +53,7 @@ def site_with(folder, loops):
         ("step", {}, heater(valve={"backlash": 0.5})),
     ],
 )
-def test_each_method_has_every_section_and_a_model_that_lies_on_the_data(
+def test_each_method_has_every_section_and_a_model_that_fits_the_data(
     tmp_path, method, typed, plant
 ):
     result = stored(tmp_path, lambda bench: bench.tune(method, **typed), plant)

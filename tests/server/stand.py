@@ -1,4 +1,4 @@
-"""`bumpless serve` as a process, secured through its own commands, beside a simulated PLC."""
+"""Runs `bumpless serve` as a process, secured by its own commands, beside a simulated PLC."""
 
 import asyncio
 import http.client

@@ -1,4 +1,4 @@
-"""A client that shares no code with the service, against it and a PLC in other processes."""
+"""Checks the service with a client that shares no code with it."""
 
 import json
 import os

@@ -1,4 +1,4 @@
-"""The service as a process: signals, crashes, dead PLCs, and what an HMI sees of them."""
+"""Checks the service as a process: signals, crashes, dead PLCs, and what an HMI sees of them."""
 
 import asyncio
 import json
