@@ -1,1 +1,1 @@
-"""Tags over a wire. Library exceptions stop here."""
+"""Reads and writes tags over each protocol. No exception of a protocol library leaves it."""

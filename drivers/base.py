@@ -1,4 +1,7 @@
-"""What every driver offers. tests/drivers/test_contract.py holds them all to it."""
+"""Defines the interface and errors of every driver.
+
+tests/drivers/test_contract.py holds all drivers to it.
+"""
 
 import math
 from collections.abc import Sequence
@@ -6,28 +9,35 @@ from typing import Literal, NamedTuple, Protocol, TypeVar
 
 Address_contra = TypeVar("Address_contra", contravariant=True)
 Policy = Literal["basic256sha256", "aes128-sha256-rsaoaep", "aes256-sha256-rsapss"]
-"""Of OPC UA. It stands here so that naming one loads no protocol library."""
+"""An OPC UA security policy. It is defined here so that naming one loads no protocol library."""
 _NUMBERS = (int, float)
 
 
 class DriverError(Exception):
-    pass
+    """Reports that a read or a write did not succeed."""
 
 
 class LinkError(DriverError):
-    """No answer. A write that ends this way has an unknown outcome, and may still arrive."""
+    """Reports that no sure answer came.
+
+    A write then has an unknown outcome, and may still arrive.
+    """
 
 
 class WritePendingError(LinkError):
-    """The server has taken the write, and may not have passed it on yet. The link is sound."""
+    """Reports a write that the server has taken, and may not have passed on yet. The link is up."""
+
+
+class UnpinnedServerError(LinkError):
+    """Reports that an OPC UA server gives no session until its present certificate is pinned."""
 
 
 class WriteRefusedError(DriverError):
-    """The device answered with an error, or the value was not sent. Nothing arrives later."""
+    """Reports a write that was refused, or never sent. Nothing arrives later."""
 
 
 class Reading(NamedTuple):
-    """A finite value, or else NaN and what is wrong with the tag."""
+    """Holds a tag's finite value, or else NaN and what is wrong with the tag."""
 
     value: float
     fault: str | None = None
@@ -46,40 +56,41 @@ class Reading(NamedTuple):
 
 
 class OverriddenReading(Reading):
-    """A value that someone has entered or forced in place of the tag's own source."""
+    """Marks a value that someone has entered or forced in place of the tag's own source."""
 
     __slots__ = ()
 
 
 class Driver(Protocol[Address_contra]):
-    """Connects on first use, and again on the first use after a failure.
+    """Reads and writes the tags of one connection, which many loops may share.
 
-    Every call has a deadline, and no request is ever sent twice. Many loops may share one.
+    It connects on first use, and again on the first use after a failure. Every call has a deadline,
+    and no request is ever sent twice.
     """
 
     async def read(self, addresses: Sequence[Address_contra]) -> list[Reading]:
-        """Read in as few requests as the protocol allows. One bad tag spoils no other."""
+        """Reads in as few requests as the protocol allows. One bad tag spoils no other."""
 
     async def write(self, address: Address_contra, value: float) -> None: ...
 
     def whole_range(self, address: Address_contra) -> tuple[int, int] | None:
-        """What an integer tag can hold. None for a float, and for a node that is not yet read."""
+        """Returns an integer tag's range. None for a float, and for a node not yet read."""
 
     async def is_writable(self, address: Address_contra) -> bool | None:
-        """None where only a write could tell."""
+        """Returns whether the tag can be written, or None if only a write could tell."""
 
     async def close(self) -> None: ...
 
 
 def whole_number(value: float, low: int, high: int) -> int:
-    """The value for an integer tag. Never rounds, wraps or clips."""
+    """Returns the value for an integer tag, or refuses it. Never rounds, wraps or clips."""
     if not (low <= value <= high and value == int(value)):
         raise WriteRefusedError(f"the tag holds whole numbers from {low} to {high}, not {value:g}")
     return int(value)
 
 
 def real_number(value: float) -> float:
-    """The value for a floating-point tag. Both libraries would send NaN without complaint."""
+    """Returns the value for a float tag, or refuses it. Both libraries would send NaN."""
     if not abs(value) <= 3.4e38:
         raise WriteRefusedError(f"{value} is not a finite 32-bit number")
     return float(value)

@@ -1,4 +1,4 @@
-"""Tags in this process, for runs on virtual time."""
+"""Reads and writes tags in this process, for runs on virtual time."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
@@ -12,7 +12,11 @@ Tag_contra = TypeVar("Tag_contra", contravariant=True)
 
 
 class TagBank(Protocol[Tag_contra]):
-    """Raises KeyError, PermissionError or ValueError to refuse, and ConnectionError when away."""
+    """Holds the tags behind a `MemoryDriver`.
+
+    It raises KeyError, PermissionError or ValueError to refuse, and ConnectionError when it is
+    unreachable.
+    """
 
     async def read(self, tags: Sequence[Tag_contra], /) -> list[float]: ...
 
@@ -20,6 +24,8 @@ class TagBank(Protocol[Tag_contra]):
 
 
 class MemoryDriver(Generic[Tag]):
+    """Gives a `TagBank` the deadlines and errors of a driver."""
+
     def __init__(self, bank: TagBank[Tag], *, timeout_s: float = 2.0) -> None:
         self._bank = bank
         self._timeout_s = timeout_s
@@ -46,7 +52,7 @@ class MemoryDriver(Generic[Tag]):
         return None
 
     async def close(self) -> None:
-        """There is no connection to close."""
+        """Does nothing, since there is no connection."""
 
     async def _request(self, send: Callable[[], Awaitable[T]]) -> T:
         await asyncio.sleep(0)  # Other tasks get a turn, as they do on a wire.

@@ -1,4 +1,4 @@
-"""One request at a time on a connection that many loops share."""
+"""Serialises the requests on a connection that many loops share."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -8,7 +8,7 @@ from drivers.base import LinkError
 
 
 class Turns:
-    """Once two requests in a row have failed, those that wait behind them fail too, unsent.
+    """Lets one request out at a time, and fails those in the queue once two in a row have failed.
 
     Otherwise the last of a hundred would sit through a hundred time-outs.
     """
@@ -39,7 +39,10 @@ class Turns:
 
 
 def _cancels() -> int:
-    """A frame that held its own task would keep a cancelled job alive, in a reference cycle."""
+    """Counts the current task's cancel requests.
+
+    A frame that held its own task would keep a cancelled job alive, in a reference cycle.
+    """
     task = asyncio.current_task()
     assert task
     return task.cancelling()

@@ -1,4 +1,4 @@
-"""The tags of one Modbus device, on a line that it may share with others."""
+"""Reads and writes the tags of one Modbus device, on a line that it may share."""
 
 import asyncio
 from collections.abc import Sequence
@@ -26,6 +26,8 @@ _REFUSALS_OF_A_SPAN = (2, 3)
 
 
 class ModbusDriver:
+    """Groups a device's registers into few reads, and splits those that the device refuses."""
+
     def __init__(
         self,
         line: ModbusLine,
@@ -109,7 +111,7 @@ class ModbusDriver:
         return dict(zip(span.registers, map(Reading.of, span.decode(reply.values)), strict=True))
 
     def _parts_of(self, span: RegisterSpan) -> list[RegisterSpan]:
-        """Many devices refuse a read that spans an unmapped word: leave the gaps out."""
+        """Splits a span at its gaps, since many devices refuse to read an unmapped word."""
         parts = batches(span.registers, max_gap=0)
         return self._spans(parts if len(parts) > 1 else [[each] for each in span.registers])
 

@@ -1,4 +1,4 @@
-"""One Modbus connection, shared fairly among the devices on it."""
+"""Shares one Modbus connection fairly among the devices on it."""
 
 import asyncio
 from collections import defaultdict
@@ -14,12 +14,14 @@ WRITE_COIL, WRITE_WORD, WRITE_WORDS = 5, 6, 16
 REFUSALS = {1: "illegal function", 2: "illegal address", 3: "illegal value", 4: "device failure"}
 
 # The devices that answer keep four fifths of the line's time.
-_REST_PER_TIME_LOST = 4
+_BACKOFF_PER_TIME_LOST = 4
 _FAILURES_TO_BE_DEAD = 2
 _IN_USE_FOR_S = 30.0
 
 
 class ModbusRequest(NamedTuple):
+    """Holds a request's function code and address, and for a write its values."""
+
     function: int
     address: int
     size: int
@@ -28,16 +30,18 @@ class ModbusRequest(NamedTuple):
 
 
 class Reply(NamedTuple):
+    """Holds a reply's values, or its exception code."""
+
     values: Sequence[int] = ()
     exception: int = 0
 
 
 class NoConnectionError(LinkError):
-    """The line itself is down, for every device on it."""
+    """Reports that the line itself is down, for every device on it."""
 
 
 class Transport(Protocol):
-    """Is given one request at a time."""
+    """Carries one request at a time to a device, and returns its reply."""
 
     name: str
 
@@ -52,7 +56,7 @@ class _Device:
     writing: asyncio.Lock = field(default_factory=asyncio.Lock)
     failures: int = 0
     in_use_until_s: float = 0.0
-    rests_until_s: float = 0.0
+    backoff_until_s: float = 0.0
 
     @property
     def is_dead(self) -> bool:
@@ -60,24 +64,28 @@ class _Device:
 
 
 class ModbusLine:
-    """Devices take turns. While others are at work, a dead one is tried only now and then."""
+    """Gives the devices turns on the line, and backs off from one that has failed twice in a row.
+
+    The back-off leaves the others four fifths of the line's time, and applies only while they are
+    in use.
+    """
 
     def __init__(self, transport: Transport) -> None:
         self.name = transport.name
         self._transport = transport
         self._lock = asyncio.Lock()
         self._devices: defaultdict[int, _Device] = defaultdict(_Device)
-        self._dead_rest_until_s = 0.0
+        self._dead_backoff_until_s = 0.0
         self._outages, self._cause = 0, ""
 
     async def ask(self, device_id: int, request: ModbusRequest) -> Reply:
-        """The reply is the values, or one of the REFUSALS."""
+        """Sends a request. Returns the values, or one of the REFUSALS."""
         device, outages_before = self._devices[device_id], self._outages
         async with device.turns.take(), self._lock:
             if self._outages != outages_before:
                 raise LinkError(self._cause)
             now_s = asyncio.get_running_loop().time()
-            if device.failures and self._is_resting(device, now_s):
+            if device.failures and self._is_backed_off(device, now_s):
                 raise LinkError(f"{self.name_of(device_id)} has stopped answering")
             try:
                 reply = await self._transport.ask(device_id, request)
@@ -97,7 +105,7 @@ class ModbusLine:
             return reply
 
     def writing_to(self, device_id: int) -> asyncio.Lock:
-        """Keeps other loops from writing a word between our reading it and changing a bit."""
+        """Returns the lock that keeps other loops from writing a word while we change its bit."""
         return self._devices[device_id].writing
 
     def name_of(self, device_id: int) -> str:
@@ -106,10 +114,10 @@ class ModbusLine:
     async def close(self) -> None:
         await self._transport.close()
 
-    def _is_resting(self, device: _Device, now_s: float) -> bool:
+    def _is_backed_off(self, device: _Device, now_s: float) -> bool:
         return (
             device.is_dead
-            and now_s < max(device.rests_until_s, self._dead_rest_until_s)
+            and now_s < max(device.backoff_until_s, self._dead_backoff_until_s)
             and self._is_needed(now_s)
         )
 
@@ -121,13 +129,15 @@ class ModbusLine:
         device.failures += 1
         now_s = asyncio.get_running_loop().time()
         if device.is_dead and self._is_needed(now_s):
-            rest_s = _REST_PER_TIME_LOST * (now_s - asked_s)
-            self._dead_rest_until_s = now_s + rest_s
+            backoff_s = _BACKOFF_PER_TIME_LOST * (now_s - asked_s)
+            self._dead_backoff_until_s = now_s + backoff_s
             # Long enough for each of the other dead ones to be tried first.
-            device.rests_until_s = now_s + rest_s * sum(d.is_dead for d in self._devices.values())
+            device.backoff_until_s = now_s + backoff_s * sum(
+                d.is_dead for d in self._devices.values()
+            )
 
     def _note_recovery(self, device: _Device) -> None:
         if device.is_dead:  # What ended its silence may have ended that of others.
             for each in self._devices.values():
-                each.rests_until_s = 0.0
+                each.backoff_until_s = 0.0
         device.failures = 0

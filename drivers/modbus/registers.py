@@ -1,4 +1,4 @@
-"""Numbers in Modbus tables, and the fewest requests that cover them."""
+"""Encodes and decodes numbers in Modbus tables, and plans the fewest reads that cover them."""
 
 import struct
 from collections.abc import Iterable, Sequence
@@ -38,6 +38,8 @@ _ENDIANS = {
 
 
 class Register(NamedTuple):
+    """Locates one value in a device's tables, with its type and word order."""
+
     address: int
     type: RegisterType
     table: RegisterTable = "holding"
@@ -47,7 +49,7 @@ class Register(NamedTuple):
 
     @property
     def end(self) -> int:
-        """The first address after this value."""
+        """Returns the first address after this value."""
         return self.address + self.words
 
     @property
@@ -70,7 +72,7 @@ class Register(NamedTuple):
         return self.bit is None or other.bit is None or self.bit == other.bit
 
     def encode(self, value: float, order: WordOrder) -> list[int]:
-        """A bit comes out as 0 or 1, not yet in its place in the word."""
+        """Returns the value's words. A bit comes out as 0 or 1, not yet shifted to its place."""
         bounds = self.whole_range
         number = whole_number(value, *bounds) if bounds else real_number(value)
         of_words, of_value = self.endians(order)
@@ -78,12 +80,12 @@ class Register(NamedTuple):
         return list(struct.unpack(f"{of_words}{self.words}H", data))
 
     def endians(self, order: WordOrder) -> tuple[str, str]:
-        """Modbus itself fixes the order of the bytes in a 16-bit value."""
+        """Returns the byte orders of the words and of the value. Modbus fixes a 16-bit one's."""
         return _ENDIANS[(self.order or order) if self.words == 2 else "big"]
 
 
 class RegisterSpan:
-    """The words of one read, and where each value lies in them. It is worked out only once."""
+    """Decodes the words of one read, by a layout that is worked out only once."""
 
     def __init__(self, registers: Sequence[Register], order: WordOrder) -> None:
         self.registers = registers
@@ -109,7 +111,7 @@ class RegisterSpan:
 def batches(
     registers: Iterable[Register], max_gap: int, max_words: int = MAX_WORDS_PER_READ
 ) -> list[list[Register]]:
-    """Group registers into reads that skip over no more than `max_gap` unused words at a time."""
+    """Groups registers into reads that skip no more than `max_gap` unused words at a time."""
     groups: list[list[Register]] = []
     for register in sorted(dict.fromkeys(registers), key=lambda r: (r.table, r.address, r.end)):
         if (

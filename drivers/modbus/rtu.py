@@ -1,4 +1,4 @@
-"""Modbus RTU. Not through pymodbus's client, which takes a late reply for the next answer.
+"""Speaks Modbus RTU itself, since pymodbus's client takes a late reply for the next answer.
 
 While a reply is owed that would look like the next one, that request is held back and a fence goes
 first: a short read whose reply looks different. See rtu_backlog.py.
@@ -15,19 +15,19 @@ from drivers.modbus.line import ModbusRequest, NoConnectionError, Reply
 from drivers.modbus.rtu_backlog import Backlog
 from drivers.modbus.rtu_echo import EchoDetector
 from drivers.modbus.rtu_frames import (
-    SHORTEST_REPLY,
+    MIN_REPLY_BYTES,
     frame_of,
-    is_sound,
+    has_valid_crc,
     reply_in,
     resembles_its_reply,
 )
 from drivers.modbus.rtu_ports import Port
 
 # The standard's silence between frames, and its floor above 19,200 baud.
-_GAP_CHARACTERS, _LEAST_GAP_S = 3.5, 0.00175
+_GAP_CHARACTERS, _MIN_GAP_S = 3.5, 0.00175
 # USB adapters and device servers pass a frame on in pieces, tens of milliseconds apart.
 _PAUSE_AFTER_TROUBLE_S = 0.05
-_LONGEST_FRAME = 256
+_MAX_FRAME_BYTES = 256
 _SILENCES_TO_REOPEN = 2
 
 
@@ -45,15 +45,17 @@ class _Receiver(asyncio.Protocol):
 
 
 class RtuTransport:
+    """Exchanges RTU frames on a port, and matches each reply to its own request."""
+
     def __init__(self, port: Port, *, timeout_s: float) -> None:
         self.name = port.name
         self._port, self._timeout_s = port, timeout_s
-        self._gap_s = max(_GAP_CHARACTERS * port.character_s, _LEAST_GAP_S)
+        self._gap_s = max(_GAP_CHARACTERS * port.character_s, _MIN_GAP_S)
         self._open: tuple[asyncio.Transport, _Receiver] | None = None
         self._backlogs: dict[int, Backlog] = {}
         self._echo = EchoDetector()
         self._heard = bytearray()
-        self._last_sound_s, self._was_trouble = 0.0, False
+        self._last_activity_s, self._was_trouble = 0.0, False
         self._stray_bytes = self._silences = 0
         self._under_way: tuple[asyncio.Future[bytes], float] | None = None
 
@@ -64,20 +66,22 @@ class RtuTransport:
             backlog = self._backlogs[device_id] = Backlog(device_id)
         await self._until_free()
         must_know_of_echo = bool(request.values) and resembles_its_reply(device_id, request)
-        # Each answered fence shortens the list of rivals, and tells of the echo.
-        while backlog.rivals_of(request) or (must_know_of_echo and self._echo.is_present is None):
+        # Each answered fence shortens the list of conflicts, and tells of the echo.
+        while backlog.conflicts_with(request) or (
+            must_know_of_echo and self._echo.is_present is None
+        ):
             await self._exchange(device_id, backlog.fence_for(request), is_fence=True)
             self._was_trouble = True  # More late replies may be on their way.
-        is_doubtful, out_of_order = backlog.has_overtaken_one_like(request), backlog.out_of_order
+        is_ambiguous, out_of_order = backlog.has_overtaken_one_like(request), backlog.out_of_order
         frame = await self._exchange(device_id, request)
-        if is_doubtful:  # If that was the old reply, the true one comes ahead of this fence's.
+        if is_ambiguous:  # If that was the old reply, the true one comes ahead of this fence's.
             await self._exchange(device_id, backlog.fence_for(request), is_fence=True)
             if backlog.out_of_order != out_of_order:
                 raise LinkError(f"device {device_id} at {self.name} answered out of order")
         return reply_in(frame, request)
 
     async def close(self) -> None:
-        """The backlogs stay: a device server hands a late reply to the next connection."""
+        """Closes the port. The backlogs stay, since a late reply may reach the next connection."""
         if self._open:
             (transport, receiver), self._open, self._under_way = self._open, None, None
             transport.abort()
@@ -110,7 +114,7 @@ class RtuTransport:
         return f"did not answer; check its device_id, {self._port.things_to_check}"
 
     async def _until_answered(self, receiver: _Receiver) -> None:
-        """Also for a request whose caller was cancelled: its device is about to use the line."""
+        """Waits for the reply, even if its caller was cancelled: the device will use the line."""
         if self._under_way is None:
             return
         answer, deadline_s = self._under_way
@@ -118,7 +122,7 @@ class RtuTransport:
         await asyncio.wait(ends, timeout=left_s, return_when=asyncio.FIRST_COMPLETED)
         self._under_way = None
         if not answer.done():
-            self._last_sound_s, self._was_trouble = _now_s(), True
+            self._last_activity_s, self._was_trouble = _now_s(), True
             self._silences += 1
 
     async def _until_free(self) -> tuple[asyncio.Transport, _Receiver]:
@@ -130,15 +134,15 @@ class RtuTransport:
         if not (opened := self._open):
             receiver = _Receiver(self._hear)
             opened = self._open = await self._port.open(receiver), receiver
-            self._last_sound_s, self._was_trouble, self._silences = _now_s(), True, 0
+            self._last_activity_s, self._was_trouble, self._silences = _now_s(), True, 0
             self._echo.note_new_connection()
         await self._until_quiet()
         return opened
 
     async def _until_quiet(self) -> None:
-        give_up_s = _now_s() + self._timeout_s + _LONGEST_FRAME * self._port.character_s
+        give_up_s = _now_s() + self._timeout_s + _MAX_FRAME_BYTES * self._port.character_s
         while (left_s := self._quiet_at_s() - _now_s()) > 0:
-            if self._last_sound_s > give_up_s:
+            if self._last_activity_s > give_up_s:
                 raise NoConnectionError(
                     f"{self.name} never goes quiet; look for a second master, or bad wiring"
                 )
@@ -148,14 +152,14 @@ class RtuTransport:
 
     def _quiet_at_s(self) -> float:
         is_unsure = self._was_trouble or bool(self._heard)
-        return self._last_sound_s + self._gap_s + _PAUSE_AFTER_TROUBLE_S * is_unsure
+        return self._last_activity_s + self._gap_s + _PAUSE_AFTER_TROUBLE_S * is_unsure
 
     def _hear(self, data: bytes) -> None:
         """Finds frames by what is owed, since the silences between them do not reach us."""
-        self._last_sound_s, self._silences = _now_s(), 0
+        self._last_activity_s, self._silences = _now_s(), 0
         heard = self._heard
         heard += data
-        while len(heard) >= SHORTEST_REPLY:
+        while len(heard) >= MIN_REPLY_BYTES:
             backlog = self._backlogs.get(heard[0])
             if backlog and (echoed := backlog.echoed_at_start_of(heard)):
                 if len(heard) < len(echoed.echo):
@@ -167,7 +171,7 @@ class RtuTransport:
             size = backlog.size_at_start_of(heard) if backlog else None
             if size and len(heard) < size:
                 return
-            if backlog and size and is_sound(frame := bytes(heard[:size])):
+            if backlog and size and has_valid_crc(frame := bytes(heard[:size])):
                 backlog.settle(frame)
                 del heard[:size]
             else:

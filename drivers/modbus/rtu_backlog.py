@@ -1,4 +1,4 @@
-"""Which request an RTU reply belongs to.
+"""Works out which request an RTU reply belongs to.
 
 RTU numbers no request, and the reply to a read does not say what was read. So a request that got
 no answer stays on its device's backlog, and a reply goes to the oldest request that it fits.
@@ -13,15 +13,17 @@ from collections import deque
 from dataclasses import dataclass
 
 from drivers.modbus.line import READ_COILS, READ_HOLDING, WRITE_COIL, ModbusRequest
-from drivers.modbus.rtu_frames import Shape, is_refusal, resembles_its_reply, shape_of
+from drivers.modbus.rtu_frames import ReplyShape, is_refusal, resembles_its_reply, shape_of
 
-_MOST_OWED = 64
+_MAX_OWED = 64
 _REMEMBER_OVERTAKEN_S = 30.0
 
 
 @dataclass(eq=False)
-class Asked:
-    shape: Shape
+class PendingRequest:
+    """Holds a request that was sent, and the future for its reply."""
+
+    shape: ReplyShape
     answer: asyncio.Future[bytes]
     is_fence: bool
     echo: bytes = b""
@@ -32,24 +34,24 @@ class Asked:
 
 
 class Backlog:
-    """Of one device."""
+    """Tracks one device's unanswered requests."""
 
     def __init__(self, device_id: int) -> None:
         self.out_of_order = 0
         """How many overtaken requests were answered after all."""
         self._device_id = device_id
-        self._owed: deque[Asked] = deque(maxlen=_MOST_OWED)
-        self._overtaken: deque[Asked] = deque(maxlen=_MOST_OWED)
+        self._owed: deque[PendingRequest] = deque(maxlen=_MAX_OWED)
+        self._overtaken: deque[PendingRequest] = deque(maxlen=_MAX_OWED)
 
-    def add(self, request: ModbusRequest, is_fence: bool) -> Asked:
+    def add(self, request: ModbusRequest, is_fence: bool) -> PendingRequest:
         answer = asyncio.get_running_loop().create_future()
-        asked = Asked(shape_of(self._device_id, request), answer, is_fence)
+        asked = PendingRequest(shape_of(self._device_id, request), answer, is_fence)
         asked.resembles_its_reply = resembles_its_reply(self._device_id, request)
         self._owed.append(asked)
         return asked
 
-    def rivals_of(self, request: ModbusRequest) -> list[Shape]:
-        """All that is owed, up to the last whose reply could be taken for this request's."""
+    def conflicts_with(self, request: ModbusRequest) -> list[ReplyShape]:
+        """Returns the replies owed, up to the last that could be taken for this request's."""
         owed = [asked.shape for asked in self._owed]
         head = shape_of(self._device_id, request).head
         # A refusal shows only the function, and that of a write must be sure: it means "not done".
@@ -64,14 +66,14 @@ class Backlog:
         return any(each.shape == shape_of(self._device_id, request) for each in self._overtaken)
 
     def fence_for(self, request: ModbusRequest) -> ModbusRequest:
-        """A short read at the same place, whose reply can be told from the request's.
+        """Returns a short read at the same address, with a reply unlike the request's.
 
-        It can also be told from its own echo.
+        The reply can also be told from the read's own echo.
         """
         function = request.function
         if request.values:
             function = READ_COILS if function == WRITE_COIL else READ_HOLDING
-        taken = {shape_of(self._device_id, request), *self.rivals_of(request)}
+        taken = {shape_of(self._device_id, request), *self.conflicts_with(request)}
         # Two words come first where they fit, since some devices refuse half a float.
         sizes = itertools.chain([min(2, request.size)], itertools.count(1))
         fences = (ModbusRequest(function, request.address, size) for size in sizes)
@@ -82,8 +84,8 @@ class Backlog:
             and not resembles_its_reply(self._device_id, fence)
         )
 
-    def echoed_at_start_of(self, data: bytearray) -> Asked | None:
-        """The oldest request whose echo the data could begin with, or be the first part of."""
+    def echoed_at_start_of(self, data: bytearray) -> PendingRequest | None:
+        """Returns the oldest request whose echo the data begin with, or are the first part of."""
         owed = (asked for asked in self._owed if asked.echo)
         return next((each for each in owed if each.echo.startswith(data[: len(each.echo)])), None)
 
@@ -107,13 +109,16 @@ class Backlog:
             elif is_refusal(frame):  # It shows only the function, so it may be this one's.
                 each.refusal = frame
 
-    def accept_refusal(self, asked: Asked) -> None:
-        """Nothing else came in time. A read that is always refused must not wait for ever."""
+    def accept_refusal(self, asked: PendingRequest) -> None:
+        """Takes an ambiguous refusal as the reply, once nothing else has come in time.
+
+        Otherwise a read that is always refused would wait for ever.
+        """
         if asked.refusal and not asked.answer.done():
             self._owed.remove(asked)
             self._overtake(asked)
             asked.answer.set_result(asked.refusal)
 
-    def _overtake(self, asked: Asked) -> None:
+    def _overtake(self, asked: PendingRequest) -> None:
         asked.forget_s = asyncio.get_running_loop().time() + _REMEMBER_OVERTAKEN_S
         self._overtaken.append(asked)

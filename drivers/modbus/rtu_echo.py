@@ -1,6 +1,7 @@
-"""Whether an RTU line hands back what is sent, as some RS-485 adapters and device servers do.
+"""Detects whether an RTU line echoes requests, as some RS-485 adapters and device servers do.
 
-The reply to function 5 or 6 is a copy of the request, so only other requests can tell.
+The reply to function 5 or 6 is a copy of the request, so such a write waits until a read has shown
+an echo, or two in a row have shown none. If its echo is lost, the write counts as unanswered.
 """
 
 # One echo may be lost to noise.
@@ -8,6 +9,8 @@ _REPLIES_TO_RULE_OUT = 2
 
 
 class EchoDetector:
+    """Decides from the replies seen so far whether the line has local echo."""
+
     def __init__(self) -> None:
         self.is_present: bool | None = None
         """None while it is not known."""
@@ -18,7 +21,7 @@ class EchoDetector:
         self._was_heard = False
 
     def note_echo(self, *, is_certain: bool) -> None:
-        """It is not certain if the same bytes could have been a reply."""
+        """Records an echo, which is not certain if the same bytes could have been a reply."""
         self._was_heard = True
         if is_certain:
             self.is_present, self._replies_without = True, 0
@@ -29,5 +32,5 @@ class EchoDetector:
             self.is_present = False if self._replies_without >= _REPLIES_TO_RULE_OUT else None
 
     def note_new_connection(self) -> None:
-        """The adapter may be another one, so that it takes one more reply to rule out an echo."""
+        """Requires one more reply to rule out an echo, since the adapter may be another one."""
         self.is_present = self.is_present or None

@@ -1,4 +1,4 @@
-"""Modbus RTU frames, and all that can be known of a reply before it comes."""
+"""Builds and parses Modbus RTU frames, and predicts the shape of a request's reply."""
 
 import struct
 from typing import NamedTuple
@@ -15,20 +15,20 @@ from drivers.modbus.line import (
     Reply,
 )
 
-SHORTEST_REPLY = 5
+MIN_REPLY_BYTES = 5
 _REFUSED = 0x80
 
 
-class Shape(NamedTuple):
-    """A good reply starts with the device, the function, and its length or the write's echo."""
+class ReplyShape(NamedTuple):
+    """Holds a good reply's size and head: device, function, and length or the write's echo."""
 
     head: bytes
     size: int
 
     def size_at_start_of(self, data: bytes | bytearray) -> int | None:
-        """How long the reply is, if the data could be one or the first part of one."""
+        """Returns the reply's length, if the data could be one or the first part of one."""
         if data[0] == self.head[0] and data[1] == self.head[1] | _REFUSED:
-            return SHORTEST_REPLY
+            return MIN_REPLY_BYTES
         return self.size if self.head.startswith(data[: len(self.head)]) else None
 
 
@@ -46,23 +46,23 @@ def frame_of(device_id: int, request: ModbusRequest) -> bytes:
     return body + _crc(body)
 
 
-def shape_of(device_id: int, request: ModbusRequest) -> Shape:
+def shape_of(device_id: int, request: ModbusRequest) -> ReplyShape:
     if request.function > READ_INPUT:
-        return Shape(frame_of(device_id, request)[:6], 8)
+        return ReplyShape(frame_of(device_id, request)[:6], 8)
     length = (request.size + 7) // 8 if request.function <= READ_DISCRETE else 2 * request.size
-    return Shape(bytes([device_id, request.function, length]), SHORTEST_REPLY + length)
+    return ReplyShape(bytes([device_id, request.function, length]), MIN_REPLY_BYTES + length)
 
 
 def resembles_its_reply(device_id: int, request: ModbusRequest) -> bool:
-    """Whether an echo of the request could be its reply, or the start of it.
+    """Returns True if an echo of the request could be its reply, or the start of it.
 
     That is always so for functions 5 and 6, and for the others at a few addresses and values.
     """
     frame, (head, size) = frame_of(device_id, request), shape_of(device_id, request)
-    return frame.startswith(head) and (size > len(frame) or is_sound(frame[:size]))
+    return frame.startswith(head) and (size > len(frame) or has_valid_crc(frame[:size]))
 
 
-def is_sound(frame: bytes) -> bool:
+def has_valid_crc(frame: bytes) -> bool:
     return frame[-2:] == _crc(frame[:-2])
 
 

@@ -1,4 +1,4 @@
-"""What RTU frames travel on: a serial port, or a TCP connection to a serial device server."""
+"""Opens what RTU frames travel on: a serial port, or TCP to a serial device server."""
 
 import asyncio
 import errno
@@ -10,7 +10,7 @@ from drivers.modbus.line import NoConnectionError
 Parity = Literal["none", "even", "odd"]
 
 _MISSING = "it does not exist; check its name, and that the adapter is plugged in"
-_BUSY = "another program has it open, such as `bumpless serve`; stop that first"
+_BUSY = "another program has it open, such as the Bumpless service; stop that first"
 _NOT_PERMITTED = "this user may not use it; on Linux, join its group, usually dialout"
 _CAUSES = {
     errno.ENOENT: _MISSING,
@@ -23,25 +23,29 @@ _CAUSES = {
 
 
 class Port(Protocol):
+    """Opens a byte stream to an RTU line, and describes the line for timing and messages."""
+
     @property
     def name(self) -> str: ...
 
     @property
     def character_s(self) -> float:
-        """How long one byte is on the line."""
+        """Returns how long one byte is on the line."""
 
     @property
     def things_to_check(self) -> str: ...
 
     @property
     def can_fail_unnoticed(self) -> bool:
-        """A TCP connection whose far end has vanished looks just like a silent device."""
+        """Returns True if a dead connection looks just like a silent device, as on TCP."""
 
     async def open(self, receiver: asyncio.Protocol) -> asyncio.Transport: ...
 
 
 @dataclass(frozen=True)
 class SerialPort:
+    """Opens a local serial port for exclusive use."""
+
     name: str
     baud: int
     parity: Parity
@@ -84,6 +88,8 @@ class SerialPort:
 
 @dataclass(frozen=True)
 class TcpPort:
+    """Connects to a serial device server that passes RTU frames on."""
+
     host: str
     port: int
     timeout_s: float

@@ -1,4 +1,4 @@
-"""Modbus TCP, through pymodbus."""
+"""Speaks Modbus TCP, through pymodbus."""
 
 from collections.abc import Awaitable
 
@@ -19,6 +19,8 @@ _READS = {
 
 
 class TcpTransport:
+    """Sends each request once, and reconnects after a failure."""
+
     def __init__(self, host: str, port: int, *, timeout_s: float) -> None:
         self.name = f"{host}:{port}"
         self._host, self._port = host, port

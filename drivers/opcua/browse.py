@@ -9,7 +9,7 @@ from asyncua import Client, ua
 
 from drivers.base import DriverError, Reading
 from drivers.opcua.driver import OpcUaDriver
-from drivers.opcua.nodes import Namespaces, lasting_id, namespace_uris, node_id
+from drivers.opcua.nodes import Namespaces, namespace_uris, node_id, persistent_id
 from drivers.opcua.values import allows_writing, reading_of
 
 OBJECTS = f"i={ua.ObjectIds.ObjectsFolder}"
@@ -22,11 +22,15 @@ _ATTRIBUTES = (ua.AttributeIds.Value, ua.AttributeIds.DataType, ua.AttributeIds.
 
 
 class NoSuchNodeError(DriverError):
+    """Reports that the server lacks the node to start from."""
+
     pass
 
 
 @dataclass(frozen=True)
 class Variable:
+    """Describes one variable of the server, with its present reading."""
+
     node: str
     path: str
     type: str
@@ -36,6 +40,8 @@ class Variable:
 
 @dataclass
 class Listing:
+    """Holds the variables that were found, and whether there are more."""
+
     variables: list[Variable] = field(default_factory=list)
     has_more: bool = False
     """The count, or MOST_NODES_VISITED, ended the walk."""
@@ -45,7 +51,7 @@ class Listing:
 @dataclass(frozen=True)
 class _Place:
     node: ua.NodeId
-    lasting_id: str
+    persistent_id: str
     names: tuple[str, ...] = ()
     is_variable: bool = False
 
@@ -57,7 +63,7 @@ class _Place:
 async def list_variables(
     driver: OpcUaDriver, start: str, is_wanted: Callable[[str], bool], *, depth: int, count: int
 ) -> Listing:
-    """A variable is listed if its path or its node id `is_wanted`."""
+    """Lists the variables below `start` whose path or node id `is_wanted`."""
     uris = await driver.request(namespace_uris)
     (indexed,) = await driver.request(lambda client: Namespaces(client).indexed([start]))
     if indexed is None:
@@ -82,7 +88,7 @@ class _Walk:
         (top,) = await self._driver.request(functools.partial(_browse, [start]))
         if not top.StatusCode.is_good():
             raise NoSuchNodeError(f"the server answers {top.StatusCode.name}")
-        self._seen.add(start.lasting_id)
+        self._seen.add(start.persistent_id)
         level = self._new_children(start, top)
         for _ in range(depth - 1):
             self._collect(level)
@@ -98,7 +104,7 @@ class _Walk:
         self.found += [
             place
             for place in places
-            if place.is_variable and any(map(self._is_wanted, (place.path, place.lasting_id)))
+            if place.is_variable and any(map(self._is_wanted, (place.path, place.persistent_id)))
         ]
 
     async def _below(self, level: list[_Place], *, any_one: bool = False) -> list[_Place]:
@@ -112,15 +118,15 @@ class _Walk:
         return children
 
     def _new_children(self, parent: _Place, result: ua.BrowseResult) -> list[_Place]:
-        """A node may have several parents, and references may run in a circle."""
+        """Returns the children not yet seen: a node may have several parents, or be in a cycle."""
         children = []
         for reference in result.References or ():
             node, name = reference.NodeId, reference.BrowseName.Name or ""
-            lasting = lasting_id(node, self._uris)
-            if lasting not in self._seen and not getattr(node, "ServerIndex", 0):
-                self._seen.add(lasting)
+            persistent = persistent_id(node, self._uris)
+            if persistent not in self._seen and not getattr(node, "ServerIndex", 0):
+                self._seen.add(persistent)
                 is_variable = reference.NodeClass == ua.NodeClass.Variable
-                children.append(_Place(node, lasting, (*parent.names, name), is_variable))
+                children.append(_Place(node, persistent, (*parent.names, name), is_variable))
         return children
 
 
@@ -155,7 +161,7 @@ def _children_of(node: ua.NodeId) -> ua.BrowseDescription:
 
 
 async def _fetch_the_rest(result: ua.BrowseResult, client: Client) -> None:
-    """A server may hand a node's children out in parts."""
+    """Follows the continuation points, since a server may hand out children in parts."""
     point, result.References = result.ContinuationPoint, list(result.References or ())
     while point and len(result.References) <= MOST_NODES_VISITED:
         request = ua.BrowseNextParameters(False, [point])
@@ -171,13 +177,13 @@ async def _describe(places: Sequence[_Place], client: Client) -> list[Variable]:
     for place, value, data_type, access in zip(places, *columns, strict=True):
         kind, reading = _type_name(value, data_type), reading_of(value)[0]
         variables.append(
-            Variable(place.lasting_id, place.path, kind, reading, allows_writing(access))
+            Variable(place.persistent_id, place.path, kind, reading, allows_writing(access))
         )
     return variables
 
 
 def _type_name(value: ua.DataValue, data_type: ua.DataValue) -> str:
-    """A vendor's own type, such as TIME, goes by what it is on the wire."""
+    """Returns the data type's name. A vendor's own, such as TIME, goes by its type on the wire."""
     declared, held = data_type.Value and data_type.Value.Value, value.Value or ua.Variant()
     name = held.VariantType.name
     if isinstance(declared, ua.NodeId) and declared.NamespaceIndex == 0:

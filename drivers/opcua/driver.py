@@ -1,4 +1,7 @@
-"""OPC UA variables by node id, through asyncua. Polled, since subscriptions skip equal values."""
+"""Reads and writes OPC UA variables by node id, through asyncua.
+
+It polls, since a subscription skips equal values.
+"""
 
 import asyncio
 import itertools
@@ -20,7 +23,7 @@ T = TypeVar("T")
 
 # PLCs have few session slots, and a dead client keeps one for this long.
 _SESSION_TIMEOUT_MS = 30_000
-_MOST_NODES_IN_A_BATCH = 500
+_MAX_NODES_IN_A_BATCH = 500
 _REAL_TYPES = (ua.VariantType.Float, ua.VariantType.Double)
 _INTEGER_RANGES = {
     ua.VariantType.SByte: (-(2**7), 2**7 - 1),
@@ -33,11 +36,13 @@ _INTEGER_RANGES = {
     ua.VariantType.UInt64: (0, 2**64 - 1),
     ua.VariantType.Boolean: (0, 1),
 }
-_NO_NAMESPACE = "is in a namespace that the server does not have; see `bumpless browse`"
+_NO_NAMESPACE = (
+    "is in a namespace that the server does not have; browse the server for its node ids"
+)
 
 
 class _Batch:
-    """The reads that came while the connection was busy. They go out as one request."""
+    """Collects the reads that come while the connection is busy, to go out as one request."""
 
     def __init__(self, send: Callable[["_Batch"], Awaitable[list[Reading]]]) -> None:
         self.addresses: list[str] = []
@@ -64,7 +69,7 @@ class _Batch:
 
 
 class OpcUaDriver:
-    """Has one read and one write under way at most."""
+    """Keeps one session with a server, with at most one read and one write under way."""
 
     def __init__(
         self, endpoint: str, *, timeout_s: float, security: Security | None = None
@@ -78,14 +83,14 @@ class OpcUaDriver:
         self._types: dict[str, ua.VariantType] = {}
         self._gathering: _Batch | None = None
         self._reads: set[asyncio.Future[list[Reading]]] = set()
-        self._most_nodes = _MOST_NODES_IN_A_BATCH
+        self._max_nodes = _MAX_NODES_IN_A_BATCH
 
     async def read(self, addresses: Sequence[str]) -> list[Reading]:
         batch = self._gathering
         if (
             not batch
             or batch.task.done()
-            or len(batch.addresses) + len(addresses) > self._most_nodes
+            or len(batch.addresses) + len(addresses) > self._max_nodes
         ):
             batch = self._gathering = _Batch(self._read_batch)
             self._reads.add(batch.task)
@@ -120,7 +125,7 @@ class OpcUaDriver:
         return allows_writing(level)
 
     async def request(self, send: Callable[[Client], Awaitable[T]]) -> T:
-        """For the other modules of this package: any request that only reads."""
+        """Sends any request that only reads, for the other modules of this package."""
         async with self._session(self._reading) as client:
             return await send(client)
 
@@ -137,7 +142,7 @@ class OpcUaDriver:
             try:
                 return await self._read_nodes(client, batch.addresses)
             except BadTooManyOperations:
-                self._most_nodes = len(batch.addresses) // 2
+                self._max_nodes = len(batch.addresses) // 2
             readings = []
             for part in batch.reads.values():
                 readings += await self._read_nodes(client, batch.addresses[part])
@@ -203,24 +208,25 @@ class OpcUaDriver:
             self._client = client
         except Exception as error:
             client.disconnect_socket()
-            raise self._no_session(await self._cause_of(error)) from error
+            cause = await self._cause_of(error)
+            raise self._no_session(str(cause), type(cause)) from error
         except asyncio.CancelledError:
             client.disconnect_socket()
             raise
         return client
 
-    async def _cause_of(self, error: Exception) -> str:
+    async def _cause_of(self, error: Exception) -> LinkError:
         """Asks the server what it offers, unless the fault is plainly the network's."""
         if refusal := refusal_in(error):
-            return refusal
+            return LinkError(refusal)
         if self._security or isinstance(error, ua.UaError):
             with suppress(LinkError):
                 offer = await offer_of(self._endpoint, min(self._timeout_s, 1.0))
-                return mismatch(offer, self._security) or str(error)
-        return str(error)
+                return mismatch(offer, self._security) or LinkError(str(error))
+        return LinkError(str(error))
 
-    def _no_session(self, cause: str) -> LinkError:
-        return LinkError(f"no session with {self._endpoint} ({cause or 'no answer in time'})")
+    def _no_session(self, cause: str, kind: type[LinkError] = LinkError) -> LinkError:
+        return kind(f"no session with {self._endpoint} ({cause or 'no answer in time'})")
 
 
 def _variant(value: float, variant_type: ua.VariantType) -> ua.Variant:

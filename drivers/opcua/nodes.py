@@ -1,4 +1,4 @@
-"""Node ids, with a namespace index or with a namespace's URI."""
+"""Converts node ids between the forms with a namespace index and with a namespace URI."""
 
 import functools
 import re
@@ -23,8 +23,8 @@ def is_node_id(address: str) -> bool:
         return False
 
 
-def lasting_id(node: ua.NodeId, uris: Sequence[str]) -> str:
-    """The form that still holds when the server numbers its namespaces anew."""
+def persistent_id(node: ua.NodeId, uris: Sequence[str]) -> str:
+    """Returns the form of a node id that stays valid when the server renumbers its namespaces."""
     index = node.NamespaceIndex
     plain = ua.NodeId(node.Identifier, index, node.NodeIdType).to_string()
     if not 0 < index < len(uris):
@@ -41,14 +41,14 @@ async def namespace_uris(client: Client) -> list[str]:
 
 
 class Namespaces:
-    """Good for one session: a download to the PLC may change the indexes."""
+    """Caches one session's namespace indexes, which a download to the PLC may change."""
 
     def __init__(self, client: Client) -> None:
         self.client = client
         self._indexed: dict[str, str] = {}
 
     async def indexed(self, addresses: Sequence[str]) -> list[str | None]:
-        """Each address in the form with an index, or None if the server lacks its namespace."""
+        """Returns each address with an index, or None if the server lacks its namespace."""
         if not all(found := list(map(self._indexed.get, addresses))):
             by_uri = any(address.startswith("nsu=") for address in addresses)
             uris = await namespace_uris(self.client) if by_uri else []

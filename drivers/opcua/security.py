@@ -1,4 +1,4 @@
-"""Encryption and login toward an OPC UA server, whose certificate is pinned."""
+"""Sets up encryption and login toward an OPC UA server whose certificate is pinned."""
 
 from dataclasses import dataclass, field
 
@@ -7,7 +7,7 @@ from asyncua.crypto import security_policies
 from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
 
-from drivers.base import LinkError, Policy
+from drivers.base import LinkError, Policy, UnpinnedServerError
 
 _POLICIES: dict[Policy, type[security_policies.SecurityPolicy]] = {
     "basic256sha256": security_policies.SecurityPolicyBasic256Sha256,
@@ -21,6 +21,8 @@ _CERTIFICATE_REFUSALS = ("BadCertificate", "BadSecurityChecksFailed")
 
 @dataclass(frozen=True)
 class KeyPair:
+    """Holds a certificate and its private key."""
+
     certificate: x509.Certificate
     key: RSAPrivateKey = field(repr=False)
 
@@ -35,19 +37,23 @@ class KeyPair:
 
 @dataclass(frozen=True)
 class Password:
+    """Holds a user's login."""
+
     user: str
     password: str = field(repr=False)
 
 
 @dataclass(frozen=True)
 class Security:
+    """Holds all that a client needs for a signed and encrypted session."""
+
     policy: Policy
     own: KeyPair
     server_certificate: x509.Certificate
     login: Password | KeyPair | None = None
 
     def apply_to(self, client: Client) -> None:
-        """Not through `set_security`, which would parse the key again on each reconnect."""
+        """Configures a client directly, since `set_security` would parse the key each time."""
         own, login = self.own, self.login
         client.application_uri = own.application_uri or client.application_uri
         policy = _POLICIES[self.policy](
@@ -64,7 +70,7 @@ class Security:
 
 @dataclass(frozen=True)
 class Offer:
-    """What a server says of itself to anyone who asks."""
+    """Holds the certificate and the security that a server offers to anyone who asks."""
 
     certificate: x509.Certificate | None
     policies: tuple[Policy, ...]
@@ -89,12 +95,12 @@ async def offer_of(endpoint: str, timeout_s: float) -> Offer:
 
 
 def first_certificate(chain: bytes) -> x509.Certificate:
-    """On the wire, a certificate's issuers may follow it. Its DER header gives its length."""
+    """Returns the leaf of a DER chain, whose header gives its length."""
     return x509.load_der_x509_certificate(chain[: 4 + int.from_bytes(chain[2:4])])
 
 
 def refusal_in(error: Exception) -> str | None:
-    """For a server that said why it gives no session."""
+    """Returns the cause and its remedy, if the server said why it gives no session."""
     name = type(error).__name__
     if name.startswith(_LOGIN_REFUSALS):
         return f"it refused the login with {name}; check the user and their password or certificate"
@@ -103,12 +109,19 @@ def refusal_in(error: Exception) -> str | None:
     return None
 
 
-def mismatch(offer: Offer, security: Security | None) -> str | None:
-    """For one that did not: a wrong pinned certificate shows only as a time-out."""
+def mismatch(offer: Offer, security: Security | None) -> LinkError | None:
+    """Returns the error if the offer does not suit the security.
+
+    A wrong pinned certificate otherwise shows only as a time-out.
+    """
     if security is None:
-        return None if offer.is_open else "it insists on encryption; see `bumpless pin`"
+        cause = "it insists on encryption, so its certificate must be pinned"
+        return None if offer.is_open else UnpinnedServerError(cause)
     if security.policy not in offer.policies:
-        return f"it does not offer {security.policy}, but {', '.join(offer.policies) or 'none'}"
+        offered = ", ".join(offer.policies) or "none"
+        return LinkError(f"it does not offer {security.policy}, but {offered}")
     if offer.certificate != security.server_certificate:
-        return "its certificate is not the pinned one; if it was renewed, run `bumpless pin`"
+        return UnpinnedServerError(
+            "its certificate is not the pinned one; if it was renewed, pin it again"
+        )
     return None

@@ -1,6 +1,6 @@
 """Encodes a Read and decodes its answer, with short cuts past asyncua's general code.
 
-That costs more than all the supervision of a sample. Only a good number takes the short cut.
+That code costs more than all the supervision of a sample. Only a good number takes the short cut.
 """
 
 import functools
@@ -40,7 +40,7 @@ _LAYOUTS = {
 
 
 class BumplessEncoded(bytes):
-    """Goes out as it is. asyncua finds a type's encoder by its name."""
+    """Marks bytes that go out as they are. asyncua finds a type's encoder by its name."""
 
 
 setattr(Primitives, BumplessEncoded.__name__, SimpleNamespace(pack=bytes))
@@ -48,6 +48,8 @@ setattr(Primitives, BumplessEncoded.__name__, SimpleNamespace(pack=bytes))
 
 @dataclass
 class ReadRequest:
+    """Stands in for asyncua's Read request, with parameters that are already encoded."""
+
     TypeId: ua.NodeId
     RequestHeader: ua.RequestHeader
     Parameters: BumplessEncoded

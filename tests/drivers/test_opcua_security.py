@@ -12,7 +12,7 @@ from asyncua.crypto.permission_rules import User, UserRole
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from agent.security.certificates import load_certificate, new_key_pair, thumbprint
-from drivers.base import LinkError
+from drivers.base import LinkError, UnpinnedServerError
 from drivers.opcua.driver import OpcUaDriver
 from drivers.opcua.security import Password, Security
 from tests.cli.processes import ROOT, bumpless
@@ -83,6 +83,8 @@ async def test_a_refusal_names_its_cause_and_no_secret(endpoint, security, told)
     with pytest.raises(LinkError, match=told) as raised:
         await driver.read([TAG])
     assert "secret" not in str(raised.value)
+    needs_a_pin = told in ("not the pinned one", "insists on encryption")
+    assert isinstance(raised.value, UnpinnedServerError) == needs_a_pin
 
 
 async def test_pin_then_check_with_a_password_from_the_environment(endpoint, tmp_path, monkeypatch):

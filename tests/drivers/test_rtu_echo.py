@@ -146,8 +146,8 @@ def test_writes_work_again_when_the_echo_ends():
 
 
 @pytest.mark.parametrize("echoes", [True, False])
-def test_a_read_whose_echo_begins_like_a_sound_reply(echoes):
-    """With the 0 that a line often shows as it turns round, this request is a sound reply."""
+def test_a_read_whose_echo_begins_like_a_valid_reply(echoes):
+    """With the 0 that a line often shows as it turns round, this request is a valid reply."""
     frame = framed(struct.pack(">BBHH", 1, 3, 0x400, 2))
     assert framed(frame[:7]) == frame + b"\0"
 
