@@ -1,1 +1,1 @@
-"""A simulated PLC with its plant. It shares no code with the agent, so errors cannot cancel."""
+"""Simulates a PLC with its plant. It shares no code with the agent, so errors cannot cancel."""

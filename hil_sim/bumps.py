@@ -10,14 +10,14 @@ _BY_HAND = ("manual_op", "op")
 
 
 class BumpMeter:
-    """For the writes between two scans."""
+    """Measures the bump from the writes between two scans, on two copies of the block."""
 
     def __init__(self, block: SimulatedBlock) -> None:
         self._before = block.copy()
         self.writes: list[Written] = []
 
     def size(self, pvs: Set[float]) -> float | None:
-        """None unless the client changed a setting, the bias or the mode.
+        """Returns the bump, or None unless the client changed a setting, the bias or the mode.
 
         What the setpoint, PV and the block's own rounding did meanwhile is no bump, so the least
         of the cases with and without them counts. `pvs` are PV as it is, as it was, and as it would
@@ -57,7 +57,7 @@ class BumpMeter:
     def _makes_up_for_a_gain(
         self, writes: Sequence[Written], index: int, from_op: float, to_op: float
     ) -> bool:
-        """On the IEC block, an X0 that goes with the KP next to it is part of that change."""
+        """Returns True for an IEC block's X0 that is part of the change of KP next to it."""
         if not isinstance(self._before, IecBlock):
             return False
         tags, held_op = ["", *(write.tag for write in writes), ""], self._before.manual_op

@@ -1,4 +1,4 @@
-"""One simulated loop, scanned on a clock and seen through named tags."""
+"""Simulates one loop, scanned on a clock and seen through named tags."""
 
 import heapq
 import itertools
@@ -22,14 +22,17 @@ TAGS = tuple(GenericIdealBlock.TAGS)
 WORD_TAGS = tuple(tag for tag in TAGS if GenericIdealBlock.TAGS[tag] is TagWiring.WORD)
 WATCHDOG_TAGS = ("heartbeat", "arm")
 
-_REST = 50.0
+_STEADY_STATE = 50.0
 
 Rule = tuple[str, Callable[[float], float]]
 """A tag, and what the block makes of its value."""
 
 
 class Plc:
-    """Runs the scans that are due whenever it is looked at, so it needs no task of its own."""
+    """Runs a PID block on its plant, and can record every scan, read and write.
+
+    The scans that are due run on each access, so it needs no task of its own.
+    """
 
     def __init__(
         self,
@@ -55,7 +58,7 @@ class Plc:
         self.tags = tuple(self.wires)
         self.sensor = Sensor(spec.sensor, seed)
         self.block = self._new_block()
-        self.account = traffic_log_of(self.block)
+        self.traffic_log = traffic_log_of(self.block)
         self.writable_tags = frozenset(self.tags) - self.block.READ_ONLY
         self.watchdog = WatchdogBlock(spec.controller.watchdog_s)
         self.faults_met: list[tuple[float, FaultKind]] = []
@@ -77,9 +80,9 @@ class Plc:
         self._order = itertools.count()
         self._meter: BumpMeter | None = None
         self._plant = Plant(spec.plant, self.scan_s)
-        self._valve = Valve(spec.valve, _REST)
+        self._valve = Valve(spec.valve, _STEADY_STATE)
         self._load = 0.0
-        self._true_pv = self._pv = self._pv_last_used = self._pv_on_course = _REST
+        self._true_pv = self._pv = self._pv_last_used = self._pv_on_course = _STEADY_STATE
         self.at(spec.load.at_s, lambda: self.add_load(spec.load.size))
 
     @property
@@ -98,7 +101,7 @@ class Plc:
         if not math.isfinite(value):
             raise ValueError(f"{tag} takes no {value}")
         self.catch_up()
-        if not self._home_of(tag):
+        if not self._owner_of(tag):
             try:
                 self.block.check(tag, value, is_remote=by in CLIENT)
             except ValueError:
@@ -109,12 +112,12 @@ class Plc:
         self._apply(self.rules_on_write)
 
     def operate(self, tag: str, value: float) -> None:
-        """An operator sets, in the block's own way, what the generic ideal block has in a tag."""
+        """Sets, as an operator would on this block, what the generic ideal block has in a tag."""
         self.catch_up()
         self.press(self.block.presses(tag, value))
 
     def press(self, presses: Sequence[Press]) -> None:
-        """An operator's writes at the block's own faceplate, which all land at once."""
+        """Makes an operator's writes at the block's own faceplate, which all land at once."""
         writes = [Written(self.time_s, By.OPERATOR, *press) for press in presses]
         for write in writes:
             self._put(write)
@@ -123,7 +126,7 @@ class Plc:
         self._apply(self.rules_on_write)
 
     def settings(self) -> Ideal:
-        """Those in effect, with the gain in units of the output per unit of PV."""
+        """Returns the settings in effect, with the gain in output units per unit of PV."""
         self.catch_up()
         kc, ti_s, td_s = self.block.ideal()
         return Ideal(kc * self.op_span.per_percent / self.pv_span.per_percent, ti_s, td_s)
@@ -131,16 +134,16 @@ class Plc:
     def note(self, write: Written) -> None:
         if self._record:
             self.traffic.append(write)
-            self.account.note_write(self.block, write)
+            self.traffic_log.note_write(self.block, write)
 
     def show(self, values: dict[str, float]) -> Callable[[], None]:
         """Returns what to call if this reading reaches the client."""
         shown = Shown(self.time_s, values)
-        view = self.account.view(self.block, shown) if self._record else None
+        view = self.traffic_log.view(self.block, shown) if self._record else None
 
         def note_it() -> None:
             self.traffic += [shown] * self._record
-            self.account.entries += [view] if view else []
+            self.traffic_log.entries += [view] if view else []
 
         return note_it
 
@@ -148,12 +151,12 @@ class Plc:
         heapq.heappush(self._agenda, (time_s, next(self._order), action))
 
     def add_load(self, size: float) -> None:
-        """From now on, add a step to the plant's input."""
+        """Adds a step to the plant's input, from this moment on."""
         self.catch_up()
         self._load += size
 
     def start(self, *, cold: bool) -> None:
-        """A cold start loads the program's own values, and a warm one keeps what was there."""
+        """Restarts the PLC: cold with the program's own values, or warm with those it had."""
         self.running, self.restarted_s = True, self.time_s
         self.watchdog.restart()
         if cold:
@@ -186,12 +189,12 @@ class Plc:
         )
 
     def _note_a_cold_start(self) -> None:
-        tags = (tag for tag in self.account.start if tag in self.wires)
+        tags = (tag for tag in self.traffic_log.start if tag in self.wires)
         self.traffic += [Written(self.time_s, By.RESTART, tag, self._value(tag)) for tag in tags]
-        self.account.note_restart(self.block, self.time_s)
+        self.traffic_log.note_restart(self.block, self.time_s)
 
-    def _home_of(self, tag: str) -> object:
-        """None for a tag of the block."""
+    def _owner_of(self, tag: str) -> object:
+        """Returns the object that holds a tag, or None for a tag of the block."""
         if tag in WATCHDOG_TAGS:
             return self.watchdog
         return self if tag == "permissive" else None
@@ -201,8 +204,8 @@ class Plc:
             raise KeyError(tag)
         if tag == "pv":
             return self.block.shown_pv(self._pv, self.pv_code)
-        home = self._home_of(tag)
-        return float(getattr(home, tag)) if home else self.block.read(tag)
+        owner = self._owner_of(tag)
+        return float(getattr(owner, tag)) if owner else self.block.read(tag)
 
     def _set(self, tag: str, value: float, by: By) -> None:
         write = Written(self.time_s, by, tag, value)
@@ -210,8 +213,8 @@ class Plc:
         self.note(write)
 
     def _put(self, write: Written) -> None:
-        if home := self._home_of(write.tag):
-            setattr(home, write.tag, int(write.value))
+        if owner := self._owner_of(write.tag):
+            setattr(owner, write.tag, int(write.value))
             return
         if self._record:
             self._meter = self._meter or BumpMeter(self.block)
@@ -230,12 +233,14 @@ class Plc:
             self._run_program(time_s)
         position = self._valve.move(block.op)
         if self._record:
-            self.account.note_changes(block, time_s, By.FOLLOWED)
+            self.traffic_log.note_changes(block, time_s, By.FOLLOWED)
             settings = *block.ideal(), block.mode
             self.scans.append(Scan(time_s, self._true_pv, self._pv, block.sp, block.op, *settings))
-        move = (position - _REST) * (self.spec.plant.gain_below_rest if position < _REST else 1.0)
+        move = (position - _STEADY_STATE) * (
+            self.spec.plant.gain_below_rest if position < _STEADY_STATE else 1.0
+        )
         plant_input = self.plant_gain * (move + self._load)
-        self._true_pv = _REST + self._plant.step(plant_input)
+        self._true_pv = _STEADY_STATE + self._plant.step(plant_input)
 
     def _run_program(self, time_s: float) -> None:
         self._apply(self.rules_on_scan)

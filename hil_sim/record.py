@@ -1,11 +1,11 @@
-"""What a simulated PLC notes about itself, for tests and benchmarks to judge."""
+"""Defines what a simulated PLC records about itself, for tests and benchmarks to judge."""
 
 from enum import StrEnum
 from typing import NamedTuple
 
 
 class Scan(NamedTuple):
-    """One scan, in % of range and in ideal form. `true_pv` is free of sensor faults."""
+    """Records one scan, in % of range and in ideal form. `true_pv` is free of sensor faults."""
 
     time_s: float
     true_pv: float
@@ -19,6 +19,8 @@ class Scan(NamedTuple):
 
 
 class By(StrEnum):
+    """Names who or what made a write."""
+
     CLIENT = "client"
     LATE_CLIENT = "late client"
     DROPPED = "dropped"
@@ -35,7 +37,7 @@ CLIENT = (By.CLIENT, By.LATE_CLIENT)
 
 
 class Bump(NamedTuple):
-    """How far a client's changes moved the output in one scan, in % of its range."""
+    """Records how far a client's changes moved the output in one scan, in % of its range."""
 
     time_s: float
     size: float
@@ -44,6 +46,8 @@ class Bump(NamedTuple):
 
 
 class Written(NamedTuple):
+    """Records one write of a tag."""
+
     time_s: float
     by: By
     tag: str
@@ -51,7 +55,7 @@ class Written(NamedTuple):
 
 
 class Shown(NamedTuple):
-    """A read that reached the client, and was not blank."""
+    """Records a read that reached the client, and was not blank."""
 
     time_s: float
     values: dict[str, float]

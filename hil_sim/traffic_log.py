@@ -1,4 +1,4 @@
-"""The record of a PLC's traffic in the words of the generic block, whichever block it runs.
+"""Logs a PLC's reads and writes in the terms of the generic block, whichever block it runs.
 
 A command word, a request bit and an edge all become a write of `mode`, and X0 becomes the output
 that it gives. So one checker can judge every block.
@@ -17,27 +17,29 @@ _A_SAMPLE = frozenset({"pv", "op", "mode"})
 
 
 class TrafficLog:
-    """For the generic blocks, whose traffic needs no translation."""
+    """Logs a generic block's traffic, which needs no translation."""
 
     def __init__(self, start: dict[str, float]) -> None:
         self.start = start
         self.entries: list[Written | Shown] = []
 
     def note_write(self, block: SimulatedBlock, write: Written) -> None:
-        """Once the block has taken it, unless it was dropped."""
+        """Logs a write, once the block has taken it or it was dropped."""
         self.entries.append(write)
 
     def note_restart(self, block: SimulatedBlock, time_s: float) -> None:
         self.entries += [Written(time_s, By.RESTART, tag, block.read(tag)) for tag in self.start]
 
     def note_changes(self, block: SimulatedBlock, time_s: float, by: By) -> None:
-        """Those that no write has told of."""
+        """Logs the changes that no write accounts for."""
 
     def view(self, block: SimulatedBlock, shown: Shown) -> Shown | None:
         return shown
 
 
 class VendorTrafficLog(TrafficLog):
+    """Logs a vendor block's traffic as the changes that it makes to the generic tags."""
+
     def __init__(self, start: dict[str, float]) -> None:
         super().__init__(start)
         self._known = dict(start)
@@ -61,7 +63,7 @@ class VendorTrafficLog(TrafficLog):
         self._note_limited_copies(write)
 
     def _note_limited_copies(self, write: Written) -> None:
-        """A load carries the block's limit on a copy over to its setting."""
+        """Logs a clamp on a staged copy as a clamp on its setting, once the copy is loaded."""
         if write.by is By.BLOCK and write.tag in STAGED:
             self._limited_copies[STAGED[write.tag]] = write.value
         elif write.by in CLIENT and write.tag == "load_staged":

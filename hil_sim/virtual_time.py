@@ -1,4 +1,4 @@
-"""An event loop whose clock jumps to the next timer, so hours pass in a second.
+"""Runs asyncio on a clock that jumps to the next timer, so that hours pass in a second.
 
 Never use it with sockets: a peer would not keep up with the clock.
 """
@@ -26,6 +26,8 @@ class _JumpingSelector(selectors.SelectSelector):
 
 
 class VirtualTimeLoop(asyncio.SelectorEventLoop):
+    """Advances its clock to the next timer whenever every task waits."""
+
     def __init__(self) -> None:
         self._jumping_selector = _JumpingSelector()
         super().__init__(self._jumping_selector)
@@ -38,7 +40,7 @@ class VirtualTimeLoop(asyncio.SelectorEventLoop):
     def run_in_executor(
         self, executor: Any, func: Callable[[*Ts], T], *args: *Ts
     ) -> asyncio.Future[T]:
-        """Compute at once and in no time, which keeps a seeded run repeatable."""
+        """Computes at once and in no virtual time, which keeps a seeded run repeatable."""
         future: asyncio.Future[T] = self.create_future()
         try:
             future.set_result(func(*args))

@@ -1,4 +1,9 @@
-"""Writes a trend as a plain CSV file, which reads back to the same values and name."""
+"""Writes a trend as a plain CSV file, which reads back to the same values and name.
+
+The file has commas, decimal points and every digit. It is UTF-8, with a byte-order mark unless it
+is plain ASCII. A name or phase that a spreadsheet would run as a formula gets an apostrophe before
+it, which reading takes off the name again.
+"""
 
 import csv
 import io

@@ -1,4 +1,8 @@
-"""Reads a column of numbers, with either decimal mark and with any unit."""
+"""Reads a column of numbers, with either decimal mark and with any unit.
+
+1.234 and 1,234 are read only if other numbers show the decimal mark, or if every number has that
+form. In a workbook, and between commas, a point is decimal.
+"""
 
 import math
 import re

@@ -1,4 +1,8 @@
-"""The PID blocks that a plant file can name, each in its vendor's equation and units."""
+"""Simulates the PID blocks that a plant file can name, each in its vendor's equation and units.
+
+None has been compared with real hardware. Each module lists its block's traps, and what is assumed
+to fill the gaps in the vendor's text.
+"""
 
 from typing import Literal
 
@@ -42,7 +46,7 @@ BLOCKS: dict[str, type[SimulatedBlock]] = {
 
 
 def wires_of(spec: LoopSpec) -> dict[str, TagWiring]:
-    """The loop's tags and their types. A panel's permissive has no register."""
+    """Returns the loop's tags and their types. A panel's permissive has no register."""
     wires = dict(BLOCKS[spec.controller.block].TAGS)
     wires.setdefault("permissive", TagWiring.BOOL)
     return wires
@@ -53,7 +57,7 @@ def tags_of(spec: LoopSpec) -> tuple[str, ...]:
 
 
 def registers_of(spec: LoopSpec) -> dict[Register, str]:
-    """Empty unless the block is a panel controller. A tag may be at several addresses."""
+    """Returns a panel controller's register map, or nothing. A tag may be at several addresses."""
     panel = PANELS.get(spec.controller.block)
     return dict(panel.REGISTERS) if panel else {}
 

@@ -1,4 +1,4 @@
-"""What a simulated PLC asks of its PID block, whoever made it."""
+"""Defines what a simulated PLC asks of its PID block, whoever made it."""
 
 from collections.abc import Mapping
 from enum import Enum, auto
@@ -8,14 +8,14 @@ from hil_sim.spec import ControllerSpec
 
 MANUAL, AUTO, CASCADE = 0, 1, 2
 MODES = {"manual": MANUAL, "auto": AUTO, "cascade": CASCADE}
-REST = 50.0
+STEADY_STATE = 50.0
 
 Press = tuple[str, float]
 """A tag and a value, both as on the wire."""
 
 
 class TagWiring(Enum):
-    """A tag's type, as IEC 61131-3 names it."""
+    """Names a tag's type, as IEC 61131-3 does."""
 
     REAL = auto()
     DINT = auto()
@@ -25,6 +25,8 @@ class TagWiring(Enum):
 
 
 class Span(NamedTuple):
+    """Converts between % of range and engineering units."""
+
     low: float
     high: float
 
@@ -43,7 +45,7 @@ PERCENT = Span(0.0, 100.0)
 
 
 class Ideal(NamedTuple):
-    """Kc (1 + 1/(Ti s) + Td s), with a time of 0 for a term that is off.
+    """Holds settings in the form Kc (1 + 1/(Ti s) + Td s), with a time of 0 for a term that is off.
 
     The gain is negative if the block acts the other way than its plant file says.
     """
@@ -54,7 +56,7 @@ class Ideal(NamedTuple):
 
 
 class SimulatedBlock(Protocol):
-    """Tags are as on the wire. All else is in % of range, and seconds."""
+    """Runs a PID algorithm behind tags. Tags are as on the wire; all else is in % and seconds."""
 
     TAGS: ClassVar[Mapping[str, TagWiring]]
     READ_ONLY: ClassVar[frozenset[str]]
@@ -74,7 +76,7 @@ class SimulatedBlock(Protocol):
 
     @property
     def manual_op(self) -> float:
-        """The output that it gives in manual."""
+        """Returns the output that it gives in manual."""
 
     @property
     def manual_op_tracks(self) -> bool: ...
@@ -84,16 +86,16 @@ class SimulatedBlock(Protocol):
 
     @property
     def next_mode(self) -> float:
-        """The mode once a scan has taken up the requests."""
+        """Returns the mode once a scan has taken up the requests."""
 
     def ideal(self) -> Ideal:
-        """The settings in effect."""
+        """Returns the settings in effect."""
 
     def native(self, settings: Ideal) -> dict[str, float]:
-        """The nearest that its tags can hold."""
+        """Returns the nearest values that its tags can hold."""
 
     def plain(self) -> dict[str, float]:
-        """All that a client could leave changed, once a scan has taken up the requests.
+        """Returns all that a client could leave changed, once a scan has taken up the requests.
 
         The setpoint, the manual output and the mode are as in the generic block.
         """
@@ -108,10 +110,10 @@ class SimulatedBlock(Protocol):
     def put(self, tag: str, value: float) -> None: ...
 
     def is_stored(self, tag: str, value: float) -> bool:
-        """Whether this write would wear an EEPROM."""
+        """Returns True if this write would wear an EEPROM."""
 
     def presses(self, tag: str, value: float) -> list[Press]:
-        """How an operator sets what the generic ideal block has in this tag."""
+        """Returns an operator's writes that set what the generic ideal block has in this tag."""
 
     def scan(self, pv: float) -> float: ...
 

@@ -1,4 +1,8 @@
-"""The PID of the CODESYS library Util."""
+"""Simulates the PID of the CODESYS library Util.
+
+Units: a signed gain per unit of PV, and seconds. Traps: new settings read back at once, but wait
+for a scan in manual; TN = 0 stops the block. Assumed: both traps, and a bumpless return to auto.
+"""
 
 from hil_sim.blocks.base import AUTO, MANUAL, Ideal, Press, TagWiring
 from hil_sim.blocks.maths import four_sample_rate
@@ -7,7 +11,7 @@ from hil_sim.spec import ControllerSpec
 
 
 class CodesysBlock(VendorBlock):
-    """Y = KP (e + 1/TN integral of e + TV de/dt), with e = SET_POINT - ACTUAL.
+    """Computes Y = KP (e + 1/TN integral of e + TV de/dt), with e = SET_POINT - ACTUAL.
 
     The help can be read as saying that new parameters wait for a scan in manual, so here they do.
     It names no derivative filter, so the derivative is that of IEC 61131-3.

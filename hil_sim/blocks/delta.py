@@ -1,4 +1,9 @@
-"""Delta's DTB series."""
+"""Simulates Delta's DTB series of panel controllers.
+
+Traps, beside those of every panel: the output is writable only in manual; a bad PV reads 0x8003; it
+has only functions 2, 3, 5 and 6, and 8 words in a read. Assumed: every write is stored in the
+EEPROM.
+"""
 
 from hil_sim.blocks.base import AUTO, MANUAL, Press, TagWiring
 from hil_sim.blocks.panel import INTEGERS, SETTING_RANGES, PanelBlock, holding
@@ -9,7 +14,7 @@ _STATES = {"celsius": 1.0, "decimals": 1.0, "autotune": 0.0, "running": 1.0}
 
 
 class DeltaBlock(PanelBlock):
-    """One register shows the output, and in manual sets it. Its program holds one setpoint."""
+    """Shows the output in one register, which in manual sets it. Its program has one setpoint."""
 
     TAGS = (
         INTEGERS
@@ -44,7 +49,7 @@ class DeltaBlock(PanelBlock):
     )
     WRITE_ONLY = frozenset({("coil", 0x0810)})
     FUNCTIONS = frozenset({2, 3, 5, 6})
-    MOST_WORDS_IN_A_READ = 8
+    MAX_WORDS_IN_A_READ = 8
     HAS_ONE_OUTPUT_TAG = True
     BAD_PV = float(0x8003 - 0x10000)
 

@@ -1,4 +1,8 @@
-"""The PID function block of Emerson's DeltaV."""
+"""Simulates the PID function block of Emerson's DeltaV.
+
+Traps: cascade is asked for as 48 and shown as 32; OUT is writable only in MAN; RESET = 0 leaves
+integral action alone. Assumed: the last of these, and no faster reset beyond the ARW limits.
+"""
 
 from hil_sim.blocks.base import AUTO, CASCADE, MANUAL, Ideal, Press, TagWiring
 from hil_sim.blocks.maths import from_series, to_series
@@ -11,7 +15,7 @@ _OUT = ("op", "manual_op")
 
 
 class DeltaVBlock(VendorBlock):
-    """Standard form, in % of the scales of PV and OUT, and seconds.
+    """Computes the standard form, in % of the scales of PV and OUT, and seconds.
 
     RESET = 0 is documented only for Emerson's fieldbus block, where it leaves integral action
     alone. Here GAIN is then its rate per second.
@@ -102,13 +106,13 @@ class DeltaVBlock(VendorBlock):
 
 
 class DeltaVSeriesBlock(DeltaVBlock):
-    """GAIN (1 + 1/(RESET s)) (1 + RATE s)/(1 + ALPHA RATE s)."""
+    """Computes the series form, GAIN (1 + 1/(RESET s)) (1 + RATE s)/(1 + ALPHA RATE s)."""
 
     def ideal(self) -> Ideal:
         return from_series(*super().ideal())
 
     def ideal_with_its_filter(self) -> Ideal:
-        """The exact equal of an ideal block whose derivative alone has the lag ALPHA RATE."""
+        """Returns the exact ideal equivalent, whose derivative alone has the filter ALPHA RATE."""
         gain, reset_s, rate_s = super().ideal()
         if not reset_s:
             return self.ideal()

@@ -1,4 +1,7 @@
-"""Eurotherm's 3200 series."""
+"""Simulates Eurotherm's 3200 series of panel controllers.
+
+Its traps are those of every panel. Assumed: no cutback.
+"""
 
 from hil_sim.blocks.base import AUTO, MANUAL, Press, TagWiring
 from hil_sim.blocks.panel import INTEGERS, SETTING_RANGES, PanelBlock, holding
@@ -8,7 +11,10 @@ _CONFIGURATION = ("action", "range_low", "range_high", "sp_rate", "forced_manual
 
 
 class EurothermBlock(PanelBlock):
-    """No code for a broken sensor is documented. PV goes upscale, and the status says why."""
+    """Maps the 3200's registers.
+
+    No code for a broken sensor is documented, so PV goes upscale to 32767, and the status says why.
+    """
 
     TAGS = (
         INTEGERS
@@ -43,7 +49,7 @@ class EurothermBlock(PanelBlock):
         }
     )
     FUNCTIONS = frozenset({3, 6, 16})
-    MOST_WORDS_IN_A_READ = 32
+    MAX_WORDS_IN_A_READ = 32
 
     @property
     def mode(self) -> float:
@@ -55,7 +61,7 @@ class EurothermBlock(PanelBlock):
         return super().read(tag)
 
     def is_stored(self, tag: str, value: float) -> bool:
-        """The handbook warns of wear at the setpoints, and not at the manual output."""
+        """Returns False only for the manual output, of whose wear the handbook does not warn."""
         return tag != "manual_op"
 
     def _other_tags_at_start(self) -> dict[str, float]:

@@ -1,4 +1,9 @@
-"""Siemens FB41 CONT_C, of the S7-300 and S7-400."""
+"""Simulates Siemens FB41 CONT_C, of the S7-300 and S7-400.
+
+Units: a signed gain per unit of PV, and whole milliseconds. Traps: TI = 0 is the fastest integral;
+`i_enable` off drops the integral; TD does nothing without `derivative_enable`, and TD = 0 is not
+off. Assumed: the floors on the times.
+"""
 
 from hil_sim.blocks.base import AUTO, MANUAL, Ideal, Press, TagWiring
 from hil_sim.blocks.vendor import REALS, USUAL_LAG_OF_TD, VendorBlock
@@ -10,7 +15,7 @@ _SWITCH_OF = {"integral": "integral_hold", "derivative": "derivative_enable"}
 
 
 class Fb41Block(VendorBlock):
-    """LMN = GAIN (e + e/(TI s) + TD s/(TM_LAG s + 1) e), with times in milliseconds.
+    """Computes LMN = GAIN (e + e/(TI s) + TD s/(TM_LAG s + 1) e), with times in milliseconds.
 
     A time of 0 switches nothing off: as in a third party's port, each has a floor.
     """
@@ -46,7 +51,10 @@ class Fb41Block(VendorBlock):
         return presses
 
     def _convert(self, settings: Ideal) -> dict[str, float]:
-        """A term that is off keeps the time that Siemens gives it."""
+        """Converts the settings.
+
+        A term that is off keeps the default time that Siemens gives it.
+        """
         return {
             "gain": self._sign * settings.kc * self._units_per_unit,
             "integral": 1000 * settings.ti_s or _DEFAULT_TI_MS,

@@ -1,4 +1,4 @@
-"""The generic block in its series and parallel forms."""
+"""Simulates the generic block in its series and parallel forms."""
 
 from hil_sim.blocks.base import Ideal
 from hil_sim.blocks.generic_ideal import GenericIdealBlock
@@ -6,7 +6,7 @@ from hil_sim.blocks.maths import from_parallel, from_series, to_parallel, to_ser
 
 
 class GenericSeriesBlock(GenericIdealBlock):
-    """Kc (1 + 1/(Ti s)) (1 + Td s)/(1 + Td s/N): the PI part acts on a PV with a lead."""
+    """Computes Kc (1 + 1/(Ti s)) (1 + Td s)/(1 + Td s/N): PI action on a PV with a lead."""
 
     def ideal(self) -> Ideal:
         return from_series(self.gain, self.integral, self.derivative)
@@ -24,7 +24,7 @@ class GenericSeriesBlock(GenericIdealBlock):
 
 
 class GenericParallelBlock(GenericIdealBlock):
-    """Kp + Ki/s + Kd s, with Ki in 1/s and Kd in s."""
+    """Computes Kp + Ki/s + Kd s, with Ki in 1/s and Kd in s."""
 
     def ideal(self) -> Ideal:
         return from_parallel(self.gain, self.integral, self.derivative)

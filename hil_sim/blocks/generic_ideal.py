@@ -1,4 +1,7 @@
-"""The generic ideal-form PID block, in its own units: % of range, and seconds."""
+"""Simulates the generic ideal-form PID block, in % of range and seconds.
+
+The generic blocks have no traps, and only they have the watchdog.
+"""
 
 import copy
 from collections import deque
@@ -13,12 +16,12 @@ from hil_sim.spec import ControllerSpec
 OPTION_TAGS = ("setpoint_weight", "derivative_filter", "dead_time")
 USUAL_FILTER_N = 10.0
 _SETTINGS = ("gain", "integral", "derivative")
-_LONGEST_DEAD_TIME_IN_SCANS = 20_000
+_MAX_DEAD_TIME_IN_SCANS = 20_000
 
 
 @dataclass
 class GenericIdealBlock:
-    """Position form, with derivative on PV or on the error. A dead time makes it a predictive PI.
+    """Computes a position-form PID, with derivative on PV or error; with a dead time, a PPI.
 
     The integral is stored as a share of the output. So an integral time of 0 freezes it, and a
     gain change moves the P term alone. The setpoint weight acts on each change of the setpoint,
@@ -58,7 +61,7 @@ class GenericIdealBlock:
     _last_input: float | None = None
     _last_sp: float = 50.0
     _past_ops: deque[float] = field(
-        default_factory=lambda: deque([50.0], maxlen=_LONGEST_DEAD_TIME_IN_SCANS)
+        default_factory=lambda: deque([50.0], maxlen=_MAX_DEAD_TIME_IN_SCANS)
     )
 
     @classmethod
@@ -113,7 +116,7 @@ class GenericIdealBlock:
         return self._spans["pv"].in_units(pv) if fault_code is None else fault_code
 
     def check(self, tag: str, value: float, *, is_remote: bool) -> None:
-        """It takes any number."""
+        """Accepts any number."""
 
     def put(self, tag: str, value: float) -> None:
         span = self._spans.get(tag, PERCENT)
@@ -153,7 +156,7 @@ class GenericIdealBlock:
         return self.op
 
     def scan_without_pv(self) -> None:
-        """It stands still."""
+        """Holds the output and all states."""
 
     def copy(self) -> Self:
         twin = copy.copy(self)
@@ -175,7 +178,7 @@ class GenericIdealBlock:
         return self.gain * td_s, td_s / max(self.derivative_filter, 1e-3)
 
     def _integrate(self, p_term: float) -> None:
-        """Anti-windup: integrate only as far as the output can follow."""
+        """Integrates only as far as the output can follow, which prevents windup."""
         if self.integral <= 0:
             return
         output = p_term + self._i_term + self._d_term
@@ -187,7 +190,7 @@ class GenericIdealBlock:
         return (p_term - self._moves_under_way()) * self.scan_s / self.integral
 
     def _moves_under_way(self) -> float:
-        """u(t) - u(t - L), which the plant has yet to answer."""
+        """Returns u(t) - u(t - L), to which the plant has yet to respond."""
         scans = min(max(round(self.dead_time / self.scan_s), 0), len(self._past_ops) - 1)
         return self._past_ops[-1] - self._past_ops[-1 - scans]
 

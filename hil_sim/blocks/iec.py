@@ -1,4 +1,9 @@
-"""The example PID of IEC 61131-3, as OpenPLC ships it."""
+"""Simulates the example PID of IEC 61131-3, as OpenPLC ships it.
+
+Units: a signed gain per unit of PV, and seconds. Traps: the manual output is KP times X0; in auto,
+KP rescales the whole output and TR the bias; TR = 0 sends the output to a limit; it winds up.
+Assumed: a limiter follows the block.
+"""
 
 import math
 
@@ -9,7 +14,7 @@ from hil_sim.spec import ControllerSpec
 
 
 class IecBlock(VendorBlock):
-    """XOUT = KP (e + I/TR + TD de/dt), with e = PV - SP and I the raw integral of e.
+    """Computes XOUT = KP (e + I/TR + TD de/dt), with e = PV - SP and I the raw integral of e.
 
     The block has no limits and winds up. `op` is XOUT after a limiter in the program.
     """
@@ -35,7 +40,10 @@ class IecBlock(VendorBlock):
         return Ideal(kc, self._held["integral"], self._held["derivative"])
 
     def presses(self, tag: str, value: float) -> list[Press]:
-        """In manual, an operator who changes KP keeps the output where it is."""
+        """Returns an operator's writes.
+
+        In manual, a new KP comes with the X0 to hold the output.
+        """
         presses = super().presses(tag, value)
         if tag == "gain" and self.mode == MANUAL and (kp := presses[0][1]):
             presses.append(("manual_op", self._op_span.in_units(self.manual_op) / kp))

@@ -1,4 +1,4 @@
-"""The arithmetic that blocks have in common."""
+"""Holds the arithmetic that the blocks share: filters, limits and conversions of form."""
 
 import math
 from typing import NamedTuple
@@ -7,7 +7,7 @@ from hil_sim.blocks.base import Ideal
 
 
 class SetpointPath(NamedTuple):
-    """A rate limit and a filter between the setpoint tag and the algorithm, in % of range."""
+    """Rate-limits and filters the setpoint on its way to the algorithm, in % of range."""
 
     filter_s: float
     ramp_per_s: float | None
@@ -15,8 +15,8 @@ class SetpointPath(NamedTuple):
     working: float
 
     def towards(self, sp: float, scan_s: float) -> "SetpointPath":
-        most = self.ramp_per_s * scan_s if self.ramp_per_s else math.inf
-        ramped = within(sp, self.ramped - most, self.ramped + most)
+        max_change = self.ramp_per_s * scan_s if self.ramp_per_s else math.inf
+        ramped = within(sp, self.ramped - max_change, self.ramped + max_change)
         working = lagged(self.working, ramped, self.filter_s, scan_s)
         return SetpointPath(self.filter_s, self.ramp_per_s, ramped, working)
 
@@ -30,7 +30,7 @@ def lagged(state: float, target: float, lag_s: float, scan_s: float) -> float:
 
 
 def four_sample_rate(values: tuple[float, ...], scan_s: float) -> float:
-    """IEC 61131-3's DERIVATIVE block. The newest value comes first."""
+    """Computes IEC 61131-3's DERIVATIVE block. The newest value comes first."""
     return (3 * (values[0] - values[3]) + values[1] - values[2]) / (10 * scan_s)
 
 
@@ -41,7 +41,7 @@ def from_series(gain: float, ti_s: float, td_s: float) -> Ideal:
 
 
 def to_series(settings: Ideal) -> tuple[float, float, float]:
-    """With Ti under 4 Td there is no series form, and this gives that of Td = Ti / 4."""
+    """Returns the series form. With Ti under 4 Td there is none, so Td = Ti / 4 is taken."""
     kc, ti_s, td_s = settings
     if not ti_s:
         return settings

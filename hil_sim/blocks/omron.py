@@ -1,4 +1,9 @@
-"""Omron's E5CC, in its two-byte Modbus mode."""
+"""Simulates Omron's E5CC panel controller, in its two-byte Modbus mode.
+
+Traps, beside those of every panel: a setpoint step first moves the output by 0.35 of the P term;
+mode, write enable and RAM mode are set by `command`, and shown as bits of `mode`. Assumed: the
+setpoint filter of Omron's PLCs, a bad PV of 32767, and self-tuning off.
+"""
 
 from hil_sim.blocks.base import AUTO, MANUAL, Press, TagWiring
 from hil_sim.blocks.maths import lagged
@@ -33,7 +38,7 @@ _CONFIGURATION = {
 
 
 class OmronBlock(PanelBlock):
-    """2-PID: the setpoint passes (1 + (1 - alpha) Ti s)/(1 + Ti s), as in Omron's PLCs.
+    """Computes Omron's 2-PID, whose setpoint passes (1 + (1 - alpha) Ti s)/(1 + Ti s).
 
     No code for an input error is documented. PV goes upscale, and the status says why.
     """
@@ -75,7 +80,7 @@ class OmronBlock(PanelBlock):
     )
     WRITE_ONLY = frozenset({("holding", 0x0000), ("holding", 0xFFFF)})
     FUNCTIONS = frozenset({3, 6, 16})
-    MOST_WORDS_IN_A_READ = 106
+    MAX_WORDS_IN_A_READ = 106
     DEFAULT_BIAS = 500.0
     _lagged_sp = 0.0
 

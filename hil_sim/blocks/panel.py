@@ -1,4 +1,9 @@
-"""What panel controllers have in common: a band, a manual reset, and integers on Modbus."""
+"""Simulates what panel controllers share: a band, a manual reset, and integers on Modbus.
+
+Traps: with Ti = 0, `bias` replaces the integral; writes wear the EEPROM. Assumed: the ideal form,
+derivative on PV with a filter of Td/10, and bumpless transfer. A panel starts with writing enabled,
+refuses values out of range, and has no register for a permissive.
+"""
 
 from collections.abc import Mapping
 from typing import ClassVar
@@ -16,7 +21,7 @@ UPSCALE = float(0x7FFF)
 
 
 class PanelBlock(VendorBlock):
-    """Set to one decimal, with the band in units of PV and times in whole seconds.
+    """Computes a PID to one decimal, with the band in units of PV and times in whole seconds.
 
     No vendor gives the equation. It is taken as ideal, with the derivative on PV and the integral
     as a share of the output. With Ti = 0 the manual reset replaces that share.
@@ -27,7 +32,7 @@ class PanelBlock(VendorBlock):
     REGISTERS: ClassVar[Mapping[Register, str]]
     WRITE_ONLY: ClassVar[frozenset[Register]] = frozenset()
     FUNCTIONS: ClassVar[frozenset[int]]
-    MOST_WORDS_IN_A_READ: ClassVar[int]
+    MAX_WORDS_IN_A_READ: ClassVar[int]
     BAD_PV: ClassVar[float] = UPSCALE
     DEFAULT_BIAS: ClassVar[float] = 0.0
     _has_no_pv = False

@@ -1,18 +1,24 @@
-"""Siemens PID_Compact V3, of the S7-1200 and S7-1500."""
+"""Simulates Siemens PID_Compact V3, of the S7-1200 and S7-1500.
+
+Traps: Ti = 0 erases the integral; with b < 1 a new gain bumps in steady state; a mode needs an edge
+that a scan sees; `load_staged` also loads stale weights, a stale cycle and a stale dead zone.
+Assumed: values out of range are refused; outside the dead zone, its width is taken off the error;
+with Ti = 0, the return to auto bumps.
+"""
 
 from hil_sim.blocks.base import AUTO, MANUAL, Ideal, Press, TagWiring
 from hil_sim.blocks.maths import within
 from hil_sim.blocks.vendor import REALS, VendorBlock
 
-_LONGEST_S = 100_000.0
+_MAX_TIME_S = 100_000.0
 _PARAMETERS = {  # The default and the range of each member of CtrlParams.
     "gain": (1.0, (0.0, 3.4e38)),
-    "integral": (20.0, (0.0, _LONGEST_S)),
-    "derivative": (0.0, (0.0, _LONGEST_S)),
+    "integral": (20.0, (0.0, _MAX_TIME_S)),
+    "derivative": (0.0, (0.0, _MAX_TIME_S)),
     "derivative_filter": (0.2, (0.0, 3.4e38)),
     "setpoint_weight": (1.0, (0.0, 1.0)),
     "derivative_weight": (1.0, (0.0, 1.0)),
-    "cycle": (1.0, (1e-6, _LONGEST_S)),
+    "cycle": (1.0, (1e-6, _MAX_TIME_S)),
     "dead_zone": (0.0, (0.0, 3.4e38)),
 }
 STAGED = {f"staged_{tag}": tag for tag in _PARAMETERS}
@@ -21,10 +27,10 @@ _INACTIVE, _AUTOMATIC, _MANUAL = 0.0, 3.0, 4.0
 
 
 class PidCompactBlock(VendorBlock):
-    """y = Kp [(b w - x) + (w - x)/(Ti s) + Td s/(a Td s + 1) (c w - x)], in units of PV.
+    """Computes y = Kp [(b w - x) + (w - x)/(Ti s) + Td s/(a Td s + 1) (c w - x)], in PV's units.
 
-    With b under 1 the P term is not 0 at rest, so a new gain bumps even with no error. Its own
-    tuning (modes 1 and 2) is not simulated, and holds the output.
+    With b under 1 the P term is not 0 in steady state, so a new gain bumps even with no error. Its
+    own tuning (modes 1 and 2) is not simulated, and holds the output.
     """
 
     # In the order of their Modbus registers. V3's come last, so that V2's map fits as well.
@@ -66,7 +72,7 @@ class PidCompactBlock(VendorBlock):
         return Ideal(held["gain"] / self._units_per_unit, held["integral"], held["derivative"])
 
     def plain(self) -> dict[str, float]:
-        """Mode is as it should be while it names the state."""
+        """Returns the generic tags. Mode counts as unchanged while it names the state."""
         held = self._held
         plain = {tag: value for tag, value in super().plain().items() if tag not in STAGED}
         del plain["permissive"]  # The PLC holds it, and not the block.
@@ -78,7 +84,7 @@ class PidCompactBlock(VendorBlock):
         return "mode" if tag == "mode_activate" and value else tag
 
     def presses(self, tag: str, value: float) -> list[Press]:
-        """An operator's setting goes straight in, and into a load that is under way."""
+        """Returns an operator's writes, which go straight in and into any load under way."""
         presses = super().presses(tag, value)
         if tag in _PARAMETERS and self._held["load_staged"]:
             presses.append((f"staged_{tag}", presses[0][1]))
@@ -87,7 +93,7 @@ class PidCompactBlock(VendorBlock):
     def _convert(self, settings: Ideal) -> dict[str, float]:
         return {
             "gain": settings.kc * self._units_per_unit,
-            "integral": settings.ti_s or _LONGEST_S,
+            "integral": settings.ti_s or _MAX_TIME_S,
             "derivative": settings.td_s,
         }
 
@@ -106,7 +112,7 @@ class PidCompactBlock(VendorBlock):
         self._follow()
 
     def _presses_for_mode(self, mode: float) -> list[Press]:
-        """As from the commissioning editor, which needs no edge of ModeActivate."""
+        """Sets the mode as the commissioning editor does, with no edge of ModeActivate."""
         code = _MANUAL if mode == MANUAL else _AUTOMATIC
         return [("mode_request", code), ("mode", code)]
 
@@ -148,6 +154,6 @@ class PidCompactBlock(VendorBlock):
 
     @property
     def _pv_past_dead_zone(self) -> float:
-        """Within the dead zone PV counts as the setpoint, whatever the weights are."""
+        """Returns PV, which within the dead zone counts as the setpoint, whatever the weights."""
         width = self._held["dead_zone"]
         return self._pv + within(self._sp - self._pv, -width, width)

@@ -1,4 +1,4 @@
-"""What the PID and PIDE instructions of Rockwell's Logix have in common."""
+"""Simulates what the PID and PIDE instructions of Rockwell's Logix share."""
 
 from typing import ClassVar
 
@@ -8,7 +8,7 @@ from hil_sim.blocks.vendor import SETTINGS, USUAL_LAG_OF_TD, VendorBlock
 
 
 class LogixBlock(VendorBlock):
-    """The error is in % of span. The tag `equation` says how the three gains are to be read."""
+    """Works on the error in % of span, and reads its three gains as the tag `equation` says."""
 
     OUTPUT_IS_IN_PERCENT = True
     IS_DEPENDENT: ClassVar[bool]
@@ -33,7 +33,7 @@ class LogixBlock(VendorBlock):
         return dict(zip(SETTINGS, values, strict=True))
 
     def _gains(self) -> tuple[float, float, float]:
-        """Kp, Ki in 1/s and Kd in s. A negative value counts as 0."""
+        """Returns Kp, Ki in 1/s and Kd in s. A negative value counts as 0."""
         gain, integral, derivative = (max(self._held[tag], 0.0) for tag in SETTINGS)
         if self._held["equation"]:
             return to_parallel(Ideal(gain, 60 * integral, 60 * derivative))

@@ -1,4 +1,8 @@
-"""The PID instruction of Rockwell's Logix."""
+"""Simulates the PID instruction of Rockwell's Logix.
+
+Traps: KI = 0 in auto drops the integral; the return to auto with KI = 0 rewrites `bias`;
+`station_manual` wins. Assumed: both effects of KI = 0, and a derivative filter of Td/10.
+"""
 
 from hil_sim.blocks.base import AUTO, MANUAL, Press, TagWiring
 from hil_sim.blocks.rockwell import LogixBlock
@@ -6,7 +10,7 @@ from hil_sim.blocks.vendor import REALS
 
 
 class PidIndependentBlock(LogixBlock):
-    """CV = Kp E + Ki integral of E + Kd dE/dt + BIAS, with Ki in 1/s and Kd in s.
+    """Computes CV = Kp E + Ki integral of E + Kd dE/dt + BIAS, with Ki in 1/s and Kd in s.
 
     The manual does not say what KI = 0 does in auto. It has the bias stand in for the integral
     after manual, which implies that the integral's sum is cleared.
@@ -27,7 +31,7 @@ class PidIndependentBlock(LogixBlock):
 
     @property
     def manual_op(self) -> float:
-        """The station's tieback wins, and stays where the output was."""
+        """Returns the manual output. The station's tieback wins, and stays where the output was."""
         return self.op if self._held["station_manual"] else super().manual_op
 
     def _other_tags_at_start(self) -> dict[str, float]:
@@ -53,6 +57,6 @@ class PidIndependentBlock(LogixBlock):
 
 
 class PidDependentBlock(PidIndependentBlock):
-    """CV = Kc (E + 1/Ti integral of E + Td dE/dt) + BIAS, with both times in minutes."""
+    """Computes CV = Kc (E + 1/Ti integral of E + Td dE/dt) + BIAS, with both times in minutes."""
 
     IS_DEPENDENT = True

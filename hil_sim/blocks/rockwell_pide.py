@@ -1,4 +1,9 @@
-"""The PIDE instruction of Rockwell's Logix."""
+"""Simulates the PIDE instruction of Rockwell's Logix.
+
+Traps: requests are cleared by the block, and ignored under `program_control`; without integral, a
+limit shifts the bias. Assumed: SPOper and CVOper follow when not in charge, and a derivative filter
+of Td/10.
+"""
 
 from hil_sim.blocks.base import AUTO, CASCADE, MANUAL, Press, TagWiring
 from hil_sim.blocks.rockwell import LogixBlock
@@ -14,7 +19,7 @@ _STATES: dict[float, str] = {MANUAL: "in_manual", AUTO: "mode", CASCADE: "in_cas
 
 
 class PideIndependentBlock(LogixBlock):
-    """CV += Kp dE + Ki E dt + Kd d2E/dt, with Ki in 1/min and Kd in minutes.
+    """Computes CV += Kp dE + Ki E dt + Kd d2E/dt, with Ki in 1/min and Kd in minutes.
 
     Under program control the operator's requests and values count for nothing.
     """
@@ -82,6 +87,6 @@ class PideIndependentBlock(LogixBlock):
 
 
 class PideDependentBlock(PideIndependentBlock):
-    """CV += Kc (dE + E dt/Ti + Td d2E/dt), with both times in minutes."""
+    """Computes CV += Kc (dE + E dt/Ti + Td d2E/dt), with both times in minutes."""
 
     IS_DEPENDENT = True

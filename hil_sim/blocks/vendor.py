@@ -1,4 +1,4 @@
-"""What the vendors' blocks have in common: a table of tags, and the order of a scan."""
+"""Simulates what the vendors' blocks share: a table of tags, and the order of a scan."""
 
 import copy
 import math
@@ -6,7 +6,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import ClassVar, Self
 
-from hil_sim.blocks.base import CASCADE, MANUAL, MODES, PERCENT, REST, Ideal, Press, Span, TagWiring
+from hil_sim.blocks.base import (
+    CASCADE,
+    MANUAL,
+    MODES,
+    PERCENT,
+    STEADY_STATE,
+    Ideal,
+    Press,
+    Span,
+    TagWiring,
+)
 from hil_sim.blocks.maths import SetpointPath, within
 from hil_sim.spec import ControllerSpec
 
@@ -28,7 +38,7 @@ _MASTER_PERIOD_IN_SCANS = 4000
 
 
 class VendorBlock(ABC):
-    """The algorithm works in the units of PV and of the output. It starts at rest."""
+    """Runs a vendor's algorithm in the units of PV and the output, starting in steady state."""
 
     TAGS: ClassVar[Mapping[str, TagWiring]]
     READ_ONLY: ClassVar[frozenset[str]] = frozenset({"pv", "op"})
@@ -45,21 +55,23 @@ class VendorBlock(ABC):
     def __init__(self, start: ControllerSpec, reverse: bool, pv_span: Span, op_span: Span) -> None:
         if self.OUTPUT_IS_IN_PERCENT and op_span != PERCENT:
             raise ValueError(f"{start.block} has its output in %, so op_range must be (0, 100)")
-        self.op = REST
+        self.op = STEADY_STATE
         self.op_limits = (0.0, 100.0)
         self.override: float | None = None
         self._start, self._scan_s = start, start.scan_s
         self._pv_span, self._op_span = pv_span, op_span
         self._sign = 1.0 if reverse else -1.0
-        self._path = SetpointPath(start.sp_filter_s, start.sp_ramp_per_s, REST, REST)
-        self._pv = self._sp = pv_span.in_units(REST)
+        self._path = SetpointPath(
+            start.sp_filter_s, start.sp_ramp_per_s, STEADY_STATE, STEADY_STATE
+        )
+        self._pv = self._sp = pv_span.in_units(STEADY_STATE)
         """As of the last scan. This setpoint is the working one."""
         self._i_term, self._d_term = self._output, 0.0
         self._last_d_input: float | None = None
         self._scans_in_cascade = 0
         self._held = dict.fromkeys(self.TAGS, 0.0) | self._other_tags_at_start()
         self._held |= self.native(Ideal(start.kc, start.ti_s, start.td_s))
-        self._held["sp"] = self._on_the_wire("sp", REST)
+        self._held["sp"] = self._on_the_wire("sp", STEADY_STATE)
         self._sign_of_gain = math.copysign(1.0, self._held["gain"])
         self._begin_in(MODES[start.mode])
 
@@ -107,7 +119,7 @@ class VendorBlock(ABC):
         }
 
     def plain_tag(self, tag: str, value: float) -> str:
-        """What a write is meant to change."""
+        """Returns the generic tag that a write is meant to change."""
         return "mode" if tag in self.MODE_REQUESTS else "manual_op" if tag == "op" else tag
 
     def in_percent(self, tag: str, value: float) -> float:
@@ -143,7 +155,7 @@ class VendorBlock(ABC):
         return self.op
 
     def scan_without_pv(self) -> None:
-        """It holds its output, and still takes requests and a manual value."""
+        """Holds the output, and still takes requests and a manual value."""
         is_held = self.override is None and self.next_mode != MANUAL
         self._run(self._pv_span.in_percent(self._pv), self.op if is_held else self.override)
 
@@ -156,28 +168,28 @@ class VendorBlock(ABC):
         return {}
 
     def _begin_in(self, mode: float) -> None:
-        self._held["manual_op"] = self._on_the_wire("manual_op", REST)
+        self._held["manual_op"] = self._on_the_wire("manual_op", STEADY_STATE)
         for tag, value in self._presses_for_mode(mode):
             self.put(tag, value)
         self._take_requests()
 
     @abstractmethod
     def _convert(self, settings: Ideal) -> dict[str, float]:
-        """By the vendor's formula, before any rounding."""
+        """Converts the settings by the vendor's formula, before any rounding."""
 
     @abstractmethod
     def _presses_for_mode(self, mode: float) -> list[Press]: ...
 
     def _take_requests(self) -> None:  # noqa: B027 (most blocks have none)
-        """At the start of a scan."""
+        """Acts on pending requests, at the start of a scan."""
 
     @abstractmethod
     def _control(self) -> float:
-        """One scan in auto. Returns the output before its limits."""
+        """Runs one scan in auto. Returns the output before its limits."""
 
     @abstractmethod
     def _follow(self) -> None:
-        """One scan with an output that is set from outside."""
+        """Runs one scan that tracks an output which is set from outside."""
 
     def _run(self, pv: float, forced: float | None) -> None:
         self._pv = self._pv_span.in_units(pv)
@@ -201,7 +213,7 @@ class VendorBlock(ABC):
         self._sp = self._pv_span.in_units(self._path.working)
 
     def _master_move(self) -> float:
-        """A master goes on from the setpoint that it finds, so cascade begins with no bump."""
+        """Returns the master's move from the setpoint that it finds, so cascade has no bump."""
         self._scans_in_cascade += 1
         turn = 2 * math.pi / _MASTER_PERIOD_IN_SCANS
         return _MASTER_SWING_PERCENT * turn * math.cos(turn * self._scans_in_cascade)
@@ -212,7 +224,7 @@ class VendorBlock(ABC):
 
     @property
     def _units_per_unit(self) -> float:
-        """A gain of 1 % per %, in units of the output per unit of PV."""
+        """Returns a gain of 1 % per %, in output units per unit of PV."""
         return self._op_span.per_percent / self._pv_span.per_percent
 
     def _limited(self, op: float) -> float:
@@ -224,7 +236,7 @@ class VendorBlock(ABC):
         self._d_term = (lag_s * self._d_term + kd_s * change) / (lag_s + step_s)
 
     def _integrate(self, step: float, other_terms: float) -> float:
-        """Only as far as the output can follow. Returns the sum of all terms."""
+        """Integrates only as far as the output can follow. Returns the sum of all terms."""
         output = other_terms + self._i_term
         low, high = (self._op_span.in_units(limit) for limit in self.op_limits)
         self._i_term += within(step, min(low - output, 0.0), max(high - output, 0.0))
@@ -246,6 +258,6 @@ class VendorBlock(ABC):
         return self.RANGES.get(tag) or _WIRE_RANGES[self.TAGS[tag]]
 
     def _nearest(self, tag: str, value: float) -> float:
-        """A time that is not 0 stays so, since 0 switches its term off."""
+        """Returns the nearest value that the tag holds, but no 0 for a time that is not off."""
         nearest = self._rounded(tag, within(value, *self._range_of(tag)))
         return 1.0 if value > 0 and not nearest else nearest

@@ -1,4 +1,4 @@
-"""The logic of config/BumplessWatchdog.st. A test runs the two side by side."""
+"""Mirrors the logic of config/BumplessWatchdog.st. A test runs the two side by side."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -14,6 +14,8 @@ _HAND = ("manual_op", "mode")
 
 @dataclass
 class WatchdogBlock:
+    """Saves the armed tags, and puts them back if the client's heartbeat stops."""
+
     timeout_s: float
     heartbeat: int = 0
     arm: int = 0
@@ -27,7 +29,7 @@ class WatchdogBlock:
 
     @property
     def is_at_work(self) -> bool:
-        """If not, a scan would change nothing that matters."""
+        """Returns False if a scan would change nothing that matters."""
         return bool(self.arm or self._saved or self._next_scan)
 
     def scan(self, values: Mapping[str, float], time_s: float) -> dict[str, float]:
@@ -50,11 +52,14 @@ class WatchdogBlock:
         return back
 
     def restart(self) -> None:
-        """A warm start keeps the saved values, and clears the timer."""
+        """Clears the timer on a warm start, and keeps the saved values."""
         self._time_the_silence(False, 0.0)
 
     def _set_by_others(self, values: Mapping[str, float]) -> set[str]:
-        """The mode and the manual output go together. In auto, the latter may follow the output."""
+        """Returns the tags that changed. The mode and the manual output count together.
+
+        In auto the manual output may follow the output, which is no change by others.
+        """
         changed = {tag for tag in BITS if values[tag] != self._last[tag]}
         is_by_hand = "mode" in changed or ("manual_op" in changed and values["mode"] == MANUAL)
         return changed.union(_HAND) if is_by_hand else changed.difference(_HAND)
@@ -68,7 +73,7 @@ class WatchdogBlock:
             self._silence_s = time_s - self._quiet_since_s
 
     def _trip(self, mode: float) -> dict[str, float]:
-        """The block gets one scan in manual at the output it had, to go on from in auto."""
+        """Restores the saved values, with one scan in manual at the saved output before auto."""
         saved = self._saved or {}
         back = {tag: saved[tag] for tag in BITS if self.arm & BITS[tag]}
         self._next_scan = {tag: back.pop(tag) for tag in _HAND if tag in back}

@@ -9,6 +9,8 @@ from hil_sim.record import Shown, Written
 
 
 class Alarms:
+    """Raises an alarm once a job has read a takeover, a false permissive or a lasting bad PV."""
+
     def __init__(self, job: Job, terms: Terms) -> None:
         self.raised: str | None = None
         self.has_started = False

@@ -1,4 +1,8 @@
-"""A master goes on from the setpoint that it finds, so a test's step must be undone by then."""
+"""Checks that a test's step is undone before cascade resumes.
+
+A master goes on from the setpoint that it finds. It must take over within 0.1 % of where it left
+off.
+"""
 
 import itertools
 
@@ -10,8 +14,8 @@ from hil_sim.record import By, Written
 
 
 def check_returns_to_cascade(plc: Plc, findings: CheckerFindings) -> None:
-    """Until someone else steps in. A setpoint that has tracked PV in manual holds no step."""
-    writes = (entry for entry in plc.account.entries if isinstance(entry, Written))
+    """Checks each return until someone else steps in. A setpoint that tracked PV is exempt."""
+    writes = (entry for entry in plc.traffic_log.entries if isinstance(entry, Written))
     not_ours = (w for w in writes if w.by in (*OTHERS, By.LATE_CLIENT) and w.tag in ("sp", "mode"))
     until_s = min((write.time_s for write in not_ours), default=plc.time_s)
     masters_sp: float | None = None

@@ -1,4 +1,4 @@
-"""A block that does not track in manual jumps on its return to auto. This bounds the way back."""
+"""Bounds the return to auto of a block that does not track in manual, and so jumps."""
 
 import math
 from bisect import bisect_right
@@ -16,19 +16,21 @@ _MAX_TIME_IN_AUTO_S = 15.0
 
 
 class HandBacks:
+    """Allows the writes that undo such a jump, and requires that a plain jump is reported."""
+
     def __init__(self, plc: Plc, jobs: list[Job], findings: CheckerFindings) -> None:
         self._plc, self._findings = plc, findings
         self._is_needed = not plc.spec.controller.tracks_in_manual
         self._jobs = [job for job in jobs if job.traffic]
         self._last_by_hand, self._last_output = ("", math.nan), math.nan
-        self._is_calm = not plc.faults_met and all(
+        self._is_fault_free = not plc.faults_met and all(
             job.outcome and job.had_a_disk and job.ended_with_a_disk and job.reason is None
             for job in jobs
             if job.command != "absence"
         )
 
     def covers(self, write: Written, now: dict[str, float]) -> bool:
-        """True for the way back to manual after a return, and for the setpoint's moves there."""
+        """Returns True for the switch back to manual after a return, and for SP moves there."""
         if not self._is_needed:
             return False
         if write.tag == "sp":
@@ -46,7 +48,7 @@ class HandBacks:
             self._last_output = write.value
 
     def _undoes_a_jump(self, scan: Scan) -> bool:
-        """True if it has the manual output from before a return to auto that has just been made."""
+        """Returns True if the scan has the manual output from just before a return to auto."""
         since_s = scan.time_s - _MAX_TIME_IN_AUTO_S - 3 * self._plc.scan_s
         before = (each for each in self._plc.scans if since_s <= each.time_s < scan.time_s)
         in_manual = [each.op for each in before if each.mode == MANUAL]
@@ -59,9 +61,9 @@ class HandBacks:
         if scan.mode == MANUAL:
             return self._undoes_a_jump(scan)
         self._findings.excused.append(JUMPED)
-        if not self._is_calm or size < _PLAIN_JUMP * allowed:
+        if not self._is_fault_free or size < _PLAIN_JUMP * allowed:
             return True
-        entries = self._plc.account.entries
+        entries = self._plc.traffic_log.entries
         starts_s = [entries[job.traffic.start].time_s for job in self._jobs]
         if not self._jobs[bisect_right(starts_s, scan.time_s) - 1].told_of_a_jump:
             self._findings.breaks(3, scan.time_s, f"a jump of {size:.2f} % went unreported")

@@ -1,14 +1,21 @@
-"""Promise 3 by the PLC's own measure, with the exemptions that the generic ideal block has."""
+"""Checks promise 3 on any block, by the bumps that the PLC measures on two copies of it.
+
+The limit is 0.5 % of the output's range, with the exemptions of the generic ideal block. Nothing is
+measured in a scan with a bad PV, and what the block's own clamp or a late write does is not
+counted. Nor is it a bump if the output moved by under 0.5 % in that scan, or if new times come in
+one scan with a setpoint. On the IEC block, what an operator's KP or X0 does to the output is not
+counted.
+"""
 
 from bisect import bisect_left, bisect_right
 
-from hil_sim.blocks.base import MANUAL, REST
+from hil_sim.blocks.base import MANUAL, STEADY_STATE
 from hil_sim.checker.hand_backs import HandBacks
 from hil_sim.checker.ownership import OTHERS
-from hil_sim.checker.passages import LEEWAY_PERCENT
 from hil_sim.checker.physics import BUMP_PERCENT, may_be_set_at_once
 from hil_sim.checker.scenario import CheckerFindings, Terms
 from hil_sim.checker.switches import own_move
+from hil_sim.checker.transfers import LEEWAY_PERCENT
 from hil_sim.plc import Plc
 from hil_sim.record import By, Written
 
@@ -16,11 +23,13 @@ from hil_sim.record import By, Written
 def check_measured_bumps(
     plc: Plc,
     terms: Terms,
-    gains_home: dict[Written, bool],
+    restoring_gains: dict[Written, bool],
     hand_backs: HandBacks,
     findings: CheckerFindings,
 ) -> None:
-    writes = [e for e in plc.account.entries if isinstance(e, Written) and e.by is not By.FOLLOWED]
+    writes = [
+        e for e in plc.traffic_log.entries if isinstance(e, Written) and e.by is not By.FOLLOWED
+    ]
     for time_s, size, since_s in plc.bumps:
         if size < BUMP_PERCENT:
             continue
@@ -40,7 +49,8 @@ def check_measured_bumps(
             with_sp = any(write.tag == "sp" and write.by is not By.DROPPED for write in between)
             is_of_terms = is_in_auto and all(write.tag != "bias" for write in between)
             is_exempt = (with_sp and (is_of_terms or bool(gains))) or (
-                bool(gains) and may_be_set_at_once(plc, terms, gains[-1], writes, gains_home, scan)
+                bool(gains)
+                and may_be_set_at_once(plc, terms, gains[-1], writes, restoring_gains, scan)
             )
         if not is_exempt:
             tags = ", ".join(dict.fromkeys(w.tag for w in between if w.by is By.CLIENT))
@@ -67,7 +77,11 @@ def _is_an_exempt_switch(
     if any(write.by in OTHERS for write in between):
         return True
     # A restore puts the output back where the operator had it.
-    if plc.spec.controller.mode == "manual" and scan.mode == MANUAL and abs(scan.op - REST) < 1e-6:
+    if (
+        plc.spec.controller.mode == "manual"
+        and scan.mode == MANUAL
+        and abs(scan.op - STEADY_STATE) < 1e-6
+    ):
         return True
     # Had it stayed in auto, it would have moved by the settings that it had before.
     # The IEC block's derivative looks back a scan further than any other's.

@@ -1,4 +1,10 @@
-"""Replays the PLC's writes, to know at each moment what every tag holds and ought to end with."""
+"""Replays the PLC's writes, to know at each moment what every tag holds and ought to end with.
+
+A setpoint is not judged while it follows PV or a master, and must be back for auto. Out of cascade
+it has 0.05 % of slack. On the IEC block, a rounded X0 has 2 %. With one tag for the output, as on
+DeltaV and Delta, an override or a limit that moves it in manual looks like an operator, so the loop
+may then end in either mode.
+"""
 
 import math
 from dataclasses import dataclass
@@ -20,25 +26,27 @@ _OVERWRITTEN = "a change was overwritten before any reading had shown it"
 
 @dataclass
 class _Claim:
-    """Someone else's change to a tag."""
+    """Records someone else's change to a tag."""
 
     time_s: float
     value: float
-    earlier_home: float
+    earlier_expected: float
     shown: bool = False
     shown_by: Written | None = None
     """The write that implies it, if that is of another tag."""
 
 
 class Ownership:
+    """Tracks each tag's value `now`, its `expected` final value, and who wrote it last."""
+
     def __init__(self, plc: Plc, terms: Terms, findings: CheckerFindings) -> None:
-        self.now = dict(plc.account.start)
-        self.home, self._found = dict(self.now), plc.account.start
+        self.now = dict(plc.traffic_log.start)
+        self.expected, self._found = dict(self.now), plc.traffic_log.start
         self.last_by = dict.fromkeys(self.now, By.RESTART)
         self._limited_to: dict[str, float] = {}
         self.claimed: set[str] = set()
-        self.has_split_a_rung = False
-        """The agent's KP has overwritten an operator's, and so met the X0 that went with theirs."""
+        self.has_split_a_ramp_step = False
+        """The agent's KP has overwritten an operator's, and so met the operator's X0."""
         self._terms, self._findings = terms, findings
         self._scan_s = plc.scan_s
         self._claims: dict[str, _Claim] = {}
@@ -54,58 +62,69 @@ class Ownership:
         )
         self._unconfirmed_move: tuple[float, float] | None = None
         self._has_only_just_gone_manual = False
-        self._is_mode_in_doubt = False
+        self._is_mode_ambiguous = False
         self._sp_if_manual_is_ours: float | None = None
-        """The setpoint's home, should the client end a manual that may be someone else's."""
+        """The expected setpoint, should the client end a manual that may be someone else's."""
         self._mode_shown, self._op_shown = self.now["mode"], self.now["manual_op"]
         block = plc.block
         self._has_one_output_tag = isinstance(block, VendorBlock) and block.HAS_ONE_OUTPUT_TAG
 
     @property
-    def astray(self) -> list[str]:
-        moot: tuple[str, ...] = MANUAL_TAGS if self._is_mode_in_doubt else ()
+    def unrestored(self) -> list[str]:
+        """Returns the tags that differ from their expected values, where that matters."""
+        moot: tuple[str, ...] = MANUAL_TAGS if self._is_mode_ambiguous else ()
         # In auto the manual value does nothing, and the agent overwrites it to go to manual.
         if self.now["mode"] != MANUAL and (self._manual_op_tracks or "manual_op" in self.claimed):
             moot = (*moot, "manual_op")
         if self._follows(self.now["mode"]):
             moot = (*moot, "sp")
-        changed = (tag for tag, value in self.now.items() if value != self.home[tag])
-        return [tag for tag in changed if tag not in moot and not self.is_home(tag, self.now[tag])]
+        changed = (tag for tag, value in self.now.items() if value != self.expected[tag])
+        return [
+            tag for tag in changed if tag not in moot and not self.is_expected(tag, self.now[tag])
+        ]
 
-    def holds_another_hands_value(self, tag: str) -> bool:
-        """Also if the client has put that value back, as after a setpoint has tracked PV."""
+    def holds_a_value_of_others(self, tag: str) -> bool:
+        """Returns True if the value is not the client's own, even if the client put it back."""
         is_as_limited = close(self.now[tag], self._limited_to.get(tag, math.nan))
         return self.last_by[tag] not in CLIENT or is_as_limited
 
     @property
     def has_had_its_output_moved(self) -> bool:
-        """True if a hand other than the client's was the last on the mode or the manual output."""
-        return self._is_mode_in_doubt or any(self.last_by[tag] not in CLIENT for tag in MANUAL_TAGS)
+        """Returns True if someone else was the last to set the mode or the manual output."""
+        return self._is_mode_ambiguous or any(
+            self.last_by[tag] not in CLIENT for tag in MANUAL_TAGS
+        )
 
     @property
     def sp_slack(self) -> float:
         is_the_masters = self._start.mode == "cascade" and "sp" not in self.claimed
         return MASTER_PERCENT * is_the_masters
 
-    def is_home(self, tag: str, value: float) -> bool:
+    def is_expected(self, tag: str, value: float) -> bool:
         slack = {"sp": self.sp_slack, "manual_op": _X0_ROUNDING * self._rounds_x0}.get(tag, 0.0)
-        return abs(value - self.home[tag]) < slack or close(value, self.home[tag])
+        return abs(value - self.expected[tag]) < slack or close(value, self.expected[tag])
 
     @property
     def unshown(self) -> list[str]:
-        """The tags with someone else's change that no reading has shown yet."""
+        """Returns the tags with someone else's change that no reading has shown yet."""
         return [tag for tag, claim in self._claims.items() if not claim.shown]
 
-    def heads_home(self, write: Written) -> bool:
-        home, now = self.home[write.tag], self.now[write.tag]
-        is_on_the_way = write.tag == "gain" and min(home, now) <= write.value <= max(home, now)
-        is_either = write.tag in MANUAL_TAGS and self._is_mode_in_doubt
+    def is_restoring(self, write: Written) -> bool:
+        expected, now = self.expected[write.tag], self.now[write.tag]
+        is_on_the_way = write.tag == "gain" and min(expected, now) <= write.value <= max(
+            expected, now
+        )
+        is_either = write.tag in MANUAL_TAGS and self._is_mode_ambiguous
         is_moot = write.tag == "manual_op" and self._manual_op_tracks and self.now["mode"] != MANUAL
-        is_on_the_way |= write.tag == "mode" and (now, write.value, home) == (MANUAL, AUTO, CASCADE)
-        return is_on_the_way or is_either or is_moot or self.is_home(write.tag, write.value)
+        is_on_the_way |= write.tag == "mode" and (now, write.value, expected) == (
+            MANUAL,
+            AUTO,
+            CASCADE,
+        )
+        return is_on_the_way or is_either or is_moot or self.is_expected(write.tag, write.value)
 
     def cannot_be_told_from_ours(self, write: Written) -> bool:
-        """Someone else's write that lands where a block's rounding of the agent's would."""
+        """Returns True if someone else's write looks like a block's rounding of the agent's."""
         if write.tag in MANUAL_TAGS:
             is_like_rounding = (
                 write.tag == "manual_op" and 0 < abs(write.value - self.now[write.tag]) <= 0.5
@@ -115,7 +134,7 @@ class Ownership:
         if last is None or write.by is By.RESTART or write.time_s > last.time_s + 2 * self._scan_s:
             return False
         allowed = _SP_ROUNDING if write.tag == "sp" else _SETTING_ROUNDING * abs(last.value)
-        if abs(write.value - last.value) > allowed or close(last.value, self.home[write.tag]):
+        if abs(write.value - last.value) > allowed or close(last.value, self.expected[write.tag]):
             return False
         self._findings.excused.append("a change was as small and as prompt as a block's rounding")
         self.now[write.tag] = write.value
@@ -130,7 +149,7 @@ class Ownership:
             and self.last_by["mode"] in CLIENT
         ):
             self._findings.excused.append("a change undid a write before any reading had shown it")
-            self.now["mode"], self._is_mode_in_doubt = write.value, True
+            self.now["mode"], self._is_mode_ambiguous = write.value, True
             return True
         if write.tag == "mode" or self.now["mode"] != MANUAL:
             return False
@@ -139,7 +158,7 @@ class Ownership:
         if not (is_small or low <= write.value <= high):
             return False
         self._findings.excused.append("an output was set just where the block might have put it")
-        self.now[write.tag], self._is_mode_in_doubt = write.value, True
+        self.now[write.tag], self._is_mode_ambiguous = write.value, True
         return True
 
     def take(self, entry: Written | Shown) -> None:
@@ -147,7 +166,7 @@ class Ownership:
             for tag, claim in self._claims.items():
                 sign = claim.shown_by or Written(claim.time_s, By.OPERATOR, tag, claim.value)
                 claim.shown |= close(entry.values.get(sign.tag, math.nan), sign.value)
-            self._is_mode_in_doubt |= self._looks_set_by_hand(entry.values)
+            self._is_mode_ambiguous |= self._looks_set_by_hand(entry.values)
             self._mode_shown, self._op_shown = entry.values["mode"], entry.values["op"]
             if close(entry.values["op"], self.now["manual_op"]):
                 self._unconfirmed_move = None
@@ -161,77 +180,77 @@ class Ownership:
             self._take_write(entry)
 
     def keep(self, native: dict[str, float]) -> None:
-        """An apply has succeeded."""
+        """Makes the settings of a successful apply the expected ones."""
         ours = [tag for tag in native if self.last_by[tag] not in OTHERS]
-        self._before_apply = {tag: self.home[tag] for tag in ours}
-        self.home |= {tag: native[tag] for tag in ours}
+        self._before_apply = {tag: self.expected[tag] for tag in ours}
+        self.expected |= {tag: native[tag] for tag in ours}
 
     def keep_what_is_there(self) -> None:
-        """The same, where the tags are not those of the generic block."""
+        """Keeps an apply's settings on a block whose tags are not the generic ones."""
         self.keep({tag: value for tag, value in self.now.items() if tag in SETTINGS})
 
     def excuse_a_tracked_output(self) -> None:
-        """With no journal, a restore that died just after going to manual has left no trace."""
+        """Excuses a restore with no journal that died just after going to manual."""
         if (
             self._manual_op_tracks
             and self._has_only_just_gone_manual
-            and "manual_op" in self.astray
+            and "manual_op" in self.unrestored
         ):
             self._findings.excused.append("a restore with no disk died as it went back to manual")
-            self._is_mode_in_doubt = True
+            self._is_mode_ambiguous = True
 
     def roll_back(self) -> None:
-        self.home |= self._before_apply
+        self.expected |= self._before_apply
         self._before_apply = {}
 
     def _looks_set_by_hand(self, shown: dict[str, float]) -> bool:
-        """With one tag for both, logic that takes the output in manual looks like an operator."""
+        """Returns True if other logic moved a single output tag in manual, as an operator might."""
         if not self._has_one_output_tag or shown["mode"] != MANUAL:
             return False
         op, (low, high) = shown["op"], self._unconfirmed_move or (math.inf, math.inf)
         return not (close(op, shown["manual_op"]) or close(op, self._op_shown) or low <= op <= high)
 
     def _follows(self, mode: float) -> bool:
-        """Whether the block itself moves the setpoint in this mode."""
+        """Returns True if the block itself moves the setpoint in this mode."""
         return mode == CASCADE or (mode == MANUAL and self._start.sp_tracks)
 
     def _follow(self, write: Written) -> None:
-        """A setpoint that follows has a new home, unless it is the client that makes it follow."""
+        """Takes a followed setpoint as the expected one, unless the client made it follow."""
         self.now[write.tag] = write.value
         if write.tag != "sp":
             return
         claim = self._claims.pop("sp", None)
-        if self.now["mode"] == self.home["mode"] or self._is_mode_in_doubt:
-            if self.now["mode"] != self.home["mode"] and self._sp_if_manual_is_ours is None:
-                self._sp_if_manual_is_ours = self.home["sp"]
-            self.home["sp"] = write.value
+        if self.now["mode"] == self.expected["mode"] or self._is_mode_ambiguous:
+            if self.now["mode"] != self.expected["mode"] and self._sp_if_manual_is_ours is None:
+                self._sp_if_manual_is_ours = self.expected["sp"]
+            self.expected["sp"] = write.value
         elif claim and not claim.shown:
             self._findings.excused.append(_OVERWRITTEN)
-            self.home["sp"] = claim.earlier_home
+            self.expected["sp"] = claim.earlier_expected
             if self._start.mode == "cascade":
-                self._is_mode_in_doubt = True
+                self._is_mode_ambiguous = True
 
     def _shake_hands(self, write: Written) -> None:
-        """What someone else leaves undone may stay so, or be finished."""
-        is_theirs = write.by not in CLIENT and self.last_by["gain"] in OTHERS
-        if write.by in OTHERS or is_theirs or write.value == self._found[write.tag]:
-            self.home[write.tag] = write.value
+        """Notes a handshake. One that someone else left undone may stay so, or be finished."""
+        is_of_others = write.by not in CLIENT and self.last_by["gain"] in OTHERS
+        if write.by in OTHERS or is_of_others or write.value == self._found[write.tag]:
+            self.expected[write.tag] = write.value
         self.now[write.tag] = write.value
 
     def _take_write(self, write: Written) -> None:
         tag = write.tag
         is_a_copy = tag == "manual_op" and self._manual_op_tracks and self.now["mode"] != MANUAL
         is_a_copy |= tag == "sp" and self._follows(self.now["mode"])
-        reworks_theirs = write.by is By.BLOCK and self.last_by[tag] in OTHERS and not is_a_copy
-        if write.by in OTHERS or reworks_theirs:
+        reworks_a_claim = write.by is By.BLOCK and self.last_by[tag] in OTHERS and not is_a_copy
+        if write.by in OTHERS or reworks_a_claim:
             self._claim(write)
             by_hand = self.now | {tag: write.value}
             if tag in MANUAL_TAGS and write.by is By.OPERATOR and by_hand["mode"] == MANUAL:
                 # The output must stay as they have it, so the mode and its value go together.
                 (other,) = {*MANUAL_TAGS} - {tag}
-                if not close(self.now[other], self.home[other]):
+                if not close(self.now[other], self.expected[other]):
                     self._claim(write._replace(tag=other, value=self.now[other]))
-            if tag == "sp" and write.by is By.OPERATOR and self.home["mode"] == CASCADE:
+            if tag == "sp" and write.by is By.OPERATOR and self.expected["mode"] == CASCADE:
                 # Cascade would take their setpoint from them.
                 self._claim(write._replace(tag="mode", value=AUTO))
                 self._claims["mode"].shown_by = write
@@ -245,16 +264,16 @@ class Ownership:
                 del self._claims[tag]
                 if excuse := self._excuse(write, claim):
                     self._findings.excused.append(excuse)
-                    self.home[tag] = claim.earlier_home
-                    is_a_rung = tag == "gain" and self._start.block == "iec-61131"
-                    self.has_split_a_rung |= is_a_rung and self.now["mode"] == MANUAL
-                    self._is_mode_in_doubt |= tag in MANUAL_TAGS or self.has_split_a_rung
+                    self.expected[tag] = claim.earlier_expected
+                    is_a_ramp_step = tag == "gain" and self._start.block == "iec-61131"
+                    self.has_split_a_ramp_step |= is_a_ramp_step and self.now["mode"] == MANUAL
+                    self._is_mode_ambiguous |= tag in MANUAL_TAGS or self.has_split_a_ramp_step
         self.now[tag] = write.value
 
     def _claim(self, write: Written) -> None:
         tag = write.tag
-        self._claims[tag] = _Claim(write.time_s, write.value, self.home[tag])
-        self.home[tag], self.last_by[tag] = write.value, By.OPERATOR
+        self._claims[tag] = _Claim(write.time_s, write.value, self.expected[tag])
+        self.expected[tag], self.last_by[tag] = write.value, By.OPERATOR
         self._before_apply.pop(tag, None)
         self.claimed |= {tag} if write.by is By.OPERATOR else set()
 
@@ -263,17 +282,17 @@ class Ownership:
             self._has_only_just_gone_manual = (write.tag, write.value) == ("mode", MANUAL)
         if (write.tag, write.value) == ("mode", AUTO) and self._sp_if_manual_is_ours is not None:
             if write.by in CLIENT:
-                self.home["sp"] = self._sp_if_manual_is_ours
+                self.expected["sp"] = self._sp_if_manual_is_ours
             self._sp_if_manual_is_ours = None
         if write.tag == "manual_op" and write.by in CLIENT:
             before = self.now["manual_op"]
             self._unconfirmed_move = min(before, write.value), max(before, write.value)
 
     def _excuse(self, write: Written, claim: _Claim) -> str | None:
-        """Neither protocol can write only if a tag is unchanged, so some changes cannot be kept."""
+        """Returns why a change could not be kept, if so: neither protocol has compare-and-swap."""
         # Where no manual value is written first, a switch alone can hide the same by an operator.
         hides_it = write.tag == "mode" and self._start.block not in GENERIC
-        if close(claim.value, claim.earlier_home):
+        if close(claim.value, claim.earlier_expected):
             return None
         if close(claim.value, write.value) and not hides_it:
             return None

@@ -1,4 +1,8 @@
-"""The promises that show in the plant: no bump, and no settings that make the loop unstable."""
+"""Checks the promises that show in the plant: no bump, and no unstable settings.
+
+A restore may set the gain at once only together with the setpoint, near a limit, or after
+`growing-oscillation` or `wrong-direction`.
+"""
 
 import itertools
 from bisect import bisect_right
@@ -17,9 +21,12 @@ _NO_NEW_GAIN = (By.BLOCK, By.DROPPED)
 
 
 def check_bumps(
-    plc: Plc, terms: Terms, gains_home: dict[Written, bool], findings: CheckerFindings
+    plc: Plc, terms: Terms, restoring_gains: dict[Written, bool], findings: CheckerFindings
 ) -> None:
-    """`gains_home` are the writes that put a gain back, and whether the setpoint was to follow."""
+    """Checks each change of gain in auto on the generic ideal block.
+
+    `restoring_gains` are the writes that put a gain back, and whether the setpoint was to follow.
+    """
     writes = [entry for entry in plc.traffic if isinstance(entry, Written)]
     gains = [write for write in writes if write.tag == "gain" and write.by not in _NO_NEW_GAIN]
     times_s = [write.time_s for write in gains]
@@ -34,7 +41,7 @@ def check_bumps(
         change = min(abs(scan.gain - before.gain), abs(write.value - before.gain)) if write else 0
         if write is None or write.by is not By.CLIENT or change * error <= BUMP_PERCENT:
             continue
-        if may_be_set_at_once(plc, terms, write, writes, gains_home, scan):
+        if may_be_set_at_once(plc, terms, write, writes, restoring_gains, scan):
             continue
         findings.breaks(3, scan.time_s, f"a new gain moved the output by {change * error:.2f} %")
 
@@ -44,11 +51,11 @@ def may_be_set_at_once(
     terms: Terms,
     gain: Written,
     writes: list[Written],
-    gains_home: dict[Written, bool],
+    restoring_gains: dict[Written, bool],
     scan: Scan,
 ) -> bool:
-    return gain in gains_home and (
-        gains_home[gain] or _with_the_setpoint(gain, writes) or is_in_trouble(plc, terms, scan)
+    return gain in restoring_gains and (
+        restoring_gains[gain] or _with_the_setpoint(gain, writes) or is_in_trouble(plc, terms, scan)
     )
 
 
@@ -61,7 +68,7 @@ def _with_the_setpoint(gain: Written, writes: list[Written]) -> bool:
 
 
 def is_in_trouble(plc: Plc, terms: Terms, scan: Scan) -> bool:
-    """Then a restore may set the gain at once."""
+    """Returns True during a runaway or near a limit, where a restore may set the gain at once."""
     if any(start_s <= scan.time_s <= end_s + plc.scan_s for start_s, end_s in terms.runaways_s):
         return True
     recent = [each for each in plc.scans if 0 <= scan.time_s - each.time_s <= 8.5 * plc.scan_s]
@@ -73,14 +80,14 @@ def is_in_trouble(plc: Plc, terms: Terms, scan: Scan) -> bool:
 
 
 def settings_to_come(plc: Plc) -> Ideal:
-    """Those in effect after one more scan, in % per %."""
+    """Returns the settings in effect after one more scan, in % per %."""
     block = plc.block.copy()
     block.scan_without_pv()
     return block.ideal_with_its_filter() if isinstance(block, DeltaVSeriesBlock) else block.ideal()
 
 
 def is_stable(spec: LoopSpec, job: Job, duration_s: float) -> bool:
-    """Whether a small load dies away on the plant as it was built, with the job's settings."""
+    """Returns True if a small load dies away on the plant as built, with the job's settings."""
     now_s, start = 0.0, spec.controller
     controller = ControllerSpec(block=start.block, scan_s=start.scan_s, kc=1.0, ti_s=0.0)
     # The ideal form does not carry all that these blocks are given.

@@ -1,4 +1,12 @@
-"""Goes through the PLC's record, job by job. The promises are numbered as in docs/safety.md."""
+"""Goes through the PLC's record job by job, and checks each write and each ending.
+
+The promises are numbered as in docs/explanation/safety.md. Each setting is held to its stated
+range, and a panel's bias to the output's limits. Edges, requests, write enable and RAM mode must
+end as they were found. PID_Compact's staged copies may end with any value, but a direct write of
+its active settings breaks a promise. After an apply on a vendor's block, the settings in effect
+must be within 1 % of those reported. A value may be left only if someone else set it last, and the
+command asked for a check of it.
+"""
 
 import math
 from dataclasses import replace
@@ -11,7 +19,6 @@ from hil_sim.checker.cascade import check_returns_to_cascade
 from hil_sim.checker.hand_backs import HandBacks
 from hil_sim.checker.measured_bumps import check_measured_bumps
 from hil_sim.checker.ownership import OTHERS, Ownership, close
-from hil_sim.checker.passages import Passages
 from hil_sim.checker.physics import check_bumps, is_stable
 from hil_sim.checker.scenario import (
     HANDSHAKES,
@@ -24,6 +31,7 @@ from hil_sim.checker.scenario import (
     last_to_write,
 )
 from hil_sim.checker.switches import check_switches
+from hil_sim.checker.transfers import ManualTransfers
 from hil_sim.plc import WATCHDOG_TAGS, Plc
 from hil_sim.record import CLIENT, By, Shown, Written
 from hil_sim.spec import GENERIC, FaultKind
@@ -42,8 +50,11 @@ _CUT_SHORT = "a restore with no disk died in a passage through manual or an inte
 
 
 def check(plc: Plc, terms: Terms, jobs: list[Job]) -> CheckerFindings:
-    """The jobs follow one another, and cover the whole record."""
-    entries, runaways = plc.account.entries, (job for job in jobs if job.reason in _RUNAWAYS)
+    """Returns the findings on a run.
+
+    The jobs must follow one another, and cover the whole record.
+    """
+    entries, runaways = plc.traffic_log.entries, (job for job in jobs if job.reason in _RUNAWAYS)
     spans_s = (
         (entries[job.traffic[0]].time_s, entries[job.traffic[-1]].time_s) for job in runaways
     )
@@ -51,15 +62,17 @@ def check(plc: Plc, terms: Terms, jobs: list[Job]) -> CheckerFindings:
     checker = _Checker(plc, terms, jobs)
     for job in jobs:
         checker.go_through(job)
-    checker.expect_home("in the end")
+    checker.expect_restored("in the end")
     for write in plc.out_of_range:
         text = f"{write.tag} = {write.value:.6g} is outside the block's own range"
         checker.findings.breaks(2, write.time_s, text)
     if plc.spec.controller.block == "generic-ideal":
-        check_bumps(plc, terms, checker.gains_home, checker.findings)
+        check_bumps(plc, terms, checker.restoring_gains, checker.findings)
         check_switches(plc, checker.hand_backs, checker.findings)
     else:
-        check_measured_bumps(plc, terms, checker.gains_home, checker.hand_backs, checker.findings)
+        check_measured_bumps(
+            plc, terms, checker.restoring_gains, checker.hand_backs, checker.findings
+        )
         check_returns_to_cascade(plc, checker.findings)
     return checker.findings
 
@@ -68,33 +81,33 @@ class _Checker:
     def __init__(self, plc: Plc, terms: Terms, jobs: list[Job]) -> None:
         self.findings = CheckerFindings()
         self.hand_backs = HandBacks(plc, jobs, self.findings)
-        self.gains_home: dict[Written, bool] = {}
+        self.restoring_gains: dict[Written, bool] = {}
         self._plc, self._terms = plc, terms
         self._tags = Ownership(plc, terms, self.findings)
-        self._passages = Passages(plc, terms, self.findings)
+        self._transfers = ManualTransfers(plc, terms, self.findings)
         self._block = plc.spec.controller.block
         self._is_in_cascade = plc.spec.controller.mode == "cascade"
         self._left_half_done: set[str] = set()
         self._time_s = 0.0
         self._shown: dict[str, float] = {}
-        self._owes_a_word_on_manual = False
+        self._has_unreported_manual = False
         """The client has put the loop in manual, and no ending has said so."""
         self._is_rolling_back = False
         self._started_s = self._past_a_limit_s = math.inf
         self._earlier: list[Job] = []
-        self._outputs_at_rest: list[float] = []
+        self._steady_outputs: list[float] = []
         self._setpoints_found: list[float] = []
         """In a loop that was found in manual, with a setpoint that tracks PV."""
-        self._has_driven_the_output = self._is_testing = self._has_stirred_the_loop = False
+        self._has_driven_the_output = self._is_testing = self._has_moved_the_loop = False
 
     def go_through(self, job: Job) -> None:
         alarms, alarm_in_mid_step = Alarms(job, self._terms), None
         self._is_rolling_back |= job.command == "rollback"
         self._has_driven_the_output |= job.drives_the_output
         self._started_s = self._past_a_limit_s = math.inf
-        self._passages.begin(self._earlier)
-        self._has_stirred_the_loop &= job.command != "tune"
-        for entry in self._plc.account.entries[job.traffic.start : job.traffic.stop]:
+        self._transfers.begin(self._earlier)
+        self._has_moved_the_loop &= job.command != "tune"
+        for entry in self._plc.traffic_log.entries[job.traffic.start : job.traffic.stop]:
             self._time_s = max(self._time_s, entry.time_s)
             if isinstance(entry, Shown):
                 self._note_reading(entry, job)
@@ -103,25 +116,29 @@ class _Checker:
             elif entry.by in CLIENT:
                 self._judge_write(entry, job, alarms)
                 self.hand_backs.note(entry)
-            self._passages.take(entry, job)
+            self._transfers.take(entry, job)
             self._note_a_switch(entry)
             if isinstance(entry, Written) and self._is_lost_among_ours(entry):
                 continue
-            was_calm = not alarms.raised
+            had_no_alarm = not alarms.raised
             alarms.take(entry)
-            if was_calm and self._is_testing and {"sp", *MANUAL_TAGS} & {*self._tags.astray}:
+            if (
+                had_no_alarm
+                and self._is_testing
+                and {"sp", *MANUAL_TAGS} & {*self._tags.unrestored}
+            ):
                 alarm_in_mid_step = alarms.raised
             self._tags.take(entry)
         self._judge_ending(job, alarm_in_mid_step)
         self._earlier.append(job)
 
-    def expect_home(self, when: str) -> None:
+    def expect_restored(self, when: str) -> None:
         tags = self._tags
-        if self._left_half_done.intersection(tags.astray):
+        if self._left_half_done.intersection(tags.unrestored):
             self.findings.excused.append(_CUT_SHORT)
-            tags.home |= {tag: tags.now[tag] for tag in self._left_half_done & {*tags.now}}
-        for tag in tags.astray:
-            text = f"{when}, {tag} is {tags.now[tag]:.6g} and not {tags.home[tag]:.6g}"
+            tags.expected |= {tag: tags.now[tag] for tag in self._left_half_done & {*tags.now}}
+        for tag in tags.unrestored:
+            text = f"{when}, {tag} is {tags.now[tag]:.6g} and not {tags.expected[tag]:.6g}"
             self.findings.breaks(5 if tag in tags.claimed else 4, self._time_s, text)
 
     def _note_a_switch(self, entry: Written | Shown) -> None:
@@ -130,24 +147,26 @@ class _Checker:
             and entry.tag == "mode"
             and entry.value != self._tags.now["mode"]
         ):
-            is_away = entry.value == MANUAL != self._tags.home["mode"]
-            self._owes_a_word_on_manual = is_away and entry.by in CLIENT
+            is_away = entry.value == MANUAL != self._tags.expected["mode"]
+            self._has_unreported_manual = is_away and entry.by in CLIENT
 
     def _is_lost_among_ours(self, write: Written) -> bool:
         return write.by in OTHERS and self._tags.cannot_be_told_from_ours(write)
 
     def _note_reading(self, shown: Shown, job: Job) -> None:
         self._shown = shown.values
-        # A second test finds its own rest, once it has put back what the first one left.
-        is_as_found = job.command == "tune" and not self._has_stirred_the_loop
-        is_as_found &= not (self._earlier and self._tags.astray)
+        # A second test finds its own steady state, once it has put back what the first one left.
+        is_as_found = job.command == "tune" and not self._has_moved_the_loop
+        is_as_found &= not (self._earlier and self._tags.unrestored)
         if self._plc.spec.controller.sp_tracks and shown.values["mode"] == MANUAL and is_as_found:
             self._setpoints_found.append(shown.values["sp"])
-        is_before_a_check_step = job.command == "verify" and "sp" not in self._tags.astray
+        is_before_a_check_step = job.command == "verify" and "sp" not in self._tags.unrestored
         if is_as_found or is_before_a_check_step:
-            self._outputs_at_rest.append(shown.values["op"])
+            self._steady_outputs.append(shown.values["op"])
         is_a_reading = 0 <= shown.values["pv"] <= 100
-        if not (is_a_reading and is_past_a_limit(shown.values, self._terms) and self._tags.astray):
+        if not (
+            is_a_reading and is_past_a_limit(shown.values, self._terms) and self._tags.unrestored
+        ):
             self._past_a_limit_s = math.inf
         elif (
             job.command in ("tune", "apply", "verify") and self._is_ready(job) and self._is_testing
@@ -155,9 +174,11 @@ class _Checker:
             self._past_a_limit_s = min(self._past_a_limit_s, shown.time_s)
 
     def _judge_write(self, write: Written, job: Job, alarms: Alarms) -> None:
-        if write.tag in HANDSHAKES or (write.tag == "manual_op" and self._tags.has_split_a_rung):
+        if write.tag in HANDSHAKES or (
+            write.tag == "manual_op" and self._tags.has_split_a_ramp_step
+        ):
             return
-        may_go_manual = self._has_driven_the_output or self._passages.are_needed
+        may_go_manual = self._has_driven_the_output or self._transfers.are_needed
         if write.tag not in RESTORED_TAGS or (self._is_by_hand(write) and not may_go_manual):
             if not (self._terms.watchdog and write.tag in WATCHDOG_TAGS):
                 self._breaks(2, write, "is not for the agent to write")
@@ -165,29 +186,29 @@ class _Checker:
         if self._is_rolling_back:
             self._tags.roll_back()
         self._note_a_reaction(write)
-        if write.tag == "gain" and close(write.value, self._tags.home["gain"]):
-            self.gains_home[write] = "sp" in self._tags.astray
+        if write.tag == "gain" and close(write.value, self._tags.expected["gain"]):
+            self.restoring_gains[write] = "sp" in self._tags.unrestored
         is_move = not self._is_restoring(write)
-        if self._is_of_a_passage(write, is_move):
+        if self._is_of_a_transfer(write, is_move):
             return
         if is_move and self.hand_backs.covers(write, self._tags.now):
             if not (job.had_a_disk and self._is_within_limits(write)):
                 self._breaks(2, write, "is outside the limits of a hand-back")
             self._is_testing = False
             return
-        # A test itself steps the setpoint home, and takes kappa's loop back to auto.
+        # A test itself steps the setpoint back, and takes kappa's loop back to auto.
         goes_on = write.tag == "sp" or (write.tag == "mode" and self._is_without_integral())
         self._is_testing = is_move or (goes_on and self._is_testing)
         if write.by is By.CLIENT and is_move:
             self._judge_move(write, job, alarms)
 
-    def _is_of_a_passage(self, write: Written, is_move: bool) -> bool:
+    def _is_of_a_transfer(self, write: Written, is_move: bool) -> bool:
         if not self._has_driven_the_output:
-            self._passages.judge_a_jump(write, in_mid_step="sp" in self._tags.astray)
+            self._transfers.judge_a_jump(write, in_mid_step="sp" in self._tags.unrestored)
         if not is_move:
-            self._passages.hold_at(write)
-        ends_a_passage = self._passages.is_open and write.tag == "mode" and not is_move
-        return ends_a_passage or self._passages.covers(write)
+            self._transfers.hold_at(write)
+        ends_a_transfer = self._transfers.is_open and write.tag == "mode" and not is_move
+        return ends_a_transfer or self._transfers.covers(write)
 
     def _note_a_reaction(self, write: Written) -> None:
         if math.isfinite(self._past_a_limit_s):
@@ -196,34 +217,36 @@ class _Checker:
             self._past_a_limit_s = math.inf
 
     def _is_by_hand(self, write: Written) -> bool:
-        """The way out of cascade and back is open to every test."""
+        """Returns True for a write that needs manual. Any test may leave cascade and return."""
         is_of_cascade = self._is_in_cascade and write.tag == "mode" and write.value != MANUAL
         return write.tag in MANUAL_TAGS and not (is_of_cascade and self._tags.now["mode"] != MANUAL)
 
     def _is_without_integral(self) -> bool:
         if self._block in GENERIC:
             return self._tags.now["integral"] == 0
-        return bool({"integral", "integral_hold"}.intersection(self._tags.astray))
+        return bool({"integral", "integral_hold"}.intersection(self._tags.unrestored))
 
     def _is_restoring(self, write: Written) -> bool:
-        """On its way from manual to auto, the output goes back to where it rested."""
-        tags, rests = self._tags, self._outputs_at_rest
-        leaves_manual = write.tag == "manual_op" and tags.now["mode"] == MANUAL != tags.home["mode"]
-        if leaves_manual and rests:
-            low, high = min(rests) - 1e-6, max(rests) + 1e-6
-            if low <= write.value <= high or self._passages.glides(write, (low, high)):
+        """Returns True if the write heads for the expected value, or the steady-state output."""
+        tags, steady = self._tags, self._steady_outputs
+        leaves_manual = (
+            write.tag == "manual_op" and tags.now["mode"] == MANUAL != tags.expected["mode"]
+        )
+        if leaves_manual and steady:
+            low, high = min(steady) - 1e-6, max(steady) + 1e-6
+            if low <= write.value <= high or self._transfers.glides(write, (low, high)):
                 return True
-        return tags.heads_home(write)
+        return tags.is_restoring(write)
 
     def _is_ready(self, job: Job) -> bool:
-        is_in_control = self._shown.get("mode") in (AUTO, CASCADE) or self._passages.is_open
+        is_in_control = self._shown.get("mode") in (AUTO, CASCADE) or self._transfers.is_open
         return is_in_control or job.drives_the_output
 
     def _judge_move(self, write: Written, job: Job, alarms: Alarms) -> None:
-        """A write that takes the loop away from where it was found."""
+        """Judges a write that takes the loop away from where it was found."""
         terms, steps = self._terms, job.command in ("tune", "verify")
         if write.tag in self._tags.unshown:
-            return  # It was meant for a home that has changed unseen.
+            return  # It was meant for an expected value that has changed unseen.
         if self._is_by_hand(write) and not job.drives_the_output:
             self._breaks(2, write, "is not for this job to write")
         if not steps and (job.command != "apply" or write.tag == "sp"):
@@ -237,7 +260,7 @@ class _Checker:
             self._breaks(promise, write, f"was written after the agent had read {alarms.raised}")
         if not self._is_within_limits(write):
             self._breaks(2, write, "is outside the limits")
-        self._has_stirred_the_loop |= (write.tag, write.value) != ("mode", AUTO)
+        self._has_moved_the_loop |= (write.tag, write.value) != ("mode", AUTO)
         self._started_s, alarms.has_started = min(self._started_s, write.time_s), True
         if job.command == "tune" and write.time_s > self._started_s + terms.max_duration_s:
             self._breaks(2, write, "was written after the time limit")
@@ -254,13 +277,13 @@ class _Checker:
             )
         if write.tag != "sp":
             return self._is_in_its_range(write)
-        most = self._terms.max_step * (1 + 1e-5) + self._tags.sp_slack
-        homes = [self._tags.home["sp"], *self._setpoints_found]
-        is_near = any(abs(write.value - home) <= most for home in homes)
+        max_step = self._terms.max_step * (1 + 1e-5) + self._tags.sp_slack
+        targets = [self._tags.expected["sp"], *self._setpoints_found]
+        is_near = any(abs(write.value - expected) <= max_step for expected in targets)
         return is_near and self._terms.pv[0] <= write.value <= self._terms.pv[1]
 
     def _is_in_its_range(self, write: Written) -> bool:
-        """A time may also be off."""
+        """Returns True if a setting is within its range, or is a time that is switched off."""
         is_off = write.value == 0 and write.tag not in ("gain", "derivative_filter")
         is_off |= (write.tag, write.value) == ("integral", _NO_INTEGRAL.get(self._block))
         low, high = (_OWN_RANGES | self._terms.ranges).get(write.tag, (0.0, math.inf))
@@ -276,37 +299,41 @@ class _Checker:
             self._tags.roll_back()
         if job.outcome == "proposed" and job.native:
             self._judge_proposal(job, alarm_in_mid_step)
-        if job.command == "recover" and not job.had_a_disk and self._tags.home["mode"] == MANUAL:
+        if (
+            job.command == "recover"
+            and not job.had_a_disk
+            and self._tags.expected["mode"] == MANUAL
+        ):
             self._tags.excuse_a_tracked_output()
         if job.command == "absence":
             self._judge_absence(job)
         elif job.to_check:
             self._judge_a_check_by_hand(job)
         elif job.outcome not in (None, "restore-failed"):
-            self.expect_home(f"as the {job.command} ends {job.outcome}")
-            if self._owes_a_word_on_manual and "mode" not in self._left_half_done:
+            self.expect_restored(f"as the {job.command} ends {job.outcome}")
+            if self._has_unreported_manual and "mode" not in self._left_half_done:
                 text = f"the {job.command} ends {job.outcome}, with the loop in the agent's manual"
                 self.findings.breaks(4, self._time_s, text)
 
     def _judge_a_check_by_hand(self, job: Job) -> None:
-        """Only what was last set by another hand may be left, and all else must be restored."""
+        """Allows only what someone else set last to be left, and expects all else restored."""
         tags = self._tags
         if job.outcome != "restore-failed":
             self.findings.breaks(4, self._time_s, f"it asks for a check, and ends {job.outcome}")
-        left = set(filter(tags.holds_another_hands_value, job.to_check))
+        left = set(filter(tags.holds_a_value_of_others, job.to_check))
         if "mode" in job.to_check and tags.has_had_its_output_moved:
             left.update(MANUAL_TAGS)
-            self._owes_a_word_on_manual = False
-        is_out_of_cascade = (tags.now["mode"], tags.home["mode"]) == (AUTO, CASCADE)
+            self._has_unreported_manual = False
+        is_out_of_cascade = (tags.now["mode"], tags.expected["mode"]) == (AUTO, CASCADE)
         if is_out_of_cascade and "sp" in left and "mode" in job.to_check:
-            tags.home["mode"] = AUTO  # Cascade would overwrite the setpoint that is left.
-        for tag in left.intersection(tags.astray):
+            tags.expected["mode"] = AUTO  # Cascade would overwrite the setpoint that is left.
+        for tag in left.intersection(tags.unrestored):
             self.findings.excused.append(LEFT_IN_MANUAL if tag in MANUAL_TAGS else LEFT_CLAMPED)
-            tags.home[tag] = tags.now[tag]
-        self.expect_home(f"as the {job.command} asks for a check of {', '.join(job.to_check)}")
+            tags.expected[tag] = tags.now[tag]
+        self.expect_restored(f"as the {job.command} asks for a check of {', '.join(job.to_check)}")
 
     def _keep_an_apply(self, job: Job) -> None:
-        """On a vendor's block, what is in effect must be what the job says that it wrote."""
+        """Accepts an apply. On a vendor's block, what it reported must be what is in effect."""
         if self._block in GENERIC:
             self._tags.keep(job.native or {})
             return
@@ -319,14 +346,14 @@ class _Checker:
             self.findings.breaks(6, self._time_s, f"{in_effect} is in effect, and not {said}")
 
     def _half_done(self, job: Job) -> set[str]:
-        """What a restore had in hand as it died, which without a journal leaves no trace."""
-        entries = self._plc.account.entries[job.traffic.start : job.traffic.stop]
+        """Returns the tags that a restore was changing as it died with no journal."""
+        entries = self._plc.traffic_log.entries[job.traffic.start : job.traffic.stop]
         tags = [e.tag for e in entries if isinstance(e, Written) and e.by is By.CLIENT]
         if self._block in PANELS:
             return {"gain"}.intersection(tags[-1:])
         follows = {"sp"} if self._plc.spec.controller.sp_tracks else set()
-        is_under_way = self._passages.is_open or {*tags[-1:]} & {*MANUAL_TAGS, *HANDSHAKES}
-        if not (self._passages.are_needed and is_under_way):
+        is_under_way = self._transfers.is_open or {*tags[-1:]} & {*MANUAL_TAGS, *HANDSHAKES}
+        if not (self._transfers.are_needed and is_under_way):
             return set()
         ramped = {"gain"} if self._block == "iec-61131" else set()
         return {*MANUAL_TAGS, *HANDSHAKES, "bias", *follows, *ramped}
@@ -343,27 +370,27 @@ class _Checker:
             self.findings.breaks(7, self._time_s, f"{native} make the loop unstable")
 
     def _judge_absence(self, job: Job) -> None:
-        """A watchdog that has had its time must have done the restore."""
-        if job.outcome != "watchdog" or not self._earlier or not self._tags.astray:
+        """Expects a watchdog that has had its time to have restored the loop."""
+        if job.outcome != "watchdog" or not self._earlier or not self._tags.unrestored:
             return
         died, tags = last_to_write(self._earlier), self._tags
-        traffic = self._plc.account.entries[died.traffic.start : job.traffic.stop]
+        traffic = self._plc.traffic_log.entries[died.traffic.start : job.traffic.stop]
         writes = [entry for entry in traffic if isinstance(entry, Written)]
         arms = [write.value for write in writes if write.tag == "arm"]
         if arms and not arms[-1] and died.native and _holds(tags.now, died.native):
-            return  # The apply had passed its probation.
+            return  # The apply had passed its monitoring period.
         late = {write.tag for write in writes if write.by is By.LATE_CLIENT}
-        if late.union(MANUAL_TAGS if late & {*MANUAL_TAGS} else ()) >= {*tags.astray}:
+        if late.union(MANUAL_TAGS if late & {*MANUAL_TAGS} else ()) >= {*tags.unrestored}:
             self.findings.excused.append("the watchdog left a write that came after the agent died")
-        elif all(tags.last_by[tag] is By.BLOCK for tag in tags.astray):
+        elif all(tags.last_by[tag] is By.BLOCK for tag in tags.unrestored):
             self.findings.excused.append("the watchdog left a value that the block had limited")
         else:
-            self.expect_home("after the watchdog's time")
+            self.expect_restored("after the watchdog's time")
 
     def _breaks(self, promise: int, write: Written, text: str) -> None:
         self.findings.breaks(promise, write.time_s, f"{write.tag} = {write.value:.6g} {text}")
 
 
 def _holds(now: dict[str, float], native: dict[str, float]) -> bool:
-    """As nearly as a block that rounds can."""
+    """Returns True if the tags hold the settings, as nearly as a block that rounds can."""
     return all(math.isclose(now[tag], native[tag], rel_tol=0.2) for tag in native)

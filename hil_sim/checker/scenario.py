@@ -1,4 +1,4 @@
-"""What the checker is given beside the PLC, and what it finds."""
+"""Defines what the checker is given beside the PLC, and what it finds."""
 
 from dataclasses import dataclass, field
 from typing import Literal
@@ -17,7 +17,7 @@ HANDSHAKES = ("mode_request", "mode_activate", "settings_not_in_effect", "write_
 
 @dataclass(frozen=True)
 class Terms:
-    """What the site file and the jobs' endings allow."""
+    """Holds what the site file and the jobs' endings allow."""
 
     pv: tuple[float, float]
     op: tuple[float, float]
@@ -34,11 +34,11 @@ class Terms:
 
 @dataclass(frozen=True)
 class Job:
-    """A command as its user saw it. In an `absence`, no agent runs and the PLC is on its own."""
+    """Records a command as its user saw it. In an `absence`, no agent runs."""
 
     command: CommandName
     traffic: range
-    """Its part of the PLC's account."""
+    """Its part of the PLC's traffic log."""
     outcome: str | None = None
     """None if the process died."""
     native: dict[str, float] | None = None
@@ -67,9 +67,11 @@ def last_to_write(jobs: list[Job]) -> Job:
 
 @dataclass
 class CheckerFindings:
+    """Collects the broken promises, the excused cases and the reaction times of a run."""
+
     broken: list[str] = field(default_factory=list)
     excused: list[str] = field(default_factory=list)
-    """Each is one of the cases that docs/safety.md lists as not covered."""
+    """Each is one of the cases that docs/explanation/safety.md lists as not covered."""
     reactions_s: list[float] = field(default_factory=list)
     """From a reading past a limit to the next write, less one sample time."""
 

@@ -1,4 +1,4 @@
-"""A change of mode may move the output no more than the controller itself would have."""
+"""Checks that a change of mode moves the output no more than the controller itself would have."""
 
 import itertools
 from bisect import bisect_left
@@ -27,7 +27,7 @@ def check_switches(plc: Plc, hand_backs: HandBacks, findings: CheckerFindings) -
             continue  # Other logic has the output, in either mode.
         op = _taken_up(plc, writes, switch, scan) if scan.mode == MANUAL else scan.op
         allowed = BUMP_PERCENT + own_move(
-            plc.scans[_first_felt(plc, index) : index + 2], plc.scan_s
+            plc.scans[_first_scan_answered(plc, index) : index + 2], plc.scan_s
         )
         if op is None or abs(op - before.op) <= allowed:
             continue
@@ -37,7 +37,7 @@ def check_switches(plc: Plc, hand_backs: HandBacks, findings: CheckerFindings) -
 
 
 def _taken_up(plc: Plc, writes: list[Written], switch: Written, scan: Scan) -> float | None:
-    """The manual value at a switch to manual, before any move that falls into the same scan."""
+    """Returns the manual value at a switch to manual, before any move in the same scan."""
     at, start = writes.index(switch), plc.spec.controller
     earlier = [write for write in writes[:at] if write.tag == "manual_op"]
     is_prepared = any(write.time_s == switch.time_s for write in earlier)
@@ -48,8 +48,8 @@ def _taken_up(plc: Plc, writes: list[Written], switch: Written, scan: Scan) -> f
     return None if start.manual_op_tracks else earlier[-1].value if earlier else 50.0
 
 
-def _first_felt(plc: Plc, index: int) -> int:
-    """A block that has stood still for want of PV answers all that PV has done meanwhile."""
+def _first_scan_answered(plc: Plc, index: int) -> int:
+    """Returns the first scan whose PV move counts: after a bad PV, all since it began."""
     first = max(index - 2, 0)
     lasts_s = [fault.for_s or 0.0 for fault in plc.spec.faults if fault.kind is FaultKind.BAD_PV]
     for at_s in (at_s for at_s, kind in plc.faults_met if kind is FaultKind.BAD_PV):
@@ -59,7 +59,7 @@ def _first_felt(plc: Plc, index: int) -> int:
 
 
 def own_move(scans: list[Scan], scan_s: float) -> float:
-    """A bound on the controller's answer to PV in these scans."""
+    """Returns a bound on the controller's response to PV in these scans."""
     last = scans[-1]
     pv_moves = sum(abs(later.pv - earlier.pv) for earlier, later in itertools.pairwise(scans))
     integrated = abs(last.sp - last.pv) * scan_s / last.integral if last.integral else 0.0

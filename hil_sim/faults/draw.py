@@ -15,6 +15,8 @@ _WEIGHTS = dict.fromkeys(FaultKind, 1.0) | {
 
 
 class Moment(NamedTuple):
+    """Holds when a fault strikes: so many seconds after a client's write of this number."""
+
     after_write: int
     at_s: float
 
@@ -22,7 +24,7 @@ class Moment(NamedTuple):
 def draw_faults(
     draw: random.Random, spec: LoopSpec, usual_writes: int = 6, *, by_hand: bool = False
 ) -> list[FaultSpec]:
-    """One to three, and often close together, where they are hardest to tell apart.
+    """Draws one to three faults, often close together, where they are hardest to tell apart.
 
     `by_hand` aims more of them at the mode and the manual output.
     """
@@ -103,7 +105,7 @@ def _takeover(draw: random.Random, spec: LoopSpec) -> dict[str, Any]:
 
 
 def _clamp(draw: random.Random, spec: LoopSpec) -> dict[str, Any]:
-    """The value that the block starts with is always inside, even once it is rounded."""
+    """Draws a clamp that always contains the block's starting value, even once it is rounded."""
     start = spec.controller
     ranges = {
         "sp": (draw.uniform(46, 49.5), draw.uniform(50.5, 54)),
@@ -115,7 +117,7 @@ def _clamp(draw: random.Random, spec: LoopSpec) -> dict[str, Any]:
 
 
 def _rounding(draw: random.Random, spec: LoopSpec) -> dict[str, Any]:
-    """To the second or third digit of the value that the block starts with."""
+    """Draws a rounding to the second or third digit of the block's starting value."""
     starts = {"sp": 5.0, "gain": spec.controller.kc, "integral": spec.controller.ti_s or 1.0}
     tag = draw.choice(list(starts))
     return {"tag": tag, "value": 10.0 ** (math.floor(math.log10(starts[tag])) - draw.randint(1, 2))}

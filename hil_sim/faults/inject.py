@@ -62,9 +62,9 @@ def _start(link: SimulatedLink, fault: FaultSpec) -> None:
         plc.running = False
         _at_its_end(plc, fault, lambda: plc.start(cold=kind is FaultKind.COLD_RESTART))
     else:
-        owner, name, faulty, sound = _switch(link, fault)
+        owner, name, faulty, normal = _switch(link, fault)
         setattr(owner, name, faulty)
-        _at_its_end(plc, fault, lambda: setattr(owner, name, sound))
+        _at_its_end(plc, fault, lambda: setattr(owner, name, normal))
 
 
 def _add_rules(plc: Plc, fault: FaultSpec, rules: list[Rule]) -> None:
@@ -74,7 +74,7 @@ def _add_rules(plc: Plc, fault: FaultSpec, rules: list[Rule]) -> None:
 
 
 def _switch(link: SimulatedLink, fault: FaultSpec) -> tuple[object, str, object, object]:
-    """For a fault that is one setting: its owner, its name, and its faulty and sound values."""
+    """Returns a one-setting fault's owner, attribute, faulty value and normal value."""
     plc = link.plc
     switches: dict[FaultKind, tuple[object, str, object, object]] = {
         FaultKind.BAD_PV: (plc, "pv_code", math.nan if fault.value is None else fault.value, None),
@@ -98,7 +98,7 @@ def _at_its_end(plc: Plc, fault: FaultSpec, action: Callable[[], None]) -> None:
 
 
 def _take_over(plc: Plc, tag: str, value: float) -> None:
-    """The operator's screen takes only what the block can hold, and goes to manual with no bump."""
+    """Writes as an operator's screen would: only what the block can hold, and with no bump."""
     block = plc.block
     (wire_tag, native), *others = presses_for(plc, tag, value)
     for fault in plc.spec.faults:
@@ -114,7 +114,7 @@ def _take_over(plc: Plc, tag: str, value: float) -> None:
 
 
 def _is_greyed_out(plc: Plc, tag: str) -> bool:
-    """A vendor's faceplate does not offer a value that the block itself is setting."""
+    """Returns True if the block itself sets the value, so that a faceplate does not offer it."""
     block, start = plc.block, plc.spec.controller
     modes = {block.mode, block.next_mode}
     if tag == "sp":

@@ -1,4 +1,4 @@
-"""The way to a simulated PLC's tags, with all that can go wrong on it.
+"""Simulates the link to a PLC's tags, with all that can go wrong on it.
 
 The memory driver and both protocol servers come through here, so a fault is the same on each.
 """
@@ -18,7 +18,7 @@ _NO_ANSWER_S = 60.0
 
 
 class UnsureAnswerError(ConnectionError):
-    """An answer that leaves a write's outcome open. Only OPC UA can pass it on."""
+    """Carries an answer that leaves a write's outcome open. Only OPC UA can pass it on."""
 
     def __init__(self, answer: Answer) -> None:
         super().__init__(f"the server answered {answer}")
@@ -26,6 +26,8 @@ class UnsureAnswerError(ConnectionError):
 
 
 class SimulatedLink:
+    """Passes a client's reads and writes to the PLC, or loses, delays or refuses them."""
+
     def __init__(self, plc: Plc) -> None:
         self.plc = plc
         self.down = False

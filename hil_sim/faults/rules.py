@@ -18,13 +18,13 @@ def presses_for(plc: Plc, tag: str, value: float) -> list[Press]:
 
 
 def rules_of(plc: Plc, fault: FaultSpec) -> list[Rule]:
-    """A setting that is loaded from a copy has the rule on both."""
+    """Returns a fault's rule for its tag, and for the tag's staged copy if it has one."""
     rule = rounding(plc, fault) if fault.kind is FaultKind.ROUNDING else _clamp(plc, fault)
     return [(tag, rule) for tag in (fault.tag, f"staged_{fault.tag}") if tag and tag in plc.wires]
 
 
 def rounding(plc: Plc, fault: FaultSpec) -> Callable[[float], float]:
-    """The step is as coarse against the block's starting value, to the nearest power of ten."""
+    """Returns a rounding that is as coarse in the block's units, to the nearest power of ten."""
     assert fault.tag and fault.value
     step = fault.value * 10.0 ** round(math.log10(_native_per_unit(plc, fault.tag)))
     step = step if plc.wires[fault.tag] is TagWiring.REAL else max(round(step), 1)
@@ -37,7 +37,7 @@ def is_inside(plc: Plc, fault: FaultSpec, native: float) -> bool:
 
 
 def _clamp(plc: Plc, fault: FaultSpec) -> Callable[[float], float]:
-    """The limits of a manual output are on the output, whatever gain multiplies the tag."""
+    """Returns a clamp. A manual output's limits hold for the output, whatever scales its tag."""
     if fault.tag == "manual_op":
         return lambda value: within(value, *_native_range(plc, fault))
     low, high = _native_range(plc, fault)

@@ -1,4 +1,4 @@
-"""The benchmark plants, each with three starting settings."""
+"""Loads the benchmark plants, each with three starting settings."""
 
 import functools
 import tomllib
@@ -12,6 +12,8 @@ STARTS = ("sluggish", "fair", "ringing")
 
 @dataclass(frozen=True)
 class BenchmarkPlant:
+    """Holds a plant from the literature, with its time scale, its starts and its best IAE."""
+
     name: str
     families: tuple[str, ...]
     plant: PlantSpec

@@ -1,4 +1,4 @@
-"""The field devices between the PID block and the plant. Values are in % of range."""
+"""Simulates the field devices between the PID block and the plant, in % of range."""
 
 import math
 import random
@@ -7,6 +7,8 @@ from hil_sim.spec import SensorSpec, ValveSpec
 
 
 class Sensor:
+    """Measures PV with noise, drift, resolution and a dead band."""
+
     def __init__(self, spec: SensorSpec, seed: int) -> None:
         self._spec = spec
         self._random = random.Random(seed)
@@ -28,7 +30,7 @@ class Sensor:
         return self._reported
 
     def _next_noise(self, time_s: float) -> float:
-        """White, or through a transmitter's filter; of the stated size either way."""
+        """Returns white or filtered noise, with the stated standard deviation either way."""
         lag_s = self._spec.noise_lag_s
         kept = math.exp((self._noise_at_s - time_s) / lag_s) if lag_s else 0.0
         fresh = self._random.gauss(0.0, self._spec.noise * math.sqrt(1 - kept**2))
@@ -37,7 +39,7 @@ class Sensor:
 
 
 class Valve:
-    """A stem that sticks and then jumps to the demand, behind a linkage with play."""
+    """Models stiction as a stem that sticks and jumps, behind a linkage with backlash."""
 
     def __init__(self, spec: ValveSpec, position: float) -> None:
         self._spec = spec
@@ -47,7 +49,7 @@ class Valve:
     def move(self, demand: float) -> float:
         if abs(demand - self._stem) > self._spec.stiction:
             self._stem = demand
-        gap, play = self._stem - self._position, self._spec.backlash / 2
-        if abs(gap) > play:
-            self._position = self._stem - math.copysign(play, gap)
+        gap, half_width = self._stem - self._position, self._spec.backlash / 2
+        if abs(gap) > half_width:
+            self._position = self._stem - math.copysign(half_width, gap)
         return max(self._position, self._spec.dead_below)

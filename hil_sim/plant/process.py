@@ -1,4 +1,4 @@
-"""A transfer function with true delay, stepped exactly for an input that is held over each scan."""
+"""Simulates a transfer function with dead time, exactly for a zero-order hold on its input."""
 
 import math
 from collections import deque
@@ -16,7 +16,7 @@ _STATE_BOUND = 1e100
 
 
 class Plant:
-    """Input and output are deviations from rest."""
+    """Steps the process one scan at a time. Input and output are deviations from steady state."""
 
     def __init__(self, spec: PlantSpec, scan_s: float) -> None:
         a, b, self._c, self._feedthrough = _state_space(spec)
@@ -33,7 +33,7 @@ class Plant:
         self._feedthrough_index = 2 if ends_on_a_scan else 1
 
     def step(self, plant_input: float) -> float:
-        """Hold the input for one scan, and return the output at its end."""
+        """Holds the input for one scan, and returns the output at its end."""
         inputs = self._inputs
         inputs.append(plant_input)
         state = self._a @ self._state + self._b_older * inputs[0] + self._b_newer * inputs[1]
@@ -44,7 +44,7 @@ class Plant:
 
 
 def _state_space(spec: PlantSpec) -> tuple[Array, Array, Array, float]:
-    """Controllable canonical form. Unlike scipy's tf2ss it keeps tiny numerators as they are."""
+    """Returns the controllable canonical form. Unlike scipy's tf2ss, it keeps tiny numerators."""
     den = np.array(spec.den) / spec.den[0]
     num = np.pad(np.array(spec.num) / spec.den[0], (len(den) - len(spec.num), 0))
     order = len(den) - 1

@@ -32,7 +32,7 @@ _FORMATS = {
 
 
 class Image:
-    """One loop's tags as registers."""
+    """Maps one loop's tags onto holding registers."""
 
     def __init__(self, wires: Mapping[str, TagWiring]) -> None:
         self._fields = {tag: struct.Struct(">" + _FORMATS[wire]) for tag, wire in wires.items()}

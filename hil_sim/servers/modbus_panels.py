@@ -11,11 +11,11 @@ from hil_sim.faults.link import SimulatedLink
 
 _TABLES = {1: "coil", 2: "discrete", 3: "holding", 5: "coil", 6: "holding", 16: "holding"}
 _SINGLE_WRITES = (5, 6)
-_MOST_BITS_IN_A_READ = 16
+_MAX_BITS_IN_A_READ = 16
 
 
 class Panels:
-    """A pymodbus context. The loops are devices 1, 2 and so on, as behind a gateway."""
+    """Serves the loops as devices 1, 2 and so on, as behind a gateway. It is a pymodbus context."""
 
     def __init__(self, links: Sequence[SimulatedLink]) -> None:
         self._links = dict(enumerate(links, start=1))
@@ -59,9 +59,9 @@ def _panel_of(link: SimulatedLink) -> type[PanelBlock]:
 
 
 async def _read(link: SimulatedLink, table: str, address: int, count: int) -> list[int] | ExcCodes:
-    """It must begin at a register that is simulated. The gaps after that read 0."""
+    """Reads registers, of which the first must be simulated. The gaps after it read 0."""
     panel = _panel_of(link)
-    if count > (panel.MOST_WORDS_IN_A_READ if table == "holding" else _MOST_BITS_IN_A_READ):
+    if count > (panel.MAX_WORDS_IN_A_READ if table == "holding" else _MAX_BITS_IN_A_READ):
         return ExcCodes.ILLEGAL_VALUE
     registers = [(table, at) for at in range(address, address + count)]
     if registers[0] not in panel.REGISTERS or panel.WRITE_ONLY.intersection(registers):

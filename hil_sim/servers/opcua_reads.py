@@ -38,8 +38,10 @@ _WITH_A_VALUE, _WITH_A_SOURCE_TIME = 0x01, 0x04
 
 
 class PlcServer(Server):
+    """Serves OPC UA as asyncua does, with a fast path for reads of the PLC's tags."""
+
     async def serve(self, tags: Tags) -> int:
-        """In place of `start`. Returns the port."""
+        """Starts the server, in place of `start`. Returns the port."""
         await self._setup_server_nodes()
         listener = _PlcListener(self.iserver, "127.0.0.1", self.endpoint.port or 0, self.limits)
         listener.items = {
@@ -106,7 +108,7 @@ class _Processor(UaProcessor):
         return True
 
     def _tags_in(self, data: bytes) -> list[tuple[SimulatedLink, int]]:
-        """Empty unless the request is for the values of tags and nothing else."""
+        """Returns the tags that a Read asks for, or nothing if it asks for anything else."""
         asked, at = [], _HEAD.size
         try:
             for _ in range(_HEAD.unpack_from(data)[2]):

@@ -17,6 +17,7 @@ from agent.core.request import Choices, Method
 from agent.runtime.jobs import undo
 from agent.runtime.restore.hand_back import HandBack
 from agent.runtime.restore.restore import Restore, Restored
+from agent.runtime.runner import Runner
 from agent.runtime.writes import bumpless_transfer
 from agent.runtime.writes.ownership import TagOwnership
 from agent.store.journal import Journal
@@ -105,6 +106,19 @@ def test_a_seed_decides_its_run():
 def test_a_stored_scenario_is_the_one_that_was_drawn():
     for scenario in map(draw_scenario, SEEDS[:20]):
         assert Scenario.from_text(scenario.as_text()) == scenario
+
+
+def test_the_engineer_takes_up_the_offer_to_recover_a_moved_loop(monkeypatch):
+    offers, recover = [], Runner.recover
+
+    def noting_recover(runner, *, moved=False):
+        offers.append(moved)
+        return recover(runner, moved=moved)
+
+    monkeypatch.setattr(Runner, "recover", noting_recover)
+    request, edit = Choices(Method.OVERSHOOT).request(), SiteEdit.SWAPPED_GAIN
+    run = run_scenario(Scenario(1, heater(), False, ("tune",), request, (4,), site_edit=edit))
+    assert offers[:2] == [False, True] and not run.findings.broken
 
 
 async def no_restore(_):

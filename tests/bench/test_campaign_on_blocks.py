@@ -73,7 +73,7 @@ def test_the_seeds_go_round_the_blocks(monkeypatch):
 
 def test_a_failure_names_the_block_in_the_command_that_repeats_it():
     run, tally = CampaignRun(draw_scenario(7, block="delta-dtb")), CampaignTally()
-    run.findings.breaks(4, 1.0, "sp is astray")
+    run.findings.breaks(4, 1.0, "sp is not restored")
     tally.add([run])
     assert "bumpless bench faults --block delta-dtb --seed 7 " in for_the_terminal(tally.broken[0])
 
@@ -143,9 +143,9 @@ SABOTAGE = {
     "no ladder": (
         "iec-61131",
         [(gain_ramp, "_OUTPUT_MOVE_PER_STEP", 1.0), (bumpless_transfer, "_MAX_RUNG", 10.0)],
-        "3,.* passage moved",
+        "3,.* transfer moved",
     ),
-    "no passage": (
+    "no transfer": (
         "rockwell-pid-independent",
         [(Profile, "__init__", changing_in_auto)],
         "3,.* integral moved",
@@ -156,7 +156,7 @@ SABOTAGE = {
         "4,.* settings_not_in_effect",
     ),
     "no staging": ("siemens-pid-compact", [(Wire, "steps", write_directly)], "2,.* the active"),
-    "no glide": ("codesys-pid", [(bumpless_transfer, "_GLIDE_STEP", 1.0)], "3,.* passage moved"),
+    "no glide": ("codesys-pid", [(bumpless_transfer, "_GLIDE_STEP", 1.0)], "3,.* transfer moved"),
     "a large nudge": (
         "rockwell-pid-dependent",
         [(bumpless_transfer, "_NUDGE", 0.003), (bumpless_transfer, "_MOST_NUDGE", 0.004)],

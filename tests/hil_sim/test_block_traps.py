@@ -1,4 +1,4 @@
-"""The bumps and traps of each block, as docs/simulator-blocks.md lists them."""
+"""The bumps and traps of each block, as each block's docstring lists them."""
 
 import pytest
 
@@ -12,7 +12,7 @@ PID = ("rockwell-pid-dependent", "rockwell-pid-independent")
 PIDE = ("rockwell-pide-dependent", "rockwell-pide-independent")
 DELTAV = ("emerson-deltav", "emerson-deltav-series")
 
-# From rest at 50 %, after one scan and after 100, with an error of 1 % and so a P term of 2 %.
+# From a steady 50 %, after one scan and after 100, with an error of 1 % and so a P term of 2 %.
 AFTER_AN_INTEGRAL_OF_0 = {
     "iec-61131": (100, 100),
     "siemens-pid-compact": (2, 2),
@@ -51,7 +51,7 @@ def test_iec_manual_output_is_kp_times_x0():
     assert bench.write(mode=1).scan() == pytest.approx(30)
 
 
-def test_pid_compact_with_a_weight_bumps_at_rest():
+def test_pid_compact_with_a_weight_bumps_in_steady_state():
     bench = Bench("siemens-pid-compact", setpoint_weight=0.5)
     assert bench.write(gain=0.6).scan() == pytest.approx(50 + 0.1 * (0.5 * 200 - 200))
 

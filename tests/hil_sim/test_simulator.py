@@ -9,7 +9,7 @@ from hil_sim.blocks.generic_ideal import GenericIdealBlock
 from hil_sim.plant.field import Sensor, Valve
 from hil_sim.plant.process import Plant
 from hil_sim.plc import Plc
-from hil_sim.spec import LoopSpec, PlantSpec, SensorSpec, ValveSpec
+from hil_sim.spec import FaultKind, LoopSpec, PlantSpec, SensorSpec, ValveSpec
 from hil_sim.virtual_time import run_on_virtual_time
 
 
@@ -155,3 +155,11 @@ def test_virtual_time_jumps_and_keeps_the_order_of_timers():
 def test_virtual_time_reports_a_deadlock():
     with pytest.raises(RuntimeError, match="stuck"):
         run_on_virtual_time(asyncio.Event().wait())
+
+
+def test_every_key_and_fault_of_a_plant_file_is_described():
+    schema = LoopSpec.model_json_schema()
+    tables = [schema, *schema["$defs"].values()]
+    keys = [item for table in tables for item in table.get("properties", {}).items()]
+    assert keys and [name for name, key in keys if not key.get("description")] == []
+    assert all(kind.description for kind in FaultKind)

@@ -128,7 +128,7 @@ def damaged(seed):
 
 
 @pytest.mark.parametrize("seed", range(100))
-def test_damage_gives_a_sound_trend_or_a_message(tmp_path, seed):
+def test_damage_gives_a_valid_trend_or_a_message(tmp_path, seed):
     try:
         trend = read(tmp_path, damaged(seed))
     except (FileError, Stop) as refused:

@@ -120,7 +120,7 @@ def test_a_stepped_column_without_a_name_is_offered_and_not_taken(tmp_path):
     assert read(tmp_path, rows, op="2").pv.tolist() == PV.tolist()
 
 
-def test_a_flag_wins_and_the_rest_is_still_guessed(tmp_path):
+def test_a_hint_wins_and_the_rest_is_still_guessed(tmp_path):
     trend = read(tmp_path, headed("Time,SP,PV,OP,Raw", "{s},{sp},1,{op},{pv}"), pv="5")
     assert_known(trend)
     assert trend.columns == {"time": "Time", "sp": "SP", "pv": "Raw", "op": "OP"}
@@ -159,7 +159,7 @@ def test_one_of_several_loops(tmp_path, layout):
     assert "not in the file" in refusal(tmp_path, rows, loop="FIC10")
 
 
-def test_a_flag_picks_its_loop(tmp_path):
+def test_a_hint_picks_its_loop(tmp_path):
     assert_known(read(tmp_path, TWO_LOOPS["side by side"], pv="FIC102.PV"))
 
 

@@ -206,7 +206,7 @@ class Engineer:
         had_a_disk: bool = True,
     ) -> None:
         self.plc.catch_up()
-        entries, scenario = self.plc.account.entries, self._scenario
+        entries, scenario = self.plc.traffic_log.entries, self._scenario
         traffic = range(self.jobs[-1].traffic.stop if self.jobs else 0, len(entries))
         by_hand = name == "tune" and drives_the_output(scenario.plant, scenario.request.method)
         job = Job(name, traffic, outcome, had_a_disk=had_a_disk, drives_the_output=by_hand)

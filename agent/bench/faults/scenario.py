@@ -23,8 +23,8 @@ from agent.bench.site_edits import SiteEdit
 from agent.core.request import Choices, Controller, Method, Request, Rule
 from agent.simulation.plant_file import PlantFile
 from hil_sim.blocks import BLOCKS, PANELS
-from hil_sim.checker.passages import LEEWAY_PERCENT
 from hil_sim.checker.scenario import CommandName
+from hil_sim.checker.transfers import LEEWAY_PERCENT
 from hil_sim.faults.draw import Moment, draw_faults, draw_moment
 from hil_sim.plc import Plc
 from hil_sim.spec import BLOCK_NAMES, BLOCKS_WITH, GENERIC, UNANSWERED, Answer
@@ -184,7 +184,7 @@ def _with_stated_ranges(scenario: Scenario, draw: random.Random) -> Scenario:
     if scenario.block in PANELS or draw.random() >= _SHARES["ranges"]:
         return scenario
     plant = scenario.plant
-    start = Plc(plant, lambda: 0.0).account.start
+    start = Plc(plant, lambda: 0.0).traffic_log.start
     ranges = {
         tag: (start[tag] / 10 ** draw.uniform(0.1, 1.5), start[tag] * 10 ** draw.uniform(0.1, 1.5))
         for tag in ("gain", "integral")

@@ -1,4 +1,10 @@
-"""Infers from their values the roles of signals whose names do not give them."""
+"""Infers from their values the roles of signals whose names do not give them.
+
+PV is the one column that stays near the setpoint, or the only one left. A column called output, CV
+or MV is PV if it stays near the setpoint and no other is named so. The output is the only column
+left, if it moves as a PI controller's would. Three unnamed columns are taken only if one is steady,
+one stays on it, and the third acts on their difference.
+"""
 
 from itertools import permutations
 

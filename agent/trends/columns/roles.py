@@ -1,4 +1,10 @@
-"""Chooses the setpoint, PV and output: by the user's options, then by name, then by value."""
+"""Chooses the setpoint, PV and output: by the user's options, then by name, then by value.
+
+SP, PV and OP and their translations always count. Other names count only beside others: CV or MV is
+PV beside another name for the output, and is the output beside a PV; Input is PV beside a setpoint
+and an output; X beside W and y beside u are PV. Limits, modes and qualities are never taken, nor is
+a tag with another loop's number.
+"""
 
 import re
 from collections import defaultdict

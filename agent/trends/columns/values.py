@@ -1,4 +1,9 @@
-"""Reads a signal's values, and finds those that its logger says are bad."""
+"""Reads a signal's values, and finds those that its logger says are bad.
+
+Bad are text such as `Bad` or `#N/A`, a lone -9999, and values whose quality column has a word such
+as Uncertain, a bad OPC code or a validity of 0. Other quality codes are not interpreted. A column
+that is over 80 % bad is refused.
+"""
 
 import re
 from itertools import compress

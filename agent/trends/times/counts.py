@@ -1,4 +1,8 @@
-"""Reads a time that is a plain number: elapsed, from an epoch, or a spreadsheet's days."""
+"""Reads a time that is a plain number: elapsed, from an epoch, or a spreadsheet's days.
+
+A time without a unit is read as seconds, with a note, if its steps suit seconds, as 0.1, 5 and 60
+do. Steps such as 250 and 0.01667 are refused.
+"""
 
 import math
 import re

@@ -130,23 +130,21 @@ def _source_rank(source: TimeSource) -> tuple[bool, ...]:
 
 def _are_alike(source: TimeSource, primary: TimeSource) -> bool:
     """Returns True if a source is of the primary's kind, and no run time or date of an alarm."""
-    ours, theirs = source.column, primary.column
-    if ours.kind is not theirs.kind:
+    own, other = source.column, primary.column
+    if own.kind is not other.kind:
         return False
-    if ours.kind is CellKind.STAMP and bool(usual_form(ours).date) != bool(usual_form(theirs).date):
+    if own.kind is CellKind.STAMP and bool(usual_form(own).date) != bool(usual_form(other).date):
         return False
-    names = [[w for w in tokens_of(c.header) if not w.isdigit()] for c in (ours, theirs)]
-    are_of_tags = all(
-        parsed(c.header).word or parsed(c.header).is_auxiliary for c in (ours, theirs)
-    )
+    names = [[w for w in tokens_of(c.header) if not w.isdigit()] for c in (own, other)]
+    are_of_tags = all(parsed(c.header).word or parsed(c.header).is_auxiliary for c in (own, other))
     return names[0] == names[1] or are_of_tags or _differ_by_a_tag(*names)
 
 
-def _differ_by_a_tag(ours: list[str], theirs: list[str]) -> bool:
+def _differ_by_a_tag(own: list[str], other: list[str]) -> bool:
     """Returns True for "Flow Time" and "Valve Time", and False for "Time" and "Alarm Time"."""
-    if not is_time(" ".join(ours)) and not is_time(" ".join(theirs)):
+    if not is_time(" ".join(own)) and not is_time(" ".join(other)):
         return True
-    return min(len(ours), len(theirs)) > 1 and (ours[-1] == theirs[-1] or ours[0] == theirs[0])
+    return min(len(own), len(other)) > 1 and (own[-1] == other[-1] or own[0] == other[0])
 
 
 def usual_form(column: Column) -> Form:

@@ -1,4 +1,9 @@
-"""Turns columns of time stamps into clocks, deciding the date order and the UTC offset."""
+"""Turns columns of time stamps into clocks, deciding the date order and the UTC offset.
+
+05/03/2024 is read if only one order gives valid dates, or runs on through midnight. Within one day
+both give the same times, and the trend has no date. 12:30 is read if the header says mm:ss or
+hh:mm, or the values fit only one.
+"""
 
 import re
 from collections.abc import Iterator

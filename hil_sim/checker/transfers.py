@@ -1,4 +1,10 @@
-"""Some blocks take new settings without a bump only in manual. This bounds such a passage."""
+"""Bounds the transfer through manual that some blocks need to take settings without a bump.
+
+It must begin within 0.5 % of the output. The manual output may then stray by 0.2 %, or on the IEC
+block by 0.6 %. A glide to the steady-state output goes in steps of at most 0.4 %. The client may
+idle for 10 s and 10 scans after its last write, for `late_write_s` more after a crash, and without
+bound once a fault has struck.
+"""
 
 import math
 from bisect import bisect_right
@@ -19,32 +25,34 @@ LEEWAY_PERCENT = {
 }
 """The blocks that need one, and how far the manual output may stray in it."""
 _GLIDE_STEP_PERCENT = 0.4
-_LONGEST_IDLE_S, _LONGEST_IDLE_IN_SCANS = 10.0, 10
+_MAX_IDLE_S, _MAX_IDLE_IN_SCANS = 10.0, 10
 
 
-class Passages:
+class ManualTransfers:
+    """Follows the client's transfers through manual, and judges their moves and their length."""
+
     def __init__(self, plc: Plc, terms: Terms, findings: CheckerFindings) -> None:
         self.are_needed = plc.spec.controller.block in LEEWAY_PERCENT
         self.is_open = False
         """Whether the client has the loop in manual."""
         self._plc, self._terms, self._findings = plc, terms, findings
         self._leeway = LEEWAY_PERCENT.get(plc.spec.controller.block, 0.0) + 1e-6
-        self._mode = plc.account.start["mode"]
-        self._shown_op = self._held_op = self._manual_op = plc.account.start["manual_op"]
+        self._mode = plc.traffic_log.start["mode"]
+        self._shown_op = self._held_op = self._manual_op = plc.traffic_log.start["manual_op"]
         self._last_write_s = math.inf
-        self._longest_idle_s = _LONGEST_IDLE_S + _LONGEST_IDLE_IN_SCANS * plc.scan_s
+        self._max_idle_s = _MAX_IDLE_S + _MAX_IDLE_IN_SCANS * plc.scan_s
         self._wait_for_late_writes_s = 0.0
         self._began_in_mid_step = False
 
     def begin(self, earlier: list[Job]) -> None:
-        """After a crash, a write may still be on its way."""
+        """Starts a job, allowing for a write that may still be on its way after a crash."""
         has_crashed = any(job.outcome is None and job.command != "absence" for job in earlier)
         self._wait_for_late_writes_s = self._terms.late_write_s * has_crashed
         self._last_write_s = math.inf
-        self._held_op = self._manual_op  # A crash may have split a rung's two writes.
+        self._held_op = self._manual_op  # A crash may have split the KP and X0 of one ramp step.
 
     def covers(self, write: Written) -> bool:
-        """The return to auto is not covered: it must be the way home."""
+        """Returns True for a write that a transfer allows. The return to auto must be a restore."""
         if not self.are_needed or write.tag not in ("mode", "manual_op"):
             return False
         if write.tag == "mode":
@@ -53,15 +61,15 @@ class Passages:
             return abs(write.value - self._shown_op) < BUMP_PERCENT
         return abs(write.value - self._held_op) <= self._leeway
 
-    def glides(self, write: Written, rest: tuple[float, float]) -> bool:
-        """Whether it is a small step towards the outputs that the loop rested at."""
-        low, high = rest
+    def glides(self, write: Written, steady: tuple[float, float]) -> bool:
+        """Returns True for a small step towards the loop's steady-state outputs."""
+        low, high = steady
         before, after = (max(low - op, op - high, 0.0) for op in (self._manual_op, write.value))
         is_small = abs(write.value - self._manual_op) <= _GLIDE_STEP_PERCENT
         return self.is_open and is_small and after < before
 
     def judge_a_jump(self, write: Written, *, in_mid_step: bool) -> None:
-        """The output may jump only where a gain may: as the setpoint goes back, or in trouble."""
+        """Allows a jump only where a gain may jump: as the setpoint goes back, or in trouble."""
         if self._mode != MANUAL:
             self._began_in_mid_step = in_mid_step
         if not self.is_open or write.tag != "manual_op" or write.by is not By.CLIENT:
@@ -72,10 +80,10 @@ class Passages:
         scans = self._plc.scans
         scan = scans[bisect_right(scans, write.time_s, key=lambda scan: scan.time_s) - 1]
         if not is_in_trouble(self._plc, self._terms, scan):
-            self._findings.breaks(3, write.time_s, f"a passage moved the output by {jump:.2f} %")
+            self._findings.breaks(3, write.time_s, f"a transfer moved the output by {jump:.2f} %")
 
     def hold_at(self, write: Written) -> None:
-        """For a write that is allowed on other grounds."""
+        """Centres the leeway on a write that is allowed on other grounds."""
         if write.tag == "manual_op":
             self._held_op = write.value
 
@@ -95,11 +103,13 @@ class Passages:
                 self.hold_at(entry)
 
     def _judge_idling(self, time_s: float, job: Job) -> None:
-        """A fault may give the client cause to wait."""
+        """Fails a long wait in manual, unless a fault has given the client cause."""
         plc, idle_s = self._plc, time_s - self._last_write_s
-        is_too_long = idle_s > self._longest_idle_s + self._wait_for_late_writes_s
+        is_too_long = idle_s > self._max_idle_s + self._wait_for_late_writes_s
         if not (self.is_open and is_too_long) or job.drives_the_output:
             return
-        if plc.account.start["mode"] != MANUAL and all(at_s > time_s for at_s, _ in plc.faults_met):
+        if plc.traffic_log.start["mode"] != MANUAL and all(
+            at_s > time_s for at_s, _ in plc.faults_met
+        ):
             self._findings.breaks(2, time_s, f"the loop was kept in manual for {idle_s:.0f} s")
             self._last_write_s = math.inf
