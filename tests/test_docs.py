@@ -1,74 +1,68 @@
-"""The docs list what the code has."""
+"""The manual lists what the code has, and its links lead somewhere."""
 
 import re
-from pathlib import Path
+from typing import get_args
 
 import pytest
-import typer.main
-from pydantic import BaseModel
 
-from agent.cli.app import app
-from agent.core.reasons import Reason
-from agent.core.results import Result
-from agent.runtime import lifecycle
-from agent.site import profile_schema, schema, wiring
-from hil_sim import spec
+from agent.core.features import AnyFeatures
+from agent.core.result_json import ResultDocument
+from scripts.reference_tables import ROOT, TABLES, field_names, pages, regenerated
 
-ROOT = Path(__file__).parent.parent
+every_page = pytest.mark.parametrize("page", pages(), ids=lambda page: str(page.relative_to(ROOT)))
 
 
-def page(name):
-    return (ROOT / "docs" / name).read_text(encoding="utf-8")
+def text_of(page):
+    return page.read_text(encoding="utf-8")
 
 
-def test_every_reason_code():
-    table = page("safety.md").partition("## Reason codes")[2]
-    assert re.findall(r"^\| `([a-z-]+)` \|", table, re.MULTILINE) == list(Reason)
+def links_in(page):
+    """Yields the file and the anchor of each link."""
+    prose = re.sub(r"```.*?```", "", text_of(page), flags=re.DOTALL)
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", prose):
+        yield (page.parent / (target or page.name)).resolve(), anchor
 
 
-def test_every_kind_of_fault():
-    assert [kind for kind in spec.FaultKind if f"`{kind}`" not in page("files.md")] == []
+@every_page
+def test_the_generated_tables_are_up_to_date(page):
+    assert text_of(page) == regenerated(text_of(page)), "Run `make docs`."
 
 
-def test_the_state_diagram():
-    assert f"```mermaid\n{lifecycle.diagram()}\n```" in page("safety.md")
+def test_every_generated_table_is_on_one_page():
+    marked = re.findall(r"<!-- generated: (.*?) -->", "".join(map(text_of, pages())))
+    assert sorted(marked) == sorted(TABLES)
 
 
-def test_every_result_field():
-    assert [name for name in Result.model_fields if f"`{name}`" not in page("interface.md")] == []
+def test_every_field_of_a_result_is_listed():
+    features = (re.findall(r"`(\w+)`", field_names(each)) for each in get_args(AnyFeatures))
+    names = {*ResultDocument.model_fields, *(name for each in features for name in each)}
+    listed = text_of(ROOT / "docs" / "reference" / "results.md")
+    assert [name for name in names if f"`{name}`" not in listed] == []
 
 
-@pytest.mark.parametrize(
-    ("module", "name"),
-    [
-        (schema, "files.md"),
-        (spec, "files.md"),
-        (profile_schema, "profiles.md"),
-        (wiring, "connections.md"),
-    ],
-)
-def test_every_file_key(module, name):
-    models = [m for m in vars(module).values() if isinstance(m, type) and issubclass(m, BaseModel)]
-    models = [model for model in models if model.__module__ == module.__name__]
-    keys = {field.alias or key for m in models for key, field in m.model_fields.items()}
-    assert [key for key in keys if not re.search(rf"[`\[. ]{key}[`\]. ]", page(name))] == []
+@every_page
+def test_links_lead_somewhere(page):
+    for target, anchor in links_in(page):
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", text_of(target).lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
 
 
-def test_every_command_and_option():
-    commands = typer.main.get_command(app).commands
-    commands |= {f"bench {name}": each for name, each in commands.pop("bench").commands.items()}
-    table = page("interface.md").partition("## The result")[0]
-    for name, command in commands.items():
-        (row,) = re.findall(rf"^\| `{name}[ `].*", table, re.MULTILINE)
-        options = [opt for param in command.params for opt in param.opts if opt.startswith("--")]
-        assert [option for option in options if option not in row] == []
+def test_the_readme_leads_to_every_page():
+    readme, *manual = pages()
+    linked = {target for target, _ in links_in(readme)}
+    assert [page for page in manual if page.resolve() not in linked] == []
 
 
-@pytest.mark.parametrize("path", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))])
-def test_links_lead_somewhere(path):
-    targets = re.findall(r"\]\(([^)#]+)", path.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (path.parent / target).exists()] == []
-    for target, anchor in re.findall(r"\]\(([^)#]*)#([^)]+)", path.read_text(encoding="utf-8")):
-        text = (path.parent / (target or path.name)).read_text(encoding="utf-8")
-        headings = re.findall(r"^#+ (.*)", text.lower(), re.MULTILINE)
-        assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
+def test_the_pages_that_the_code_cites_exist():
+    folders = ("agent", "drivers", "hil_sim", "config", "scripts")
+    files = [path for folder in folders for path in (ROOT / folder).rglob("*.*")]
+    missing = [
+        (path.name, cited)
+        for path in (*files, ROOT / "compose.yaml")
+        if path.suffix in (".py", ".toml", ".service", ".yaml", ".html")
+        for cited in re.findall(r"docs/[\w/-]+\.md", text_of(path))
+        if not (ROOT / cited).exists()
+    ]
+    assert missing == []

@@ -11,7 +11,7 @@ from agent.site.schema import Tags
 from agent.site.section import Positive, Span
 from agent.site.toml_file import Table
 from agent.site.validation import Problem, unknown_key
-from agent.site.wiring_checks import connection_problems, tag_problems
+from agent.site.wiring_checks import connection_problems, lacks_registers, tag_problems
 
 # The checks and two short trials need about this many.
 _MIN_SAMPLES = 60
@@ -108,7 +108,7 @@ def _tag_problems(loop: Table, connection: Table) -> Iterator[Problem]:
     known = [*Tags.model_fields, *sorted(profile.known_tags - Tags.model_fields.keys())]
     yield from ((f"tags.{key}", unknown_key(key, known)) for key in named if key not in known)
     yield from _profile_problems(loop, profile, named)
-    if protocol == "opcua" and profile.registers:
+    if profile.registers and lacks_registers(protocol):
         yield "profile", f"{profile.name} is a Modbus device. Name a Modbus connection"
         return
     write_function = connection.get("write_function") or profile.modbus.write_function

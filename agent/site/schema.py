@@ -1,6 +1,5 @@
 """Defines the keys of the site file, but for those of connections and tag addresses."""
 
-import ipaddress
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
@@ -28,6 +27,7 @@ from agent.site.profile_schema import (
 from agent.site.section import Flag, Positive, Section, SettingRange, Span, Text, label
 from agent.site.validation import unless_refused_already
 from agent.site.wiring import TAG_HELP, Connection, DeviceId, Endpoint, TagAddress
+from agent.site.wiring.opcua import is_loopback
 
 
 def _in_any_letter_case(names: tuple[str, ...]) -> tuple[str, ...]:
@@ -101,13 +101,6 @@ class ServerSection(Section):
         if self.insecure and not is_loopback(host):
             raise ValueError(f"insecure = true is not allowed on {host}. Use 127.0.0.1")
         return self
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
 
 
 def _tag(meaning: str) -> str:

@@ -2,6 +2,7 @@
 
 import json
 import re
+import textwrap
 from pathlib import Path
 
 import pytest
@@ -15,8 +16,14 @@ from agent.site.loader import SiteFile
 from agent.site.profile_files import profile_named, shipped_names
 from agent.site.toml_file import FileError
 
-MANUAL = (Path(__file__).parents[2] / "docs" / "profiles.md").read_text(encoding="utf-8")
-OVEN, OWN = re.findall(r"```toml\n(.*?)```", MANUAL, re.DOTALL)
+
+def example_in(page):
+    """Returns the first TOML example on a page of the manual."""
+    text = (Path(__file__).parents[2] / "docs" / page).read_text(encoding="utf-8")
+    return textwrap.dedent(re.findall(r"```toml\n(.*?)```", text, re.DOTALL)[0])
+
+
+OVEN, OWN = example_in("reference/site-file.md"), example_in("how-to/extend.md")
 MODBUS = '[connections.{}]\nprotocol = "modbus-tcp"\nhost = "127.0.0.1"\n'
 OPCUA = '[connections.{}]\nprotocol = "opcua"\nendpoint = "opc.tcp://127.0.0.1:4840"\n'
 
@@ -42,10 +49,9 @@ def test_the_lines_that_are_shown_for_a_profile_make_a_loop(tmp_path, name):
     assert loop.profile.needed_tags <= loop.tags.named().keys()
 
 
-def test_the_list_and_the_manual_have_every_profile():
+def test_the_list_has_every_profile():
     listed = json.loads(bumpless("profiles", "--json").output)["profiles"]
     assert [each["name"] for each in listed] == shipped_names()
-    assert [name for name in shipped_names() if f"`{name}`" not in MANUAL] == []
 
 
 @pytest.mark.parametrize(("decimals", "scale"), [(0, 1), (1, 0.1), (2, 0.01)])
