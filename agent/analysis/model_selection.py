@@ -123,7 +123,7 @@ def _constrained_fit(
     bounds[1, at_minimum] = bounds[0, at_minimum]
     inputs = search.inputs([like.disturbances])
     solution = search.solver.minimise(start[np.newaxis], inputs, bounds[np.newaxis], _ITERATIONS)
-    row = solution.parameter_sets[0], solution.weights[0], solution.residuals[0]
+    row = solution.parameters[0], solution.weights[0], solution.residuals[0]
     return Candidate(Structure.PLAIN, like.disturbances, *row)
 
 

@@ -1,6 +1,5 @@
 """Reports what an analysis found: as the result's `recording`, and in words."""
 
-import math
 from collections import Counter
 from collections.abc import Iterator
 
@@ -12,7 +11,8 @@ from agent.core.remedies import Option
 from agent.lti.margins import ultimate_point
 from agent.lti.settings import Settings
 from agent.lti.time_constants import time_constant_form
-from agent.presentation.numbers import figure
+from agent.presentation.numbers import duration, figure, percent, seconds
+from agent.presentation.settings import ideal_headline
 from agent.trends.trend import Trend
 from agent.tuning.rules.overshoot import VALID_OVERSHOOT
 
@@ -89,17 +89,18 @@ def facts_of(recording: Recording, old: Settings | None) -> Iterator[tuple[str, 
     `old` are the controller's implied settings.
     """
     since = f", from {recording.started_at}" if recording.started_at else ""
-    pace = f"{recording.rows:,} rows, every {figure(recording.sample_time_s)} s"
-    yield "Samples", f"{pace}, over {_time(recording.duration_s)}{since}."
+    pace = f"{recording.rows:,} rows, every {duration(recording.sample_time_s)}"
+    yield "Samples", f"{pace}, over {duration(recording.duration_s)}{since}."
     for segment in recording.parts:
         counts = Counter(segment.moves)
         moves = ", ".join(f"{n} {_MOVES[kind][n > 1]}" for kind, n in counts.items())
-        span = f"from {_time(segment.start_s)} to {_time(segment.end_s)}"
+        span = f"from {_position(segment.start_s)} to {_position(segment.end_s)}"
         yield "Used" if segment.used else "Not used", f"{moves}, {span}."
     if recording.plant:
-        yield "Process", _process(recording.plant, recording.action)
+        way = "rises" if recording.action == "reverse" else "falls"
+        yield "Action", f"PV {way} with the output ({recording.action} action)."
     if old:
-        yield "Controller", f"The output follows about {_settings(old)}."
+        yield "Controller", f"The output follows about {ideal_headline(old)} (ideal form)."
     if recording.p_only_step:
         yield "P-only step", _step(recording.p_only_step)
 
@@ -114,16 +115,16 @@ def warnings_of(overview: Overview) -> Iterator[str]:
         )
         yield (
             f"PV oscillates by +/-{cycle.amplitude:.2g} with a period of "
-            f"{figure(cycle.period_s)} s, from {_time(cycle.start_s)} to {_time(cycle.end_s)}. "
-            f"{cause}"
+            f"{duration(cycle.period_s)}, from {_position(cycle.start_s)} to "
+            f"{_position(cycle.end_s)}. {cause}"
         )
     if clipped := overview.saturation:
         limits = " and ".join(f"{limit:g}" for limit in clipped.limits)
-        yield f"The output is saturated, at {limits}, for {_time(clipped.duration_s)} in all."
+        yield f"The output is saturated, at {limits}, for {duration(clipped.duration_s)} in all."
     if overview.sampling.is_interpolated:
         yield (
-            f"PV lies on straight lines, about {overview.sampling.stored_s:.2g} s long, as a "
-            "historian's compression leaves it. An export of raw values would show more."
+            f"PV lies on straight lines, about {duration(overview.sampling.stored_s, 2)} long, "
+            "as a historian's compression leaves it. An export of raw values would show more."
         )
     if overview.controller_has_changed:
         yield "The controller's settings change in the recording, so check the old ones."
@@ -132,56 +133,28 @@ def warnings_of(overview: Overview) -> Iterator[str]:
 def unknown_dead_time(allowed_s: float, stored_s: float) -> str:
     """Returns the warning for settings that rest on the gain alone."""
     return (
-        f"The data gives the process gain, but not the dead time. These settings are cautious: "
-        f"they allow for up to {figure(allowed_s)} s of it. For better ones, record an output step "
-        f"in manual, sampled faster than every {figure(stored_s)} s."
+        "The data gives the process gain, but not the dead time. These settings are cautious: "
+        f"they allow for up to {duration(allowed_s)} of it. For better ones, record an output step "
+        f"in manual, sampled faster than every {duration(stored_s)}."
     )
 
 
-def _time(time_s: float) -> str:
-    return f"{time_s:.4g} s" if time_s < 1000 else f"{time_s:,.0f} s"
-
-
-def _process(process: ProcessParameters, action: str | None) -> str:
-    way = f"PV {'rises' if action == 'reverse' else 'falls'} with the output ({action} action)."
-    if process.integrating:
-        gain = f"Integrating over this time: gain {figure(process.gain)} a second per output unit"
-    elif process.gain < 0:
-        gain = f"Open-loop unstable: gain {figure(process.gain)}"
-    else:
-        gain = f"Process gain {figure(process.gain)}"
-    if process.delay_s is None:
-        return f"{way} {gain}; the samples do not show the dead time."
-    figures = [gain, *(f"time constant {figure(lag_s)} s" for lag_s in process.lags_s)]
-    if process.lead_s:
-        zero = "lead" if process.lead_s > 0 else "inverse response"
-        figures.append(f"{zero} {figure(abs(process.lead_s))} s")
-    model = f"{way} {', '.join(figures)}, dead time {figure(process.delay_s)} s."
-    if not (process.ku and process.tu_s and process.least_ku):
-        return model
-    lowest = f" (or as low as {figure(process.least_ku)})" * (process.least_ku < 0.8 * process.ku)
-    return f"{model} Ku {figure(process.ku)}{lowest}, Tu {figure(process.tu_s)} s."
-
-
-def _settings(old: Settings) -> str:
-    parts = [f"Kc {figure(old.kc)}"]
-    parts.append("no integral action" if math.isinf(old.ti_s) else f"Ti {figure(old.ti_s)} s")
-    parts += [f"Td {old.td_s:.2g} s"] if old.td_s else []
-    parts += [f"a setpoint weight of {old.b:.1g}"] if old.b != 1 else []
-    return f"{', '.join(parts[:-1])} and {parts[-1]}"
+def _position(time_s: float) -> str:
+    """Words a time in the recording in seconds, the unit in which the user picks a stretch."""
+    return seconds(time_s, 4)
 
 
 def _step(step: POnlyStep) -> str:
-    start, (low, high) = f"At {_time(step.at_s)}, Kc0 {figure(step.kc0)}", VALID_OVERSHOOT
+    start, (low, high) = f"At {_position(step.at_s)}, Kc0 {figure(step.kc0)}", VALID_OVERSHOOT
     if step.features is None:
         return f"{start} gave no overshoot. The overshoot rule needs a higher gain."
     seen = (
-        f"{start} overshot by {step.features.overshoot:.0%} after {figure(step.features.tp_s)} s, "
-        f"with b {step.features.b:.2f}."
+        f"{start} overshot by {percent(step.features.overshoot)} after "
+        f"{duration(step.features.tp_s)}, with b {step.features.b:.2f}."
     )
     if step.settings:
-        return f"{seen} The overshoot rule gives {step.settings}."
+        return f"{seen} The overshoot rule gives {ideal_headline(step.settings)} (ideal form)."
     if step.is_clipped:
         return f"{seen} The output was at its limit too long for the overshoot rule."
     gain = "higher" if step.features.overshoot < low else "lower"
-    return f"{seen} The overshoot rule needs {low:.0%} to {high:.0%}, so a {gain} gain."
+    return f"{seen} The overshoot rule needs {percent(low)} to {percent(high)}, so a {gain} gain."

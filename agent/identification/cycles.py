@@ -54,7 +54,7 @@ class CycleFit:
     """Holds the model of a relay test, and the measured point that it is pinned to."""
 
     model: Model | None
-    """As the controller sees the plant. None if no model comes near the measured point."""
+    """As the controller sees the process. None if no model comes near the measured point."""
     misfit: float
     point: Harmonic
     cause: Cause | None

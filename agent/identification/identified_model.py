@@ -66,7 +66,10 @@ def identify(
 ) -> IdentifiedModel | None:
     """Runs the structure search. Returns None if it finds no valid fit.
 
-    `extra_delay_s` is dead time that the controller has beyond what the record shows.
+    `extra_delay_s` is dead time that the controller has beyond what the record shows: half a sample
+    or scan, for the block's hold. The output and PV are read in one request, so the link to the
+    controller adds none. A link inside the loop, such as remote I/O, is part of the fitted dead
+    time.
     """
     search = StructureSearch(record)
     if not (ranked := search.run([start_from(earlier, record)] if earlier else [])):

@@ -29,7 +29,7 @@ _MIN_DECREASE = 0.03
 class Solution:
     """Holds a batch of fits, with one row for each parameter set."""
 
-    parameter_sets: Array
+    parameters: Array
     weights: Array
     """Of the inputs. The first is the process gain."""
     residuals: Array
@@ -73,10 +73,10 @@ class LevenbergMarquardt:
         self._trends = np.linalg.qr(trends)[0]
         self._pv = self._detrended(record.pv)
 
-    def solve(self, parameter_sets: Array, inputs: Spectrum) -> Solution:
+    def solve(self, parameters: Array, inputs: Spectrum) -> Solution:
         """Fits the linear weights, with the dynamic parameters fixed."""
-        record, modes = self._record, self._slow_modes(parameter_sets)
-        responses = record.signals(transfer(parameter_sets, record)[:, np.newaxis] * inputs)
+        record, modes = self._record, self._slow_modes(parameters)
+        responses = record.signals(transfer(parameters, record)[:, np.newaxis] * inputs)
         columns = _project_out(modes[:, np.newaxis], self._detrended(responses))
         pv = _project_out(modes, self._pv)
         # The priors of the disturbances need a rough gain: the one that matches the response to PV
@@ -85,16 +85,15 @@ class LevenbergMarquardt:
         for index in range(1, inputs.shape[1]):
             columns[:, index, record.count + index] = self._noise_sd * per_gain
         weights = _ridge_solve(columns @ columns.mT, columns @ pv[..., np.newaxis])
-        return Solution(parameter_sets, weights[..., 0], pv - (weights.mT @ columns)[:, 0], columns)
+        return Solution(parameters, weights[..., 0], pv - (weights.mT @ columns)[:, 0], columns)
 
     def jacobian(self, solution: Solution, inputs: Spectrum) -> Array:
         """Returns the derivatives of the model's PV by each parameter, with the weights fixed."""
         record = self._record
         increments = (
-            _DIFFERENCE_STEP
-            * parameter_scales(solution.parameter_sets, record.count)[..., np.newaxis]
+            _DIFFERENCE_STEP * parameter_scales(solution.parameters, record.count)[..., np.newaxis]
         )
-        perturbed = solution.parameter_sets[:, np.newaxis] + increments * np.eye(5)
+        perturbed = solution.parameters[:, np.newaxis] + increments * np.eye(5)
         responses = record.signals(
             transfer(perturbed, record) * (solution.weights[:, np.newaxis] @ inputs)
         )
@@ -106,17 +105,17 @@ class LevenbergMarquardt:
         return np.asarray(jacobian, dtype=np.float64)
 
     def minimise(
-        self, parameter_sets: Array, inputs: Spectrum, bounds: Array, iterations: int
+        self, parameters: Array, inputs: Spectrum, bounds: Array, iterations: int
     ) -> Solution:
         """Iterates within the bounds, and drops each row from the batch once it has converged."""
-        best = self.solve(clipped(parameter_sets, bounds), inputs)
-        damping, rows = np.full(len(parameter_sets), 1e-2), np.arange(len(parameter_sets))
+        best = self.solve(clipped(parameters, bounds), inputs)
+        damping, rows = np.full(len(parameters), 1e-2), np.arange(len(parameters))
         for _ in range(iterations):
             current = best.subset(rows)
             steps, predicted_decrease = self._steps(
                 current, inputs[rows], bounds[rows], damping[rows]
             )
-            tried = self.solve(clipped(current.parameter_sets + steps, bounds[rows]), inputs[rows])
+            tried = self.solve(clipped(current.parameters + steps, bounds[rows]), inputs[rows])
             is_better = tried.costs < current.costs
             best.take(rows[is_better], tried, is_better)
             damping[rows] *= np.where(is_better, 0.15, 12.0)
@@ -135,15 +134,15 @@ class LevenbergMarquardt:
         descent = (jacobian @ solution.residuals[..., np.newaxis])[..., 0]
         is_free = np.where(
             descent > 0,
-            solution.parameter_sets < bounds[:, 1],
-            solution.parameter_sets > bounds[:, 0],
+            solution.parameters < bounds[:, 1],
+            solution.parameters > bounds[:, 0],
         )
         jacobian, descent = jacobian * is_free[..., np.newaxis], descent * is_free
         steps = _ridge_solve(
             jacobian @ jacobian.mT, descent[..., np.newaxis], damping[:, np.newaxis]
         )
         reach = np.abs(
-            steps[..., 0] / parameter_scales(solution.parameter_sets, self._record.count)
+            steps[..., 0] / parameter_scales(solution.parameters, self._record.count)
         ).max(axis=1)
         steps = steps[..., 0] / np.maximum(reach / 2, 1.0)[:, np.newaxis]
         return steps, np.einsum("bk,bk->b", steps, descent)
@@ -154,12 +153,12 @@ class LevenbergMarquardt:
         detrended[..., first:count] += signals[..., first:]
         return np.asarray(detrended, dtype=np.float64)
 
-    def _slow_modes(self, parameter_sets: Array) -> Array:
+    def _slow_modes(self, parameters: Array) -> Array:
         """Returns the free response of each slow pole, detrended and of unit length.
 
         An unstable pole's mode has a free weight, and so absorbs all that would diverge.
         """
-        pole = np.minimum(parameter_sets[..., POLE, np.newaxis], 1.9)
+        pole = np.minimum(parameters[..., POLE, np.newaxis], 1.9)
         decay = 2 * np.arctanh(pole / 2) * (self._record.count - 1)
         decay = np.where(np.abs(decay) < 1e-9, 1e-9, np.maximum(decay, -200.0))
         modes = self._detrended(np.expm1(-decay * self._position) / np.expm1(-decay))

@@ -1,8 +1,8 @@
 """Resamples a test onto an even grid, and simulates many models on it at once by FFT.
 
-Signals pass through an exponential window before their FFT. What wraps round is then a
+Outliers are left out, and a long record is averaged down to about 200 points. Time counts in grid
+steps. Signals pass through an exponential window before their FFT. What wraps round is then a
 ten-millionth, so a product of spectra is a filter with zero initial state, for an integrator too.
-Time counts in grid steps.
 """
 
 import copy

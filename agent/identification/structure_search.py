@@ -1,7 +1,8 @@
 """Searches the model structures and disturbance hypotheses, and ranks the fits.
 
 The score is an information criterion: the cost in variances of the noise, plus a penalty for each
-extra term. Disturbances are added one at a time (forward selection) until the residuals are white.
+extra term. Up to two disturbances are added, one at a time (forward selection), until the residuals
+are white. A load that wanders can pass for a little backlash.
 """
 
 import math
@@ -223,21 +224,21 @@ class StructureSearch:
 
     def _best_guesses(self, hypotheses: list[Hypothesis], base: Candidate) -> list[Start]:
         """Starts each hypothesis from the base's parameters, or from a better point of a grid."""
-        parameter_sets = np.vstack([base.parameters, self._guesses[::2] * [1, 1, 3, 1, 1]])
-        inputs = np.repeat(self.inputs(hypotheses), len(parameter_sets), axis=0)
-        solution = self.solver.solve(np.tile(parameter_sets, (len(hypotheses), 1)), inputs)
+        parameters = np.vstack([base.parameters, self._guesses[::2] * [1, 1, 3, 1, 1]])
+        inputs = np.repeat(self.inputs(hypotheses), len(parameters), axis=0)
+        solution = self.solver.solve(np.tile(parameters, (len(hypotheses), 1)), inputs)
         best = _costs_if_gain_is_positive(solution).reshape(len(hypotheses), -1).argmin(axis=1)
         return [
-            (Structure.PLAIN if index else base.structure, hypothesis, parameter_sets[index])
+            (Structure.PLAIN if index else base.structure, hypothesis, parameters[index])
             for hypothesis, index in zip(hypotheses, best, strict=True)
         ]
 
     def _plain_fit(self, hypothesis: Hypothesis) -> Candidate:
         solution = self.solver.solve(self._guesses, self.inputs([hypothesis]))
-        parameter_sets = self._guesses[np.argsort(_costs_if_gain_is_positive(solution))[:3]]
+        parameters = self._guesses[np.argsort(_costs_if_gain_is_positive(solution))[:3]]
         return _best_of(
             self._minimise(
-                [(Structure.PLAIN, hypothesis, each) for each in parameter_sets], _FULL_ITERATIONS
+                [(Structure.PLAIN, hypothesis, each) for each in parameters], _FULL_ITERATIONS
             )
         )
 
@@ -250,15 +251,15 @@ class StructureSearch:
         return plain + self._minimise(starts + more, _FULL_ITERATIONS)
 
     def _minimise(self, starts: list[Start], iterations: int) -> list[Candidate]:
-        structures, hypotheses, parameter_sets = zip(*starts, strict=True)
+        structures, hypotheses, parameters = zip(*starts, strict=True)
         bounds = np.array([bounds_of(each, self.record.count) for each in structures])
         solution = self.solver.minimise(
-            np.array(parameter_sets), self.inputs(list(hypotheses)), bounds, iterations
+            np.array(parameters), self.inputs(list(hypotheses)), bounds, iterations
         )
         rows = zip(
             structures,
             hypotheses,
-            solution.parameter_sets,
+            solution.parameters,
             solution.weights,
             solution.residuals,
             strict=True,

@@ -44,40 +44,38 @@ def bounds_of(structure: Structure, count: int) -> Array:
     )
 
 
-def clipped(parameter_sets: Array, bounds: Array) -> Array:
+def clipped(parameters: Array, bounds: Array) -> Array:
     """Clips parameters to their bounds, and a pair to the minimum damping."""
-    parameter_sets = np.clip(parameter_sets, bounds[:, 0], bounds[:, 1])
-    parameter_sets[:, A2] = np.minimum(
-        parameter_sets[:, A2], (parameter_sets[:, A1] / (2 * _MIN_DAMPING)) ** 2
-    )
-    return parameter_sets
+    parameters = np.clip(parameters, bounds[:, 0], bounds[:, 1])
+    parameters[:, A2] = np.minimum(parameters[:, A2], (parameters[:, A1] / (2 * _MIN_DAMPING)) ** 2)
+    return parameters
 
 
-def parameter_scales(parameter_sets: Array, count: int) -> Array:
+def parameter_scales(parameters: Array, count: int) -> Array:
     """Returns each parameter's natural scale: a large change that leaves the model recognisable."""
-    time = 1.0 + parameter_sets[:, DELAY] + np.minimum(parameter_sets[:, A1], count / 4)
-    lag = parameter_sets[:, A1] + 0.2 * time
-    pole = np.abs(parameter_sets[:, POLE]) + 1 / count
+    time = 1.0 + parameters[:, DELAY] + np.minimum(parameters[:, A1], count / 4)
+    lag = parameters[:, A1] + 0.2 * time
+    pole = np.abs(parameters[:, POLE]) + 1 / count
     return np.stack(
-        [pole, time, lag, lag**2 / 2 + parameter_sets[:, A2], time + abs(parameter_sets[:, ZERO])],
+        [pole, time, lag, lag**2 / 2 + parameters[:, A2], time + abs(parameters[:, ZERO])],
         1,
     )
 
 
-def transfer(parameter_sets: Array, record: FitRecord) -> Spectrum:
+def transfer(parameters: Array, record: FitRecord) -> Spectrum:
     """Returns the transfer functions on the record's spectrum, for a gain of 1.
 
     A fractional delay shares the input between two steps, which is exact for a zero-order hold.
     """
-    pole, delay, a1, a2, zero = (parameter_sets[..., index, np.newaxis] for index in range(5))
-    s, whole = record.s, parameter_sets[..., DELAY].astype(int)
+    pole, delay, a1, a2, zero = (parameters[..., index, np.newaxis] for index in range(5))
+    s, whole = record.s, parameters[..., DELAY].astype(int)
     delayed = record.delays[whole] * (1 + (delay % 1) * (record.delays[1] - 1))
     return np.asarray(delayed * (1 + zero * s) / ((s + pole) * (1 + s * (a1 + a2 * s))))
 
 
-def log_response(parameter_sets: Array, omega: Array) -> Spectrum:
+def log_response(parameters: Array, omega: Array) -> Spectrum:
     """Returns log gain and phase, at frequencies in radians per step."""
-    pole, delay, a1, a2, zero = (parameter_sets[..., index, np.newaxis] for index in range(5))
+    pole, delay, a1, a2, zero = (parameters[..., index, np.newaxis] for index in range(5))
     s = 1j * omega
     lags = np.log(s + pole) + np.log(1 + s * (a1 + a2 * s))
     return np.asarray(np.log(1 + zero * s) - delay * s - lags, dtype=np.complex128)

@@ -1,6 +1,10 @@
-"""Finds the edges of the uncertainty set: the models that fit the data and are hardest to control.
+"""Finds the edges of the uncertainty set: models that fit the data and are hardest to control.
 
-The parameter covariance of each good fit points the way to an edge. Each model found so is then
+Two models can explain a step equally well, and differ widely where the loop would oscillate. So
+each structure that fits about as well as the best is pushed by two standard deviations towards more
+gain and more phase lag, at four frequencies. Correlated residuals widen those edges.
+
+The parameter covariance of each fit points the way to an edge. Each model found so is then
 simulated against the samples, and is kept only if it fits nearly as well as the best.
 """
 
@@ -47,17 +51,13 @@ def uncertainty_set_of(search: StructureSearch, ranked: Ranked, period_s: float)
         for excess, fit in ranked[:_MAX_CANDIDATES]
         if excess < _MAX_EXCESS_SCORE
     ]
-    parameter_sets, min_gains, max_gains = (
-        np.concatenate(each) for each in zip(*found, strict=True)
-    )
+    parameters, min_gains, max_gains = (np.concatenate(each) for each in zip(*found, strict=True))
     gains = np.where(_DIRECTIONS.real < 0, min_gains[:, np.newaxis], max_gains[:, np.newaxis])
-    furthest = (_DIRECTIONS * (log_response(parameter_sets, omega) + np.log(gains))).real.argmax(
-        axis=0
-    )
+    furthest = (_DIRECTIONS * (log_response(parameters, omega) + np.log(gains))).real.argmax(axis=0)
     edges = dict.fromkeys(
         (int(row), float(gains[row, direction])) for direction, row in enumerate(furthest)
     )
-    return [as_model(parameter_sets[row], gain, step_s) for row, gain in edges]
+    return [as_model(parameters[row], gain, step_s) for row, gain in edges]
 
 
 def _allowed_near(
@@ -66,11 +66,11 @@ def _allowed_near(
     """Returns parameter sets that add at most `budget` to the cost, each with its range of gain."""
     inputs = search.inputs([fit.disturbances])
     steps = _steps_to_edges(search, fit, inputs, omega, variance) * math.sqrt(budget / variance)
-    parameter_sets = fit.parameters + np.vstack(
+    parameters = fit.parameters + np.vstack(
         [np.zeros(5), *(fraction * steps for fraction in _FRACTIONS)]
     )
     bounds = bounds_of(fit.structure, search.record.count)
-    solution = search.solver.solve(clipped(parameter_sets, bounds[np.newaxis]), inputs)
+    solution = search.solver.solve(clipped(parameters, bounds[np.newaxis]), inputs)
     left = budget - (solution.costs - solution.costs[0])
     gains = solution.weights[:, 0]
     leeway = np.sqrt(np.maximum(left, 0.0) * solution.gain_variances())
@@ -78,7 +78,7 @@ def _allowed_near(
     stronger = fit.gains(search.record)[0] / fit.weights[0]
     min_gains, max_gains = np.maximum(gains - leeway, 0.1 * gains), gains + leeway
     return (
-        solution.parameter_sets[is_allowed],
+        solution.parameters[is_allowed],
         stronger * min_gains[is_allowed],
         stronger * max_gains[is_allowed],
     )
@@ -91,7 +91,7 @@ def _steps_to_edges(
     solution = search.solver.solve(fit.parameters[np.newaxis], inputs)
     low, high = bounds_of(fit.structure, search.record.count)
     # Each parameter counts in its own scale, and the weights in that of the gain.
-    scales = parameter_scales(solution.parameter_sets, search.record.count)[0] * (low < high)
+    scales = parameter_scales(solution.parameters, search.record.count)[0] * (low < high)
     by_parameter = search.solver.jacobian(solution, inputs)[0] * scales[:, np.newaxis]
     jacobian = np.vstack([by_parameter, solution.columns[0] * fit.weights[0]])
     perturbed = log_response(fit.parameters + _DIFFERENCE_STEP * np.diag(scales), omega)

@@ -44,14 +44,14 @@ class ModelValidation:
 
 
 def validate_model(
-    now: IdentifiedModel, before: IdentifiedModel | None, goal: Goal
+    later: IdentifiedModel, earlier: IdentifiedModel | None, goal: Goal
 ) -> ModelValidation:
     """Validates a live test's latest model against the one from before its last move."""
-    cost = uncertainty_cost_of(now, goal)
-    if before is None:
-        return ModelValidation(now, cost, math.inf, has_new_disturbance=True)
-    error = validation_error(before, now)
-    return ModelValidation(now, cost, error, _has_new_disturbance(before, now))
+    cost = uncertainty_cost_of(later, goal)
+    if earlier is None:
+        return ModelValidation(later, cost, math.inf, has_new_disturbance=True)
+    error = validation_error(earlier, later)
+    return ModelValidation(later, cost, error, _has_new_disturbance(earlier, later))
 
 
 def uncertainty_cost_of(identified: IdentifiedModel, goal: Goal) -> float:
@@ -60,7 +60,7 @@ def uncertainty_cost_of(identified: IdentifiedModel, goal: Goal) -> float:
 
 
 def validation_error(
-    earlier: IdentifiedModel, now: IdentifiedModel, min_range: float = 0.0
+    earlier: IdentifiedModel, later: IdentifiedModel, min_range: float = 0.0
 ) -> float:
     """Returns the earlier model's error on the samples that lie outside its own record.
 
@@ -68,8 +68,8 @@ def validation_error(
     That range counts as at least `min_range` of the whole record's. The earlier model is given the
     disturbances that the later one found, since no model could predict those.
     """
-    record, search = now.record, StructureSearch(now.record)
-    inputs = search.inputs([now.fit.disturbances])
+    record, search = later.record, StructureSearch(later.record)
+    inputs = search.inputs([later.fit.disturbances])
     solution = search.solver.solve(start_from(earlier, record)[2][np.newaxis], inputs)
     gain = float(earlier.fit.weights[0]) * record.step_s / earlier.record.step_s
     own, *others = solution.columns[0]
@@ -81,15 +81,15 @@ def validation_error(
     is_new = (record.time_s > own_s[-1]) | (record.time_s[-1] < own_s[0])
     if is_new.sum() < 2:
         return math.inf
-    beyond = max(float(residuals @ residuals) - now.fit.cost, 0.0) / is_new.sum()
-    fitted_pv = record.pv - now.fit.residuals[: record.count]
+    beyond = max(float(residuals @ residuals) - later.fit.cost, 0.0) / is_new.sum()
+    fitted_pv = record.pv - later.fit.residuals[: record.count]
     moved = float(np.ptp(fitted_pv[is_new]))
     return math.sqrt(beyond) / max(moved, min_range * record.pv_range, 1e-12)
 
 
-def _has_new_disturbance(earlier: IdentifiedModel, now: IdentifiedModel) -> bool:
+def _has_new_disturbance(earlier: IdentifiedModel, later: IdentifiedModel) -> bool:
     """Tells whether the later fit needs a disturbance that the earlier one had not seen."""
-    loads_s = [each.at for each in now.fit.disturbances if each.kind is DisturbanceKind.LOAD]
-    seen_until_s = earlier.record.time_s[-1] - now.period_s / 2
-    is_a_new_valve = now.suspects_valve and not earlier.suspects_valve
+    loads_s = [each.at for each in later.fit.disturbances if each.kind is DisturbanceKind.LOAD]
+    seen_until_s = earlier.record.time_s[-1] - later.period_s / 2
+    is_a_new_valve = later.suspects_valve and not earlier.suspects_valve
     return is_a_new_valve or any(at_s > seen_until_s for at_s in loads_s)
