@@ -171,12 +171,13 @@ def tune(
 ) -> None:
     """Test a live loop, restore it, and propose settings. Ctrl-C stops and restores."""
     from agent.cli.documents import Documents
-    from agent.cli.jobs import Writing, run_tune
+    from agent.cli.jobs import run_tune
+    from agent.service.jobs import ApplyOptions
 
     choices = Choices(method, rule, controller, parsed_ms(ms), detune)
-    writing, documents = Writing(verify, allow_high_ms), Documents(report, csv)
+    options, documents = ApplyOptions(verify, allow_high_ms), Documents(report, csv)
     raise typer.Exit(
-        run_tune(site, loop, choices, relay_run, apply, writing, documents, as_json=json)
+        run_tune(site, loop, choices, relay_run, apply, options, documents, as_json=json)
     )
 
 
@@ -212,10 +213,11 @@ def apply(
 ) -> None:
     """Write a run's proposal and watch it; roll back on trouble."""
     from agent.cli.documents import Documents
-    from agent.cli.jobs import Writing, run_apply
+    from agent.cli.jobs import run_apply
+    from agent.service.jobs import ApplyOptions
 
-    writing, documents = Writing(verify, allow_high_ms), Documents(report, csv)
-    raise typer.Exit(run_apply(site, run, writing, documents, as_json=json))
+    options, documents = ApplyOptions(verify, allow_high_ms), Documents(report, csv)
+    raise typer.Exit(run_apply(site, run, options, documents, as_json=json))
 
 
 @app.command()
@@ -238,7 +240,7 @@ def recover(
     ] = None,
 ) -> None:
     """Finish any restore that a crash or a lost link left open."""
-    from agent.cli.recover import run_recover
+    from agent.cli.jobs import run_recover
 
     raise typer.Exit(run_recover(site, moved, keep))
 

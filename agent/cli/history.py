@@ -1,28 +1,20 @@
-"""`bumpless history`."""
+"""Runs `bumpless history`."""
 
-from contextlib import closing
 from datetime import datetime
 from pathlib import Path
 
 from agent.cli import output
 from agent.core.results import Result
 from agent.lti.settings import Settings
+from agent.service.queries import HistoryEntry, history
 from agent.site.loader import SiteFile
-from agent.store.database import Database
-from agent.store.runs import Runs, StoredRun
 
 
 @output.with_clear_errors
 def show_history(path: Path, loop: str | None, *, as_json: bool) -> int:
-    site = SiteFile.load(path)
-    runs = []
-    if Database.exists_in(site.state_dir):
-        with closing(Database(site.state_dir)) as database:
-            runs = Runs(database).newest_first(loop)
-    if loop and not runs:
-        site.loop(loop)
+    runs = history(SiteFile.load(path), loop)
     if as_json:
-        output.print_json({"format": 1, "runs": [_as_json(run) for run in runs]})
+        output.print_json({"format": 1, "runs": [run.as_json() for run in runs]})
     elif runs:
         _show(runs)
     else:
@@ -30,23 +22,19 @@ def show_history(path: Path, loop: str | None, *, as_json: bool) -> int:
     return output.OK
 
 
-def _as_json(run: StoredRun) -> dict[str, object]:
-    return {"run": run.id, "loop": run.loop, "started_at": run.started_at, "result": run.result}
-
-
-def _show(runs: list[StoredRun]) -> None:
+def _show(entries: list[HistoryEntry]) -> None:
     table = output.plain_table("Run and start", "Loop, method", "Outcome", "Old", "New")
     run_column, loop_column, outcome_column, *_ = table.columns
     # The id and the reason code get typed and looked up, so a narrow terminal may not cut them.
     run_column.no_wrap = outcome_column.no_wrap = True
     loop_column.overflow = "fold"
-    for run in runs:
+    for entry in entries:
+        run, result = entry.run, entry.result
         started = f"{datetime.fromisoformat(run.started_at).astimezone():%Y-%m-%d %H:%M}"
         heading = f"{run.id}\n{started}"
-        if run.result is None:
+        if result is None:
             table.add_row(heading, run.loop, "unfinished")
             continue
-        result = Result.from_json(run.result)
         outcome = f"{result.outcome}\n{result.reason}" if result.reason else result.outcome
         old, new = (_brief(each, result) for each in (result.old_settings, result.settings))
         table.add_row(heading, f"{run.loop}\n{run.method}", outcome, old, new)

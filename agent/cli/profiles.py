@@ -1,13 +1,12 @@
-"""`bumpless profiles`: the shipped profiles, or all about one, which may be a user's own file."""
+"""Runs `bumpless profiles`: lists the shipped profiles, or shows one, perhaps a user's own."""
 
 import json
 
 from agent.cli import output
 from agent.controller.tags import listing
-from agent.controller.worked_example import misses
 from agent.core.reasons import Reason
 from agent.presentation.profile_facts import facts_of, loop_lines
-from agent.site.profile_files import profile_named, shipped_names
+from agent.service.queries import CheckedProfile, checked_profile, profile_as_json, shipped_profiles
 from agent.site.profile_schema import Example, ProfileSpec
 
 _UNTRIED = "No shipped profile has met real hardware, only simulated blocks."
@@ -16,28 +15,22 @@ _UNTRIED = "No shipped profile has met real hardware, only simulated blocks."
 @output.with_clear_errors
 def show_profiles(name: str | None, *, as_json: bool) -> int:
     if name is None:
-        _list([profile_named(each) for each in shipped_names()], as_json)
+        _list(shipped_profiles(), as_json)
         return output.OK
     try:
-        spec = profile_named(name)
+        profile = checked_profile(name)
     except ValueError as error:
         return output.fail(Reason.BAD_USAGE, f"{error}.", as_json)
-    missed = misses(spec)
     if as_json:
-        agrees = spec.example and not missed
-        output.print_json({"format": 1, "profile": _as_json(spec), "example_agrees": agrees})
+        output.print_json(profile.as_json())
     else:
-        _describe(spec, name.strip(), missed)
-    return output.REFUSED if missed else output.OK
-
-
-def _as_json(spec: ProfileSpec) -> dict[str, object]:
-    return spec.model_dump(mode="json", by_alias=True, exclude_none=True)
+        _describe(profile, name.strip())
+    return output.REFUSED if profile.mismatches else output.OK
 
 
 def _list(specs: list[ProfileSpec], as_json: bool) -> None:
     if as_json:
-        output.print_json({"format": 1, "profiles": [_as_json(spec) for spec in specs]})
+        output.print_json({"format": 1, "profiles": [profile_as_json(spec) for spec in specs]})
         return
     table = output.plain_table("Profile", "Block")
     table.columns[0].no_wrap = True
@@ -47,7 +40,8 @@ def _list(specs: list[ProfileSpec], as_json: bool) -> None:
     output.say(f"\n{_UNTRIED}\nFor one's units, sources and site file: bumpless profiles NAME")
 
 
-def _describe(spec: ProfileSpec, name: str, missed: dict[str, float]) -> None:
+def _describe(profile: CheckedProfile, name: str) -> None:
+    spec = profile.spec
     output.say(f"{spec.name}: {spec.description}".removesuffix(": "), "bold")
     table = output.plain_table("", "")
     table.show_header = False
@@ -59,10 +53,10 @@ def _describe(spec: ProfileSpec, name: str, missed: dict[str, float]) -> None:
             output.say(f"\n{heading}", "bold")
             output.say("\n".join(f"- {item}" for item in items))
     if spec.example:
-        _show_the_example(spec.example, missed)
+        _show_the_example(spec.example, profile.mismatches)
     output.say("\nIn a site file, with your own values", "bold")
     output.console().print("\n".join(loop_lines(spec, json.dumps(name))), soft_wrap=True)
-    if spec.name in shipped_names():
+    if profile.is_shipped:
         output.say(f"\n{_UNTRIED}")
 
 

@@ -1,1 +1,1 @@
-"""Certificates, the trust list, users and secrets, as files."""
+"""Keeps certificates, the trust list, users and secrets, as files."""

@@ -1,4 +1,4 @@
-"""X.509 certificates and their keys: reading them, and making our own."""
+"""Reads X.509 certificates and their keys, and creates this installation's own."""
 
 import ipaddress
 import socket
@@ -12,6 +12,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
+from agent.core.remedies import Action
 from agent.security.files import read_small, write_whole
 from agent.site.toml_file import FileError, decoded
 from drivers.opcua.security import KeyPair, first_certificate
@@ -24,7 +25,7 @@ _VALID_BEFORE_NOW = timedelta(days=1)
 
 
 def load_certificate(path: Path, remedy: str = "Check the name.") -> x509.Certificate:
-    """DER or PEM, whatever the file's name. Of a chain, the first."""
+    """Reads a certificate as DER or PEM, whatever its name. Of a chain it takes the first."""
     data = read_small(path, remedy)
     try:
         if data.startswith(_DER_SEQUENCE):
@@ -50,12 +51,12 @@ def load_key_pair(certificate_path: Path, key_path: Path, password: str | None) 
 
 
 def own_key_pair(folder: Path) -> KeyPair:
-    load_certificate(folder / CERTIFICATE_FILE, "`bumpless cert SITE` creates it.")
+    load_certificate(folder / CERTIFICATE_FILE, f"{Action('cert', ('SITE',))} creates it.")
     return load_key_pair(folder / CERTIFICATE_FILE, folder / KEY_FILE, None)
 
 
 def new_key_pair(hosts: Iterable[str] = (), days: int = 365) -> KeyPair:
-    """Self-signed, with what OPC UA asks of an application that is both server and client."""
+    """Creates a self-signed pair, as OPC UA asks of an application that is server and client."""
     key = rsa.generate_private_key(65537, _KEY_BITS)
     host, now = _ascii(socket.gethostname()), datetime.now(UTC)
     name = x509.Name(
@@ -98,12 +99,12 @@ def save_certificate(certificate: x509.Certificate, path: Path) -> None:
 
 
 def thumbprint(certificate: x509.Certificate) -> str:
-    """The SHA-1 that OPC UA tools show. It is only a name: trust compares whole certificates."""
+    """Returns the SHA-1 that OPC UA tools show. Trust compares whole certificates, not this."""
     return certificate.fingerprint(hashes.SHA1()).hex().upper()
 
 
 def name_of(certificate: x509.Certificate) -> str:
-    """Anyone can choose it, so it is cut short and cleared of control characters."""
+    """Returns the common name, cut short and without control characters, as anyone can set it."""
     try:
         names = certificate.subject.get_attributes_for_oid(NameOID.COMMON_NAME)
     except ValueError:
@@ -125,7 +126,7 @@ def described(certificate: x509.Certificate) -> str:
 
 
 def _private_key(data: bytes, password: str | None) -> object:
-    """One key_password serves a connection's two keys, of which one may need none."""
+    """Loads a key, first without the password: one serves two keys, and one may need none."""
     is_der = data.startswith(_DER_SEQUENCE)
     load = serialization.load_der_private_key if is_der else serialization.load_pem_private_key
     data = data if is_der else decoded(data).encode()

@@ -1,8 +1,9 @@
-"""From a connection's keys in the site file to the certificates and secrets that they name."""
+"""Loads the certificates and secrets that a connection's keys name."""
 
 import os
 from pathlib import Path
 
+from agent.core.remedies import Action
 from agent.security.certificates import load_certificate, load_key_pair, own_key_pair
 from agent.security.files import read_small
 from agent.site.loader import SiteFile
@@ -12,6 +13,7 @@ from drivers.opcua.security import KeyPair, Password, Security
 
 
 def security_for(site: SiteFile, name: str) -> Security | None:
+    """Returns a connection's credentials, or None if it is not encrypted."""
     keys = site.site.connections[name]
     if not isinstance(keys, OpcUaConnection) or not keys.server_certificate:
         return None
@@ -22,7 +24,7 @@ def security_for(site: SiteFile, name: str) -> Security | None:
         password = _secret(site, f"connections.{name}.key_password", keys.key_password)
         return load_key_pair(site.resolve(certificate), site.resolve(key), password)
 
-    remedy = f"`bumpless pin {site.path} {name}` fetches it."
+    remedy = f"{Action('pin', (str(site.path), name))} fetches it."
     pinned = load_certificate(site.resolve(keys.server_certificate), remedy)
     own = key_pair(keys.certificate, keys.private_key) or own_key_pair(site.security_dir)
     password = _secret(site, f"connections.{name}.password", keys.password)
@@ -33,7 +35,7 @@ def security_for(site: SiteFile, name: str) -> Security | None:
 
 
 def secret_in(path: Path) -> str:
-    """Without the line end that an editor adds."""
+    """Reads a file's secret, without the line end that an editor adds."""
     secret = decoded(read_small(path)).strip("\n")
     if not secret or "\n" in secret or "\N{REPLACEMENT CHARACTER}" in secret:
         raise FileError(path, ["must hold the secret alone, on one line, in UTF-8."])

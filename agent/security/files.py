@@ -6,22 +6,22 @@ from pathlib import Path
 
 from agent.site.toml_file import FileError
 
-_MOST_BYTES = 1_000_000
+_MAX_BYTES = 1_000_000
 
 
 def read_small(path: Path, remedy: str = "Check the name.") -> bytes:
     try:
         with path.open("rb") as file:
-            data = file.read(_MOST_BYTES + 1)
+            data = file.read(_MAX_BYTES + 1)
     except OSError as error:
         raise FileError(path, [f"cannot be read ({error.strerror}). {remedy}"]) from error
-    if len(data) > _MOST_BYTES:
+    if len(data) > _MAX_BYTES:
         raise FileError(path, ["is over 1 MB. Check the name."])
     return data
 
 
 def write_whole(path: Path, data: bytes, *, public: bool = False) -> None:
-    """Unless it is `public`, only its owner can read it."""
+    """Replaces a file in one step. Unless it is `public`, only its owner can read it."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         handle, name = tempfile.mkstemp(dir=path.parent, suffix=".tmp")
@@ -42,7 +42,7 @@ def write_whole(path: Path, data: bytes, *, public: bool = False) -> None:
 
 
 def version_of(path: Path) -> tuple[int, ...] | None:
-    """Changes when the file does."""
+    """Returns a value that changes when the file does, or None if there is no file."""
     try:
         found = path.stat()
     except OSError:

@@ -1,4 +1,4 @@
-"""The client certificates that may connect, and those that tried and were turned away."""
+"""Keeps the client certificates that may connect, and those that were turned away."""
 
 import re
 from contextlib import suppress
@@ -17,27 +17,27 @@ from agent.security.certificates import (
 from agent.security.files import version_of
 from agent.site.toml_file import FileError
 
-_MOST_REJECTED = 50
-_LEAST_DIGITS = 8
+_MAX_REJECTED = 50
+_MIN_DIGITS = 8
 
 _log = structlog.get_logger()
 
 
 def is_start_of_thumbprint(typed: str, certificate: x509.Certificate) -> bool:
-    """In any of the forms that tools print."""
+    """Returns whether the text begins the thumbprint, in any of the forms that tools print."""
     digits = re.sub(r"[\s:]", "", typed).upper()
-    return len(digits) >= _LEAST_DIGITS and thumbprint(certificate).startswith(digits)
+    return len(digits) >= _MIN_DIGITS and thumbprint(certificate).startswith(digits)
 
 
 class CertificateFolder:
-    """Files that are dropped in or taken out count at once."""
+    """Holds a folder of certificates. A file that is added or removed counts at once."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self._loaded: dict[Path, tuple[object, x509.Certificate | None]] = {}
 
     def certificates(self) -> dict[Path, x509.Certificate]:
-        """Oldest first."""
+        """Returns the certificates by their files, oldest first."""
         paths = (path for path in self.path.glob("*") if path.suffix != ".tmp")
         versions = {path: version for path in paths if (version := version_of(path))}
         self._loaded = {
@@ -47,7 +47,7 @@ class CertificateFolder:
         return {path: each for path, (_, each) in self._loaded.items() if each}
 
     def holds(self, certificate: x509.Certificate) -> bool:
-        """The service asks on every request, so a known one costs a look at one file."""
+        """Returns whether the folder has it. For a known one, that takes one stat call."""
         for path, (version, each) in self._loaded.items():
             if each == certificate and version == version_of(path):
                 return True
@@ -77,18 +77,20 @@ class CertificateFolder:
 
 
 class TrustList:
+    """Decides which clients may connect."""
+
     def __init__(self, security_dir: Path) -> None:
         self.trusted = CertificateFolder(security_dir / "trusted")
         self.rejected = CertificateFolder(security_dir / "rejected")
 
     def admits(self, certificate: x509.Certificate) -> bool:
-        """Keeps a stranger's certificate, so that `bumpless trust` can show it."""
+        """Returns whether the client may connect. A stranger is kept, to be trusted later."""
         if self.trusted.holds(certificate):
             return is_in_date(certificate)
         if not self.rejected.holds(certificate):
             _log.warning("An untrusted client was turned away", client=described(certificate))
             with suppress(FileError):
-                for oldest in list(self.rejected.certificates().values())[: 1 - _MOST_REJECTED]:
+                for oldest in list(self.rejected.certificates().values())[: 1 - _MAX_REJECTED]:
                     self.rejected.remove(oldest)
                 self.rejected.add(certificate)
         return False

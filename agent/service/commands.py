@@ -1,12 +1,15 @@
-"""What can be asked of a loop, by whom, and the ways in which that can be refused."""
+"""Defines what can be asked of a loop, by whom, and how that can be refused."""
 
 from enum import StrEnum
 
 from agent.core.request import Choices, Method, Request
+from agent.runtime.lifecycle import Event
 from agent.security.users import Role
 
 
 class Command(StrEnum):
+    """Names an operator's command to the service."""
+
     START = "start"
     ABORT = "abort"
     APPLY = "apply"
@@ -14,11 +17,19 @@ class Command(StrEnum):
     ROLLBACK = "rollback"
 
     @property
+    def event(self) -> Event:
+        """Its event in the lifecycle table, which decides the states that allow it."""
+        return Event(self.value)
+
+    @property
     def role(self) -> Role:
+        """The lowest role that may give it."""
         return Role.ENGINEER if self in (Command.APPLY, Command.ROLLBACK) else Role.OPERATOR
 
 
 class RefusalCode(StrEnum):
+    """Says why a command was refused. The audit trail stores these values."""
+
     NO_RIGHT = "no-right"
     WRONG_ARGUMENT = "wrong-argument"
     WRONG_STATE = "wrong-state"
@@ -28,14 +39,15 @@ class RefusalCode(StrEnum):
 
 
 class RefusalError(Exception):
-    """Its text says what to do."""
+    """Refuses a command, with a text that says what to do."""
 
-    def __init__(self, objection: RefusalCode, text: str) -> None:
+    def __init__(self, code: RefusalCode, text: str) -> None:
         super().__init__(text)
-        self.objection = objection
+        self.objection = code
 
 
 def request_for(method: str) -> Request:
+    """Returns the request for a method as an operator typed it, or left it empty."""
     word = method.strip().lower()
     if word and word not in list(Method):
         text = f"{method[:40]!r} is no method. Leave it empty, or use one of: {', '.join(Method)}."

@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 
 from agent.core.reasons import Stop
-from agent.runtime.lifecycle import State
+from agent.core.remedies import Action, Option
+from agent.runtime.lifecycle import Event, State, states_allowing
 from agent.runtime.runner import Runner
 from agent.security.users import Role
 from agent.service.commands import Command, RefusalCode, RefusalError, request_for
@@ -14,27 +15,28 @@ from agent.store.runs import Runs
 from agent.tuning.predictions import needs_override
 from agent.tuning.suitability import check_request
 
-_APPLYING = (State.APPLYING, State.VERIFYING)
-_ALLOWED_IN = {
-    Command.START: (State.IDLE, State.PROPOSED),
-    Command.ABORT: (State.CHECKING, State.TESTING, *_APPLYING),
-    Command.APPLY: (State.PROPOSED,),
-    Command.DISCARD: (State.PROPOSED,),
-    Command.ROLLBACK: (State.IDLE, State.PROPOSED, *_APPLYING),
-}
-
 
 class CommandDispatcher:
+    """Checks a command against the role, the loop's state and the other loops, and starts it."""
+
     def __init__(
         self, managed_loops: Mapping[str, ManagedLoop], database: Database, max_tests: int
     ) -> None:
-        self.is_closed = False
+        self._is_closed = False
         self._managed_loops = managed_loops
         self._audit, self._runs = Audit(database), Runs(database)
         self._max_tests = max_tests
 
+    @property
+    def is_closed(self) -> bool:
+        return self._is_closed
+
+    def close(self) -> None:
+        """Refuses every further command, since the service is stopping."""
+        self._is_closed = True
+
     def ask(self, loop: str, actor: Actor, role: Role, command: Command, method: str = "") -> None:
-        """Raises RefusalError. A job's runner puts its own request and outcome on record."""
+        """Starts the command, or raises RefusalError. A job's runner makes its own record."""
         managed_loop = self._managed_loops[loop]
         try:
             self._check(managed_loop, role, command)
@@ -53,13 +55,13 @@ class CommandDispatcher:
             raise RefusalError(RefusalCode.NO_RIGHT, text)
         if self.is_closed:
             raise RefusalError(RefusalCode.STOPPING, "The service is stopping.")
-        if managed_loop.past.is_out_of_date:
+        if managed_loop.last_run.is_out_of_date:
             managed_loop.refresh()
-        if managed_loop.state not in (allowed := _ALLOWED_IN[command]):
+        if managed_loop.state not in (allowed := states_allowing(command.event)):
             state = managed_loop.state
             text = f"{name} is for a loop in {' or '.join(allowed)}, and this is in {state}."
             raise RefusalError(RefusalCode.WRONG_STATE, text)
-        if managed_loop.task and managed_loop.state in (State.IDLE, State.PROPOSED):
+        if managed_loop.task and not managed_loop.is_busy:
             text = "The loop has a run that did not finish, which comes first. Try again."
             raise RefusalError(RefusalCode.BUSY, text)
 
@@ -72,13 +74,13 @@ class CommandDispatcher:
             self._apply(managed_loop, actor)
         elif command is Command.DISCARD:
             self._discard(managed_loop, actor)
-        elif command is Command.ABORT or managed_loop.state in _APPLYING:
+        elif command is Command.ABORT or managed_loop.is_busy:
             managed_loop.abort()
             self._audit.record(
                 actor, command, "asked", f"in {managed_loop.state}", loop=managed_loop.name
             )
-        elif managed_loop.past.can_roll_back:
-            managed_loop.begin(State.RESTORING, actor, Runner.rollback)
+        elif managed_loop.last_run.can_roll_back:
+            managed_loop.begin(Event.ROLLBACK, actor, Runner.rollback)
         else:
             raise RefusalError(RefusalCode.WRONG_STATE, "There is no apply to roll back.")
 
@@ -87,24 +89,25 @@ class CommandDispatcher:
         try:
             check_request(managed_loop.block.loop, request, tests=True)
         except Stop as stop:
-            text = f"{stop.seen.capitalize()} Start with another method."
+            text = f"{_sentence(stop.seen)} Start with another method."
             raise RefusalError(RefusalCode.WRONG_ARGUMENT, text) from stop
-        self._check_room(managed_loop)
-        managed_loop.begin(State.CHECKING, actor, lambda runner: runner.tune(request))
+        self._check_capacity(managed_loop)
+        managed_loop.begin(Event.START, actor, lambda runner: runner.tune(request))
 
     def _apply(self, managed_loop: ManagedLoop, actor: Actor) -> None:
-        proposal = managed_loop.past.proposal
+        proposal = managed_loop.last_run.proposal
         assert proposal and proposal.run
         if stop := needs_override(proposal):
-            text = f"T{stop.seen[1:]} Only `bumpless apply --allow-high-ms` writes such settings."
+            override = Action("apply", options=(Option("allow_high_ms"),))
+            text = f"{_sentence(stop.seen)} Such settings need {override}."
             raise RefusalError(RefusalCode.WRONG_STATE, text)
-        self._check_room(managed_loop)
+        self._check_capacity(managed_loop)
         run = proposal.run
-        managed_loop.begin(State.APPLYING, actor, lambda runner: runner.apply(run))
+        managed_loop.begin(Event.APPLY, actor, lambda runner: runner.apply(run))
 
     def _discard(self, managed_loop: ManagedLoop, actor: Actor) -> None:
-        assert managed_loop.past.run
-        run = managed_loop.past.run.id
+        assert managed_loop.last_run.run
+        run = managed_loop.last_run.run.id
         try:
             self._runs.discard(run)
         except StoreError as error:
@@ -112,8 +115,8 @@ class CommandDispatcher:
         self._audit.record(actor, Command.DISCARD, "done", loop=managed_loop.name, run=run)
         managed_loop.refresh()
 
-    def _check_room(self, managed_loop: ManagedLoop) -> None:
-        """Nothing is queued: a test must not begin at a time when no one expects it."""
+    def _check_capacity(self, managed_loop: ManagedLoop) -> None:
+        """Refuses a job that would have to wait, since no test may begin unexpectedly later."""
         others = [
             s for s in self._managed_loops.values() if s.state not in (State.IDLE, State.PROPOSED)
         ]
@@ -126,3 +129,7 @@ class CommandDispatcher:
                 f"As many loops are at work as max_tests allows ({self._max_tests}). Wait for one."
             )
             raise RefusalError(RefusalCode.BUSY, text)
+
+
+def _sentence(text: str) -> str:
+    return text[:1].upper() + text[1:]

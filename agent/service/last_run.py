@@ -1,14 +1,11 @@
-"""What the store says of a loop. Proposals are read from here, and so survive a restart."""
+"""Reads a loop's last run from the store, so that a proposal survives a restart."""
 
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 
 from agent.controller.block import Block
 from agent.core.reasons import Stop
-from agent.core.results import (
-    Outcome,
-    Result,
-)
+from agent.core.results import Outcome, Result
 from agent.runtime.jobs.apply_messages import expiry_of
 from agent.runtime.jobs.same_loop import check_same_loop
 from agent.store.database import Database
@@ -18,6 +15,8 @@ from agent.store.runs import Runs, StoredRun
 
 @dataclass(frozen=True)
 class LastRun:
+    """Holds a loop's newest run, and whether its settings are still on offer."""
+
     run: StoredRun | None = None
     result: Result | None = None
     message: str = "No test has been run on this loop."
@@ -40,28 +39,29 @@ class LastRun:
 
 
 def read_last_run(database: Database, block: Block, lifetime_s: float) -> LastRun:
+    """Returns the loop's newest run. A proposal that cannot be applied is withdrawn."""
     run = Runs(database).newest(block.name)
     if run is None:
         return LastRun()
-    past = LastRun(run, can_roll_back=_can_roll_back(database, block))
+    last = LastRun(run, can_roll_back=_can_roll_back(database, block))
     if run.result is None:
-        return replace(past, message=f"{run.loop}: run {run.id} has not finished.")
+        return replace(last, message=f"{run.loop}: run {run.id} has not finished.")
     result = Result.from_json(run.result)
-    past = replace(past, result=result, message=result.message)
+    last = replace(last, result=result, message=result.message)
     if result.outcome is not Outcome.PROPOSED:
-        return past
+        return last
     if run.discarded_at:
-        return past.withdrawn("was discarded")
+        return last.withdrawn("was discarded")
     if run.location != block.location:
-        return past.withdrawn("is for a loop at another address")
+        return last.withdrawn("is for a loop at another address")
     try:
         check_same_loop(Runs(database), run, block.loop)
     except Stop:
-        return past.withdrawn("is withdrawn, since the loop has changed in the site file")
+        return last.withdrawn("is withdrawn, since the loop has changed in the site file")
     if Journal(database).has_tried_to_apply(run.id):
-        return past.withdrawn("is withdrawn, since its apply did not finish")
-    past = replace(past, expires=expiry_of(run, result, lifetime_s))
-    return past.withdrawn("has expired") if past.is_out_of_date else past
+        return last.withdrawn("is withdrawn, since its apply did not finish")
+    last = replace(last, expires=expiry_of(run, result, lifetime_s))
+    return last.withdrawn("has expired") if last.is_out_of_date else last
 
 
 def _can_roll_back(database: Database, block: Block) -> bool:

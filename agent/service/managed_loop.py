@@ -1,10 +1,12 @@
-"""One loop of the service: its job in hand, and what it shows between jobs.
+"""Manages one loop of the service: its running job, and what it shows between jobs.
 
-Each job gets a runner of its own. The station follows that runner's states, but comes to rest only
-when the job has ended and its result is stored, so that the next command can follow at once.
+Each job gets a runner of its own. The managed loop follows that runner's states, but shows Idle,
+Proposed or RestoreFailed only once the job has ended and its result is stored, so that the next
+command can follow at once. Its state changes only by the events of agent.runtime.lifecycle.
 """
 
 import asyncio
+import functools
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -14,8 +16,9 @@ import structlog
 
 from agent.controller.block import Block
 from agent.core.reasons import Reason
+from agent.core.remedies import Action
 from agent.core.results import Outcome, Result
-from agent.runtime.lifecycle import State
+from agent.runtime.lifecycle import BETWEEN_JOBS, Event, State, after, route
 from agent.runtime.restore.open_restores import Owners
 from agent.runtime.runner import Runner
 from agent.runtime.scheduler import Scheduler
@@ -30,9 +33,8 @@ from agent.store.markers import Markers
 
 Job = Callable[[Runner], Awaitable[Result | None]]
 
-_AT_REST = (State.IDLE, State.PROPOSED, State.RESTORE_FAILED)
-_FIRST_RETRY_S, _LONGEST_RETRY_S = 2.0, 30.0
-_WHILE = {
+_FIRST_RETRY_S, _MAX_RETRY_S = 2.0, 30.0
+_JOB_MESSAGES = {
     State.CHECKING: "Checking the loop. Nothing has been changed yet.",
     State.TESTING: "Testing. Abort stops the test and restores the loop.",
     State.RESTORING: "Putting the original settings back.",
@@ -45,7 +47,7 @@ _log = structlog.get_logger()
 
 @dataclass(frozen=True)
 class LoopView:
-    """What a loop shows now."""
+    """Holds what a loop shows at one moment."""
 
     state: State
     message: str
@@ -58,7 +60,7 @@ class LoopView:
 
 @dataclass
 class SharedResources:
-    """What all the stations of a service have in common."""
+    """Holds what the loops of a service share, and the listeners to all of them."""
 
     database: Database
     timeouts: AgentSection
@@ -72,25 +74,31 @@ class SharedResources:
 
 
 class ManagedLoop:
+    """Runs one job at a time on a loop, and keeps retrying a restore that has failed."""
+
     def __init__(self, block: Block, poller: Poller, shared: SharedResources) -> None:
         self.name, self.block, self.poller = block.name, block, poller
-        self.state = State.IDLE
-        self.past = LastRun()
+        self.last_run = LastRun()
         self.task: asyncio.Task[None] | None = None
+        self._state = State.IDLE
         self._shared = shared
         self._journal = Journal(shared.database, markers=Markers(shared.host_folder))
         self._clock = asyncio.get_running_loop().time
         self._runner: Runner | None = None
         self._began_s = 0.0
-        self._told = LoopView(State.IDLE, self.past.message)
+        self._last_view = LoopView(State.IDLE, self.last_run.message)
         self._retry_at_s = self._retry_s = 0.0
         self._restored_run: str | None = None
         self._was_open = False
         self.refresh()
 
     @property
+    def state(self) -> State:
+        return self._state
+
+    @property
     def is_busy(self) -> bool:
-        return self.state not in _AT_REST
+        return self.state not in BETWEEN_JOBS
 
     @property
     def view(self) -> LoopView:
@@ -98,53 +106,55 @@ class ManagedLoop:
             assert self._runner
             status, elapsed_s = self._runner.status, self._clock() - self._began_s
             done = progress(self.state, status, elapsed_s, self.block.loop.limits.max_duration_s)
-            message = f"{self.name}: {_WHILE[self.state]}"
+            message = f"{self.name}: {_JOB_MESSAGES[self.state]}"
             return LoopView(
                 self.state, message, None, status.notices, status.phase, done, int(elapsed_s)
             )
         if self.state is State.IDLE and (problem := self.poller.problem):
             return LoopView(self.state, f"{self.name}: {problem}", problem.reason)
-        return self._told
+        return self._last_view
 
-    def begin(self, state: State | None, actor: Actor, job: Job) -> None:
-        """A recovery may find nothing to do, and so has no `state` to show yet."""
+    def begin(self, event: Event | None, actor: Actor, job: Job) -> None:
+        """Starts a job. A recovery may find nothing to do, and so has no `event` of its own."""
         shared = self._shared
         runner = self._runner = Runner(
             self.block, shared.database, shared.timeouts, shared.host_folder,
             actor=actor, scheduler=shared.scheduler,
         )  # fmt: skip
-        runner.status.on_state, runner.status.on_sample = self._follow, self._note_sample
+        runner.status.subscribe(self._follow, self._note_sample)
         self._began_s = self._clock()
         self.task = asyncio.ensure_future(self._run(runner, job))
-        if state is State.CHECKING and self.past.proposal:
-            self.past = self.past.withdrawn("is withdrawn for a new test")
-        if state:
-            self._enter(state)
+        if event is Event.START and self.last_run.proposal:
+            self.last_run = self.last_run.withdrawn("is withdrawn for a new test")
+        if event:
+            self._on(event)
 
     def abort(self) -> None:
         if self._runner:
             self._runner.abort()
 
     def refresh(self) -> None:
-        """After something other than a job of ours has changed the store."""
+        """Reads the last run again, after something other than its own job changed the store."""
         if self.task or self.state is State.RESTORE_FAILED:
             return
-        before, self.past = self.past, self._read_past()
-        if self.past != before:
-            result = self.past.result
-            is_its_own = result is not None and result.message == self.past.message
-            self._rest(result if result and is_its_own else Result(message=self.past.message))
+        before, self.last_run = self.last_run, self._read_last_run()
+        if self.last_run != before:
+            result = self.last_run.result
+            is_its_own = result is not None and result.message == self.last_run.message
+            self._show_outcome(
+                result if result and is_its_own else Result(message=self.last_run.message)
+            )
 
-    def tend(self, open_run: str | None, *, at_once: bool = False) -> None:
-        """Sees to it that an open restore gets done, whoever left it."""
+    def ensure_restored(self, open_run: str | None, *, at_once: bool = False) -> None:
+        """Starts or retries the restore of the loop's open run, whoever left it."""
         if self.task:
             return
         has_failed = self.state is State.RESTORE_FAILED
         if open_run is None:
             if has_failed and self._was_open:
-                self.past = self._read_past()
-                self._rest(
-                    Result(message=f"{self.name}: `bumpless recover` has closed its open run.")
+                self.last_run = self._read_last_run()
+                self._show_outcome(
+                    Result(message=f"{self.name}: {Action('recover')} has closed its open run.")
                 )
         elif open_run == self._restored_run:
             self._close_the_entry()
@@ -164,46 +174,52 @@ class ManagedLoop:
             self._runner = None  # A recovery that found the loop in another process's hands.
             return
         assert result
-        self.past = self._read_past()
+        self.last_run = self._read_last_run()
         if result.outcome is Outcome.RESTORE_FAILED:
             self._latch(result)
         else:
             self._note_whether_restored(result)
-            self._rest(result)
+            self._show_outcome(result)
         self._runner = None
         for listener in self._shared.on_result:
             listener(result)
 
     def _follow(self, state: State) -> None:
-        if state not in _AT_REST and self.state is not State.RESTORE_FAILED:
-            self._enter(state)
+        if state not in BETWEEN_JOBS and self.state is not State.RESTORE_FAILED:
+            self._move_to(state)
 
-    def _rest(self, result: Result) -> None:
-        state = State.PROPOSED if self.past.proposal else State.IDLE
+    def _show_outcome(self, result: Result) -> None:
+        state = State.PROPOSED if self.last_run.proposal else State.IDLE
         done = 100 if state is State.PROPOSED or result.outcome is Outcome.APPLIED else 0
-        self._told = LoopView(state, result.message, result.reason, result.warnings, progress=done)
+        self._last_view = LoopView(
+            state, result.message, result.reason, result.warnings, progress=done
+        )
         self._retry_s = 0.0
         _log.info(result.message, loop=self.name, state=state.value)
-        self._enter(state)
+        self._move_to(state)
 
     def _latch(self, result: Result) -> None:
-        self._retry_s = min(2 * self._retry_s or _FIRST_RETRY_S, _LONGEST_RETRY_S)
+        self._retry_s = min(2 * self._retry_s or _FIRST_RETRY_S, _MAX_RETRY_S)
         self._retry_at_s = self._clock() + self._retry_s
         self._was_open = self._open_run() is not None
         doing = "looking for that" if result.check_by_hand else "trying"
         message = result.message + f" The service keeps {doing}." * self._was_open
-        self._told = LoopView(State.RESTORE_FAILED, message, result.reason, result.warnings)
+        self._last_view = LoopView(State.RESTORE_FAILED, message, result.reason, result.warnings)
         _log.error(message, loop=self.name, state=State.RESTORE_FAILED.value)
-        self._enter(State.RESTORE_FAILED)
+        self._move_to(State.RESTORE_FAILED)
 
-    def _enter(self, state: State) -> None:
-        before, self.state = self.state, state
-        if state is not before:
+    def _move_to(self, state: State) -> None:
+        self._on(*route(self._state, state))
+
+    def _on(self, *events: Event) -> None:
+        """Takes the events through the lifecycle table, and tells the listeners where they led."""
+        before, self._state = self._state, functools.reduce(after, events, self._state)
+        if self._state is not before:
             for listener in self._shared.on_change:
                 listener(self, before)
 
     def _note_whether_restored(self, result: Result) -> None:
-        """On a full disk its entry stays open. Restoring it again would fight the operator."""
+        """Remembers a restored run whose entry a full disk kept open, so as not to repeat it."""
         is_restored = result.outcome is not Outcome.REFUSED and result.run == self._open_run()
         self._restored_run = result.run if is_restored else None
 
@@ -220,16 +236,16 @@ class ManagedLoop:
             return entries[self.name][0].run if self.name in entries else None
         return None
 
-    def _read_past(self) -> LastRun:
+    def _read_last_run(self) -> LastRun:
         shared = self._shared
         try:
             return read_last_run(shared.database, self.block, shared.timeouts.proposal_lifetime_s)
         except (StoreError, ValueError) as error:
             message = f"{self.name}: its last run cannot be read ({str(error)[:200]})."
-            return replace(self.past, message=message, expires=None)
+            return replace(self.last_run, message=message, expires=None)
 
     def _note_sample(self, late_s: float) -> None:
-        """A sample that is later than the next was due has cost that one too."""
+        """Reports a sample's lateness, and that of each later one which it made us miss."""
         period_s = self.block.loop.sample_time_s
         for skipped in range(min(int(late_s / period_s), 100) + 1):
             for listener in self._shared.on_sample:

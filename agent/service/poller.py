@@ -10,7 +10,7 @@ from agent.core.reasons import Stop
 from agent.runtime.messages import as_stop
 from drivers.base import LinkError
 
-_LONGEST_RETRY_S = 5.0
+_MAX_RETRY_S = 5.0
 
 _log = structlog.get_logger()
 
@@ -28,6 +28,9 @@ class Poller:
     def is_online(self) -> bool:
         return any(block.latest for block in self.blocks)
 
+    def add(self, block: Block) -> None:
+        self.blocks.append(block)
+
     async def run(self) -> None:
         clock, retry_s = asyncio.get_running_loop().time, 0.0
         for block in itertools.cycle(self.blocks):
@@ -36,7 +39,7 @@ class Poller:
                 await self._read(block)
             elif self.problem:
                 self._note_an_answer()
-            retry_s = min(2 * retry_s or 0.5, _LONGEST_RETRY_S) if self.problem else 0.0
+            retry_s = min(2 * retry_s or 0.5, _MAX_RETRY_S) if self.problem else 0.0
             await asyncio.sleep(retry_s or self._poll_s / len(self.blocks))
 
     async def _read(self, block: Block) -> None:

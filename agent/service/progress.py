@@ -1,4 +1,4 @@
-"""A figure for a progress bar. A test ends when its model is good enough, so this is a guess."""
+"""Estimates a job's progress in percent. A test ends when its model validates, so it is rough."""
 
 from agent.runtime.lifecycle import State
 from agent.runtime.status import Status

@@ -7,7 +7,7 @@ from agent.store.audit import BUMPLESS, Audit
 from agent.store.database import Database
 from agent.store.runs import Runs
 
-# In small bites, since sampling pauses for each.
+# In small batches, since sampling pauses for each.
 _SAMPLES_AT_A_TIME, _PAUSE_S = 2000, 0.05
 
 

@@ -1,4 +1,4 @@
-"""All the loops of a site, from start-up until the last of them is restored."""
+"""Runs all the loops of a site, from start-up until the last of them is restored."""
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
@@ -19,12 +19,14 @@ from agent.store.audit import BUMPLESS, Audit
 from agent.store.database import StoreError
 from agent.store.journal import Journal
 
-_TEND_S, _CHECKPOINT_S, _RETENTION_S = 1.0, 2.0, 3600.0
+_UPKEEP_S, _CHECKPOINT_S, _RETENTION_S = 1.0, 2.0, 3600.0
 
 _log = structlog.get_logger()
 
 
 class Service:
+    """Holds a site's managed loops, and runs their polling, recovery and upkeep."""
+
     def __init__(self, site: Site, links: Mapping[str, Link], shared: SharedResources) -> None:
         # The service never gives a restore up, so this is only the time until it raises the alarm.
         alarm_after_s = min(site.service.alarm_after_s, site.agent.restore_timeout_s)
@@ -34,13 +36,13 @@ class Service:
         self.managed_loops: dict[str, ManagedLoop] = {}
         for name, loop in site.loops.items():
             block, poller = links[loop.connection].block(name, loop), self.pollers[loop.connection]
-            poller.blocks.append(block)
+            poller.add(block)
             self.managed_loops[name] = ManagedLoop(block, poller, shared)
         self._owners = Owners(managed_loop.block for managed_loop in self.managed_loops.values())
         self.dispatcher = CommandDispatcher(
             self.managed_loops, shared.database, site.service.max_tests
         )
-        self.strays: set[str] = set()
+        self.unknown_loops: set[str] = set()
         """Loops with an open restore that the site file does not have."""
         self.samples_per_s = 0.0
         shared.on_change.append(self._count_the_samples)
@@ -52,19 +54,20 @@ class Service:
     @property
     def not_restored(self) -> list[str]:
         failed = (s.name for s in self.managed_loops.values() if s.state is State.RESTORE_FAILED)
-        return [*failed, *self.strays]
+        return [*failed, *self.unknown_loops]
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
+        """Starts the open restores and the periodic tasks, and stops all at the exit."""
         self._audit.record(BUMPLESS, "serve", "started", f"Loops: {len(self.managed_loops)}.")
-        self._tend_to_restores()
-        chores = [
+        self._ensure_restores()
+        periodic = [
             *(poller.run() for poller in self.pollers.values()),
-            every(_TEND_S, self._tend),
+            every(_UPKEEP_S, self._upkeep),
             every(_CHECKPOINT_S, lambda: self.shared.database.flush(checkpoint=True)),
             every(_RETENTION_S, self._drop_old_samples),
         ]
-        tasks = [asyncio.ensure_future(chore) for chore in chores]
+        tasks = [asyncio.ensure_future(work) for work in periodic]
         try:
             yield
         finally:
@@ -77,11 +80,11 @@ class Service:
         """Aborts every job, and gives each loop that is not restored one more try."""
         if self.dispatcher.is_closed:
             return
-        self.dispatcher.is_closed = True
+        self.dispatcher.close()
         for managed_loop in self.managed_loops.values():
             managed_loop.abort()
         with suppress(StoreError):
-            self._tend_to_restores(at_once=True)
+            self._ensure_restores(at_once=True)
         await asyncio.gather(*(each.task for each in self.managed_loops.values() if each.task))
         left = f"NOT RESTORED: {', '.join(self.not_restored)}." if self.not_restored else ""
         self._audit.record(BUMPLESS, "serve", "stopped", left)
@@ -94,35 +97,37 @@ class Service:
         )
         self.samples_per_s = sum(1 / managed_loop.block.loop.sample_time_s for managed_loop in busy)
 
-    async def _tend(self) -> None:
+    async def _upkeep(self) -> None:
         self.tended_s = asyncio.get_running_loop().time()
         if self.dispatcher.is_closed:
             return
-        self._tend_to_restores()
+        self._ensure_restores()
         before, self._store_version = self._store_version, self.shared.database.foreign_version
         for managed_loop in self.managed_loops.values():
-            if self._store_version != before or managed_loop.past.is_out_of_date:
+            if self._store_version != before or managed_loop.last_run.is_out_of_date:
                 managed_loop.refresh()
                 await asyncio.sleep(0)
 
-    def _tend_to_restores(self, *, at_once: bool = False) -> None:
+    def _ensure_restores(self, *, at_once: bool = False) -> None:
         entries = self._owners.by_loop(self._journal.open_runs())
         for name, managed_loop in self.managed_loops.items():
-            managed_loop.tend(entries[name][0].run if name in entries else None, at_once=at_once)
-        strays = {entry.loop for entry in entries.get(None, ())}
-        for name in strays - self.strays:
+            managed_loop.ensure_restored(
+                entries[name][0].run if name in entries else None, at_once=at_once
+            )
+        unknown_loops = {entry.loop for entry in entries.get(None, ())}
+        for name in unknown_loops - self.unknown_loops:
             _log.error("A restore is open, but the site file has no such loop. Add it", loop=name)
-        self.strays = strays
+        self.unknown_loops = unknown_loops
 
     async def _drop_old_samples(self) -> None:
         await drop_old_samples(self.shared.database, self._keep_samples_days)
 
 
-async def every(period_s: float, chore: Callable[[], Awaitable[None]]) -> None:
-    """One that fails is logged, and tried again next time."""
+async def every(period_s: float, task: Callable[[], Awaitable[None]]) -> None:
+    """Runs a task periodically. A failure is logged, and the task runs again next time."""
     while True:
         try:
-            await chore()
+            await task()
         except Exception as error:
-            _log.error("A chore failed", exc_info=error)
+            _log.error("A periodic task failed", exc_info=error)
         await asyncio.sleep(period_s)

@@ -21,22 +21,27 @@ P = ParamSpec("P")
 
 
 class WorkerPool(Executor):
-    """If a process dies, the tests whose fits were running stop, and the rest get a new one.
+    """Runs fits in worker processes, and replaces the workers if one dies.
 
+    Only the tests whose fits were running then stop.
     Fits wait in a queue of threads, and not in the pool's. In Python 3.11, a pool that breaks
     while it holds a cancelled fit never answers those behind it.
     """
 
     def __init__(self, processes: int) -> None:
-        self.must_give_way: Callable[[], bool] = lambda: False
+        self._must_give_way: Callable[[], bool] = lambda: False
         self._processes = processes
         self._pool = self._new_pool()
         self._queue = ThreadPoolExecutor(processes, "fits")
         self._handing_over = threading.Lock()
 
+    def give_way_when(self, is_heavy: Callable[[], bool]) -> None:
+        """Runs fits at idle priority for as long as the sampling load `is_heavy`."""
+        self._must_give_way = is_heavy
+
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
         work = functools.partial(fn, *args, **kwargs)
-        if self.must_give_way():
+        if self._must_give_way():
             work = functools.partial(_when_a_core_is_free, work)
         return self._queue.submit(lambda: self._hand_over(work).result())
 
@@ -101,9 +106,9 @@ def _prepare() -> None:
 
 
 def _when_a_core_is_free(work: Callable[[], T]) -> T:
-    """Linux moves sampling to this core at once only for its idle class, and not for a nice value.
+    """Runs the work in Linux's idle class, which alone gives up its core to sampling at once.
 
-    On a busy computer that class starves, and a thread cannot leave it: hence one of its own.
+    On a busy computer that class starves, and a thread cannot leave it: hence a thread of its own.
     """
     with ThreadPoolExecutor(1, initializer=_join_the_idle_class) as thread:
         return thread.submit(work).result()
@@ -116,7 +121,7 @@ def _join_the_idle_class() -> None:
 
 
 def _end_with_the_service() -> None:
-    """A pool's process outlives a parent that was killed."""
+    """Ends this worker with its parent, which it would outlive if that were killed."""
     parent = multiprocessing.parent_process()
     assert parent
     parent.join()

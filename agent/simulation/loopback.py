@@ -16,6 +16,7 @@ from hil_sim.servers.serve import serve
 
 @asynccontextmanager
 async def over_the_wire(plc: Plc, plant: PlantFile, protocol: str) -> AsyncIterator[Block]:
+    """Serves the PLC by "opcua" or "modbus", and yields its block through a real driver."""
     async with serve({LOOP_NAME: faulty_link(plc)}, protocol) as port:
         connection, tags = site_entries(protocol, port)
         async with open_link(connection) as link:
@@ -25,7 +26,7 @@ async def over_the_wire(plc: Plc, plant: PlantFile, protocol: str) -> AsyncItera
 def site_entries(
     protocol: str, port: int, loop: int = 0
 ) -> tuple[Connection, Mapping[str, object]]:
-    """For the simulated PLC's loop of that number."""
+    """Returns the connection and the tags of the simulated PLC's loop of that number."""
     if protocol == "opcua":
         endpoint = f"opc.tcp://127.0.0.1:{port}"
         return OpcUaConnection(protocol="opcua", endpoint=endpoint), node_ids(loop_name(loop))

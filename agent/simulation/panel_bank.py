@@ -1,4 +1,4 @@
-"""A simulated panel controller's registers, without a wire. The profile's own map is used."""
+"""Offers a simulated panel controller's registers without a wire, at the profile's addresses."""
 
 from collections.abc import Mapping, Sequence
 
@@ -7,6 +7,8 @@ from drivers.modbus.registers import Register
 
 
 class PanelBank:
+    """Turns reads and writes of registers into those of the simulator's tags."""
+
     def __init__(self, bank: TagBank[str], tags: Mapping[tuple[str, int], str]) -> None:
         self._bank, self._tags = bank, tags
 

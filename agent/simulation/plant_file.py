@@ -44,9 +44,12 @@ def _loads(name: str) -> str:
 
 
 class PlantFile(LoopSpec):
+    """Describes a simulated loop, and the limits of a test on it."""
+
     limits: Limits = Field(description="a [limits] table with pv, op, max_step and max_duration_s")
-    profile: Annotated[str, AfterValidator(_loads)] | None = None
-    """What the agent is told, if not the profile that matches the block."""
+    profile: Annotated[str, AfterValidator(_loads)] | None = Field(
+        None, description="another profile for the agent to use; by default the block's own"
+    )
 
     @classmethod
     def read(cls, path: Path) -> "PlantFile":
@@ -56,13 +59,14 @@ class PlantFile(LoopSpec):
         return plant
 
     def with_faults_from(self, seed: int | None, *, by_hand: bool = False) -> "PlantFile":
+        """Returns the plant with the further faults that the seed draws, if there is one."""
         if seed is None:
             return self
         drawn = draw_faults(random.Random(seed), self, by_hand=by_hand)
         return self.model_copy(update={"faults": (*self.faults, *drawn)})
 
     def able_to_hold(self, request: Request) -> "PlantFile":
-        """With a block that has the tag which the request needs, if the file does not name it."""
+        """Returns the plant with any tag that the request needs and the file does not name."""
         start, keys = self.controller, {}
         if request.controller is Controller.PPI and start.dead_time_s is None:
             keys["dead_time_s"] = 0.0
@@ -71,7 +75,7 @@ class PlantFile(LoopSpec):
         return self.model_copy(update={"controller": start.model_copy(update=keys)})
 
     def loop(self, tags: Mapping[str, object] | None = None, *, watchdog: bool = False) -> Loop:
-        """What an engineer would put in the site file for this loop."""
+        """Returns the keys that an engineer would put in the site file for this loop."""
         start, profile = self.controller, profile_named(self.profile or self.controller.block)
         at = dict(tags or {tag: tag for tag in tags_of(self)})
         if profile.members.get("manual_op") == profile.members.get("op", ""):
@@ -103,14 +107,14 @@ class PlantFile(LoopSpec):
 
 
 def block_on(bank: TagBank[str], plant: LoopSpec, loop: Loop, device: str = "memory") -> Block:
-    """The agent's view of a simulated block, with no wire between them."""
+    """Returns the agent's view of a simulated block, with no wire between them."""
     if registers := registers_of(plant):
         return Block(LOOP_NAME, loop, MemoryDriver(PanelBank(bank, registers)), device)
     return Block(LOOP_NAME, loop, MemoryDriver(bank), device)
 
 
 def loop_name(number: int) -> str:
-    """Of a simulated PLC's loops, counted from 0."""
+    """Returns the name of a simulated PLC's loop, counted from 0."""
     return f"TIC{101 + number}"
 
 
@@ -138,16 +142,21 @@ def throwaway_runner(block: Block, *, durable: bool = False) -> Iterator[Runner]
         yield Runner(block, database, AgentSection())
 
 
-def simulated_with(
-    database: Database, plant: PlantFile, seed: int, *, record: bool = False
-) -> tuple[Plc, Runner]:
-    """The store then dates its records by the event loop's clock, which may be virtual."""
+def runner_on_loop_time(block: Block, database: Database) -> Runner:
+    """Returns a runner whose store dates its records by the event loop's clock, virtual or not."""
     clock = asyncio.get_running_loop().time
     zero = datetime.now(UTC) - timedelta(seconds=clock())
     database.clock = lambda: zero + timedelta(seconds=clock())
-    plc = Plc(plant, clock, seed=seed, record=record)
+    return Runner(block, database, AgentSection(), actor=Actor.at_the_command_line())
+
+
+def simulated_with(
+    database: Database, plant: PlantFile, seed: int, *, record: bool = False
+) -> tuple[Plc, Runner]:
+    """Returns a simulated PLC on the event loop's clock, and a runner on its tags."""
+    plc = Plc(plant, asyncio.get_running_loop().time, seed=seed, record=record)
     block = block_on(faulty_link(plc, announce_fault), plant, plant.loop())
-    return plc, Runner(block, database, AgentSection(), actor=Actor.at_the_command_line())
+    return plc, runner_on_loop_time(block, database)
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""The limits of a plant file, which bound a simulation's work. docs/files.md states them."""
+"""Bounds the work of a simulation. docs/reference/simulator.md states the limits."""
 
 from collections.abc import Iterator
 
@@ -18,7 +18,7 @@ _MAX_UNSTABLE_POLE_PER_SCAN = 10.0
 
 
 def simulation_problems(spec: LoopSpec, max_duration_s: float) -> Iterator[Problem]:
-    """What would make a simulation of a valid file endless, huge or meaningless."""
+    """Yields what would make a simulation of a valid file endless, huge or meaningless."""
     scan_s = spec.controller.scan_s
     if too_fast := list(sample_time_problems("controller.scan_s", scan_s)):
         yield from too_fast

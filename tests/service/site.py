@@ -56,7 +56,7 @@ class Works:
         assert all(state in TRANSITIONS[before].values() for before, state in self.changes)
 
     def ask(self, command, loop="A", role="engineer", method=""):
-        """The objection, or None."""
+        """Returns the refusal's code, or None."""
         try:
             self.service.dispatcher.ask(loop, ANN, Role(role), Command(command), method)
         except RefusalError as refusal:
@@ -75,7 +75,7 @@ class Works:
     async def propose(self, loop="A"):
         assert self.ask("start", loop) is None
         await self.until("Proposed", loop)
-        return self.service.managed_loops[loop].past.proposal
+        return self.service.managed_loops[loop].last_run.proposal
 
     async def in_mid_step(self, loop="A"):
         assert self.ask("start", loop) is None

@@ -152,7 +152,9 @@ def test_loops_that_are_started_together_all_get_their_own_result(tmp_path):
         for loop in works.wires:
             await works.until("Proposed", loop)
         assert all(works.tags(loop) == FOUND for loop in works.wires)
-        return [managed_loop.past.proposal for managed_loop in works.service.managed_loops.values()]
+        return [
+            managed_loop.last_run.proposal for managed_loop in works.service.managed_loops.values()
+        ]
 
     proposals = served(tmp_path, scenario, {loop: {} for loop in "ABCDEF"})
     gains = sorted(proposal.settings.kc for proposal in proposals)

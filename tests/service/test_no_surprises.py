@@ -42,10 +42,10 @@ def test_start_withdraws_the_old_proposal_for_good(tmp_path):
         managed_loop = works.service.managed_loops["A"]
         await works.propose()
         works.ask("start")
-        assert managed_loop.past.proposal is None
+        assert managed_loop.last_run.proposal is None
         await works.until("Testing")
         works.ask("abort")
         await works.until("Idle")
-        assert managed_loop.past.proposal is None and works.ask("apply")
+        assert managed_loop.last_run.proposal is None and works.ask("apply")
 
     served(tmp_path, scenario)

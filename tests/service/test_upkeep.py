@@ -57,7 +57,7 @@ def test_a_proposal_expires(tmp_path, monkeypatch):
         async with works.serving():
             proposal = await works.propose()
             with monkeypatch.context() as patch:
-                expires = works.service.managed_loops["A"].past.expires
+                expires = works.service.managed_loops["A"].last_run.expires
                 clock = SimpleNamespace(now=lambda _: expires)
                 patch.setattr("agent.service.last_run.datetime", clock)
                 await works.until("Idle", within_s=2)
@@ -78,7 +78,7 @@ def test_a_retune_from_the_command_line_shows_up(tmp_path):
         calmer = retune(runs, runs.get(first.run), works.site.loops["A"], Choices(ms=1.3))
         await asyncio.sleep(2)
         assert (
-            works.service.managed_loops["A"].past.proposal.settings
+            works.service.managed_loops["A"].last_run.proposal.settings
             == calmer.settings
             != first.settings
         )

@@ -35,7 +35,7 @@ def test_each_method_gives_the_same_when_its_maths_is_sent_away(tmp_path, monkey
 @pytest.mark.slow
 def test_a_stop_comes_back_and_a_dead_process_is_replaced():
     with WorkerPool(1) as fits:
-        fits.must_give_way = lambda: True
+        fits.give_way_when(lambda: True)
         with pytest.raises(Stop, match="not between") as raised:
             fits.submit(Choices(ms=99.0).request).result()
         assert raised.value.reason == "bad-usage"
