@@ -1,1 +1,1 @@
-"""The commands. The only part of the agent that may import the simulator."""
+"""Parses the command line, calls the layers below, and prints what they return."""

@@ -1,4 +1,4 @@
-"""The command line. Each command imports its code when it runs, which keeps --help quick."""
+"""Declares the commands. Each imports its code when it runs, which keeps --help quick."""
 
 import importlib.metadata
 import os
@@ -11,6 +11,7 @@ import typer
 from agent.cli import browse_options as browsing
 from agent.cli.analyze_command import analyze_command
 from agent.cli.bench import bench
+from agent.cli.help import ExplainedCommand, GroupedCommands
 from agent.cli.logs import configure_logging
 from agent.cli.options import (
     AllowFlag,
@@ -41,7 +42,10 @@ _WRITE_TO_A_PLANT = {"tune", "apply", "rollback", "recover", "serve", "demo"}
 _WRITE_ONLY_FILES = {"retune", "simulate", "analyze", "report"}
 
 app = typer.Typer(
+    cls=GroupedCommands,
     help="Tunes a live PID loop in a PLC or DCS, over OPC UA or Modbus. Try: bumpless demo",
+    epilog="For a real loop, run init, check, tune and apply, in that order. SITE is the site "
+    "file that init writes. For a command's options: bumpless COMMAND --help",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -80,12 +84,13 @@ def _options(
 def demo(
     protocol: ProtocolOption = Protocol.OPCUA,
     report: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Default: bumpless-demo.html.")
+        Path | None,
+        typer.Option(metavar="FILE", help="The report's file. Default: bumpless-demo.html."),
     ] = None,
     csv: CsvOption = None,
     json: JsonFlag = False,
 ) -> None:
-    """Tune a simulated PLC over the wire, start to finish, and write its report."""
+    """Tune a simulated PLC, start to finish, and write its report."""
     from agent.cli.demo import run_demo
     from agent.cli.documents import Documents
 
@@ -95,10 +100,15 @@ def demo(
 @app.command()
 def init(
     file: Annotated[
-        Path | None, typer.Argument(metavar="[FILE]", help="Default: site.toml, or plant.toml.")
+        Path | None,
+        typer.Argument(
+            metavar="[FILE]", help="The file to write. Default: site.toml, or plant.toml."
+        ),
     ] = None,
     protocol: ProtocolOption = Protocol.OPCUA,
-    plant: Annotated[bool, typer.Option("--plant", help="Write a plant file instead.")] = False,
+    plant: Annotated[
+        bool, typer.Option("--plant", help="Write a plant file for the simulator instead.")
+    ] = False,
 ) -> None:
     """Write a commented site file to start from."""
     from agent.cli.init import write_template
@@ -108,7 +118,7 @@ def init(
 
 @app.command()
 def check(site: SiteArgument, loop: AnyLoop = None, json: JsonFlag = False) -> None:
-    """Show each loop's tags, settings and readiness, and likely mistakes. Writes nothing."""
+    """Show each loop's tags, settings, readiness and likely mistakes. Writes nothing."""
     from agent.cli.check import run_check
 
     raise typer.Exit(run_check(site, loop, as_json=json))
@@ -117,11 +127,12 @@ def check(site: SiteArgument, loop: AnyLoop = None, json: JsonFlag = False) -> N
 @app.command()
 def profiles(
     name: Annotated[
-        str | None, typer.Argument(metavar="[NAME]", help="A shipped one, or your own FILE.toml.")
+        str | None,
+        typer.Argument(metavar="[NAME]", help="A shipped profile, or your own FILE.toml."),
     ] = None,
     json: JsonFlag = False,
 ) -> None:
-    """List the kinds of PID block, or show and check one."""
+    """List the known kinds of PID block, or show and check one."""
     from agent.cli.profiles import show_profiles
 
     raise typer.Exit(show_profiles(name, as_json=json))
@@ -150,7 +161,7 @@ def browse(
     raise typer.Exit(run_browse(site, connection, *queries, count, as_json=json))
 
 
-@app.command()
+@app.command(cls=ExplainedCommand)
 def tune(
     site: SiteArgument,
     loop: LoopArgument,
@@ -163,7 +174,11 @@ def tune(
     ms: MsOption = None,
     detune: DetuneOption = 1.0,
     relay_run: Annotated[
-        str | None, typer.Option(metavar="RUN", help="Only the steps of kappa, after this relay.")
+        str | None,
+        typer.Option(
+            metavar="RUN",
+            help="Reuse this run's relay test, and do only the steps of the kappa method.",
+        ),
     ] = None,
     report: ReportOption = None,
     csv: CsvOption = None,
@@ -181,7 +196,7 @@ def tune(
     )
 
 
-@app.command()
+@app.command(cls=ExplainedCommand)
 def retune(
     site: SiteArgument,
     run: RunArgument,
@@ -211,7 +226,7 @@ def apply(
     csv: CsvOption = None,
     json: JsonFlag = False,
 ) -> None:
-    """Write a run's proposal and watch it; roll back on trouble."""
+    """Write a run's proposed settings, and monitor the loop. On trouble it rolls back."""
     from agent.cli.documents import Documents
     from agent.cli.jobs import run_apply
     from agent.service.jobs import ApplyOptions
@@ -222,7 +237,7 @@ def apply(
 
 @app.command()
 def rollback(site: SiteArgument, loop: LoopArgument, json: JsonFlag = False) -> None:
-    """Undo the loop's last apply."""
+    """Put back the settings from before the loop's last apply."""
     from agent.cli.jobs import run_rollback
 
     raise typer.Exit(run_rollback(site, loop, as_json=json))
@@ -259,7 +274,12 @@ def report(
     run: RunArgument,
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", metavar="FILE", help="Default: bumpless-LOOP-RUN.html."),
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="The report's file. Default: bumpless-LOOP-RUN.html.",
+        ),
     ] = None,
     csv: CsvOption = None,
     json: JsonFlag = False,
@@ -274,9 +294,20 @@ def report(
 @app.command()
 def plc(
     plant: PlantArgument,
-    opcua_port: Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free one.")] = 4840,
-    modbus_port: Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free one.")] = 5020,
-    loops: Annotated[int, typer.Option(min=1, max=500, help="Copies of the loop.")] = 1,
+    opcua_port: Annotated[
+        int, typer.Option(min=0, max=65535, help="The OPC UA port; 0 picks a free one.")
+    ] = 4840,
+    modbus_port: Annotated[
+        int, typer.Option(min=0, max=65535, help="The Modbus port; 0 picks a free one.")
+    ] = 5020,
+    loops: Annotated[
+        int,
+        typer.Option(
+            min=1,
+            max=500,
+            help="How many copies of the loop to serve, as TIC101, TIC102 and so on.",
+        ),
+    ] = 1,
     seed: SeedOption = 0,
     fault_seed: FaultSeedOption = None,
 ) -> None:
@@ -286,7 +317,7 @@ def plc(
     raise typer.Exit(serve_plc(plant, opcua_port, modbus_port, loops, seed, fault_seed))
 
 
-@app.command()
+@app.command(cls=ExplainedCommand)
 def simulate(
     plant: PlantArgument,
     seed: SeedOption = 0,
@@ -310,6 +341,7 @@ def simulate(
 
 
 def main() -> None:
+    """Runs the `bumpless` program."""
     # The matrices are tiny: BLAS threads would only spin, on cores that the sampling needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     app(prog_name="bumpless")

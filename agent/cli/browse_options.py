@@ -16,15 +16,18 @@ class RegisterTableName(StrEnum):
 
 
 AnyConnection = Annotated[
-    str | None, typer.Argument(metavar="[CONNECTION]", help="Needed if the file has several.")
+    str | None,
+    typer.Argument(metavar="[CONNECTION]", help="The connection, if the file has several."),
 ]
 CountOption = Annotated[
     int | None,
-    typer.Option(min=1, max=10_000, help="The most to list. Default: 200 nodes, or 20 registers."),
+    typer.Option(min=1, max=10_000, help="How many to list. Default: 200 nodes, or 20 registers."),
 ]
 FilterOption = Annotated[
     str | None,
-    typer.Option("--filter", metavar="TEXT", help="OPC UA: only with this in the path or node id."),
+    typer.Option(
+        "--filter", metavar="TEXT", help="OPC UA: only nodes with this in their path or id."
+    ),
 ]
 NodeOption = Annotated[
     str | None, typer.Option(metavar="ID", help="OPC UA: only what lies below this node.")
@@ -34,14 +37,18 @@ DepthOption = Annotated[
 ]
 RegisterOption = Annotated[
     str | None,
-    typer.Option(metavar="N", help="Modbus: the first, from 0 as on the wire: 4096 or 0x1000."),
+    typer.Option(
+        metavar="N", help="Modbus: the first register, from 0 as on the wire: 4096 or 0x1000."
+    ),
 ]
 AddressOption = Annotated[
-    int | None, typer.Option(metavar="N", help="Modbus: or the first as manuals print it: 40001.")
+    int | None,
+    typer.Option(metavar="N", help="Modbus: the first register, as manuals print it: 40001."),
 ]
 TableOption = Annotated[
-    RegisterTableName | None, typer.Option(case_sensitive=False, help="Modbus. Default: holding.")
+    RegisterTableName | None,
+    typer.Option(case_sensitive=False, help="Modbus: the table to read. Default: holding."),
 ]
 DeviceIdOption = Annotated[
-    int | None, typer.Option(min=0, max=255, help="Modbus. Default: the connection's.")
+    int | None, typer.Option(min=0, max=255, help="Modbus: the device. Default: the connection's.")
 ]

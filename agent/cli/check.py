@@ -10,6 +10,7 @@ from agent.commissioning.check import Inspection, check, default_method
 from agent.commissioning.timing import Latency, PvUpdates
 from agent.core.request import Method
 from agent.core.samples import Sample
+from agent.presentation.settings import settings_summary
 from agent.site.loader import SiteFile
 
 _WRITABLE = {True: "yes", False: "NO", None: "?"}
@@ -58,9 +59,9 @@ def _show_values(found: Inspection, sample: Sample) -> None:
     print_columns(["Tag", "Raw", "Value", *["Writable"] * can_tell, "Address"], rows)
     output.say("")
     if (settings := found.settings) and (mode := found.mode):
-        named = output.ideal_form(settings, sample.values).items()
-        shown = ", ".join(f"{name} {value}" for name, value in named)
-        output.say(f"In {mode}, with {shown} in the ideal form.")
+        output.say(
+            f"In {mode}, with {settings_summary(sample.values, settings, found.block.loop)}."
+        )
 
 
 def _value(found: Inspection, sample: Sample, tag: str) -> str:

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 
 from agent.cli import output
+from agent.cli.wording import for_the_terminal
 
 
 def print_columns(headers: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
-    lines = [[_printable(cell) for cell in row] for row in (headers, *rows)]
+    lines = [[_printable(for_the_terminal(cell)) for cell in row] for row in (headers, *rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     console = output.console()
     for number, cells in enumerate(lines):

@@ -1,4 +1,4 @@
-"""The event loop for processes that handle a thousand requests a second."""
+"""Provides a fast event loop, for processes that handle a thousand requests a second."""
 
 import asyncio
 import sys
@@ -13,12 +13,12 @@ if sys.platform == "win32":
 else:
     import uvloop
 
-    class _Loop(uvloop.Loop):
+    class _PreciseUvloop(uvloop.Loop):
         def time(self) -> float:
-            """uvloop's own stands still while callbacks run, and would misdate a late sample."""
+            """Returns the true time. uvloop's own stands still while callbacks run."""
             return time.monotonic()
 
-    _new_loop = _Loop
+    _new_loop = _PreciseUvloop
 
 
 def run_at_speed(main: Coroutine[Any, Any, T]) -> T:

@@ -4,8 +4,7 @@ from datetime import datetime
 from pathlib import Path
 
 from agent.cli import output
-from agent.core.results import Result
-from agent.lti.settings import Settings
+from agent.presentation.settings import native_lines
 from agent.service.queries import HistoryEntry, history
 from agent.site.loader import SiteFile
 
@@ -36,13 +35,7 @@ def _show(entries: list[HistoryEntry]) -> None:
             table.add_row(heading, run.loop, "unfinished")
             continue
         outcome = f"{result.outcome}\n{result.reason}" if result.reason else result.outcome
-        old, new = (_brief(each, result) for each in (result.old_settings, result.settings))
+        loop = entry.loop
+        old, new = ("\n".join(native_lines(x, loop)) for x in (result.old.native, result.native))
         table.add_row(heading, f"{run.loop}\n{run.method}", outcome, old, new)
     output.console().print(table)
-
-
-def _brief(settings: Settings | None, result: Result) -> str:
-    shown = (
-        output.ideal_form(settings, result.native or result.old_native or ()) if settings else {}
-    )
-    return "\n".join(f"{name} {value}" for name, value in shown.items() if value != "off")

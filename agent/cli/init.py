@@ -1,4 +1,4 @@
-"""`bumpless init`. The examples in config/ are its output, and a test keeps them so."""
+"""Runs `bumpless init`. The examples in config/ are its output, and a test keeps them so."""
 
 from importlib.resources import files
 from pathlib import Path
@@ -67,6 +67,7 @@ mode = { register = 14, type = "uint16" }  # 0 is manual, 1 is auto
 
 
 def write_template(path: Path | None, protocol: str, plant: bool) -> int:
+    """Writes an example of a site file or a plant file, and overwrites nothing."""
     name = "plant.toml" if plant else "site.toml"
     path = path or Path(name)
     template = Template(files("agent.cli").joinpath("templates", name).read_text(encoding="utf-8"))

@@ -122,7 +122,7 @@ def _finish(site: SiteFile, result: Result, documents: Documents, as_json: bool)
 
 
 def _show(site: SiteFile, result: Result, as_json: bool, next_step: str = "") -> int:
-    return output.report(result, as_json, next_step)
+    return output.report(result, as_json, next_step, loop=site.site.loops.get(result.loop or ""))
 
 
 def _next_step(path: Path, result: Result) -> str:

@@ -1,4 +1,4 @@
-"""Logs go to standard error: readable on a terminal, and one JSON object a line otherwise."""
+"""Sends the log to standard error: readable on a terminal, and one JSON object a line otherwise."""
 
 import logging
 import sys

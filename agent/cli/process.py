@@ -1,4 +1,4 @@
-"""How a command's process stops: a signal only asks, the restore follows, and then the exit."""
+"""Stops a command's process in order: a signal only asks, the restore follows, then the exit."""
 
 import asyncio
 import atexit
@@ -66,7 +66,7 @@ class _Process:
 
     @contextmanager
     def _catching_requests(self) -> Iterator[None]:
-        """A simulation has no plant to leave behind, so Ctrl-Z may suspend it as usual."""
+        """Catches only requests to stop. A simulation has no plant, so Ctrl-Z may suspend it."""
         earlier = {number: signal.signal(number, self._ask_to_stop) for number in _requests()}
         try:
             yield
@@ -77,9 +77,8 @@ class _Process:
     def _ask_to_stop(self, *_: object) -> None:
         self._is_asked_to_stop = True
         for listener in tuple(self._listeners):
-            with suppress(
-                RuntimeError
-            ):  # From another thread, its event loop may just have closed.
+            # From another thread, its event loop may just have closed.
+            with suppress(RuntimeError):
                 listener()
 
     def _stop_and_wait(self) -> None:
@@ -99,7 +98,7 @@ _process = _Process()
 
 
 def guard_process(*, writes_to_plant: bool) -> None:
-    """From here to the exit, no output can block or fail.
+    """Keeps all output from blocking or failing, from here to the exit.
 
     With `writes_to_plant`, `on_stop_signal` also takes in every signal that can be caught.
     """

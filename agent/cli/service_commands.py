@@ -1,4 +1,4 @@
-"""The commands of the service: running it, securing it, and reading its audit trail."""
+"""Declares the commands that run the service, secure it, and read its audit trail."""
 
 from datetime import datetime
 from enum import StrEnum
@@ -13,6 +13,8 @@ service_commands = typer.Typer()
 
 
 class RoleName(StrEnum):
+    """Lists the roles as choices for typer, without loading the password hasher."""
+
     VIEWER = "viewer"
     OPERATOR = "operator"
     ENGINEER = "engineer"
@@ -33,8 +35,12 @@ def cert(
         list[str] | None,
         typer.Option(metavar="NAME", help="Another name or address that clients use. Repeatable."),
     ] = None,
-    days: Annotated[int, typer.Option(min=1, max=36_500, help="How long it is valid.")] = 1825,
-    renew: Annotated[bool, typer.Option("--renew", help="Replace the present one.")] = False,
+    days: Annotated[
+        int, typer.Option(min=1, max=36_500, help="How many days the certificate is valid.")
+    ] = 1825,
+    renew: Annotated[
+        bool, typer.Option("--renew", help="Replace the present certificate.")
+    ] = False,
 ) -> None:
     """Create this installation's certificate, or show it."""
     from agent.cli.security import run_cert
@@ -47,9 +53,11 @@ def trust(
     site: SiteArgument,
     client: Annotated[
         str | None,
-        typer.Argument(metavar="[CLIENT]", help="Its certificate's file, or its thumbprint."),
+        typer.Argument(
+            metavar="[CLIENT]", help="The client's certificate file, or its thumbprint."
+        ),
     ] = None,
-    remove: Annotated[bool, typer.Option("--remove", help="Stop trusting it.")] = False,
+    remove: Annotated[bool, typer.Option("--remove", help="Stop trusting the client.")] = False,
 ) -> None:
     """Trust an OPC UA client, or list the clients."""
     from agent.cli.security import run_trust
@@ -60,13 +68,16 @@ def trust(
 @service_commands.command()
 def user(
     site: SiteArgument,
-    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="The login.")] = None,
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="The user's login name.")
+    ] = None,
     role: Annotated[
-        RoleName | None, typer.Option(case_sensitive=False, help="What the user may do.")
+        RoleName | None,
+        typer.Option(case_sensitive=False, help="The role: viewer, operator or engineer."),
     ] = None,
     password_file: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Instead of asking; - is standard input."),
+        typer.Option(metavar="FILE", help="Read the password from this file; - is standard input."),
     ] = None,
     remove: Annotated[bool, typer.Option("--remove", help="Remove the user.")] = False,
 ) -> None:
@@ -80,11 +91,13 @@ def user(
 def pin(
     site: SiteArgument,
     connection: Annotated[
-        str, typer.Argument(metavar="CONNECTION", help="Its name in the site file.")
+        str, typer.Argument(metavar="CONNECTION", help="The connection's name in the site file.")
     ],
     thumbprint: Annotated[
         str | None,
-        typer.Argument(metavar="[THUMBPRINT]", help="Pin it, if it has this thumbprint."),
+        typer.Argument(
+            metavar="[THUMBPRINT]", help="Pin the certificate, if it has this thumbprint."
+        ),
     ] = None,
 ) -> None:
     """Show a PLC's certificate, and pin it."""
@@ -99,7 +112,10 @@ def audit(
     loop: AnyLoop = None,
     since: Annotated[
         datetime | None,
-        typer.Option(formats=["%Y-%m-%d", "%Y-%m-%dT%H:%M"], help="In this computer's time zone."),
+        typer.Option(
+            formats=["%Y-%m-%d", "%Y-%m-%dT%H:%M"],
+            help="The first date to list, in this computer's time zone.",
+        ),
     ] = None,
     json: JsonFlag = False,
 ) -> None:

@@ -30,6 +30,6 @@ def run_simulate(
 
 def show_simulated(run: SimulatedRun, documents: Documents, as_json: bool) -> int:
     """Prints a simulated run's result, writes its files, and returns the exit status."""
-    status = output.report(run.result, as_json)
+    status = output.report(run.result, as_json, loop=run.loop)
     documents.write(lambda: of_a_simulation(run.database, run.result, run.facts), aloud=not as_json)
     return status

@@ -1,9 +1,12 @@
-"""Standard output and error that never make their writer wait, and never raise.
+"""Keeps standard output and error from ever making their writer wait, or raising.
 
 A write to a terminal or a pipe can block for as long as its reader likes, and on the event loop
 that would stop sampling in mid-test. So `sys.stdout` and `sys.stderr` only add to a queue, which
 covers the log, rich, `warnings` and asyncio alike. One thread for each device empties the queue.
 It alone touches the device and the live display, so it holds no lock that another thread needs.
+
+A queue keeps the newest 10,000 lines for a stalled reader, and logs how many it dropped. At the
+exit the process waits for the reader, but only 2 s after a signal.
 """
 
 import io
@@ -51,7 +54,7 @@ class _Stream(io.TextIOBase):
 
 
 class Outlet:
-    """The queue in front of one terminal, pipe or file, and the thread that empties it."""
+    """Queues the text for one terminal, pipe or file, and writes it from a thread of its own."""
 
     def __init__(self, device: TextIO) -> None:
         # Below Python's buffer, whose lock a stuck thread would still hold at the exit.
@@ -189,7 +192,7 @@ def drain_output(must_give_up: Callable[[], bool]) -> None:
 
 
 def _fill_closed_descriptors() -> None:
-    """Else a PLC's socket could become descriptor 2, and be sent a C library's messages."""
+    """Opens descriptors 0 to 2, so that no PLC's socket gets a C library's error messages."""
     while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
         os.set_inheritable(descriptor, True)
     os.close(descriptor)

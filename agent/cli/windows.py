@@ -1,4 +1,4 @@
-"""What Windows needs in place of signals: a console handler, and a computer that stays awake."""
+"""Gives Windows what it needs in place of signals: a console handler, and no idle sleep."""
 
 import ctypes
 import sys
@@ -19,7 +19,7 @@ else:
 
 
 class Windows:
-    """The calls to kernel32. One that fails, as without a console, changes nothing."""
+    """Makes the calls to kernel32. One that fails, as without a console, changes nothing."""
 
     def __init__(self, kernel32: Any) -> None:
         self._kernel32 = kernel32
@@ -70,7 +70,7 @@ class Windows:
 
 
 def this_windows() -> Windows | None:
-    """Returns None on any other system."""
+    """Returns the calls of this Windows, or None on any other system."""
     if sys.platform == "win32":
         kernel32 = ctypes.WinDLL("kernel32")
         kernel32.GetStdHandle.restype = ctypes.c_void_p

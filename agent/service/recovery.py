@@ -170,6 +170,8 @@ async def _left_by_another_journal(
             left = str(left_behind(marker, block, await block.read()) or "")
     except (FileError, LinkError) as error:
         left = f"run {marker.run} in {marker.state_dir} has not finished, and {error}."
+        if isinstance(error, LinkError):
+            left += f" {messages.as_stop(error).remedy}"
     return RecoveryProblem(loop, f"{loop}: NOT RESTORED: {left}") if left else None
 
 

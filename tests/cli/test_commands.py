@@ -1,4 +1,4 @@
-"""The commands that need no socket."""
+"""Tests the commands that need no socket."""
 
 import json
 import re
@@ -58,7 +58,18 @@ def test_the_seed_decides_the_run():
 @pytest.mark.slow
 def test_simulate_shows_old_and_new_settings():
     text = bumpless("simulate", PLANT).stdout
-    assert all(part in text for part in ("Setpoint", "Old", "New", "60 s", "proposed Kc"))
+    assert all(
+        part in text
+        for part in (
+            "Setpoint overshoot",
+            "Old",
+            "New",
+            "Integral time",
+            "In ideal form",
+            "Process: gain",
+            "proposed gain",
+        )
+    )
 
 
 def test_a_stopped_run_exits_1_with_json():
@@ -136,6 +147,33 @@ def test_history_keeps_ids_and_reasons_whole_in_80_columns(monkeypatch):
         Runs(database).save_result(run, result.as_json())
     shown = bumpless("history", "site.toml").stdout
     assert run in shown and "sampling-too-slow" in shown and "\N{HORIZONTAL ELLIPSIS}" not in shown
+
+
+DELTAV = """
+[connections.plc]
+protocol = "opcua"
+endpoint = "opc.tcp://127.0.0.1:1"
+
+[loops.TIC101]
+connection = "plc"
+profile = "emerson-deltav"
+action = "reverse"
+sample_time_s = 0.25
+pv_range = [0, 10]
+op_range = [0, 100]
+node_prefix = "ns=2;s=TIC101/"
+limits = { pv = [3, 7], op = [5, 95], max_step = 0.5, max_duration_s = 1800 }
+"""
+
+
+def test_history_gives_the_blocks_own_names_and_values():
+    Path("site.toml").write_text(DELTAV)
+    old = OldSettings(Settings(12.0, 6.7), {"gain": 1.2, "integral": 6.7, "derivative": 0.0})
+    with closing(Database(Path("state"))) as database:
+        Runs(database).start("1", "TIC101", "memory", "auto")
+        Runs(database).save_result("1", Result(reason=Reason.TIME_LIMIT, old=old).as_json())
+    shown = bumpless("history", "site.toml").stdout
+    assert "GAIN 1.2" in shown and "RESET 6.7 s" in shown and "Kc" not in shown
 
 
 @pytest.mark.slow
@@ -228,7 +266,10 @@ def test_simulate_runs_each_method_and_its_json_reads_back(options, method, feat
 
 def test_simulate_says_what_kappa_found():
     text = bumpless("simulate", PLANT, "--method", "kappa").stdout
-    assert all(f"{name} " in text for name in ("Ku", "Tu", "Kp", "kappa", "T", "L", "tau"))
+    assert all(
+        f"{name} " in text
+        for name in ("Ku", "Tu", "gain", "kappa", "time constant", "dead time", "tau")
+    )
 
 
 @pytest.mark.parametrize(

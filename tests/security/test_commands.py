@@ -11,6 +11,7 @@ from cryptography.hazmat.primitives import serialization
 from typer.testing import CliRunner
 
 from agent.cli.app import app
+from agent.cli.wording import for_the_terminal
 from agent.security.certificates import load_certificate, new_key_pair, own_key_pair, thumbprint
 from agent.security.credentials import security_for
 from agent.security.trust import TrustList
@@ -157,8 +158,9 @@ PINNED = 'server_certificate = "plc.pem"\n'
 def test_wrong_security_keys_are_named_and_no_secret_is_repeated(keys, told):
     Path("plc.pem").write_text(PEM)
     bumpless("cert")
-    with pytest.raises(FileError, match=told) as raised:
+    with pytest.raises(FileError) as raised:
         security_for(with_connection_keys(keys), "plc")
+    assert re.search(told, for_the_terminal(str(raised.value)))
     assert "hunter2" not in str(raised.value)
 
 
