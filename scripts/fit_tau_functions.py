@@ -13,7 +13,7 @@ from agent.lti.model import Model
 from agent.lti.reaction_curve import reaction_curve
 from agent.tuning.optimiser import setpoint_weight
 from agent.tuning.robust import Goal, UncertainModel, optimum
-from agent.tuning.rules.step import tau_gain, tau_terms
+from agent.tuning.rules.tau import tau_gain, tau_terms
 from hil_sim.plant.benchmark import benchmark_plants
 
 HEADER = """\
@@ -25,7 +25,7 @@ HEADER = """\
 
 
 def thesis_plants() -> list[Model]:
-    """With half a scan of delay, as a test would find them."""
+    """Returns the thesis's plants with half a scan of delay, as a test would find them."""
     return [
         Model(each.plant.num, each.plant.den, each.plant.delay_s).sampled_every(
             each.starts["fair"].scan_s

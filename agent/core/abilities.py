@@ -1,4 +1,4 @@
-"""What a block can hold beyond a gain and two times, and what it can bear."""
+"""Describes to the design which settings a block can hold, and how much output noise is allowed."""
 
 import math
 from dataclasses import dataclass
@@ -6,22 +6,26 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Ranges:
+    """Holds the lowest and highest value of each setting, in the ideal form."""
+
     kc: tuple[float, float] = (0.0, math.inf)
     ti_s: tuple[float, float] = (0.0, math.inf)
     td_s: tuple[float, float] = (0.0, math.inf)
-    least_ti_of_td: float = 0.0
+    min_ti_per_td: float = 0.0
     """A block in series form holds no more derivative action than this allows."""
 
 
 @dataclass(frozen=True)
 class Abilities:
+    """Holds a block's ranges, optional settings, scan time and limits on output noise."""
+
     ranges: Ranges
     weight: float | None = None
     filter_n: float | None = None
     """This and the weight are as the block has them now, or None if they cannot be set."""
     scan_s: float = 0.0
-    most_op_noise: float = math.inf
-    most_op_noise_with_derivative: float = math.inf
+    max_op_noise: float = math.inf
+    max_op_noise_with_derivative: float = math.inf
     """Both are standard deviations of the output."""
     fixed_n: float = 10.0
     """The derivative filter where it cannot be set."""

@@ -1,4 +1,4 @@
-"""The old and the new settings side by side on a model, and a classic rule's beside them."""
+"""Compares the old settings, the new ones and a classic rule's on one model."""
 
 import math
 from dataclasses import dataclass
@@ -13,6 +13,8 @@ SAME_MS, SAME_IAE = 0.1, 1.1
 
 @dataclass(frozen=True)
 class Comparison:
+    """Holds the predictions for the old and the new settings."""
+
     old: Prediction | None
     """None where a recording does not show the old settings."""
     new: Prediction
@@ -21,12 +23,15 @@ class Comparison:
 
 @dataclass(frozen=True)
 class Classic:
+    """Holds a classic rule's settings and their prediction, to show beside a proposal."""
+
     rule: Rule
     settings: Settings
     predicted: Prediction
 
 
 def compared(old: Prediction | None, new: Prediction) -> Comparison:
+    """Compares two predictions. The old settings are as good if as robust and as fast."""
     if old is None:
         return Comparison(None, new, already_as_good=False)
     is_as_robust = old.peak <= new.peak + SAME_MS

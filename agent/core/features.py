@@ -1,12 +1,17 @@
-"""What each test measures. It is all that a rule needs, so a stored run can be tuned again."""
+"""Defines what each test measures. A rule needs no more, so a stored run can be tuned again.
+
+The field names are the keys of the result's JSON.
+"""
 
 from dataclasses import dataclass
 from enum import StrEnum
 
+from agent.lti.reaction_curve import ReactionCurve
+
 
 @dataclass(frozen=True)
 class Features:
-    """Of a P-only setpoint step."""
+    """Holds a P-only setpoint step's gain, overshoot, peak time and relative final value `b`."""
 
     kc0: float
     overshoot: float
@@ -15,13 +20,13 @@ class Features:
 
     @property
     def op_per_pv(self) -> float:
-        """How far the output must move to hold PV one unit higher."""
+        """Returns how far the output must move to hold PV one unit higher."""
         return self.kc0 * abs(1 - self.b) / self.b
 
 
 @dataclass(frozen=True)
 class PdFeatures(Features):
-    """Of a step under the series controller `kc0 (1 + td s)`."""
+    """Holds the features of a step under the series controller `kc0 (1 + td s)`."""
 
     td_s: float
     p_only: Features | None
@@ -30,22 +35,29 @@ class PdFeatures(Features):
 
 @dataclass(frozen=True)
 class GoodGainFeatures(Features):
-    """`kc0` is the good gain."""
+    """Holds the Good Gain test's features: `kc0` is the good gain."""
 
     tou_s: float
+    """From the overshoot to the undershoot."""
     back_offs: int
+    """How often the trial of the settings was too oscillatory."""
 
 
 @dataclass(frozen=True)
 class ModelFeatures(Features):
-    """The first four are of the model's own P-only step, at the gain for an overshoot of 0.3."""
+    """Holds the quality of a fitted model, and the disturbance and valve terms found with it.
+
+    The inherited four are of the model's own P-only step, at the gain for an overshoot of 0.3.
+    """
 
     period_s: float
     """At a phase of -150 degrees."""
     misfit: float
+    """The residual beyond the noise, as a fraction."""
     forecast_error: float | None
-    """None for a recording with only one move."""
+    """The validation error, as a fraction. None for a recording with only one move."""
     doubt: float
+    """The model uncertainty, as the fraction that it adds to the IAE."""
     load: float | None
     backlash: float | None
     stiction: float | None
@@ -55,7 +67,7 @@ class ModelFeatures(Features):
 
 @dataclass(frozen=True)
 class StepFeatures(ModelFeatures):
-    """With the model's `ReactionCurve`."""
+    """Adds the fields of the model's `ReactionCurve`."""
 
     a: float
     l_s: float
@@ -63,14 +75,20 @@ class StepFeatures(ModelFeatures):
     t_s: float | None
     tau: float | None
 
+    @property
+    def curve(self) -> ReactionCurve:
+        return ReactionCurve(self.a, self.l_s, self.kp, self.t_s, self.tau)
+
 
 @dataclass(frozen=True)
 class RelayFeatures:
+    """Holds a relay test's ultimate gain and period, and the limit cycle that gave them."""
+
     ku: float
     tu_s: float
     k150: float
     t150_s: float
-    """With `k150`, what `ku` and `tu_s` are at -180 degrees, but at -150."""
+    """With `k150`, the period and 1/|G| at a phase of -150 degrees."""
     period_s: float
     alpha_deg: float
     """How far short of -180 degrees the plant's phase was at the cycle's own period."""
@@ -78,28 +96,31 @@ class RelayFeatures:
     pv_amplitude: float
     hysteresis: float
     asymmetry: float
-    """How many times as strongly PV rises as it falls. The gains are for the stronger way."""
+    """How many times as strongly PV rises as it falls. The gains are the stronger ones."""
 
     @property
     def imbalance(self) -> float:
-        """The stronger way over the weaker, whichever it is."""
+        """Returns the ratio of the stronger direction's gain to the weaker's."""
         return max(self.asymmetry, 1 / self.asymmetry)
 
     @property
     def tp_s(self) -> float:
-        """About when a well-tuned loop would peak after a step."""
+        """Returns about when a well-tuned loop would peak after a step."""
         return 0.6 * self.t150_s
 
     @property
     def op_per_pv(self) -> float:
-        """A bound, since a cycle says little of the static gain."""
+        """Returns an upper bound, since a limit cycle says little of the process gain."""
         return self.k150
 
 
 @dataclass(frozen=True)
 class KappaFeatures(RelayFeatures):
+    """Adds the process gain, time constant and dead time from the kappa test's steps."""
+
     integrating: bool
     kappa: float
+    """The gain ratio 1 / (Kp Ku); for an integrating plant, 1 / (Kp (T + L) Ku)."""
     kp: float
     """PV per output unit; for an integrating plant, that each second."""
     tar_s: float
@@ -127,6 +148,8 @@ AnyFeatures = (
 
 
 class ValveFaultKind(StrEnum):
+    """Names a valve's nonlinearity."""
+
     STICTION = "stiction"
     BACKLASH = "backlash"
     DEAD_BAND = "dead band"
@@ -134,9 +157,11 @@ class ValveFaultKind(StrEnum):
 
 @dataclass(frozen=True)
 class ValveFault:
+    """Holds the kind and the size of a valve's fault."""
+
     trouble: ValveFaultKind
     band: float
-    """In output units: the move that it takes to break loose, or to take up the play.
+    """In output units: the move that it takes to break loose, or to take up the backlash.
 
     Of a dead band, it is only the largest move that is known to have been ignored.
     """
@@ -144,6 +169,8 @@ class ValveFault:
 
 @dataclass(frozen=True)
 class Verification:
+    """Holds what a setpoint step measured with the applied settings."""
+
     step: float
     overshoot: float
     settling_s: float | None

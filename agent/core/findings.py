@@ -1,4 +1,4 @@
-"""What an experiment hands back. Settings are made from it afterwards, away from the plant."""
+"""Defines what an experiment returns. Settings are designed from it later, away from the plant."""
 
 from dataclasses import dataclass, replace
 
@@ -8,6 +8,8 @@ from agent.lti.model import Model
 
 @dataclass(frozen=True)
 class Findings:
+    """Holds a test's features, its model and the model's uncertainty."""
+
     features: AnyFeatures
     model: Model | None
     """As the controller sees the plant, with half a sample of delay."""
@@ -16,10 +18,10 @@ class Findings:
     warnings: tuple[str, ...] = ()
     steps_differed: bool = False
     is_explained: bool = False
-    """Its model leaves nothing of the samples for a faulty valve to explain."""
+    """The model leaves no residual for a faulty valve to explain."""
     why_not_pid: str = ""
     uncertainty_set: tuple[Model, ...] = ()
-    """The edges of the set of models that the samples allow."""
+    """The extreme models that are consistent with the samples."""
     noise_sd: float = 0.0
 
     def warned(self, *warnings: str) -> "Findings":

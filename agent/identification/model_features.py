@@ -1,4 +1,4 @@
-"""What the relay, kappa and step tests would measure on a model, for their rules to work from."""
+"""Computes what the relay, kappa and step tests would measure on a model, for their rules."""
 
 from dataclasses import fields
 
@@ -10,15 +10,17 @@ from agent.core.features import (
     StepFeatures,
 )
 from agent.core.reasons import Reason, Stop
+from agent.core.remedies import Option
 from agent.core.request import Method
 from agent.identification.moments import open_loop_lag_s
 from agent.lti.margins import ultimate_point
 from agent.lti.model import Model
-from agent.lti.reaction_curve import reaction_curve, step_response
+from agent.lti.reaction_curve import reaction_curve
+from agent.lti.time_response import step_response
 
 
 def features_for(method: Method, fitted: ModelFeatures, plant: Model) -> AnyFeatures:
-    """`plant` includes the delay of the scan."""
+    """Returns the features that `method` would measure. `plant` includes the delay of the scan."""
     if method is Method.STEP:
         return StepFeatures(**vars(fitted), **vars(reaction_curve(plant)))
     if method is Method.RELAY:
@@ -29,15 +31,15 @@ def features_for(method: Method, fitted: ModelFeatures, plant: Model) -> AnyFeat
 
 
 def _cycle(plant: Model) -> RelayFeatures:
-    """Of an ideal relay, which has no amplitude."""
-    ultimate, earlier = ultimate_point(plant), ultimate_point(plant, 30.0)
-    if ultimate is None or earlier is None or plant.den[-1] < 0:
+    """Returns the features of an ideal relay test, with its amplitudes as zero."""
+    ultimate, at_150_deg = ultimate_point(plant), ultimate_point(plant, 30.0)
+    if ultimate is None or at_150_deg is None or plant.den[-1] < 0:
         raise Stop(
             Reason.WRONG_RULE,
             "the rules of the relay and kappa tests do not suit a plant like this one.",
-            "Use --rule optimal.",
+            f"Use {Option('rule', 'optimal')}.",
         )
-    return RelayFeatures(*ultimate, *earlier, ultimate[1], 0.0, 0.0, 0.0, 0.0, asymmetry=1.0)
+    return RelayFeatures(*ultimate, *at_150_deg, ultimate[1], 0.0, 0.0, 0.0, 0.0, asymmetry=1.0)
 
 
 def _moments(cycle: RelayFeatures, plant: Model) -> KappaFeatures:

@@ -1,4 +1,4 @@
-"""Helpers for unevenly spaced samples."""
+"""Defines the array type, and solves difference equations on arrays."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +8,6 @@ Array = NDArray[np.float64]
 
 
 def filtered(num: Array, den: Array, signal: Array) -> Array:
-    """A difference equation from rest. Importing scipy.signal for it costs 33 MB a process."""
+    """Filters a signal from zero state, like `scipy.signal.lfilter`, whose import costs 33 MB."""
     bands, driven = np.tile(den, (len(signal), 1)).T, np.convolve(signal, num)[: len(signal)]
     return np.asarray(dtbsv(len(den) - 1, bands, driven, lower=1), dtype=np.float64)

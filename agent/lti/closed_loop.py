@@ -1,29 +1,25 @@
-"""A stable loop's answers in time to a step of the setpoint and of the load.
-
-Each comes from its Laplace transform by one FFT, so the delay is exact.
-"""
+"""Predicts a stable loop's responses to a setpoint step and a load step, and its load IAE."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.fft import irfft
 
 from agent.lti.arrays import Array
 from agent.lti.margins import stability_margins
 from agent.lti.model import Model, Spectrum
 from agent.lti.settings import Settings
+from agent.lti.time_response import LaplaceInversion
 
-_POINTS = 8192
-# The FFT wraps the response round, damped by e to this power. Its later half is too rough to use.
-_DAMPING = 10.0
-_SETTLED_WITHIN = 0.1
-_FIRST_HORIZON_IN_PERIODS, _MOST_WIDENINGS = 8, 3
+# With this damping, the wrap-round of PV's final value adds under 0.01 % to an overshoot.
+_POINTS, _DAMPING = 8192, 10.0
+_SETTLING_BAND = 0.1
+_FIRST_HORIZON_IN_PERIODS, _MAX_HORIZONS = 8, 3
 
 
 @dataclass(frozen=True)
 class Response:
-    """Changes from rest after a step of 1. The output counts as rising with PV."""
+    """Holds the changes from steady state after a unit step. The output rises with PV."""
 
     time_s: Array
     pv: Array
@@ -32,7 +28,7 @@ class Response:
 
     @property
     def overshoot(self) -> float:
-        """Of a setpoint step, as a share of where PV ends."""
+        """Returns a setpoint step's overshoot, as a fraction of PV's final change."""
         return max(float((self.pv / self.final_pv).max()) - 1, 0.0) if self.final_pv else 0.0
 
     @property
@@ -41,42 +37,45 @@ class Response:
 
     @property
     def settling_s(self) -> float | None:
-        """Until PV stays within a tenth of its largest distance from where it ends."""
+        """Returns the settling time, or None if PV does not settle well within the horizon.
+
+        The band is a tenth of PV's final change, or of its peak where PV returns to zero.
+        """
         distance = np.abs(self.pv - self.final_pv)
         size = abs(self.final_pv) or float(distance.max())
-        last = int(np.flatnonzero(distance >= _SETTLED_WITHIN * size)[-1])
+        last = int(np.flatnonzero(distance >= _SETTLING_BAND * size)[-1])
         return float(self.time_s[last + 1]) if last < 0.7 * len(self.time_s) else None
 
 
 @dataclass(frozen=True)
 class ClosedLoop:
+    """Simulates a plant under a controller. The loop must be stable."""
+
     plant: Model
     """With the delay of the scan."""
     settings: Settings
     derivative_on_error: bool = False
 
     def setpoint_step(self, horizon_s: float) -> Response:
-        s = _points(horizon_s)
-        plant, controller = self.plant.laplace(s), self.settings.laplace(s)
-        op = self._from_the_setpoint(s) / (1 + plant * controller)
-        final = (
-            1.0 if self._has_integral else self.settings.b * self._p_only_load * self.settings.kc
-        )
-        return _response(horizon_s, plant * op, op, final)
+        """Returns the response to a unit step of the setpoint."""
+        inversion = LaplaceInversion(horizon_s, _POINTS, _DAMPING)
+        plant, controller = self.plant.laplace(inversion.s), self.settings.laplace(inversion.s)
+        op = controller * self._setpoint_filter(inversion.s) / (1 + plant * controller)
+        p_only_final = self.settings.b * self._load_offset * self.settings.kc
+        return _response(inversion, plant * op, op, 1.0 if self._has_integral else p_only_final)
 
     def load_step(self, horizon_s: float) -> Response:
-        """The load adds to the plant's input."""
-        s = _points(horizon_s)
-        plant, controller = self.plant.laplace(s), self.settings.laplace(s)
+        """Returns the response to a unit step of load at the plant's input."""
+        inversion = LaplaceInversion(horizon_s, _POINTS, _DAMPING)
+        plant, controller = self.plant.laplace(inversion.s), self.settings.laplace(inversion.s)
         pv = plant / (1 + plant * controller)
-        final = 0.0 if self._has_integral else self._p_only_load
-        return _response(horizon_s, pv, -controller * pv, final)
+        return _response(inversion, pv, -controller * pv, self._load_offset)
 
     def horizon_s(self) -> float:
-        """Long enough for both responses to settle, unless one takes hundreds of periods."""
-        crossover = stability_margins(self.plant, self.settings).bandwidth
-        horizon_s = _FIRST_HORIZON_IN_PERIODS * (2 * math.pi / crossover + self.plant.delay_s)
-        for _ in range(_MOST_WIDENINGS):
+        """Returns a time in which both responses settle, unless one takes hundreds of periods."""
+        period_s = 2 * math.pi / stability_margins(self.plant, self.settings).bandwidth
+        horizon_s = _FIRST_HORIZON_IN_PERIODS * (period_s + self.plant.delay_s)
+        for _ in range(_MAX_HORIZONS):
             steps = self.setpoint_step(horizon_s), self.load_step(horizon_s)
             times_s = [step.settling_s or math.inf for step in steps]
             if math.isfinite(max(times_s)):
@@ -89,29 +88,41 @@ class ClosedLoop:
         return math.isfinite(self.settings.ti_s)
 
     @property
-    def _p_only_load(self) -> float:
+    def _load_offset(self) -> float:
+        """Returns the steady-state error after a unit load."""
         num, den = self.plant.num[-1], self.plant.den[-1]
-        return num / (den + self.settings.kc * num)
+        return 0.0 if self._has_integral else num / (den + self.settings.kc * num)
 
-    def _from_the_setpoint(self, s: Spectrum) -> Spectrum:
-        """The controller, less the terms that act on PV alone."""
+    def _setpoint_filter(self, s: Spectrum) -> Spectrum:
+        """Returns the prefilter that stands for the setpoint weight and for derivative on PV."""
         settings = self.settings
         integral = 1 / settings.ti_s / s
         derivative = settings.td_s * s / (1 + settings.td_s * s / settings.n)
-        acting = settings.b + integral + derivative * self.derivative_on_error
-        share = acting / (1 + integral + derivative)
-        return np.asarray(settings.laplace(s) * share, dtype=np.complex128)
+        on_setpoint = settings.b + integral + derivative * self.derivative_on_error
+        return np.asarray(on_setpoint / (1 + integral + derivative), dtype=np.complex128)
 
 
-def _points(horizon_s: float) -> Spectrum:
-    return np.asarray((_DAMPING + 2j * math.pi * np.arange(_POINTS + 1)) / (2 * horizon_s))
+class LoadIae:
+    """Computes the integrated absolute error after a unit load, for many controllers at once."""
+
+    def __init__(self, plant: Model, horizon_s: float, points: int = 512) -> None:
+        self._inversion = LaplaceInversion(horizon_s, points)
+        self.s = self._inversion.s
+        """The points at which controllers are to be evaluated."""
+        self._plant = plant.laplace(self.s)
+
+    def of(self, controllers: Spectrum, integrated_error: Array | float) -> Array:
+        """Returns each controller's IAE.
+
+        The integrated error, Ti / Kc for a PID, gives what a slow tail adds beyond the horizon.
+        """
+        errors = self._inversion.step_response(self._plant / (1 + self._plant * controllers))
+        areas = errors * self._inversion.step_s
+        tail = np.abs(integrated_error - areas.sum(axis=-1))
+        return np.asarray(np.abs(areas).sum(axis=-1) + tail, dtype=np.float64)
 
 
-def _response(horizon_s: float, pv: Spectrum, op: Spectrum, final_pv: float) -> Response:
-    step_s, counts = horizon_s / _POINTS, np.arange(_POINTS, dtype=np.float64)
-    # Without a window, the jump of the output would ring.
-    window = np.cos(np.linspace(0, math.pi / 2, _POINTS + 1)) ** 2
-    transforms = np.array([pv, op]) * window / (_points(horizon_s) * step_s)
-    signals = irfft(transforms)[:, :_POINTS] * np.exp(_DAMPING * counts / (2 * _POINTS))
-    signals[:, 0] = 0.0
-    return Response(counts * step_s, signals[0], signals[1], final_pv)
+def _response(inversion: LaplaceInversion, pv: Spectrum, op: Spectrum, final_pv: float) -> Response:
+    signals = inversion.step_response(np.array([pv, op]))
+    signals[:, 0] = 0.0  # At a jump, the series gives its midpoint.
+    return Response(inversion.time_s, signals[0], signals[1], final_pv)

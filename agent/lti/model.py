@@ -1,4 +1,4 @@
-"""A linear plant model, and its response in time and frequency."""
+"""Defines the linear process model, with its frequency response and its bilinear transform."""
 
 import functools
 import math
@@ -11,19 +11,20 @@ from agent.lti.arrays import Array
 
 Spectrum = NDArray[np.complex128]
 
-_HARDLY_SHOWS = 0.35
+# Up to this omega T, a zero adds under 6 % to the gain.
+_MAX_FAST_ZERO = 0.35
 
 
 @dataclass(frozen=True)
 class Model:
-    """`num(s) / den(s) * exp(-delay_s s)`, highest power first."""
+    """Holds the transfer function `num(s) / den(s) * exp(-delay_s s)`, highest power first."""
 
     num: tuple[float, ...]
     den: tuple[float, ...]
     delay_s: float
 
     def sampled_every(self, scan_s: float) -> "Model":
-        """Holding the output for a scan acts as half a scan of delay."""
+        """Returns the model with a zero-order hold, which acts as half a scan of dead time."""
         return self.delayed(scan_s / 2)
 
     def delayed(self, extra_s: float) -> "Model":
@@ -37,18 +38,21 @@ class Model:
         return replace(self, num=tuple(factor * term for term in self.num))
 
     def without_fast_zero(self, period_s: float) -> "Model":
-        """The same at that period. A zero that hardly shows there is only a piece of delay.
+        """Returns the model with a fast zero turned into dead time, exactly so at that period.
 
-        Left in, it would hold the gain up at frequencies that only derivative action reaches.
+        Left in, the zero would hold the gain up at frequencies that only a PID reaches.
         """
         omega = 2 * math.pi / period_s
-        if len(self.num) != 2 or abs(self.num[0] * omega) > _HARDLY_SHOWS * abs(self.num[1]):
+        if len(self.num) != 2 or abs(self.num[0] * omega) > _MAX_FAST_ZERO * abs(self.num[1]):
             return self
-        turn = self.num[0] * omega / self.num[1]
-        plain = replace(self, num=(self.num[1] * math.hypot(1, turn),))
-        return plain.delayed(-math.atan(turn) / omega) if turn < omega * self.delay_s else self
+        omega_t = self.num[0] * omega / self.num[1]
+        plain = replace(self, num=(self.num[1] * math.hypot(1, omega_t),))
+        return (
+            plain.delayed(-math.atan(omega_t) / omega) if omega_t < omega * self.delay_s else self
+        )
 
     def at(self, omega: Array) -> Spectrum:
+        """Returns the frequency response."""
         return self.laplace(np.asarray(1j * omega, dtype=np.complex128))
 
     def laplace(self, s: Spectrum) -> Spectrum:
@@ -56,7 +60,7 @@ class Model:
         return np.asarray(ratio * np.exp(-self.delay_s * s), dtype=np.complex128)
 
     def frequencies(self) -> Array:
-        """A grid in rad/s that reaches well past every corner of the model."""
+        """Returns a grid in rad/s that reaches well past every corner of the model."""
         corners = [abs(root) for root in (*np.roots(self.num), *np.roots(self.den))]
         if self.delay_s > 0:
             corners.append(1 / self.delay_s)
@@ -66,7 +70,7 @@ class Model:
 
 
 def tustin(polynomial: tuple[float, ...] | Array, order: int, step_s: float) -> Array:
-    """The polynomial in s, as one in 1/z with denominators of the given order cleared."""
+    """Returns the bilinear transform of a polynomial in s, times `(1 + 1/z)^order`."""
     powers = np.arange(len(polynomial))
     scaled = np.asarray(polynomial)[::-1] * (2.0 / step_s) ** powers
     return np.asarray(scaled @ _tustin_basis(order)[: len(polynomial)], dtype=np.float64)
@@ -74,6 +78,6 @@ def tustin(polynomial: tuple[float, ...] | Array, order: int, step_s: float) -> 
 
 @functools.cache
 def _tustin_basis(order: int) -> Array:
-    """Row k holds (1 - 1/z)^k (1 + 1/z)^(order - k)."""
+    """Returns a matrix whose row k holds (1 - 1/z)^k (1 + 1/z)^(order - k)."""
     rows = [np.atleast_1d(np.poly([1.0] * k + [-1.0] * (order - k))) for k in range(order + 1)]
     return np.array(rows, dtype=np.float64)

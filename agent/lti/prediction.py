@@ -3,8 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from agent.lti.closed_loop import ClosedLoop
-from agent.lti.load_response import LoadResponse
+from agent.lti.closed_loop import ClosedLoop, LoadIae
 from agent.lti.margins import StabilityMargins, stability_margins
 from agent.lti.model import Model
 from agent.lti.settings import Settings
@@ -80,6 +79,6 @@ def _load_iae(plant: Model, settings: Settings, margins: StabilityMargins) -> fl
         return None
     # A poorly damped response lasts for more periods.
     periods = _HORIZON_IN_PERIODS * min(max(margins.ms / 2, 1.0), 8.0)
-    response = LoadResponse(plant, periods * 2 * math.pi / margins.bandwidth, _POINTS)
+    iae = LoadIae(plant, periods * 2 * math.pi / margins.bandwidth, _POINTS)
     integrated_error = (settings.ti_s + settings.dead_time_s) / settings.kc
-    return float(response.iae(settings.laplace(response.s), integrated_error))
+    return float(iae.of(settings.laplace(iae.s), integrated_error))

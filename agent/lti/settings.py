@@ -1,4 +1,4 @@
-"""Controller settings in the one form that all the maths uses."""
+"""Defines PID settings in the ideal (ISA) form, which all the design code uses."""
 
 from dataclasses import dataclass, replace
 
@@ -9,7 +9,7 @@ from agent.lti.model import Spectrum
 
 @dataclass(frozen=True)
 class Settings:
-    """The ideal form `u = kc (b r - y + e/(ti s) - td s y/(1 + td s/n))`.
+    """Holds the settings of `u = kc (b r - y + e/(ti s) - td s y/(1 + td s/n))`.
 
     `kc` is positive and in output units per PV unit. `ti_s` is infinite for no integral action.
     A dead time L makes it a predictive PI (PPI), which adds `-(u(t) - u(t - L))/(ti s)`.
@@ -30,18 +30,18 @@ class Settings:
         return f"{', '.join(parts[:-1])} and {parts[-1]}"
 
     def laplace(self, s: Spectrum) -> Spectrum:
-        """From PV to the output, without its sign."""
+        """Returns the transfer function from PV to the output, without its minus sign."""
         integral = 1 / self.ti_s / s
         plain = self.kc * (1 + integral + self.td_s * s / (1 + self.td_s * s / self.n))
         predictor = 1 + (1 - np.exp(-self.dead_time_s * s)) * integral if self.dead_time_s else 1
         return np.asarray(plain / predictor, dtype=np.complex128)
 
     def detuned(self, factor: float) -> "Settings":
-        """With less gain, a slow plant rings unless its integral time grows to match."""
+        """Divides Kc and multiplies Ti: less gain alone makes a lag-dominant loop oscillate."""
         return replace(self, kc=self.kc / factor, ti_s=self.ti_s * factor)
 
 
 def from_series(kc: float, ti_s: float, td_s: float) -> Settings:
-    """From `kc (1 + 1/(ti s)) (1 + td s)`."""
+    """Converts from the series form `kc (1 + 1/(ti s)) (1 + td s)`."""
     factor = 1 + td_s / ti_s
     return Settings(factor * kc, factor * ti_s, td_s / factor)

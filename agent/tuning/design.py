@@ -1,35 +1,40 @@
-"""From a test's findings to settings that the block can hold, checked against the test's model."""
+"""Designs settings that the block can hold, and checks their robustness on the test's model."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from agent.core.abilities import Abilities
+import numpy as np
+
+from agent.core.abilities import Abilities, Ranges
 from agent.core.features import AnyFeatures, KappaFeatures, RelayFeatures
 from agent.core.reasons import Reason, Stop
+from agent.core.remedies import Option
 from agent.core.request import Controller, Request, Rule
 from agent.lti.margins import peak_sensitivity
 from agent.lti.model import Model
 from agent.lti.settings import Settings
-from agent.tuning.ranges import within_ranges
 from agent.tuning.robust import UncertainModel
-from agent.tuning.rules.kappa import INTEGRATING_KAPPAS, LONG_DEAD_TIME_TAU
-from agent.tuning.rules.optimal import optimal_ruling
-from agent.tuning.rules.selection import by_the_rule, ppi_for
+from agent.tuning.rules.base import RuleResult
+from agent.tuning.rules.optimal import optimal_rule
+from agent.tuning.rules.predictive_pi import LONG_DEAD_TIME_TAU, ppi_for, with_delay_margin
+from agent.tuning.rules.selection import by_the_rule
 
-# A predicted Ms over these takes a warning, takes --allow-high-ms, and is withheld.
+# A predicted Ms over these takes a warning, takes an override to apply, and is withheld.
 WARNED_MS, HIGH_MS, UNSAFE_MS = 2.0, 2.2, 3.5
 # How far past its design Ms a table's result may be before that is worth a warning.
 _MS_ALLOWANCE = 1.25
-_TELLING_WEIGHT = 0.9
-# A PPI must stand this much error in its dead time, if need be at a share of its gain.
-_DEAD_TIME_ERROR, _PPI_GAIN_SHARES = 0.1, (1.0, 0.85, 0.7, 0.55, 0.4, 0.25)
-_CALM_TI_OF_DEAD_TIME = 0.3
-_UNCHECKED = "No model of the test could check these settings. Apply them with --verify."
+# Settings redesigned within the ranges count as no less robust up to this factor on Ms.
+_SAME_MS_RATIO = 1.03
+# A setpoint weight under this is missed on a block that has none.
+_MAX_REPORTED_WEIGHT = 0.9
+_UNCHECKED = f"No model of the test could check these settings. Apply them with {Option('verify')}."
 
 
 @dataclass(frozen=True)
 class Design:
+    """Holds the designed settings, with what the user should know about them."""
+
     settings: Settings
     warnings: tuple[str, ...]
     ppi: Settings | None
@@ -47,84 +52,91 @@ def design(
     noise_sd: float = 0.0,
     as_held: Callable[[Settings], Settings] = lambda settings: settings,
 ) -> Design:
-    """`model` is the plant as the controller sees it, with the delay of its scan.
+    """Applies the request's rule. Raises Stop if it cannot, or if its settings are unsafe.
 
-    One that is not `trusted` may still warn of trouble, but no rule is fed from it. Whatever the
-    rule, the settings are checked `as_held`: with the block's rounding and its form.
+    `model` includes the delay of the scan. One that is not `trusted` may still warn of trouble, but
+    no rule is fed from it. The settings are checked `as_held`: with the block's rounding and form.
     """
     if request.rule is Rule.OPTIMAL:
         assert model and trusted
-        best = optimal_ruling(UncertainModel(model, uncertainty_set), request, block, noise_sd)
-        made = Design(_with_the_blocks_options(best.settings, request, block)[0], best.notes, None)
+        best = optimal_rule(UncertainModel(model, uncertainty_set), request, block, noise_sd)
+        made = Design(_with_the_blocks_options(best, block)[0], best.notes, None)
     else:
         made = _by_a_classic_rule(features, model, request, block, trusted=trusted)
     checked = [_UNCHECKED]
     if model:
         ms = _worst_ms(features, UncertainModel(model, uncertainty_set), as_held(made.settings))
         checked = _robustness_warnings(ms, request)
-    advice = [_spoken_advice(made.ppi)] if made.ppi else []
+    advice = [_ppi_warning(made.ppi)] if made.ppi else []
     return replace(made, warnings=(*made.warnings, *checked, *advice))
 
 
 def _by_a_classic_rule(
     features: AnyFeatures, model: Model | None, request: Request, block: Abilities, *, trusted: bool
 ) -> Design:
-    ruling = by_the_rule(features, model if trusted else None, request)
-    holdable, losses = _with_the_blocks_options(ruling.settings, request, block)
-    holdable, cautions = _allowing_for_the_dead_time(holdable, model)
+    result = by_the_rule(features, model if trusted else None, request)
+    holdable, losses = _with_the_blocks_options(result, block)
+    holdable, cautions = with_delay_margin(holdable, model, UNSAFE_MS)
     settings = within_ranges(holdable, block.ranges, model)
     warnings = [
-        *ruling.notes,
+        *result.notes,
         *losses,
         *cautions,
         *_range_warnings(holdable, settings),
-        *_table_warnings(features, request),
     ]
     return Design(settings, tuple(warnings), _ppi_advice(features, model, request))
 
 
-def _with_the_blocks_options(
-    wanted: Settings, request: Request, block: Abilities
-) -> tuple[Settings, list[str]]:
-    """A weight or a filter that the rule says nothing of stays as it is."""
-    plain, losses = Settings(wanted.kc, wanted.ti_s, n=block.fixed_n), []
-    sets_weight, sets_filter = bool(request.ms), request.rule is Rule.KRISTIANSSON_LENNARTSON
-    if block.weight is None and wanted.b < _TELLING_WEIGHT:
+def _with_the_blocks_options(result: RuleResult, block: Abilities) -> tuple[Settings, list[str]]:
+    """Returns the settings with the block's weight and filter, and a warning for each it lacks.
+
+    A weight or a filter that the rule does not set stays as it is.
+    """
+    wanted, losses = result.settings, []
+    if block.weight is None and wanted.b < _MAX_REPORTED_WEIGHT:
         losses.append(
             f"The rule also gives a setpoint weight of {wanted.b:.2g}. Without one, setpoint "
             "changes overshoot more; if the block has one, name its tag as setpoint_weight."
         )
-    if block.filter_n is None and sets_filter:
+    if block.filter_n is None and result.sets_filter:
         losses.append(
             f"The rule's derivative filter is N = {wanted.n:.2g}, and the block's is taken as "
-            f"{plain.n:g}. If it can be set, name its tag as derivative_filter."
+            f"{block.fixed_n:g}. If it can be set, name its tag as derivative_filter."
         )
-    weight = plain.b if block.weight is None else wanted.b if sets_weight else block.weight
-    sets_filter = sets_filter or (request.rule is Rule.OPTIMAL and wanted.td_s > 0)
-    n = plain.n if block.filter_n is None else wanted.n if sets_filter else block.filter_n
+    weight = 1.0 if block.weight is None else wanted.b if result.sets_weight else block.weight
+    n = (
+        block.fixed_n
+        if block.filter_n is None
+        else wanted.n
+        if result.sets_filter
+        else block.filter_n
+    )
     return replace(wanted, b=weight, n=n), losses
 
 
-def _allowing_for_the_dead_time(
-    wanted: Settings, model: Model | None
-) -> tuple[Settings, list[str]]:
-    """With a lag that is short beside the dead time, the rule's PPI has next to no delay margin."""
-    if not (wanted.dead_time_s and model):
-        return wanted, []
-    plants = [
-        model.delayed(way * _DEAD_TIME_ERROR * wanted.dead_time_s) for way in (-1, -0.5, 0, 0.5, 1)
-    ]
-    for share in _PPI_GAIN_SHARES:
-        # A short integral time leaves the predictor itself with hardly any damping.
-        ti_s = max(wanted.ti_s, _CALM_TI_OF_DEAD_TIME * wanted.dead_time_s * (share < 1))
-        settings = replace(wanted, kc=share * wanted.kc, ti_s=ti_s)
-        if max(peak_sensitivity(plant, settings) for plant in plants) < UNSAFE_MS:
-            break
-    told = (
-        f"Kc is {share:.0%} of the rule's, and Ti at least {_CALM_TI_OF_DEAD_TIME} of the dead "
-        f"time, or an error of {_DEAD_TIME_ERROR:.0%} in that would make the loop oscillate."
-    )
-    return settings, [told] if share < 1 else []
+def within_ranges(wanted: Settings, ranges: Ranges, model: Model | None) -> Settings:
+    """Redesigns a classic rule's settings within the ranges.
+
+    Ti and Td come as near as their ranges allow. Kc is then the highest, up to the wanted one, that
+    leaves Ms no worse; failing that, the one with the lowest Ms.
+    """
+    kc = _clip(wanted.kc, ranges.kc)
+    # With less gain, a lag-dominant loop oscillates unless its integral time grows to match.
+    ti_s = _clip(wanted.ti_s * max(wanted.kc / kc, 1.0), ranges.ti_s)
+    # Too much derivative action is worse than none.
+    max_td_s = ti_s / ranges.min_ti_per_td if ranges.min_ti_per_td else math.inf
+    td_s = min(wanted.td_s, ranges.td_s[1], max_td_s)
+    td_s = td_s if td_s >= ranges.td_s[0] else 0.0
+    if (clipped := replace(wanted, kc=kc, ti_s=ti_s, td_s=td_s)) == wanted:
+        return wanted
+    damping_kept = (1 + td_s / wanted.td_s) / 2 if wanted.td_s else 1.0
+    modest_kc = _clip(min(kc, wanted.kc * damping_kept * min(ti_s / wanted.ti_s, 1.0)), ranges.kc)
+    if model is None:
+        return replace(clipped, kc=modest_kc)
+    gains = np.geomspace(kc, _clip(modest_kc / 2, ranges.kc), 20).tolist()
+    choices = [replace(clipped, kc=each) for each in gains]
+    acceptable_ms = _SAME_MS_RATIO * peak_sensitivity(model, wanted)
+    return min(choices, key=lambda choice: max(peak_sensitivity(model, choice), acceptable_ms))
 
 
 def _range_warnings(wanted: Settings, settings: Settings) -> list[str]:
@@ -136,45 +148,35 @@ def _range_warnings(wanted: Settings, settings: Settings) -> list[str]:
     ]
 
 
-def _table_warnings(features: AnyFeatures, request: Request) -> list[str]:
-    low, high = INTEGRATING_KAPPAS
-    if not (isinstance(features, KappaFeatures) and features.integrating and request.ms):
-        return []
-    if 0.85 * low < features.kappa < 1.15 * high:
-        return []
-    return [
-        f"Kappa is {features.kappa:.2g}, outside the {low} to {high} of the tables for an "
-        "integrating plant. Their nearest end was used; --rule simc has no such limit."
-    ]
-
-
 def _worst_ms(features: AnyFeatures, plants: UncertainModel, settings: Settings) -> float:
-    """The predicted Ms, or infinity if the loop is unstable on any model of the uncertainty set.
+    """Returns the predicted Ms, or infinity if any model of the uncertainty set is unstable.
 
-    A slow plant can ring from too little gain, as it has on the weaker of its two ways.
+    A lag-dominant loop can oscillate from too little gain, so an asymmetric plant is checked in
+    its weaker direction too.
     """
-    if any(math.isinf(peak_sensitivity(rival, settings)) for rival in plants.uncertainty_set):
+    if any(math.isinf(peak_sensitivity(each, settings)) for each in plants.uncertainty_set):
         return math.inf
     weaker = 1 / features.imbalance if isinstance(features, RelayFeatures) else 1.0
     return max(peak_sensitivity(plants.best.scaled(factor), settings) for factor in {1.0, weaker})
 
 
 def _robustness_warnings(ms: float, request: Request) -> list[str]:
-    """The gate that all settings pass. Raises Stop for those at or near instability."""
+    """Returns the warnings for this Ms. Raises Stop for settings at or near instability."""
     # Unless it is asked for less, the optimiser goes so far only where nothing does better.
     is_most_robust = request.rule is Rule.OPTIMAL and request.detune >= 1
     if math.isinf(ms) or (ms > UNSAFE_MS and not is_most_robust):
-        other_rule = "" if request.rule is Rule.SIMC else " or --rule simc"
+        other_rule = "" if request.rule is Rule.SIMC else f" or {Option('rule', 'simc')}"
         raise Stop(
             Reason.UNSAFE_SETTINGS,
             "a model of the test puts the rule's settings at or near oscillation.",
             "If the load changed during the test, try again. If not, try "
-            f"--detune {2 * request.detune:g}{other_rule}.",
+            f"{Option('detune', 2 * request.detune)}{other_rule}.",
         )
     if is_over(ms, WARNED_MS):
         return [
-            f"These settings may ring: the predicted Ms is {ms:.2f}, over {WARNED_MS:g}. --detune "
-            f"{1.5 * request.detune:g} is calmer, unless the plant is unstable without control."
+            f"These settings may oscillate: the predicted Ms is {ms:.2f}, over {WARNED_MS:g}. "
+            f"For more damping use {Option('detune', 1.5 * request.detune)}, unless the plant is "
+            "unstable without control."
         ]
     if request.rule is not Rule.OPTIMAL and ms > _MS_ALLOWANCE * (request.ms or math.inf):
         return [
@@ -185,19 +187,25 @@ def _robustness_warnings(ms: float, request: Request) -> list[str]:
 
 
 def is_over(ms: float, limit: float) -> bool:
-    """As it is shown, to two decimals: a design for exactly that Ms lands to either side of it."""
+    """Compares Ms as it is shown, to two decimals: a design for the limit lands on either side."""
     return round(ms, 2) > limit
 
 
 def _ppi_advice(features: AnyFeatures, model: Model | None, request: Request) -> Settings | None:
+    """Returns the PPI to advise, where a kappa test found a long dead time."""
     if not isinstance(features, KappaFeatures) or request.controller is Controller.PPI:
         return None
     ppi = ppi_for(features) if (features.tau or 0.0) > LONG_DEAD_TIME_TAU else None
-    return ppi and _allowing_for_the_dead_time(ppi, model)[0]
+    return ppi and with_delay_margin(ppi, model, UNSAFE_MS)[0]
 
 
-def _spoken_advice(ppi: Settings) -> str:
+def _ppi_warning(ppi: Settings) -> str:
     return (
-        f"The dead time is longer than the lag, so a predictive PI (PPI) would be faster: {ppi}. "
-        "It needs a block that has one, and a dead time that does not change: --controller ppi."
+        "The dead time is longer than the time constant, so a predictive PI (PPI) would be "
+        f"faster: {ppi}. It needs a block that has one, and a dead time that does not change: "
+        f"{Option('controller', 'ppi')}."
     )
+
+
+def _clip(value: float, bounds: tuple[float, float]) -> float:
+    return min(max(value, bounds[0]), bounds[1])

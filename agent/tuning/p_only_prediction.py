@@ -1,13 +1,14 @@
-"""What a P-only setpoint step of size 1 would do on a model."""
+"""Predicts what the P-only test would measure on a model, for a unit setpoint step."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from agent.lti.arrays import Array, filtered
+from agent.lti.arrays import Array
 from agent.lti.margins import ultimate_point
-from agent.lti.model import Model, tustin
+from agent.lti.model import Model
+from agent.lti.time_response import DiscreteModel
 from agent.signals.peaks import estimated_final, overshoot_of
 
 _STEPS_PER_PERIOD = 60
@@ -16,6 +17,8 @@ _PERIODS = 8
 
 @dataclass(frozen=True)
 class StepPrediction:
+    """Holds a P-only step's overshoot, peak time and final value `b`, and its extremes."""
+
     overshoot: float
     tp_s: float
     b: float
@@ -24,23 +27,20 @@ class StepPrediction:
 
 
 class StepPredictor:
-    """Overshoot is reckoned as in the test, from peak and undershoot.
+    """Predicts P-only setpoint steps on one model, at any gain.
 
-    A short test says little about the static gain, and this way its error does not matter.
+    The final value comes from peak and undershoot, as in the test. A short test says little about
+    the process gain, and this way its error does not matter.
     """
 
     def __init__(self, model: Model, ultimate_gain: float, period_s: float) -> None:
         self.ultimate_gain = ultimate_gain
         self._step_s = period_s / _STEPS_PER_PERIOD
-        order = len(model.den) - 1
-        whole, part = divmod(model.delay_s / self._step_s, 1.0)
-        delay = np.append(np.zeros(int(whole)), [1 - part, part])
-        self._num = np.convolve(tustin(model.num, order, self._step_s), delay)
-        self._den = np.pad(tustin(model.den, order, self._step_s), (0, len(delay) - 1))
+        self._model = DiscreteModel(model, self._step_s)
 
     @classmethod
     def of(cls, model: Model) -> "StepPredictor | None":
-        """None unless the model moves the right way and would oscillate at some gain."""
+        """Returns a predictor, or None unless the model has a positive gain and a finite Ku."""
         ultimate = ultimate_point(model) if model.num[-1] > 0 else None
         return None if ultimate is None else cls(model, *ultimate)
 
@@ -60,17 +60,17 @@ class StepPredictor:
         )
 
     def gain_for(self, overshoot: float) -> float:
-        """The highest stable gain with this overshoot, or else the one that comes nearest."""
+        """Returns the highest stable gain with this overshoot, or else the nearest to it."""
         kc = best_kc = self.ultimate_gain
-        least = math.inf
+        min_overshoot = math.inf
         for _ in range(20):
             higher, kc = kc, kc / 1.25
             found = self.step(kc).overshoot
             if found <= overshoot:
                 return self._bisect(kc, higher, overshoot)
             # Lowering the gain for next to no improvement would only bury the test in noise.
-            if found < least - 0.01:
-                least, best_kc = found, kc
+            if found < min_overshoot - 0.01:
+                min_overshoot, best_kc = found, kc
         return best_kc
 
     def _bisect(self, low: float, high: float, overshoot: float) -> float:
@@ -81,7 +81,7 @@ class StepPredictor:
 
     def _response(self, kc: float) -> Array:
         step = np.ones(_STEPS_PER_PERIOD * _PERIODS)
-        pv = filtered(kc * self._num, self._den + kc * self._num, step)
+        pv = self._model.p_only_response(kc, step)
         return np.clip(np.nan_to_num(pv, nan=1e6), -1e6, 1e6).astype(np.float64)
 
     @staticmethod
@@ -92,7 +92,7 @@ class StepPredictor:
 
 
 def _end_of_flat_top(pv: Array, top: int) -> int:
-    """As in the test, a plateau peaks at its end; a rounded top peaks where it is highest."""
+    """Returns the index of the peak as the test finds it: for a plateau, that is its end."""
     on_top = pv >= 0.98 * pv[top]
     start, end = int(np.argmax(on_top)), top + int(np.argmin(on_top[top:]))
     return end if end - start > 0.35 * end else top

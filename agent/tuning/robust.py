@@ -1,4 +1,4 @@
-"""Settings for a plant that is known only so well: the best on its model, safe on its rivals."""
+"""Designs for an uncertain plant: optimal on the best model, and robust on the uncertainty set."""
 
 import math
 from collections.abc import Sequence
@@ -12,50 +12,53 @@ from agent.lti.prediction import output_noise
 from agent.lti.settings import Settings
 from agent.tuning.optimiser import Bound, Optimiser, Optimum
 
-# A rival may pass the bound on Ms by as much as this error in the gain would cause.
-_RIVALS_GAIN_ERROR = 0.1
-# Where the bound cannot be met, this factor on the least Ms - 1 leaves room for integral action.
-_ROOM_FOR_INTEGRAL = 1.12
-_HOPELESS_MS = 20.0
+# A model of the uncertainty set may pass the bound on Ms by what this error in the gain would add.
+_ALLOWED_GAIN_ERROR = 0.1
+# Where the bound cannot be met, this factor on the least Ms - 1 is given up for integral action.
+_INTEGRAL_ALLOWANCE = 1.12
+_MAX_MS = 20.0
 _TD_ZOOMS = 2
 # Derivative action that takes less than this off the IAE is not worth its noise.
-_WORTH_A_DERIVATIVE = 0.95
+_MAX_PID_TO_PI_IAE = 0.95
 
 
 @dataclass(frozen=True)
 class Goal:
+    """Holds the constraints of a design: the bound on Ms and Mt, the ranges and the noise."""
+
     ms: float
     ranges: Ranges = field(default_factory=Ranges)
     filters: tuple[float, ...] = ()
     """The values of N to try for derivative action. Empty for a PI."""
-    most_noise: float = math.inf
-    most_noise_with_derivative: float = math.inf
+    max_noise: float = math.inf
+    max_noise_with_derivative: float = math.inf
     """Both are of the output, as multiples of PV's noise."""
     scan_s: float = 0.0
 
 
 @dataclass(frozen=True)
 class UncertainModel:
-    """All include the delay of the scan."""
+    """Holds the best model and its uncertainty set. All include the delay of the scan."""
 
     best: Model
     uncertainty_set: Sequence[Model] = ()
 
     def bounds(self, ms: float, slack: float = 1.0) -> list[Bound]:
-        rivals_ms = ms + slack * _RIVALS_GAIN_ERROR * ms * (ms - 1)
-        return [Bound(self.best, ms), *(Bound(rival, rivals_ms) for rival in self.uncertainty_set)]
+        """Returns a bound for each model: for an `ms` of 1.6, 1.7 on the uncertainty set."""
+        relaxed_ms = ms + slack * _ALLOWED_GAIN_ERROR * ms * (ms - 1)
+        return [Bound(self.best, ms), *(Bound(each, relaxed_ms) for each in self.uncertainty_set)]
 
 
 def optimum(plants: UncertainModel, goal: Goal, slack: float = 1.0) -> Optimum | None:
-    """None if no settings meet the goal. Without `slack`, the rivals get the same bound."""
+    """Returns the optimum, if there is one. With no `slack`, all models have the same bound."""
     optimiser = Optimiser(plants.best, plants.bounds(goal.ms, slack), goal.ranges)
 
     def with_derivative(td_s: float, n: float) -> Optimum | None:
         noise_per_kc = output_noise(Settings(1.0, math.inf, td_s, n), goal.scan_s)
-        return optimiser.best(td_s, n, goal.most_noise_with_derivative / noise_per_kc)
+        return optimiser.best(td_s, n, goal.max_noise_with_derivative / noise_per_kc)
 
-    best = optimiser.best(most_kc=goal.most_noise)
-    to_beat = _WORTH_A_DERIVATIVE * _iae(best)
+    best = optimiser.best(max_kc=goal.max_noise)
+    to_beat = _MAX_PID_TO_PI_IAE * _iae(best)
     for n in goal.filters:
         times_s = optimiser.derivative_times_s()
         for _ in range(_TD_ZOOMS):
@@ -69,17 +72,17 @@ def optimum(plants: UncertainModel, goal: Goal, slack: float = 1.0) -> Optimum |
 
 
 def reachable(plants: UncertainModel, goal: Goal) -> Goal | None:
-    """The goal, with the lowest bound from its own up that leaves room for integral action."""
+    """Returns the goal with the lowest bound, from its own up, that allows integral action."""
 
     def can_meet(ms: float) -> bool:
-        tighter = replace(goal, ms=1 + (ms - 1) / _ROOM_FOR_INTEGRAL)
+        tighter = replace(goal, ms=1 + (ms - 1) / _INTEGRAL_ALLOWANCE)
         return bool(optimum(plants, replace(tighter, filters=())) or optimum(plants, tighter))
 
     if can_meet(goal.ms):
         return goal
-    if not can_meet(_HOPELESS_MS):
+    if not can_meet(_MAX_MS):
         return None
-    low, high = goal.ms, _HOPELESS_MS
+    low, high = goal.ms, _MAX_MS
     while high > 1.01 * low:
         middle = math.sqrt(low * high)
         low, high = (low, middle) if can_meet(middle) else (middle, high)
@@ -87,12 +90,12 @@ def reachable(plants: UncertainModel, goal: Goal) -> Goal | None:
 
 
 def cost_of_uncertainty(plants: UncertainModel, goal: Goal) -> float:
-    """The share by which the IAE grows if every rival, too, must keep the bound."""
+    """Returns the fraction by which the IAE grows if the uncertainty set must keep the bound."""
     alone = UncertainModel(plants.best)
     if (met := reachable(alone, goal)) is None:
         return math.inf
     if met.ms > goal.ms:
-        # At the very edge of what can be met, the least doubt would cost all integral action.
+        # At the very edge of what can be met, any uncertainty would cost all integral action.
         met = replace(met, ms=met.ms + (met.ms - 1) / 2)
     return _iae(optimum(plants, met, slack=0.0)) / _iae(optimum(alone, met)) - 1
 

@@ -1,4 +1,4 @@
-"""How far a setpoint step may stray from its prediction before the model counts as wrong."""
+"""Bounds how far a setpoint step may stray from its prediction before the model counts as wrong."""
 
 import math
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from agent.tuning.robust import UncertainModel
 
 # The error in the loop's gain that the profile check also lets pass.
 _GAIN_ERROR = 1.25
-# As a share of the step: the band that counts as settled, for what no linear model has.
+# As a share of the step: the allowance for effects that no linear model has.
 _BAND = 0.1
 _RISEN = 0.9
 # A loop that has come less than this share of the slowest model's way is not that loop.
@@ -21,7 +21,7 @@ _MIN_PROGRESS = 0.5
 
 @dataclass(frozen=True)
 class StepBounds:
-    """Of a step of 1. The bounds cover the uncertainty set, with an error in the gain."""
+    """Holds the bounds for a unit step. They cover the uncertainty set and an error in the gain."""
 
     overshoot: float
     max_overshoot: float
@@ -34,7 +34,7 @@ class StepBounds:
 def step_bounds(
     plants: UncertainModel, settings: Settings, derivative_on_error: bool
 ) -> StepBounds | None:
-    """None where the best model's loop is unstable."""
+    """Returns the bounds, or None if the loop is unstable on the best model."""
     if math.isinf(peak_sensitivity(plants.best, settings)):
         return None
     loop = ClosedLoop(plants.best, settings, derivative_on_error)

@@ -1,3 +1,5 @@
+"""Checks the model's frequency response, and the fit and P-only prediction built on it."""
+
 import math
 
 import numpy as np
@@ -37,10 +39,10 @@ def test_ms_is_infinite_just_when_the_loop_is_unstable(model, kc, ti_s, stable):
     assert math.isfinite(peak_sensitivity(model, Settings(kc, ti_s))) == stable
 
 
-def test_the_forecast_finds_the_published_gain_for_30_percent_overshoot():
-    forecaster = StepPredictor.of(Model((1.0,), (5.0, 1.0), 1.0))
-    kc = forecaster.gain_for(0.3)
-    assert (kc, forecaster.step(kc).tp_s) == pytest.approx((4.0, 3.05), rel=0.04)
+def test_the_predictor_finds_the_published_gain_for_30_percent_overshoot():
+    predictor = StepPredictor.of(Model((1.0,), (5.0, 1.0), 1.0))
+    kc = predictor.gain_for(0.3)
+    assert (kc, predictor.step(kc).tp_s) == pytest.approx((4.0, 3.05), rel=0.04)
 
 
 @pytest.mark.parametrize(

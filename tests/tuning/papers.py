@@ -1,4 +1,4 @@
-"""The papers' plants, as printed, and experiments on them in the simulator."""
+"""Provides the papers' plants, as printed, and runs experiments on them in the simulator."""
 
 import tomllib
 from importlib.resources import files
@@ -18,7 +18,7 @@ def family(name):
 
 
 def recorded(model, controller, duration_s, step=0.0, load=0.0):
-    """Time, PV and output as changes from rest, after a step of the setpoint or the load."""
+    """Returns time, and PV and output as changes, after a step of the setpoint or the load."""
     now_s = 0.0
     spec = LoopSpec(plant=vars(model), controller=controller, load={"size": load})
     plc = Plc(spec, lambda: now_s, record=True)

@@ -1,4 +1,4 @@
-"""From what was asked for and what was measured to settings."""
+"""Checks how a request is completed, and how settings are designed from it."""
 
 from dataclasses import replace
 
@@ -6,9 +6,11 @@ import pytest
 
 from agent.cli.wording import for_the_terminal
 from agent.core.abilities import Abilities, Ranges
-from agent.core.features import KappaFeatures
+from agent.core.features import GoodGainFeatures, KappaFeatures, ModelFeatures
 from agent.core.reasons import Stop
-from agent.core.request import Controller, Method, Rule
+from agent.core.remedies import Option
+from agent.core.request import Choices, Controller, Method, Rule
+from agent.identification.model_features import features_for
 from agent.lti.margins import peak_sensitivity, ultimate_point
 from agent.lti.model import Model
 from agent.tuning.design import design
@@ -73,6 +75,21 @@ def designed(model, t_s, l_s, block=None, **typed):
     return design(features, model, request.request(), block or Abilities(Ranges()), trusted=True)
 
 
+@pytest.mark.parametrize(
+    ("method", "rule"), [(method, rule) for method in Method for rule in method.rules]
+)
+def test_every_rule_gives_stable_settings_after_every_method_that_offers_it(method, rule):
+    plant = MODELS["lags-4"].sampled_every(0.1)
+    step = 1.3, 0.3, 5.0, 0.57
+    fitted = ModelFeatures(*step, 8.0, 0.0, 0.0, 0.0, None, None, None, None)
+    features = features_for(method, fitted, plant)
+    if method is Method.GOOD_GAIN:
+        features = GoodGainFeatures(*step, tou_s=4.3, back_offs=0)
+    request = Choices(method, rule, detune=2).request()
+    made = design(features, plant, request, Abilities(Ranges(), scan_s=0.1), trusted=True)
+    assert 1.05 < peak_sensitivity(plant, made.settings) < 3
+
+
 def test_pi_below_kappa_013_and_it_says_so():
     made = designed(MODELS["double-lag-10"], 14.7, 6.3, controller="pid")
     assert made.settings.td_s == 0 and "kappa is 0.048" in made.warnings[0]
@@ -103,7 +120,7 @@ def test_ppi_is_advised_for_a_long_dead_time_and_never_imposed():
 
 @pytest.mark.parametrize("typed", [{"controller": "ppi"}, {"rule": "kristiansson-lennartson"}])
 def test_a_rule_for_stable_plants_names_one_for_an_integrator(typed):
-    with pytest.raises(Stop, match=r"integrates.*Use --rule kappa"):
+    with pytest.raises(Stop, match=f"integrates.*Use {Option('rule', 'kappa')}"):
         designed(MODELS["lags-3-integrating"], None, 3.0, **typed)
 
 
@@ -119,8 +136,8 @@ def test_a_rule_that_would_oscillate_is_withheld_and_detuning_cures_it():
     plant = MODELS["double-lag-10"], 14.7, 6.3
     with pytest.raises(Stop, match="near oscillation"):
         designed(*plant, rule="ziegler-nichols")
-    calm = designed(*plant, rule="ziegler-nichols", detune=4)
-    assert peak_sensitivity(plant[0], calm.settings) < 2
+    damped = designed(*plant, rule="ziegler-nichols", detune=4)
+    assert peak_sensitivity(plant[0], damped.settings) < 2
 
 
 def test_a_table_that_misses_its_ms_says_so():

@@ -1,4 +1,4 @@
-"""The figures of Haugen (2012), with the margins found by experiment as he finds them."""
+"""Reproduces the figures of Haugen (2012), with the margins found by experiment, as he does."""
 
 from dataclasses import replace
 
@@ -11,7 +11,7 @@ from agent.lti.margins import ultimate_point
 from agent.lti.settings import Settings
 from agent.signals.ringing import half_period_s
 from agent.tuning.rules.good_gain import good_gain_pi
-from agent.tuning.rules.relay import ziegler_nichols_pi
+from agent.tuning.rules.ziegler_nichols import ziegler_nichols_pi
 from tests.tuning.papers import MODELS, recorded
 
 TANK = MODELS["wood-chip-tank"]
@@ -35,7 +35,7 @@ def test_the_wood_chip_tanks_settings_from_its_own_response():
 
 
 def oscillation(plant, kc, ti_s):
-    """The log of the growth from one peak to the next, and the period."""
+    """Returns the log of the growth from one peak to the next, and the period."""
     time_s, pv, _ = recorded(plant, {"scan_s": 4.0, "kc": kc, "ti_s": ti_s}, 12_000, step=0.01)
     earlier, later = find_peaks(pv)[0][-2:]
     return np.log((pv[later] - 0.01) / (pv[earlier] - 0.01)), time_s[later] - time_s[earlier]

@@ -1,4 +1,4 @@
-"""The relay and kappa figures of Norberg (1999), on the thesis's 23 plants."""
+"""Reproduces the relay and kappa figures of Norberg (1999), on the thesis's 23 plants."""
 
 import functools
 from dataclasses import replace
@@ -11,8 +11,10 @@ from agent.identification.cycles import first_harmonic
 from agent.identification.moments import closed_loop_moments, integrating_moments, open_loop_lag_s
 from agent.lti.margins import peak_sensitivity, ultimate_point
 from agent.lti.model import Model
-from agent.tuning.rules import relay
-from agent.tuning.rules.kappa import kappa_settings, kristiansson_lennartson_pid, predictive_pi
+from agent.tuning.rules import relay, tyreus_luyben, ziegler_nichols
+from agent.tuning.rules.kappa import kappa_settings
+from agent.tuning.rules.kristiansson_lennartson import kristiansson_lennartson_pid
+from agent.tuning.rules.predictive_pi import predictive_pi
 from hil_sim.plant.process import Plant
 from hil_sim.spec import PlantSpec
 from tests.tuning.papers import MODELS, family, recorded
@@ -29,7 +31,7 @@ COLUMNS = [{"integrating": i, "derivative": d} for i in (False, True) for d in (
 
 @functools.cache
 def plants(integrating, alpha_deg=0):
-    """Each with its Ku, Tu and kappa."""
+    """Returns each plant with its Ku, Tu and kappa."""
     models = family("kappa-integrating" if integrating else "kappa")
     points = [ultimate_point(model, alpha_deg) for model in models]
     return [
@@ -92,9 +94,9 @@ def test_kristiansson_and_lennartson():
         (functools.partial(relay.relay_tuner_pid, alpha_deg=30), (0.48, 0.55, 0.088)),
         (functools.partial(relay.relay_tuner_pid, alpha_deg=0), (0.35, 1.13, 0.18)),
         (relay.relay_tuner_pi, (0.5, 0.64, 0)),
-        (relay.ziegler_nichols_pi, (0.45, 1 / 1.2, 0)),
-        (relay.ziegler_nichols_pid, (0.6, 0.5, 0.125)),
-        (relay.tyreus_luyben_pi, (0.313, 2.2, 0)),
+        (ziegler_nichols.ziegler_nichols_pi, (0.45, 1 / 1.2, 0)),
+        (ziegler_nichols.ziegler_nichols_pid, (0.6, 0.5, 0.125)),
+        (tyreus_luyben.tyreus_luyben_pi, (0.313, 2.2, 0)),
     ],
 )
 def test_the_relay_rules(rule, ratios):
@@ -137,8 +139,8 @@ def test_the_first_harmonics_give_the_point_exactly_and_the_amplitudes_only_roug
     assert 0.75 < 4 / (np.pi * np.ptp(pv) / 2) * abs(truth) < 0.9
 
 
-def from_rest(time_s, *series):
-    """With 100 samples of rest before it."""
+def after_steady_state(time_s, *series):
+    """Returns the series after 100 samples of steady state."""
     return np.append(time_s[1] * np.arange(-100, 0), time_s), *(np.pad(s, (100, 0)) for s in series)
 
 
@@ -146,19 +148,21 @@ def from_rest(time_s, *series):
 def test_moments_give_the_gain_and_residence_time_under_any_controller(ti_s):
     plant = MODELS["inverse-1"].scaled(2.0)
     time_s, pv, op = recorded(plant, {"scan_s": 0.02, "kc": 0.2, "ti_s": ti_s}, 120, step=1.0)
-    found = closed_loop_moments(*from_rest(time_s, op, pv), slice(0, 100), slice(-100, None))
+    found = closed_loop_moments(
+        *after_steady_state(time_s, op, pv), slice(0, 100), slice(-100, None)
+    )
     assert (found.kp, found.tar_s) == pytest.approx((2.0, 4.01), rel=0.003)
 
 
-def test_moments_of_an_integrating_plant_need_no_exact_rest_value_of_the_output():
+def test_moments_of_an_integrating_plant_need_no_exact_steady_state_value_of_the_output():
     plant = MODELS["double-lag-2-integrating"].scaled(0.1)
     time_s, pv, op = recorded(plant, {"scan_s": 0.05, "kc": 0.8, "ti_s": 0.0}, 150, step=1.0)
     there_and_back = np.append(op, -op), np.append(pv, pv[-1] - pv)
-    time_s, op, pv = from_rest(np.arange(2 * len(pv)) * 0.05, *there_and_back)
+    time_s, op, pv = after_steady_state(np.arange(2 * len(pv)) * 0.05, *there_and_back)
     op[0] += 0.3
     middle = len(time_s) // 2
-    rests = slice(5, 100), slice(middle - 100, middle), slice(len(op) - 100, len(op))
-    found = integrating_moments(time_s, op + 50, pv, rests)
+    steady = slice(5, 100), slice(middle - 100, middle), slice(len(op) - 100, len(op))
+    found = integrating_moments(time_s, op + 50, pv, steady)
     assert (found.kp, found.tar_s) == pytest.approx((0.1, 5.025), rel=0.005)
 
 

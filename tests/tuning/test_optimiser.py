@@ -1,4 +1,4 @@
-"""The optimiser against the published best PIs, and the predictions against python-control."""
+"""Checks the optimiser against the best known PIs, and predictions against python-control."""
 
 import itertools
 import math
@@ -124,10 +124,10 @@ def test_no_pid_on_a_grid_is_better():
 
 
 def test_the_output_noise_is_what_the_block_makes_and_keeps_to_its_bound():
-    goal = Goal(1.6, filters=(10.0,), most_noise_with_derivative=4.0, scan_s=0.25)
+    goal = Goal(1.6, filters=(10.0,), max_noise_with_derivative=4.0, scan_s=0.25)
     bounded = optimum(UncertainModel(HEATER), goal).settings
     free = optimum(
-        UncertainModel(HEATER), replace(goal, most_noise_with_derivative=math.inf)
+        UncertainModel(HEATER), replace(goal, max_noise_with_derivative=math.inf)
     ).settings
     assert bounded.td_s > 0 and output_noise(bounded, 0.25) <= 4.0001 < output_noise(free, 0.25)
     start = ControllerSpec(scan_s=0.25, kc=bounded.kc, ti_s=0, td_s=bounded.td_s)
@@ -150,10 +150,10 @@ def test_it_keeps_to_the_ranges():
     assert (settings.kc, settings.ti_s) == pytest.approx((0.5, 10.0), rel=0.001)
 
 
-def test_rivals_hold_the_design_back_and_that_is_the_doubt():
+def test_the_uncertainty_set_holds_the_design_back_at_a_cost_in_iae():
     uncertainty_set = [HEATER.scaled(1.3), HEATER.delayed(1.0)]
     settings = optimum(UncertainModel(HEATER, uncertainty_set), Goal(1.6)).settings
-    assert 1.69 < max(on(rival, settings).peak for rival in uncertainty_set) < 1.7
+    assert 1.69 < max(on(each, settings).peak for each in uncertainty_set) < 1.7
     assert cost_of_uncertainty(UncertainModel(HEATER, [HEATER]), Goal(1.6)) == pytest.approx(
         0, abs=1e-9
     )
@@ -161,7 +161,7 @@ def test_rivals_hold_the_design_back_and_that_is_the_doubt():
 
 
 @pytest.mark.parametrize("factor", [10, 30])
-def test_no_gain_is_taken_from_beyond_the_stability_of_a_rival(factor):
+def test_no_gain_is_taken_from_beyond_the_stability_of_the_uncertainty_set(factor):
     plant = Model((1.0,), (1.0, 3.0, 3.0, 1.0), 0.0)
     settings = optimum(UncertainModel(plant, [plant.scaled(factor)]), Goal(1.6)).settings
     assert on(plant.scaled(factor), settings).peak < 1.7
@@ -177,7 +177,7 @@ def test_an_unstable_plant_gets_nearly_the_least_peak_that_any_gain_gives():
     assert reachable(UncertainModel(replace(UNSTABLE, delay_s=6.0)), Goal(1.6)) is None
 
 
-def test_a_plant_that_needs_some_gain_gets_the_better_of_its_two_stable_stretches():
+def test_a_plant_that_needs_some_gain_gets_the_better_of_its_two_stable_intervals():
     plant = Model((60.0, 1.0), (2300.0, 770.0, 1.0, 0.0), 5.0)
     assert optimum(UncertainModel(plant), Goal(1.6)).settings.kc > 0.3
 

@@ -1,4 +1,4 @@
-"""The PID example of Shamsuzzoha and Skogestad (2010), and the SIMC rules of Skogestad (2003)."""
+"""Reproduces the PID example of Shamsuzzoha and Skogestad (2010), and the SIMC rules (2003)."""
 
 import functools
 
@@ -10,7 +10,7 @@ from agent.lti.margins import peak_sensitivity
 from agent.lti.model import Model
 from agent.lti.settings import Settings, from_series
 from agent.tuning.rules.overshoot import derivative_time_s, pi_settings, pid_settings, rough_model
-from agent.tuning.rules.simc import Reduced, reduced, simc
+from agent.tuning.rules.simc import ReducedModel, reduced, simc
 from tests.tuning.papers import MODELS, recorded
 
 PLANT = MODELS["integrator-lags-2"]
@@ -50,7 +50,9 @@ def test_the_papers_ms_leaves_the_filter_out():
 
 def test_the_rough_model():
     plant = reduced(rough_model(Features(2.0, 0.3, 10.0, 0.8)), lags_kept=1)
-    assert vars(plant) == pytest.approx(vars(Reduced(2.0, 0.86 * 0.6216 * 4 * 10, 3.05)), rel=1e-3)
+    assert vars(plant) == pytest.approx(
+        vars(ReducedModel(2.0, 0.86 * 0.6216 * 4 * 10, 3.05)), rel=1e-3
+    )
     integrating = simc(reduced(rough_model(Features(2.0, 0.3, 10.0, 1.0)), lags_kept=1))
     assert integrating.ti_s == pytest.approx(2.44 * 10)
 
@@ -79,7 +81,7 @@ def test_simc_with_the_half_rule(model, kept, series):
     assert vars(found) == pytest.approx(vars(from_series(*series)), rel=0.01)
 
 
-def test_simc_is_robust_on_every_benchmark_plant_that_does_not_ring_by_itself():
+def test_simc_is_robust_on_every_benchmark_plant_that_does_not_oscillate_by_itself():
     plain = [m.sampled_every(0.01) for name, m in MODELS.items() if "oscillatory" not in name]
     found = [peak_sensitivity(m, simc(reduced(m, lags_kept=1))) for m in plain]
     assert len(found) == 62 and max(found) < 2

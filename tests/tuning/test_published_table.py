@@ -37,7 +37,7 @@ each_row = pytest.mark.parametrize("row", ROWS, ids=lambda row: f"{row['plant']}
 
 
 def p_only_step(plant, kc0, scan_s):
-    """The swing as found on line, and the value at which the response then settles."""
+    """Returns the swing as found on line, and the value at which the response then settles."""
     now_s, step = 0.0, min(1.0, 10 / kc0)
     spec = LoopSpec(plant=plant, controller={"scan_s": scan_s, "kc": kc0, "ti_s": 0.0})
     plc = Plc(spec, lambda: now_s)

@@ -1,4 +1,4 @@
-"""The rules on an open-loop step, and the script that fits the tau functions."""
+"""Checks the rules on an open-loop step, and the script that fits the tau functions."""
 
 import tomllib
 from importlib.resources import files
@@ -9,7 +9,8 @@ import pytest
 from agent.lti.margins import peak_sensitivity
 from agent.lti.model import Model
 from agent.lti.reaction_curve import reaction_curve
-from agent.tuning.rules.step import tau_settings, ziegler_nichols_step
+from agent.tuning.rules.tau import tau_settings
+from agent.tuning.rules.ziegler_nichols import ziegler_nichols_step
 from scripts.fit_tau_functions import functions, thesis_plants
 
 
@@ -58,7 +59,7 @@ def test_tau_tuning_comes_near_its_ms_on_the_thesis_plants(ms, derivative):
 @pytest.mark.parametrize(
     "plant", [Model((1.0,), (0.01, 1.0), 5.0), Model((0.2,), (1.0, 0.0), 2.0)], ids=str
 )
-def test_beyond_its_plants_tau_tuning_stays_calm_and_of_use(plant):
+def test_beyond_its_plants_tau_tuning_stays_well_damped_and_of_use(plant):
     assert (
         1.15
         < peak_sensitivity(plant, tau_settings(reaction_curve(plant), 1.4, derivative=False))
