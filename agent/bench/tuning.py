@@ -14,7 +14,7 @@ from agent.core.results import Proposal, Result
 from agent.lti.prediction import predict
 from agent.simulation.plant_file import simulated
 from agent.tuning.robust import Goal, UncertainModel, optimum
-from agent.tuning.rules.relay import ziegler_nichols_pi
+from agent.tuning.rules.ziegler_nichols import ziegler_nichols_pi
 from hil_sim.virtual_time import run_on_virtual_time
 
 TARGET_MS, TARGET_IAE, FAIR_IAE = 1.7, 1.1, 1.5
