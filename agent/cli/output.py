@@ -2,9 +2,8 @@
 
 import functools
 import json
-import math
 import sys
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec
 
 import rich.table
@@ -16,7 +15,6 @@ from agent.cli.wording import as_typed, for_the_terminal
 from agent.controller.profile import Profile
 from agent.core.reasons import Outcome, Reason, Stop
 from agent.core.results import Result
-from agent.lti.settings import Settings
 from agent.presentation.measured import check_step_line, measured_lines, process_line
 from agent.presentation.numbers import duration, sentence
 from agent.presentation.predictions import comparison_table
@@ -161,16 +159,3 @@ def _findings(result: Result, loop: Loop | None) -> Iterator[str]:
         took = f"in {duration(result.test.elapsed_s)}{steps}"
         source = f"from run {result.source_run}" if result.source_run else took
         yield f"Method {result.method}, rule {result.rule or result.method}, {source}."
-
-
-def ideal_form(settings: Settings, tags: Container[str]) -> dict[str, str]:
-    """Only those of the settings that have one of the tags."""
-    forms = {
-        "gain": ("Kc", f"{settings.kc:.4g}"),
-        "integral": ("Ti", f"{settings.ti_s:.4g} s" if math.isfinite(settings.ti_s) else "off"),
-        "derivative": ("Td", f"{settings.td_s:.4g} s" if settings.td_s else "off"),
-        "setpoint_weight": ("b", f"{settings.b:.3g}"),
-        "derivative_filter": ("N", f"{settings.n:.3g}"),
-        "dead_time": ("L", f"{settings.dead_time_s:.4g} s" if settings.dead_time_s else "off"),
-    }
-    return dict(form for tag, form in forms.items() if tag in tags)

@@ -20,27 +20,27 @@ def live_trend(status: Status) -> AbstractContextManager[None]:
 
 def show_trend(trace: Trace, as_json: bool) -> None:
     """Leaves the finished test's trend above its result."""
-    stretch = trace.since(0.0)
-    if not as_json and len(stretch.time_s) > 1:
-        console().print(_trend(stretch), "")
+    samples = trace.since(0.0)
+    if not as_json and len(samples.time_s) > 1:
+        console().print(_trend(samples), "")
 
 
-def _trend(stretch: Stretch) -> Group:
-    time_s = stretch.time_s
+def _trend(samples: Stretch) -> Group:
+    time_s = samples.time_s
     pv_and_sp = [
-        ChartLine(f"Setpoint {stretch.sp[-1]:.5g}", "yellow", time_s, stretch.sp),
-        ChartLine(f"PV {stretch.pv[-1]:.5g}", "cyan", time_s, stretch.pv),
+        ChartLine(f"Setpoint {samples.sp[-1]:.5g}", "yellow", time_s, samples.sp),
+        ChartLine(f"PV {samples.pv[-1]:.5g}", "cyan", time_s, samples.pv),
     ]
-    output = [ChartLine(f"Output {stretch.op[-1]:.4g}", "magenta", time_s, stretch.op)]
+    output = [ChartLine(f"Output {samples.op[-1]:.4g}", "magenta", time_s, samples.op)]
     return Group(Chart(pv_and_sp, rows=9), Chart(output, rows=4))
 
 
 def _view(status: Status) -> RenderableType:
-    stretch = status.trace.since(0.0)
-    elapsed_s = stretch.time_s[-1] if len(stretch.time_s) else 0.0
+    samples = status.trace.since(0.0)
+    elapsed_s = samples.time_s[-1] if len(samples.time_s) else 0.0
     title = Text.assemble(
         (status.loop, "bold"),
         f"  {timedelta(seconds=round(elapsed_s))}  {status.phase}",
         ("  (Ctrl-C stops and restores)", "dim"),
     )
-    return Group(title, _trend(stretch)) if len(stretch.time_s) > 1 else title
+    return Group(title, _trend(samples)) if len(samples.time_s) > 1 else title

@@ -79,8 +79,8 @@ def groups_of(block: Block) -> list[Group[Any]]:
         Group(attrgetter("view"), tuple(_status())),
         Group(attrgetter("block.latest"), tuple(_live(block)), _NO_LINK),
         Group(held, tuple(_current(block, tags)), _NO_LINK),
-        Group(attrgetter("past.proposal"), tuple(_proposal(tags))),
-        Group(attrgetter("past"), tuple(_past())),
+        Group(attrgetter("last_run.proposal"), tuple(_proposal(tags))),
+        Group(attrgetter("last_run"), tuple(_last_run())),
     ]
 
 
@@ -152,15 +152,19 @@ def _proposal(tags: list[str]) -> Iterator[LoopVariable[Result | None]]:
         yield LoopVariable(f"Predicted.{prefix}SetpointOvershoot", NUMBER, description, value)
 
 
-def _past() -> Iterator[LoopVariable[LastRun]]:
+def _last_run() -> Iterator[LoopVariable[LastRun]]:
     def text(field: str) -> Callable[[LastRun], str]:
-        return lambda past: str(getattr(past.result, field, None) or "")
+        return lambda last_run: str(getattr(last_run.result, field, None) or "")
 
-    def started(past: LastRun) -> datetime | None:
-        return datetime.fromisoformat(past.run.started_at) if past.run else None
+    def started(last_run: LastRun) -> datetime | None:
+        return datetime.fromisoformat(last_run.run.started_at) if last_run.run else None
 
-    def as_json(past: LastRun) -> str:
-        return json.dumps(_worded_json(past.run.result)) if past.run and past.result else ""
+    def as_json(last_run: LastRun) -> str:
+        return (
+            json.dumps(_worded_json(last_run.run.result))
+            if last_run.run and last_run.result
+            else ""
+        )
 
     yield LoopVariable(
         "CanRollback", FLAG, "Whether an apply can be undone", attrgetter("can_roll_back")
@@ -214,4 +218,4 @@ def _percent(share: Callable[[S], object]) -> Callable[[S], object]:
 
 
 def _run_field(field: str) -> Callable[[LastRun], str]:
-    return lambda past: getattr(past.run, field, "")
+    return lambda last_run: getattr(last_run.run, field, "")
