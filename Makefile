@@ -1,7 +1,7 @@
 # Each target makes its own environment under .venv/, from the pinned versions in requirements/.
 PYTHON ?= python3
 
-.PHONY: demo test test-slow test-all lint pins clean
+.PHONY: demo test test-slow test-all lint docs pins clean
 
 demo: .venv/run/ready
 	.venv/run/bin/bumpless demo $(ARGS)
@@ -26,6 +26,10 @@ lint: .venv/lint/ready
 	.venv/lint/bin/mypy scripts
 	.venv/lint/bin/lint-imports
 	.venv/lint/bin/hadolint Dockerfile
+
+# Rewrites the manual's reference tables from the schemas.
+docs: .venv/test/ready
+	.venv/test/bin/python scripts/reference_tables.py
 
 .PRECIOUS: .venv/%/ready
 .venv/%/ready: pyproject.toml requirements/%.txt requirements/build.txt

@@ -1,1 +1,1 @@
-"""The Bumpless agent. Every Python name in it is internal: see docs/interface.md."""
+"""Tunes PID loops. Only `agent.api` is public: see docs/reference/python-api.md."""

@@ -1,4 +1,4 @@
-"""The command line of `bumpless analyze`."""
+"""Parses the command line of `bumpless analyze`."""
 
 import math
 from pathlib import Path
@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from agent.cli import trend_options as reading
+from agent.cli.help import ExplainedCommand
 from agent.cli.options import (
     ControllerOption,
     CsvOption,
@@ -54,9 +55,12 @@ FileArgument = Annotated[
     Path, typer.Argument(metavar="FILE", help="The recording: CSV, TSV, text or xlsx.")
 ]
 FromOption = Annotated[
-    float | None, _number("--from", "SECONDS", "Leave out what is earlier, from the first row.")
+    float | None,
+    _number(
+        "--from", "SECONDS", "The start of the part to analyse, in seconds from the first row."
+    ),
 ]
-ToOption = Annotated[float | None, _number("--to", "SECONDS", "Leave out what is later.")]
+ToOption = Annotated[float | None, _number("--to", "SECONDS", "The end of that part.")]
 OpBeforeOption = Annotated[
     float | None, _number("--op-before", "VALUE", "The output before a step in the first row.")
 ]
@@ -64,7 +68,9 @@ ProfileOption = Annotated[
     str | None, typer.Option(metavar="NAME", help="Also give the settings in this block's units.")
 ]
 PvRangeOption = Annotated[Span | None, _span("--pv-range", "The block's PV scale.")]
-OpRangeOption = Annotated[Span | None, _span("--op-range", "Its output scale. Default: 0 100.")]
+OpRangeOption = Annotated[
+    Span | None, _span("--op-range", "The block's output scale. Default: 0 100.")
+]
 SiteOption = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="Take the profile, ranges and limits from a site file."),
@@ -80,7 +86,7 @@ ScanOption = Annotated[
 ]
 
 
-@analyze_command.command()
+@analyze_command.command(cls=ExplainedCommand)
 def analyze(
     file: FileArgument,
     time: reading.TimeColumn = None,
@@ -112,13 +118,14 @@ def analyze(
     json: JsonFlag = False,
 ) -> None:
     """Propose settings from a recorded trend. It needs no PLC."""
-    from agent.cli.analyze import BlockOptions, TrendSource, run_analyze
+    from agent.cli.analyze import run_analyze
     from agent.cli.documents import Documents
+    from agent.service.recordings import BlockDescription, TrendSource
     from agent.trends.trend import Hints
 
     columns = time, sp, pv, op
     hints = Hints(*columns, dt_s, loop, time_unit, date_order, timezone, decimal, encoding, sheet)
     source = TrendSource(file, hints, from_s, to_s, op_before)
-    block = BlockOptions(site, profile, pv_range, op_range, scan_s)
+    block = BlockDescription(site, profile, pv_range, op_range, scan_s)
     choices = Choices(None, rule, controller, parsed_ms(ms), detune)
     raise typer.Exit(run_analyze(source, block, choices, Documents(report, csv), as_json=json))

@@ -1,4 +1,4 @@
-"""The options that say how to read a trend file."""
+"""Defines the options that say how to read a trend file."""
 
 from typing import Annotated
 
@@ -24,20 +24,23 @@ LoopOption = Annotated[
     str | None, _option("--loop", "NAME", "The loop to take from a file with several.")
 ]
 TimeUnitOption = Annotated[
-    str | None, _option("--time-unit", "UNIT", "Of the time column: ns, us, ms, s, min, h or d.")
+    str | None,
+    _option("--time-unit", "UNIT", "The time column's unit: ns, us, ms, s, min, h or d."),
 ]
 DateOrderOption = Annotated[
-    str | None, _option("--date-order", "ORDER", "Of day, month and year: dmy, mdy or ymd.")
+    str | None,
+    _option("--date-order", "ORDER", "The order of day, month and year: dmy, mdy or ymd."),
 ]
 TimezoneOption = Annotated[
-    str | None, _option("--timezone", "ZONE", "Of local time stamps, such as Europe/Berlin or UTC.")
+    str | None,
+    _option("--timezone", "ZONE", "The zone of local time stamps, such as Europe/Berlin."),
 ]
 DecimalOption = Annotated[
     str | None, _option("--decimal", "MARK", "The decimal mark: point or comma.")
 ]
 EncodingOption = Annotated[
-    str | None, _option("--encoding", "NAME", "Of a text file, such as cp1252 or gbk.")
+    str | None, _option("--encoding", "NAME", "A text file's encoding, such as cp1252 or gbk.")
 ]
 SheetOption = Annotated[
-    str | None, _option("--sheet", "SHEET", "Of a workbook, by its name or its number from 1.")
+    str | None, _option("--sheet", "SHEET", "A workbook's sheet, by its name or its number from 1.")
 ]

@@ -25,7 +25,11 @@ def with_predictions(result: Result, loop: Loop) -> Result:
     scan_s = loop.sample_time_s
     model = measured.model.sampled_every(scan_s)
     on_the_model = functools.partial(
-        predict, model, noise_sd=measured.noise_sd or 0.0, scan_s=scan_s
+        predict,
+        model,
+        noise_sd=measured.noise_sd or 0.0,
+        scan_s=scan_s,
+        derivative_on_error=loop.derivative_on == "error",
     )
     classic = None
     if result.rule is Rule.OPTIMAL:

@@ -1,0 +1,208 @@
+"""Offers Bumpless to Python programs and notebooks. These are its only public names.
+
+Options are the commands' flags with underscores, and results are the dicts that the commands
+print as JSON. A refusal or an unreadable file is a result, with its `reason`. A mistake in the
+call itself raises TypeError or ValueError. See docs/reference/python-api.md.
+"""
+
+import logging
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, Unpack
+
+import structlog
+from structlog.typing import EventDict
+
+from agent.core.reasons import Outcome, Reason, Stop
+from agent.core.remedies import Option, Remedy
+from agent.core.results import Result
+from agent.monitoring.health import health_of
+from agent.presentation.wording import worded, worded_throughout
+from agent.report.stored import of_a_simulation
+from agent.runtime.runner import Runner
+from agent.service import options as _options
+from agent.service.model_design import design_for, model_from
+from agent.service.options import checked, choices_in
+from agent.service.recordings import (
+    BlockDescription,
+    NamedColumns,
+    TrendSource,
+    analyse,
+    as_trend_file,
+)
+from agent.service.run_files import RunFiles
+from agent.simulation.rehearsal import Simulator, rehearse_on
+from agent.site.toml_file import FileError
+from agent.store.database import Database
+from agent.trends.trend import Hints
+
+__all__ = ["Simulator", "analyze", "assess", "design", "rehearse"]
+
+_Source = str | os.PathLike[str] | NamedColumns
+
+
+def analyze(source: _Source, **options: Unpack[_options.AnalyzeOptions]) -> dict[str, Any]:
+    """Fits a process model to a recording and proposes settings, or says why it cannot.
+
+    `source` is the path of a trend file, or a mapping or DataFrame with the columns `time_s`,
+    `pv`, `op` and perhaps `sp`. Options include `rule`, `controller`, `ms`, `detune`, `profile`,
+    `pv_range`, `site`, `from_s`, `to_s` and `report`.
+    """
+    given = checked(_options.AnalyzeOptions, options)
+    try:
+        with _as_a_library(), _trend_source(source, given) as trend_source:
+            files, block = _files(given), _block(given)
+            files.check(*filter(None, (trend_source.path, block.site)))
+            analysed = analyse(trend_source, block, choices_in(given).request())
+            files.try_to_save(analysed.report_data, _in_python)
+    except FileError as error:
+        return _as_dict(Result(reason=Reason.BAD_FILE, message=str(error)))
+    return _as_dict(analysed.result)
+
+
+def assess(source: _Source, **options: Unpack[_options.ReadingOptions]) -> dict[str, Any]:
+    """Looks in one loop's recording for oscillation, stiction, saturation and a frozen PV.
+
+    `source` and the options for reading it are those of `analyze`. It does not judge the tuning,
+    so a loop without a finding has the status "unknown".
+    """
+    given = checked(_options.ReadingOptions, options)
+    try:
+        with _as_a_library(), _trend_source(source, given) as trend_source:
+            trend = trend_source.read()
+    except FileError as error:
+        return _as_dict(Result(reason=Reason.BAD_FILE, message=str(error)))
+    health = asdict(health_of(trend, trend.name or trend_source.path.stem))
+    health |= {"rank": 1, "findings": list(health["findings"])}
+    return {"format": 1, "loops": [health], "oscillations": []}
+
+
+def design(
+    num: Sequence[float],
+    den: Sequence[float],
+    delay_s: float,
+    **options: Unpack[_options.DesignOptions],
+) -> dict[str, Any]:
+    """Designs settings for the process `num(s) / den(s) * exp(-delay_s s)`, with predictions.
+
+    Coefficients come highest power first, with time in seconds and the gain in PV units for each
+    output unit. Options include `rule`, `controller`, `ms`, `detune`, `profile`, `pv_range`,
+    `scan` (the block's scan time) and `noise_sd` (of PV).
+    """
+    given, model = checked(_options.DesignOptions, options), model_from(num, den, delay_s)
+    try:
+        with _as_a_library():
+            request, noise_sd = choices_in(given).request(), given.get("noise_sd", 0.0)
+            return _as_dict(design_for(model, request, _block(given), given.get("loop"), noise_sd))
+    except FileError as error:
+        return _as_dict(Result(reason=Reason.BAD_FILE, message=str(error)))
+
+
+def rehearse(
+    plc: Simulator, loop: Mapping[str, object], **options: Unpack[_options.TuneOptions]
+) -> dict[str, Any]:
+    """Runs a whole test of the real runner on your own simulator, on virtual time.
+
+    `plc.scan()` is called every `plc.scan_s`, and reads and writes go to `plc.tags`. `loop` is a
+    loop's table of the site file, without `connection` and `tags`. Options include `method`,
+    `rule`, `controller`, `ms`, `detune`, `apply`, `verify` and `report`. Nothing is stored.
+    """
+    given = checked(_options.TuneOptions, options)
+    verify, allow_high_ms = given.get("verify", False), given.get("allow_high_ms", False)
+    if (verify or allow_high_ms) and not given.get("apply"):
+        raise ValueError("verify and allow_high_ms need apply=True.")
+
+    async def job(runner: Runner) -> Result:
+        result = await runner.tune(request)
+        if given.get("apply") and result.run and result.outcome is Outcome.PROPOSED:
+            return await runner.apply(result.run, verify=verify, allow_high_ms=allow_high_ms)
+        return result
+
+    def save_files(database: Database, result: Result) -> None:
+        facts = [("Simulator", type(plc).__name__)]
+        files.try_to_save(lambda: of_a_simulation(database, result, facts), _in_python)
+
+    with _as_a_library():
+        request, files = choices_in(given, given.get("method")).request(), _files(given)
+        files.check()
+        return _as_dict(rehearse_on(plc, loop, job, save_files))
+
+
+def _files(given: _options.FileOptions) -> RunFiles:
+    report, csv = given.get("report"), given.get("csv")
+    return RunFiles(Path(report) if report else None, Path(csv) if csv else None)
+
+
+def _block(given: _options.BlockOptions) -> BlockDescription:
+    site, profile = given.get("site"), given.get("profile")
+    return BlockDescription(
+        Path(site) if site else None,
+        str(profile) if profile else None,
+        given.get("pv_range"),
+        given.get("op_range"),
+        given.get("scan"),
+    )
+
+
+@contextmanager
+def _trend_source(source: _Source, given: _options.ReadingOptions) -> Iterator[TrendSource]:
+    """Yields the recording as a file. Columns that cannot be read are the caller's mistake."""
+    hints: dict[str, Any] = {key: given.get(key) for key in asdict(Hints())}
+    hints["dt_s"] = given.get("dt")
+    part = given.get("from_s"), given.get("to_s"), given.get("op_before")
+    if isinstance(source, str | os.PathLike):
+        yield TrendSource(Path(source), Hints(**hints), *part)
+        return
+    if not hasattr(source, "keys"):
+        raise TypeError(f"source must be a path, a mapping or a DataFrame, not {type(source)}.")
+    hints["decimal"] = "point"
+    with as_trend_file(source) as path:
+        try:
+            yield TrendSource(path, Hints(**hints), *part)
+        except FileError as error:
+            if str(path) not in str(error):
+                raise
+            problem = str(error).replace(f"{path}:", "The source")
+            raise ValueError(worded(problem, _in_python)) from None
+
+
+def _as_dict(result: Result) -> dict[str, Any]:
+    return dict(worded_throughout(result.as_json(), _in_python))
+
+
+def _in_python(remedy: Remedy) -> str:
+    """Words a remedy as a keyword argument, or as the command that does it."""
+    if not isinstance(remedy, Option):
+        return f"`bumpless {remedy.name}`"
+    if remedy.value is None:
+        return f"`{remedy.name}`"
+    text = str(remedy.value).strip('"')
+    words = text.split()
+    if all(word.lstrip("-").replace(".", "", 1).isdigit() for word in words):
+        return f"{remedy.name}={words[0] if len(words) == 1 else '(' + ', '.join(words) + ')'}"
+    return f"{remedy.name}={text!r}"
+
+
+@contextmanager
+def _as_a_library() -> Iterator[None]:
+    """Raises ValueError for bad usage, and logs through `logging` in place of standard output."""
+    is_unset = not structlog.is_configured()
+    if is_unset:
+        structlog.configure(
+            processors=[_as_text], logger_factory=lambda *_: logging.getLogger("bumpless")
+        )
+    try:
+        yield
+    except Stop as stop:
+        raise ValueError(worded(str(stop).strip(), _in_python)) from None
+    finally:
+        if is_unset:
+            structlog.reset_defaults()
+
+
+def _as_text(_logger: object, _level: str, event: EventDict) -> str:
+    details = (f"{key}={value}" for key, value in event.items() if key != "event")
+    return worded(" ".join((str(event["event"]), *details)), _in_python)

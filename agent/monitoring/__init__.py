@@ -1,0 +1,1 @@
+"""Judges the health of a loop from its samples."""
