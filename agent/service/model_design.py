@@ -8,6 +8,7 @@ import numpy as np
 
 from agent.analysis.proposal import Proposer
 from agent.controller.profile import Profile
+from agent.core.features import ModelFeatures
 from agent.core.findings import Findings
 from agent.core.reasons import Outcome, Reason, Stop
 from agent.core.remedies import Option
@@ -60,7 +61,7 @@ def design_for(
         raise Stop(Reason.BAD_USAGE, seen, "Correct one of the two.")
     try:
         sampled = model.sampled_every(scan_s)
-        findings = Findings(features_of_model(sampled), sampled, True, warnings, noise_sd=noise_sd)
+        findings = Findings(_features(sampled), sampled, True, warnings, noise_sd=noise_sd)
         result = with_findings(result, findings, loop)
         result = Proposer(findings, Profile(loop), None, None, True).proposal(result, request)
     except Stop as stop:
@@ -68,6 +69,17 @@ def design_for(
     if result.proposal and not target.has_units:
         result = replace(result, proposal=replace(result.proposal, native=None, resolution={}))
     return replace(result, message=proposal_message(result, loop))
+
+
+def _features(model: Model) -> ModelFeatures:
+    try:
+        return features_of_model(model)
+    except Stop as stop:  # Its own remedy is for a plant test.
+        raise Stop(
+            stop.reason,
+            "no P-only controller stabilises this model, and the design starts from one.",
+            "Check the model. A double integrator needs a plant test with derivative action.",
+        ) from stop
 
 
 def _assumed_scan_s(model: Model) -> tuple[float, tuple[str, ...]]:

@@ -130,6 +130,8 @@ def as_trend_file(columns: NamedColumns) -> Iterator[Path]:
 
     Raises ValueError unless they are sequences of one length.
     """
+    if getattr(getattr(columns, "index", None), "name", None) and hasattr(columns, "reset_index"):
+        columns = columns.reset_index()  # A DataFrame often has its times there.
     names = list(columns.keys())
     arrays = [np.asarray(columns[name]) for name in names]
     if len({each.shape for each in arrays}) != 1 or arrays[0].ndim != 1:

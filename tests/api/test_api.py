@@ -174,6 +174,11 @@ def test_every_rule_passes_the_same_gates_as_after_a_test():
     assert refused == {"good-gain": "wrong-rule", "ziegler-nichols-step": "unsafe-settings"}
 
 
+def test_a_model_that_cannot_be_stabilised_gets_no_settings():
+    result = api.design([1], [1, -1], 3)
+    assert result["settings"] is None and "no P-only controller stabilises" in result["message"]
+
+
 def test_a_model_without_dead_time_says_what_limits_its_gain():
     assumed, stated = (api.design([2], [30, 1], 0, scan=scan) for scan in (None, 1.0))
     assert "assumed scan of 3 s" in assumed["warnings"][0] and not stated["warnings"]
