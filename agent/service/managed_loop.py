@@ -97,10 +97,6 @@ class ManagedLoop:
         return self._state
 
     @property
-    def past(self) -> LastRun:  # TEMPORARY, for agent/server/opcua/variables.py
-        return self.last_run
-
-    @property
     def is_busy(self) -> bool:
         return self.state not in BETWEEN_JOBS
 

@@ -1,4 +1,4 @@
-"""The real commands as processes, and a simulated PLC in another."""
+"""Runs the real commands as processes, and a simulated PLC in another."""
 
 import asyncio
 import json

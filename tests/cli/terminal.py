@@ -1,4 +1,4 @@
-"""A command as a job on a pseudo-terminal, or behind a pipe that nobody reads."""
+"""Runs a command as a job on a pseudo-terminal, or behind a pipe that nobody reads."""
 
 import os
 import subprocess

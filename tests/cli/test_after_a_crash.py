@@ -1,4 +1,4 @@
-"""After kill -9, a restore depends on the journal alone, whatever becomes of the site file."""
+"""Tests that a restore after kill -9 depends on the journal, and not on the site file."""
 
 import json
 import shutil

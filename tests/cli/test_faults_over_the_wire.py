@@ -1,4 +1,4 @@
-"""Real processes, real signals and real sockets, when things go wrong."""
+"""Tests faults with real processes, real signals and real sockets."""
 
 import json
 import shutil

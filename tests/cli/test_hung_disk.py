@@ -1,4 +1,4 @@
-"""A disk that stops answering in mid-test does not hold up the restore. The result waits for it."""
+"""Tests that a disk which hangs in mid-test holds up the result, but not the restore."""
 
 import subprocess
 import sys

@@ -1,4 +1,4 @@
-"""The real commands in real time, against a simulated PLC in another process."""
+"""Tests the real commands in real time, against a simulated PLC in another process."""
 
 import asyncio
 import json
@@ -45,7 +45,7 @@ def test_check_tune_apply_history_and_rollback(tmp_path, protocol):
 
 @pytest.mark.slow
 @both_protocols
-def test_the_demo_improves_the_answer_to_a_load_step(protocol, tmp_path):
+def test_the_demo_improves_the_response_to_a_load_step(protocol, tmp_path):
     demo = bumpless("demo", "--protocol", protocol, "--report", tmp_path / "demo.html")
     assert demo.returncode == 0, demo.stdout + demo.stderr
     before, after = map(float, re.findall(r"\(IAE\) of (\d+\.\d)", demo.stdout))

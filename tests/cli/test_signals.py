@@ -1,4 +1,4 @@
-"""Every signal that would end or suspend a command has it restore the loop first."""
+"""Tests that a command restores the loop before any signal ends or suspends it."""
 
 import asyncio
 import os

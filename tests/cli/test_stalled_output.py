@@ -1,4 +1,4 @@
-"""Whatever becomes of its output, a command goes on sampling, restores, and writes its files."""
+"""Tests that a command samples, restores and writes its files, whatever becomes of its output."""
 
 import json
 import os

@@ -1,4 +1,4 @@
-"""The queue in front of a device."""
+"""Tests the queue in front of an output device."""
 
 import os
 import threading

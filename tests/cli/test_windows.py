@@ -1,4 +1,4 @@
-"""The logic for Windows, with a stand-in for kernel32."""
+"""Tests the logic for Windows, with a stand-in for kernel32."""
 
 import asyncio
 import threading

@@ -1,4 +1,4 @@
-"""Simulated blocks served on loopback in this process, and the commands that look at them."""
+"""Serves simulated blocks on loopback in this process, and runs commands on them."""
 
 import asyncio
 from contextlib import asynccontextmanager

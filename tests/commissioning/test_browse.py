@@ -1,4 +1,4 @@
-"""`browse`, from a site file that has no finished loop."""
+"""Tests `browse`, from a site file that has no finished loop."""
 
 import json
 import tomllib

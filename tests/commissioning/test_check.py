@@ -1,4 +1,4 @@
-"""Each hint of `check`, with and without its fault, on real servers."""
+"""Tests each hint of `check`, with and without its fault, on real servers."""
 
 import itertools
 import json

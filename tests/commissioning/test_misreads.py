@@ -1,4 +1,4 @@
-"""The hints on addresses and word order, over many states of a loop."""
+"""Tests the hints on addresses and word order, over many states of a loop."""
 
 import random
 from types import SimpleNamespace

@@ -1,4 +1,4 @@
-"""PLCs written in JavaScript, on stacks that share no code with ours. See tests/node."""
+"""Runs PLCs written in JavaScript, on stacks that share no code with ours. See tests/node."""
 
 import json
 import shutil

@@ -1,4 +1,4 @@
-"""A serial cable between two ptys, on which some replies come late."""
+"""Simulates a serial cable between two ptys, on which some replies come late."""
 
 import os
 import select

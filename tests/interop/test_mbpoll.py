@@ -1,4 +1,4 @@
-"""mbpoll, a client on libmodbus, against the simulator's Modbus server."""
+"""Tests the simulator's Modbus server with mbpoll, a client on libmodbus."""
 
 import re
 import shutil

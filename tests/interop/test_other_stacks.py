@@ -1,4 +1,4 @@
-"""Whole runs of the real command against node-opcua and modbus-serial, judged from their side."""
+"""Tests whole runs against node-opcua and modbus-serial, judged from their side."""
 
 import asyncio
 import json

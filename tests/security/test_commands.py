@@ -1,4 +1,4 @@
-"""`bumpless cert`, `trust`, `user` and `audit`, and the site file's security keys."""
+"""Tests `bumpless cert`, `trust`, `user` and `audit`, and the site file's security keys."""
 
 import json
 import os

@@ -1,3 +1,5 @@
+"""Tests the wait after a failed login."""
+
 import asyncio
 
 import pytest

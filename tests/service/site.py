@@ -1,4 +1,4 @@
-"""The real service on simulated PLCs, on virtual time. Each has a wire to tamper with."""
+"""Runs the real service on simulated PLCs, on virtual time. Each has a wire to tamper with."""
 
 import asyncio
 from contextlib import asynccontextmanager
@@ -23,8 +23,8 @@ FOUND = {"sp": 50, "gain": 0.3, "integral": 60, "derivative": 0}
 ANN = Actor("ann", "a test")
 
 
-class Works:
-    """Each loop has a PLC and a connection of its own name. They outlive a service."""
+class ServiceStand:
+    """Holds a PLC and a connection for each loop, by its name. They outlive a service."""
 
     def __init__(self, state_dir, loops, **tables):
         plant, clock = heater(), asyncio.get_running_loop().time
@@ -95,16 +95,16 @@ class Works:
             connection.execute(f"UPDATE runs SET started_at = {form}", (f"-{days} days",))
 
 
-def at_works(state_dir, scenario, loops=None, **tables):
+def on_a_stand(state_dir, scenario, loops=None, **tables):
     async def main():
-        return await scenario(Works(state_dir, loops or {"A": {}}, **tables))
+        return await scenario(ServiceStand(state_dir, loops or {"A": {}}, **tables))
 
     return run_on_virtual_time(main())
 
 
 def served(state_dir, scenario, loops=None, **tables):
-    async def while_serving(works):
-        async with works.serving():
-            return await scenario(works)
+    async def while_serving(stand):
+        async with stand.serving():
+            return await scenario(stand)
 
-    return at_works(state_dir, while_serving, loops, **tables)
+    return on_a_stand(state_dir, while_serving, loops, **tables)

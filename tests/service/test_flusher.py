@@ -1,4 +1,4 @@
-"""With the disk synced in a thread, the journal is still ahead of every write."""
+"""Tests that the journal is ahead of every write, with the disk synced in a thread."""
 
 import asyncio
 import os

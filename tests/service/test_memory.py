@@ -1,4 +1,4 @@
-"""The service seldom runs the garbage collector, so a job must leave nothing for it."""
+"""Tests that a job leaves nothing for the garbage collector, which the service seldom runs."""
 
 import asyncio
 import gc
@@ -27,27 +27,27 @@ def litter():
         gc.enable()
 
 
-async def tune_apply_and_roll_back(works):
-    await works.propose()
+async def tune_apply_and_roll_back(stand):
+    await stand.propose()
     for command in ("apply", "rollback"):
-        assert works.ask(command) is None
-        await works.until("Idle")
+        assert stand.ask(command) is None
+        await stand.until("Idle")
 
 
-async def abort_in_mid_step(works):
-    await works.in_mid_step()
-    assert works.ask("abort") is None
-    await works.until("Idle")
+async def abort_in_mid_step(stand):
+    await stand.in_mid_step()
+    assert stand.ask("abort") is None
+    await stand.until("Idle")
 
 
 @pytest.mark.slow_except("abort_in_mid_step")
 @pytest.mark.parametrize("jobs", [tune_apply_and_roll_back, abort_in_mid_step])
 def test_a_job_leaves_no_reference_cycles(tmp_path, jobs):
-    async def scenario(works):
-        await jobs(works)  # Imports and caches come with the first.
+    async def scenario(stand):
+        await jobs(stand)  # Imports and caches come with the first.
         await asyncio.sleep(300)
         with litter() as found:
-            await jobs(works)
+            await jobs(stand)
             await asyncio.sleep(1)
         assert not found
 

@@ -1,4 +1,4 @@
-"""What the operator is told before a test, and what Start takes away."""
+"""Tests what the operator is told before a test, and what Start withdraws."""
 
 import asyncio
 
@@ -27,25 +27,25 @@ def test_the_log_says_that_auto_will_go_to_manual_before_the_first_write(tmp_pat
 
 
 def test_the_service_shows_it_before_the_first_write(tmp_path):
-    async def scenario(works):
-        works.ask("start")
+    async def scenario(stand):
+        stand.ask("start")
         await asyncio.sleep(1)
-        assert not works.wires["A"].writes
-        return works.view().warnings
+        assert not stand.wires["A"].writes
+        return stand.view().warnings
 
     (warning,) = served(tmp_path, scenario, {"A": FILTERED})
     assert "PUTS THE LOOP IN MANUAL" in warning
 
 
 def test_start_withdraws_the_old_proposal_for_good(tmp_path):
-    async def scenario(works):
-        managed_loop = works.service.managed_loops["A"]
-        await works.propose()
-        works.ask("start")
+    async def scenario(stand):
+        managed_loop = stand.service.managed_loops["A"]
+        await stand.propose()
+        stand.ask("start")
         assert managed_loop.last_run.proposal is None
-        await works.until("Testing")
-        works.ask("abort")
-        await works.until("Idle")
-        assert managed_loop.last_run.proposal is None and works.ask("apply")
+        await stand.until("Testing")
+        stand.ask("abort")
+        await stand.until("Idle")
+        assert managed_loop.last_run.proposal is None and stand.ask("apply")
 
     served(tmp_path, scenario)

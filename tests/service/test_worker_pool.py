@@ -1,4 +1,4 @@
-"""The maths in another process."""
+"""Tests fits in worker processes."""
 
 import os
 import pickle

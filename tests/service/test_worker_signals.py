@@ -1,4 +1,4 @@
-"""The fit processes leave all signals to the service."""
+"""Tests that the worker processes leave all signals to the service."""
 
 import os
 import signal
