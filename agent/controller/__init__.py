@@ -1,1 +1,1 @@
-"""A PID block seen through its profile: units, forms and bumpless changes."""
+"""Presents a PID block through its profile: units, forms and bumpless changes."""

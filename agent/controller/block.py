@@ -1,4 +1,4 @@
-"""One PID block at the far end of a driver."""
+"""Reads and writes one PID block through a driver, in the runtime's own terms."""
 
 import asyncio
 import math
@@ -14,12 +14,13 @@ from agent.site.schema import Loop
 from drivers.base import Driver, LinkError, OverriddenReading, WritePendingError, WriteRefusedError
 from drivers.modbus.registers import WordOrder
 
-ROUND_UNITS = (1.0, 0.1, 0.01, 0.001)
 # Nothing is sampled during this wait, so it is no longer than a request may take.
 _PENDING_STEP_S, _PENDING_POLL_S = 2.0, 0.05
 
 
 class Block:
+    """Stands for one loop's PID block: its profile, its transfer strategy and its tags."""
+
     def __init__(
         self,
         name: str,
@@ -28,12 +29,12 @@ class Block:
         device: str,
         word_order: WordOrder | None = None,
     ) -> None:
-        """`word_order` is that of a Modbus driver, for the tags that state none of their own."""
+        """Takes as `word_order` that of a Modbus driver, for the tags that state none."""
         self.name = name
         self.loop = loop
         self.device = device
         self.word_order = word_order
-        self.profile = Profile(loop)
+        self._use(Profile(loop))
         self._every_address = {
             tag: address if isinstance(address, str) else address.on_the_wire()
             for tag, address in self.profile.tags.items()
@@ -41,17 +42,20 @@ class Block:
         self.addresses = {
             tag: at for tag, at in self._every_address.items() if tag not in loop.profile.commands
         }
-        """Of the tags that are read, which a command is not."""
+        """The address of each tag that is read, which a command is not."""
         self.written_tags = [tag for tag in self.addresses if tag in loop.profile.written_tags]
         # Two site files may give one name to different loops; this tells them apart.
         self.location = self.location_at("gain")
         self.latest: Sample | None = None
-        """For displays, whoever read it. The service clears it when the link is lost."""
+        """The last sample, whoever read it, for displays. None while the link is lost."""
         self._driver = driver
-        self._wire = Wire(self.profile)
         self._to_read = tuple(self.addresses.values())
         self._pv_index = list(self.addresses).index("pv")
         self._knows_the_types = False
+
+    def _use(self, profile: Profile) -> None:
+        self._wire = Wire(profile)
+        self.profile, self.transfer = profile, self._wire.transfer
 
     def location_at(self, tag: str) -> str:
         """Returns the location of a loop whose gain is where this one has `tag`."""
@@ -63,8 +67,22 @@ class Block:
 
     @property
     def longest_scan_s(self) -> float:
-        """How long the block may take to act on a write. Its scan time is not known."""
+        """Returns how long the block may take to act on a write, since its scan time is unknown."""
         return max(6.0, 3 * self.loop.sample_time_s)
+
+    @property
+    def manual_op_is_the_output(self) -> bool:
+        """Returns whether one tag is both the output and its manual value."""
+        return self.addresses.get("manual_op") == self.addresses["op"]
+
+    @property
+    def can_leave_requests(self) -> bool:
+        """Returns whether a write can leave an edge or a staged copy behind, for `tidy`."""
+        return bool(self.loop.profile.edges or self.loop.profile.staging)
+
+    def note_link_lost(self) -> None:
+        """Forgets the last sample, so that no display takes it for the present."""
+        self.latest = None
 
     async def read(self) -> Sample:
         readings = await self._driver.read(self._to_read)
@@ -88,15 +106,14 @@ class Block:
             for tag, address in self.addresses.items()
             if (counts := self._driver.whole_range(address))
         }
-        self.profile = Profile(self.loop, grids)
-        self._wire = Wire(self.profile)
+        self._use(Profile(self.loop, grids))
 
     async def write(
         self, tag: str, value: float, now: Sample | None = None, output: float | None = None
     ) -> None:
-        """For the runtime's one write path alone. Some values take several writes, from `now`.
+        """Sets a value, which may take several writes. Only the one write path may call it.
 
-        Where the gain scales the manual output, a new gain keeps that at `output`.
+        `now` is the last sample, and `output` is the manual output that a new gain is to keep.
         """
         values = now.values if now else {}
         if tag == "mode" and now and (raised := self._wire.raised_edges(values)):
@@ -112,6 +129,7 @@ class Block:
         await self._send(self._wire.raised_edges(now.values))
 
     async def tidy(self, now: Sample, ours: set[str]) -> None:
+        """Clears what writes of `ours` have left for a later edge or load to act on."""
         await self._send(self._wire.leftovers(now.values, ours))
 
     async def _send(self, steps: Iterable[Step]) -> None:
@@ -151,29 +169,5 @@ class Block:
         return all(same(sample[tag], value) for tag, value in native.items())
 
     def is_rounding_of(self, tag: str, wanted: float, found: float) -> bool:
-        """Whether a controller that was sent `wanted` could be holding it as `found`."""
-        miss = abs(found - wanted)
-        if tag == "manual_op" and self.profile.scales_manual_op and self.latest:
-            # The tag is rounded, and then multiplied by the gain.
-            gain, step = self.latest["gain"] or math.nan, self.profile.grid(tag).step
-            steps = (step,) if step else (100.0, 10.0, *ROUND_UNITS)
-            is_round = is_nearest_round(wanted / gain, found / gain, steps)
-            return miss <= (0.02 if is_round else 0.0005) * self.loop.op_span
-        if tag == "sp":
-            fine, coarse = 0.0005 * self.loop.pv_span, 0.1 * self.loop.limits.max_step
-        elif tag in ("manual_op", "bias"):
-            fine, coarse = 0.0005 * self.loop.op_span, 0.005 * self.loop.op_span
-        else:
-            fine, coarse = 0.02 * abs(wanted), 0.2 * abs(wanted)
-        if self.profile.grid(tag).step:
-            fine = 1e-6 * abs(wanted)  # It was rounded to its register before it was sent.
-        # A larger miss could be an operator's change, so it must look just like rounding.
-        units = ROUND_UNITS[1:] if tag == "gain" else ROUND_UNITS
-        return miss <= fine or (miss <= coarse and is_nearest_round(wanted, found, units))
-
-
-def is_nearest_round(wanted: float, found: float, units: tuple[float, ...]) -> bool:
-    return any(
-        abs(found - wanted) <= 0.5001 * unit and same(found, round(found / unit) * unit)
-        for unit in units
-    )
+        """Returns whether a block that was sent `wanted` could be holding it as `found`."""
+        return self.transfer.is_rounding_of(tag, wanted, found, self.latest)

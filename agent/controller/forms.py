@@ -1,4 +1,4 @@
-"""The series form `kc (1 + 1/(ti s)) (1 + td s)/(1 + td s/n)`, to and from the ideal one.
+"""Converts the series form `kc (1 + 1/(ti s)) (1 + td s)/(1 + td s/n)` to and from the ideal one.
 
 Both ways are exact, with the filter.
 """
@@ -10,13 +10,13 @@ from agent.lti.settings import Settings
 
 
 def series_as_ideal(series: Settings, *, leads_the_setpoint: bool) -> Settings:
-    """Where the lead is on PV alone, the setpoint meets less gain than PV does."""
+    """Returns the ideal form. With the lead on PV alone, the setpoint gets a weight."""
     if not series.td_s:
         return series
     lag_s = series.td_s / series.n
     factor = 1 + (series.td_s - lag_s) / series.ti_s
     td_s = series.td_s / factor - lag_s
-    if td_s <= 0:  # The filter's lag is longer than Ti, so the lead acts as more gain.
+    if td_s <= 0:  # The filter's time constant is longer than Ti, so the lead acts as more gain.
         return replace(series, kc=series.kc * series.n, ti_s=series.td_s * series.n, td_s=0.0)
     b = series.b if leads_the_setpoint else series.b / factor
     return replace(
@@ -25,15 +25,15 @@ def series_as_ideal(series: Settings, *, leads_the_setpoint: bool) -> Settings:
 
 
 def ideal_as_series(ideal: Settings, n: float) -> Settings:
-    """`n` is the series block's. Ti must be at least `least_ti_of_td(n)` times Td."""
+    """Returns the form of a series block with filter `n`. Ti/Td must reach `min_ti_over_td`."""
     if not ideal.td_s:
         return replace(ideal, n=n)
-    kept, share = 1 - 1 / n, least_ti_of_td(n) * ideal.td_s / ideal.ti_s
+    kept, share = 1 - 1 / n, min_ti_over_td(n) * ideal.td_s / ideal.ti_s
     td_s = 2 * ideal.td_s / kept / (1 + math.sqrt(max(1 - share, 0.0)))
     factor = 1 - kept * td_s / ideal.ti_s
     return replace(ideal, kc=ideal.kc * factor, ti_s=ideal.ti_s * factor, td_s=td_s, n=n)
 
 
-def least_ti_of_td(n: float) -> float:
-    """Below it the ideal form has complex zeros, which no series block has."""
+def min_ti_over_td(n: float) -> float:
+    """Returns the Ti/Td below which the ideal form has complex zeros, as no series block can."""
     return 4 / (1 - 1 / n)

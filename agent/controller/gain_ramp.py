@@ -1,20 +1,57 @@
-"""Changes the gain without a bump: in steps that each move the output too little to matter."""
+"""Changes the gain without a bump, in steps that each move the output too little to matter.
+
+Under a control error e, a change of Kc moves a positional block's output by that change times e.
+A test, an apply and a restore all use this one ramp, each at the pace of its own `GainMove`.
+"""
 
 import math
-from collections.abc import Iterator
+from typing import Protocol
 
 from agent.controller.profile import Profile
+from agent.controller.tags import same
 from agent.core.samples import Sample, Values
 
 # Of the output's range. The promise is 0.5 %, and the error at the next scan is only a forecast.
 _OUTPUT_MOVE_PER_STEP = 0.0038
 _NOISE_SIGMAS = 4.0
-# The ratio between the rungs of a ramp back. It is odd, so that no one would type a rung.
+# The ratio between the rungs of a restore's ramp. It is odd, so that no one would type a rung.
 _LOG_RUNG = 0.00170713
 _SWITCHES_OFF = (("integral_hold", 1.0), ("derivative_enable", 0.0))
 
 
-def next_gain(
+class GainMove(Protocol):
+    """Describes one change of the gain tag, and sets the pace of its steps."""
+
+    start: float
+    noise_sd: float
+    max_steps: int
+
+    @property
+    def target(self) -> float: ...
+
+    async def next_samples(self, gain: float) -> tuple[Sample, Sample] | None:
+        """Returns two samples once the block has scanned at `gain`, or None to end the ramp."""
+
+    async def write_step(self, step: float, gain: float) -> float:
+        """Writes the step that follows `gain`, and returns the value that it asked for."""
+
+
+async def ramp_gain(profile: Profile, move: GainMove) -> None:
+    """Brings the gain within one step of its target, which the caller then writes.
+
+    It counts on from the values that it asked for, so that it gets there on a block that rounds.
+    """
+    gain, target = move.start, move.target
+    for steps_left in range(move.max_steps, 0, -1):
+        if (samples := await move.next_samples(gain)) is None:
+            return
+        step = _next_gain(profile, samples, gain, target, move.noise_sd, steps_left)
+        if same(step, target):
+            return
+        gain = await move.write_step(step, gain)
+
+
+def _next_gain(
     profile: Profile,
     samples: tuple[Sample, Sample],
     present: float,
@@ -22,7 +59,7 @@ def next_gain(
     noise_sd: float,
     steps_left: int,
 ) -> float:
-    """The next value for the gain tag, from the last two samples.
+    """Returns the next value for the gain tag, from the last two samples.
 
     The steps grow beyond the promise only if `steps_left` would not get there otherwise.
     """
@@ -31,8 +68,7 @@ def next_gain(
     error_now = latest["sp"] - latest["pv"]
     error_next = error_now - (latest["pv"] - earlier["pv"])
     error = max(abs(error_now), abs(error_next)) + _NOISE_SIGMAS * noise_sd
-    is_at_stake = profile.gain_moves_the_output and profile.is_in_control(latest.values)
-    if not (is_at_stake and math.isfinite(error)):
+    if not (profile.is_in_control(latest.values) and math.isfinite(error)):
         return target
     move = abs(change * error) / profile.loop.op_span
     steps = min(math.ceil(move / _OUTPUT_MOVE_PER_STEP), steps_left)
@@ -42,31 +78,19 @@ def next_gain(
 
 
 def can_ramp(profile: Profile, kc: float, error: float) -> bool:
-    """Whether one count of the gain's register is a small enough step at this gain."""
+    """Returns whether one count of the gain's register is a small enough step at this gain."""
     gain, step = profile.units.gain(kc), profile.grid("gain").step
     change = profile.units.kc(gain + math.copysign(step, gain)) - kc
-    return is_no_bump(profile.loop.op_span, abs(change * error))
+    return abs(change * error) <= max_output_move(profile.loop.op_span)
 
 
-def is_no_bump(op_span: float, move: float) -> bool:
-    return move <= _OUTPUT_MOVE_PER_STEP * op_span
+def max_output_move(op_span: float) -> float:
+    """Returns how far one step may move the output."""
+    return _OUTPUT_MOVE_PER_STEP * op_span
 
 
-def ladder(profile: Profile, present: float, target: float, output: float) -> Iterator[float]:
-    """The gains on the way, for a block in manual whose output is the gain times a second tag.
-
-    A scan may fall between the two writes of a rung, and then has the output off by that rung.
-    """
-    if profile.scales_manual_op and present * target > 0 and output:
-        most = math.log1p(_OUTPUT_MOVE_PER_STEP * profile.loop.op_span / abs(output))
-        rungs = math.ceil(abs(math.log(target / present)) / most)
-        gains = (present * (target / present) ** (rung / rungs) for rung in range(1, rungs))
-        yield from map(profile.grid("gain").nearest, gains)
-    yield target
-
-
-def order_of(profile: Profile, present: Values, wanted: Values) -> tuple[list[str], list[str]]:
-    """The tags to write before the gain and after it, so that no mix is wilder than both ends."""
+def write_order(profile: Profile, present: Values, wanted: Values) -> tuple[list[str], list[str]]:
+    """Returns the tags to write before and after the gain, so no mix is tighter than both ends."""
     others = [tag for tag in wanted if tag != "gain"]
     # A predictor's short integral time is safe only beside its dead time.
     others = others[::-1] if wanted.get("dead_time") else others
@@ -88,7 +112,7 @@ def _weakens(profile: Profile, tag: str, present: float, wanted: float) -> bool:
 
 
 def _short_of(profile: Profile, gain: float, present: float, target: float) -> float:
-    """On a coarse register, the largest step that is no larger, and at least one count."""
+    """Returns the largest step on the register's grid that is no larger, and at least a count."""
     grid = profile.grid("gain")
     if not grid.step:
         return gain
@@ -96,19 +120,20 @@ def _short_of(profile: Profile, gain: float, present: float, target: float) -> f
     return grid.nearest(present + math.copysign(counts * grid.step, target - present))
 
 
-def on_a_rung(profile: Profile, gain: float, present: float, home: float) -> float:
-    """The same step, moved a little to a value that `is_a_rung` knows without any record."""
+def on_a_rung(profile: Profile, gain: float, present: float, target: float) -> float:
+    """Returns the step moved a little, to a value that `is_a_rung` knows without a journal."""
     if profile.grid("gain").step:
         return gain
-    rung, start = (math.log(value / home) / _LOG_RUNG for value in (gain, present))
+    rung, start = (math.log(value / target) / _LOG_RUNG for value in (gain, present))
     cautious = math.ceil(rung) if start > 0 else math.floor(rung)
     if abs(cautious) > abs(start) - 0.5:
         cautious = math.trunc(rung)
-    return home * math.exp(cautious * _LOG_RUNG)
+    return target * math.exp(cautious * _LOG_RUNG)
 
 
-def is_a_rung(gain: float, home: float) -> bool:
-    if gain * home <= 0:
+def is_a_rung(gain: float, target: float) -> bool:
+    """Returns whether a gain is one that a restore's ramp to `target` could have left."""
+    if gain * target <= 0:
         return False
-    rung = math.log(gain / home) / _LOG_RUNG
+    rung = math.log(gain / target) / _LOG_RUNG
     return abs(rung - round(rung)) < 1e-4

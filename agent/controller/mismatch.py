@@ -5,16 +5,17 @@ from collections.abc import Mapping
 
 from agent.controller.profile import Profile
 from agent.core.reasons import Reason, Stop
+from agent.core.remedies import Action, Option
 from agent.lti.settings import Settings
 from agent.signals.controller_estimation import Factor
 from agent.site.schema import Loop
 
 _ALIKE = math.log(1.25)
 _ALIKE_IN_TIME = math.log(2.2)
-_LEAST_UNIT_RATIO = math.log(10)
-_BY_THE_OUTPUT = "--method step needs no setpoint step."
+_MIN_UNIT_RATIO = math.log(10)
+_BY_THE_OUTPUT = f"With {Option('method', 'step')}, no setpoint step is needed."
 # A PLC's restart or a gap in the readings, in the middle of a pulse, can look like wrong units.
-_CORRECT_IT = "If a second test says the same, correct it; `bumpless profiles` lists the others."
+_CORRECT_IT = f"If a second test says the same, correct it; {Action('profiles')} lists the others."
 
 
 def wrong_action(loop: Loop) -> Stop:
@@ -29,7 +30,7 @@ def wrong_action(loop: Loop) -> Stop:
 
 
 def wrong_gain(profile: Profile, believed: Settings, factor: Factor) -> Stop:
-    """`factor` is the gain that the output shows, over the believed one."""
+    """Explains an output that shows `factor` times the gain that the profile reads."""
     loop, term = profile.loop, profile.spec.gain
     gain, spans = abs(profile.units.gain(believed.kc)), loop.op_span / loop.pv_span
     meanings = {
@@ -56,7 +57,7 @@ def wrong_gain(profile: Profile, believed: Settings, factor: Factor) -> Stop:
 
 
 def wrong_integral(profile: Profile, believed: Settings, factor: float) -> Stop:
-    """`factor` is the integral action that the output shows, over the believed one."""
+    """Explains an output that shows `factor` times the integral action that the profile reads."""
     unit = profile.spec.integral.unit.rpartition("/")[2]
     seconds = {"ms": 0.001, "s": 1.0, "min": 60.0}
     names = {"milliseconds": 0.001, "tenths of a second": 0.1, "seconds": 1.0, "minutes": 60.0}
@@ -65,7 +66,7 @@ def wrong_integral(profile: Profile, believed: Settings, factor: float) -> Stop:
     others = {text: ratio for text, ratio in meanings.items() if ratio != 1}
     if guess := _likely(others, factor, _ALIKE_IN_TIME):
         cause = f"The integral tag seems to count {guess}, so the profile's units are wrong."
-    elif factor > 0 and abs(math.log(factor)) < _LEAST_UNIT_RATIO:
+    elif factor > 0 and abs(math.log(factor)) < _MIN_UNIT_RATIO:
         cause = (
             f"The integral runs at {factor:.2g} times its stated rate. Most likely the block's "
             "cycle time (such as CYCLE or its update time) is not the period of the task that "
@@ -142,8 +143,17 @@ def dropped_bias(jump: float) -> Stop:
     )
 
 
+def write_failed(seen: str) -> Stop:
+    return Stop(
+        Reason.WRITE_FAILED,
+        seen,
+        "Check that the tag is writable, and that no PLC logic limits or overwrites it. "
+        "If the block has a range for a setting, state it in the site file's limits.",
+    )
+
+
 def or_the_integral(stop: Stop) -> Stop:
-    """What goes wrong under P-only may also come of how the integral was switched off."""
+    """Adds that a fault under P-only may also come of how the integral was switched off."""
     other = "If that is not the cause, check integral.off in the profile."
     return Stop(stop.reason, stop.seen, f"{stop.remedy} {other}")
 

@@ -1,4 +1,4 @@
-"""A block's own mode codes, as the one number that the runtime knows."""
+"""Maps a block's own mode codes to the one number that the runtime knows."""
 
 from collections.abc import Collection
 
@@ -11,6 +11,8 @@ _FIRST_NAMED, _UNKNOWN = 100, 1_000_000
 
 
 class Modes:
+    """Reads a mode from its state tags, and lists the writes that request one."""
+
     def __init__(self, spec: ProfileSpec, tags: Collection[str]) -> None:
         # Another mode's flag may stand beside auto's, so the others are tried first.
         others = [name for name in spec.modes if name not in _USABLE]

@@ -1,4 +1,4 @@
-"""A loop that exists only to convert settings: it has a profile and ranges, and no PLC."""
+"""Builds a loop that exists only to convert settings: it has a profile and ranges, and no PLC."""
 
 from collections.abc import Iterable, Mapping
 
@@ -8,7 +8,7 @@ from agent.site.schema import Loop, Tags
 
 
 def loop_on_paper(spec: ProfileSpec, keys: Mapping[str, object], more: Iterable[str] = ()) -> Loop:
-    """`keys` are its ranges, action and sample time; `more` are tags beyond those it must have."""
+    """Returns a loop with the ranges, action and sample time in `keys`, and `more` tags."""
     usual = [tag for tag, field in Tags.model_fields.items() if field.is_required()]
     tags = {*usual, *spec.needed_tags, *more} - spec.registers.keys()
     limits = {"pv": keys["pv_range"], "op": keys["op_range"], "max_step": 1, "max_duration_s": 60}
@@ -19,5 +19,5 @@ def loop_on_paper(spec: ProfileSpec, keys: Mapping[str, object], more: Iterable[
 
 
 def blank_values(profile: Profile) -> dict[str, float]:
-    """Stand in for what the block holds now, where nothing tells."""
+    """Returns values that stand in for what the block holds, where nothing tells."""
     return dict.fromkeys(profile.tags, 1.0) | {"integral_hold": 0.0}

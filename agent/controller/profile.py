@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import astuple, replace
 
-from agent.controller.forms import ideal_as_series, least_ti_of_td, series_as_ideal
+from agent.controller.forms import ideal_as_series, min_ti_over_td, series_as_ideal
 from agent.controller.grid import Grid
 from agent.controller.modes import Modes
 from agent.controller.tags import AUTO, CASCADE, MANUAL, SETTING_TAGS, same, settings_in
@@ -18,9 +18,9 @@ from agent.site.profile_schema import Term
 from agent.site.schema import Loop
 from agent.site.wiring import RegisterTag
 
-# Of the output's range: the most noise without derivative action, and with it.
-_USUAL_OP_NOISE = (0.05, 0.01)
-# A setting that rounding would move by more than this share is rounded the calm way.
+# Of the output's range: the noise allowed without derivative action, and with it.
+_DEFAULT_OP_NOISE = (0.05, 0.01)
+# A setting that rounding would move by more than this share is rounded towards more damping.
 _COARSE = 0.03
 # Of a series block's N: about what its usual PID settings have in the ideal form.
 _IDEAL_N_OF_SERIES = 0.7
@@ -30,8 +30,10 @@ _CHECK_VERSION = 2
 
 
 class Profile:
+    """Applies a profile to one loop: its form, units, ranges, registers and modes."""
+
     def __init__(self, loop: Loop, grids: Mapping[str, Grid] | None = None) -> None:
-        """`grids` are those of integer tags that only the server could tell of."""
+        """Takes as `grids` those of the integer tags that only the server could tell of."""
         self.loop, self.spec = loop, loop.profile
         self.tags = loop.tags.named()
         self.units = Units(loop)
@@ -45,9 +47,8 @@ class Profile:
             if isinstance(at, RegisterTag) and at.whole_range
         } | dict(grids or {})
         self.changes_in_manual = self.spec.changes == "through-manual"
-        self.scales_manual_op = self.spec.manual_output == "times-gain"
         self.gain_moves_the_output = self.spec.changes == "ramp"
-        """On the others a new gain leaves the output where it is, and so shifts the bias."""
+        """False where a new gain leaves the output where it is, and so shifts the bias."""
         weight = 1.0 if "setpoint_weight" in self.tags else loop.setpoint_weight
         self.fixed_weight = 0.0 if loop.p_on == "pv" else weight
         """The share of a setpoint step that P acts on, where nothing can set that to 1."""
@@ -69,11 +70,11 @@ class Profile:
         return series_as_ideal(own, leads_the_setpoint=self.loop.derivative_on == "error")
 
     def to_native(self, settings: Settings, present: Values) -> dict[str, float]:
-        """Rounded, and never clipped. A tag that the settings do not need stays as `present`."""
+        """Returns the tags' values, rounded and never clipped. Unused tags stay as `present`."""
         own = settings
         if self.spec.form == "series":
             own = ideal_as_series(settings, self._series_n(present))
-        gain = self._rounded("gain", self.units.gain(own.kc), calm=self.units.gain(own.kc / 2))
+        gain = self._rounded("gain", self.units.gain(own.kc), damped=self.units.gain(own.kc / 2))
         native = settings_in(present) | {"gain": gain}
         native |= self._integral(own.ti_s, gain, present) | self._derivative(own, gain)
         options = {"setpoint_weight": own.b, "dead_time": own.dead_time_s}
@@ -81,7 +82,7 @@ class Profile:
         return {tag: native[tag] for tag in SETTING_TAGS if tag in self.tags and tag in native}
 
     def as_held(self, settings: Settings, present: Values) -> Settings:
-        """What the block makes of them."""
+        """Returns the settings as the block would hold them, after rounding."""
         held = self.from_native(self.to_native(settings, present))
         return settings if all(map(same, astuple(held), astuple(settings))) else held
 
@@ -104,8 +105,8 @@ class Profile:
 
     def _integral(self, ti_s: float, gain: float, present: Values) -> dict[str, float]:
         if math.isfinite(ti_s):
-            calm = self.units.integral(2 * ti_s, gain)
-            integral = self._rounded("integral", self.units.integral(ti_s, gain), calm)
+            damped = self.units.integral(2 * ti_s, gain)
+            integral = self._rounded("integral", self.units.integral(ti_s, gain), damped)
             return {"integral": integral, "integral_hold": 0.0}
         if self.spec.integral.off == "hold":
             return {"integral_hold": 1.0}
@@ -126,13 +127,13 @@ class Profile:
             return self.spec.filter_n
         return max(self.units.n(present["derivative_filter"], 0.0), 1.1)
 
-    def _rounded(self, tag: str, value: float, calm: float) -> float:
-        """Never to 0, which means something else."""
+    def _rounded(self, tag: str, value: float, damped: float) -> float:
+        """Rounds to the tag's grid, but never to 0, which means something else."""
         grid, (low, high) = self.grid(tag), self.native_range(tag)
         rounded = grid.nearest(value, (low, high))
         if abs(rounded - value) > _COARSE * abs(value):
-            calmer = grid.towards(value, calm)
-            rounded = calmer if low <= calmer <= high else rounded
+            safer = grid.towards(value, damped)
+            rounded = safer if low <= safer <= high else rounded
         return rounded or value
 
     def grid(self, tag: str) -> Grid:
@@ -144,7 +145,7 @@ class Profile:
         return grid
 
     def native_range(self, tag: str) -> tuple[float, float]:
-        """What the block, the tag's type and the site file all allow. A time may also be off."""
+        """Returns what the block, the tag's type and the site file all allow, apart from off."""
         grid, term = self.grid(tag), self._terms.get(tag)
         if tag == "bias":  # It is the output at no error, and so has the output's limits.
             low, high = self.spec.bias.range or (-math.inf, math.inf)
@@ -168,7 +169,7 @@ class Profile:
 
     @functools.cached_property
     def ranges(self) -> Ranges:
-        """In the parallel form the times' ranges depend on the gain, and are checked afterwards."""
+        """Returns the ideal-form ranges. A parallel block's times are checked afterwards."""
         units = self.units
         kc_range = _sorted(*(abs(units.kc(gain)) for gain in self.native_range("gain")))
         if self.spec.form == "parallel":
@@ -176,27 +177,27 @@ class Profile:
         low, high = self.native_range("integral")
         high = min(high, self.off_value / 2 or math.inf)
         td_low, td_high = (units.td_s(each, 1.0) for each in self.native_range("derivative"))
-        ratio = least_ti_of_td(self.spec.filter_n) if self.spec.form == "series" else 0.0
+        ratio = min_ti_over_td(self.spec.filter_n) if self.spec.form == "series" else 0.0
         ti_range = _sorted(units.ti_s(low, 1.0), units.ti_s(high, 1.0))
         return Ranges(kc_range, ti_range, (td_low, td_high), ratio)
 
     def abilities(self, present: Settings) -> Abilities:
         is_series = self.spec.form == "series"
         stated, span = self.loop.limits.op_noise, self.loop.op_span
-        most_noise, with_derivative = (stated or share * span for share in _USUAL_OP_NOISE)
+        max_noise, with_derivative = (stated or share * span for share in _DEFAULT_OP_NOISE)
         return Abilities(
             self.ranges,
             present.b if "setpoint_weight" in self.tags else None,
             present.n if "derivative_filter" in self.tags and not is_series else None,
             self.loop.sample_time_s,
-            most_noise,
+            max_noise,
             with_derivative,
             self.spec.filter_n * (_IDEAL_N_OF_SERIES if is_series else 1.0),
         )
 
     @property
     def digest(self) -> str:
-        """Changes with anything that the meaning of a gain or an integral time depends on.
+        """Returns a hash of all that the meaning of a gain or an integral time depends on.
 
         A run stores it as proof that the block bore the profile out.
         """
@@ -206,7 +207,7 @@ class Profile:
         return hashlib.sha256(repr((_CHECK_VERSION, facts)).encode()).hexdigest()[:12]
 
     def p_term(self, values: Values) -> float:
-        """Only its changes mean anything where the setpoint has a weight."""
+        """Returns the P term. Where the setpoint has a weight, only its changes mean anything."""
         error = self.fixed_weight * values["sp"] - values["pv"]
         return self.loop.action_sign * self.units.kc(values["gain"]) * error
 

@@ -11,7 +11,7 @@ from agent.core.samples import Values
 def setting_range_problems(
     profile: Profile, native: Values, present: Values | None = None
 ) -> Iterator[Stop]:
-    """A value that the block has at `present` needs no leave."""
+    """Yields a stop for each value out of range, unless the block holds it at `present`."""
     for tag, value in native.items():
         if not (profile.can_hold(tag, value) or (present and same(present[tag], value))):
             low, high = profile.native_range(tag)

@@ -1,12 +1,18 @@
-"""The parts that tags play, whatever the vendor calls them."""
+"""Names the parts that tags play, whatever the vendor calls them.
+
+Values go by their tag's name in the site file, after scale and offset. Two are the same on every
+block: `mode` is one of the numbers below, and `manual_op` is the output that manual would give.
+"""
 
 import math
 import operator
 
+import numpy as np
+
 from agent.core.samples import Values
 
-"""By their name in the site file, after scale and offset. Two are the same on every block: `mode`
-is one of the numbers below, and `manual_op` is the output that manual would give."""
+BUMP = 0.005
+"""The share of the output's range by which no change of settings or mode may move it."""
 
 MANUAL, AUTO, CASCADE = 0.0, 1.0, -1.0
 SETTING_TAGS = (
@@ -23,7 +29,7 @@ AUTO_TAGS = ("sp", *SETTING_TAGS, "bias")
 MANUAL_TAGS = ("manual_op", "mode")
 WRITTEN_TAGS = (*AUTO_TAGS, *MANUAL_TAGS)
 PASSAGE_TAGS = ("sp", "bias", *MANUAL_TAGS, "op")
-"""What a way through manual may change, beside the settings that it is made for."""
+"""The tags that a stay in manual may change, beside the settings that it is made for."""
 
 _MODE_NAMES = {MANUAL: "manual", AUTO: "auto", CASCADE: "cascade"}
 _IN_AUTO = (*AUTO_TAGS, "mode")
@@ -36,7 +42,7 @@ def settings_in(values: Values) -> dict[str, float]:
 
 
 def was_moved(before: Values, after: Values) -> bool:
-    """Whether anyone has changed the loop. In auto, manual_op may just follow the output."""
+    """Returns whether anyone has changed the loop. In auto, manual_op may follow the output."""
     tags = WRITTEN_TAGS if after["mode"] == MANUAL else _IN_AUTO
     return any(map(operator.ne, map(before.get, tags), map(after.get, tags)))
 
@@ -46,8 +52,12 @@ def same(one: float, other: float) -> bool:
 
 
 def spoken(tag: str, value: float) -> str:
-    """A mode's number here is not the vendor's code."""
-    return _MODE_NAMES.get(value, "another mode") if tag == "mode" else f"{value:.7g}"
+    """Returns a mode by its name, and any other value with all the digits of a 32-bit float."""
+    if tag == "mode":
+        return _MODE_NAMES.get(value, "another mode")
+    if value % 1 == 0 or not 1e-30 < abs(value) < 1e30:
+        return f"{value + 0.0:.15g}"
+    return np.format_float_positional(np.float32(value), trim="-")
 
 
 def listing(values: Values) -> str:

@@ -1,4 +1,4 @@
-"""A block's gain and times in its vendor's units, one by one."""
+"""Converts a block's gain and times from and to its vendor's units, one by one."""
 
 import math
 
@@ -9,7 +9,7 @@ _NO_FILTER_N = 100.0
 
 
 class Units:
-    """Kc is in output units per PV unit, and times are in seconds. Nothing is rounded here."""
+    """Converts without rounding. Kc is in output units per PV unit, and times are in seconds."""
 
     def __init__(self, loop: Loop) -> None:
         spec = self._spec = loop.profile
@@ -62,7 +62,7 @@ class Units:
         return {"n": n, "ratio": 1 / n, "time": lag}[self._spec.derivative.filter]
 
     def _own_factor(self, gain: float) -> float:
-        """In the parallel form, the gain does not multiply the other two terms."""
+        """Returns the gain for the parallel form, where it does not multiply the other terms."""
         return gain if self._is_parallel else 1.0
 
 

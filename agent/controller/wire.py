@@ -1,4 +1,4 @@
-"""What goes over the wire: raw numbers to values, and one value to the writes that set it."""
+"""Converts raw readings to values, and one value to the writes that set it."""
 
 import math
 from collections.abc import Iterator
@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from agent.controller.grid import tidy
 from agent.controller.profile import Profile
 from agent.controller.tags import SETTING_TAGS, same
+from agent.controller.transfer.selection import transfer_for
 from agent.core.samples import Values
 from agent.site.wiring import ScaledTag
 
@@ -13,14 +14,17 @@ Step = tuple[str, float]
 """A tag on the wire, and the value for it, before scale and offset."""
 
 # Of its range. Transmitters run a few % over; error codes such as 0x8003 lie far outside.
-_MOST_PV_OVER_RANGE = 0.25
+_MAX_PV_OVER_RANGE = 0.25
 _NEVER_ALL_ZERO = ("sp", "op", "gain", "integral")
 # How the drivers end the fault of a tag that is not there at all, unlike one that is unreadable.
 _NO_SUCH_TAG = ("BadNodeIdUnknown", "does not exist")
 
 
 class Wire:
+    """Applies a loop's scales, mode codes, error codes and staged copies."""
+
     def __init__(self, profile: Profile) -> None:
+        self.transfer = transfer_for(profile)
         self._profile, self._spec, loop = profile, profile.spec, profile.loop
         self.scales = {
             tag: (at.scale, at.offset)
@@ -38,11 +42,11 @@ class Wire:
             if {tag, copy} <= profile.tags.keys()
         }
         self._optional_pairs = [(t, staging.copies[t]) for t in staging.optional] if staging else []
-        (low, high), over = loop.pv_range, _MOST_PV_OVER_RANGE * loop.pv_span
+        (low, high), over = loop.pv_range, _MAX_PV_OVER_RANGE * loop.pv_span
         self._plausible_pv = (low - over, high + over)
 
     def decode(self, raw: Values, faults: dict[str, str]) -> dict[str, float]:
-        """Brings `faults` into line with the values. A tag with a fault reads NaN."""
+        """Returns the values, and brings `faults` into line. A tag with a fault reads NaN."""
         values = dict(raw)
         for tag, (scale, offset) in self._scaled.items():
             values[tag] = tidy(raw[tag] * scale + offset)
@@ -55,15 +59,14 @@ class Wire:
         elif "pv" not in faults and (fault := self._pv_fault(raw["pv"], values)):
             faults["pv"] = fault
         values["mode"] = self._profile.modes.number_of(values)
-        if self._profile.scales_manual_op:
-            values["manual_op"] *= values["gain"]
+        values = self.transfer.decode(values)
         if faults:
             self._spread(faults)
             values |= dict.fromkeys(faults, math.nan)
         return values
 
     def _lacked_by_this_version(self, faults: dict[str, str]) -> list[str]:
-        """Optional tags that do not exist, and nor does their copy. Half a pair stays a fault."""
+        """Returns the optional tags that are missing with their copy. Half a pair is a fault."""
         return [
             tag
             for pair in self._optional_pairs
@@ -83,7 +86,7 @@ class Wire:
 
     def _spread(self, faults: dict[str, str]) -> None:
         sources = {"mode": self._profile.modes.state_tags}
-        sources |= {"manual_op": {"gain"}} if self._profile.scales_manual_op else {}
+        sources |= {"manual_op": set(self.transfer.factors_of("manual_op"))}
         for tag, needed in sources.items():
             if tag not in faults and (bad := needed.intersection(faults)):
                 faults[tag] = f"means nothing without {min(bad)}"
@@ -96,26 +99,21 @@ class Wire:
         return float(round(counts)) if abs(counts - round(counts)) < 1e-6 else counts
 
     def steps(self, tag: str, value: float, now: Values, output: float) -> Iterator[Step]:
-        """`output` is the manual output that a new gain is to keep."""
+        """Yields the writes that set a value. `output` is the manual output to keep."""
         profile, staging = self._profile, self._spec.staging
         if tag == "mode":
             yield from profile.modes.requests[value].items()
-        elif profile.scales_manual_op and tag in ("gain", "manual_op"):
-            # The gain goes last, so that reading it back proves both.
-            manual = output / value if tag == "gain" else value / now["gain"]
-            yield "manual_op", manual
-            yield from [(tag, value)] * (tag == "gain")
-        elif staging and tag in staging.copies:
+        elif staging and tag in staging.copies and not self.transfer.side_effects_of(tag):
             yield from self._stale_copies({**now, tag: value})
             yield staging.load, 1.0
         else:
-            yield tag, value
+            yield from self.transfer.encode(tag, value, now, output)
 
     def raised_edges(self, now: Values) -> list[Step]:
         return [(tag, 0.0) for tag in self._spec.edges if now[tag]]
 
     def leftovers(self, now: Values, ours: set[str]) -> list[Step]:
-        """What writes of `ours` may have left for a later edge or load to act on."""
+        """Returns the writes that clear what `ours` left for a later edge or load to act on."""
         steps = self._stale_copies(now) if ours.intersection(SETTING_TAGS) else []
         if self._spec.edges and "mode" in ours:
             request = self._profile.modes.requests.get(now["mode"], {})

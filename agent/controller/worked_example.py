@@ -1,4 +1,4 @@
-"""Holds a profile's conversion to its worked example, which comes from the vendor's formula."""
+"""Checks a profile's conversion against its worked example, from the vendor's formula."""
 
 import math
 from dataclasses import replace
@@ -13,7 +13,7 @@ _TOLERANCE = 1e-4
 
 
 def misses(spec: ProfileSpec) -> dict[str, float]:
-    """The tags for which the profile gives other values than its example, with those values."""
+    """Returns the values that the profile gives, where they differ from its example."""
     if (example := spec.example) is None:
         return {}
     keys = example.model_dump(include={"pv_range", "op_range", "action"})

@@ -1,4 +1,4 @@
-"""What the jobs on one loop share: its block, its store, its state, and the ways to end a run."""
+"""Holds what the jobs on one loop share, and the ways in which they end a run."""
 
 import asyncio
 from collections.abc import Callable, Iterator, Mapping
@@ -7,8 +7,9 @@ from contextlib import suppress
 import structlog
 
 from agent.controller.block import Block
-from agent.core.reasons import Reason, Stop
-from agent.core.results import Outcome, Result
+from agent.controller.tags import SETTING_TAGS
+from agent.core.reasons import Outcome, Reason, Stop
+from agent.core.results import Result
 from agent.core.samples import Sample
 from agent.runtime import messages
 from agent.runtime.lifecycle import Event
@@ -31,13 +32,15 @@ _URGENT = {
     Reason.GROWING_OSCILLATION,
     Reason.WRONG_DIRECTION,
 }
-_LONGEST_SECOND_LOOK_S = 2.0
-_LONGEST_WAIT_TO_START_S = 60.0
+_MAX_REREAD_PAUSE_S = 2.0
+_MAX_WAIT_TO_START_S = 60.0
 
 _log = structlog.get_logger()
 
 
 class Context:
+    """Gives a job its loop's block, store and status."""
+
     def __init__(
         self,
         block: Block,
@@ -54,34 +57,45 @@ class Context:
         self.markers = markers
         self.runs = Runs(database)
         self.abort = asyncio.Event()
-        self.noise_sd = 0.0
         self._timeouts = timeouts
 
     async def first_sample(self, check: Callable[[Sample], Iterator[Stop]]) -> Sample:
-        """Raises what `check` holds against it. One spike or lost reading gets a second look."""
+        """Returns a sample that passes `check`, or raises. One spike or loss is read again."""
         with suppress(LinkError):
             sample = await self.block.read()
             if not any(check(sample)):
                 return sample
-            await asyncio.sleep(min(self.block.loop.sample_time_s, _LONGEST_SECOND_LOOK_S))
+            await asyncio.sleep(min(self.block.loop.sample_time_s, _MAX_REREAD_PAUSE_S))
         sample = await self.block.read()
         if problem := next(check(sample), None):
             raise problem
         return sample
 
-    def new_change(self, run: str, purpose: Purpose, originals: Mapping[str, float]) -> Change:
+    def new_change(
+        self,
+        run: str,
+        purpose: Purpose,
+        originals: Mapping[str, float],
+        undoes: Change | None = None,
+    ) -> Change:
+        """Returns a journal entry. A rollback's takes over the settings that `undoes` wrote."""
         block = self.block
         return Change(
-            run, block.name, block.location, purpose, originals, wiring=wiring_text(block)
+            run,
+            block.name,
+            block.location,
+            purpose,
+            originals,
+            wiring=wiring_text(block),
+            undoes=undoes.id if undoes else None,
+            writes=[write for write in undoes.writes if write.tag in SETTING_TAGS]
+            if undoes
+            else (),
         )
 
-    def writer(self, change: Change, block: Block | None = None) -> Writer:
-        """`block` is the loop as an earlier run knew it, for a change that that run made."""
-        return Writer(block or self.block, self.journal, change)
-
     async def wait_for_a_turn_to_start(self) -> None:
-        """An abort ends the wait, and is then heeded by the job."""
-        waits = [self.scheduler.turn(Work.START, _LONGEST_WAIT_TO_START_S), self.abort.wait()]
+        """Waits for the scheduler. An abort ends the wait, and is then heeded by the job."""
+        waits = [self.scheduler.turn(Work.START, _MAX_WAIT_TO_START_S), self.abort.wait()]
         tasks = [asyncio.ensure_future(each) for each in waits]
         try:
             await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -93,21 +107,24 @@ class Context:
         await self.abort.wait()
         raise messages.interrupted("Start again when you are ready.")
 
-    async def restore(self, writer: Writer, *, urgent: bool = False) -> Restored:
+    async def restore(self, writer: Writer, noise_sd: float, *, urgent: bool = False) -> Restored:
         self.status.on(Event.RESTORE)
         self.status.announce("Restoring the original settings")
-        return await Restore(writer, self._timeouts, self.noise_sd, self.abort, urgent=urgent).run()
+        return await Restore(writer, self._timeouts, noise_sd, self.abort, urgent=urgent).run()
 
-    async def stop_and_restore(self, writer: Writer, stop: Stop) -> Restored:
+    async def stop_and_restore(self, writer: Writer, noise_sd: float, stop: Stop) -> Restored:
         _log.warning(f"Stopping: {stop.seen}", loop=self.block.name, reason=stop.reason.value)
-        return await self.restore(writer, urgent=stop.reason in _URGENT)
+        return await self.restore(writer, noise_sd, urgent=stop.reason in _URGENT)
 
     def aborted(self, result: Result, writer: Writer, stop: Stop, restored: Restored) -> Result:
         if restored.by_hand:
             return self.failed(result, restored, stop.seen)
         self.status.on(Event.RESTORED)
-        state = messages.undone(writer.change, stop, restored)
-        return messages.with_loose_ends(result.stopped(Outcome.ABORTED, stop, state), restored)
+        loop = self.block.loop
+        state = messages.undone(writer.change, stop, restored, loop)
+        return messages.with_loose_ends(
+            result.stopped(Outcome.ABORTED, stop, state), restored, loop
+        )
 
     def failed(self, result: Result, restored: Restored, seen: str) -> Result:
         self.status.on(Event.GIVE_UP)

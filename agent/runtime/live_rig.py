@@ -1,4 +1,4 @@
-"""The rig on a live loop: samples on a clock, and lets nothing run on after a stop."""
+"""Gives an experiment a live loop: samples on a clock, and lets nothing run on after a stop."""
 
 import asyncio
 import math
@@ -9,17 +9,16 @@ from typing import TypeVar, TypeVarTuple
 import numpy as np
 import structlog
 
-from agent.controller.gain_ramp import is_no_bump, next_gain, order_of
+from agent.controller.gain_ramp import max_output_move, write_order
 from agent.controller.profile import Profile
 from agent.controller.setting_ranges import setting_range_problems
-from agent.controller.tags import AUTO, same
-from agent.core.reasons import Reason, Stop
+from agent.controller.tags import AUTO, MANUAL, same
 from agent.core.samples import Sample, Stretch, Trace
 from agent.lti.settings import Settings
 from agent.runtime.messages import as_stop
 from agent.runtime.scheduler import Scheduler, Work
 from agent.runtime.status import Status
-from agent.runtime.writes.bumpless_transfer import BumplessTransfer
+from agent.runtime.writes.port import WriterPort
 from agent.runtime.writes.writer import Writer
 from agent.signals.noise import measure_rest
 from agent.site.schema import Loop
@@ -29,16 +28,18 @@ from drivers.base import LinkError
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
 
-_MOST_RAMP_STEPS = 200
+_MAX_RAMP_STEPS = 200
 _SAMPLES_FOR_A_BIAS = 4
 _SAMPLES_FOR_A_SLOPE, _MAX_SAMPLES_FOR_A_TURN = 6, 100
 _SCAN_PROBES = 6
-_LONGEST_TURN_S = 5.0
+_MAX_TURN_S = 5.0
 
 _log = structlog.get_logger()
 
 
 class LiveRig:
+    """Implements `Rig` on a writer. Every sample passes the supervisor before it is seen."""
+
     def __init__(
         self, writer: Writer, status: Status, first: Sample, scope: Scope, scheduler: Scheduler
     ) -> None:
@@ -52,9 +53,9 @@ class LiveRig:
         self._last_two = (first, first)
         self._sampled = asyncio.Event()
         self._wanted_sp = first["sp"]
-        self.scans_faster = False
+        self._scans_faster = False
         self._scan_probes_left = _SCAN_PROBES
-        writer.veto = lambda sample: watchdog.problem(sample) or supervisor.veto(sample)
+        writer.veto_writes_by(lambda sample: watchdog.problem(sample) or supervisor.veto(sample))
         status.trace = Trace()
         self._accept(first)
 
@@ -88,44 +89,58 @@ class LiveRig:
 
     @property
     def sp_tracks(self) -> bool:
-        return self._ownership.own.sp_tracks
+        return self._ownership.block_tracking.overwrites("sp", MANUAL)
+
+    @property
+    def scans_faster(self) -> bool:
+        return self._scans_faster
+
+    @property
+    def last_two(self) -> tuple[Sample, Sample]:
+        """Returns the last two samples that the supervisor has admitted."""
+        return self._last_two
 
     async def next_sample(self) -> None:
         self._sampled.clear()
         await self._sampled.wait()
 
-    async def _next_believed(self) -> Sample:
+    async def _next_admitted(self) -> Sample:
         await self.next_sample()
         return self._last_two[1]
 
     @property
-    def _passage(self) -> BumplessTransfer:
-        return BumplessTransfer(self._writer, self._next_believed, restoring=False)
+    def _port(self) -> WriterPort:
+        # It is not kept, since it refers back to the rig, and a cycle would keep the job alive.
+        return WriterPort(self._writer, self._next_admitted, restoring=False)
 
     async def set_setpoint(self, value: float) -> None:
-        """One that tracks PV in manual is written once the loop is in auto."""
+        """Writes the setpoint. One that tracks PV in manual is written once the loop is in auto."""
         self._wanted_sp = value
-        if not (self.in_manual and self.sp_tracks):
+        if not self._ownership.block_tracking.overwrites("sp", self._ownership.held["mode"]):
             await self._writer.write("sp", value)
 
     async def set_output(self, value: float, *, at_rest: bool = False) -> None:
-        self._writer.output_is_at_rest = False
+        manual_output = self._ownership.manual_output
+        manual_output.note_off_steady_state()
         if not self.in_manual:
             await self._to_manual()
-        self._writer.output_is_held = False
+        manual_output.note_driven()
         await self._writer.write("manual_op", value)
-        self._writer.output_is_at_rest = at_rest
-        if self._scan_probes_left and not self.scans_faster:
+        if at_rest:
+            manual_output.note_at_steady_state()
+        else:
+            manual_output.note_off_steady_state()
+        if self._scan_probes_left and not self._scans_faster:
             self._scan_probes_left -= 1
-            self.scans_faster = await self._has_scanned_twice()
+            self._scans_faster = await self._has_scanned_twice()
 
     async def _has_scanned_twice(self) -> bool:
-        """Since the last sample, and well before the next, with the new output in the first."""
+        """Returns whether two scans fall well within a sample, the first with the new output."""
         period_s, samples = self.loop.sample_time_s, [self._last_two[1]]
         with suppress(LinkError):  # The sampler judges the link.
             for _ in range(2):
                 await asyncio.sleep(period_s / 4)
-                samples.append(await self._writer.look())
+                samples.append(await self._writer.read())
         if len(samples) < 3 or samples[2].time_s - samples[0].time_s > 0.8 * period_s:
             return False
         sampled, soon, later = samples
@@ -142,60 +157,49 @@ class LiveRig:
     async def _to_manual(self) -> None:
         await self.next_sample()
         self._wanted_sp = self._ownership.held.get("sp", math.nan)
-        self._writer.hold_the_output(self.trace.op[-1])
-        await self._passage.enter(self.trace.op[-1])
+        self._ownership.manual_output.hold_at(self.trace.op[-1])
+        await self._block.transfer.enter_manual(self._port, self.trace.op[-1])
 
     async def _leave_manual(self, mode: float) -> None:
-        """The block needs a scan in manual with the values that it will have in auto."""
-        ownership = self._ownership
-        if self.profile.changes_in_manual:
-            await self._passage.until_the_block_has_scanned()
-        else:
-            await self.next_sample()
-            await self.next_sample()
+        ownership, transfer = self._ownership, self._block.transfer
+        await transfer.settle_in_manual(self._port)
         if self.profile.integral_is_off(ownership.held):
             await self._preload_the_bias(self.trace.since(self.now_s), self._wanted_sp)
-        await self._passage.leave(mode)
-        if ownership.own.sp_tracks and mode == AUTO and "sp" in ownership.held:
+        await transfer.leave_manual(self._port, mode)
+        if mode == AUTO and "sp" in ownership.tracked_in_manual:
             await self._writer.write("sp", self._wanted_sp)
 
     async def _preload_the_bias(self, recent: Stretch, sp: float) -> None:
-        """On some blocks it takes the place of an integral that is off."""
-        if self.profile.spec.integral.off != "bias":
-            return
-        p_terms = self.loop.action_sign * self.settings.kc * (sp - recent.pv)
-        bias, (low, high) = float((recent.op - p_terms).mean()), self.profile.native_range("bias")
-        if not low <= bias <= high:
-            raise Stop(
-                Reason.NO_ROOM,
-                f"without its integral the block would need a bias of {bias:.4g}. Its range and "
-                f"the output's limits allow [{low:g}, {high:g}].",
-                "Test at another operating point, or use --method step.",
-            )
-        await self._writer.write("bias", bias)
+        """Writes whatever holds the output up on this block once the integral is off."""
+        preloads = self._block.transfer.preloads_for_p_only(self._ownership.held, recent, sp)
+        for tag, value in preloads.items():
+            await self._writer.write(tag, value)
 
     async def set_settings(self, settings: Settings, noise_sd: float) -> None:
         await self.set_native(self.profile.to_native(settings, self._ownership.held), noise_sd)
 
     async def set_native(self, native: dict[str, float], noise_sd: float) -> None:
+        """Changes the settings to these values of the block's tags, without a bump."""
         profile, held = self.profile, self._ownership.held
         if problem := next(setting_range_problems(profile, native, held), None):
             raise problem
         mode = held["mode"]
-        is_news = not all(same(held[tag], value) for tag, value in native.items())
-        needs_manual = is_news and profile.changes_in_manual and profile.is_in_control(held)
+        changed = [tag for tag, value in native.items() if not same(held[tag], value)]
+        needs_manual = self._block.transfer.needs_manual(changed) and profile.is_in_control(held)
         if not needs_manual and profile.is_in_control(held):
-            await self._until_the_derivative_rests(native)
+            await self._until_the_derivative_is_small(native)
         if needs_manual:
             await self._to_manual()
         elif profile.integral_is_off(native) > profile.integral_is_off(held) and not self.in_manual:
             await self._preload_the_bias(
                 self.trace.since(self.now_s, _SAMPLES_FOR_A_BIAS), held["sp"]
             )
-        before, after = order_of(profile, held, native)
+        before, after = write_order(profile, held, native)
         for tag in before:
             await self._writer.write(tag, native[tag])
-        await self._ramp_gain(native["gain"], noise_sd)
+        if not same(held["gain"], native["gain"]):
+            move = _GainChange(self, self._writer, self._scheduler, native["gain"], noise_sd)
+            await self._block.transfer.move_gain(self._port, move)
         for tag in after:
             await self._writer.write(tag, native[tag])
         if needs_manual:
@@ -203,13 +207,13 @@ class LiveRig:
 
     async def until_scanned(self, *tags: str) -> None:
         await self.next_sample()
-        while any(map(self._ownership.is_fresh, tags)):
+        while any(map(self._ownership.awaits_a_scan, tags)):
             await self.next_sample()
 
     async def compute(self, function: Callable[[*Ts], T], *args: *Ts) -> T:
         event_loop = asyncio.get_running_loop()
         result = await event_loop.run_in_executor(self._scheduler.fits, function, *args)
-        await self._scheduler.turn(Work.MOVE, _LONGEST_TURN_S)  # The next move follows from it.
+        await self._scheduler.turn(Work.MOVE, _MAX_TURN_S)  # The next move follows from it.
         return result
 
     def announce(self, phase: str) -> None:
@@ -218,7 +222,7 @@ class LiveRig:
         self._status.announce(phase)
 
     async def supervise(self, work: Callable[[], Awaitable[T]], abort: Awaitable[None]) -> T:
-        """Sample while `work` runs. `abort` raises when the operator wants to stop."""
+        """Samples while `work` runs. `abort` raises when the operator wants to stop."""
         sampler = asyncio.ensure_future(self._sample_for_ever())
         aborter = asyncio.ensure_future(abort)
         worker = asyncio.ensure_future(work())
@@ -253,7 +257,7 @@ class LiveRig:
 
     async def sample(self, due_s: float) -> None:
         try:
-            sample = await self._writer.look()
+            sample = await self._writer.read()
         except LinkError as error:
             self.supervisor.miss(as_stop(error))
             _log.warning("A sample was lost", loop=self._block.name, cause=str(error))
@@ -261,23 +265,23 @@ class LiveRig:
         self._status.on_sample(late_s := sample.time_s - due_s)
         if self._ownership.objection:
             raise self._ownership.objection
-        believed = self.supervisor.admit(sample, late_s)
+        admitted = self.supervisor.admit(sample, late_s)
         for spike, kick in self.supervisor.spikes[len(self.trace.spikes) :]:
             self.trace.spikes.append((spike.time_s - self._started_s, kick))
-        for each in believed:
+        for each in admitted:
             self._accept(each)
         # While the newest sample is in doubt, nothing should be done on the strength of an older.
-        if believed and believed[-1] is sample:
+        if admitted and admitted[-1] is sample:
             self._sampled.set()
 
     def _accept(self, sample: Sample) -> None:
         self._last_two = (self._last_two[1], sample)
         self.trace.append(sample.time_s - self._started_s, sample["pv"], sample["sp"], sample["op"])
 
-    async def _until_the_derivative_rests(self, native: dict[str, float]) -> None:
-        """Waits a while for a moving PV to turn, since a shorter Td takes its term away at once."""
+    async def _until_the_derivative_is_small(self, native: dict[str, float]) -> None:
+        """Waits up to 100 samples for PV to turn, since a shorter Td drops its term at once."""
         held = self._ownership.held
-        now, new = (self.profile.from_native(each) for each in (held, held | native))
+        now, new = (self.profile.from_native(each) for each in (held, {**held, **native}))
         if new.td_s >= now.td_s or same(new.td_s, now.td_s):
             return
         while len(self.trace.op) < _SAMPLES_FOR_A_SLOPE:
@@ -285,29 +289,41 @@ class LiveRig:
         for _ in range(_MAX_SAMPLES_FOR_A_TURN):
             recent = self.trace.since(self.now_s, _SAMPLES_FOR_A_SLOPE)
             trend = measure_rest(recent.time_s, recent.pv)
-            clear_slope = (abs(trend.drift) - 2 * trend.drift_error) / float(np.ptp(recent.time_s))
-            d_term = now.kc * (now.td_s - new.td_s) * clear_slope
+            significant_slope = (abs(trend.drift) - 2 * trend.drift_error) / float(
+                np.ptp(recent.time_s)
+            )
+            d_term = now.kc * (now.td_s - new.td_s) * significant_slope
             # What is left of an earlier kick shows only in the output.
-            if is_no_bump(self.loop.op_span, max(d_term, abs(recent.op[-1] - recent.op[-2]))):
+            if max(d_term, abs(recent.op[-1] - recent.op[-2])) <= max_output_move(
+                self.loop.op_span
+            ):
                 return
             await self.next_sample()
 
-    async def _ramp_gain(self, target: float, noise_sd: float) -> None:
-        """Counts on from what it asked for, so that it gets there on a block that rounds."""
-        gain = self._ownership.held["gain"]
-        if same(gain, target):
-            return
-        if self.profile.changes_in_manual:
-            await self._passage.set_gain(target)
-            return
-        await self.next_sample()
-        kc = self.profile.units.kc
-        for steps_left in range(_MOST_RAMP_STEPS, 0, -1):
-            # A gain that is to fall may be doing harm, and waits for no one.
-            if kc(target) > kc(gain):
-                await self._scheduler.turn(Work.MOVE, _LONGEST_TURN_S)
-            gain = next_gain(self.profile, self._last_two, gain, target, noise_sd, steps_left)
-            await self._writer.write("gain", gain)
-            if same(gain, target):
-                return
-            await self.until_scanned("gain")  # Two steps within one scan would add up to a bump.
+
+class _GainChange:
+    """Paces the ramp of a test's or an apply's gain, as a `GainMove` on the rig's samples."""
+
+    max_steps = _MAX_RAMP_STEPS
+
+    def __init__(
+        self, rig: LiveRig, writer: Writer, scheduler: Scheduler, target: float, noise_sd: float
+    ) -> None:
+        self.start, self.target, self.noise_sd = writer.ownership.held["gain"], target, noise_sd
+        self._rig, self._writer, self._scheduler = rig, writer, scheduler
+        self._has_stepped = False
+
+    async def next_samples(self, gain: float) -> tuple[Sample, Sample]:
+        if self._has_stepped:  # Two steps within one scan would add up to a bump.
+            await self._rig.until_scanned("gain")
+        else:
+            await self._rig.next_sample()
+        kc = self._rig.profile.units.kc
+        if kc(self.target) > kc(gain):  # A gain that is to fall may be doing harm, and cannot wait.
+            await self._scheduler.turn(Work.MOVE, _MAX_TURN_S)
+        return self._rig.last_two
+
+    async def write_step(self, step: float, gain: float) -> float:
+        await self._writer.write("gain", step)
+        self._has_stepped = True
+        return step

@@ -5,15 +5,15 @@ from dataclasses import replace
 import structlog
 
 from agent.controller.block import Block
-from agent.controller.tags import AUTO, MANUAL, listing, spoken
-from agent.core.reasons import Reason, Stop
-from agent.core.results import (
-    Outcome,
-    RestoreSummary,
-    Result,
-)
+from agent.controller.tags import AUTO, MANUAL, spoken
+from agent.core.reasons import Outcome, Reason, Stop
+from agent.core.remedies import Action, Option
+from agent.core.results import RestoreSummary, Result
 from agent.core.samples import Sample
 from agent.runtime.restore.restore import Restored
+from agent.runtime.tag_values import listed
+from agent.site.loop_setup import setup_in
+from agent.site.schema import Loop
 from agent.store.database import StoreError
 from agent.store.journal import Change
 from agent.store.locks import GroupBusyError, LoopBusyError
@@ -22,6 +22,7 @@ from agent.supervision.supervisor import Supervisor
 from drivers.base import LinkError
 
 UNTOUCHED = "Nothing was changed."
+_RECOVER = Action("recover")
 
 _log = structlog.get_logger()
 
@@ -52,7 +53,7 @@ def interrupted(remedy: str) -> Stop:
 
 
 def disturbed() -> Stop:
-    seen = "the plant was upset as the test ended, so its result is in doubt."
+    seen = "the plant was disturbed as the test ended, so its result is in doubt."
     return Stop(Reason.DISTURBED, seen, "Try again when the load is quiet.")
 
 
@@ -60,17 +61,19 @@ def settings_taken_over(tags: list[str]) -> Stop:
     return Stop(
         Reason.TAKEOVER,
         f"someone else changed {' and '.join(tags)} as the test ended.",
-        "Find out who, and why. The test's findings are kept for `bumpless retune`.",
+        f"Find out who, and why. The test's findings are kept for {Action('retune')}.",
     )
 
 
-def undone(change: Change, stop: Stop, restored: Restored) -> str:
-    state = f"{change.purpose.capitalize()} stopped; original settings restored{but_for(restored)}."
-    is_news = restored.upset and stop.reason not in (Reason.PV_LIMIT, Reason.OP_LIMIT)
-    return f"{state} Look at the loop now: {restored.upset}" if is_news else state
+def undone(change: Change, stop: Stop, restored: Restored, loop: Loop) -> str:
+    job = change.purpose.capitalize()
+    state = f"{job} stopped; original settings restored{but_for(restored, loop)}."
+    is_news = restored.disturbance and stop.reason not in (Reason.PV_LIMIT, Reason.OP_LIMIT)
+    return f"{state} Look at the loop now: {restored.disturbance}" if is_news else state
 
 
-def with_loose_ends(result: Result, restored: Restored) -> Result:
+def with_loose_ends(result: Result, restored: Restored, loop: Loop) -> Result:
+    """Adds a warning for each thing that a restore could not settle."""
     warnings = []
     if restored.jump:
         warnings.append(
@@ -80,13 +83,13 @@ def with_loose_ends(result: Result, restored: Restored) -> Result:
         )
     if restored.unanswered:
         warnings.append(
-            f"A write of {listing(restored.unanswered)} was never seen to arrive. It was most "
-            "likely lost; if that value turns up in the controller, put the old one back."
+            f"A write of {listed(restored.unanswered, loop)} was never seen to arrive. It was "
+            "most likely lost; if that value turns up in the controller, put the old one back."
         )
     if not restored.is_on_record:
         warnings.append(
             "The journal could not be updated. Once state_dir can be written again, run "
-            "`bumpless recover` to close its entry."
+            f"{_RECOVER} to close its entry."
         )
     return replace(result.warned(*warnings), restore=RestoreSummary(output_jump=restored.jump))
 
@@ -99,15 +102,12 @@ def left_out(supervisor: Supervisor) -> list[str]:
 
 def restore_failed(result: Result, restored: Restored, seen: str, block: Block) -> Result:
     if restored.unclear:
-        state, remedy = _to_check(restored), _after_the_check(restored, block.name)
+        state, remedy = _to_check(restored, block.loop), _after_the_check(restored, block)
     else:
         state = f"THE LOOP IS NOT RESTORED: {restored.cause}."
-        remedy = f"Put back by hand: {listing(restored.by_hand)}."
-        remedy += " Or run `bumpless recover` once it can."
-    if block.profile.changes_in_manual and restored.by_hand.keys() - {"sp", "mode", "manual_op"}:
-        remedy += " Change settings only in manual: in auto, this block would jump."
-    if block.profile.scales_manual_op and "gain" in restored.by_hand:
-        remedy += " There its output is gain times manual_op, so change the two together."
+        remedy = f"Put back by hand: {listed(restored.by_hand, block.loop, as_entered=True)}."
+        remedy += f" Or run {_RECOVER} once it can."
+    remedy = " ".join((remedy, *block.transfer.advice(restored.by_hand)))
     if "arm" in block.addresses and not restored.unclear:
         remedy += " Look first: the PLC's watchdog may have done it."
     result = result.stopped(
@@ -115,16 +115,17 @@ def restore_failed(result: Result, restored: Restored, seen: str, block: Block) 
     )
     to_check = restored.by_hand if restored.unclear else {}
     return replace(
-        with_loose_ends(result, restored), restore=RestoreSummary(to_check, restored.jump)
+        with_loose_ends(result, restored, block.loop),
+        restore=RestoreSummary(to_check, restored.jump),
     )
 
 
-def _to_check(restored: Restored) -> str:
+def _to_check(restored: Restored, loop: Loop) -> str:
     told = ["CHECK THE LOOP BY HAND."]
     if values := {tag: value for tag, value in restored.unclear.items() if tag != "mode"}:
         told.append(
-            f"It was left with {listing(values)}, which may be someone's choice, or what the "
-            "block made of our write."
+            f"It was left with {listed(values, loop)}, which may be someone's choice, or what "
+            "the block made of our write."
         )
     if restored.unclear.get("mode") == AUTO:
         told.append("IT IS STILL OUT OF CASCADE, since its master would overwrite that setpoint.")
@@ -133,21 +134,26 @@ def _to_check(restored: Restored) -> str:
             "IT IS STILL IN MANUAL, where this run put it, since someone or something else has "
             "set its output."
         )
-    return f"{' '.join(told)} All else is restored{but_for(restored)}."
+    return f"{' '.join(told)} All else is restored{but_for(restored, loop)}."
 
 
-def _after_the_check(restored: Restored, loop: str) -> str:
+def _after_the_check(restored: Restored, block: Block) -> str:
     remedy = (
-        f"Unless someone wants it so, put back by hand: {listing(restored.by_hand)}. To accept the "
-        f"loop as it is, run `bumpless recover SITE --keep {loop}`."
+        f"Unless someone wants it so, put back by hand: {listed(restored.by_hand, block.loop)}. "
+        f"To accept the loop as it is, run {keep(block.name)}."
     )
     if restored.unclear.keys() - {"mode"}:
         remedy += " If the block limits that value, state its range in the site file's limits."
     return remedy
 
 
-def checked_by_hand(result: Result, change: Change, sample: Sample) -> Result:
-    now = listing({tag: sample[tag] for tag in change.unclear})
+def keep(loop: str) -> Action:
+    """Returns the action that accepts a loop as it stands."""
+    return Action("recover", options=(Option("keep", loop),))
+
+
+def checked_by_hand(result: Result, change: Change, sample: Sample, loop: Loop) -> Result:
+    now = listed({tag: sample[tag] for tag in change.unclear}, loop)
     message = f"{result.loop}: run {change.run} is closed, since the loop now holds {now}."
     return replace(result, outcome=Outcome.ABORTED, reason=Reason.INTERRUPTED, message=message)
 
@@ -156,8 +162,8 @@ def open_elsewhere(change: Change) -> Stop:
     return Stop(
         Reason.RESTORE_FAILED,
         f"it ran on {change.loop} at {change.location}, and the site file now has another address.",
-        "Run `bumpless recover` with the site file of that run, or with --moved if the loop itself "
-        "has moved.",
+        f"Run {_RECOVER} with the site file of that run, or with {Option('moved')} if the loop "
+        "itself has moved.",
     )
 
 
@@ -165,12 +171,12 @@ def rewired(how: str) -> Stop:
     return Stop(
         Reason.RESTORE_FAILED,
         f"the site file may no longer describe the loop as it did then: {how}.",
-        "Run `bumpless recover` with the site file of that run.",
+        f"Run {_RECOVER} with the site file of that run.",
     )
 
 
 def still_open(result: Result, change: Change, why: Stop) -> Result:
-    """For an entry that was not worked on."""
+    """Reports an open entry that was not worked on."""
     stop = Stop(
         Reason.RESTORE_FAILED,
         f"run {change.run} was left unfinished, and nothing was written now: {why.seen}",
@@ -181,23 +187,29 @@ def still_open(result: Result, change: Change, why: Stop) -> Result:
 
 def what_to_put_back(change: Change, loop: str) -> str:
     tags = change.unclear if change.awaits_a_check else [write.tag for write in change.writes]
-    originals = listing({tag: change.originals[tag] for tag in tags}) or "nothing"
-    return f"Or put back {originals} by hand, and run `bumpless recover SITE --keep {loop}`."
+    originals = listed({tag: change.originals[tag] for tag in tags}, journalled_loop(change))
+    return f"Or put back {originals or 'nothing'} by hand, and run {keep(loop)}."
 
 
-def recovered(result: Result, change: Change, restored: Restored) -> Result:
+def journalled_loop(change: Change) -> Loop | None:
+    """Returns the loop's keys as an entry has them, since the site file may differ by now."""
+    setup = setup_in(change.wiring)
+    return setup.loop if setup else None
+
+
+def recovered(result: Result, change: Change, restored: Restored, loop: Loop) -> Result:
     what = "run" if change.purpose == "test" else "the apply of run"
     return replace(
         result,
         outcome=Outcome.ABORTED,
         reason=Reason.INTERRUPTED,
         message=f"{result.loop}: {what} {result.run} was left unfinished. "
-        f"Its original settings are now restored{but_for(restored)}.",
+        f"Its original settings are now restored{but_for(restored, loop)}.",
     )
 
 
 def recovered_run(run: StoredRun, recovery: Result) -> Result:
-    """The stored run's result after a recovery. A proposal that it had reached stays."""
+    """Returns the stored run's result after a recovery. A proposal that it had reached stays."""
     if run.result is None:
         return replace(recovery, method=run.method)
     stored = Result.from_json(run.result)
@@ -208,9 +220,10 @@ def recovered_run(run: StoredRun, recovery: Result) -> Result:
     )
 
 
-def but_for(restored: Restored) -> str:
+def but_for(restored: Restored, loop: Loop) -> str:
+    """Returns a clause that names the values which were left to others, or "" if none were."""
     left = [
-        f"{tag} = {spoken(tag, now)} (it was {spoken(tag, was)})"
+        f"{listed({tag: now}, loop)} (it was {spoken(tag, was)})"
         for tag, (now, was) in restored.left.items()
     ]
     told = f", but for {' and '.join(left)}, which someone else set" if left else ""

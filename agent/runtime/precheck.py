@@ -1,4 +1,4 @@
-"""Looks at a loop as a test would before it starts, and writes nothing."""
+"""Checks a loop as a test would before it starts, and writes nothing."""
 
 import asyncio
 import math
@@ -12,21 +12,23 @@ from agent.runtime.messages import as_stop
 from agent.supervision.readiness import readiness_problems
 from drivers.base import LinkError
 
-_LONGEST_WATCH_S = 5.0
-_LEAST_TO_JUDGE = 10
+_MAX_WATCH_S = 5.0
+_MIN_SAMPLES_TO_JUDGE = 10
 
 
 @dataclass(frozen=True)
 class Precheck:
+    """Holds what would keep a test from starting, and what was read."""
+
     problems: list[Stop]
     sample: Sample | None = None
     baseline: Baseline | None = None
-    """None also where the sample time is too long for a quick look at noise and steadiness."""
+    """None also where the sample time is too long for a quick check of noise and steadiness."""
 
 
 async def precheck(block: Block) -> Precheck:
     sample_time_s = block.loop.sample_time_s
-    count = min(LEAST_SAMPLES, int(_LONGEST_WATCH_S / sample_time_s))
+    count = min(LEAST_SAMPLES, int(_MAX_WATCH_S / sample_time_s))
     trace = Trace()
     for _ in range(max(count, 1)):
         try:
@@ -34,7 +36,7 @@ async def precheck(block: Block) -> Precheck:
         except LinkError as error:
             return Precheck([as_stop(error)])
         problems = list(readiness_problems(block, sample))
-        if problems or count < _LEAST_TO_JUDGE:
+        if problems or count < _MIN_SAMPLES_TO_JUDGE:
             return Precheck(problems, sample)
         trace.append(sample.time_s, sample["pv"], sample["sp"], sample["op"])
         await asyncio.sleep(sample_time_s)

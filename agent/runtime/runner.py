@@ -11,11 +11,10 @@ from typing import TypeVar
 import structlog
 
 from agent.controller.block import Block
+from agent.core.reasons import Outcome
+from agent.core.remedies import Option
 from agent.core.request import Choices, Request
-from agent.core.results import (
-    Outcome,
-    Result,
-)
+from agent.core.results import Result
 from agent.runtime import messages
 from agent.runtime.context import Context
 from agent.runtime.jobs import apply, apply_messages, tune, undo
@@ -32,13 +31,17 @@ from agent.tuning.proposal import asked_for
 
 T = TypeVar("T")
 
-_USUAL_REQUEST = Choices().request()
+_DEFAULT_REQUEST = Choices().request()
 
 _log = structlog.get_logger()
 
 
 class Runner:
-    """Its jobs report every failure in their result, and outlast a cancel until restored."""
+    """Runs the jobs of one loop.
+
+    A job reports every failure in its result, outlasts a cancel until the loop is restored, and
+    returns once its outcome is on disk.
+    """
 
     def __init__(
         self,
@@ -50,7 +53,7 @@ class Runner:
         actor: Actor = BUMPLESS,
         scheduler: Scheduler | None = None,
     ) -> None:
-        """`host_folder` is shared with processes that have another state folder."""
+        """Takes as `host_folder` one that is shared with processes of another state folder."""
         scheduler, markers = scheduler or Scheduler(), Markers(host_folder)
         self._context = Context(block, database, timeouts, actor.who, scheduler, markers)
         self.status = self._context.status
@@ -70,7 +73,9 @@ class Runner:
     def is_aborted(self) -> bool:
         return self._context.abort.is_set()
 
-    async def tune(self, request: Request = _USUAL_REQUEST, relay_run: str | None = None) -> Result:
+    async def tune(
+        self, request: Request = _DEFAULT_REQUEST, relay_run: str | None = None
+    ) -> Result:
         blank = asked_for(Result(run=new_run_id(), loop=self._block.name), request)
 
         async def job() -> Result:
@@ -91,8 +96,8 @@ class Runner:
                 raise stop
             return await apply.apply(self._context, stored, proposal, verify)
 
-        flags = {"--verify": verify, "--allow-high-ms": allow_high_ms}
-        asked = " ".join(flag for flag, is_given in flags.items() if is_given)
+        options = {"verify": verify, "allow_high_ms": allow_high_ms}
+        asked = " ".join(str(Option(name)) for name, is_given in options.items() if is_given)
         return await self._on_record("apply", asked, blank, lambda: self._alone(blank, job))
 
     async def rollback(self) -> Result:
@@ -110,15 +115,17 @@ class Runner:
         return await self._on_record("rollback", "", blank, job)
 
     async def recover(self, *, moved: bool = False) -> Result | None:
-        """Finish what a dead process left open. None if there was nothing."""
+        """Finishes what a dead process left open. Returns None if there was nothing."""
         blank = Result(loop=self._block.name)
-        return await self._as_job(blank, lambda: self._recover(moved))
+        result = await self._as_job(blank, lambda: self._recover(moved))
+        await self._sync_the_store()
+        return result
 
     async def _recover(self, moved: bool = False) -> Result | None:
         was_told = any(change.awaits_a_check for change in undo.open_changes(self._context))
         result = await undo.recover(self._context, moved)
         # The service asks again and again whether the check by hand is done.
-        if result and not (was_told and result.check_by_hand):
+        if result and not (was_told and result.restore.check_by_hand):
             is_done = result.outcome is not Outcome.RESTORE_FAILED
             outcome = "restored" if is_done else result.outcome
             self._audit("recover", outcome, result.message, run=result.run)
@@ -130,10 +137,19 @@ class Runner:
         self._audit(action, "asked", asked, run=blank.run)
         result = (await self._as_job(blank, job)).warned(*self._lock_warnings)
         self._audit(action, result.outcome, result.message, run=result.run)
+        await self._sync_the_store()
         return result
 
+    async def _sync_the_store(self) -> None:
+        """Waits for the disk, so that no outcome is shown that a power cut could take back."""
+        try:
+            await self._context.journal.flush()
+        except StoreError as error:
+            loop = self._block.name
+            _log.warning("A power cut could still lose this outcome", loop=loop, cause=str(error))
+
     async def _alone(self, blank: Result, job: Callable[[], Awaitable[Result]]) -> Result:
-        """After any open restore, and while no loop that interacts with this one is moved."""
+        """Runs the job after any open restore, and while no interacting loop is moved."""
 
         async def locked_job() -> Result:
             if not self._is_locked:

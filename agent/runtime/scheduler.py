@@ -1,4 +1,7 @@
-"""How a job shares the computer with other jobs. Samples come first, and the rest takes turns."""
+"""Shares the computer among jobs. Samples come first, and all other work takes turns.
+
+In the service, up to nine tests begin and two end in each second. No stop or restore ever waits.
+"""
 
 import asyncio
 import math
@@ -11,13 +14,13 @@ from enum import Enum
 # Samples fall due on its multiples, so that several loops share a wake-up and a request.
 _SLOT_S = 0.01
 # A sampler that wakes later than this shows that the event loop has more than it can do.
-_MOST_LAG_S, _RELIEF_S = 0.004, 0.05
-_LONGEST_YIELD_S = 0.25
+_MAX_LAG_S, _RELIEF_S = 0.004, 0.05
+_MAX_YIELD_S = 0.25
 _ROWS_AT_A_TIME = 200
 
 
 class Work(Enum):
-    """What can wait, with the least time between two of its kind.
+    """Names the work that can wait, with the minimum time between two of its kind.
 
     None divides a round sample time, which spreads the loops over the slots.
     """
@@ -28,42 +31,47 @@ class Work(Enum):
 
 
 class Scheduler:
-    """For a job that is alone: it never waits, and its maths runs in a thread."""
+    """Schedules a job that is alone: it never waits, and its maths runs in a thread."""
 
     fits: Executor | None = None
     slot_s = 0.0
 
     def note_lag(self, lag_s: float) -> None:
-        """Of a sampler's wake-up. Unlike a sample's lateness, it owes nothing to a slow PLC."""
+        """Notes how late a sampler woke, which owes nothing to a slow PLC."""
 
-    async def turn(self, work: Work, longest_s: float) -> None:
-        """Nothing is held afterwards, so a PLC that hangs delays no other."""
+    async def turn(self, work: Work, max_wait_s: float) -> None:
+        """Waits for a turn. Nothing is held afterwards, so a PLC that hangs delays no other."""
 
     async def in_parts(self, rows: int) -> AsyncIterator[slice]:
-        """Of a long piece of work, so that others get their samples in between."""
+        """Yields slices of a long piece of work, so that others can sample in between."""
         yield slice(rows)
 
 
 class SharedScheduler(Scheduler):
+    """Schedules the jobs of the service, which share one event loop."""
+
     slot_s = _SLOT_S
 
     def __init__(self, fits: Executor | None) -> None:
         self.fits = fits
         self.is_heavy: Callable[[], bool] = lambda: False
-        """With few samples, a lag comes from other programs, and waiting would cure nothing."""
         self._queues = defaultdict[Work, asyncio.Lock](asyncio.Lock)
         self._free_at_s = defaultdict[Work, float](float)
         self._lagged_s = -math.inf
 
+    def give_way_when(self, is_heavy: Callable[[], bool]) -> None:
+        """Has work wait for lagging samplers under a heavy load. Else other programs cause it."""
+        self.is_heavy = is_heavy
+
     def note_lag(self, lag_s: float) -> None:
-        if lag_s > _MOST_LAG_S:
+        if lag_s > _MAX_LAG_S:
             self._lagged_s = asyncio.get_running_loop().time()
 
-    async def turn(self, work: Work, longest_s: float) -> None:
+    async def turn(self, work: Work, max_wait_s: float) -> None:
         clock = asyncio.get_running_loop().time
         with suppress(TimeoutError):
-            async with asyncio.timeout(longest_s), self._queues[work]:
-                give_up_s = max(self._free_at_s[work], clock()) + _LONGEST_YIELD_S
+            async with asyncio.timeout(max_wait_s), self._queues[work]:
+                give_up_s = max(self._free_at_s[work], clock()) + _MAX_YIELD_S
                 await asyncio.sleep(self._free_at_s[work] - clock())
                 while clock() < min(self._lagged_s + _RELIEF_S, give_up_s) and self.is_heavy():  # noqa: ASYNC110
                     await asyncio.sleep(_SLOT_S)

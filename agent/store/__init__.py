@@ -1,1 +1,1 @@
-"""What outlives a run: the journal, the results and the samples."""
+"""Stores what outlives a run: the journal, the results and the samples."""

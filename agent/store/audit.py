@@ -1,4 +1,4 @@
-"""Who asked for what, and what came of it. With the journal's writes, this is the audit trail."""
+"""Records who asked for what, and what came of it. With the journal, this is the audit trail."""
 
 import getpass
 import socket
@@ -10,7 +10,7 @@ import structlog
 
 from agent.store.database import Database, StoreError, timestamp
 
-_LONGEST_DETAIL = 1000
+_MAX_DETAIL_CHARS = 1000
 _ENTRIES = """
     SELECT at, who, via, loop, run, action, outcome, detail, tag, previous, value, read_back FROM (
         SELECT *, NULL AS tag, NULL AS previous, NULL AS value, NULL AS read_back, 0 AS is_write
@@ -29,6 +29,8 @@ _log = structlog.get_logger()
 
 @dataclass(frozen=True)
 class Actor:
+    """Names who asks for something, and through which front end."""
+
     who: str
     via: str
 
@@ -46,6 +48,8 @@ BUMPLESS = Actor("bumpless", "service")
 
 @dataclass(frozen=True)
 class Entry:
+    """Holds one line of the audit trail: a request, its outcome, or a write."""
+
     at: str
     who: str | None
     via: str | None
@@ -61,6 +65,8 @@ class Entry:
 
 
 class Audit:
+    """Writes and reads the audit trail."""
+
     def __init__(self, database: Database) -> None:
         self._database = database
 
@@ -74,8 +80,8 @@ class Audit:
         loop: str | None = None,
         run: str | None = None,
     ) -> None:
-        """Falls back on the log: a full disk must not stand in the way of an abort or a restore."""
-        row = actor.who, actor.via, loop, run, action, outcome, detail[:_LONGEST_DETAIL]
+        """Adds an entry, or else logs it: a full disk must not block an abort or a restore."""
+        row = actor.who, actor.via, loop, run, action, outcome, detail[:_MAX_DETAIL_CHARS]
         try:
             with self._database.transaction() as connection:
                 connection.execute(
@@ -88,6 +94,6 @@ class Audit:
             _log.warning("The audit trail was not updated", loop=loop, **told)
 
     def entries(self, loop: str | None = None, since: datetime | None = None) -> Iterator[Entry]:
-        """Oldest first."""
+        """Yields the entries, oldest first."""
         rows = self._database.stream(_ENTRIES, timestamp(since) if since else "", loop)
         return (Entry(*row) for row in rows)

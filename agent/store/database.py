@@ -1,4 +1,13 @@
-"""The SQLite file: its schema, its version, and durable transactions."""
+"""Opens the SQLite file, migrates its schema, and makes transactions durable.
+
+| Table | Holds |
+|---|---|
+| runs | Each test or retune, with its result as JSON and the loop's keys at the time |
+| samples, phases | The trend of each test, and what the test was doing when |
+| changes | The journal: each test, apply or rollback, with the original values and how it ended |
+| writes | The journal: each write of a change, with what is known of its outcome |
+| audit | Who asked for what, and what came of it |
+"""
 
 import asyncio
 import os
@@ -100,7 +109,13 @@ SCHEMA_VERSION = len(_MIGRATIONS)
 
 
 class StoreError(Exception):
-    remedy = "Free some disk space, or mend state_dir."
+    """Reports that the store cannot be used, and says what to do."""
+
+    remedy = "Free some disk space, or fix state_dir."
+
+
+class _HungDiskError(StoreError):
+    remedy = "Check the disk that holds state_dir, and what else is using it."
 
 
 class _NewerFormatError(StoreError):
@@ -108,6 +123,8 @@ class _NewerFormatError(StoreError):
 
 
 class DamagedStoreError(StoreError):
+    """Reports a file that SQLite finds corrupt."""
+
     remedy = (
         "Check by hand any loop that was being tested. Then move the file aside, or put a backup "
         "in its place."
@@ -115,14 +132,15 @@ class DamagedStoreError(StoreError):
 
 
 class Database:
+    """Holds the one connection to a state folder's SQLite file."""
+
     def __init__(self, state_dir: Path, *, durable: bool = True) -> None:
-        """Only a simulated loop, which no power cut can strand, may do without `durable`."""
+        """Opens the file. Only a simulated loop may do without `durable`."""
         self.state_dir = state_dir
         self.path = state_dir / FILE_NAME
         self.last_failure: str | None = None
         """Why the last transaction failed, if it did."""
         self.clock: Callable[[], datetime] = _now
-        """A simulation dates its records by virtual time."""
         self._is_a_copy = False
         self._flusher: Flusher | None = None
         self._max_log_bytes: int | None = None
@@ -138,13 +156,13 @@ class Database:
 
     @staticmethod
     def exists_in(state_dir: Path) -> bool:
-        """For commands that only read, and should leave no folder behind."""
+        """Returns whether there is a store, without leaving a folder behind."""
         path = state_dir / FILE_NAME
         return path.exists() and path.stat().st_size > 0
 
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
-        """All of it is kept or none of it. It is on disk once `flush` has returned."""
+        """Keeps all of a block's changes or none. They are on disk once `flush` has returned."""
         if self._is_a_copy:
             raise StoreError(self.last_failure)
         try:
@@ -156,14 +174,18 @@ class Database:
             raise
         self.last_failure = None
         if self._flusher:
-            self._flusher.commits += 1
+            self._flusher.note_commit()
         self._checkpoint_a_long_log()
+
+    def date_records_by(self, clock: Callable[[], datetime]) -> None:
+        """Takes the time of every later record from `clock`, such as a simulation's."""
+        self.clock = clock
 
     def now(self) -> str:
         return timestamp(self.clock())
 
     def sync_in_the_background(self) -> None:
-        """Otherwise each transaction waits for the disk, and `flush` has nothing to do."""
+        """Leaves the wait for the disk to `flush`. Otherwise each transaction waits for it."""
         if self._flusher is None and self.rows("PRAGMA journal_mode")[0][0] == "wal":
             self.rows("PRAGMA synchronous = NORMAL")
             self._limit_the_log(_MAX_FLUSHED_LOG_BYTES)
@@ -179,20 +201,21 @@ class Database:
                 await self._flusher.checkpoint()
         except (sqlite3.Error, OSError) as error:
             self.last_failure = f"{self.path} cannot be synced ({str(error) or 'the disk hangs'})"
-            raise StoreError(self.last_failure) from error
+            kind = _HungDiskError if isinstance(error, TimeoutError) else StoreError
+            raise kind(self.last_failure) from error
 
     def rows(self, query: str, *parameters: object) -> list[sqlite3.Row]:
         with self._as_store_error():
             return self._connection.execute(query, parameters).fetchall()
 
     def stream(self, query: str, *parameters: object) -> Iterator[sqlite3.Row]:
-        """For more rows than should be in memory at once."""
+        """Yields a query's rows, for more than should be in memory at once."""
         with self._as_store_error():
             yield from self._connection.execute(query, parameters)
 
     @property
     def foreign_version(self) -> int:
-        """Changes whenever another process has written."""
+        """Returns a number that changes whenever another process has written."""
         return int(self.rows("PRAGMA data_version")[0][0])
 
     def close(self) -> None:
@@ -225,7 +248,7 @@ class Database:
                 checkpoint(self._connection, self.path)
 
     def _open_a_copy(self) -> bool:
-        """In memory. Without locks and shared memory, SQLite reads its log and writes nothing."""
+        """Copies the file into memory. Without locks, SQLite reads its log and writes nothing."""
         no_locks = "win32-none" if os.name == "nt" else "unix-none"
         uri = f"{self.path.resolve().as_uri()}?mode=ro&vfs={no_locks}"
         try:
@@ -279,5 +302,5 @@ def _now() -> datetime:
 
 
 def timestamp(moment: datetime | None = None) -> str:
-    """In a form that sorts by time."""
+    """Returns a moment, by default this one, as text that sorts by time."""
     return (moment or _now()).astimezone(UTC).isoformat(timespec="milliseconds")

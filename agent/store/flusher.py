@@ -14,15 +14,20 @@ from agent.store.checkpoint import checkpoint, log_of
 
 
 class Flusher:
+    """Syncs and checkpoints one database's log, off the event loop."""
+
     def __init__(self, path: Path) -> None:
-        self.commits = 0
+        self._commits = 0
         self._path = path
         self._flushed = self._checkpointed = 0
         self._syncing: asyncio.Future[None] | None = None
 
+    def note_commit(self) -> None:
+        self._commits += 1
+
     async def flush(self) -> None:
         """Returns once all commits so far are on disk. Raises OSError."""
-        wanted = self.commits
+        wanted = self._commits
         while self._flushed < wanted:
             if self._syncing is None or self._syncing.done():
                 self._syncing = asyncio.ensure_future(self._sync())
@@ -31,12 +36,12 @@ class Flusher:
 
     async def checkpoint(self) -> None:
         """Empties the log into the file, before a commit would have to."""
-        if self._checkpointed < self.commits:
-            self._checkpointed = self.commits
+        if self._checkpointed < self._commits:
+            self._checkpointed = self._commits
             await asyncio.get_running_loop().run_in_executor(None, _checkpoint, self._path)
 
     async def _sync(self) -> None:
-        commits, log = self.commits, log_of(self._path)
+        commits, log = self._commits, log_of(self._path)
         await asyncio.get_running_loop().run_in_executor(None, _sync, log)
         self._flushed = commits
 

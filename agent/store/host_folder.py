@@ -1,4 +1,4 @@
-"""The folder that every Bumpless process on this computer shares, whatever its account or site."""
+"""Finds the folder that every Bumpless process on this computer shares, whatever its account."""
 
 import hashlib
 import os

@@ -1,13 +1,13 @@
-"""The write-ahead record of what was changed in a controller, from which it can be put back."""
+"""Keeps the write-ahead record of what was changed in a controller, so that it can be put back."""
 
 import json
 import sqlite3
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 from agent.store.database import Database
 from agent.store.markers import Markers
+from agent.store.write_states import Write
 
 Purpose = Literal["test", "apply", "rollback"]
 Ending = Literal["restored", "kept", "accepted"]
@@ -17,55 +17,94 @@ _CHANGES = "SELECT changes.*, loop, location FROM changes JOIN runs ON runs.id =
 _AWAITS_A_CHECK = "check by hand"
 
 
-@dataclass(eq=False)
-class Write:
-    """With neither `refused` nor `read_back` set, its outcome is unknown."""
-
-    tag: str
-    previous: float
-    value: float
-    refused: bool = False
-    read_back: float | None = None
-    settled: bool = False
-    """The block has scanned since, so it will not round or clamp the value any more."""
-    id: int | None = None
-
-
-@dataclass
 class Change:
-    """A test, an apply or a rollback: the tags as they were found, and every write since."""
+    """Holds a test, an apply or a rollback: the tags as they were found, and every write since."""
 
-    run: str
-    loop: str
-    location: str
-    purpose: Purpose
-    originals: Mapping[str, float]
-    """For a run that may go to manual, also manual_op, and as `op` the output at rest."""
-    writes: list[Write] = field(default_factory=list)
-    operator_values: dict[str, float] = field(default_factory=dict)
-    """What others have set since. It takes the place of the original."""
-    undoes: int | None = None
-    """A rollback takes over the originals and the writes of this apply."""
-    id: int | None = None
-    wiring: str | None = None
-    """The loop's keys and profile, through which it was written. None before format 5."""
-    unclear: dict[str, float] = field(default_factory=dict)
-    """Those of `operator_values` that may as well be what the block made of a write of ours."""
-    awaits_a_check: bool = False
-    """All else is restored, and only a person can settle `unclear`."""
+    def __init__(
+        self,
+        run: str,
+        loop: str,
+        location: str,
+        purpose: Purpose,
+        originals: Mapping[str, float],
+        *,
+        wiring: str | None = None,
+        undoes: int | None = None,
+        writes: Iterable[Write] = (),
+        operator_values: Mapping[str, float] | None = None,
+        unclear: Mapping[str, float] | None = None,
+        awaits_a_check: bool = False,
+    ) -> None:
+        self.run, self.loop, self.location = run, loop, location
+        self.purpose: Purpose = purpose
+        self.wiring = wiring
+        """The loop's keys and profile, through which it was written. None before format 5."""
+        self.undoes = undoes
+        """A rollback takes over the originals and the writes of this apply."""
+        self.awaits_a_check = awaits_a_check
+        """All else is restored, and only a person can settle `unclear`."""
+        self._originals, self._writes = dict(originals), list(writes)
+        self._operator_values, self._unclear = dict(operator_values or {}), dict(unclear or {})
+        self._id: int | None = None
+
+    @property
+    def id(self) -> int | None:
+        """Returns its row in the journal, or None until it is stored."""
+        return self._id
+
+    @property
+    def originals(self) -> Mapping[str, float]:
+        """Returns the values as found. If it may go to manual, `op` is the steady-state output."""
+        return self._originals
+
+    @property
+    def writes(self) -> Sequence[Write]:
+        return self._writes
+
+    @property
+    def operator_values(self) -> Mapping[str, float]:
+        """Returns what others have set since, which takes the place of the originals."""
+        return self._operator_values
+
+    @property
+    def unclear(self) -> Mapping[str, float]:
+        """Returns the operator values that may as well be what the block made of our writes."""
+        return self._unclear
+
+    def note_stored(self, row_id: int | None) -> None:
+        self._id = row_id
+
+    def set_original(self, tag: str, value: float) -> None:
+        self._originals[tag] = value
+
+    def add_write(self, write: Write) -> None:
+        self._writes.append(write)
+
+    def note_operator_value(self, tag: str, value: float) -> None:
+        self._operator_values[tag] = value
+
+    def forget_operator_value(self, tag: str) -> None:
+        self._operator_values.pop(tag, None)
+
+    def note_unclear(self, tag: str, value: float) -> None:
+        self._unclear[tag] = value
 
 
 class OpenRun(NamedTuple):
+    """Names a run whose journal entry is open."""
+
     run: str
     loop: str
     location: str
 
 
 class Journal:
+    """Stores each change and its writes, and keeps the host's markers in step."""
+
     def __init__(
         self, database: Database, who: str | None = None, markers: Markers | None = None
     ) -> None:
-        """`who` asked for the changes that are opened through it."""
+        """Takes as `who` the user who asks for the changes that are opened through it."""
         self._database = database
         self._who = who
         self._markers = markers or Markers(None)
@@ -89,11 +128,11 @@ class Journal:
                     change.wiring,
                 ),
             )
-        change.id = cursor.lastrowid
+        change.note_stored(cursor.lastrowid)
         self._mark(change)
 
     def record_originals(self, change: Change) -> None:
-        """For one that could be known only after the first write."""
+        """Stores the originals again, for one that could be known only after the first write."""
         with self._database.transaction() as connection:
             connection.execute(
                 "UPDATE changes SET originals = ? WHERE id = ?",
@@ -115,7 +154,7 @@ class Journal:
                 " VALUES (?, ?, ?, ?, ?, ?, ?)",
                 (change.id, self._database.now(), *row),
             )
-        write.id = cursor.lastrowid
+        write.note_stored(cursor.lastrowid)
         self._markers.add_write(change.location, write.tag, write.value)
 
     def record_outcomes(self, change: Change, writes: Iterable[Write]) -> None:
@@ -129,12 +168,12 @@ class Journal:
                 ((write.refused, write.read_back, write.settled, write.id) for write in writes),
             )
 
-    def await_a_check(self, change: Change) -> None:
+    def await_a_check(self, change: Change, unclear: Mapping[str, float]) -> None:
         """Keeps the entry open for its unclear values alone."""
         with self._database.transaction() as connection:
             connection.execute(
                 "UPDATE changes SET ending = ?, unclear = ? WHERE id = ?",
-                (_AWAITS_A_CHECK, json.dumps(change.unclear), change.id),
+                (_AWAITS_A_CHECK, json.dumps(unclear), change.id),
             )
 
     def close(self, change: Change, ending: Ending) -> None:
@@ -158,11 +197,11 @@ class Journal:
         return [OpenRun(*row) for row in self._database.rows(query)]
 
     def is_empty(self) -> bool:
-        """True if it has never seen a run, as when it was made anew in place of a lost one."""
+        """Returns whether it has never seen a run, as when it stands in for a lost one."""
         return not self._database.rows("SELECT 1 FROM runs LIMIT 1")
 
     def last_apply(self, loop: str) -> Change | None:
-        """The last one that changed a setting and was kept, even if it has been rolled back."""
+        """Returns the last apply that changed a setting and was kept, even if rolled back."""
         rows = self._database.rows(
             f"{_CHANGES} WHERE ending = 'kept' AND loop = ? AND EXISTS"
             " (SELECT 1 FROM writes WHERE change = changes.id AND tag NOT IN ('sp', 'arm'))"
@@ -183,22 +222,30 @@ class Journal:
             " OR (change = ? AND tag NOT IN ('sp', 'bias', 'manual_op', 'mode')) ORDER BY id"
         )
         writes = map(_write, self._database.rows(query, row["id"], row["undoes"]))
-        return Change(
+        change = Change(
             row["run"],
             row["loop"],
             row["location"],
             row["purpose"],
             originals,
-            [write for write in writes if write.tag in originals],
-            json.loads(row["theirs"]),
-            row["undoes"],
-            row["id"],
-            row["wiring"],
-            json.loads(row["unclear"]),
-            row["ending"] == _AWAITS_A_CHECK,
+            wiring=row["wiring"],
+            undoes=row["undoes"],
+            writes=(write for write in writes if write.tag in originals),
+            operator_values=json.loads(row["theirs"]),
+            unclear=json.loads(row["unclear"]),
+            awaits_a_check=row["ending"] == _AWAITS_A_CHECK,
         )
+        change.note_stored(row["id"])
+        return change
 
 
 def _write(row: sqlite3.Row) -> Write:
-    outcome = bool(row["refused"]), row["read_back"], bool(row["settled"])
-    return Write(row["tag"], row["previous"], row["value"], *outcome, row["id"])
+    return Write.from_journal(
+        row["id"],
+        row["tag"],
+        row["previous"],
+        row["value"],
+        refused=bool(row["refused"]),
+        read_back=row["read_back"],
+        settled=bool(row["settled"]),
+    )

@@ -1,4 +1,4 @@
-"""One writer for each loop, across processes. The system frees the lock of a process that dies."""
+"""Allows one writer for each loop, across processes. The system frees a dead process's lock."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -10,11 +10,11 @@ from agent.store.host_folder import file_for
 
 
 class LoopBusyError(Exception):
-    pass
+    """Reports that another process holds a loop's lock."""
 
 
 class GroupBusyError(Exception):
-    pass
+    """Reports that another loop of a group is being moved."""
 
 
 @contextmanager

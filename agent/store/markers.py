@@ -23,7 +23,7 @@ _WRITE = TypeAdapter(tuple[str, float])
 
 
 class Marker(BaseModel):
-    """The file's first line. Each further line is one of `writes`."""
+    """Holds a marker file: its first line, and each further line as one of `writes`."""
 
     run: str
     loop: str
@@ -33,7 +33,7 @@ class Marker(BaseModel):
 
 
 class Markers:
-    """Never raises: the journal is what a restore depends on. Without a folder it does nothing."""
+    """Writes and reads markers. It never raises, and without a folder it does nothing."""
 
     def __init__(self, folder: Path | None) -> None:
         self._folder = folder
@@ -73,7 +73,7 @@ class Markers:
         return marker
 
     def remove(self, location: str, run: str) -> None:
-        """Leaves the marker of a later run, which may have found the loop put back by hand."""
+        """Removes a run's marker, but not that of a later run on the same loop."""
         path, marker = self._path(location), self.read(location)
         if path and marker and marker.run == run:
             with suppress(OSError):

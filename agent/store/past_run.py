@@ -10,6 +10,8 @@ from agent.store.journal import Purpose
 
 @dataclass(frozen=True)
 class PastWrite:
+    """Holds one write as the journal has it."""
+
     at: str
     tag: str
     previous: float
@@ -21,6 +23,8 @@ class PastWrite:
 
 @dataclass(frozen=True)
 class PastChange:
+    """Holds one journal entry, with its writes."""
+
     purpose: Purpose
     who: str | None
     opened_at: str
@@ -33,7 +37,7 @@ class PastChange:
 
 @dataclass(frozen=True)
 class PastRequest:
-    """An entry of the audit trail."""
+    """Holds one entry of the audit trail."""
 
     at: str
     who: str
@@ -45,13 +49,13 @@ class PastRequest:
 
 
 class PastRun:
-    """Everything comes oldest first."""
+    """Reads one run's records, each kind oldest first."""
 
     def __init__(self, database: Database, run: str) -> None:
         self._database, self._run = database, run
 
     def samples(self) -> list[tuple[float, float, float, float]]:
-        """Time, PV, setpoint and output."""
+        """Returns rows of time, PV, setpoint and output."""
         query = "SELECT time_s, pv, sp, op FROM samples WHERE run = ? ORDER BY rowid"
         return [tuple(row) for row in self._database.stream(query, self._run)]
 
@@ -71,7 +75,7 @@ class PastRun:
         return [PastRequest(*row) for row in self._database.rows(query, self._run)]
 
     def later_apply(self) -> tuple[str, str] | None:
-        """The run and the time of the last apply that another run has made to the loop since."""
+        """Returns the run and the time of the last apply that another run has made since."""
         rows = self._database.rows(
             "SELECT run, closed_at FROM changes JOIN runs ON runs.id = run, runs AS own"
             " WHERE own.id = ?1 AND runs.loop = own.loop AND run != ?1 AND ending = 'kept'"

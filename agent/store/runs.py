@@ -1,4 +1,4 @@
-"""Past runs, with their results and samples."""
+"""Stores past runs, with their results and samples."""
 
 import json
 import secrets
@@ -13,6 +13,8 @@ from agent.store.database import Database, timestamp
 
 @dataclass(frozen=True)
 class StoredRun:
+    """Holds one row of the runs table."""
+
     id: str
     loop: str
     location: str
@@ -31,6 +33,8 @@ def new_run_id() -> str:
 
 
 class Runs:
+    """Writes and reads the runs, their samples and their phases."""
+
     def __init__(self, database: Database) -> None:
         self._database = database
 
@@ -45,7 +49,7 @@ class Runs:
             )
 
     def add(self, run: StoredRun) -> None:
-        """One that is complete from the start, which is now."""
+        """Stores a run that is complete from the start, and dates it now."""
         row = run.id, run.loop, run.location, run.method, self._database.now(), run.noise_sd
         with self._database.transaction() as connection:
             connection.execute(
@@ -87,13 +91,13 @@ class Runs:
         )
         return [row["id"] for row in self._database.rows(query, timestamp(moment))]
 
-    def drop_samples(self, run: str, most: int) -> int:
-        """Returns how many went."""
+    def drop_samples(self, run: str, max_rows: int) -> int:
+        """Deletes up to `max_rows` of a run's samples, and returns how many went."""
         with self._database.transaction() as connection:
             return connection.execute(
                 "DELETE FROM samples WHERE rowid IN"
                 " (SELECT rowid FROM samples WHERE run = ? LIMIT ?)",
-                (run, most),
+                (run, max_rows),
             ).rowcount
 
     def newest(self, loop: str) -> StoredRun | None:

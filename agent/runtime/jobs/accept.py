@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 
 from agent.controller.block import Block
-from agent.core.reasons import Reason
-from agent.core.results import Outcome, Result
+from agent.core.reasons import Outcome, Reason
+from agent.core.results import Result
 from agent.runtime import messages
 from agent.store.audit import Actor, Audit
 from agent.store.database import Database
@@ -17,7 +17,7 @@ from agent.store.runs import Runs
 
 
 def accept(database: Database, markers: Markers, entries: Sequence[OpenRun], actor: Actor) -> str:
-    """Returns what to tell the engineer. Raises LoopBusyError while a run is still at work."""
+    """Closes the entries and says so. Raises LoopBusyError while a run is still at work."""
     journal, runs, told = Journal(database, markers=markers), Runs(database), []
     with ExitStack() as locks:
         for loop in {entry.loop for entry in entries}:
@@ -42,7 +42,7 @@ def accept(database: Database, markers: Markers, entries: Sequence[OpenRun], act
 
 
 def drop_the_marker(markers: Markers, block: Block) -> str:
-    """Does the same for a run whose journal is lost or elsewhere. Empty if there is none."""
+    """Accepts a loop whose run's journal is lost or elsewhere, and says so if there was one."""
     with loop_lock(host_folder(), address_of(block.location)):
         if (marker := markers.read(block.location)) is None:
             return ""

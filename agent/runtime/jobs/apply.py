@@ -1,4 +1,4 @@
-"""An apply, as a transaction: the settings stay only once they have passed their probation."""
+"""Applies settings as a transaction: they stay only once they pass their monitoring period."""
 
 import functools
 from collections.abc import Iterator
@@ -6,13 +6,11 @@ from dataclasses import replace
 
 from agent.controller.block import Block
 from agent.controller.setting_ranges import setting_range_problems
-from agent.controller.tags import PASSAGE_TAGS, SETTING_TAGS, settings_in
+from agent.controller.tags import SETTING_TAGS, settings_in
 from agent.core.features import Verification
 from agent.core.reasons import Reason, Stop
-from agent.core.results import (
-    OldSettings,
-    Result,
-)
+from agent.core.remedies import Action, Option
+from agent.core.results import OldSettings, Result
 from agent.core.samples import Sample
 from agent.experiments.monitoring_period import (
     MAX_MONITORING_PERIODS,
@@ -27,6 +25,7 @@ from agent.runtime.jobs.same_loop import check_same_loop
 from agent.runtime.jobs.undo import settings_written
 from agent.runtime.lifecycle import Event, State
 from agent.runtime.live_rig import LiveRig
+from agent.runtime.writes.writer import Writer
 from agent.store.runs import StoredRun
 from agent.supervision import readiness
 from agent.supervision.plausibility import requirement_problems
@@ -40,7 +39,7 @@ _SAMPLES_TO_SEE_IT_FOLLOW = 4
 async def apply(context: Context, run: StoredRun, proposal: Result, verify: bool) -> Result:
     warnings = check_same_loop(context.runs, run, context.block.loop)
     proposal = proposal.warned(*(each for each in warnings if each not in proposal.warnings))
-    assert proposal.native and proposal.old_native
+    assert proposal.native and proposal.old.native
     block, native = context.block, proposal.native
     if proposal.predicted and not proposal.predicted.new.stable:
         raise apply_messages.unstable()  # Only an older version has proposed such.
@@ -50,21 +49,20 @@ async def apply(context: Context, run: StoredRun, proposal: Result, verify: bool
     is_in_already = block.holds(first, proposal.native)
     if is_in_already and not verify:
         return context.saved(apply_messages.applied(proposal, block, first.values, 0.0))
-    if not is_in_already and not block.holds(first, proposal.old_native):
+    if not is_in_already and not block.holds(first, proposal.old.native):
         if not _holds_a_sibling(context, first, proposal):
-            raise apply_messages.settings_changed(settings_in(first.values), proposal.old_native)
+            raise apply_messages.settings_changed(first.values, proposal.old.native, block.loop)
         old = OldSettings(block.profile.from_native(first.values), settings_in(first.values))
         proposal = with_predictions(replace(proposal, old=old), block.loop)
     if problem := next(setting_range_problems(block.profile, native, first.values), None):
         raise problem
     if context.abort.is_set():
-        raise messages.interrupted(f"`bumpless apply` can still write run {run.id}.")
-    context.noise_sd = run.noise_sd or 0.0
-    return await _Apply(context, run.id, proposal, first, verify).run()
+        raise messages.interrupted(f"Run {run.id} can still be written with {Action('apply')}.")
+    return await _Apply(context, run, proposal, first, verify).run()
 
 
 def _holds_a_sibling(context: Context, sample: Sample, proposal: Result) -> bool:
-    """Whether the controller holds what was last applied, and that came from the same test."""
+    """Returns whether the controller holds the last apply, and that is of the same test."""
     applied = context.journal.last_apply(context.block.name)
     run = context.runs.get(applied.run) if applied else None
     sibling = Result.from_json(run.result) if run and run.result else None
@@ -83,33 +81,34 @@ def _problems(block: Block, verify: bool, sample: Sample) -> Iterator[Stop]:
     yield from readiness.cascade_problems(block, sample)
     if verify and not block.profile.in_auto(sample.values):
         seen = "a check step needs auto, and the loop is in cascade."
-        yield Stop(Reason.NOT_IN_AUTO, seen, "Apply without --verify, or put it in auto.")
+        yield Stop(
+            Reason.NOT_IN_AUTO, seen, f"Apply without {Option('verify')}, or put it in auto."
+        )
     if block.profile.is_in_control(sample.values):
         yield from readiness.room_problems(block.loop, sample)
 
 
 class _Apply:
     def __init__(
-        self, context: Context, run: str, proposal: Result, first: Sample, verify: bool
+        self, context: Context, run: StoredRun, proposal: Result, first: Sample, verify: bool
     ) -> None:
         assert proposal.features and proposal.native
         block = context.block
         self._context = context
         self._proposal, self._native = proposal, proposal.native
-        self._verify = verify
+        self._verify, self._noise_sd = verify, run.noise_sd or 0.0
         self._in_auto = block.profile.is_in_control(first.values)
-        self._probation_s = monitoring_period_s(block.loop, proposal.features)
-        context.status.probation_s = self._probation_s
+        self._monitoring_s = monitoring_period_s(block.loop, proposal.features)
+        context.status.probation_s = self._monitoring_s
         # Without a check step, the setpoint is the operator's to move.
         tags = [*SETTING_TAGS, "mode", "sp"] if verify else [*SETTING_TAGS, "mode"]
-        in_manual = block.profile.changes_in_manual
-        tags += PASSAGE_TAGS if in_manual else ()
+        tags += block.transfer.side_effect_tags
         originals = {tag: first[tag] for tag in tags if tag in first.values}
-        self._change = context.new_change(run, "apply", originals)
-        self._writer = context.writer(self._change)
-        self._writer.ownership.unguarded = set() if verify else {"sp"}
-        duration_s = block.loop.limits.max_duration_s + MAX_MONITORING_PERIODS * self._probation_s
-        scope = Scope(duration_s, permissive=verify, plant=self._in_auto, manual_op=not in_manual)
+        self._change = context.new_change(run.id, "apply", originals)
+        self._writer = Writer(block, context.journal, self._change, () if verify else ("sp",))
+        duration_s = block.loop.limits.max_duration_s + MAX_MONITORING_PERIODS * self._monitoring_s
+        only_watched = "manual_op" not in tags
+        scope = Scope(duration_s, permissive=verify, plant=self._in_auto, manual_op=only_watched)
         self._rig = LiveRig(self._writer, context.status, first, scope, context.scheduler)
 
     async def run(self) -> Result:
@@ -133,7 +132,7 @@ class _Apply:
         context, rig = self._context, self._rig
         await self._writer.arm_the_watchdog()
         rig.announce("Writing the new settings")
-        await rig.set_native(self._native, context.noise_sd)
+        await rig.set_native(self._native, self._noise_sd)
         context.status.on(Event.WRITTEN)
         written_s = rig.now_s
         # PLC logic that overwrites a setting does so on a later scan than our read-back.
@@ -145,7 +144,7 @@ class _Apply:
             assert findings
             verification = await check_step(rig, findings)
         if self._in_auto:
-            await monitor(rig, written_s, self._probation_s)
+            await monitor(rig, written_s, self._monitoring_s)
         # Before the journal says "kept": after a crash between the two, the PLC would undo it.
         await self._writer.disarm_the_watchdog()
         await rig.next_sample()
@@ -156,12 +155,12 @@ class _Apply:
         if "manual_op" in ownership.touched:
             for _ in range(_SAMPLES_TO_SEE_IT_FOLLOW):
                 await self._rig.next_sample()
-            if not ownership.manual.follows:
-                await writer.write("manual_op", ownership.home("manual_op"))
+            if not ownership.manual_op_follows:
+                await writer.write("manual_op", ownership.target("manual_op"))
         await writer.tidy()
 
     async def _roll_back(self, stop: Stop) -> Result:
         context, proposal = self._context, self._proposal
-        restored = await context.stop_and_restore(self._writer, stop)
+        restored = await context.stop_and_restore(self._writer, self._noise_sd, stop)
         context.saved(apply_messages.with_failed_apply(proposal, stop))
         return context.aborted(proposal, self._writer, stop, restored)

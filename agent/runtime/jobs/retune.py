@@ -1,16 +1,14 @@
-"""Other settings from a stored run. The plant is not touched, nor even connected to."""
+"""Makes other settings from a stored run, without even connecting to the plant."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 from agent.controller.grid import Grid
 from agent.controller.profile import Profile
-from agent.core.reasons import Reason, Stop
+from agent.core.reasons import Outcome, Reason, Stop
+from agent.core.remedies import Action
 from agent.core.request import Choices, Method
-from agent.core.results import (
-    Outcome,
-    Result,
-)
+from agent.core.results import Result
 from agent.runtime import messages
 from agent.runtime.jobs.same_loop import check_same_loop, check_same_meaning
 from agent.site.loop_setup import setup_text
@@ -20,7 +18,7 @@ from agent.tuning.proposal import asked_for, findings_in, live_proposal, with_fi
 
 
 def retune(runs: Runs, source: StoredRun, loop: Loop, choices: Choices) -> Result:
-    """A proposal is stored as a run of its own, and its source stays as it is."""
+    """Stores a new proposal as a run of its own, and leaves its source as it is."""
     try:
         result = proposal_from(source, loop, choices, check_same_loop(runs, source, loop))
     except Stop as stop:
@@ -37,7 +35,7 @@ def _blank(source: StoredRun) -> Result:
 def proposal_from(
     source: StoredRun, loop: Loop, choices: Choices, warnings: Sequence[str] = ()
 ) -> Result:
-    """Stores nothing. Raises Stop where the run's findings do not allow the choices.
+    """Returns a proposal without storing it. Raises Stop if the findings rule the choices out.
 
     `warnings` concern the test, and so stay with every later retune of it.
     """
@@ -51,7 +49,7 @@ def proposal_from(
         raise Stop(
             Reason.NO_PROPOSAL,
             f"run {source.id} measured nothing that settings can be made from.",
-            "`bumpless history` shows the runs that did.",
+            f"{Action('history')} shows the runs that did.",
         )
     request = replace(choices, method=Method(source.method)).request()
     check_same_meaning(stored, loop)

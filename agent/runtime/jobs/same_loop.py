@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from agent.controller.profile import Profile
 from agent.controller.tags import SETTING_TAGS, same
 from agent.core.reasons import Reason, Stop
+from agent.core.remedies import Option
 from agent.core.results import Result
 from agent.core.samples import Values
 from agent.lti.settings import Settings
@@ -33,7 +34,7 @@ _GUARD_TAGS = {"permissive", "heartbeat", "arm", "pv_fault"}
 _REMEDY = "Tune again, or go back to the site file of that run."
 _NOT_ON_RECORD = (
     "The store has no copy of the loop's keys from the time of the test. Check that its action, "
-    "profile, ranges and tags are as they were, and apply with --verify."
+    f"profile, ranges and tags are as they were, and apply with {Option('verify')}."
 )
 
 
@@ -55,7 +56,7 @@ def check_same_loop(runs: Runs, run: StoredRun, loop: Loop) -> tuple[str, ...]:
 
 def check_same_meaning(result: Result, loop: Loop) -> None:
     """Raises Stop unless the run's tag values still mean the settings that it took them for."""
-    pairs = (result.old_native, result.old_settings), (result.native, result.settings)
+    pairs = (result.old.native, result.old.settings), (result.native, result.settings)
     for native, settings in pairs:
         if native and settings and not _means(Profile(loop), native, settings):
             seen = (
@@ -89,7 +90,7 @@ def _differ(then: ProfileSpec, now: ProfileSpec) -> bool:
 
 
 def _changed_tags(then: Loop, now: Loop) -> Iterator[str]:
-    """A tag that is newly named changes nothing that was measured."""
+    """Yields the tags that are wired differently. One that is newly named changes nothing."""
     tags = now.tags.named()
     for tag, at in then.tags.named().items():
         if tag not in tags:

@@ -1,4 +1,4 @@
-"""A test: check, experiment, restore, and then propose."""
+"""Runs a test: checks the loop, experiments, restores it, and then proposes settings."""
 
 import functools
 from dataclasses import replace
@@ -8,14 +8,10 @@ import structlog
 from agent.controller.tags import AUTO_TAGS, CASCADE, SETTING_TAGS, settings_in
 from agent.core.features import RelayFeatures
 from agent.core.findings import Findings
-from agent.core.reasons import Reason, Stop
+from agent.core.reasons import Outcome, Reason, Stop
+from agent.core.remedies import Action, Option
 from agent.core.request import Method, Request
-from agent.core.results import (
-    OldSettings,
-    Outcome,
-    PlantTestSummary,
-    Result,
-)
+from agent.core.results import OldSettings, PlantTestSummary, Result
 from agent.core.samples import Sample
 from agent.experiments.baseline import Baseline, watch_baseline
 from agent.experiments.diagnosis import with_cause
@@ -29,6 +25,7 @@ from agent.runtime.lifecycle import Event, State
 from agent.runtime.live_rig import LiveRig
 from agent.runtime.restore.restore import Restored
 from agent.runtime.scheduler import Work
+from agent.runtime.writes.writer import Writer
 from agent.signals.noise import noise_in_motion
 from agent.site.loop_setup import setup_text
 from agent.store.database import StoreError
@@ -44,7 +41,7 @@ _log = structlog.get_logger()
 
 
 async def tune(context: Context, result: Result, request: Request, relay_run: str | None) -> Result:
-    """With `relay_run`, a kappa test takes its relay's findings from that earlier run."""
+    """Runs a test. With `relay_run`, a kappa test takes its relay's findings from that run."""
     run, block = result.run, context.block
     assert run
     check_request(block.loop, request, tests=True)
@@ -76,7 +73,7 @@ def _stored_relay(context: Context, run: str) -> Findings:
     raise Stop(
         Reason.BAD_USAGE,
         f"run {run} is no relay or kappa test of this loop that gave a model.",
-        "Pick another from `bumpless history`, or leave out --relay-run.",
+        f"Pick another from {Action('history')}, or leave out {Option('relay_run')}.",
     )
 
 
@@ -91,30 +88,32 @@ class _Test:
         self, context: Context, run: str, first: Sample, request: Request, relay: Findings | None
     ) -> None:
         block = context.block
-        self._may_go_manual = request.method.drives_the_output or block.profile.changes_in_manual
+        needs_manual = block.transfer.needs_manual(SETTING_TAGS)
+        self._may_go_manual = request.method.drives_the_output or needs_manual
         tags = {*AUTO_TAGS, "mode", *(("manual_op", "op") if self._may_go_manual else ())}
         # A master's setpoint becomes the original only once the loop has left cascade.
         tags -= {"sp"} if first["mode"] == CASCADE else set()
-        self._originals = {tag: value for tag, value in first.values.items() if tag in tags}
+        originals = {tag: value for tag, value in first.values.items() if tag in tags}
         self._profile_check = ProfileCheck()
         self._first_write_of_the_test: int | None = None
         self._context = context
         self._request, self._relay = request, relay
         self._relay_since_s: float | None = None
-        self._change = context.new_change(run, "test", self._originals)
-        self._writer = context.writer(self._change)
+        self._change = context.new_change(run, "test", originals)
+        self._writer = Writer(block, context.journal, self._change)
+        self._noise_sd = 0.0
         scope = Scope(block.loop.limits.max_duration_s)
         self._rig = LiveRig(self._writer, context.status, first, scope, context.scheduler)
 
     async def run(self, result: Result) -> Result:
         rig, change = self._rig, self._change
         result = replace(result, old=OldSettings(rig.settings, settings_in(change.originals)))
-        verdict: Findings | Stop
+        ending: Findings | Stop
         try:
-            verdict = await rig.supervise(self._check_and_test, self._context.wait_for_abort())
+            ending = await rig.supervise(self._check_and_test, self._context.wait_for_abort())
         except Exception as error:
-            verdict = messages.as_stop(error)
-        result = await self._end(result, verdict)
+            ending = messages.as_stop(error)
+        result = await self._end(result, ending)
         await self._save_recording()
         first = self._first_write_of_the_test
         steps = sum(
@@ -128,16 +127,17 @@ class _Test:
     async def _check_and_test(self) -> Findings:
         context, rig, method = self._context, self._rig, self._request.method
         by_output, is_fitted = method.drives_the_output, method.fits_every_sample
-        if self._originals["mode"] == CASCADE:
+        if self._change.originals["mode"] == CASCADE:
             await self._leave_cascade()
         watch = functools.partial(watch_baseline, rig, by_output=by_output, is_fitted=is_fitted)
         baseline = await watch()
         if self._may_go_manual:
-            self._originals["op"] = baseline.point.op
-        if rig.in_manual and rig.sp_tracks:  # A step starts from where it has come to rest.
-            self._originals["sp"] = baseline.room.home_sp
-        context.noise_sd = baseline.pv.noise_sd
-        context.runs.save_noise(self._change.run, context.noise_sd)  # For a restore after a crash.
+            self._change.set_original("op", baseline.point.op)
+        ownership = self._writer.ownership
+        if ownership.block_tracking.overwrites("sp", ownership.held["mode"]):
+            self._change.set_original("sp", baseline.room.home_sp)  # Where it has settled.
+        self._noise_sd = baseline.pv.noise_sd
+        context.runs.save_noise(self._change.run, self._noise_sd)  # For a restore after a crash.
         self._put_the_originals_on_record()
         await self._writer.arm_the_watchdog()
         if await self._check_the_profile(baseline):
@@ -153,7 +153,7 @@ class _Test:
         finally:
             # A sensor that reports in steps shows its noise only once it moves.
             recent = rig.trace.since(rig.now_s, at_least=_SAMPLES_FOR_NOISE)
-            context.noise_sd = max(context.noise_sd, noise_in_motion(recent.pv))
+            self._noise_sd = max(self._noise_sd, noise_in_motion(recent.pv))
 
     def _put_the_originals_on_record(self) -> None:
         if self._change.id is None:
@@ -167,7 +167,7 @@ class _Test:
         self._put_the_originals_on_record()
         rig.announce("Taking the loop from cascade to auto")
         await rig.leave_cascade()
-        self._originals["sp"] = self._writer.ownership.held["sp"] = rig.trace.sp[-1]
+        self._writer.ownership.start_guarding("sp", rig.trace.sp[-1])
 
     async def _check_the_profile(self, baseline: Baseline) -> bool:
         """Returns whether that has disturbed the plant."""
@@ -182,37 +182,37 @@ class _Test:
         )
         return self._profile_check.has_moved_the_plant
 
-    async def _end(self, result: Result, verdict: Findings | Stop) -> Result:
+    async def _end(self, result: Result, ending: Findings | Stop) -> Result:
         context, writer = self._context, self._writer
-        if isinstance(verdict, Stop):
+        if isinstance(ending, Stop):
             if context.status.state is State.CHECKING:
-                return _refused(context, result, await self._explained(verdict))
-            restored = await context.stop_and_restore(writer, verdict)
+                return _refused(context, result, await self._explained(ending))
+            restored = await context.stop_and_restore(writer, self._noise_sd, ending)
         else:
-            restored = await context.restore(writer)
+            restored = await context.restore(writer, self._noise_sd)
             if restored.by_hand:
                 return context.failed(result, restored, "the test was done.")
-            if not restored.upset:
-                return await self._propose(result, verdict, restored)
-            verdict = messages.disturbed()
-        stop = verdict if restored.by_hand else await self._explained(verdict)
+            if not restored.disturbance:
+                return await self._propose(result, ending, restored)
+            ending = messages.disturbed()
+        stop = ending if restored.by_hand else await self._explained(ending)
         return context.aborted(result, writer, stop, restored)
 
     async def _propose(self, result: Result, findings: Findings, restored: Restored) -> Result:
         context, profile = self._context, self._context.block.profile
-        verdict = await self._with_cause(findings)
-        if isinstance(verdict, Stop):
-            return context.aborted(result, self._writer, verdict, restored)
-        verdict = replace(verdict, noise_sd=verdict.noise_sd or context.noise_sd)
-        verdict = verdict.warned(*self._profile_check.warnings)
-        measured = with_findings(result, verdict, profile.loop)
+        ending = await self._with_cause(findings)
+        if isinstance(ending, Stop):
+            return context.aborted(result, self._writer, ending, restored)
+        ending = replace(ending, noise_sd=ending.noise_sd or self._noise_sd)
+        ending = ending.warned(*self._profile_check.warnings)
+        measured = with_findings(result, ending, profile.loop)
         if operator_values := [tag for tag in restored.left if tag in SETTING_TAGS]:
             stop = messages.settings_taken_over(operator_values)  # An apply would be refused.
             return context.aborted(measured, self._writer, stop, restored)
-        state = f"Original settings restored{messages.but_for(restored)}."
+        state = f"Original settings restored{messages.but_for(restored, profile.loop)}."
         try:
             proposal = await self._rig.compute(
-                live_proposal, measured, verdict, self._request, profile, state
+                live_proposal, measured, ending, self._request, profile, state
             )
         except Exception as error:
             stop = messages.as_stop(error)
@@ -220,19 +220,19 @@ class _Test:
                 (cause := await self._explained(stop)) is not stop
             ):
                 return context.aborted(result, self._writer, cause, restored)
-            # The test itself was sound, so it stays for `retune`.
+            # The test itself was valid, so it stays for a retune.
             return context.aborted(measured, self._writer, stop, restored)
         context.status.on(Event.PROPOSE)
-        return messages.with_loose_ends(proposal, restored)
+        return messages.with_loose_ends(proposal, restored, profile.loop)
 
     async def _explained(self, stop: Stop) -> Stop:
-        verdict = await self._with_cause(stop)
-        assert isinstance(verdict, Stop)
-        return verdict
+        ending = await self._with_cause(stop)
+        assert isinstance(ending, Stop)
+        return ending
 
-    async def _with_cause(self, verdict: Findings | Stop) -> Findings | Stop:
+    async def _with_cause(self, ending: Findings | Stop) -> Findings | Stop:
         try:
-            return await with_cause(self._rig, verdict, self._context.noise_sd, self._relay_since_s)
+            return await with_cause(self._rig, ending, self._noise_sd, self._relay_since_s)
         except Exception as error:
             return messages.as_stop(error)
 
@@ -241,7 +241,7 @@ class _Test:
         columns = (trace.time_s, trace.pv, trace.sp, trace.op)
         try:
             if self._change.id is not None:
-                context.runs.save_noise(run, context.noise_sd)
+                context.runs.save_noise(run, self._noise_sd)
             context.runs.save_phases(run, self._rig.phases)
             async for part in context.scheduler.in_parts(len(trace.op)):
                 context.runs.save_samples(run, zip(*(each[part] for each in columns), strict=True))

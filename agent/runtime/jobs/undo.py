@@ -1,12 +1,12 @@
-"""The jobs that only put values back: recovery and rollback. A full disk stops neither."""
+"""Runs the jobs that only put values back: recovery and rollback. A full disk stops neither."""
 
 import functools
 from contextlib import suppress
 
 from agent.controller.block import Block
-from agent.controller.tags import PASSAGE_TAGS, SETTING_TAGS, listing, same, settings_in
-from agent.core.reasons import Reason, Stop
-from agent.core.results import Outcome, Result
+from agent.controller.tags import same, settings_in
+from agent.core.reasons import Outcome, Reason, Stop
+from agent.core.results import Result
 from agent.runtime import messages
 from agent.runtime.context import Context
 from agent.runtime.jobs import apply_messages
@@ -14,6 +14,8 @@ from agent.runtime.lifecycle import Event
 from agent.runtime.restore.journalled_wiring import as_journalled, recoded_tags, unknown_settings
 from agent.runtime.restore.open_restores import Owners, left_behind
 from agent.runtime.restore.restore import Restored
+from agent.runtime.tag_values import listed
+from agent.runtime.writes.writer import Writer
 from agent.store.database import StoreError
 from agent.store.host_folder import address_of
 from agent.store.journal import Change
@@ -38,7 +40,7 @@ async def recover(context: Context, moved: bool = False) -> Result | None:
         try:
             block = await _as_it_was_written(context, change, moved)
             if change.awaits_a_check:
-                result = await _look_again(context, change, block, blank)
+                result = await _read_again(context, change, block, blank)
             else:
                 cause = f"run {change.run} was left unfinished."
                 result = await _put_back(context, change, block, cause)
@@ -74,11 +76,12 @@ async def _as_it_was_written(context: Context, change: Change, moved: bool) -> B
         raise messages.rewired(f"its profile was {then.loop.profile.name}")
     # Nothing on record vouches for this wiring, so it has to read what the journal knows.
     if unknown := unknown_settings(change, block, await block.read()):
-        raise messages.rewired(f"it reads {listing(unknown)}, which the journal does not know")
+        readings = listed(unknown, block.loop)
+        raise messages.rewired(f"it reads {readings}, which the journal does not know")
     return block
 
 
-async def _look_again(context: Context, change: Change, block: Block, blank: Result) -> Result:
+async def _read_again(context: Context, change: Change, block: Block, blank: Result) -> Result:
     """Closes an entry once its unclear values are gone, which takes a person. It only reads."""
     sample = await block.read()
     unclear = {
@@ -92,7 +95,8 @@ async def _look_again(context: Context, change: Change, block: Block, blank: Res
         return messages.restore_failed(blank, restored, f"run {change.run} is still open.", block)
     with suppress(StoreError):
         context.journal.close(change, "restored")
-    return _told_to_its_run(context, change, messages.checked_by_hand(blank, change, sample))
+    checked = messages.checked_by_hand(blank, change, sample, block.loop)
+    return _told_to_its_run(context, change, checked)
 
 
 async def rollback(context: Context) -> Result:
@@ -102,31 +106,28 @@ async def rollback(context: Context) -> Result:
         raise apply_messages.no_apply(applied, block)
     old = settings_in(applied.originals)
     _check_still_wired_so(context, applied, old)
-    writes = [write for write in applied.writes if write.tag in SETTING_TAGS]
     new = settings_written(applied)
     first = await context.first_sample(functools.partial(settings_problems, block))
     if block.holds(first, old):
         raise apply_messages.already_rolled_back(applied)
     if not block.holds(first, new):
-        raise apply_messages.changed_since_apply(settings_in(first.values), new, old)
-    if block.profile.changes_in_manual:
-        old |= {tag: first[tag] for tag in PASSAGE_TAGS if tag in first.values}
-    change = context.new_change(applied.run, "rollback", old)
-    change.writes, change.undoes = writes, applied.id
+        raise apply_messages.changed_since_apply(first.values, new, old, block.loop)
+    old |= {tag: first[tag] for tag in block.transfer.side_effect_tags if tag in first.values}
+    change = context.new_change(applied.run, "rollback", old, undoes=applied)
     with suppress(StoreError):
         context.journal.open(change)
     return await _put_back(context, change, block, "a rollback was asked for.")
 
 
 def _check_still_wired_so(context: Context, applied: Change, old: dict[str, float]) -> None:
-    """A setting that is 0 reads the same through any scale, and so proves nothing."""
+    """Raises Stop if a tag's coding has changed, which a setting of 0 would not show."""
     run = context.runs.get(applied.run)
     then = as_journalled(context.block, applied.wiring or (run.setup if run else None))
     if then and (recoded := recoded_tags(then, context.block, old)):
         raise Stop(
             Reason.SETTINGS_CHANGED,
             f"the site file's {' and '.join(recoded)} tag is not as it was at the last apply.",
-            f"Use the site file of that run. Before the apply it showed {listing(old)}.",
+            f"Use the site file of that run. Before the apply it showed {listed(old, then.loop)}.",
         )
 
 
@@ -140,17 +141,17 @@ def settings_written(applied: Change) -> dict[str, float]:
 async def _put_back(context: Context, change: Change, block: Block, cause: str) -> Result:
     run = context.runs.get(change.run)
     assert run
-    context.noise_sd = run.noise_sd or 0.0
     result = Result(run=change.run, loop=block.name)
-    restored = await context.restore(context.writer(change, block))
+    restored = await context.restore(Writer(block, context.journal, change), run.noise_sd or 0.0)
     if restored.by_hand:
         return context.failed(result, restored, cause)
     context.status.on(Event.RESTORED)
     if change.purpose == "rollback":
-        result = context.saved(apply_messages.rolled_back(run, change, restored))
+        result = context.saved(apply_messages.rolled_back(run, change, restored, block.loop))
     else:
-        result = _told_to_its_run(context, change, messages.recovered(result, change, restored))
-    return messages.with_loose_ends(result, restored)
+        recovery = messages.recovered(result, change, restored, block.loop)
+        result = _told_to_its_run(context, change, recovery)
+    return messages.with_loose_ends(result, restored, block.loop)
 
 
 def _told_to_its_run(context: Context, change: Change, recovery: Result) -> Result:

@@ -1,4 +1,4 @@
-"""The wiring that a journal entry was written through, since the site file may change after it.
+"""Keeps the wiring that a journal entry was written through, as the site file may change.
 
 The journal holds values after scale, offset and word order. Through any other wiring they would
 arrive as other numbers, or in other tags.

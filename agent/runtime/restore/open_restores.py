@@ -7,9 +7,12 @@ its test values taken for its originals.
 from collections.abc import Iterable
 
 from agent.controller.block import Block
-from agent.controller.tags import MANUAL, SETTING_TAGS, listing, same
+from agent.controller.tags import MANUAL, SETTING_TAGS, same
 from agent.core.reasons import Reason, Stop
+from agent.core.remedies import Action
 from agent.core.samples import Sample
+from agent.runtime.messages import keep
+from agent.runtime.tag_values import listed
 from agent.store.host_folder import address_of
 from agent.store.journal import OpenRun
 from agent.store.markers import Marker
@@ -29,12 +32,12 @@ class Owners:
         self._by_address = {at: name for name in by_name for at in addresses_of(by_name[name])}
 
     def loop_of(self, entry: OpenRun) -> str | None:
-        """The address decides. A loop that has only the name is told that the address differs."""
+        """Returns the loop at the entry's address, or else the one that has its name."""
         by_name = entry.loop if entry.loop in self._names else None
         return self._by_address.get(address_of(entry.location), by_name)
 
     def by_loop(self, entries: Iterable[OpenRun]) -> dict[str | None, list[OpenRun]]:
-        """None has those of loops that the site file lacks."""
+        """Groups entries by their loop. None has those of loops that the site file lacks."""
         found: dict[str | None, list[OpenRun]] = {}
         for entry in entries:
             found.setdefault(self.loop_of(entry), []).append(entry)
@@ -64,7 +67,7 @@ def left_behind(marker: Marker, block: Block, sample: Sample) -> Stop | None:
         Reason.BUSY,
         f"the loop may still hold values of run {marker.run}, which has not finished. Its journal "
         f"is in {marker.state_dir}, under the name {marker.loop}.",
-        "If no process is running it, run `bumpless recover` with the site file of that run. If "
-        f"that journal is lost, put back by hand: {listing(found)}. Or accept the loop as it is, "
-        f"with `bumpless recover SITE --keep {block.name}`.",
+        f"If no process is running it, run {Action('recover')} with the site file of that run. If "
+        f"that journal is lost, put back by hand: {listed(found, block.loop)}. Or accept the loop "
+        f"as it is, with {keep(block.name)}.",
     )

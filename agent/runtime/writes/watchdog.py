@@ -1,4 +1,4 @@
-"""Our side of config/BumplessWatchdog.st. Without the heartbeat and arm tags it does nothing."""
+"""Arms, feeds and disarms the PLC's watchdog, which is config/BumplessWatchdog.st."""
 
 import asyncio
 import math
@@ -6,13 +6,13 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import asynccontextmanager, suppress
 
 from agent.controller.block import Block
+from agent.controller.mismatch import write_failed
 from agent.core.reasons import Reason, Stop
 from agent.core.samples import Sample
-from agent.runtime.writes.ownership import write_failed
-from agent.store.journal import Write
+from agent.store.write_states import Write
 from drivers.base import DriverError, WritePendingError, WriteRefusedError
 
-Look = Callable[[], Awaitable[Sample]]
+Read = Callable[[], Awaitable[Sample]]
 
 _BITS = {"sp": 1, "gain": 2, "integral": 4, "derivative": 8, "manual_op": 16, "mode": 32}
 _BITS |= {"setpoint_weight": 64, "derivative_filter": 256, "dead_time": 512}
@@ -23,8 +23,10 @@ _BEAT_WRAP = 2**15
 
 
 class Watchdog:
+    """Drives the heartbeat and arm tags. On a loop without them it does nothing."""
+
     def __init__(self, block: Block, record: Callable[[Write], None]) -> None:
-        """`record` gets each write of the arm tag afterwards, for the audit trail alone."""
+        """Calls `record` after each write of the arm tag, for the audit trail alone."""
         self._block = block
         self._record = record
         self._is_fitted = "arm" in block.addresses
@@ -34,14 +36,14 @@ class Watchdog:
         self._unanswered_s = -math.inf
         """When a write that arms it was last sent, and got no sure answer."""
 
-    async def arm(self, tags: Iterable[str], look: Look) -> None:
+    async def arm(self, tags: Iterable[str], read: Read) -> None:
         """Returns once the PLC has saved the values, so that none of ours can be among them."""
         if not self._is_fitted:
             return
         mask, self._is_in_use = _mask(tags), True
         await self._write("heartbeat", self._next_beat())
         await self._write("arm", mask)
-        if not await self._until_it_reads(mask | _SAVED_BIT, look):
+        if not await self._until_it_reads(mask | _SAVED_BIT, read):
             raise Stop(
                 Reason.WATCHDOG,
                 "the PLC's watchdog did not answer.",
@@ -70,20 +72,20 @@ class Watchdog:
                     self._beat = _BEAT_WRAP // 2  # Far from where a short run has left it.
                     await self._block.write("heartbeat", self._next_beat())
 
-    async def disarm(self, look: Look) -> None:
+    async def disarm(self, read: Read) -> None:
         self._armed_as = 0
-        if self._is_fitted and (await look())["arm"]:
+        if self._is_fitted and (await read())["arm"]:
             await self._write("arm", 0)
-            if not await self._until_it_reads(0, look):
+            if not await self._until_it_reads(0, read):
                 raise write_failed("the watchdog's arm tag did not go back to 0.")
         self._is_in_use = False
 
-    async def undo_a_late_arming(self, look: Look, late_write_s: float) -> None:
-        """Watches for an unanswered write. With no heartbeat behind it, the PLC would trip."""
+    async def undo_a_late_arming(self, read: Read, late_write_s: float) -> None:
+        """Disarms again if an unanswered arming arrives. With no heartbeat, the PLC would trip."""
         while asyncio.get_running_loop().time() < self._unanswered_s + late_write_s:
             await asyncio.sleep(_POLL_S)
             with suppress(DriverError):
-                await self.disarm(look)
+                await self.disarm(read)
 
     @asynccontextmanager
     async def beating(self, unless: Callable[[], bool] = lambda: False) -> AsyncIterator[None]:
@@ -115,20 +117,22 @@ class Watchdog:
         was = self._block.latest["arm"] if self._block.latest else math.nan
         write = Write("arm", -1.0 if math.isnan(was) else was, value)
         try:
+            write.note_sent()
             await self._block.write("arm", value)
-            write.settled = True
+            write.note_acknowledged()
+            write.close()  # The block answers in the same tag, so there is nothing to read back.
         except WriteRefusedError:
-            write.refused = True
+            write.note_refused()
             raise
         finally:
             self._record(write)
-            if value and not (write.settled or write.refused):
+            if value and write.is_in_flight:
                 self._unanswered_s = asyncio.get_running_loop().time()
 
-    async def _until_it_reads(self, arm: int, look: Look) -> bool:
+    async def _until_it_reads(self, arm: int, read: Read) -> bool:
         for _ in range(round(self._block.longest_scan_s / _POLL_S)):
             with suppress(DriverError):
-                if (await look())["arm"] == arm:
+                if (await read())["arm"] == arm:
                     return True
             await asyncio.sleep(_POLL_S)
         return False

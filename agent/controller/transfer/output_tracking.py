@@ -11,23 +11,19 @@ from collections import deque
 from dataclasses import replace
 
 from agent.controller.block import Block
-from agent.controller.tags import MANUAL
+from agent.controller.tags import BUMP, MANUAL
 from agent.core.samples import Sample
 
-BUMP = 0.005
-"""Of the output's range."""
 # Scans that no reading shows may lie on either side of a switch, each with its own noise.
 _PV_MOVES_KEPT, _UNSEEN_PV_MOVES = 8, 4
 
 
 class OutputTracking:
+    """Estimates the windup of a block that does not track, and checks each return to auto."""
+
     def __init__(self, block: Block) -> None:
-        self.jump: float | None = None
-        """The first that the output was seen to make on a return to auto."""
-        self.has_jumped = False
-        """On the latest return."""
-        self.is_awaited = False
-        """True from a return to auto until the block's first scan there."""
+        self._jump: float | None = None
+        self._has_jumped = self._is_awaited = False
         self._block = block
         self._hidden_op = math.nan
         """What such a block would give in auto. NaN if the loop was first seen in manual."""
@@ -35,21 +31,35 @@ class OutputTracking:
         self._pvs: deque[float] = deque(maxlen=_PV_MOVES_KEPT + 1)
 
     @property
-    def does_not_track(self) -> bool:
-        return self.jump is not None or not self._block.loop.tracks_in_manual
+    def jump(self) -> float | None:
+        """Returns the first jump that the output was seen to make on a return to auto."""
+        return self._jump
+
+    @property
+    def has_jumped(self) -> bool:
+        """Returns whether the output jumped on the latest return."""
+        return self._has_jumped
+
+    @property
+    def is_awaited(self) -> bool:
+        """Returns True from a watched return to auto until the block's first scan there."""
+        return self._is_awaited
+
+    @property
+    def needs_unwinding(self) -> bool:
+        """Returns whether the block would jump, as the site file says or a return has shown."""
+        return self._jump is not None or not self._block.loop.tracks_in_manual
 
     @property
     def windup(self) -> float:
-        """How far such a block would jump from its manual output. NaN where that is not known."""
+        """Returns how far such a block would jump from its manual output, or NaN if unknown."""
         values = self._last.values if self._last else {}
         return self._hidden_op - values.get("manual_op", math.nan)
 
     def expect_a_return(self) -> None:
         """Watches the next return to auto, unless no block could jump in it."""
-        is_small = abs(self.windup) <= BUMP * self._block.loop.op_span
-        # A block that takes settings in manual does so because it tracks there.
-        self.is_awaited = not (is_small or self._block.profile.changes_in_manual)
-        self.has_jumped = False
+        self._is_awaited = not abs(self.windup) <= BUMP * self._block.loop.op_span
+        self._has_jumped = False
 
     def note(self, sample: Sample) -> None:
         last = self._last
@@ -66,8 +76,8 @@ class OutputTracking:
         elif last and last["mode"] == MANUAL and sample["op"] == last["op"]:
             return  # The mode shows before the block has scanned in it.
         else:
-            if self.is_awaited and last and last["mode"] == MANUAL:
-                self._judge_the_return(last, sample)
+            if self._is_awaited and last and last["mode"] == MANUAL:
+                self._check_the_return(last, sample)
             self._hidden_op = sample["op"]
         self._last = sample
 
@@ -83,15 +93,15 @@ class OutputTracking:
         down, up = (limit - self._hidden_op - p_move for limit in loop.op_range)
         return p_move + min(max(rate * (sample.time_s - last.time_s), min(down, 0)), max(up, 0))
 
-    def _judge_the_return(self, manual: Sample, auto: Sample) -> None:
-        self.is_awaited = False
+    def _check_the_return(self, manual: Sample, auto: Sample) -> None:
+        self._is_awaited = False
         outputs = manual["op"], manual.values.get("manual_op", manual["op"])
         move = min((auto["op"] - op for op in outputs), key=abs)
         is_the_wrong_way = move * self.windup < 0
-        if abs(move) > self._usual_move(manual, auto) and not is_the_wrong_way:
-            self.has_jumped, self.jump = True, self.jump or move
+        if abs(move) > self._max_bumpless_move(manual, auto) and not is_the_wrong_way:
+            self._has_jumped, self._jump = True, self._jump or move
 
-    def _usual_move(self, manual: Sample, auto: Sample) -> float:
+    def _max_bumpless_move(self, manual: Sample, auto: Sample) -> float:
         """Returns the most that a block which tracks would move its output between the two."""
         loop, settings = self._block.loop, self._block.profile.from_native(auto.values)
         pv_move = max((abs(b - a) for a, b in itertools.pairwise(self._pvs)), default=0.0)

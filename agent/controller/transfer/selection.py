@@ -1,0 +1,15 @@
+"""Picks the transfer strategy that a profile's `changes` and `manual_output` keys call for."""
+
+from agent.controller.profile import Profile
+from agent.controller.transfer.in_auto import ImmediateTransfer, RampedTransfer
+from agent.controller.transfer.scaled_output import ScaledOutputTransfer
+from agent.controller.transfer.strategy import Transfer
+from agent.controller.transfer.through_manual import ManualTransfer
+
+
+def transfer_for(profile: Profile) -> Transfer:
+    if profile.spec.manual_output == "times-gain":
+        return ScaledOutputTransfer(profile)
+    if profile.changes_in_manual:
+        return ManualTransfer(profile)
+    return RampedTransfer(profile) if profile.gain_moves_the_output else ImmediateTransfer(profile)
