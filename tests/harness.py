@@ -1,4 +1,4 @@
-"""The real runner on a simulated PLC, on virtual time, with a wire that tests can tamper with."""
+"""Runs the real runner on a simulated PLC and virtual time, with a wire to tamper with."""
 
 import asyncio
 import itertools
@@ -88,7 +88,7 @@ class Bench:
 
     @property
     def _others(self):
-        """Those that only some tests write. In auto, manual_op may follow the output."""
+        """Returns the tags that only some tests write. In auto, manual_op may follow the output."""
         follows = self.plc.block.manual_op_tracks and self.plc.spec.controller.mode == "auto"
         others = (*OPTION_TAGS, "mode") if follows else (*OPTION_TAGS, "mode", "manual_op")
         return [tag for tag in others if tag in self.plc.tags]
@@ -98,7 +98,7 @@ class Bench:
         return Runner(block, database or self.database, AgentSection(restore_timeout_s=60))
 
     def host(self, state_dir):
-        """A computer that can crash, with the same journal."""
+        """Returns a computer that can crash, with the same journal."""
         return Host(self.wire.link, SiteKeys("TIC101", self.loop, "."), state_dir)
 
     def inject(self, kind, **keys):
@@ -114,7 +114,7 @@ class Bench:
         return self.runner.tune(choices(method, **typed).request())
 
     async def tune_until(self, phase, then_s=0.0, **typed):
-        """Start a test, and return its task once it has reached a phase."""
+        """Starts a test, and returns its task once it has reached a phase."""
         task = asyncio.ensure_future(self.tune(**typed))
         await self.until(phase, task)
         await asyncio.sleep(then_s)
@@ -126,7 +126,7 @@ class Bench:
             await asyncio.sleep(0.05)
 
     def rest_with_the_output_at(self, op):
-        """For a valve that would never let the loop find that rest by itself."""
+        """Sets a steady state, for a valve that would never let the loop find it by itself."""
         self.plc.block._i_term = op
         self.plc.add_load(50 - op)
 
@@ -135,7 +135,7 @@ class Bench:
         self.plc.catch_up()
 
     def largest_gain_bump(self):
-        """In % of the output's range, from the PLC's own scans; setpoint steps aside."""
+        """Returns it in % of the output's range, from the PLC's scans, setpoint steps aside."""
         return max(
             abs((now.gain - before.gain) * (now.sp - now.pv))
             for before, now in itertools.pairwise(self.plc.scans)
@@ -151,9 +151,9 @@ class Bench:
             assert tag not in written or math.isclose(self.plc.read([tag])[0], value), tag
 
     def assert_left_for_a_check(self, result, **unclear):
-        """The values stay, all else is as found, and the run says so loudly."""
+        """Asserts that the values stay, all else is as found, and the run says so loudly."""
         assert result.outcome == "restore-failed" and "CHECK THE LOOP BY HAND" in result.message
-        assert result.check_by_hand == {tag: self.found[tag] for tag in unclear}
+        assert result.restore.check_by_hand == {tag: self.found[tag] for tag in unclear}
         assert self.tags() == pytest.approx(self.found | unclear) and self.open_changes()
 
 

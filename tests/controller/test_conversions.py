@@ -1,4 +1,4 @@
-"""Ideal-form settings to a block's own values and back, against the vendors' formulas."""
+"""Checks the conversion of settings to a block's values and back against the vendors' formulas."""
 
 import math
 import random
@@ -78,7 +78,7 @@ def test_settings_come_back_but_for_rounding(block):
         native = profile.to_native(wanted, present(profile))
         held = profile.from_native(native)
         for tag, name in (("gain", "kc"), ("integral", "ti_s"), ("derivative", "td_s")):
-            # Where half a count is over 3 %, the calmer of the two neighbours is taken.
+            # Where half a count is over 3 %, the better damped of the two neighbours is taken.
             one_count = profile.grid(tag).step / abs(native[tag] or 1.0)
             assert getattr(held, name) == pytest.approx(getattr(wanted, name), rel=one_count + 1e-9)
         assert profile.to_native(held, native) == pytest.approx(native)
@@ -139,7 +139,7 @@ def test_a_value_out_of_range_is_neither_clipped_nor_taken_for_off(settings, tag
     assert refused == ([tag] if value > 1 else [])
 
 
-def test_coarse_rounding_goes_the_calm_way():
+def test_coarse_rounding_goes_towards_more_damping():
     profile = Profile(heater(controller={"block": "delta-dtb"}).loop())
     native = profile.to_native(Settings(100 / 0.54, 4.3), present(profile))
     assert (native["gain"], native["integral"]) == (0.6, 5)

@@ -1,3 +1,5 @@
+"""Checks that an apply is written, refused or undone as a whole."""
+
 import asyncio
 
 import pytest

@@ -1,4 +1,4 @@
-"""The methods on each vendor's block, and what is special to some of them."""
+"""Runs the methods on each vendor's block, and checks what is special to some of them."""
 
 import asyncio
 import functools
@@ -52,7 +52,7 @@ def test_each_block_gets_the_generic_blocks_settings(block, method):
         assert "35% of a setpoint step" in run.result.message
         return
     assert run.result.outcome == "proposed", run.result.message
-    assert run.result.confirmed_profile
+    assert run.result.test.confirmed_profile
     assert difference(run.result, oven_run("generic-ideal", method).result) <= 0.1
 
 
@@ -86,7 +86,7 @@ def test_the_margins_are_those_of_the_rounded_settings(tmp_path):
         controller={"block": "delta-dtb", "scan_s": 0.1, "ti_s": 5.0},
     )
     bench, result = tuned_by(tmp_path, plant, "step")
-    assert result.resolution == {"gain": 0.1, "integral": 1, "derivative": 1}
+    assert result.proposal.resolution == {"gain": 0.1, "integral": 1, "derivative": 1}
     assert result.settings.ti_s == result.native["integral"] == round(result.settings.ti_s)
     assert result.settings.kc == pytest.approx(100 / result.native["gain"])
     assert result.predicted == with_predictions(result, bench.loop).predicted
@@ -193,7 +193,7 @@ def test_a_block_that_is_set_up_otherwise_is_refused(tmp_path, block, tag, value
 
 
 @pytest.mark.parametrize("block", ["generic-ideal", "siemens-pid-compact"])
-def test_a_check_step_leaves_room_for_the_derivatives_kick(tmp_path, block):
+def test_a_check_step_leaves_headroom_for_the_derivatives_kick(tmp_path, block):
     async def scenario(bench):
         proposal = await bench.tune("relay", controller="pid")
         return await bench.runner.apply(proposal.run, verify=True, allow_high_ms=True)
@@ -205,7 +205,7 @@ def test_a_check_step_leaves_room_for_the_derivatives_kick(tmp_path, block):
     assert abs(applied.verification.step) < 3
 
 
-def test_a_check_step_that_is_stopped_goes_on_from_the_output_at_rest(tmp_path):
+def test_a_check_step_that_is_stopped_goes_on_from_the_steady_state_output(tmp_path):
     async def scenario(bench):
         proposal = await bench.tune("auto")
         task = asyncio.ensure_future(bench.runner.apply(proposal.run, verify=True))

@@ -1,4 +1,4 @@
-"""SQLite's WAL-reset race, forced: a commit lands just after a checkpoint has read the log's head.
+"""Forces SQLite's WAL-reset race: a commit lands just after a checkpoint reads the log's head.
 
 With memory-mapping on, SQLite unmaps the file at that very point, and lets us stand in for munmap.
 """

@@ -1,4 +1,4 @@
-"""A value that may be the block's or an operator's is left, until a person has seen to it."""
+"""Checks that a value which may be the block's or an operator's is left for a person."""
 
 from tests.harness import heater, on_bench
 

@@ -1,4 +1,4 @@
-"""Ways in which auto-tuners have failed in plants. Those of a relay are in test_relay_run.py."""
+"""Replays ways in which auto-tuners have failed in plants. test_relay_run.py has a relay's."""
 
 import asyncio
 import itertools
@@ -118,7 +118,7 @@ def test_7_a_derivative_time_beyond_its_register_is_never_sent(tmp_path, monkeyp
     async def faulty_design(rig, *_):
         await rig.set_settings(replace(rig.settings, td_s=5000.0), 0.1)
 
-    monkeypatch.setattr(apply, "probation", faulty_design)
+    monkeypatch.setattr(apply, "monitor", faulty_design)
     bench, _, applied = tuned_and_applied(tmp_path, heater(limits={"derivative": [0, 3276]}))
     assert applied.outcome == "aborted" and ("derivative", 5000) not in bench.wire.writes
     bench.assert_as_found()
@@ -182,9 +182,9 @@ def test_10_a_valve_that_sticks_and_is_dead_below_10_percent_is_named(tmp_path, 
 
 
 @pytest.mark.slow
-def test_10_a_little_play_gives_settings_and_a_warning(tmp_path):
+def test_10_a_little_backlash_gives_settings_and_a_warning(tmp_path):
     _, result = tuned(tmp_path, heater(valve={"backlash": 1.0}))
-    assert result.settings and any("The valve seems to have play" in w for w in result.warnings)
+    assert result.settings and any("The valve seems to have backlash" in w for w in result.warnings)
 
 
 @pytest.mark.slow_except("keys0")

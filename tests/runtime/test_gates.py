@@ -1,4 +1,4 @@
-"""Every way to a proposal passes every gate, and a run is good only for the loop that it tested."""
+"""Checks that every way to a proposal passes every gate, and only for the loop that was tested."""
 
 import asyncio
 from dataclasses import replace

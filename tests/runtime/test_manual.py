@@ -1,4 +1,4 @@
-"""Going to manual and back: no bump, never left there, and the operator wins."""
+"""Checks going to manual and back: no bump, never left there, and the operator wins."""
 
 import asyncio
 import itertools
@@ -41,7 +41,7 @@ def test_no_switch_bumps_the_output_though_manual_op_was_stale(tmp_path, block, 
 
 
 @pytest.mark.parametrize("op_tag", ["op", "manual_op"], ids=["two tags", "one tag for both"])
-def test_an_abort_rests_the_output_before_it_goes_back_to_auto(tmp_path, op_tag):
+def test_an_abort_steadies_the_output_before_it_goes_back_to_auto(tmp_path, op_tag):
     async def scenario(bench):
         task = await bench.tune_until(**MID_RELAY)
         level = bench.plc.block.op
@@ -112,7 +112,7 @@ def test_an_output_that_does_not_follow_manual_op_stops_the_test(tmp_path):
     bench.assert_as_found()
 
 
-def test_a_switch_to_manual_that_arrives_late_finds_the_output_at_rest_and_is_undone(tmp_path):
+def test_a_switch_to_manual_that_arrives_late_finds_the_output_steady_and_is_undone(tmp_path):
     async def scenario(bench):
         bench.plc.write("manual_op", 5.0)
         bench.inject("late-write", after_write=1, for_s=12.0)
@@ -140,7 +140,7 @@ def test_a_lost_link_lists_the_mode_among_the_values_to_put_back(tmp_path):
 
 @either_block
 @pytest.mark.parametrize("watchdog", [False, True], ids=["recover", "watchdog"])
-def test_after_a_crash_the_loop_goes_back_to_auto_from_its_rest(tmp_path, block, watchdog):
+def test_after_a_crash_the_loop_goes_back_to_auto_from_its_steady_state(tmp_path, block, watchdog):
     async def scenario(bench):
         host = bench.host(tmp_path)
         asyncio.get_running_loop().call_later(60, host.crash)

@@ -1,4 +1,4 @@
-"""Whose value is it? Late writes, clamps, restarts and operators, in their hardest mixes."""
+"""Checks tag ownership under late writes, clamps, restarts and operators."""
 
 import asyncio
 import itertools
@@ -183,7 +183,7 @@ def test_a_block_that_holds_no_step_of_the_ramp_back_still_gets_its_gain(tmp_pat
 
 def test_a_write_that_was_answered_and_ignored_is_not_waited_for(tmp_path):
     bench, result = tuned(tmp_path, heater(faults=[{"kind": "ignored-write"}]))
-    assert (result.reason, result.warnings) == ("write-failed", ()) and result.elapsed_s < 30
+    assert (result.reason, result.warnings) == ("write-failed", ()) and result.test.elapsed_s < 30
     bench.assert_as_found()
 
 

@@ -1,4 +1,4 @@
-"""Every way that a test is refused or stopped, and the state that the loop is left in."""
+"""Checks every way that a test is refused or stopped, and the state that the loop is left in."""
 
 import asyncio
 import math
@@ -92,7 +92,7 @@ def test_a_gain_goes_back_though_an_unreadable_output_proves_no_scan(tmp_path):
 
 def test_the_time_limit(tmp_path):
     bench, result = tuned(tmp_path, heater(limits={"max_duration_s": 40}))
-    assert (result.reason, round(result.elapsed_s)) == ("time-limit", 40)
+    assert (result.reason, round(result.test.elapsed_s)) == ("time-limit", 40)
     bench.assert_as_found()
 
 
@@ -230,7 +230,7 @@ def test_a_limit_passed_during_a_smooth_restore_ends_the_ramp_and_is_reported(tm
     assert "Look at the loop now: PV 66 passed its limit of 65." in result.message
 
 
-def test_an_upset_as_the_test_ends_withholds_the_settings(tmp_path):
+def test_a_disturbance_as_the_test_ends_withholds_the_settings(tmp_path):
     def scenario(bench):
         def write(tag, value):
             bench.plc.write(tag, value)
@@ -277,7 +277,7 @@ def test_the_next_test_finishes_an_open_restore_first(tmp_path):
         return await bench.new_runner().tune(OVERSHOOT)
 
     bench, result = on_bench(tmp_path, scenario)
-    assert (result.outcome, result.old_native["integral"]) == ("proposed", 60)
+    assert (result.outcome, result.old.native["integral"]) == ("proposed", 60)
     assert "left unfinished" in result.warnings[0]
     bench.assert_as_found()
 

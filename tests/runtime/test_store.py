@@ -1,3 +1,5 @@
+"""Checks the store: what it keeps, its migrations, and its folders' rights."""
+
 import os
 import shutil
 import sqlite3

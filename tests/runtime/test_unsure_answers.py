@@ -1,4 +1,4 @@
-"""Writes whose OPC UA answer leaves their outcome open."""
+"""Checks writes whose OPC UA answer leaves their outcome unknown."""
 
 import asyncio
 from typing import get_args

@@ -1,4 +1,4 @@
-"""The agent's side of the PLC's watchdog."""
+"""Checks the agent's side of the PLC's watchdog."""
 
 import asyncio
 
@@ -12,7 +12,7 @@ def by_the_watchdog(bench):
     return [e for e in bench.plc.traffic if isinstance(e, Written) and e.by is By.WATCHDOG]
 
 
-def test_is_armed_before_the_first_change_and_never_trips_in_a_sound_run(tmp_path):
+def test_is_armed_before_the_first_change_and_never_trips_in_a_normal_run(tmp_path):
     async def scenario(bench):
         applied = await bench.runner.apply((await bench.tune()).run)
         await asyncio.sleep(60)
