@@ -56,7 +56,7 @@ class LiveRig:
         self._scans_faster = False
         self._scan_probes_left = _SCAN_PROBES
         writer.veto_writes_by(lambda sample: watchdog.problem(sample) or supervisor.veto(sample))
-        status.trace = Trace()
+        status.start_trace()
         self._accept(first)
 
     @property

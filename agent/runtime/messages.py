@@ -19,7 +19,7 @@ from agent.store.journal import Change
 from agent.store.locks import GroupBusyError, LoopBusyError
 from agent.store.runs import StoredRun
 from agent.supervision.supervisor import Supervisor
-from drivers.base import LinkError
+from drivers.base import LinkError, UnpinnedServerError
 
 UNTOUCHED = "Nothing was changed."
 _RECOVER = Action("recover")
@@ -32,6 +32,8 @@ def as_stop(error: Exception) -> Stop:
         case Stop():
             # Its frames would keep the whole job alive, in a reference cycle.
             return error.with_traceback(None)
+        case UnpinnedServerError():
+            return Stop(Reason.NO_LINK, f"{error}.", f"{Action('pin')} fetches its certificate.")
         case LinkError():
             remedy = "Check the PLC, the network and the connection in the site file."
             return Stop(Reason.NO_LINK, f"{error}.", remedy)

@@ -99,7 +99,7 @@ class _Apply:
         self._verify, self._noise_sd = verify, run.noise_sd or 0.0
         self._in_auto = block.profile.is_in_control(first.values)
         self._monitoring_s = monitoring_period_s(block.loop, proposal.features)
-        context.status.probation_s = self._monitoring_s
+        context.status.expect_monitoring(self._monitoring_s)
         # Without a check step, the setpoint is the operator's to move.
         tags = [*SETTING_TAGS, "mode", "sp"] if verify else [*SETTING_TAGS, "mode"]
         tags += block.transfer.side_effect_tags

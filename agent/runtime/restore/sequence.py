@@ -5,7 +5,7 @@ block has scanned with both, the mode follows, and last the old manual_op. Casca
 block has scanned with the old setpoint.
 
 The gain is ramped back in at most 60 steps. It is set at once if the setpoint goes back too, if PV
-is bad, or if the restore is urgent.
+is bad, or if the restore is urgent: after a limit, a growing oscillation or a wrong direction.
 """
 
 import asyncio
