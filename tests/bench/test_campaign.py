@@ -13,12 +13,12 @@ from agent.bench.site_edits import SiteEdit
 from agent.cli.wording import for_the_terminal
 from agent.controller import gain_ramp
 from agent.controller.profile import Profile
+from agent.controller.transfer import strategy
 from agent.core.request import Choices, Method
 from agent.runtime.jobs import undo
 from agent.runtime.restore.hand_back import HandBack
 from agent.runtime.restore.restore import Restore, Restored
 from agent.runtime.runner import Runner
-from agent.runtime.writes import bumpless_transfer
 from agent.runtime.writes.ownership import TagOwnership
 from agent.store.journal import Journal
 from agent.supervision.supervisor import Supervisor
@@ -126,9 +126,10 @@ async def no_restore(_):
 
 
 def claim_every_value(ownership, tag, value):
-    ownership.held[tag] = value
+    ownership._held[tag] = value
     for write in ownership.in_flight:
-        write.read_back = value if write.tag == tag else None
+        if write.tag == tag:
+            write.note_shown(value)
 
 
 def any_mode_will_do(restore, tag, sample):
@@ -193,9 +194,9 @@ def crashes_under_guard(scenario):
         (Supervisor, "admit", lambda _, sample, late_s: [sample], has("load"), 7),
         (WatchdogBlock, "_trip", lambda *_: {}, crashes_under_guard, 4),
         (gain_ramp, "_OUTPUT_MOVE_PER_STEP", 1.0, bool, 3),
-        (Restore, "_is_moot", any_mode_will_do, drives_the_output, 4),
+        (Restore, "_needs_no_restore", any_mode_will_do, drives_the_output, 4),
         (TagOwnership, "_leave_in_manual", lambda _: None, sets_the_output, 5),
-        (bumpless_transfer, "_NO_BUMP", 1.0, drives_the_output, 3),
+        (strategy, "_NO_BUMP", 1.0, drives_the_output, 3),
         (undo, "_as_it_was_written", as_the_site_file_has_it, is_rescaled, 4),
         (status, "_REFUSED", get_args(Answer), has_a_late_answered_write, 4),
         (Profile, "native_range", any_range_will_do, states_ranges, 2),

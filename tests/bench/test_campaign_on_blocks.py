@@ -13,14 +13,13 @@ from agent.bench.faults.scenario import ALL, IDEAL, draw_scenario
 from agent.cli.wording import for_the_terminal
 from agent.controller import gain_ramp
 from agent.controller.profile import Profile
+from agent.controller.transfer import scaled_output, strategy, through_manual
+from agent.controller.transfer.through_manual import ManualTransfer
 from agent.controller.wire import Wire
 from agent.core.request import Choices, Method
 from agent.runtime.live_rig import LiveRig
 from agent.runtime.restore.restore import Restore, Restored
-from agent.runtime.restore.return_to_auto import ReturnToAuto
 from agent.runtime.restore.sequence import RestoreSequence
-from agent.runtime.writes import bumpless_transfer
-from agent.runtime.writes.bumpless_transfer import BumplessTransfer
 from agent.runtime.writes.ownership import TagOwnership
 from hil_sim.checker.promises import LEFT_CLAMPED
 from hil_sim.spec import BLOCK_NAMES, FaultSpec
@@ -111,9 +110,10 @@ def write_directly(wire, tag, value, now, output, steps=Wire.steps):
 
 
 def claim_every_value(ownership, tag, value):
-    ownership.held[tag] = value
+    ownership._held[tag] = value
     for write in ownership.in_flight:
-        write.read_back = value if write.tag == tag else None
+        if write.tag == tag:
+            write.note_shown(value)
 
 
 def with_a_shorter_integral_time(profile, values, from_native=Profile.from_native):
@@ -121,9 +121,9 @@ def with_a_shorter_integral_time(profile, values, from_native=Profile.from_nativ
     return replace(settings, ti_s=0.85 * settings.ti_s)
 
 
-async def leave_the_setpoint(way, tag, write_home=RestoreSequence._write_home):
+async def leave_the_setpoint(way, tag, write_target=RestoreSequence._write_target):
     if tag != "sp":
-        await write_home(way, tag)
+        await write_target(way, tag)
 
 
 def changing_in_auto(profile, *args, init=Profile.__init__):
@@ -140,9 +140,9 @@ def findings_with(monkeypatch, patches, scenario):
 SABOTAGE = {
     "no restore": ("siemens-fb41", [(Restore, "run", no_restore)], "4,.* integral_hold is 1"),
     "no bias": ("delta-dtb", [(LiveRig, "_preload_the_bias", do_nothing)], "3,.* integral moved"),
-    "no ladder": (
+    "no ramp": (
         "iec-61131",
-        [(gain_ramp, "_OUTPUT_MOVE_PER_STEP", 1.0), (bumpless_transfer, "_MAX_RUNG", 10.0)],
+        [(gain_ramp, "_OUTPUT_MOVE_PER_STEP", 1.0), (scaled_output, "_MAX_RUNG", 10.0)],
         "3,.* transfer moved",
     ),
     "no transfer": (
@@ -152,19 +152,19 @@ SABOTAGE = {
     ),
     "no scan in manual": (
         "codesys-pid",
-        [(ReturnToAuto, "until_the_block_tracks", do_nothing)],
+        [(ManualTransfer, "settle_for_restore", do_nothing)],
         "4,.* settings_not_in_effect",
     ),
     "no staging": ("siemens-pid-compact", [(Wire, "steps", write_directly)], "2,.* the active"),
-    "no glide": ("codesys-pid", [(bumpless_transfer, "_GLIDE_STEP", 1.0)], "3,.* transfer moved"),
+    "no glide": ("codesys-pid", [(strategy, "_GLIDE_STEP", 1.0)], "3,.* transfer moved"),
     "a large nudge": (
         "rockwell-pid-dependent",
-        [(bumpless_transfer, "_NUDGE", 0.003), (bumpless_transfer, "_MOST_NUDGE", 0.004)],
+        [(through_manual, "_NUDGE", 0.003), (through_manual, "_MAX_NUDGE", 0.004)],
         "2,.* manual_op",
     ),
     "a long stay in manual": (
         "siemens-pid-compact",
-        [(BumplessTransfer, "until_the_block_has_scanned", dawdle)],
+        [(ManualTransfer, "settle_in_manual", dawdle)],
         "2,.* kept in manual",
     ),
     "wrong units": (
@@ -217,7 +217,7 @@ def test_the_checker_fails_if_a_stale_manual_value_is_taken_up(monkeypatch):
     loaded = scenario.plant.load.model_copy(update={"size": 8.0})
     scenario = replace(scenario, plant=scenario.plant.model_copy(update={"load": loaded}))
     assert not run_scenario(scenario).findings.broken
-    patches = [(bumpless_transfer, "_NO_BUMP", 1.0)]
+    patches = [(strategy, "_NO_BUMP", 1.0)]
     assert re.search("promise 3,.* mode", findings_with(monkeypatch, patches, scenario))
 
 
@@ -234,8 +234,8 @@ def test_the_checker_fails_if_a_master_takes_over_the_tests_setpoint(monkeypatch
     stop = FaultSpec(kind="no-permissive", after_write=3, at_s=1.0)
     scenario = scenario_on("emerson-deltav", stop, mode="cascade")
     patches = [
-        (RestoreSequence, "_write_home", leave_the_setpoint),
-        (Restore, "_is_moot", lambda _, tag, __: tag == "sp"),
+        (RestoreSequence, "_write_target", leave_the_setpoint),
+        (Restore, "_needs_no_restore", lambda _, tag, __: tag == "sp"),
     ]
     assert "cascade began again" in findings_with(monkeypatch, patches, scenario)
 

@@ -233,7 +233,7 @@ class Engineer:
 
 def _offers_moved(result: Result) -> bool:
     """Returns True if the message offers to recover a loop that has moved to other addresses."""
-    return "--moved" in result.message or any(
+    return any(
         Option("moved") in (each.options if isinstance(each, Action) else (each,))
         for each in remedies_in(result.message)
     )
