@@ -52,13 +52,18 @@ def same(one: float, other: float) -> bool:
 
 
 def spoken(tag: str, value: float) -> str:
-    """Returns a mode by its name, and any other value with all the digits of a 32-bit float."""
-    if tag == "mode":
-        return _MODE_NAMES.get(value, "another mode")
-    if value % 1 == 0 or not 1e-30 < abs(value) < 1e30:
-        return f"{value + 0.0:.15g}"
+    """Returns a mode by its name, since its number is not the vendor's, or else seven digits."""
+    return _MODE_NAMES.get(value, "another mode") if tag == "mode" else f"{value:.7g}"
+
+
+def exact_text(tag: str, value: float) -> str:
+    """Returns the same with every digit that it takes to enter the same 32-bit float again."""
+    if tag == "mode" or not 1e-30 < abs(value) < 1e30:
+        return spoken(tag, value)
+    if value % 1 == 0:  # An integer tag may hold more digits than a float.
+        return f"{value:.0f}"
     return np.format_float_positional(np.float32(value), trim="-")
 
 
 def listing(values: Values) -> str:
-    return ", ".join(f"{tag} = {spoken(tag, value)}" for tag, value in values.items())
+    return ", ".join(f"{tag} = {exact_text(tag, value)}" for tag, value in values.items())

@@ -5,7 +5,7 @@ from dataclasses import replace
 import structlog
 
 from agent.controller.block import Block
-from agent.controller.tags import AUTO, MANUAL, spoken
+from agent.controller.tags import AUTO, MANUAL, exact_text
 from agent.core.reasons import Outcome, Reason, Stop
 from agent.core.remedies import Action, Option
 from agent.core.results import RestoreSummary, Result
@@ -225,7 +225,7 @@ def recovered_run(run: StoredRun, recovery: Result) -> Result:
 def but_for(restored: Restored, loop: Loop) -> str:
     """Returns a clause that names the values which were left to others, or "" if none were."""
     left = [
-        f"{listed({tag: now}, loop)} (it was {spoken(tag, was)})"
+        f"{listed({tag: now}, loop)} (it was {exact_text(tag, was)})"
         for tag, (now, was) in restored.left.items()
     ]
     told = f", but for {' and '.join(left)}, which someone else set" if left else ""

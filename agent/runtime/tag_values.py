@@ -1,7 +1,7 @@
 """Lists tags' values for someone who may have to type them into the controller."""
 
 from agent.controller.profile import Profile
-from agent.controller.tags import spoken
+from agent.controller.tags import exact_text
 from agent.controller.transfer.selection import transfer_for
 from agent.core.samples import Values
 from agent.presentation.settings import block_name
@@ -15,7 +15,7 @@ def listed(values: Values, loop: Loop | None, *, as_entered: bool = False) -> st
     have been through `Transfer.as_entered`, so that each stands for one tag of the block.
     """
     return ", ".join(
-        f"{tag} = {spoken(tag, value)}{_in_the_block(tag, loop, as_entered)}"
+        f"{tag} = {exact_text(tag, value)}{_in_the_block(tag, loop, as_entered)}"
         for tag, value in values.items()
     )
 

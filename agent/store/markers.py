@@ -66,11 +66,10 @@ class Markers:
             with open(path, "rb", opener=_existing) as file:
                 # What follows the last line end was cut short.
                 head, *writes, _ = (file.read(_MAX_BYTES) or b"").split(b"\n")
-            marker = Marker.model_validate_json(head)
-            marker.writes = [_WRITE.validate_json(line) for line in writes]
+            written = [_WRITE.validate_json(line) for line in writes]
+            return Marker.model_validate_json(head).model_copy(update={"writes": written})
         except (OSError, ValueError):
             return None
-        return marker
 
     def remove(self, location: str, run: str) -> None:
         """Removes a run's marker, but not that of a later run on the same loop."""

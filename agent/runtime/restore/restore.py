@@ -84,6 +84,7 @@ class Restore:
         return [tag for tag in WRITTEN_TAGS if tag in touched]
 
     async def run(self) -> Restored:
+        """Restores the loop, or gives up after `restore_timeout_s` and says what is left to do."""
         if not self._tags:
             with suppress(DriverError, Stop):  # Left alone, the watchdog disarms itself.
                 await self._release_the_watchdog()
@@ -99,9 +100,8 @@ class Restore:
                 async with self._watchdog.beating(unless=self._writer.has_just_failed):
                     return await self._keep_trying()
         finally:
-            del (
-                self._sequence
-            )  # It refers back to this object, and a cycle would keep the job alive.
+            # It refers back to this object, and a cycle would keep the job alive.
+            del self._sequence
 
     async def _keep_trying(self) -> Restored:
         clock = asyncio.get_running_loop().time
