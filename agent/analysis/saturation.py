@@ -1,4 +1,4 @@
-"""Finds where the output stood at a limit while its controller asked for more."""
+"""Finds where a recorded output stood at a limit while its controller asked for more."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,42 +6,25 @@ from numpy.typing import NDArray
 from agent.analysis.moves import Move
 from agent.analysis.sampling import Sampling
 from agent.core.recording import MoveKind, Saturation
-from agent.signals.controller_estimation import min_move
+from agent.signals.saturation import saturated_samples
 from agent.trends.trend import Trend
-
-_USUAL_LIMITS = (0.0, 100.0)
-# An output with fewer values is set by hand, or by a relay.
-_LEAST_LEVELS = 12
-_LEAST_SCANS = 2.5
 
 
 def clipped_rows(trend: Trend, moves: list[Move], sampling: Sampling) -> NDArray[np.bool_]:
-    op, is_clipped = trend.op, np.zeros(len(trend.op), dtype=np.bool_)
-    if len(np.unique(op)) < _LEAST_LEVELS:
-        return is_clipped
-    by_hand = {
+    """Marks the rows in which the output was saturated, and not set there by hand."""
+    manual_moves = {
         row
         for move in moves
         if move.kind is not MoveKind.SETPOINT
         for row in (move.first, move.last)
     }
-    stair = min_move(op)
-    for limit in (float(op.min()), float(op.max())):
-        edges = np.flatnonzero(np.diff(op == limit, prepend=False, append=False))
-        is_usual = limit in _USUAL_LIMITS
-        least_rows = 2 if is_usual else _LEAST_SCANS * sampling.scan_s / sampling.sample_s
-        runs = edges.reshape(-1, 2)
-        for start, end in runs[runs[:, 1] - runs[:, 0] >= least_rows].tolist():
-            # A coarse output also rests at the top of a swing, which it reaches stair by stair.
-            is_abrupt = np.ptp(op[max(start - 2, 0) : end + 2]) > 4 * stair
-            is_held = np.ptp(trend.pv[start:end]) > 0 and not by_hand & {start, end}
-            is_clipped[start:end] = is_held and (is_usual or is_abrupt)
-    return is_clipped
+    return saturated_samples(trend.op, trend.pv, sampling.scan_s / sampling.sample_s, manual_moves)
 
 
 def saturation_of(
     trend: Trend, is_clipped: NDArray[np.bool_], sample_s: float
 ) -> Saturation | None:
+    """Returns the limits that the output stood at and for how long in all, or None if never."""
     if not is_clipped.any():
         return None
     limits = tuple(np.unique(trend.op[is_clipped]).tolist())

@@ -14,7 +14,7 @@ Values = Mapping[str, float]
 
 @dataclass(frozen=True)
 class Stretch:
-    """A copy of part of the trace, safe to hand to another thread."""
+    """Holds a copy of part of a trace, safe to hand to another thread."""
 
     time_s: Array
     pv: Array
@@ -24,14 +24,14 @@ class Stretch:
 
 @dataclass
 class Trace:
-    """Every sample that passed the supervisor, timed from the start of the run."""
+    """Holds every sample that passed the supervisor, timed from the start of the run."""
 
     time_s: "array[float]" = field(default_factory=lambda: array("d"))
     pv: "array[float]" = field(default_factory=lambda: array("d"))
     sp: "array[float]" = field(default_factory=lambda: array("d"))
     op: "array[float]" = field(default_factory=lambda: array("d"))
     spikes: list[tuple[float, float]] = field(default_factory=list)
-    """When a sample was left out as a spike, and how far the block kicked its output in answer."""
+    """When a sample was left out as a spike, and how far the block kicked its output for it."""
 
     def append(self, time_s: float, pv: float, sp: float, op: float) -> None:
         self.time_s.append(time_s)
@@ -40,6 +40,7 @@ class Trace:
         self.op.append(op)
 
     def since(self, time_s: float, at_least: int = 1) -> Stretch:
+        """Returns the samples from a time on, and earlier ones if there are not `at_least`."""
         end = len(self.op)  # Filled last, so a display's thread sees whole samples only.
         return self.part(max(min(bisect_left(self.time_s, time_s), end - at_least), 0), end)
 
@@ -50,7 +51,7 @@ class Trace:
 
 @dataclass(frozen=True, slots=True)
 class Sample:
-    """All the tags of a loop from one read. A tag with a fault reads NaN."""
+    """Holds all the tags of a loop from one read. A tag with a fault reads NaN."""
 
     time_s: float
     values: Values

@@ -1,43 +1,56 @@
-"""The setpoint test, steered by the models that are fitted to it.
+"""Runs the auto test: P-only setpoint steps, steered by the models that are fitted to them.
 
-Step at the loop's own gain, under P-only control. Once a model has seen enough of the response,
-move to the highest gain that is calm on every model that the data allows, and step back. Nothing
-waits for a rest, and the test ends as soon as the setpoint is home and the design is settled.
+1. Switch to P-only control at the loop's own gain, and step the setpoint. While PV does not
+   respond, double the gain, until the output has moved by 10 % of its range. The first wait is
+   five integral times, or a tenth of max_duration_s if that is less.
+2. After 0.7 of a period, move toward the highest gain that is well damped on every model of the
+   uncertainty set. Under a standing error that is a move in itself.
+3. Step back, without waiting for steady state, and watch for a period. The model from before this
+   step has to predict it.
+4. Go on until the design is settled, for at most ten moves in all. If the model uncertainty is
+   large, a step crosses to the other side of the original setpoint.
+
+A period is the model's, at a phase of -150 degrees.
 """
 
 import math
+from dataclasses import replace
 
 from agent.core.findings import Findings
-from agent.experiments.baseline import Baseline, no_room
-from agent.experiments.direction import check_direction
-from agent.experiments.moving_loop import MovingLoop
+from agent.experiments.baseline import Baseline, no_headroom
+from agent.experiments.escalation import Escalation, max_blind_move, no_response
+from agent.experiments.headroom import OperatingPoint
 from agent.experiments.online_estimator import OnlineEstimator
-from agent.experiments.rig import Rig, hold_delay_s, time_left_s, wait
-from agent.identification.acceptance import findings_of, no_response
+from agent.experiments.p_only import MAX_RETURN_STEPS, POnlyLoop
+from agent.experiments.response_checks import check_action, check_direction
+from agent.experiments.rig import Rig, gain_text, hold_delay_s, time_left_s, wait
+from agent.identification.acceptance import findings_of
 from agent.identification.identified_model import IdentifiedModel
 from agent.identification.stopping_rule import is_settled, needs_a_wider_step
 from agent.identification.validation import ModelValidation
 from agent.tuning.p_only_gain import gain_if_near_instability, is_undamped, next_test_gain
 from agent.tuning.robust import Goal
-from agent.tuning.rules.selection import needs_derivative_action
+from agent.tuning.rules.base import needs_derivative_action
 
-# Factors on the gain: one that is worth a ramp, and one that is a move in itself.
-_WORTH_A_RAMP, _A_MOVE_IN_ITSELF = 1.2, 1.8
-# In periods at -150 degrees: how long a move is watched, and the time that it needs in all.
-_FIRST_HOLD, _HOLD, _TIME_FOR_A_MOVE = 0.7, 1.0, 1.5
-_MOST_MOVES, _MOST_MOVES_HOME = 10, 6
-# Nothing but these tells how long a dead time the loop may have.
-_SILENCE_OF_DURATION, _SILENCE_IN_TI, _SILENCE_IN_SAMPLES = 0.1, 5.0, 60
-# Of the output's range: a move that any live plant answers.
-_UNMISTAKABLE_MOVE = 0.1
+# A change of gain that is worth a ramp, and one that is a move in itself.
+_MIN_RAMP_FACTOR, _MIN_MOVE_FACTOR = 1.2, 1.8
+# How long a move is watched, and the time that it needs in all.
+_FIRST_HOLD_PERIODS, _HOLD_PERIODS, _MOVE_PERIODS = 0.7, 1.0, 1.5
+_MAX_MOVES = 10
+# The loop's own integral action was stable, so a silence this long means a low gain.
+_FIRST_WAIT_TI, _MIN_FIRST_WAIT_SAMPLES = 5.0, 60
+_MIN_SAMPLES_PER_POINT = 3
+# The standard deviation that the test's gain may make of the noise.
+_MAX_OUTPUT_NOISE_OF_SPAN = 0.04
 
 
 async def auto_test(rig: Rig, baseline: Baseline, goal: Goal) -> Findings:
+    """Runs the test, and ends under P-only control with the setpoint back if there is time."""
     test = _AutoTest(rig, baseline, goal)
     await test.first_step()
     while not test.is_done():
         await test.next_move()
-    await test.go_home()
+    await test.return_setpoint()
     return await rig.compute(findings_of, test.validation, rig.loop)
 
 
@@ -45,124 +58,194 @@ class _AutoTest:
     def __init__(self, rig: Rig, baseline: Baseline, goal: Goal) -> None:
         self.validation: ModelValidation | None = None
         self._rig, self._baseline = rig, baseline
-        self._loop = MovingLoop(rig, baseline)
+        self._loop = _MovingLoop(rig, baseline)
         self._estimator = OnlineEstimator(rig, baseline, goal, hold_delay_s)
         self._own_ti_s = rig.settings.ti_s
         self._steps, self._has_just_crossed = 0, False
         # A load that comes with the step makes any plant look as if it had no dead time. The
-        # baseline's length is the one yardstick that owes nothing to a model.
-        self._least_first_hold_s = (rig.now_s - baseline.since_s) / 2
+        # baseline's length is the one time scale that owes nothing to a model.
+        self._min_first_hold_s = (rig.now_s - baseline.since_s) / 2
 
     async def first_step(self) -> None:
         await self._loop.switch_to_p_only()
         await self._step(self._baseline.first_step)
-        await self._until_it_answers()
-        await self._watch(_FIRST_HOLD, self._least_first_hold_s)
+        await self._raise_gain_until_pv_responds()
+        await self._watch(_FIRST_HOLD_PERIODS, self._min_first_hold_s)
 
     def is_done(self) -> bool:
         loop, moves = self._loop, self._estimator.moves
-        if moves >= _MOST_MOVES or not self._has_time_for(1 + loop.is_home):
+        if moves >= _MAX_MOVES or not self._has_time_for(1 + loop.has_returned):
             return True
-        # A step that ends at home has to be made anyway, and is one more check for free.
-        can_end = loop.is_home or not loop.reaches_home(loop.kc)
+        # A step that returns the setpoint has to be made anyway, and is one more check for free.
+        can_end = loop.has_returned or not loop.can_return_at(loop.kc)
         return can_end and is_settled(self.validation, moves, self._rig.loop)
 
     async def next_move(self) -> None:
         loop, kc = self._loop, await self._wanted_gain()
         has_an_error = abs(loop.error) > 0.5 * abs(self._baseline.first_step)
-        if kc > _A_MOVE_IN_ITSELF * loop.kc and has_an_error and self._has_time_for(2):
+        if kc > _MIN_MOVE_FACTOR * loop.kc and has_an_error and self._has_time_for(2):
             # Under a standing error, more gain is a step of the output.
             self._estimator.note_move()
             await loop.move_gain(kc, as_a_step=True)
-            await self._watch(_FIRST_HOLD, self._least_first_hold_s)
+            await self._watch(_FIRST_HOLD_PERIODS, self._min_first_hold_s)
         else:
-            await self._move_gain_if_it_pays(kc)
+            await self._move_gain_if_worthwhile(kc)
             await self._step(self._next_step())
-            await self._watch(_HOLD)
+            await self._watch(_HOLD_PERIODS)
 
-    async def go_home(self) -> None:
-        """Under supervision, and in parts where there is little room."""
+    async def return_setpoint(self) -> None:
+        """Returns the setpoint under supervision, in parts where there is little headroom."""
         loop = self._loop
-        for _ in range(_MOST_MOVES_HOME):
-            if loop.is_home or not self._has_time_for(1):
+        for _ in range(MAX_RETURN_STEPS):
+            if loop.has_returned or not self._has_time_for(1):
                 return
-            await self._move_gain_if_it_pays(loop.gain_for_home())
-            await self._step(loop.step_home)
-            await wait(self._rig, _HOLD * self._estimator.period_s)
+            await self._move_gain_if_worthwhile(loop.gain_for_return())
+            await self._step(loop.return_step)
+            await wait(self._rig, _HOLD_PERIODS * self._estimator.period_s)
 
     def _has_time_for(self, moves: int) -> bool:
-        return time_left_s(self._rig) > moves * _TIME_FOR_A_MOVE * self._estimator.period_s
+        return time_left_s(self._rig) > moves * _MOVE_PERIODS * self._estimator.period_s
 
     async def _step(self, size: float) -> None:
         rig, target = self._rig, self._rig.setpoint + size
         self._steps += 1
-        rig.announce(f"Step {self._steps}: setpoint to {target:.5g}, Kc {self._loop.kc:.3g}")
+        rig.announce(
+            f"Step {self._steps}: setpoint to {target:.5g}, {gain_text(rig, self._loop.kc)}"
+        )
         self._estimator.note_move()
         await rig.set_setpoint(target)
 
     def _next_step(self) -> float:
         loop = self._loop
-        home, widest = loop.step_home, loop.widest_step
-        if max(abs(widest), abs(home)) < 0.5 * loop.room.least_step:
-            raise no_room(loop.room, loop.rest)
+        back, widest = loop.return_step, loop.widest_step
+        if max(abs(widest), abs(back)) < 0.5 * loop.headroom.min_step:
+            raise no_headroom(loop.headroom, loop.steady)
         may_cross = self._steps > 1 and self._has_time_for(2) and not self._has_just_crossed
-        goes_across = may_cross and needs_a_wider_step(self.validation, self._rig.loop)
-        self._has_just_crossed = goes_across and not loop.is_home
-        return widest if loop.is_home or goes_across or abs(home) < 0.3 * abs(widest) else home
+        crosses = may_cross and needs_a_wider_step(self.validation, self._rig.loop)
+        self._has_just_crossed = crosses and not loop.has_returned
+        return widest if loop.has_returned or crosses or abs(back) < 0.3 * abs(widest) else back
 
-    async def _until_it_answers(self) -> None:
-        """While PV does not move, the step still stands, and more gain makes a larger one of it."""
-        rig, loop, estimator, step = (
-            self._rig,
-            self._loop,
-            self._estimator,
-            self._baseline.first_step,
+    async def _raise_gain_until_pv_responds(self) -> None:
+        """Doubles the gain: while PV stands still so does the error, and that doubles the move."""
+        rig, loop, estimator = self._rig, self._loop, self._estimator
+        start, step = self._baseline.point, self._baseline.first_step
+        direction = math.copysign(1.0, step)
+        if estimator.has_responded(direction):
+            return
+        stepped_s, p_move = rig.now_s, rig.loop.action_sign * loop.kc * step
+        wait_s = max(
+            _FIRST_WAIT_TI * self._own_ti_s, _MIN_FIRST_WAIT_SAMPLES * rig.loop.sample_time_s
         )
-        stepped_s, kc = rig.now_s, loop.kc
-        longest_s = _SILENCE_OF_DURATION * rig.loop.limits.max_duration_s
-        # The loop's own integral action was stable, so a dead time this long means a low gain.
-        wait_s = max(_SILENCE_IN_TI * self._own_ti_s, _SILENCE_IN_SAMPLES * rig.loop.sample_time_s)
-        while not estimator.has_answered(math.copysign(1.0, step)):
-            await estimator.pause()
-            check_direction(rig, self._baseline.point, step, kc, stepped_s)
-            if estimator.since_move_s > min(wait_s, longest_s) and self._can_double_the_gain():
-                estimator.note_move(afresh=True)
-                await loop.move_gain(2 * loop.kc, as_a_step=True)
-                wait_s *= 2
-            elif estimator.since_move_s > longest_s:
-                raise no_response(abs(step) * loop.kc, estimator.since_move_s)
+        escalation = Escalation(rig, estimator.moves_s[-1], wait_s, wait_growth=2.0)
 
-    def _can_double_the_gain(self) -> bool:
-        loop, move = self._loop, abs(self._baseline.first_step) * self._loop.kc
-        is_low = move < _UNMISTAKABLE_MOVE * self._rig.loop.op_span
-        return is_low and loop.kc < 0.99 * loop.highest_gain and loop.has_room_to_ramp(2 * loop.kc)
+        async def has_responded() -> bool:
+            await estimator.pause()
+            samples = rig.trace.since(stepped_s)
+            check_action(rig.loop, (samples.op - start.op) / p_move)
+            check_direction((samples.pv - start.pv) / step)
+            return estimator.has_responded(direction)
+
+        await escalation.run(
+            has_responded,
+            self._double_the_gain,
+            lambda: no_response(abs(step) * loop.kc, escalation.waited_s),
+            is_stalled=lambda: escalation.is_overdue or escalation.is_out_of_time,
+        )
+
+    async def _double_the_gain(self) -> bool:
+        loop = self._loop
+        is_small = abs(self._baseline.first_step) * loop.kc < max_blind_move(self._rig.loop)
+        if not (is_small and not loop.is_at_max_gain and loop.can_ramp_to(2 * loop.kc)):
+            return False
+        self._estimator.note_move(afresh=True)
+        await loop.move_gain(2 * loop.kc, as_a_step=True)
+        return True
 
     async def _watch(self, periods: float, at_least_s: float = 0.0) -> None:
         estimator = self._estimator
-        await estimator.watch(periods, at_least_s=at_least_s, after_a_look=self._keep_it_calm)
+        await estimator.watch(periods, at_least_s=at_least_s, after_a_fit=self._keep_it_damped)
         self.validation = await estimator.validation()
-        await self._loop.learn(
-            estimator.identity, min(estimator.period_s, estimator.since_move_s) / 2
+        await self._loop.adopt(
+            estimator.identified, min(estimator.period_s, estimator.since_move_s) / 2
         )
 
-    async def _keep_it_calm(self, identity: IdentifiedModel) -> None:
-        """The first step is at the loop's own gain, which no young model may overrule."""
+    async def _keep_it_damped(self, identified: IdentifiedModel) -> None:
+        """Lowers a gain that is near instability, but not the loop's own, on an early model."""
         if self._estimator.moves > 1:
-            kc = await self._rig.compute(gain_if_near_instability, self._loop.kc, identity.model)
-            await self._move_gain_if_it_pays(kc)
+            kc = await self._rig.compute(gain_if_near_instability, self._loop.kc, identified.model)
+            await self._move_gain_if_worthwhile(kc)
             return
-        stretch = self._rig.trace.since(self._estimator.moves_s[0])
-        response = (stretch.pv - self._baseline.point.pv) / self._baseline.first_step
-        if is_undamped(identity.model, stretch.time_s, response):
+        samples = self._rig.trace.since(self._estimator.moves_s[0])
+        response = (samples.pv - self._baseline.point.pv) / self._baseline.first_step
+        if is_undamped(identified.model, samples.time_s, response):
             raise needs_derivative_action()
 
     async def _wanted_gain(self) -> float:
-        loop, identity = self._loop, self._estimator.identity
-        if identity is None:
+        loop, identified = self._loop, self._estimator.identified
+        if identified is None:
             return loop.kc
-        kc = await self._rig.compute(next_test_gain, loop.kc, identity.model, identity.plausible)
-        return min(kc, max(loop.highest_gain, loop.kc))
+        kc = await self._rig.compute(
+            next_test_gain, loop.kc, identified.model, identified.plausible
+        )
+        return min(kc, max(loop.max_gain, loop.kc))
 
-    async def _move_gain_if_it_pays(self, kc: float) -> None:
-        if not 1 / _WORTH_A_RAMP < kc / self._loop.kc < _WORTH_A_RAMP:
+    async def _move_gain_if_worthwhile(self, kc: float) -> None:
+        if not 1 / _MIN_RAMP_FACTOR < kc / self._loop.kc < _MIN_RAMP_FACTOR:
             await self._loop.move_gain(kc)
+
+
+class _MovingLoop(POnlyLoop):
+    """Sizes the steps of a P-only loop that is stepped again before it has reached steady state."""
+
+    def __init__(self, rig: Rig, baseline: Baseline) -> None:
+        super().__init__(rig, baseline)
+        self._own_kc = self.kc
+        self._recent_s = 0.0
+
+    @property
+    def error(self) -> float:
+        return self.rig.setpoint - self._point(0.0).pv
+
+    async def adopt(self, identified: IdentifiedModel | None, recent_s: float) -> None:
+        """Takes over the latest model. The last `recent_s` show where the loop is heading."""
+        self._recent_s = recent_s
+        await self.predictor.adopt(identified.model if identified else None)
+        # A sensor that reports in steps shows its noise only once it moves.
+        if identified and identified.noise_sd > self.headroom.noise_sd:
+            self.headroom = replace(self.headroom, noise_sd=identified.noise_sd)
+            self.predictor.noise_sd = max(self.predictor.noise_sd, identified.noise_sd)
+            noisy_kc = _MAX_OUTPUT_NOISE_OF_SPAN * self.rig.loop.op_span / identified.noise_sd
+            self.max_gain = min(self.max_gain, self.headroom.max_gain(self._original), noisy_kc)
+
+    @property
+    def widest_step(self) -> float:
+        envelope = self.predictor.envelope(self.kc)
+        steps = (self.headroom.widest_step(at, self.kc, envelope) for at in self._points())
+        return min(steps, key=abs)
+
+    @property
+    def return_step(self) -> float:
+        return self._return_step_at(self.kc)
+
+    def can_return_at(self, kc: float) -> bool:
+        """Tells whether one step at this gain has the headroom to reach the original setpoint."""
+        left = self.headroom.original_sp - self.rig.setpoint - self._return_step_at(kc)
+        return abs(left) < 0.1 * self.headroom.min_step
+
+    def gain_for_return(self) -> float:
+        """Returns a gain low enough to return in one step, but no lower than the loop's own."""
+        gains = [max(self.kc / factor, min(self._own_kc, self.kc)) for factor in (1, 1.5, 2.5, 4)]
+        return next(filter(self.can_return_at, gains), gains[-1])
+
+    def _return_step_at(self, kc: float) -> float:
+        envelope = self.predictor.envelope(kc)
+        return min((self.headroom.return_step(at, kc, envelope) for at in self._points()), key=abs)
+
+    def _points(self) -> list[OperatingPoint]:
+        """Returns where the loop has just been, and where it will be if it goes on as it does."""
+        was, now = self._point(self._recent_s), self._point(0.0)
+        return [was, OperatingPoint(now.sp, 2 * now.pv - was.pv, 2 * now.op - was.op)]
+
+    def _point(self, duration_s: float) -> OperatingPoint:
+        recent = self.rig.trace.since(self.rig.now_s - duration_s, _MIN_SAMPLES_PER_POINT)
+        return OperatingPoint.mean_of(recent, self.rig.setpoint)

@@ -1,4 +1,8 @@
-"""Watches the untouched loop: is it steady, how noisy is it, and is there room for a step?"""
+"""Watches the untouched loop before a test: its steadiness, its noise and its headroom.
+
+It takes at least 30 samples, and waits up to a quarter of max_duration_s for steady state. A test
+that fits a model tolerates three times as much drift and offset as the others.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,120 +12,134 @@ from agent.core.samples import Stretch
 from agent.experiments.headroom import Envelope, Headroom, OperatingPoint
 from agent.experiments.rig import Rig, wait
 from agent.lti.settings import Settings
-from agent.signals.noise import Rest, measure_rest
+from agent.signals.steady_state import LineFit, fit_line
 from agent.site.schema import Loop
 
-LEAST_SAMPLES = 30
-_PATIENCE_OF_DURATION, _FULL_REST_OF_DURATION = 0.25, 0.15
-# As shares of the step: what may go on before a test without spoiling it.
-_MOST_DRIFT = 0.04
-_MOST_OFFSET = 0.1
-_MOST_WANDER = 0.05
-_EASIER_FOR_A_FIT, _FULL_REST = 3.0, 0.3
-_SUSPECT_GAIN = 50.0
+MIN_BASELINE_SAMPLES = 30
+LEAST_SAMPLES = MIN_BASELINE_SAMPLES  # TEMPORARY: until runtime/precheck.py has the name above.
+_MAX_WAIT_OF_DURATION, _STRICT_WAIT_OF_DURATION = 0.25, 0.15
+# What may go on before a test without spoiling it.
+_MAX_DRIFT_OF_STEP, _MAX_OFFSET_OF_STEP, _MAX_CYCLING_SD_OF_STEP = 0.04, 0.1, 0.05
+# On the drift and the offset.
+_FITTED_TOLERANCE_FACTOR, _STRICT_TOLERANCE_FACTOR = 3.0, 0.3
+# In % per %. A higher gain is more likely in the wrong units.
+_MAX_CREDIBLE_GAIN = 50.0
 
 
 @dataclass(frozen=True)
 class Baseline:
+    """Holds what the untouched loop showed, and the first step that it has headroom for."""
+
     since_s: float
     point: OperatingPoint
-    pv: Rest
-    room: Headroom
+    pv: LineFit
+    headroom: Headroom
     first_step: float
-    no_room: Stop | None = None
+    no_headroom: Stop | None = None
     """To raise once the profile is checked, since a gain in wrong units may be the cause."""
+
+    @property
+    def room(self) -> Headroom:  # TEMPORARY: until runtime/jobs/tune.py says headroom.
+        return self.headroom
+
+    @property
+    def no_room(self) -> Stop | None:  # TEMPORARY: until runtime/jobs/tune.py says no_headroom.
+        return self.no_headroom
 
 
 async def watch_baseline(
     rig: Rig, *, by_output: bool = False, is_fitted: bool = False, is_stirred: bool = False
 ) -> Baseline:
-    """Waits a while for a loop that is still settling. Writes nothing.
+    """Returns the baseline, waiting a while for a loop that is still settling. It writes nothing.
 
-    A test that moves the output itself, `by_output`, needs no room for a step at the present gain.
-    One that `is_fitted` with a model needs less of a rest, but a fit could take what is left of a
-    pulse for a fault of the valve. So a plant that `is_stirred` gets a while for a full rest.
+    A test that moves the output itself, `by_output`, needs no headroom for a setpoint step. One
+    that `is_fitted` with a model tolerates more drift. But a fit could take what is left of a pulse
+    for a valve fault, so a plant that `is_stirred` by one is first held to a stricter tolerance.
     """
     rig.announce("Checking that the loop is steady")
     window_s = _window_s(rig.loop, rig.settings)
     await wait(rig, window_s)
     while True:
-        stretch = rig.trace.since(rig.now_s - window_s, at_least=LEAST_SAMPLES // 3)
-        baseline = assess(rig.loop, rig.settings, stretch)
+        samples = rig.trace.since(rig.now_s - window_s, at_least=MIN_BASELINE_SAMPLES // 3)
+        baseline = assess(rig.loop, rig.settings, samples)
         if by_output:
             baseline = replace(baseline, first_step=rig.loop.limits.max_step)
         has_integral = math.isfinite(rig.settings.ti_s) and not rig.in_manual
         duration_s = rig.loop.limits.max_duration_s
-        needs_a_full_rest = (
-            is_stirred and is_fitted and rig.now_s < _FULL_REST_OF_DURATION * duration_s
-        )
-        ease = _FULL_REST if needs_a_full_rest else _EASIER_FOR_A_FIT if is_fitted else 1.0
-        problem = baseline_problem(baseline, has_integral, ease)
+        tolerance = _FITTED_TOLERANCE_FACTOR if is_fitted else 1.0
+        if is_stirred and is_fitted and rig.now_s < _STRICT_WAIT_OF_DURATION * duration_s:
+            tolerance = _STRICT_TOLERANCE_FACTOR
+        problem = baseline_problem(baseline, has_integral, tolerance)
         if problem is None:
             return baseline
         gain_in_percent = rig.settings.kc * rig.loop.pv_span / rig.loop.op_span
-        if problem.reason is Reason.NO_ROOM and gain_in_percent > _SUSPECT_GAIN:
-            return replace(baseline, no_room=problem)
-        out_of_patience = rig.now_s > _PATIENCE_OF_DURATION * duration_s
-        if problem.reason is not Reason.NOT_STEADY or out_of_patience:
+        if problem.reason is Reason.NO_ROOM and gain_in_percent > _MAX_CREDIBLE_GAIN:
+            return replace(baseline, no_headroom=problem)
+        is_out_of_time = rig.now_s > _MAX_WAIT_OF_DURATION * duration_s
+        if problem.reason is not Reason.NOT_STEADY or is_out_of_time:
             raise problem
         rig.announce("Waiting for the loop to settle")
         await wait(rig, window_s / 4)
 
 
-def assess(loop: Loop, settings: Settings, stretch: Stretch) -> Baseline:
-    pv = measure_rest(stretch.time_s, stretch.pv)
-    point = OperatingPoint(float(stretch.sp[-1]), pv.mean, float(stretch.op.mean()))
-    room = Headroom(loop, point.sp, pv.noise_sd)
-    step = room.widest_step(point, settings.kc, Envelope.unknown(settings.kc))
-    return Baseline(float(stretch.time_s[0]), point, pv, room, step)
+def assess(loop: Loop, settings: Settings, samples: Stretch) -> Baseline:
+    """Returns the baseline that these samples show, steady or not."""
+    pv = fit_line(samples.time_s, samples.pv)
+    point = OperatingPoint(float(samples.sp[-1]), pv.mean, float(samples.op.mean()))
+    headroom = Headroom(loop, point.sp, pv.noise_sd)
+    step = headroom.widest_step(point, settings.kc, Envelope.unknown(settings.kc))
+    return Baseline(float(samples.time_s[0]), point, pv, headroom, step)
 
 
 def baseline_problem(
-    baseline: Baseline, has_integral: bool, ease: float = _EASIER_FOR_A_FIT
+    baseline: Baseline, has_integral: bool, tolerance: float = _FITTED_TOLERANCE_FACTOR
 ) -> Stop | None:
-    if unrest := _unrest(baseline, has_integral, ease):
+    """Returns the reason why no test can start from this baseline, if there is one."""
+    if symptom := _why_not_steady(baseline, has_integral, tolerance):
         return Stop(
             Reason.NOT_STEADY,
-            f"the loop is not steady: {unrest}.",
+            f"the loop is not steady: {symptom}.",
             "Let it settle and try again. If it cycles, halve its gain first.",
         )
-    room, limits = baseline.room, baseline.room.loop.limits
-    if limits.max_step < room.least_step:
+    headroom, limits = baseline.headroom, baseline.headroom.loop.limits
+    if limits.max_step < headroom.min_step:
         return Stop(
             Reason.TOO_NOISY,
             f"a step of {limits.max_step:g} would not stand clear of the PV's noise of "
-            f"{room.noise_sd:.2g}.",
-            f"Try max_step = {2 * room.least_step:.2g}.",
+            f"{headroom.noise_sd:.2g}.",
+            f"Try max_step = {2 * headroom.min_step:.2g}.",
         )
-    if abs(baseline.first_step) < room.least_step:
-        return no_room(room, baseline.point)
+    if abs(baseline.first_step) < headroom.min_step:
+        return no_headroom(headroom, baseline.point)
     return None
 
 
-def no_room(room: Headroom, at: OperatingPoint) -> Stop:
-    (pv_low, pv_high), (op_low, op_high) = room.loop.limits.pv, room.loop.limits.op
+def no_headroom(headroom: Headroom, at: OperatingPoint) -> Stop:
+    (pv_low, pv_high), (op_low, op_high) = headroom.loop.limits.pv, headroom.loop.limits.op
     return Stop(
         Reason.NO_ROOM,
-        f"there is no room for a step of {room.least_step:.2g}, with PV at {at.pv:.4g} in "
+        f"there is no headroom for a step of {headroom.min_step:.2g}, with PV at {at.pv:.4g} in "
         f"[{pv_low:g}, {pv_high:g}] and the output at {at.op:.4g} in [{op_low:g}, {op_high:g}].",
         "Widen the limits, or test at another operating point.",
     )
 
 
 def _window_s(loop: Loop, settings: Settings) -> float:
-    """The integral time is the only hint yet of how slowly the loop moves."""
+    """Returns how long to watch. The integral time is the only hint yet of the loop's pace."""
     hint_s = 0.25 * settings.ti_s if math.isfinite(settings.ti_s) else 0.0
-    return max(LEAST_SAMPLES * loop.sample_time_s, min(hint_s, 0.02 * loop.limits.max_duration_s))
+    return max(
+        MIN_BASELINE_SAMPLES * loop.sample_time_s, min(hint_s, 0.02 * loop.limits.max_duration_s)
+    )
 
 
-def _unrest(baseline: Baseline, has_integral: bool, ease: float) -> str | None:
-    pv, max_step = baseline.pv, baseline.room.loop.limits.max_step
-    step = max(abs(baseline.first_step), min(baseline.room.least_step, max_step))
-    if pv.correlation > 0.7 and pv.noise_sd > _MOST_WANDER * max_step:
+def _why_not_steady(baseline: Baseline, has_integral: bool, tolerance: float) -> str | None:
+    pv, max_step = baseline.pv, baseline.headroom.loop.limits.max_step
+    step = max(abs(baseline.first_step), min(baseline.headroom.min_step, max_step))
+    if pv.is_cycling(_MAX_CYCLING_SD_OF_STEP * max_step):
         return f"PV swings by about {3 * pv.noise_sd:.2g}, and the step may be {max_step:g}"
-    if abs(pv.drift) > ease * _MOST_DRIFT * step + 3 * pv.drift_error:
+    if pv.has_drifted(tolerance * _MAX_DRIFT_OF_STEP * step):
         return f"PV moved by {pv.drift:+.2g} while it was watched, and the step is {step:.3g}"
     offset = pv.mean - baseline.point.sp
-    if has_integral and abs(offset) > ease * _MOST_OFFSET * max_step + pv.drift_error:
+    if has_integral and abs(offset) > tolerance * _MAX_OFFSET_OF_STEP * max_step + pv.drift_error:
         return f"PV is {offset:+.2g} from its setpoint, and the step may be {max_step:g}"
     return None

@@ -1,4 +1,4 @@
-"""Predicts the next gain, and the room that it needs, from the responses so far.
+"""Predicts a P-only test's next gain, and the headroom that it needs, from the responses so far.
 
 It steers the test and cross-checks it. The settings come from the measured features alone.
 """
@@ -8,22 +8,23 @@ from dataclasses import dataclass, replace
 from agent.core.samples import Stretch
 from agent.experiments.headroom import Envelope, OperatingPoint
 from agent.experiments.rig import Rig
+from agent.identification.acceptance import MAX_MISFIT_TEST_GAIN
 from agent.identification.fit import fit_model
 from agent.lti.arrays import Array
 from agent.lti.model import Model
-from agent.signals.noise import Rest, noise_in_motion
+from agent.signals.noise import noise_in_motion
+from agent.signals.steady_state import LineFit
 from agent.site.schema import Loop
 from agent.tuning.p_only_prediction import StepPrediction, StepPredictor
 from agent.tuning.rules.overshoot import VALID_OVERSHOOT
 
-_MOST_MISFIT = 0.05
 # At the frequency of the peak, which is all that the smoothing lets through.
-_NOISE_OF_A_LEAD = 3.5
+_LEAD_NOISE_FACTOR = 3.5
 
 
 @dataclass(frozen=True)
-class Aim:
-    """The overshoot to look for: at best, good enough to stop at, and still of use."""
+class OvershootTarget:
+    """Gives the overshoot to aim at, the range good enough to stop at, and the range of any use."""
 
     overshoot: float
     good: tuple[float, float]
@@ -32,71 +33,75 @@ class Aim:
 
 # A little above the paper's 0.30: its estimate of the final value is at its best from here up,
 # and shows an overshoot of 0.11 even where there is none.
-THIRTY_PERCENT = Aim(0.32, good=(0.24, 0.44), usable=(0.16, VALID_OVERSHOOT[1]))
+THIRTY_PERCENT = OvershootTarget(0.32, good=(0.24, 0.44), usable=(0.16, VALID_OVERSHOOT[1]))
 
 
 @dataclass(frozen=True)
-class Advice:
+class GainPrediction:
+    """Holds the gain at which a model meets the target, and its step response there."""
+
     model: Model
-    forecaster: StepPredictor
+    steps: StepPredictor
     kc: float
     at_kc: StepPrediction
 
 
 class GainPredictor:
-    def __init__(self, rig: Rig, at_rest: Rest, aim: Aim) -> None:
-        self.aim = aim
+    """Fits a model to the latest steps, and tracks the noise that they show."""
+
+    def __init__(self, rig: Rig, baseline: LineFit, target: OvershootTarget) -> None:
+        self.target = target
         self.model: Model | None = None
         """Of the plant, as the controller sees it."""
         self.lead: Model | None = None
         """The derivative action of a PD test, which then counts as part of the plant."""
-        self.advice: Advice | None = None
-        self.earlier_advice: Advice | None = None
-        self.noise_sd = self._noise_at_rest = at_rest.white_sd
-        self.wander = at_rest.wander
-        self._samples_heard = 0
+        self.prediction: GainPrediction | None = None
+        self.earlier_prediction: GainPrediction | None = None
+        self.noise_sd = self._baseline_noise_sd = baseline.white_sd
+        self.wander = baseline.wander
+        self._noise_samples = 0
         self._rig = rig
-        self._rests: list[tuple[float, OperatingPoint]] = []
+        self._steady_states: list[tuple[float, OperatingPoint]] = []
 
     @property
     def response_noise_sd(self) -> float:
-        """Of what a trial reads: PV, or under derivative action on PV, the lead of it."""
+        """Returns the noise of what a trial reads: PV, or under derivative on PV, its lead."""
         is_led = self.lead is not None and self._rig.loop.derivative_on == "pv"
-        return self.noise_sd * (_NOISE_OF_A_LEAD if is_led else 1.0)
+        return self.noise_sd * (_LEAD_NOISE_FACTOR if is_led else 1.0)
 
-    def note_rest(self, since_s: float, point: OperatingPoint) -> None:
-        """A fit can start wherever the loop was at rest."""
-        self._rests.append((since_s, point))
+    def note_steady_state(self, since_s: float, point: OperatingPoint) -> None:
+        """Notes a steady state, from which a fit can start."""
+        self._steady_states.append((since_s, point))
 
-    def listen(self, pv: Array) -> None:
-        """Revise the noise. A longer record overrules a shorter one."""
-        heard_sd = noise_in_motion(pv)
-        if len(pv) >= self._samples_heard or heard_sd > 1.5 * self.noise_sd:
-            self._samples_heard = len(pv)
-            self.noise_sd = max(self._noise_at_rest, heard_sd)
+    def update_noise(self, pv: Array) -> None:
+        """Revises the noise estimate. A longer record overrules a shorter one."""
+        estimate_sd = noise_in_motion(pv)
+        if len(pv) >= self._noise_samples or estimate_sd > 1.5 * self.noise_sd:
+            self._noise_samples = len(pv)
+            self.noise_sd = max(self._baseline_noise_sd, estimate_sd)
 
     async def update(self) -> None:
-        """Fit the last two steps, or the last alone if a disturbance spoils the pair."""
-        rig, advice, self.model = self._rig, None, None
-        for since_s, rest in self._rests[-2:]:
-            stretch = rig.trace.since(since_s)
-            self.listen(stretch.pv)
-            fitted = await rig.compute(_fit, stretch, rest, rig.loop, self.noise_sd)
+        """Fits the last two steps, or the last alone if a disturbance spoils the pair."""
+        rig, prediction, self.model = self._rig, None, None
+        for since_s, start in self._steady_states[-2:]:
+            samples = rig.trace.since(since_s)
+            self.update_noise(samples.pv)
+            fitted = await rig.compute(_fit, samples, start, rig.loop, self.noise_sd)
             self.model = fitted or self.model
-            if advice := await rig.compute(_advice, self.model, self.lead, self.aim):
+            if prediction := await rig.compute(_prediction, self.model, self.lead, self.target):
                 break
-        self.earlier_advice, self.advice = self.advice, advice
+        self.earlier_prediction, self.prediction = self.prediction, prediction
 
     async def adopt(self, model: Model | None) -> None:
-        """For a test that fits its own."""
+        """Takes the model of a test that fits its own."""
         self.model = model
-        self.advice = await self._rig.compute(_advice, model, None, self.aim)
+        self.prediction = await self._rig.compute(_prediction, model, None, self.target)
 
-    def forecast(self, kc: float) -> StepPrediction | None:
-        return self.advice.forecaster.step(kc) if self.advice else None
+    def step_at(self, kc: float) -> StepPrediction | None:
+        return self.prediction.steps.step(kc) if self.prediction else None
 
     def envelope(self, kc: float) -> Envelope:
-        envelope = Envelope.of(self.forecast(kc), kc)
+        envelope = Envelope.of(self.step_at(kc), kc)
         if self.lead is None:
             return envelope
         kick = self.lead.num[0] / self.lead.den[0]
@@ -104,21 +109,22 @@ class GainPredictor:
             envelope = replace(envelope, op=(envelope.op[0] - 2 * kc, (kick + 0.5) * kc))
         return replace(envelope, noise_gain=kick)
 
-    def advice_with(self, lead: Model | None) -> Advice | None:
-        return _advice(self.model, lead, self.aim)
+    def prediction_with(self, lead: Model | None) -> GainPrediction | None:
+        return _prediction(self.model, lead, self.target)
 
 
-def _advice(model: Model | None, lead: Model | None, aim: Aim) -> Advice | None:
-    if (
-        model is None
-        or (forecaster := StepPredictor.of(model.times(lead) if lead else model)) is None
-    ):
+def _prediction(
+    model: Model | None, lead: Model | None, target: OvershootTarget
+) -> GainPrediction | None:
+    if model is None or (steps := StepPredictor.of(model.times(lead) if lead else model)) is None:
         return None
-    kc = forecaster.gain_for(aim.overshoot)
-    return Advice(model, forecaster, kc, forecaster.step(kc))
+    kc = steps.gain_for(target.overshoot)
+    return GainPrediction(model, steps, kc, steps.step(kc))
 
 
-def _fit(stretch: Stretch, rest: OperatingPoint, loop: Loop, noise_sd: float) -> Model | None:
-    op = loop.action_sign * (stretch.op - rest.op)
-    fit = fit_model(stretch.time_s, op, stretch.pv - rest.pv, noise_sd)
-    return fit.model.sampled_every(loop.sample_time_s) if fit.misfit <= _MOST_MISFIT else None
+def _fit(samples: Stretch, start: OperatingPoint, loop: Loop, noise_sd: float) -> Model | None:
+    op = loop.action_sign * (samples.op - start.op)
+    fit = fit_model(samples.time_s, op, samples.pv - start.pv, noise_sd)
+    return (
+        fit.model.sampled_every(loop.sample_time_s) if fit.misfit <= MAX_MISFIT_TEST_GAIN else None
+    )

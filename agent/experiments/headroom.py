@@ -1,70 +1,85 @@
-"""How far the setpoint can move before the PV or the output nears a limit."""
+"""Works out how far a test may move the setpoint or the output before either nears a limit."""
 
 import math
 from dataclasses import dataclass
 
+from agent.core.samples import Stretch
 from agent.lti.settings import Settings
 from agent.site.schema import Loop
 from agent.tuning.p_only_prediction import StepPrediction
 
 _NOISE_MARGIN_SIGMAS = 4.5
-_FORECAST_MARGIN = 1.2
-_LARGEST_SANE_PEAK = 3.0
-_CLEAR_STEP_SIGMAS = 10.0
-_LEAST_STEP_OF_SPAN = 0.0005
+_PREDICTION_MARGIN_FACTOR = 1.2
+# A model that predicts a higher peak is not believed.
+_MAX_PEAK_OF_STEP = 3.0
+_MIN_STEP_SIGMAS, _MIN_STEP_OF_SPAN = 10.0, 0.0005
+_MAX_OUTPUT_MOVE_OF_SPAN, _MAX_OUTPUT_MOVE_OF_HEADROOM = 0.3, 0.85
 
 
 @dataclass(frozen=True)
 class Envelope:
-    """The least and most change of PV and output after a setpoint step of 1."""
+    """Bounds the change of PV and of the output after a setpoint step of 1."""
 
     pv: tuple[float, float]
     op: tuple[float, float]
     noise_gain: float = 1.0
-    """The output's answer to noise in PV, over the gain."""
+    """The output's response to noise in PV, over the gain."""
 
     @classmethod
     def with_integral(cls, kc: float, op_per_pv: float) -> "Envelope":
-        """It takes the output on to where it holds the new PV, and a little beyond."""
+        """Allows for the output going on to where it holds the new PV, and a little beyond."""
         unknown = cls.unknown(kc)
         return cls(unknown.pv, (unknown.op[0], unknown.op[1] + 1.3 * op_per_pv))
 
     @classmethod
     def unknown(cls, kc: float) -> "Envelope":
-        """Covers a deep inverse response, and ringing that hardly decays."""
+        """Covers a deep inverse response, and an oscillation that hardly decays."""
         return cls((-0.5, 2.0), (-1.0 * kc, 1.5 * kc))
 
     @classmethod
-    def of(cls, forecast: StepPrediction | None, kc: float) -> "Envelope":
+    def of(cls, predicted: StepPrediction | None, kc: float) -> "Envelope":
+        """Returns the predicted extremes with a margin, if the prediction is credible."""
         if not (
-            forecast and forecast.overshoot < 1 and forecast.pv_extremes[1] < _LARGEST_SANE_PEAK
+            predicted and predicted.overshoot < 1 and predicted.pv_extremes[1] < _MAX_PEAK_OF_STEP
         ):
             return cls.unknown(kc)
-        (pv_low, pv_high), (op_low, op_high) = forecast.pv_extremes, forecast.op_extremes
-        margin = _FORECAST_MARGIN
+        (pv_low, pv_high), (op_low, op_high) = predicted.pv_extremes, predicted.op_extremes
+        margin = _PREDICTION_MARGIN_FACTOR
         return cls((margin * pv_low, margin * pv_high), (margin * op_low, margin * op_high))
 
 
 @dataclass(frozen=True)
 class OperatingPoint:
+    """Holds a loop's setpoint, PV and output at one time."""
+
     sp: float
     pv: float
     op: float
 
+    @classmethod
+    def mean_of(cls, samples: Stretch, sp: float) -> "OperatingPoint":
+        return cls(sp, float(samples.pv.mean()), float(samples.op.mean()))
+
 
 @dataclass(frozen=True)
 class Headroom:
+    """Sizes setpoint steps so that PV and the output keep inside their limits, noise included."""
+
     loop: Loop
-    home_sp: float
+    original_sp: float
     noise_sd: float
 
     @property
-    def least_step(self) -> float:
-        """The smallest step that stands clear of the noise."""
-        return max(_CLEAR_STEP_SIGMAS * self.noise_sd, _LEAST_STEP_OF_SPAN * self.loop.pv_span)
+    def home_sp(self) -> float:  # TEMPORARY: until runtime/jobs/tune.py says original_sp.
+        return self.original_sp
+
+    @property
+    def min_step(self) -> float:
+        """Returns the smallest step that can be measured in the noise."""
+        return max(_MIN_STEP_SIGMAS * self.noise_sd, _MIN_STEP_OF_SPAN * self.loop.pv_span)
 
     def free(self, at: OperatingPoint, kc: float, envelope: Envelope, direction: float) -> float:
-        """The largest step that the plant has room for, `max_step` aside."""
+        """Returns the largest step that the limits allow, `max_step` aside."""
         limits, margin = self.loop.limits, _NOISE_MARGIN_SIGMAS * self.noise_sd
         op_direction = direction * self.loop.action_sign
         return min(
@@ -76,7 +91,7 @@ class Headroom:
         )
 
     def widest_step(self, at: OperatingPoint, kc: float, envelope: Envelope) -> float:
-        """The largest allowed step, signed. Of two equal ones, the one with more room to spare."""
+        """Returns the largest allowed step, signed. Of two, the one further from a limit."""
         steps = []
         for direction in (1.0, -1.0):
             free = self.free(at, kc, envelope, direction)
@@ -85,24 +100,30 @@ class Headroom:
         size, _, direction = max(steps)
         return direction * size
 
-    def step_home(self, at: OperatingPoint, kc: float, envelope: Envelope) -> float:
-        """As much of the way back as there is room for, signed."""
-        way = self.home_sp - at.sp
+    def return_step(self, at: OperatingPoint, kc: float, envelope: Envelope) -> float:
+        """Returns as much of the way to the original setpoint as the limits allow, signed."""
+        way = self.original_sp - at.sp
         direction = math.copysign(1.0, way)
         return direction * min(abs(way), self.free(at, kc, envelope, direction))
 
-    def highest_gain(self, at: OperatingPoint) -> float:
-        """Above this, even the smallest useful step would take the output to a limit."""
+    def max_gain(self, at: OperatingPoint) -> float:
+        """Returns the gain above which even the smallest step would take the output to a limit."""
         low, high = self.loop.limits.op
-        return max(high - at.op, at.op - low) / (2.5 * self.least_step)
+        return max(high - at.op, at.op - low) / (2.5 * self.min_step)
 
     def _furthest_sp(self, direction: float) -> float:
         low, high = self.loop.limits.pv
-        return min(max(self.home_sp + direction * self.loop.limits.max_step, low), high)
+        return min(max(self.original_sp + direction * self.loop.limits.max_step, low), high)
+
+
+def max_output_move(loop: Loop, op: float, direction: float) -> float:
+    """Returns how far a test in manual may take the output from `op`, up (+1) or down (-1)."""
+    headroom = max(direction * (limit - op) for limit in loop.limits.op)
+    return min(_MAX_OUTPUT_MOVE_OF_SPAN * loop.op_span, _MAX_OUTPUT_MOVE_OF_HEADROOM * headroom)
 
 
 def derivative_kick(loop: Loop, settings: Settings) -> float:
-    """The derivative term's first answer to a setpoint step, over the P term's."""
+    """Returns the derivative term's first response to a setpoint step, over the P term's."""
     if loop.derivative_on != "error":
         return 0.0
     return min(settings.n, settings.td_s / loop.sample_time_s)
@@ -111,12 +132,12 @@ def derivative_kick(loop: Loop, settings: Settings) -> float:
 def _reach(start: float, change: float, limits: tuple[float, float], margin: float) -> float:
     if change == 0:
         return math.inf
-    room = limits[1] - start if change > 0 else start - limits[0]
-    return max(room - margin, 0.0) / abs(change)
+    headroom = limits[1] - start if change > 0 else start - limits[0]
+    return max(headroom - margin, 0.0) / abs(change)
 
 
 def _round_down(size: float) -> float:
-    """Three digits read better on the operator's screen."""
+    """Rounds down to three digits, which read better on the operator's screen."""
     if size <= 0:
         return 0.0
     unit = 10.0 ** (math.floor(math.log10(size)) - 2)

@@ -1,4 +1,4 @@
-"""Which experiment a request runs."""
+"""Picks the experiment that a request runs."""
 
 from agent.core.findings import Findings
 from agent.core.request import Controller, Method, Request, Rule
@@ -6,8 +6,8 @@ from agent.experiments.auto import auto_test
 from agent.experiments.baseline import Baseline
 from agent.experiments.good_gain import good_gain_test
 from agent.experiments.kappa import kappa_test
-from agent.experiments.overshoot import overshoot_pid_test, overshoot_test
-from agent.experiments.relay import relay_test
+from agent.experiments.overshoot.experiment import overshoot_pid_test, overshoot_test
+from agent.experiments.relay.experiment import relay_test
 from agent.experiments.rig import Rig
 from agent.experiments.step import step_test
 from agent.tuning.rules.optimal import goal_of
@@ -16,6 +16,7 @@ from agent.tuning.rules.optimal import goal_of
 async def experiment(
     rig: Rig, baseline: Baseline, request: Request, earlier_relay: Findings | None
 ) -> Findings:
+    """Runs the request's test. Only the kappa test uses an `earlier_relay` run."""
     goal = goal_of(request, rig.profile.abilities(rig.settings), baseline.pv.noise_sd)
     match request:
         case Request(method=Method.AUTO):

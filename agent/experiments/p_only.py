@@ -1,51 +1,54 @@
-"""A loop under P-only or PD control: steps from rest to rest, and changes of gain."""
+"""Drives a loop under P-only or PD control: setpoint steps, and changes of gain."""
 
 import math
 from dataclasses import replace
-
-import numpy as np
 
 from agent.controller import mismatch
 from agent.controller.gain_ramp import can_ramp
 from agent.core.reasons import Reason, Stop
 from agent.experiments.baseline import Baseline
-from agent.experiments.gain_predictor import THIRTY_PERCENT, Aim, GainPredictor
+from agent.experiments.gain_predictor import THIRTY_PERCENT, GainPredictor, OvershootTarget
 from agent.experiments.headroom import OperatingPoint
-from agent.experiments.rig import Rig, time_left_s, wait
+from agent.experiments.rig import Rig, gain_text, time_left_s, wait
 from agent.lti.arrays import Array
 from agent.lti.model import Model
 from agent.lti.settings import Settings
+from agent.signals.significance import is_significant
+from agent.signals.steady_state import excess_variation
 
-# Of the output's range. A longer ramp would take more samples, and writes, than it is worth.
-_LONGEST_RAMP = 0.15
-_MOST_STEPS_HOME = 6
+MAX_RETURN_STEPS = 6
+# Of the output. A longer gain ramp would take more samples, and writes, than it is worth.
+_MAX_RAMP_OF_SPAN = 0.15
 _SAMPLES_AROUND_SWITCH = 4
-_BUMP = 0.01
-# As shares of the coming response: flat enough to step, and too restless to go on.
-_AT_REST = 0.05
-_RESTLESS = 0.3
-# Of the output's range: the standard deviation that derivative action may make of the noise.
-_MOST_OUTPUT_NOISE = 0.05
-_MOST_FIRST_PD_GAIN = 3.0
+_MAX_BUMP_OF_SPAN = 0.01
+# Variation in PV that is small enough to step, and too large to go on.
+_STEADY_OF_RESPONSE, _UNSTEADY_OF_RESPONSE = 0.05, 0.3
+# The standard deviation that derivative action may make of the noise.
+_MAX_OUTPUT_NOISE_OF_SPAN = 0.05
+_MAX_FIRST_PD_GAIN_FACTOR = 3.0
 
 
 def p_only(present: Settings, kc: float, td_s: float = 0.0) -> Settings:
-    """With a setpoint weight of 1, or P would not act on the whole step."""
+    """Returns settings without integral action, and a setpoint weight of 1 for the whole step."""
     return replace(present, kc=kc, ti_s=math.inf, td_s=td_s, b=1.0)
 
 
 class POnlyLoop:
-    def __init__(self, rig: Rig, baseline: Baseline, aim: Aim = THIRTY_PERCENT) -> None:
+    """Steps a P-only or PD loop from one steady state to the next, within its headroom."""
+
+    def __init__(
+        self, rig: Rig, baseline: Baseline, target: OvershootTarget = THIRTY_PERCENT
+    ) -> None:
         self.rig = rig
-        self.room = baseline.room
-        self.rest = self._home = baseline.point
-        self.highest_gain = min(
-            baseline.room.highest_gain(baseline.point), rig.profile.ranges.kc[1]
-        )
-        self.guide = GainPredictor(rig, baseline.pv, aim)
-        self.guide.note_rest(baseline.since_s, baseline.point)
+        self.headroom = baseline.headroom
+        self._original = baseline.point
+        self.steady = baseline.point
+        """The last steady state, from which the next step starts."""
+        self.max_gain = min(baseline.headroom.max_gain(baseline.point), rig.profile.ranges.kc[1])
+        self.predictor = GainPredictor(rig, baseline.pv, target)
+        self.predictor.note_steady_state(baseline.since_s, baseline.point)
         self.tp_s = 0.0
-        """The best guess of the peak time, which is the yardstick for every wait."""
+        """The best guess of the peak time, which scales every wait."""
         self._last_step = baseline.first_step
         self._moved_s = 0.0
         self._td_s = 0.0
@@ -55,48 +58,57 @@ class POnlyLoop:
         return self.rig.settings.kc
 
     @property
-    def is_home(self) -> bool:
-        return abs(self.rig.setpoint - self.room.home_sp) < 0.1 * self.room.least_step
+    def has_returned(self) -> bool:
+        return abs(self.rig.setpoint - self.headroom.original_sp) < 0.1 * self.headroom.min_step
 
     @property
-    def has_clearly_moved(self) -> bool:
-        """Since the last rest. Until it has, a model may have been fitted to noise."""
+    def has_moved(self) -> bool:
+        """Tells whether PV has left its last steady state. If not, a model may fit only noise."""
         recent = self.rig.trace.since(self.rig.now_s - self.tp_s, at_least=4).pv
-        return bool(abs(recent.mean() - self.rest.pv) > 4 * self.guide.noise_sd + self.guide.wander)
+        return is_significant(
+            recent.mean() - self.steady.pv, self.predictor.noise_sd, self.predictor.wander
+        )
+
+    @property
+    def is_at_max_gain(self) -> bool:
+        return self.kc >= 0.99 * self.max_gain
 
     @property
     def has_time_for_a_step(self) -> bool:
         return time_left_s(self.rig) > 7 * self.tp_s
 
     @property
-    def highest_pd_gain(self) -> float:
-        """Derivative action multiplies the noise, and on the error the step too."""
+    def max_pd_gain(self) -> float:
+        """Returns the gain limit under derivative action, which amplifies noise and steps."""
         loop, kick = self.rig.loop, self.rig.settings.n + 1
-        noisy_kc = _MOST_OUTPUT_NOISE * loop.op_span / (kick * max(self.guide.noise_sd, 1e-12))
-        kicked_kc = self.room.highest_gain(self.rest) * 2 / kick
+        noisy_kc = (
+            _MAX_OUTPUT_NOISE_OF_SPAN * loop.op_span / (kick * max(self.predictor.noise_sd, 1e-12))
+        )
+        kicked_kc = self.headroom.max_gain(self.steady) * 2 / kick
         return min(
-            self.highest_gain, noisy_kc, kicked_kc if loop.derivative_on == "error" else math.inf
+            self.max_gain, noisy_kc, kicked_kc if loop.derivative_on == "error" else math.inf
         )
 
     @property
     def widest_step(self) -> float:
-        return self.room.widest_step(self.rest, self.kc, self.guide.envelope(self.kc))
+        return self.headroom.widest_step(self.steady, self.kc, self.predictor.envelope(self.kc))
 
     @property
-    def step_home(self) -> float:
-        return self.room.step_home(self.rest, self.kc, self.guide.envelope(self.kc))
+    def return_step(self) -> float:
+        return self.headroom.return_step(self.steady, self.kc, self.predictor.envelope(self.kc))
 
     def expected_response(self, step: float) -> float:
-        forecast = self.guide.forecast(self.kc)
-        if forecast:
-            return abs(step) * min(forecast.b, 1.0)
-        if abs(self.rest.sp - self._home.sp) < self.room.least_step:
+        """Returns how far PV should move for a setpoint step, given P-only control's offset."""
+        predicted = self.predictor.step_at(self.kc)
+        if predicted:
+            return abs(step) * min(predicted.b, 1.0)
+        if abs(self.steady.sp - self._original.sp) < self.headroom.min_step:
             return 0.5 * abs(step)
-        seen_b = (self.rest.pv - self._home.pv) / (self.rest.sp - self._home.sp)
+        seen_b = (self.steady.pv - self._original.pv) / (self.steady.sp - self._original.sp)
         return abs(step) * min(max(seen_b, 0.1), 1.0)
 
     async def switch_to_p_only(self) -> None:
-        """Trusts the profile only as far as the output bears it out."""
+        """Switches integral and derivative action off, and checks that the output stays put."""
         rig = self.rig
         rig.announce("Switching to P-only")
         before = self._bias()
@@ -105,20 +117,24 @@ class POnlyLoop:
             await rig.next_sample()
             jump = self._bias()[-1] - before.mean()
             # Before the switch, the derivative term's noise was part of the bias.
-            noise = 4 * (before.std() + self.kc * self.room.noise_sd)
-            if abs(jump) > _BUMP * rig.loop.op_span + noise:
+            noise = 4 * (before.std() + self.kc * self.headroom.noise_sd)
+            if abs(jump) > _MAX_BUMP_OF_SPAN * rig.loop.op_span + noise:
                 raise mismatch.dropped_bias(jump)
 
     def lead_of(self, series_td_s: float) -> Model:
         return Model((series_td_s, 1.0), (series_td_s / (self.rig.settings.n + 1), 1.0), 0.0)
 
     async def add_derivative(self, series_td_s: float) -> None:
-        """And moves to the gain that the model foresees for it, down first and up after."""
-        rig, guide, kick = self.rig, self.guide, self.rig.settings.n + 1
-        guide.lead = self.lead_of(series_td_s)
-        guide.advice = guide.advice_with(guide.lead)
-        self.highest_gain = self.highest_pd_gain
-        kc = min(guide.advice.kc, _MOST_FIRST_PD_GAIN * self.kc) if guide.advice else self.kc
+        """Adds derivative action at the predicted gain: a lower one first, a higher one after."""
+        rig, predictor, kick = self.rig, self.predictor, self.rig.settings.n + 1
+        predictor.lead = self.lead_of(series_td_s)
+        predictor.prediction = predictor.prediction_with(predictor.lead)
+        self.max_gain = self.max_pd_gain
+        kc = (
+            min(predictor.prediction.kc, _MAX_FIRST_PD_GAIN_FACTOR * self.kc)
+            if predictor.prediction
+            else self.kc
+        )
         if kc < self.kc:
             await self.move_gain(kc)
         rig.announce(f"Adding a derivative time of {series_td_s:.3g} s")
@@ -126,37 +142,39 @@ class POnlyLoop:
         self._td_s = max(series_td_s * (kick - 1) / kick, rig.profile.ranges.td_s[0])
         await self._set_gain(self.kc)
         await self.move_gain(kc)
-        if forecast := guide.forecast(self.kc):
-            self.tp_s = min(max(forecast.tp_s, self.tp_s / 3), self.tp_s)
+        if predicted := predictor.step_at(self.kc):
+            self.tp_s = min(max(predicted.tp_s, self.tp_s / 3), self.tp_s)
 
     def _bias(self) -> Array:
-        """The output less its P term, in the last few samples."""
+        """Returns the output less its P term, in the last few samples."""
         recent = self.rig.trace.since(self.rig.now_s, at_least=_SAMPLES_AROUND_SWITCH)
         return recent.op - self.rig.loop.action_sign * self.kc * (recent.sp - recent.pv)
 
     async def step(self, size: float) -> None:
-        await self.rig.set_setpoint(self.rest.sp + size)
+        await self.rig.set_setpoint(self.steady.sp + size)
         self._last_step, self._moved_s = size, self.rig.now_s
 
     async def _set_gain(self, kc: float) -> None:
-        await self.rig.set_settings(p_only(self.rig.settings, kc, self._td_s), self.guide.noise_sd)
+        await self.rig.set_settings(
+            p_only(self.rig.settings, kc, self._td_s), self.predictor.noise_sd
+        )
 
     async def move_gain(self, kc: float, *, as_a_step: bool = False) -> None:
-        """`as_a_step` is for a gain that is meant to move the output, under the standing error."""
+        """Changes the gain. `as_a_step` means that it should move the output, by the error."""
         rig = self.rig
-        kc = min(max(kc, rig.profile.ranges.kc[0]), max(self.highest_gain, self.kc))
-        rig.announce(f"Moving Kc to {kc:.3g}")
-        setpoint, has_room = rig.setpoint, self.has_room_to_ramp(kc)
+        kc = min(max(kc, rig.profile.ranges.kc[0]), max(self.max_gain, self.kc))
+        rig.announce(f"Moving to {gain_text(rig, kc)}")
+        setpoint, can_ramp_now = rig.setpoint, self.can_ramp_to(kc)
         # Where a new gain leaves the output as it is, stepping again does what it would have done.
         steps_again = not rig.profile.gain_moves_the_output and (as_a_step or self._loses_its_sp)
-        if steps_again or not has_room:
+        if steps_again or not can_ramp_now:
             # With the setpoint on the PV there is no P term, so any gain can be set at once.
-            low, high = sorted((self.room.home_sp, rig.setpoint))
+            low, high = sorted((self.headroom.original_sp, rig.setpoint))
             await rig.set_setpoint(min(max(rig.trace.pv[-1], low), high))
             if steps_again:
                 await wait(rig, 1.5 * rig.loop.sample_time_s)
         await self._set_gain(kc)
-        if steps_again and has_room:
+        if steps_again and can_ramp_now:
             await wait(rig, 1.5 * rig.loop.sample_time_s)
             await rig.set_setpoint(setpoint)
         self._moved_s = rig.now_s
@@ -165,49 +183,50 @@ class POnlyLoop:
     def _loses_its_sp(self) -> bool:
         return self.rig.profile.changes_in_manual and self.rig.sp_tracks
 
-    async def come_to_rest(self) -> None:
-        """Wait until most of a period is flat beside the response to come, but not for ever."""
+    async def wait_for_steady_state(self) -> None:
+        """Waits a limited time for most of a period to be flat beside the response to come."""
         rig, window_s = self.rig, 1.5 * self.tp_s
-        rig.announce("Waiting for the loop to come to rest")
+        rig.announce("Waiting for the loop to settle")
         response = self.expected_response(self._last_step)
         give_up_s = rig.now_s + min(10 * self.tp_s, time_left_s(rig) / 2)
         while True:
             await wait(rig, self.tp_s / 8)
             recent = rig.trace.since(max(rig.now_s - window_s, self._moved_s), at_least=6)
-            thirds = [part.mean() for part in np.array_split(recent.pv, 3)]
-            noise = 2.5 * self.guide.noise_sd / math.sqrt(len(recent.pv) / 3)
-            unrest = (np.ptp(thirds) - noise) / max(response, self.room.least_step / 2)
+            scale = max(response, self.headroom.min_step / 2)
+            variation = excess_variation(recent.pv, self.predictor.noise_sd) / scale
             if rig.now_s > give_up_s or (
-                unrest <= _AT_REST and rig.now_s - self._moved_s >= window_s
+                variation <= _STEADY_OF_RESPONSE and rig.now_s - self._moved_s >= window_s
             ):
                 break
-        if unrest > _RESTLESS:
+        if variation > _UNSTEADY_OF_RESPONSE:
             raise Stop(
                 Reason.NOT_STEADY,
-                f"the loop does not come to rest without integral action at Kc {self.kc:.3g}.",
+                f"the loop does not settle without integral action at {gain_text(rig, self.kc)}.",
                 "A changing load or a sticking valve can do this, as can too high a gain. "
                 "Check the valve, and try again when the load is quiet.",
             )
-        self.rest = OperatingPoint(rig.setpoint, float(recent.pv.mean()), float(recent.op.mean()))
-        self.guide.note_rest(float(recent.time_s[0]), self.rest)
+        self.steady = OperatingPoint.mean_of(recent, rig.setpoint)
+        self.predictor.note_steady_state(float(recent.time_s[0]), self.steady)
 
-    async def go_home(self) -> None:
-        """Under supervision, and in parts where the output has little room."""
-        for _ in range(_MOST_STEPS_HOME):
-            if self.is_home or not self.has_time_for_a_step:
+    async def return_setpoint(self) -> None:
+        """Returns the setpoint under supervision, in parts where there is little headroom."""
+        for _ in range(MAX_RETURN_STEPS):
+            if self.has_returned or not self.has_time_for_a_step:
                 return
-            await self.come_to_rest()
-            step = self.step_home
-            self.rig.announce(f"Returning the setpoint to {self.rest.sp + step:.5g}")
+            await self.wait_for_steady_state()
+            step = self.return_step
+            self.rig.announce(f"Returning the setpoint to {self.steady.sp + step:.5g}")
             await self.step(step)
             await wait(self.rig, min(2 * self.tp_s, time_left_s(self.rig) / 2))
 
-    def has_room_to_ramp(self, kc: float) -> bool:
-        """Raising the gain under a control error acts like a slow step of the setpoint."""
+    def can_ramp_to(self, kc: float) -> bool:
+        """Tells whether there is headroom for a gain ramp, which acts like a slow setpoint step."""
         trace = self.rig.trace
         now = OperatingPoint(self.rig.setpoint, trace.pv[-1], trace.op[-1])
         like_step = (now.sp - now.pv) * max(1 - self.kc / kc, 0.0)
-        free = self.room.free(now, kc, self.guide.envelope(kc), math.copysign(1.0, like_step))
+        free = self.headroom.free(
+            now, kc, self.predictor.envelope(kc), math.copysign(1.0, like_step)
+        )
         is_fine_enough = can_ramp(self.rig.profile, max(kc, self.kc), now.sp - now.pv)
-        longest = min(free, _LONGEST_RAMP * self.rig.loop.op_span / kc)
-        return is_fine_enough and abs(like_step) <= longest
+        max_move = min(free, _MAX_RAMP_OF_SPAN * self.rig.loop.op_span / kc)
+        return is_fine_enough and abs(like_step) <= max_move

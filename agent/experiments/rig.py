@@ -1,4 +1,4 @@
-"""All that an experiment can see and do."""
+"""Defines the rig: all that an experiment can see and do."""
 
 from collections.abc import Callable
 from typing import Protocol, TypeVar, TypeVarTuple
@@ -6,17 +6,21 @@ from typing import Protocol, TypeVar, TypeVarTuple
 from agent.controller.profile import Profile
 from agent.core.samples import Trace
 from agent.lti.settings import Settings
+from agent.presentation.settings import block_name, block_unit, setting_figure
 from agent.signals.controller_estimation import unseen_hold_s
 from agent.site.schema import Loop
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
 
-_SAMPLES_FOR_A_SCAN = 1000
+_SCAN_ESTIMATE_SAMPLES = 1000
 
 
 class Rig(Protocol):
-    """Any call that waits may never return: the runner ends an experiment by cancelling it."""
+    """Gives an experiment the supervised samples of one loop, and the writes that it may make.
+
+    Any call that waits may never return: the runner ends an experiment by cancelling it.
+    """
 
     @property
     def loop(self) -> Loop: ...
@@ -29,42 +33,45 @@ class Rig(Protocol):
 
     @property
     def now_s(self) -> float:
-        """Seconds since the start of the run."""
+        """Returns the time since the start of the run."""
 
     @property
     def setpoint(self) -> float:
-        """As the controller holds it."""
+        """Returns the setpoint as the controller holds it."""
 
     @property
     def settings(self) -> Settings:
-        """As the controller holds them."""
+        """Returns the settings as the controller holds them."""
 
     @property
     def in_manual(self) -> bool: ...
 
     @property
     def scans_faster(self) -> bool:
-        """Whether the block was seen to pass a manual output on long before the next sample."""
+        """Tells whether the block was seen to pass a manual output on well within a sample."""
 
     @property
     def sp_tracks(self) -> bool:
-        """Whether the setpoint is known to follow PV in manual."""
+        """Tells whether the setpoint is known to follow PV in manual."""
 
     async def next_sample(self) -> None:
-        """Wait until the trace has grown."""
+        """Waits until the trace has grown."""
 
     async def set_setpoint(self, value: float) -> None: ...
 
     async def set_settings(self, settings: Settings, noise_sd: float) -> None:
-        """Without a bump, which can take many samples while there is a control error."""
+        """Changes the settings without a bump, which can take many samples under an error."""
 
     async def set_output(self, value: float, *, at_rest: bool = False) -> None:
-        """Goes to manual first, without a bump. `at_rest`: it would hold PV where it was found."""
+        """Sets the output, going to manual first without a bump.
+
+        `at_rest` says that this value would hold PV where it was found.
+        """
 
     async def to_auto(self) -> None: ...
 
     async def compute(self, function: Callable[[*Ts], T], *args: *Ts) -> T:
-        """Run maths while sampling and supervision go on, perhaps in another process."""
+        """Runs maths while sampling and supervision go on, perhaps in another process."""
 
     def announce(self, phase: str) -> None: ...
 
@@ -76,7 +83,7 @@ async def wait(rig: Rig, duration_s: float) -> None:
 
 
 def switch_delay_s(rig: Rig) -> float:
-    """What a model of output steps lacks of the delay that the controller has to live with.
+    """Returns the delay that the controller sees and a model of manual output steps does not.
 
     That is half a scan for the hold. But a faster block acts on a step a sample before it shows.
     """
@@ -84,9 +91,15 @@ def switch_delay_s(rig: Rig) -> float:
 
 
 def hold_delay_s(rig: Rig) -> float:
-    """The same for a model of a loop in auto. A block may hold its output for several samples."""
-    recent = rig.trace.since(rig.now_s, at_least=_SAMPLES_FOR_A_SCAN)
+    """Returns the same for a model of a loop in auto, whose output may hold for several samples."""
+    recent = rig.trace.since(rig.now_s, at_least=_SCAN_ESTIMATE_SAMPLES)
     return (rig.loop.sample_time_s + unseen_hold_s(recent.time_s, recent.op, recent.pv)) / 2
+
+
+def gain_text(rig: Rig, kc: float) -> str:
+    """Returns an ideal-form gain as the operator sees it in the block, as in "GAIN 1.2"."""
+    spec, native = rig.profile.spec, rig.profile.units.gain(kc)
+    return f"{block_name('gain', spec)} {setting_figure(native)} {block_unit('gain', spec)}".strip()
 
 
 def time_left_s(rig: Rig) -> float:

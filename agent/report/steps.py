@@ -1,4 +1,7 @@
-"""Finds the setpoint steps of a trend, and the peak and the undershoot of each."""
+"""Finds the setpoint steps of a trend, and the peak and the undershoot of each.
+
+Times count from the last sample before the step, so they can differ from a test's own by a sample.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,24 +11,26 @@ import numpy as np
 from agent.presentation.numbers import NOTHING, TimeUnit, figure, seconds
 from agent.presentation.table import Row, Table
 from agent.signals.noise import noise_in_motion
-from agent.signals.peaks import find_swing
+from agent.signals.peaks import find_prompt_swing
 from agent.trends.trend import Trend
 
-_LEAST_SAMPLES, _SAMPLES_BEFORE, _MOST_STEPS = 12, 10, 12
-# In noise, for the step, and as a share of the step, for the peak.
-_LEAST_STEP, _PEAKS = 3.0, (0.2, 2.5)
-# A peak comes within this many times the rise to this share. A later one is the load's doing.
-_LATEST_PEAK, _RISEN = 3.5, 0.7
+_MIN_SAMPLES, _SAMPLES_BEFORE, _MAX_STEPS = 12, 10, 12
+_MIN_STEP_SIGMAS = 3.0
+_PEAK_OF_STEP = (0.2, 2.5)
 
 
 @dataclass(frozen=True)
 class StepPoint:
+    """Marks a peak or an undershoot on the trend."""
+
     time_s: float
     pv: float
 
 
 @dataclass(frozen=True)
 class Step:
+    """Holds a setpoint step and the first swing of PV after it."""
+
     at_s: float
     size: float
     peak: StepPoint
@@ -36,18 +41,18 @@ class Step:
 def steps_of(
     trend: Trend, phases: Sequence[tuple[float, str]], noise_sd: float = 0.0
 ) -> list[Step]:
-    """Those of the largest steps after which PV turned back by more than its noise."""
+    """Returns those of the largest steps after which PV turned back by more than its noise."""
     if trend.sp is None:
         return []
     starts = np.flatnonzero(np.diff(trend.sp)) + 1
     ends = np.append(starts[1:], len(trend.sp))[: len(starts)]
-    is_held = ends - starts >= _LEAST_SAMPLES
+    is_held = ends - starts >= _MIN_SAMPLES
     starts, ends = starts[is_held], ends[is_held]
     sizes = trend.sp[starts] - trend.sp[starts - 1]
     # A new phase may bring a new gain, and with it a swing that is not this step's.
     breaks = np.searchsorted(trend.time_s, [at_s for at_s, _ in phases])
     noise_sd, found = max(noise_sd, noise_in_motion(trend.pv)), []
-    for index in sorted(np.argsort(-np.abs(sizes), kind="stable")[:_MOST_STEPS].tolist()):
+    for index in sorted(np.argsort(-np.abs(sizes), kind="stable")[:_MAX_STEPS].tolist()):
         start = int(starts[index])
         end = int(breaks[breaks > start + 2].min(initial=ends[index]))
         found.append(_step(trend, start, end, float(sizes[index]), noise_sd))
@@ -55,20 +60,13 @@ def steps_of(
 
 
 def _step(trend: Trend, start: int, end: int, size: float, noise_sd: float) -> Step | None:
-    if end - start < _LEAST_SAMPLES or abs(size) < _LEAST_STEP * noise_sd:
+    if end - start < _MIN_SAMPLES or abs(size) < _MIN_STEP_SIGMAS * noise_sd:
         return None
     at_s = float(trend.time_s[start - 1])
     before = float(trend.pv[max(start - _SAMPLES_BEFORE, 0) : start].mean())
     response = (trend.pv[start:end] - before) / size
-    since_s = trend.time_s[start:end] - at_s
-    risen_s = since_s[np.argmax(response >= _RISEN * np.percentile(response, 90))]
-    in_swing = since_s <= 3 * _LATEST_PEAK * risen_s
-    swing = find_swing(since_s[in_swing], response[in_swing], noise_sd / abs(size))
-    if (
-        swing is None
-        or swing.tp_s > _LATEST_PEAK * risen_s
-        or not _PEAKS[0] < swing.peak < _PEAKS[1]
-    ):
+    swing = find_prompt_swing(trend.time_s[start:end] - at_s, response, noise_sd / abs(size))
+    if swing is None or not _PEAK_OF_STEP[0] < swing.peak < _PEAK_OF_STEP[1]:
         return None
     peak = StepPoint(at_s + swing.tp_s, before + size * swing.peak)
     undershoot = StepPoint(at_s + swing.tu_s, before + size * swing.undershoot)

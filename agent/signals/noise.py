@@ -1,72 +1,52 @@
-"""How noisy and how still a measurement is."""
+"""Estimates the noise of a signal that is moving, from a record or sample by sample.
+
+For a signal at steady state, `steady_state.fit_line` gives the noise.
+"""
 
 import math
-from dataclasses import dataclass
+from collections import deque
 
 import numpy as np
 
 from agent.lti.arrays import Array
+from agent.signals.steady_state import LineFit as Rest
+from agent.signals.steady_state import fit_line as measure_rest
 
-# Below this, a correlation between neighbours could be chance in a few dozen samples.
-_REAL_CORRELATION = 0.4
-_MOST_CORRELATION = 0.9
-_ENOUGH_FOR_A_MEDIAN = 60
+__all__ = ["Rest", "RunningNoise", "measure_rest", "noise_in_motion"]
 
-
-@dataclass(frozen=True)
-class Rest:
-    """A stretch of samples as a straight line plus noise."""
-
-    mean: float
-    drift: float
-    drift_error: float
-    noise_sd: float
-    correlation: float
-
-    @property
-    def wander(self) -> float:
-        """How far the value may stray by itself, which no averaging removes."""
-        slow_noise = 2 * self.noise_sd if self.correlation >= _REAL_CORRELATION else 0.0
-        return slow_noise + (abs(self.drift) if abs(self.drift) > 2.5 * self.drift_error else 0.0)
-
-    @property
-    def white_sd(self) -> float:
-        """The white noise that would disturb an average as much: filtered noise counts for more."""
-        return _white_sd(self.noise_sd, self.correlation)
-
-
-def measure_rest(time_s: Array, values: Array) -> Rest:
-    position = (time_s - time_s.mean()) / (time_s[-1] - time_s[0])
-    centred = values - values.mean()
-    spread = float(position @ position)
-    drift = float(position @ centred) / spread
-    residual = centred - drift * position
-    power = float(residual @ residual)
-    noise_sd = math.sqrt(power / max(len(values) - 2, 1))
-    correlation = float(residual[1:] @ residual[:-1]) / power if power else 0.0
-    drift_error = _white_sd(noise_sd, correlation) / math.sqrt(spread)
-    return Rest(float(values.mean()), drift, drift_error, noise_sd, correlation)
-
-
-def _white_sd(noise_sd: float, correlation: float) -> float:
-    if correlation < _REAL_CORRELATION:
-        return noise_sd
-    correlation = min(correlation, _MOST_CORRELATION)
-    return noise_sd * math.sqrt((1 + correlation) / (1 - correlation))
+_MIN_SAMPLES_FOR_MEDIAN = 60
+_RUNNING_MEMORY_SAMPLES = 50
 
 
 def noise_in_motion(values: Array) -> float:
-    """The noise of a moving measurement: a second opinion from more samples than a rest gives."""
+    """Returns the noise's standard deviation, and at least that of the sensor's rounding."""
     coarseness = _quantisation_sd(values) or _deadband_sd(values)
-    if len(values) < _ENOUGH_FOR_A_MEDIAN:
+    if len(values) < _MIN_SAMPLES_FOR_MEDIAN:
         return coarseness
     # Third differences take out a smooth response, and their median takes out its corners.
     roughness = float(np.median(np.abs(np.diff(values, 3)))) / (0.6745 * math.sqrt(20))
     return max(roughness, coarseness)
 
 
+class RunningNoise:
+    """Tracks the noise's standard deviation by second differences, at a fixed cost per sample."""
+
+    def __init__(self) -> None:
+        self.sd = 0.0
+        self._count = 0
+        self._last: deque[float] = deque(maxlen=3)
+
+    def add(self, value: float) -> None:
+        self._last.append(value)
+        if len(self._last) == 3:
+            # White noise has second differences of variance 6, and so of mean size sqrt(12 / pi).
+            estimate = abs(self._last[0] - 2 * self._last[1] + value) / math.sqrt(12 / math.pi)
+            self._count += 1
+            self.sd += (estimate - self.sd) / min(self._count, _RUNNING_MEMORY_SAMPLES)
+
+
 def _quantisation_sd(values: Array) -> float:
-    """The rounding noise of a sensor that reports in steps; at rest it can look noise-free."""
+    """Returns the rounding noise of a sensor that reports in steps, or 0 if this one does not."""
     gaps = np.diff(np.unique(values))
     flickers = (values[:-2] == values[2:]) & (values[:-2] != values[1:-1])
     if len(gaps) < 3 and not flickers.any():
@@ -77,11 +57,14 @@ def _quantisation_sd(values: Array) -> float:
 
 
 def _deadband_sd(values: Array) -> float:
-    """The same for a value that is sent only on change: however long it rests, it jumps as far."""
+    """Returns the rounding noise of a value that is reported by exception, or 0 if it is not.
+
+    Such a value jumps by the same amount however long it was held.
+    """
     moved_at = np.flatnonzero(np.diff(values))
     if len(moved_at) < 4:
         return 0.0
-    jumps, rests = np.abs(np.diff(values))[moved_at[1:]], np.diff(moved_at)
-    rests = rests[jumps < 1.3 * jumps.min()]
-    is_a_deadband = len(rests) >= 3 and rests.max() > 2 * rests.min() + 1
+    jumps, holds = np.abs(np.diff(values))[moved_at[1:]], np.diff(moved_at)
+    holds = holds[jumps < 1.3 * jumps.min()]
+    is_a_deadband = len(holds) >= 3 and holds.max() > 2 * holds.min() + 1
     return float(jumps.min()) / math.sqrt(12) if is_a_deadband else 0.0

@@ -12,21 +12,25 @@ import scipy  # It loads scipy.optimize on first use, which the service then lea
 
 from agent.core.features import Features
 from agent.lti.arrays import Array
+from agent.signals.significance import detection_threshold
 from agent.signals.smoothing import falls_through, smooth, thin
 
-_MOST_POINTS = 400
-_CLEAR_SIGMAS = 5.0
+_MAX_POINTS = 400
 # Even an overshoot of 10 % falls back by a tenth of its peak; less is a ripple on the way up.
-_LEAST_FALL = 0.05
+_MIN_FALL_OF_PEAK = 0.05
 # The undershoot follows within about one peak time; anything later belongs to a slow tail.
 _UNDERSHOOT_BY_TP = 2.3
 # Time to fall over time on top: about 0.7 for a sine wave, and 0 for a square one.
-_FLAT_SHAPE = 0.42
+_FLAT_TOP_RATIO = 0.42
+# A peak later than this, in times of the rise to 70 %, comes from a load change.
+_MAX_TP_IN_RISE_TIMES = 3.5
+# When a response has settled, and how much of it counts.
+_SETTLED_BY_TP, _MAX_RECORD_TP = 4.0, 10.0
 
 
 @dataclass(frozen=True)
 class Swing:
-    """The first swing. Until it is `complete`, the undershoot is only the lowest value so far."""
+    """Holds the first peak and undershoot. Until `complete`, that is the lowest value so far."""
 
     peak: float
     tp_s: float
@@ -35,13 +39,13 @@ class Swing:
     complete: bool
 
     def features(self, kc0: float, settled: float | None = None) -> Features:
-        """Without the value at which the response `settled`, the paper's estimate stands in."""
+        """Returns the overshoot method's features, estimating the final value if not `settled`."""
         final = estimated_final(self.peak, self.undershoot) if settled is None else settled
         return Features(kc0, overshoot_of(self.peak, final), self.tp_s, final)
 
 
 def find_swing(time_s: Array, response: Array, noise_sd: float) -> Swing | None:
-    """None until the response has turned back by more than its noise."""
+    """Returns the first swing, or None until the response has turned back significantly."""
     if len(time_s) < 5:
         return None
     rough = _rough_swing(*_thinned(time_s, response, noise_sd))
@@ -51,28 +55,47 @@ def find_swing(time_s: Array, response: Array, noise_sd: float) -> Swing | None:
     return _refine(rough, *_thinned(time_s[in_swing], response[in_swing], noise_sd))
 
 
+def find_prompt_swing(time_s: Array, response: Array, noise_sd: float) -> Swing | None:
+    """Returns the first swing of a long record, in which a later load change may peak higher."""
+    rise_s = time_s[np.argmax(response >= 0.7 * np.percentile(response, 90))]
+    latest_tp_s = _MAX_TP_IN_RISE_TIMES * rise_s
+    in_swing = time_s <= 3 * latest_tp_s
+    swing = find_swing(time_s[in_swing], response[in_swing], noise_sd)
+    return swing if swing and swing.tp_s <= latest_tp_s else None
+
+
+def settled_value(time_s: Array, response: Array, swing: Swing) -> float | None:
+    """Returns the mean of the last whole period, if the record goes on for long enough."""
+    end_s = min(time_s[-1], _MAX_RECORD_TP * swing.tp_s)
+    if end_s < _SETTLED_BY_TP * swing.tp_s:
+        return None
+    last = (time_s > end_s - 2 * (swing.tu_s - swing.tp_s)) & (time_s <= end_s)
+    final = float(response[last].mean()) if last.any() else 0.0
+    return final if 0 < final < swing.peak else None
+
+
 def _thinned(time_s: Array, response: Array, noise_sd: float) -> tuple[Array, Array, float]:
-    time_s, response, group = thin(time_s, response, _MOST_POINTS)
+    time_s, response, group = thin(time_s, response, _MAX_POINTS)
     return time_s, response, noise_sd / math.sqrt(group)
 
 
 def _rough_swing(time_s: Array, response: Array, noise_sd: float) -> Swing | None:
-    """Averages only as many samples as it takes to lift a small swing clear of the noise."""
+    """Finds the swing in a moving average, just long enough to make a small one significant."""
     small_fall = 0.15 * max(float(np.percentile(response, 90)), 1e-12)
-    wanted = (_CLEAR_SIGMAS * noise_sd / small_fall) ** 2
+    wanted = (detection_threshold(noise_sd, _MAX_POINTS) / small_fall) ** 2
     count = max(int(min(wanted, len(time_s) / 7)), 1)
     kernel = np.full(count, 1 / count)
     averaged = np.convolve(response, kernel, "valid").astype(np.float64)
     swing = _extremes(np.convolve(time_s, kernel, "valid").astype(np.float64), averaged)
-    clear = _CLEAR_SIGMAS * noise_sd / math.sqrt(count)
+    threshold = detection_threshold(noise_sd / math.sqrt(count), _MAX_POINTS)
     fall = swing.peak - swing.undershoot
-    if swing.peak <= clear or fall <= max(clear, _LEAST_FALL * swing.peak):
+    if swing.peak <= threshold or fall <= max(threshold, _MIN_FALL_OF_PEAK * swing.peak):
         return None
     return swing
 
 
 def _extremes(time_s: Array, curve: Array) -> Swing:
-    """The highest point is the peak, so neither an inverse dip nor a ripple is mistaken for it."""
+    """Takes the highest point as the peak, so that no inverse dip or ripple passes for it."""
     top = len(curve) - 1 - int(np.argmax(curve[::-1]))
     tp_s = float(time_s[top])
     last_s = _UNDERSHOOT_BY_TP * tp_s
@@ -92,23 +115,23 @@ def _refine(rough: Swing, time_s: Array, response: Array, noise_sd: float) -> Sw
 
 
 def _best_curve(time_s: Array, response: Array, noise_sd: float, rough: Swing) -> Array:
-    """The smoothing with the least expected error (Mallows' Cp) from the rise's end onward."""
+    """Returns the smoothing with the least expected error (Mallows' Cp) after the rise."""
     judged = time_s >= 0.55 * rough.tp_s
     share = float(judged.mean())
-    best, least_risk = response, 2 * noise_sd**2 * len(response) * share
+    best, min_risk = response, 2 * noise_sd**2 * len(response) * share
     half_width_s = 0.5 * rough.tp_s
     while half_width_s > 2.2 * float(np.median(np.diff(time_s))):
         curve, freedom = smooth(time_s, response, half_width_s, degree=2)
         risk = float(np.sum((response - curve)[judged] ** 2)) + 2 * noise_sd**2 * freedom * share
-        if risk < least_risk:
-            best, least_risk = curve, risk
+        if risk < min_risk:
+            best, min_risk = curve, risk
         half_width_s /= 1.4
-    # Smoothing rings at a sharp rise, and that is no peak.
+    # Smoothing overshoots at a sharp rise, and that is no peak.
     return np.minimum(best, np.where(judged, np.inf, best[judged].max() - 1e-9))
 
 
 def _as_flat_top(swing: Swing, time_s: Array, response: Array, curve: Array) -> Swing | None:
-    """Where dead time dominates, the top is a plateau, and the peak time is at its end."""
+    """Measures a plateau, as where dead time dominates: the peak time is at its end."""
     fall = swing.peak - swing.undershoot
     if fall <= 0:
         return None
@@ -118,7 +141,7 @@ def _as_flat_top(swing: Swing, time_s: Array, response: Array, curve: Array) -> 
     falling = scipy.optimize.isotonic_regression(response[flank], increasing=False).x
     high_s = falls_through(time_s[flank], falling, high)
     low_s = falls_through(time_s[flank], falling, low)
-    if low_s - high_s >= _FLAT_SHAPE * (high_s - on_top_s):
+    if low_s - high_s >= _FLAT_TOP_RATIO * (high_s - on_top_s):
         return None
     # A rounded edge starts about 0.7 of its steep part before that part.
     tp_s = high_s - 0.7 * (low_s - high_s)
@@ -137,7 +160,7 @@ def _mean_between(
 
 
 def estimated_final(peak: float, undershoot: float) -> float:
-    """Where the response would settle, which spares the wait."""
+    """Estimates the final value without the wait (Shamsuzzoha and Skogestad, 2010)."""
     return 0.45 * (peak + undershoot)
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from agent.lti.arrays import Array
 
 
-def thin(time_s: Array, values: Array, most: int) -> tuple[Array, Array, int]:
-    """Average neighbours down to `most` points. Also returns the samples in each point."""
-    group = max(math.ceil(len(time_s) / most), 1)
+def thin(time_s: Array, values: Array, max_points: int) -> tuple[Array, Array, int]:
+    """Averages neighbours down to `max_points`, and also returns the samples in each point."""
+    group = max(math.ceil(len(time_s) / max_points), 1)
     skip = len(time_s) % group
     return (
         time_s[skip:].reshape(-1, group).mean(axis=1),
@@ -19,7 +19,7 @@ def thin(time_s: Array, values: Array, most: int) -> tuple[Array, Array, int]:
 
 
 def smooth(time_s: Array, values: Array, half_width_s: float, degree: int) -> tuple[Array, float]:
-    """A weighted local polynomial at every sample, and the degrees of freedom that it uses."""
+    """Returns a local polynomial regression (Epanechnikov kernel), and its degrees of freedom."""
     offsets = (time_s[np.newaxis, :] - time_s[:, np.newaxis]) / half_width_s
     term = np.maximum(1.0 - offsets * offsets, 0.0)
     moments, sums = [], []
@@ -36,5 +36,5 @@ def smooth(time_s: Array, values: Array, half_width_s: float, degree: int) -> tu
 
 
 def falls_through(time_s: Array, falling: Array, level: float) -> float:
-    """When a series that never rises passes a level."""
+    """Returns the time at which a series that never rises passes a level."""
     return float(np.interp(-level, -falling, time_s))

@@ -1,6 +1,6 @@
 """Tells a frozen PV from a quiet one.
 
-A PV that is reported in steps, or only on change, may rest for any time. So stillness counts only
+A PV that is reported in steps, or only on change, may hold for any time. So stillness counts only
 against a PV that had just been showing noise of several times its own resolution.
 """
 
@@ -12,14 +12,17 @@ from agent.core.reasons import Reason, Stop
 from agent.core.samples import Sample
 from agent.site.schema import Loop
 
-_CHANGES_KEPT, _LEAST_CHANGES = 40, 20
-_LEAST_TURNS = 5
-_LEAST_NOISE_OF_SPAN = 2e-5
-_LEAST_STILL_SAMPLES = 20
-_TIMES_THE_LONGEST_REST = 8
+_CHANGES_KEPT, _MIN_CHANGES = 40, 20
+_MIN_REVERSALS = 5
+_MIN_NOISE_OF_SPAN = 2e-5
+_MIN_STILL_SAMPLES = 20
+# Times the longest recent hold of one value.
+_MIN_STILL_FACTOR = 8
 
 
 class FrozenWatch:
+    """Stops a run when a noisy PV starts to repeat one value exactly."""
+
     def __init__(self, loop: Loop, first: Sample) -> None:
         self._loop = loop
         self._changed = first
@@ -31,7 +34,7 @@ class FrozenWatch:
         if change := sample["pv"] - self._changed["pv"]:
             self._changes.append((change, self._still_samples))
             self._changed, self._still_samples = sample, 0
-        elif self._still_samples >= _LEAST_STILL_SAMPLES and self._should_have_changed():
+        elif self._still_samples >= _MIN_STILL_SAMPLES and self._should_have_changed():
             yield Stop(
                 Reason.FROZEN_DATA,
                 f"PV was noisy, and has now read exactly {sample['pv']:.6g} for "
@@ -40,14 +43,14 @@ class FrozenWatch:
             )
 
     def _should_have_changed(self) -> bool:
-        if len(self._changes) < _LEAST_CHANGES:
+        if len(self._changes) < _MIN_CHANGES:
             return False
-        changes, rests = zip(*self._changes, strict=True)
-        if self._still_samples < _TIMES_THE_LONGEST_REST * max(rests):
+        changes, holds = zip(*self._changes, strict=True)
+        if self._still_samples < _MIN_STILL_FACTOR * max(holds):
             return False
-        clear = max(1.9 * min(map(abs, changes)), _LEAST_NOISE_OF_SPAN * self._loop.pv_span)
-        turns = sum(
-            one * other < 0 and min(abs(one), abs(other)) > clear
+        threshold = max(1.9 * min(map(abs, changes)), _MIN_NOISE_OF_SPAN * self._loop.pv_span)
+        reversals = sum(
+            one * other < 0 and min(abs(one), abs(other)) > threshold
             for one, other in itertools.pairwise(changes)
         )
-        return bool(turns >= _LEAST_TURNS)
+        return bool(reversals >= _MIN_REVERSALS)

@@ -1,4 +1,4 @@
-"""The PV and output limits: passed, or about to be at the present rate."""
+"""Checks PV and the output against their limits: passed, or about to be at the present rate."""
 
 import itertools
 from collections import deque
@@ -8,18 +8,19 @@ from agent.core.reasons import Reason, Stop
 from agent.core.samples import Sample
 from agent.site.schema import Loop
 
-# A trend is four moves in a row the same way, each over this many samples. The output answers a
-# restore at once, so only PV needs the long views.
-_STRIDES = {"pv": (1, 2, 4, 8, 16, 32), "op": (1, 2)}
-_MOVES = 4
-_LEAST_SAMPLES_AHEAD = 3
-_VIEWS = {
-    tag: [(stride, max(stride, _LEAST_SAMPLES_AHEAD)) for stride in strides]
-    for tag, strides in _STRIDES.items()
+# A trend is four moves in a row the same way, each over this many samples. The output follows a
+# restore at once, so only PV needs the long strides.
+_STRIDE_SAMPLES = {"pv": (1, 2, 4, 8, 16, 32), "op": (1, 2)}
+_TREND_MOVES = 4
+_MIN_SAMPLES_AHEAD = 3
+_HORIZONS = {
+    tag: [(stride, max(stride, _MIN_SAMPLES_AHEAD)) for stride in strides]
+    for tag, strides in _STRIDE_SAMPLES.items()
 }
 
 
 def range_problems(loop: Loop, sample: Sample) -> Iterator[Stop]:
+    """Yields a stop for each limit that the sample has passed."""
     low, high = loop.limits.pv
     pv, op = sample["pv"], sample["op"]
     if pv < low or pv > high:
@@ -33,16 +34,17 @@ def range_problems(loop: Loop, sample: Sample) -> Iterator[Stop]:
 
 
 class LimitWatch:
-    """Looks ahead by a quarter of the time that a trend has lasted, and by three samples at least.
+    """Stops a run when PV or the output has passed a limit, or is trending to pass it.
 
+    It extrapolates by a quarter of the time that a trend has lasted, and by three samples at least.
     The slowest of the four moves sets the rate, so a jump, noise or a turning peak is no trend.
     """
 
     def __init__(self, loop: Loop) -> None:
         self._loop = loop
-        kept = _MOVES * max(_STRIDES["pv"]) + 1
+        kept = _TREND_MOVES * max(_STRIDE_SAMPLES["pv"]) + 1
         self._times_s: deque[float] = deque(maxlen=kept)
-        self._values = {tag: deque[float](maxlen=kept) for tag in _STRIDES}
+        self._values = {tag: deque[float](maxlen=kept) for tag in _STRIDE_SAMPLES}
 
     def problems(self, sample: Sample) -> Iterator[Stop]:
         self._times_s.append(sample.time_s)
@@ -51,8 +53,8 @@ class LimitWatch:
         yield from range_problems(self._loop, sample)
         for tag, values in self._values.items():
             now, (low, high) = values[-1], getattr(self._loop.limits, tag)
-            for stride, samples_ahead in _VIEWS[tag]:
-                if len(values) > _MOVES * stride:
+            for stride, samples_ahead in _HORIZONS[tag]:
+                if len(values) > _TREND_MOVES * stride:
                     move = now - values[-1 - stride]
                     if not low < now + move * samples_ahead / stride < high:
                         yield from self._about_to_pass(tag, stride, samples_ahead, move)
@@ -62,7 +64,7 @@ class LimitWatch:
     ) -> Iterator[Stop]:
         values, times_s = self._values[tag], self._times_s
         low, high = getattr(self._loop.limits, tag)
-        now, places = values[-1], range(-1 - _MOVES * stride, 0, stride)
+        now, places = values[-1], range(-1 - _TREND_MOVES * stride, 0, stride)
         rates = [
             (values[later] - values[earlier]) / max(times_s[later] - times_s[earlier], 1e-9)
             for earlier, later in itertools.pairwise(places)

@@ -1,4 +1,4 @@
-"""Holds the output to the P term, while that should be all that moves it.
+"""Checks that the output follows the P term, while that should be all that moves it.
 
 After every setpoint step the output must jump by the gain times the step, and then not creep.
 """
@@ -15,23 +15,25 @@ from agent.core.reasons import Reason, Stop
 from agent.core.samples import Sample
 from agent.signals.controller_estimation import Factor
 
-# As shares of the jump that a step should make.
-_MOST_MISS, _MOST_CREEP, _NO_JUMP = 0.2, 0.15, 0.06
-# Scans: within these the jump must have come, and after these its cause is named.
-_SCANS_TO_JUMP, _SCANS_TO_NAME = 2, 5
+# Of the jump that a step should make.
+_MAX_ERROR_OF_JUMP, _MAX_CREEP_OF_JUMP, _NEGLIGIBLE_OF_JUMP = 0.2, 0.15, 0.06
+# The jump must have come within the first, and its cause is named after the second.
+_SCANS_TO_JUMP, _SCANS_TO_DIAGNOSE = 2, 5
 _SCANS_OF_CREEP = 4
-_RECENT = 20
-# Of the output's range: what a gain's last step may have left unscanned, and the least creep.
-_UNSCANNED, _LEAST_CREEP = 0.005, 0.002
-_COARSEST_OP = 0.01
-_DROP, _SAMPLES_TO_DROP = 0.1, 3
+_RESIDUALS_KEPT = 20
+# What the last step of a gain ramp may still add, if the block has not scanned it yet.
+_UNSCANNED_OF_SPAN = 0.005
+_MIN_CREEP_OF_SPAN = 0.002
+# An output may be reported in whole percent, whatever its tag's type.
+_MAX_OP_RESOLUTION_OF_SPAN = 0.01
+_DROPPED_BIAS_OF_SPAN, _DROPPED_BIAS_SAMPLES = 0.1, 3
 
 
 @dataclass
-class _Step:
+class _WatchedStep:
     before: Sample
     jump: float
-    doubt: float
+    uncertainty: float
     shares: list[float] = field(default_factory=list)
     """Of the jump, in each scan since."""
     agreed: Sample | None = None
@@ -39,44 +41,45 @@ class _Step:
     creeping_scans: int = 0
 
 
-class AnswerWatch:
+class PTermWatch:
+    """Stops a P-only test when the output shows that the profile or the gain is wrong."""
+
     def __init__(self, block: Block, first: Sample) -> None:
         self._block = block
         self._last = first
-        self._step: _Step | None = None
+        self._step: _WatchedStep | None = None
         self._still_samples = 0
-        self._p_only_samples = _SAMPLES_TO_DROP * block.profile.is_p_only(first.values)
-        self._unexplained: deque[float] = deque([0.0], maxlen=_RECENT)
-        # An output may be reported in whole percent, whatever its tag's type.
-        self._least_move = _COARSEST_OP * block.loop.op_span
+        self._p_only_samples = _DROPPED_BIAS_SAMPLES * block.profile.is_p_only(first.values)
+        self._residuals: deque[float] = deque([0.0], maxlen=_RESIDUALS_KEPT)
+        self._op_resolution = _MAX_OP_RESOLUTION_OF_SPAN * block.loop.op_span
         self._agreed_kc: float | None = None
 
     def problems(self, sample: Sample) -> Iterator[Stop]:
         before, self._last = self._last, sample
-        self._least_move = min(self._least_move, abs(sample["op"] - before["op"]) or math.inf)
+        self._op_resolution = min(self._op_resolution, abs(sample["op"] - before["op"]) or math.inf)
         if sample["mode"] != AUTO or not self._block.profile.is_p_only(sample.values):
             self._step, self._still_samples, self._p_only_samples = None, 0, 0
             return
-        # The answer to a step may come a sample after it, and is no dropped bias.
-        self._p_only_samples += 1 + _SAMPLES_TO_DROP * (sample["sp"] != before["sp"])
-        if self._p_only_samples <= _SAMPLES_TO_DROP:
+        # The response to a step may come a sample after it, and is no dropped bias.
+        self._p_only_samples += 1 + _DROPPED_BIAS_SAMPLES * (sample["sp"] != before["sp"])
+        if self._p_only_samples <= _DROPPED_BIAS_SAMPLES:
             yield from self._dropped_bias(before, sample)
         if was_moved(before.values, sample.values):
             self._step, self._still_samples = self._step_between(before, sample), 0
         else:
             self._still_samples += 1
             if self._step is None or self._step.agreed:
-                self._unexplained.append(abs(self._bias(sample) - self._bias(before)))
+                self._residuals.append(abs(self._bias(sample) - self._bias(before)))
         step = self._step
         if step and (stop := (self._creep if step.agreed else self._jump)(step, before, sample)):
             yield stop
 
     def _dropped_bias(self, before: Sample, sample: Sample) -> Iterator[Stop]:
-        """The output may be at a limit at once, which alone would not name the cause."""
+        """Checks for a bias lost with the integral, before a limit stops the run with no cause."""
         jump = self._bias(sample) - self._bias(before)
         is_alone = all(before[tag] == sample[tag] for tag in ("gain", "mode"))
         has_no_d = not before["derivative"] * before.values.get("derivative_enable", 1.0)
-        if is_alone and has_no_d and abs(jump) > _DROP * self._block.loop.op_span:
+        if is_alone and has_no_d and abs(jump) > _DROPPED_BIAS_OF_SPAN * self._block.loop.op_span:
             yield mismatch.dropped_bias(jump)
 
     def _bias(self, sample: Sample) -> float:
@@ -84,29 +87,29 @@ class AnswerWatch:
 
     def _rounding(self, sample: Sample) -> float:
         profile = self._block.profile
-        op_step = max(profile.grid("op").step, self._least_move)
+        op_step = max(profile.grid("op").step, self._op_resolution)
         return op_step + profile.units.kc(sample["gain"]) * profile.grid("pv").step
 
-    def _step_between(self, before: Sample, sample: Sample) -> _Step | None:
+    def _step_between(self, before: Sample, sample: Sample) -> _WatchedStep | None:
         profile, stepped = self._block.profile, {**before.values, "sp": sample["sp"]}
         if was_moved(stepped, sample.values):
             return None
         jump = profile.p_term(stepped) - profile.p_term(before.values)
-        doubt = 2 * max(self._unexplained) + self._rounding(sample)
-        doubt += _UNSCANNED * profile.loop.op_span * (self._still_samples < 3)
-        return _Step(before, jump, doubt) if abs(jump) > 2 * doubt else None
+        uncertainty = 2 * max(self._residuals) + self._rounding(sample)
+        uncertainty += _UNSCANNED_OF_SPAN * profile.loop.op_span * (self._still_samples < 3)
+        return _WatchedStep(before, jump, uncertainty) if abs(jump) > 2 * uncertainty else None
 
-    def _jump(self, step: _Step, before: Sample, sample: Sample) -> Stop | None:
-        miss = (self._bias(sample) - self._bias(step.before)) / step.jump
+    def _jump(self, step: _WatchedStep, before: Sample, sample: Sample) -> Stop | None:
+        error = (self._bias(sample) - self._bias(step.before)) / step.jump
         is_a_scan = sample["op"] != before["op"]
-        if is_a_scan and (step.shares or abs(1 + miss) > step.doubt / abs(step.jump) + 1e-3):
-            step.shares.append(1 + miss)
-        agrees = abs(miss) <= _MOST_MISS + step.doubt / abs(step.jump)
+        if is_a_scan and (step.shares or abs(1 + error) > step.uncertainty / abs(step.jump) + 1e-3):
+            step.shares.append(1 + error)
+        agrees = abs(error) <= _MAX_ERROR_OF_JUMP + step.uncertainty / abs(step.jump)
         if agrees and len(step.shares) <= _SCANS_TO_JUMP:
             step.agreed, self._agreed_kc = sample, self._kc(sample)
             return None
         is_overdue = sample.time_s - step.before.time_s > self._block.longest_scan_s
-        if len(step.shares) < _SCANS_TO_NAME and not is_overdue:
+        if len(step.shares) < _SCANS_TO_DIAGNOSE and not is_overdue:
             return None
         stop = self._cause(step, sample, is_still=not is_a_scan and sample["pv"] != before["pv"])
         return stop if self._agreed_kc else mismatch.or_the_integral(stop)
@@ -114,7 +117,7 @@ class AnswerWatch:
     def _kc(self, sample: Sample) -> float:
         return self._block.profile.units.kc(sample["gain"])
 
-    def _cause(self, step: _Step, sample: Sample, *, is_still: bool) -> Stop:
+    def _cause(self, step: _WatchedStep, sample: Sample, *, is_still: bool) -> Stop:
         profile, kc = self._block.profile, self._kc(sample)
         first, last = (step.shares[0], step.shares[-1]) if step.shares else (0.0, 0.0)
         if is_still and step.shares and 0 < first < 1:
@@ -125,19 +128,22 @@ class AnswerWatch:
             )
         if first < -0.5:
             return mismatch.wrong_action(profile.loop)
-        if self._agreed_kc and abs(first * kc - self._agreed_kc) < _MOST_MISS * self._agreed_kc:
+        if (
+            self._agreed_kc
+            and abs(first * kc - self._agreed_kc) < _MAX_ERROR_OF_JUMP * self._agreed_kc
+        ):
             return mismatch.gain_not_taken(first * kc, kc)
         if first > 1:
             return mismatch.wrong_gain(
                 profile, profile.from_native(sample.values), Factor(first, 0.0)
             )
         creeps = last > 1.5 * first > 0
-        if abs(first) < _NO_JUMP and not creeps:
+        if abs(first) < _NEGLIGIBLE_OF_JUMP and not creeps:
             return mismatch.p_on_pv()
         return mismatch.softened_setpoint(first, creeps=creeps)
 
-    def _creep(self, step: _Step, before: Sample, sample: Sample) -> Stop | None:
-        """An integral that is at work drives the output the way of the summed error."""
+    def _creep(self, step: _WatchedStep, before: Sample, sample: Sample) -> Stop | None:
+        """Checks for an integral still at work, which drives the output with the summed error."""
         profile, agreed = self._block.profile, step.agreed
         assert agreed
         p_term = profile.p_term(sample.values)
@@ -147,9 +153,9 @@ class AnswerWatch:
         drift = self._bias(sample) - self._bias(agreed)
         gain_error = abs((self._bias(agreed) - self._bias(step.before)) / step.jump)
         allowed = (
-            max(_MOST_CREEP * abs(step.jump), _LEAST_CREEP * profile.loop.op_span)
+            max(_MAX_CREEP_OF_JUMP * abs(step.jump), _MIN_CREEP_OF_SPAN * profile.loop.op_span)
             + 2 * gain_error * abs(p_term - profile.p_term(agreed.values))
-            + 2 * max(self._unexplained)
+            + 2 * max(self._residuals)
             + self._rounding(sample)
             + 2 * abs(step.error_sum) * self._slowest_rate_per_s
         )
@@ -161,6 +167,6 @@ class AnswerWatch:
 
     @property
     def _slowest_rate_per_s(self) -> float:
-        """What is left of an integral that is switched off by its longest time."""
+        """Returns what is left of an integral that is switched off by its longest time."""
         profile = self._block.profile
         return 1 / profile.units.ti_s(profile.off_value, 1.0) if profile.off_value else 0.0

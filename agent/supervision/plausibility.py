@@ -1,4 +1,4 @@
-"""What a single reading can hold against the loop's profile."""
+"""Checks a single reading against the loop's profile."""
 
 from collections.abc import Iterator
 
@@ -7,7 +7,7 @@ from agent.core.reasons import Reason, Stop
 from agent.core.samples import Sample
 from agent.site.schema import Loop
 
-_SIZES = {
+_PLAUSIBLE_RANGES = {
     "gain": (1e-9, 1e9),
     "integral": (0.0, 1e12),
     "derivative": (0.0, 1e12),
@@ -15,20 +15,26 @@ _SIZES = {
     "derivative_filter": (0.0, 1e12),
     "dead_time": (0.0, 1e12),
 }
-_FILTER_N = (0.01, 1e6)
-_USUAL_GAINS = (1e-4, 1e4)
-# Of the output's range. With more, the block would be an on/off controller.
-_MOST_MOVE_PER_COUNT = 0.25
+_FILTER_N_RANGE = (0.01, 1e6)
+_USUAL_GAIN_RANGE = (1e-4, 1e4)
+# With more for each count of PV, the block would be an on/off controller.
+_MAX_MOVE_PER_COUNT_OF_SPAN = 0.25
 
 
 def implausible_problems(profile: Profile, sample: Sample) -> Iterator[Stop]:
-    """A float with its words swapped is nearly always huge, negative or next to nothing."""
-    odd, gain = _odd_tags(profile, sample), sample["gain"]
-    if odd == ["gain"] and _USUAL_GAINS[0] < -profile.units.gain_sign * gain < _USUAL_GAINS[1]:
+    """Yields a stop for values that no block would hold.
+
+    A float with its words swapped is nearly always huge, negative or next to nothing.
+    """
+    implausible, gain = _implausible_tags(profile, sample), sample["gain"]
+    if (
+        implausible == ["gain"]
+        and _USUAL_GAIN_RANGE[0] < -profile.units.gain_sign * gain < _USUAL_GAIN_RANGE[1]
+    ):
         yield _wrong_sign(profile.loop, gain)
-    elif odd:
-        held = ", ".join(f"{tag} = {sample[tag]:.4g}" for tag in odd)
-        is_on_off = "gain" in odd and gain == 0 and profile.spec.gain.kind == "band"
+    elif implausible:
+        held = ", ".join(f"{tag} = {sample[tag]:.4g}" for tag in implausible)
+        is_on_off = "gain" in implausible and gain == 0 and profile.spec.gain.kind == "band"
         yield Stop(
             Reason.BAD_SETTINGS,
             f"the block seems to hold {held}, which no block would.",
@@ -36,7 +42,7 @@ def implausible_problems(profile: Profile, sample: Sample) -> Iterator[Stop]:
             + " A band of 0 means on/off control, which has nothing to tune." * is_on_off,
         )
     elif (move := profile.units.kc(gain) * profile.grid("pv").step) > (
-        _MOST_MOVE_PER_COUNT * profile.loop.op_span
+        _MAX_MOVE_PER_COUNT_OF_SPAN * profile.loop.op_span
     ):
         yield Stop(
             Reason.WRONG_PROFILE,
@@ -46,16 +52,16 @@ def implausible_problems(profile: Profile, sample: Sample) -> Iterator[Stop]:
         )
 
 
-def _odd_tags(profile: Profile, sample: Sample) -> list[str]:
+def _implausible_tags(profile: Profile, sample: Sample) -> list[str]:
     loop, values = profile.loop, {**sample.values, "gain": profile.units.gain_sign * sample["gain"]}
     (pv_low, pv_high), (op_low, op_high) = loop.pv_range, loop.op_range
     ranges = {
         "sp": (pv_low - loop.pv_span, pv_high + loop.pv_span),
         "op": (op_low - loop.op_span, op_high + loop.op_span),
-        **_SIZES,
+        **_PLAUSIBLE_RANGES,
     }
     if profile.spec.derivative.filter == "n":
-        ranges["derivative_filter"] = _FILTER_N
+        ranges["derivative_filter"] = _FILTER_N_RANGE
     if not profile.can_hold("integral", 0.0):
         ranges["integral"] = (1e-9, ranges["integral"][1])
     return [
@@ -80,6 +86,7 @@ def _wrong_sign(loop: Loop, gain: float) -> Stop:
 
 
 def requirement_problems(loop: Loop, sample: Sample) -> Iterator[Stop]:
+    """Yields a stop for each option of the block that is not as the profile requires."""
     for tag, need in loop.profile.requires.items():
         wanted = need.value.get(loop.action) if isinstance(need.value, dict) else need.value
         if tag in sample.values and tag not in sample.faults and wanted not in (None, sample[tag]):

@@ -1,4 +1,4 @@
-"""What a single reading can hold against a test or an apply."""
+"""Checks from a single reading whether a loop is ready for a test, an apply or a rollback."""
 
 from collections.abc import Iterator
 
@@ -6,6 +6,7 @@ from agent.controller.block import Block
 from agent.controller.setting_ranges import setting_range_problems
 from agent.controller.tags import CASCADE, PASSAGE_TAGS, SETTING_TAGS
 from agent.core.reasons import Reason, Stop
+from agent.core.remedies import Option
 from agent.core.request import Method
 from agent.core.samples import Sample
 from agent.site.schema import Loop
@@ -15,11 +16,11 @@ from agent.supervision.plausibility import implausible_problems, requirement_pro
 def readiness_problems(
     block: Block, sample: Sample, method: Method = Method.AUTO
 ) -> Iterator[Stop]:
-    """All that one reading can hold against starting a test."""
-    odd = list(implausible_problems(block.profile, sample))
-    yield from odd
+    """Yields every reason that one reading gives not to start a test."""
+    implausible = list(implausible_problems(block.profile, sample))
+    yield from implausible
     yield from quality_problems(block, sample)
-    if odd or sample.faults:
+    if implausible or sample.faults:
         return
     yield from requirement_problems(block.loop, sample)
     yield from watchdog_problems(sample)
@@ -31,7 +32,8 @@ def readiness_problems(
             Reason.NOT_IN_AUTO,
             f"the loop is in {block.profile.mode_name(sample.values)}.",
             "Put it in auto and let it settle."
-            + " Only --method step, relay and kappa test a loop in manual." * in_manual,
+            + f" Only {Option('method', 'step')}, relay and kappa test a loop in manual."
+            * in_manual,
         )
     yield from permissive_problems(sample)
     yield from room_problems(block.loop, sample, with_sp=not in_manual or method is Method.KAPPA)
@@ -51,7 +53,7 @@ def cascade_problems(block: Block, sample: Sample) -> Iterator[Stop]:
 
 
 def settings_problems(block: Block, sample: Sample) -> Iterator[Stop]:
-    """For a rollback, which neither a bad PV nor a limit may hold up."""
+    """Yields only what blocks a rollback, which neither a bad PV nor a limit may hold up."""
     needed = (*SETTING_TAGS, *PASSAGE_TAGS) if block.profile.changes_in_manual else SETTING_TAGS
     yield from (bad_quality(block, tag, sample) for tag in needed if tag in sample.faults)
 

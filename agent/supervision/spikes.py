@@ -8,29 +8,31 @@ from agent.core.samples import Sample
 from agent.site.schema import Loop
 
 # Times the largest recent move: about 12 standard deviations, if that move was noise.
-_JUMP = 3.5
-_RECENT_MOVES = 20
-_LEAST_PV_JUMP_OF_STEP = 0.15
-_LEAST_OP_JUMP_OF_SPAN = 0.02
-# A spike is over in the next sample, but for this share of it.
-_MOST_LEFT_OVER = 0.4
+_JUMP_FACTOR = 3.5
+_MOVES_KEPT = 20
+_MIN_PV_JUMP_OF_MAX_STEP = 0.15
+_MIN_OP_JUMP_OF_SPAN = 0.02
+# A spike is over in the next sample, but for this much of it.
+_MAX_RESIDUAL_OF_JUMP = 0.4
 
 
 class SpikeFilter:
+    """Holds back a sample that jumps, and drops it if the next one has come back."""
+
     def __init__(self, loop: Loop, first: Sample) -> None:
         self.dropped: list[tuple[Sample, float]] = []
         """Each spike, and how far the output jumped with it."""
         self.held: Sample | None = None
         self._last = first
         self._p_term = Profile(loop).p_term
-        self._least_jump = {
-            "pv": _LEAST_PV_JUMP_OF_STEP * loop.limits.max_step,
-            "op": _LEAST_OP_JUMP_OF_SPAN * loop.op_span,
+        self._min_jump = {
+            "pv": _MIN_PV_JUMP_OF_MAX_STEP * loop.limits.max_step,
+            "op": _MIN_OP_JUMP_OF_SPAN * loop.op_span,
         }
-        self._moves = {tag: deque([0.0], maxlen=_RECENT_MOVES) for tag in self._least_jump}
+        self._moves = {tag: deque([0.0], maxlen=_MOVES_KEPT) for tag in self._min_jump}
 
-    def sift(self, sample: Sample) -> list[Sample]:
-        """The samples that are now known to be real: none, one, or a held one and this."""
+    def filter(self, sample: Sample) -> list[Sample]:
+        """Returns the samples that are known to be real: none, one, or a held one and this."""
         real = []
         held, self.held = self.held, None
         if held and any(self._came_back(tag, held, sample) for tag in self._jumps(held)):
@@ -48,21 +50,21 @@ class SpikeFilter:
         now, before = sample.values, self._last.values
         jumps = [
             tag
-            for tag, least in self._least_jump.items()
-            if least < abs(now[tag] - before[tag]) > _JUMP * max(self._moves[tag])
+            for tag, min_jump in self._min_jump.items()
+            if min_jump < abs(now[tag] - before[tag]) > _JUMP_FACTOR * max(self._moves[tag])
         ]
         if "op" in jumps and was_moved(self._last.values, sample.values):
             jumps.remove("op")
-        return [] if jumps == ["op"] and self._answers_pv(sample) else jumps
+        return [] if jumps == ["op"] and self._follows_pv(sample) else jumps
 
-    def _answers_pv(self, sample: Sample) -> bool:
-        """At a high gain, one step of a coarse sensor makes a jump of the output."""
-        push = self._p_term(sample.values) - self._p_term(self._last.values)
-        return abs(sample["op"] - self._last["op"] - push) < _MOST_LEFT_OVER * abs(push)
+    def _follows_pv(self, sample: Sample) -> bool:
+        """Tells whether PV explains the output's jump, as one count can at a high gain."""
+        p_move = self._p_term(sample.values) - self._p_term(self._last.values)
+        return abs(sample["op"] - self._last["op"] - p_move) < _MAX_RESIDUAL_OF_JUMP * abs(p_move)
 
     def _came_back(self, tag: str, held: Sample, sample: Sample) -> bool:
         before = self._last[tag]
-        allowance = _MOST_LEFT_OVER * abs(held[tag] - before) + max(self._moves[tag])
+        allowance = _MAX_RESIDUAL_OF_JUMP * abs(held[tag] - before) + max(self._moves[tag])
         return abs(sample[tag] - before) < allowance
 
     def _accept(self, sample: Sample) -> Sample:

@@ -1,7 +1,7 @@
-"""Judges every sample before an experiment sees it.
+"""Checks every sample before an experiment sees it.
 
 A single lost, late, bad or spiking sample is left out, and the run goes on. Two in a row end it,
-and so do too many in all.
+and so do more than 10 in 50. A jump past a limit could be a spike, so the next reading confirms it.
 """
 
 from collections import deque
@@ -15,18 +15,18 @@ from agent.supervision.frozen import FrozenWatch
 from agent.supervision.limits import LimitWatch, range_problems
 from agent.supervision.oscillation import OscillationWatch
 from agent.supervision.output import OutputWatch
-from agent.supervision.p_term import AnswerWatch
+from agent.supervision.p_term import PTermWatch
 from agent.supervision.readiness import permissive_problems, quality_problems
 from agent.supervision.spikes import SpikeFilter
 
-_SAMPLES_KEPT, _MOST_LEFT_OUT = 50, 10
-_LEAST_LATE_S = 1.0
-_LONGEST_BLIND_S, _LONGEST_BLIND_SAMPLES = 10.0, 5
+_SAMPLES_KEPT, _MAX_LEFT_OUT = 50, 10
+_MIN_LATE_S = 1.0
+_MAX_BLIND_S, _MAX_BLIND_SAMPLES = 10.0, 5
 
 
 @dataclass(frozen=True)
 class Scope:
-    """What applies to a run, beyond sound data."""
+    """Says which checks apply to a run, beyond those for valid data."""
 
     duration_s: float
     permissive: bool = True
@@ -37,6 +37,8 @@ class Scope:
 
 
 class Supervisor:
+    """Filters a run's samples, and raises Stop as soon as one of its watches objects."""
+
     def __init__(self, block: Block, first: Sample, scope: Scope) -> None:
         self.missed = 0
         self._block, self._loop = block, block.loop
@@ -46,7 +48,7 @@ class Supervisor:
         self._left_out: deque[bool] = deque(maxlen=_SAMPLES_KEPT)
         self._spikes = SpikeFilter(block.loop, first)
         self._watches = (
-            AnswerWatch(block, first),
+            PTermWatch(block, first),
             LimitWatch(block.loop),
             FrozenWatch(block.loop, first),
             OutputWatch(block, first, watches_manual_op=scope.manual_op),
@@ -58,11 +60,11 @@ class Supervisor:
         return self._spikes.dropped
 
     def veto(self, sample: Sample) -> Stop | None:
-        """For every reading, also those around a write, and with no second chance."""
+        """Returns a stop with no second chance. It is for every reading, also around a write."""
         return next(permissive_problems(sample), None) if self._scope.permissive else None
 
     def admit(self, sample: Sample, late_s: float) -> list[Sample]:
-        """The samples that may be believed now. Raises Stop if the run must end."""
+        """Returns the samples that are known to be valid. Raises Stop if the run must end."""
         _raise_first(self._run_problems(sample))
         if flaw := self._flaw(sample, late_s):
             self.miss(flaw)
@@ -73,7 +75,7 @@ class Supervisor:
         if self._held_past_a_limit:
             _raise_first(range_problems(self._loop, sample))
         spikes_before = len(self.spikes)
-        real = self._spikes.sift(sample)
+        real = self._spikes.filter(sample)
         if self._is_one_too_many(len(self.spikes) > spikes_before):
             raise _too_many_spikes()
         for each in real:
@@ -97,11 +99,11 @@ class Supervisor:
 
     def _is_one_too_many(self, left_out: bool) -> bool:
         self._left_out.append(left_out)
-        return left_out and sum(self._left_out) > _MOST_LEFT_OUT
+        return left_out and sum(self._left_out) > _MAX_LEFT_OUT
 
     def _run_problems(self, sample: Sample) -> Iterator[Stop]:
         blind_s, sample_s = sample.time_s - self._seen_s, self._loop.sample_time_s
-        if blind_s > max(_LONGEST_BLIND_S, _LONGEST_BLIND_SAMPLES * sample_s):
+        if blind_s > max(_MAX_BLIND_S, _MAX_BLIND_SAMPLES * sample_s):
             yield _late(f"the loop went unwatched for {blind_s:.0f} s.")
         if sample.time_s - self._started_s >= self._scope.duration_s:
             limit_s = self._loop.limits.max_duration_s
@@ -114,7 +116,7 @@ class Supervisor:
     def _flaw(self, sample: Sample, late_s: float) -> Stop | None:
         if sample.faults:
             return next(quality_problems(self._block, sample))
-        if late_s > max(_LEAST_LATE_S, self._loop.sample_time_s):
+        if late_s > max(_MIN_LATE_S, self._loop.sample_time_s):
             return _late(f"readings come {late_s:.2g} s after they are due.")
         return None
 
@@ -132,6 +134,6 @@ def _late(seen: str) -> Stop:
 def _too_many_spikes() -> Stop:
     return Stop(
         Reason.TOO_NOISY,
-        f"noise spikes spoiled more than {_MOST_LEFT_OUT} of the last {_SAMPLES_KEPT} samples.",
+        f"noise spikes spoiled more than {_MAX_LEFT_OUT} of the last {_SAMPLES_KEPT} samples.",
         "Check the signal's wiring and screen, or filter it in the transmitter.",
     )

@@ -8,8 +8,9 @@ import pytest
 from agent.bench import tuning
 from agent.bench.overshoot import Case, benchmark_cases, true_model, with_trouble
 from agent.bench.random_plants import random_cases
+from agent.cli.wording import for_the_terminal
 from agent.core.results import Result
-from agent.experiments import online_estimator
+from agent.identification import validation
 from agent.lti.prediction import predict
 from agent.runtime.jobs.retune import retune
 from agent.store.runs import Runs
@@ -49,7 +50,7 @@ def test_plants_of_other_shapes_gains_and_scans():
 @pytest.mark.parametrize(
     ("first", "trouble"), [(0, "load"), (1, "backlash"), (2, "drift"), (3, "stiction")]
 )
-def test_no_trouble_gives_settings_that_ring(first, trouble):
+def test_no_trouble_gives_settings_that_oscillate(first, trouble):
     cases = list(benchmark_cases(0.1, seed=7))[5 * first :: 19][:10]
     scores = scores_of(with_trouble(case, trouble) for case in cases)
     assert not any(each.ms > 2.0 for each in scores)
@@ -65,10 +66,15 @@ def test_a_valve_that_sticks_for_half_of_the_tests_moves_hides_no_gain():
 
 def test_the_result_predicts_what_the_true_plant_does(tmp_path):
     bench, result = tuned_by(tmp_path, heater())
-    assert (result.method, result.rule, result.ms, result.steps) == ("auto", "optimal", 1.6, 2)
+    assert (result.method, result.rule, result.choices.ms, result.test.steps) == (
+        "auto",
+        "optimal",
+        1.6,
+        2,
+    )
     truth = true_model(Case("", heater(), 0, 0))
     for settings, predicted in (
-        (result.old_settings, result.predicted.old),
+        (result.old.settings, result.predicted.old),
         (result.settings, result.predicted.new),
         (result.classic.settings, result.classic.predicted),
     ):
@@ -76,7 +82,7 @@ def test_the_result_predicts_what_the_true_plant_does(tmp_path):
         assert vars(predicted) == pytest.approx(true, rel=0.15)
     assert result.predicted.new.iae < 0.7 * result.classic.predicted.iae
     assert not result.predicted.already_as_good and not result.warnings
-    assert Result.model_validate(result.as_json()) == result
+    assert Result.from_json(result.as_json()) == result
     assert bench.largest_gain_bump() < 0.5
     bench.assert_as_found()
 
@@ -135,12 +141,14 @@ def test_an_unstable_plant_gets_the_most_robust_settings_and_they_need_an_overri
         "unstable without control" in proposal.warnings[0] and "most robust" in proposal.warnings[0]
     )
     assert true_ms(UNSTABLE, proposal.settings) < 3.3
-    assert refused.reason == "needs-override" and "--allow-high-ms" in refused.message
+    assert refused.reason == "needs-override" and "--allow-high-ms" in for_the_terminal(
+        refused.message
+    )
     assert applied.outcome == "applied"
 
 
 @pytest.mark.slow
-def test_a_start_that_is_not_at_rest(tmp_path):
+def test_a_start_that_is_not_steady(tmp_path):
     async def scenario(bench):
         bench.plc.add_load(1.0)
         await asyncio.sleep(30)
@@ -222,7 +230,7 @@ def test_a_load_that_wanders_a_little_gives_cautious_settings_and_says_so(tmp_pa
     [
         (heater(faults=wandering_load(1.5)), "inconsistent", "disturbance"),
         (heater(valve={"stiction": 3.0}), "valve-fault", "have the valve"),
-        (heater(valve={"backlash": 3.0}), "valve-fault", "play of about 3"),
+        (heater(valve={"backlash": 3.0}), "valve-fault", "backlash of about 3"),
         (
             plant_of([0.3], [1, 1], 5, 0.2, 0.1, 3, plant={"gain_below_rest": 8}),
             "nonlinear",
@@ -254,10 +262,12 @@ def test_a_refusal_names_its_cause(tmp_path, plant, reason, text):
     ],
     ids=["noise", "sampling"],
 )
-def test_doubt_that_no_step_removes_is_refused(tmp_path, monkeypatch, plant, reason, text):
-    monkeypatch.setattr(online_estimator, "cost_of_doubt", lambda *_: 2.0)
+def test_model_uncertainty_that_no_step_removes_is_refused(
+    tmp_path, monkeypatch, plant, reason, text
+):
+    monkeypatch.setattr(validation, "cost_of_uncertainty", lambda *_: 2.0)
     bench, result = tuned_by(tmp_path, plant)
-    assert result.reason == reason and text in result.message and result.steps > 6
+    assert result.reason == reason and text in result.message and result.test.steps > 6
     bench.assert_as_found()
 
 

@@ -67,7 +67,7 @@ def checked(tmp_path, monkeypatch):
 @pytest.mark.parametrize("block", BLOCK_NAMES)
 def test_a_wrong_rate_is_refused_and_the_cycle_time_is_named(checked, block, rate):
     result, _ = checked(oven(block), rate)
-    assert (result.reason, result.confirmed_profile) == ("wrong-profile", None), result.message
+    assert (result.reason, result.test.confirmed_profile) == ("wrong-profile", None), result.message
     assert "cycle time" in result.message
 
 
@@ -102,11 +102,11 @@ def test_what_the_looser_check_confirmed_counts_no_more(tmp_path):
     facts = spec.form, spec.gain, spec.integral, loop.pv_range, loop.op_range, [1.0] * 4
     old_digest = hashlib.sha256(repr(facts).encode()).hexdigest()[:12]
     bench, first = tuned_by(tmp_path, heater(), "step")
-    assert first.confirmed_profile == Profile(loop).digest
+    assert first.test.confirmed_profile == Profile(loop).digest
     stored = first.as_json() | {"confirmed_profile": old_digest}
     Runs(bench.database).save_result(first.run, stored)
     _, result = tuned_by(tmp_path, heater(controller={"mode": "manual"}), "step")
-    assert result.confirmed_profile is None
+    assert result.test.confirmed_profile is None
 
 
 def verified(folder, change, method="auto", plant=None):

@@ -6,6 +6,7 @@ import pytest
 
 from agent.bench.kappa import kappa_cases, score, summarise
 from agent.bench.random_plants import random_cases
+from agent.cli.wording import for_the_terminal
 from agent.core.results import Result
 from agent.runtime.jobs.retune import retune
 from agent.store.runs import Runs
@@ -60,7 +61,7 @@ def test_a_load_that_comes_with_the_moment_step_is_not_taken_for_the_plant(tmp_p
         return await task
 
     _, result = on_bench(tmp_path, scenario)
-    assert result.features.kp == pytest.approx(3.5, rel=0.12) and result.steps > 2
+    assert result.features.kp == pytest.approx(3.5, rel=0.12) and result.test.steps > 2
 
 
 @pytest.mark.slow
@@ -115,7 +116,9 @@ def test_ppi_is_written_to_a_block_that_has_it_and_beats_pi_on_a_load(tmp_path):
 
     plant = plant_of(*LONG_DEAD_TIME, controller={"dead_time_s": 0.0})
     bench, (pi, ppi, pi_error, ppi_error) = on_bench(tmp_path, scenario, plant)
-    assert "--controller ppi" in pi.warnings[0] and pi.ppi == ppi.settings
+    assert (
+        "--controller ppi" in for_the_terminal(pi.warnings[0]) and pi.proposal.ppi == ppi.settings
+    )
     expected = {"gain": 0.5, "integral": 3, "derivative": 0, "dead_time": 8.1}
     assert ppi.native == pytest.approx(expected, rel=0.12)
     assert bench.plc.block.dead_time == ppi.native["dead_time"] and ppi_error < 0.7 * pi_error
@@ -148,7 +151,7 @@ def test_retune_gives_every_rule_from_one_run_without_touching_the_plant(tmp_pat
     halved = retuned(bench, tested.run, detune=2).settings
     assert halved.kc == pytest.approx(tested.settings.kc / 2)
     assert len(bench.wire.writes) == writes
-    assert Result.model_validate(Runs(bench.database).get(tested.run).result) == tested
+    assert Result.from_json(Runs(bench.database).get(tested.run).result) == tested
 
 
 @pytest.mark.slow_except("relay")
@@ -171,7 +174,7 @@ def test_a_retuned_proposal_can_follow_the_first_and_be_rolled_back_to_it(tmp_pa
         return first, second, held, await bench.runner.apply(second.run)
 
     _, (first, second, held, late) = on_bench(tmp_path, scenario)
-    assert second.outcome == "applied" and second.old_native == first.native
+    assert second.outcome == "applied" and second.old.native == first.native
     assert held == pytest.approx(first.native | {"sp": 50}) and late.reason == "settings-changed"
 
 

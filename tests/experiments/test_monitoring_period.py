@@ -1,4 +1,4 @@
-"""An apply after its writes: probation, the check step, and rollback."""
+"""Tests an apply after its writes: the monitoring period, the check step, and rollback."""
 
 import asyncio
 
@@ -21,9 +21,9 @@ def applied_with(state_dir, event=lambda _: None, phase="Watching", verify=False
     return bench, proposal, result
 
 
-def test_a_quiet_probation_takes_eight_peak_times(tmp_path):
+def test_a_quiet_monitoring_period_takes_eight_peak_times(tmp_path):
     _, proposal, result = applied_with(tmp_path)
-    watched_s = result.elapsed_s - proposal.elapsed_s
+    watched_s = result.test.elapsed_s - proposal.test.elapsed_s
     assert result.outcome == "applied" and result.verification is None
     assert watched_s == pytest.approx(8 * proposal.features.tp_s, abs=3)
 
@@ -31,7 +31,7 @@ def test_a_quiet_probation_takes_eight_peak_times(tmp_path):
 @pytest.mark.slow
 def test_the_site_file_may_set_its_length(tmp_path):
     _, proposal, result = applied_with(tmp_path, loop={"probation_s": 12.0})
-    assert result.elapsed_s - proposal.elapsed_s == pytest.approx(12, abs=3)
+    assert result.test.elapsed_s - proposal.test.elapsed_s == pytest.approx(12, abs=3)
 
 
 def more_plant_gain(bench):
@@ -52,7 +52,7 @@ def more_plant_gain(bench):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_trouble_in_the_probation_rolls_back(tmp_path, event, reason):
+def test_trouble_in_the_monitoring_period_rolls_back(tmp_path, event, reason):
     bench, proposal, result = applied_with(tmp_path, event)
     assert (result.outcome, result.reason, result.settings) == ("aborted", reason, None)
     assert "Apply stopped; original settings restored" in result.message
@@ -62,7 +62,7 @@ def test_trouble_in_the_probation_rolls_back(tmp_path, event, reason):
 
 
 @pytest.mark.slow
-def test_the_operator_may_move_the_setpoint_in_the_probation(tmp_path):
+def test_the_operator_may_move_the_setpoint_in_the_monitoring_period(tmp_path):
     bench, proposal, result = applied_with(tmp_path, lambda bench: bench.plc.write("sp", 56.0))
     assert result.outcome == "applied"
     assert bench.tags() == {"sp": 56, **proposal.native}
@@ -104,7 +104,7 @@ def test_the_check_step_reports_what_the_plant_really_did(tmp_path, plant):
 
 
 @pytest.mark.slow
-def test_a_check_step_that_keeps_ringing_rolls_back(tmp_path):
+def test_a_check_step_that_keeps_oscillating_rolls_back(tmp_path):
     def nearly_unstable(bench):
         bench.inject("plant-gain", value=2.98)
 

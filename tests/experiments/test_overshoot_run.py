@@ -37,7 +37,7 @@ def test_plants_of_other_shapes_scales_and_scan_rates():
 QUIET = {"noise": 0.0}
 TUNABLE = {
     "no noise": (heater(sensor=QUIET), 16),
-    "a sensor that is silent at rest": (heater(sensor=QUIET | {"quantum": 0.1}), 16),
+    "a sensor that is constant at steady state": (heater(sensor=QUIET | {"quantum": 0.1}), 16),
     "filtered noise": (heater(sensor={"noise_lag_s": 2.0}), 16),
     "a gain 200 times too low": (heater(controller={"kc": 0.005}), 16),
     "no integral action": (heater(controller={"kc": 1.0, "ti_s": 0.0}), 16),
@@ -81,14 +81,14 @@ def test_the_step_back_is_the_second_trial(tmp_path):
     bench, result = tuned(tmp_path)
     setpoints = [value for tag, value in bench.wire.writes if tag == "sp"]
     assert setpoints in ([45, 50], [55, 50])
-    assert (result.outcome, result.steps) == ("proposed", 2)
+    assert (result.outcome, result.test.steps) == ("proposed", 2)
     assert next(scan.gain for scan in bench.plc.scans if scan.sp != 50) == 0.3
     bench.assert_as_found()
 
 
 @pytest.mark.slow_except("start1")
 @pytest.mark.parametrize("start", [{"kc": 0.3}, {"kc": 2.5, "ti_s": 12.0, "td_s": 1.0}])
-def test_switching_to_p_only_and_back_does_not_move_a_resting_output(tmp_path, start):
+def test_switching_to_p_only_and_back_does_not_move_a_steady_output(tmp_path, start):
     """The load puts the resting output away from 50, where a dropped integral would show."""
 
     async def scenario(bench):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from agent.bench.overshoot import Case, true_model
+from agent.cli.wording import for_the_terminal
 from agent.lti.margins import ultimate_point
 from tests.harness import heater, on_bench, plant_of, true_ms, tuned_by
 
@@ -29,7 +30,7 @@ def test_it_starts_small_adapts_and_stops_when_the_cycles_agree(tmp_path):
     moves = np.abs(np.array(manual_outputs(bench)) - 50)
     assert moves[0] < 0.6 and moves.max() > 2.5 and len(moves) < 16
     assert 1.5 < max(abs(scan.true_pv - 50) for scan in bench.plc.scans) < 3.7
-    assert result.elapsed_s < 10 * TU_S and {scan.sp for scan in bench.plc.scans} == {50}
+    assert result.test.elapsed_s < 10 * TU_S and {scan.sp for scan in bench.plc.scans} == {50}
     assert not result.warnings
     bench.assert_as_found()
 
@@ -77,7 +78,9 @@ def test_a_loop_in_manual_stays_there_wherever_its_setpoint_is(tmp_path):
 
 def test_other_methods_refuse_a_loop_in_manual_and_name_the_relay(tmp_path):
     bench, result = tuned_by(tmp_path, heater(controller={"mode": "manual"}), "good-gain")
-    assert result.reason == "not-in-auto" and "--method step, relay" in result.message
+    assert result.reason == "not-in-auto" and "--method step, relay" in for_the_terminal(
+        result.message
+    )
     assert not bench.wire.writes
 
 
@@ -99,7 +102,7 @@ def test_the_bias_follows_a_change_of_load(tmp_path):
 def test_a_plain_lag_has_no_limit_cycle_and_the_rule_that_is_named_works(tmp_path):
     lag = plant_of([2.0], [20.0, 1.0], 0.0, 0.25, 1.0, 20.0)
     bench, result = tuned_by(tmp_path / "a", lag, "relay")
-    assert result.reason == "no-limit-cycle" and "--rule simc" in result.message
+    assert result.reason == "no-limit-cycle" and "--rule simc" in for_the_terminal(result.message)
     bench.assert_as_found()
     _, result = tuned_by(tmp_path / "b", lag, "relay", rule="simc")
     assert result.settings.kc > 3 and true_ms(lag, result.settings) < 1.4
@@ -109,7 +112,7 @@ def test_a_plain_lag_has_no_limit_cycle_and_the_rule_that_is_named_works(tmp_pat
 def test_an_unstable_plant_is_stopped_short_of_its_limit_and_sent_to_auto(tmp_path):
     unstable = plant_of([1.0], [5.0, -1.0], 1.0, 0.05, 2.5, 8.0, limits={"max_duration_s": 600})
     bench, result = tuned_by(tmp_path, unstable, "relay")
-    assert result.reason == "no-limit-cycle" and "--method auto" in result.message
+    assert result.reason == "no-limit-cycle" and "--method auto" in for_the_terminal(result.message)
     bench.assert_as_found()
 
 
@@ -156,7 +159,7 @@ def test_3_an_upper_level_that_cannot_lift_pv_is_widened(tmp_path):
             "no-limit-cycle",
             "cannot lift",
         ),
-        ({"faults": [{"kind": "plant-gain", "value": 0.0}]}, "no-response", "did not answer"),
+        ({"faults": [{"kind": "plant-gain", "value": 0.0}]}, "no-response", "did not respond"),
     ],
     ids=["tight limits", "a heavy load", "a dead valve"],
 )
@@ -164,7 +167,7 @@ def test_3_or_else_it_stops_early_and_names_the_cause(tmp_path, tables, reason, 
     weak = plant_of([0.15], [10.0, 1.0], 3.0, 0.25, 2.0, 10.0, **tables)
     bench, result = tuned_by(tmp_path, weak, "relay")
     assert result.reason == reason and text in result.message, result.message
-    assert result.elapsed_s < 0.4 * 1800
+    assert result.test.elapsed_s < 0.4 * 1800
     bench.assert_as_found()
 
 
@@ -197,7 +200,7 @@ def test_6_the_wrong_action_is_found_before_the_first_switch(tmp_path):
 
 @pytest.mark.slow_except("sensor1")
 @pytest.mark.parametrize("sensor", [{"deadband": 0.1}, {"quantum": 0.5}])
-def test_8_a_pv_that_is_silent_at_rest(tmp_path, sensor):
+def test_8_a_pv_that_is_constant_at_steady_state(tmp_path, sensor):
     _, result = tuned_by(tmp_path, heater(sensor={"noise": 0.01} | sensor), "relay")
     assert_on_the_ultimate_point(result, rel=0.1)
 

@@ -2,6 +2,7 @@
 
 import pytest
 
+from agent.cli.wording import for_the_terminal
 from agent.tuning.rules.good_gain import good_gain_pi
 from agent.tuning.rules.overshoot import pi_settings
 from tests.harness import heater, on_bench, plant_of, true_ms, tuned_by
@@ -39,7 +40,7 @@ def test_good_gain_finds_haugens_settings_by_itself(tmp_path, plant, kc, ti_s):
 
 
 @pytest.mark.slow
-def test_good_gain_backs_off_when_the_check_step_rings(tmp_path):
+def test_good_gain_backs_off_when_the_check_step_oscillates(tmp_path):
     async def scenario(bench):
         task = await bench.tune_until("Check step", method="good-gain")
         bench.plc.plant_gain = 1.9
@@ -60,7 +61,10 @@ def test_without_dead_time_there_is_no_overshoot_and_the_method_that_is_named_wo
     tmp_path, plant
 ):
     _, result = tuned_by(tmp_path / "a", plant_of(*plant), "good-gain")
-    assert result.reason == "no-overshoot" and "--method relay --rule simc" in result.message
+    assert (
+        result.reason == "no-overshoot"
+        and "--method relay with --rule simc" in for_the_terminal(result.message)
+    )
     _, result = tuned_by(tmp_path / "b", plant_of(*plant), "relay", rule="simc")
     assert true_ms(plant_of(*plant), result.settings) < 1.5
 
@@ -72,7 +76,7 @@ def test_a_double_integrator_gets_no_pi(tmp_path, method):
         tmp_path, plant_of(*DOUBLE_INTEGRATOR, controller={"td_s": 9.0}), method
     )
     assert result.reason == "needs-derivative"
-    assert "--method overshoot --controller pid" in result.message
+    assert "--method overshoot with --controller pid" in for_the_terminal(result.message)
     bench.assert_as_found()
 
 

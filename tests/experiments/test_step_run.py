@@ -20,7 +20,7 @@ def test_it_tunes_without_the_setpoint_and_leaves_the_mode_as_it_was(tmp_path, m
     assert true_ms(plant, result.settings) == pytest.approx(1.6, abs=0.08)
     assert {tag for tag, _ in bench.wire.writes} <= {"manual_op", "mode"}
     assert max(abs(scan.true_pv - 50) for scan in bench.plc.scans) < 5.5
-    assert Result.model_validate(result.as_json()) == result
+    assert Result.from_json(result.as_json()) == result
     bench.assert_as_found()
 
 

@@ -92,7 +92,7 @@ def test_a_stalled_agent_does_not_go_on_as_if_it_had_watched(tmp_path):
 
 def test_a_pv_without_noise_that_freezes_is_found_at_the_next_step(tmp_path):
     bench, result = with_fault(tmp_path, "frozen-pv", "Waiting", heater(sensor={"noise": 0.0}))
-    assert result.reason == "frozen-data" and result.elapsed_s < 150
+    assert result.reason == "frozen-data" and result.test.elapsed_s < 150
     bench.assert_as_found()
 
 
@@ -115,7 +115,7 @@ def test_stops_before_the_output_gets_to_its_limit(tmp_path):
 
 
 @pytest.mark.parametrize("phase", PHASES[1:])
-def test_a_jump_past_a_limit_is_answered_one_sample_later(tmp_path, phase):
+def test_a_jump_past_a_limit_is_stopped_one_sample_later(tmp_path, phase):
     bench, result = with_fault(tmp_path, "bad-pv", phase, value=66.0)
     traffic = bench.plc.traffic
     read_s = next(e.time_s for e in traffic if isinstance(e, Shown) and e.values["pv"] > 65)

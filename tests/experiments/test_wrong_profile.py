@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from agent.bench.block_runs import MISTAKES, on_block, random_case, run_on_block
+from agent.cli.wording import for_the_terminal
 from agent.core.request import Method
 from agent.site.profile_files import profile_named
 from hil_sim.spec import BLOCK_NAMES
@@ -45,13 +46,13 @@ WELL_HIDDEN = {
     "behind a derivative in whole seconds": (47, "delta-dtb", Method.AUTO, "time unit"),
     "by a derivative that fits badly": (32, "emerson-deltav", Method.RELAY, "time unit"),
     "by a pulse of under one count": (0, "eurotherm-3200", Method.RELAY, "band or gain"),
-    "by a refusal for want of room": (18, "generic-ideal", Method.OVERSHOOT, "band or gain"),
-    "until the plant has answered": (19, "delta-dtb", Method.RELAY, "normalising"),
-    "by a gain that stays in doubt": (13, "omron-e5cc", Method.AUTO, "normalising"),
+    "by a refusal for want of headroom": (18, "generic-ideal", Method.OVERSHOOT, "band or gain"),
+    "until the plant has responded": (19, "delta-dtb", Method.RELAY, "normalising"),
+    "by a gain that stays uncertain": (13, "omron-e5cc", Method.AUTO, "normalising"),
 }
 
 
-@pytest.mark.slow_except("by a refusal for want of room")
+@pytest.mark.slow_except("by a refusal for want of headroom")
 @pytest.mark.parametrize("how", WELL_HIDDEN)
 def test_wrong_units_are_named_though_hidden(how):
     seed, block, method, mistake = WELL_HIDDEN[how]
@@ -115,9 +116,9 @@ def test_an_integral_that_zero_does_not_switch_off_is_noticed(tmp_path):
 def test_from_manual_nothing_can_confirm_the_units_but_an_earlier_run(tmp_path):
     in_manual = heater(controller={"mode": "manual"})
     _, result = tuned_by(tmp_path, in_manual, "step")
-    assert result.confirmed_profile is None
+    assert result.test.confirmed_profile is None
     assert any("could not be confirmed" in warning for warning in result.warnings)
-    assert tuned_by(tmp_path, heater(), "step")[1].confirmed_profile
+    assert tuned_by(tmp_path, heater(), "step")[1].test.confirmed_profile
     _, result = tuned_by(tmp_path, in_manual, "step")
     assert not any("could not be confirmed" in warning for warning in result.warnings)
 
@@ -175,8 +176,10 @@ def tuned_through(folder, flaw, noise, method="auto"):
 def test_a_right_profile_is_not_blamed_for_imperfect_readings(tmp_path, flaw, noise):
     plant, result = tuned_through(tmp_path, flaw, noise)
     if flaw == "an output in whole percent" and not noise:
-        # With no noise to dither it, the rounding looks like play in the valve.
-        assert "steps of 1, which can look the same: try --method relay" in result.message
+        # With no noise to dither it, the rounding looks like backlash in the valve.
+        assert "steps of 1, which can look the same: try --method relay" in for_the_terminal(
+            result.message
+        )
         assert tuned_through(tmp_path, flaw, noise, "relay")[1].outcome == "proposed"
         return
     assert result.outcome == "proposed", result.message

@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
-from agent.signals.noise import measure_rest, noise_in_motion
-from agent.signals.peaks import find_swing
+from agent.signals.noise import noise_in_motion
+from agent.signals.peaks import find_prompt_swing, find_swing, settled_value
 
 DAMPING = 0.36
 RATIO = np.exp(-np.pi * DAMPING / np.sqrt(1 - DAMPING**2))
 
 
-def ringing(time_s, delay_s=2.0):
+def underdamped(time_s, delay_s=2.0):
     """A second-order step whose peak, 1 + RATIO, comes 8 s after the delay."""
     phase = np.pi / 8 * np.maximum(time_s - delay_s, 0)
     decay = DAMPING / np.sqrt(1 - DAMPING**2)
@@ -27,7 +27,7 @@ def on_line(time_s, response, noise_sd):
 def test_noisy_quantised_and_unevenly_spaced_samples(seed):
     random = np.random.default_rng(seed)
     time_s = np.cumsum(random.uniform(0.05, 0.45, 130))
-    response = np.round((ringing(time_s) + random.normal(0, 0.02, 130)) / 0.02) * 0.02
+    response = np.round((underdamped(time_s) + random.normal(0, 0.02, 130)) / 0.02) * 0.02
     swing = on_line(time_s, response, 0.02)
     assert swing.peak == pytest.approx(1 + RATIO, abs=0.03)
     assert swing.undershoot == pytest.approx(1 - RATIO**2, abs=0.03)
@@ -37,7 +37,7 @@ def test_noisy_quantised_and_unevenly_spaced_samples(seed):
 def test_the_dip_of_an_inverse_response_is_no_undershoot():
     time_s = np.arange(0.1, 30, 0.2)
     dip = -0.5 * np.exp(-(((time_s - 2) / 0.8) ** 2))
-    swing = on_line(time_s, ringing(time_s) + dip, 0.001)
+    swing = on_line(time_s, underdamped(time_s) + dip, 0.001)
     assert swing.undershoot == pytest.approx(1 - RATIO**2, abs=0.005)
     assert swing.tu_s > swing.tp_s
 
@@ -62,22 +62,24 @@ def test_noise_on_a_response_without_overshoot_is_no_swing(seed):
 def test_a_long_recording_gives_the_same_swing():
     time_s = np.linspace(0, 30, 300_000)
     noise = np.random.default_rng(0).normal(0, 0.1, len(time_s))
-    swing = find_swing(time_s, ringing(time_s) + noise, 0.1)
+    swing = find_swing(time_s, underdamped(time_s) + noise, 0.1)
     assert (swing.peak, swing.tp_s) == pytest.approx((1 + RATIO, 10), rel=0.01)
 
 
-def test_rest_separates_drift_from_noise():
-    time_s = np.linspace(0, 100, 2000)
-    rest = measure_rest(time_s, 7 + 0.01 * time_s + np.random.default_rng(0).normal(0, 0.2, 2000))
-    assert (rest.mean, rest.drift, rest.white_sd) == pytest.approx((7.5, 1.0, 0.2), rel=0.06)
+def test_a_later_load_change_is_not_taken_for_the_peak():
+    time_s = np.arange(0.1, 400, 0.2)
+    load = 0.8 * np.exp(-(((time_s - 300) / 10) ** 2))
+    swing = find_prompt_swing(time_s, underdamped(time_s) + load, 0.001)
+    assert (swing.peak, swing.tp_s) == pytest.approx((1 + RATIO, 10), rel=0.02)
 
 
-def test_filtered_noise_counts_for_more_than_its_size():
-    filtered = np.convolve(np.random.default_rng(0).normal(0, 1, 500), np.ones(5) / 5, "valid")
-    rest = measure_rest(np.arange(len(filtered), dtype=float), filtered)
-    assert rest.white_sd > 2 * rest.noise_sd
+@pytest.mark.parametrize(("end_s", "final"), [(30, None), (90, pytest.approx(1, abs=0.005))])
+def test_the_final_value_is_measured_only_in_a_long_record(end_s, final):
+    time_s = np.arange(0.1, end_s, 0.2)
+    response = underdamped(time_s)
+    assert settled_value(time_s, response, find_swing(time_s, response, 0.001)) == final
 
 
 def test_a_sensor_that_reports_in_steps_is_not_taken_for_noise_free():
-    reported = np.round(5 * ringing(np.arange(0, 30, 0.1)) / 0.5) * 0.5
+    reported = np.round(5 * underdamped(np.arange(0, 30, 0.1)) / 0.5) * 0.5
     assert noise_in_motion(reported) == pytest.approx(0.5 / np.sqrt(12))

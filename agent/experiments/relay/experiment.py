@@ -1,8 +1,12 @@
-"""The relay test (Astrom and Hagglund, as in Norberg, 1999).
+"""Runs the relay test (K. J. Astrom and T. Hagglund, as in A. Norberg, "Kappa tuning", 1999).
 
-In manual, the output switches each time that PV crosses its rest value. The amplitude starts
-small and grows until PV's swing is about half of max_step, the bias moves until the two halves of
-a cycle are alike, and the test ends when two cycles agree.
+1. In manual, switch the output each time that PV crosses its original value, with hysteresis.
+2. Start small, and adjust the amplitude until PV swings by half of max_step each way, or by up to
+   0.8 of it in noise.
+3. Move the bias until the two halves of a cycle are alike in length and height.
+4. End when two cycles agree within 5 % and stand clear of the noise. Leave the output at its mean.
+5. Fit a model to all the samples, pinned to the point of the frequency response that the cycles'
+   first harmonics give. Ku and Tu come from that model, with the delay of the block's scan.
 """
 
 import cmath
@@ -12,12 +16,17 @@ import math
 from agent.core.features import RelayFeatures
 from agent.core.findings import Findings
 from agent.core.reasons import Reason, Stop
+from agent.core.remedies import Option
 from agent.core.samples import Stretch
 from agent.experiments.baseline import Baseline
-from agent.experiments.relay_drive import Half, RelayDrive
+from agent.experiments.relay.drive import HalfCycle, RelayDrive
 from agent.experiments.rig import Rig, switch_delay_s, wait
+from agent.identification.acceptance import (
+    MAX_MISFIT_LINEAR,
+    MAX_MISFIT_RELAY_CHECK,
+    MAX_MISFIT_RELAY_DESIGN,
+)
 from agent.identification.cycles import (
-    GOOD_MISFIT,
     Cause,
     CycleFit,
     Harmonic,
@@ -27,40 +36,42 @@ from agent.identification.cycles import (
 from agent.identification.fit import fit_model
 from agent.lti.arrays import Array
 from agent.lti.margins import needs_derivative, ultimate_point
-from agent.tuning.rules.selection import MOST_ALPHA_DEG, needs_derivative_action
+from agent.signals.oscillation import rises_steadily
+from agent.tuning.rules.base import MAX_ALPHA_DEG, needs_derivative_action
 
-_MOST_HALVES, _MOST_STEADY_HALVES, _MOST_RECENTRINGS = 60, 16, 6
-# The amplitude is left alone while the factor that it lacks is within these, and grows by no more
-# than the third at once.
-_NEAR_AIM, _MOST_GROWTH = (0.7, 1.45), 2.5
-_BALANCED = 0.12
-_AGREEMENT, _GOOD_ERROR = 0.05, 0.015
-# In samples for each cycle.
-_TOO_FAST, _COARSE = 8, 16
-_TRUSTED_MISFIT, _MOST_MISFIT = 0.04, 0.1
+_MAX_HALVES, _MAX_STEADY_HALVES, _MAX_RECENTRINGS = 60, 16, 6
+# The amplitude is left alone while the factor that it lacks is within these.
+_NEAR_TARGET_FACTORS = (0.7, 1.45)
+_MAX_GROWTH_FACTOR = 2.5
+# The difference between two halves, over their sum.
+_MAX_IMBALANCE = 0.12
+_MAX_RELATIVE_DIFFERENCE, _MAX_RELATIVE_ERROR = 0.05, 0.015
+_MIN_SAMPLES_PER_CYCLE, _GOOD_SAMPLES_PER_CYCLE = 8, 16
 
 
 async def relay_test(rig: Rig, baseline: Baseline) -> Findings:
-    """Ends in manual, with the output at rest."""
+    """Runs the test, and ends in manual with the output where it holds PV steady."""
     relay = RelayDrive(rig, baseline)
-    _check_room(rig, baseline, relay)
+    _check_headroom(rig, baseline, relay)
     rig.announce("Relay: looking for the amplitude")
     steering = _Steering(rig, relay)
     while not (cycles := steering.agreeing_halves()):
-        if len(relay.halves) >= _MOST_HALVES:
+        if len(relay.halves) >= _MAX_HALVES:
             raise _irregular()
         await relay.half_cycle()
         await _check_for_growth(rig, baseline, relay)
         steering.steer()
-    await _come_to_rest(rig, relay, cycles)
+    await _stop_the_relay(rig, relay, cycles)
     fit = await _fit(rig, baseline, relay, cycles)
     if fit.cause is Cause.ASYMMETRY:
-        # The bias made up for the weaker way, and not for a load.
+        # The bias made up for the weaker direction, and not for a load.
         await rig.set_output(baseline.point.op, at_rest=True)
     return _findings(rig, relay, fit)
 
 
 class _Steering:
+    """Adjusts the relay's amplitude, bias and hysteresis after each half cycle."""
+
     def __init__(self, rig: Rig, relay: RelayDrive) -> None:
         self._rig, self._relay = rig, relay
         self._changed_at = 0
@@ -68,8 +79,8 @@ class _Steering:
         self._is_slowed = False
 
     @property
-    def _steady(self) -> list[Half]:
-        """The halves since the last change, but for the first, which still answers the old."""
+    def _steady(self) -> list[HalfCycle]:
+        """Returns the halves since the last change, but for the first, which is a transient."""
         return self._relay.halves[self._changed_at + 1 :]
 
     def steer(self) -> None:
@@ -79,29 +90,29 @@ class _Steering:
         elif len(self._steady) >= 2:
             self._rig.announce("Relay: waiting for the cycles to agree")
 
-    def agreeing_halves(self) -> list[Half]:
-        """The latest whole cycles, if they agree and together stand clear of the noise."""
+    def agreeing_halves(self) -> list[HalfCycle]:
+        """Returns the latest whole cycles, if they agree and together stand clear of the noise."""
         steady = self._steady
         for count in range(4, len(steady) + 1, 2):
             halves = steady[-count:]
             if not self._agree(halves[:2], halves[-2:]):
                 break
-            if self._error(halves) < _GOOD_ERROR or count >= _MOST_STEADY_HALVES:
+            if self._error(halves) < _MAX_RELATIVE_ERROR or count >= _MAX_STEADY_HALVES:
                 return halves
         return []
 
-    def _agree(self, one: list[Half], other: list[Half]) -> bool:
+    def _agree(self, one: list[HalfCycle], other: list[HalfCycle]) -> bool:
         first, last = _harmonic(self._rig, one), _harmonic(self._rig, other)
         # A switch comes at a whole sample, and noise moves it. Both change the cycle itself.
         jitter = 1.5 / _samples_in(other) + 0.5 * self._relay.noise_sd / last.pv_amplitude
-        allowed = _AGREEMENT + jitter
+        allowed = _MAX_RELATIVE_DIFFERENCE + jitter
         return (
             abs(math.log(first.period_s / last.period_s)) < allowed
             and abs(math.log(first.pv_amplitude / last.pv_amplitude)) < 2 * allowed
             and abs(cmath.phase(first.response / last.response)) < 2 * allowed
         )
 
-    def _error(self, halves: list[Half]) -> float:
+    def _error(self, halves: list[HalfCycle]) -> float:
         noise = self._relay.noise_sd * math.sqrt(2 / _samples_in(halves))
         return noise / _harmonic(self._rig, halves).pv_amplitude
 
@@ -111,26 +122,28 @@ class _Steering:
         gains = [half.peak / cause.amplitude for cause, half in pairs if not half.stalled]
         if not gains:
             return False
-        # One side alone may be too far out, and that is for the bias to mend.
+        # One side alone may be too far out, and that is for the bias to fix.
         gain = max(sum(gains) / len(gains), max(gains) / 1.5, 1e-12)
-        factor = relay.aim / gain / relay.amplitude
-        factor = min(factor, _MOST_GROWTH, relay.widest_amplitude / relay.amplitude)
-        if _NEAR_AIM[0] < factor < _NEAR_AIM[1] or (self._is_slowed and factor > 1):
+        factor = relay.target / gain / relay.amplitude
+        factor = min(factor, _MAX_GROWTH_FACTOR, relay.max_amplitude / relay.amplitude)
+        if _NEAR_TARGET_FACTORS[0] < factor < _NEAR_TARGET_FACTORS[1] or (
+            self._is_slowed and factor > 1
+        ):
             return False
         relay.amplitude *= max(factor, 0.3)
         return True
 
     def _recentre(self) -> bool:
-        if len(self._steady) < 2 or self._recentrings >= _MOST_RECENTRINGS:
+        if len(self._steady) < 2 or self._recentrings >= _MAX_RECENTRINGS:
             return False
         relay, cycle = self._relay, self._steady[-2:]
         low, high = sorted(cycle, key=lambda half: half.level)
         longer = (high.duration_s - low.duration_s) / (high.duration_s + low.duration_s)
         # Where dead time dominates, the halves are equally long whatever the bias.
         further = (high.peak - low.peak) / (high.peak + low.peak or 1.0)
-        if abs(longer) > _BALANCED + 2 / _samples_in(cycle):
+        if abs(longer) > _MAX_IMBALANCE + 2 / _samples_in(cycle):
             relay.recentre(relay.bias + longer * relay.amplitude)
-        elif abs(further) > 2 * _BALANCED:
+        elif abs(further) > 2 * _MAX_IMBALANCE:
             relay.recentre(relay.bias + 0.7 * further * relay.amplitude)
         else:
             return False
@@ -139,52 +152,57 @@ class _Steering:
         return True
 
     def _slow_down(self) -> bool:
-        """Without dead time, only a wide hysteresis makes a cycle slow enough to read."""
+        """Widens the hysteresis if the cycle is too fast to measure, as without dead time."""
         relay = self._relay
-        if self._is_slowed or len(relay.halves) < 3 or _samples_in(relay.halves[-2:]) > _TOO_FAST:
+        if (
+            self._is_slowed
+            or len(relay.halves) < 3
+            or _samples_in(relay.halves[-2:]) > _MIN_SAMPLES_PER_CYCLE
+        ):
             return False
         peak = max(half.peak for half in relay.halves[-2:])
-        relay.hysteresis = max(min(0.7 * relay.aim, 2 * peak), relay.hysteresis)
+        relay.hysteresis = max(min(0.7 * relay.target, 2 * peak), relay.hysteresis)
         relay.amplitude, self._is_slowed = relay.amplitude / 2, True
         return True
 
 
 async def _check_for_growth(rig: Rig, baseline: Baseline, relay: RelayDrive) -> None:
-    """Under a relay, a double integrator swings ever wider and slower, however small it is."""
+    """Raises Stop for a double integrator, which swings ever wider and slower under any relay."""
     recent = relay.halves[-3:]
-    grows = len(recent) == 3 and all(
-        later.peak > 1.1 * earlier.peak and later.duration_s > 1.03 * earlier.duration_s
-        for earlier, later in itertools.pairwise(recent)
+    grows = (
+        len(recent) == 3
+        and rises_steadily([half.peak for half in recent], 1.1)
+        and rises_steadily([half.duration_s for half in recent], 1.03)
     )
-    if grows and recent[-1].peak > 0.6 * relay.aim:
-        fit = await rig.compute(fit_model, *_since_rest(rig, baseline), relay.noise_sd)
+    if grows and recent[-1].peak > 0.6 * relay.target:
+        fit = await rig.compute(fit_model, *_since_baseline(rig, baseline), relay.noise_sd)
         period_s = recent[-1].duration_s + recent[-2].duration_s
-        if fit.misfit < _TRUSTED_MISFIT and needs_derivative(fit.model, period_s):
+        if fit.misfit < MAX_MISFIT_RELAY_DESIGN and needs_derivative(fit.model, period_s):
             stop = needs_derivative_action()
             raise Stop(
                 stop.reason, stop.seen, f"{stop.remedy} If the load changed, just try again."
             )
 
 
-def _since_rest(rig: Rig, baseline: Baseline) -> tuple[Array, Array, Array]:
-    record, rest = rig.trace.since(baseline.since_s), baseline.point
-    return record.time_s, rig.loop.action_sign * (record.op - rest.op), record.pv - rest.pv
+def _since_baseline(rig: Rig, baseline: Baseline) -> tuple[Array, Array, Array]:
+    record, start = rig.trace.since(baseline.since_s), baseline.point
+    return record.time_s, rig.loop.action_sign * (record.op - start.op), record.pv - start.pv
 
 
-def _check_room(rig: Rig, baseline: Baseline, relay: RelayDrive) -> None:
-    if relay.aim < 1.5 * relay.hysteresis:
+def _check_headroom(rig: Rig, baseline: Baseline, relay: RelayDrive) -> None:
+    if relay.target < 1.5 * relay.hysteresis:
         low, high = rig.loop.limits.pv
         raise Stop(
             Reason.NO_ROOM,
-            f"the relay has no room to swing PV about {baseline.point.pv:.4g} in "
+            f"the relay has no headroom to swing PV about {baseline.point.pv:.4g} in "
             f"[{low:g}, {high:g}], with a hysteresis of {relay.hysteresis:.2g} for the noise.",
-            "Widen the limits. --method auto needs room on one side only.",
+            f"Widen the limits. {Option('method', 'auto')} needs headroom on one side only.",
         )
 
 
-async def _come_to_rest(rig: Rig, relay: RelayDrive, cycles: list[Half]) -> None:
-    """Halfway through a half cycle, the output's swings so far add up to nothing."""
-    rig.announce("Relay: bringing the output to rest")
+async def _stop_the_relay(rig: Rig, relay: RelayDrive, cycles: list[HalfCycle]) -> None:
+    """Sets the output to its mean halfway through a half cycle, where its swings add up to 0."""
+    rig.announce("Relay: returning the output to its mean")
     duration_s = sum(half.duration_s for half in cycles)
     await rig.set_output(relay.level)
     await wait(rig, cycles[-2].duration_s / 2 - rig.loop.sample_time_s / 2)
@@ -193,8 +211,10 @@ async def _come_to_rest(rig: Rig, relay: RelayDrive, cycles: list[Half]) -> None
     await wait(rig, duration_s / len(cycles))
 
 
-async def _fit(rig: Rig, baseline: Baseline, relay: RelayDrive, cycles: list[Half]) -> CycleFit:
-    time_s, op, pv = _since_rest(rig, baseline)
+async def _fit(
+    rig: Rig, baseline: Baseline, relay: RelayDrive, cycles: list[HalfCycle]
+) -> CycleFit:
+    time_s, op, pv = _since_baseline(rig, baseline)
     skipped = len(rig.trace.time_s) - len(time_s)
     last = slice(cycles[0].start - skipped, cycles[-1].end + 1 - skipped), len(cycles) // 2
     noise_sd = max(relay.noise_sd, baseline.pv.white_sd)
@@ -202,7 +222,7 @@ async def _fit(rig: Rig, baseline: Baseline, relay: RelayDrive, cycles: list[Hal
 
 
 def _findings(rig: Rig, relay: RelayDrive, fit: CycleFit) -> Findings:
-    model = fit.model if fit.misfit < _MOST_MISFIT else None
+    model = fit.model if fit.misfit < MAX_MISFIT_RELAY_CHECK else None
     ultimate = ultimate_point(model) if model else None
     if model is None or ultimate is None:
         raise _irregular()
@@ -217,8 +237,8 @@ def _findings(rig: Rig, relay: RelayDrive, fit: CycleFit) -> Findings:
         asymmetry=fit.asymmetry,
     )
     warnings = _warnings(fit, features.tu_s / rig.loop.sample_time_s)
-    is_trusted = fit.misfit < _TRUSTED_MISFIT
-    is_explained = fit.misfit < GOOD_MISFIT and fit.cause is not Cause.VALVE
+    is_trusted = fit.misfit < MAX_MISFIT_RELAY_DESIGN
+    is_explained = fit.misfit < MAX_MISFIT_LINEAR and fit.cause is not Cause.VALVE
     return Findings(features, model, is_trusted, tuple(warnings), is_explained=is_explained)
 
 
@@ -233,7 +253,7 @@ def _warnings(fit: CycleFit, samples_per_cycle: float) -> list[str]:
         )
     if fit.cause is Cause.LOAD:
         warnings.append("The load seems to have changed during the relay test.")
-    if samples_per_cycle < _COARSE and fit.point.alpha_deg < MOST_ALPHA_DEG:
+    if samples_per_cycle < _GOOD_SAMPLES_PER_CYCLE and fit.point.alpha_deg < MAX_ALPHA_DEG:
         warnings.append(
             f"The ultimate period is only {samples_per_cycle:.0f} samples, so Ku and Tu are "
             "coarse. Sample faster, if the block scans faster."
@@ -241,11 +261,11 @@ def _warnings(fit: CycleFit, samples_per_cycle: float) -> list[str]:
     return warnings
 
 
-def _samples_in(halves: list[Half]) -> int:
+def _samples_in(halves: list[HalfCycle]) -> int:
     return halves[-1].end - halves[0].start
 
 
-def _harmonic(rig: Rig, halves: list[Half]) -> Harmonic:
+def _harmonic(rig: Rig, halves: list[HalfCycle]) -> Harmonic:
     record: Stretch = rig.trace.part(halves[0].start, halves[-1].end + 1)
     op = rig.loop.action_sign * record.op
     return first_harmonic(record.time_s, op, record.pv, len(halves) // 2)
@@ -255,5 +275,6 @@ def _irregular() -> Stop:
     return Stop(
         Reason.NO_LIMIT_CYCLE,
         "the relay gave no regular cycle that a model explains.",
-        "Try again when the load is quiet, and check the valve. Or use --method auto.",
+        "Try again when the load is quiet, and check the valve. "
+        f"Or use {Option('method', 'auto')}.",
     )

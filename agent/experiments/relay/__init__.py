@@ -1,0 +1,1 @@
+"""Runs the relay test: `experiment` has its steps, and `drive` switches the output."""
