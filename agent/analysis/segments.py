@@ -22,7 +22,7 @@ from agent.identification.record import DEFAULT_POINTS, FitRecord
 from agent.identification.structures import as_model
 from agent.lti.arrays import Array
 from agent.lti.margins import response_period_s
-from agent.signals.noise import Rest, measure_rest
+from agent.signals.steady_state import LineFit, fit_line
 from agent.trends.trend import Trend
 
 # How long a move is followed: in multiples of its rise time, and its bounds in periods.
@@ -176,12 +176,12 @@ def _unseen_s(trend: Trend, sample_s: float) -> Array:
     return steps_s * (np.abs(np.diff(trend.pv)) > _MAX_STEADY_MOVEMENT * np.ptp(trend.pv))
 
 
-def _baseline(time_s: Array, pv: Array, moved_s: float) -> Rest | None:
+def _baseline(time_s: Array, pv: Array, moved_s: float) -> LineFit | None:
     """Measures PV's noise before the first move, unless it is still settling there."""
     before = time_s < moved_s
     if before.sum() < _MIN_SAMPLES:
         return None
-    line = measure_rest(time_s[before], pv[before])
+    line = fit_line(time_s[before], pv[before])
     return line if abs(line.drift) < 4 * line.noise_sd < 0.4 * np.ptp(pv) else None
 
 

@@ -21,7 +21,7 @@ from agent.lti.margins import needs_derivative, response_period_s
 from agent.lti.model import Model
 from agent.site.schema import Loop
 from agent.tuning.p_only_prediction import StepPredictor
-from agent.tuning.rules.selection import needs_derivative_action
+from agent.tuning.rules.base import needs_derivative_action
 
 # The misfit of the structure search's model, which has an uncertainty set to guard it.
 MAX_MISFIT_EXPLAINED = 0.025
@@ -126,15 +126,6 @@ def is_explained(validation: ModelValidation) -> bool:
             return False  # The valve hardly moved, so any gain would fit.
     is_validated = error is None or error < MAX_VALIDATION_ERROR_EXPLAINED
     return identified.misfit < MAX_MISFIT_EXPLAINED and is_validated
-
-
-def no_response(move: float, waited_s: float) -> Stop:
-    """Returns the stop for a test in which PV never moved."""
-    return Stop(
-        Reason.NO_RESPONSE,
-        f"PV did not answer an output move of {move:.2g} within {waited_s:.3g} s.",
-        "Check the valve and the PV tag. If the dead time is longer, raise max_duration_s.",
-    )
 
 
 def valve_stop(fault: ValveFault) -> Stop:

@@ -22,7 +22,6 @@ from agent.lti.model import Model
 # A hypothesis counts if it cuts the best misfit so far to this share.
 _DECISIVE_MISFIT_RATIO = 0.7
 _MIN_ASYMMETRY = 1.3
-GOOD_MISFIT = MAX_MISFIT_LINEAR
 # How far a model may be from the point, in log gain or in radians, and still be pinned to it.
 _MAX_PINNING = 0.35
 

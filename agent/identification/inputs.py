@@ -97,6 +97,3 @@ class InputSearch:
 def _around(grid: Array, value: float) -> Array:
     """Returns the grid, drawn in halfway towards one of its values."""
     return (grid + value) / 2
-
-
-weaker_one_way = with_asymmetry

@@ -14,8 +14,9 @@ from scipy.fft import irfft, next_fast_len, rfft
 
 from agent.lti.arrays import Array
 from agent.lti.model import Spectrum
-from agent.signals.noise import Rest, noise_in_motion
+from agent.signals.noise import noise_in_motion
 from agent.signals.smoothing import thin
+from agent.signals.steady_state import LineFit
 
 DEFAULT_POINTS = 200
 _WINDOW_DECAY = 16.0
@@ -43,7 +44,7 @@ class FitRecord:
         op: Array,
         pv: Array,
         moved_s: float,
-        baseline: Rest | None = None,
+        baseline: LineFit | None = None,
         max_points: int = DEFAULT_POINTS,
     ) -> None:
         self.sample_times_s = time_s

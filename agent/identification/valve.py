@@ -12,7 +12,7 @@ import numpy as np
 
 from agent.core.features import ValveFault, ValveFaultKind
 from agent.identification.acceptance import MAX_MISFIT_LINEAR
-from agent.identification.disturbances import valve_positions as valve_positions
+from agent.identification.disturbances import valve_positions
 from agent.identification.inputs import InputFit, InputSearch
 from agent.lti.arrays import Array
 
