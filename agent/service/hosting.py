@@ -61,7 +61,7 @@ async def serve(
             return service.samples_per_s > _HEAVY_SAMPLES_PER_S
 
         fits.give_way_when(is_heavy)
-        scheduler.is_heavy = is_heavy
+        scheduler.give_way_when(is_heavy)
         # First, so that open restores are done even if a port or the certificate is not to be had.
         await stack.enter_async_context(service.running())
         await stack.enter_async_context(front_end(site, service))

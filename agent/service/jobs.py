@@ -10,8 +10,6 @@ from contextlib import asynccontextmanager, closing
 from dataclasses import asdict, dataclass, replace
 from typing import TypeVar
 
-import structlog
-
 from agent.core.reasons import Outcome, Reason, Stop
 from agent.core.remedies import Option
 from agent.core.request import Choices, Method, Request
@@ -24,13 +22,11 @@ from agent.runtime.status import Attendant, unattended
 from agent.service.queries import no_such_run
 from agent.site.loader import SiteFile
 from agent.store.audit import Actor
-from agent.store.database import Database, StoreError
+from agent.store.database import Database
 from agent.store.host_folder import host_folder
 from agent.store.runs import Runs, StoredRun
 
 T = TypeVar("T")
-
-_log = structlog.get_logger()
 
 
 @dataclass(frozen=True)
@@ -118,12 +114,8 @@ class SiteJobs:
 async def runner_for(
     site: SiteFile, loop: str, database: Database, actor: Actor
 ) -> AsyncIterator[Runner]:
-    """Yields a runner that a hung disk cannot hold up, and syncs its outcome afterwards."""
+    """Yields a runner on the loop's connection, which a hung disk cannot hold up."""
     database.sync_in_the_background()
     async with link_of(site, site.loop(loop).connection) as link:
         block = link.block(loop, site.loop(loop))
         yield Runner(block, database, site.site.agent, host_folder(), actor=actor)
-    try:
-        await database.flush()
-    except StoreError as error:
-        _log.warning("A power cut could still lose this outcome", loop=loop, cause=str(error))

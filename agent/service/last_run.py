@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 
 from agent.controller.block import Block
-from agent.core.reasons import Stop
-from agent.core.results import Outcome, Result
+from agent.core.reasons import Outcome, Stop
+from agent.core.results import Result
 from agent.runtime.jobs.apply_messages import expiry_of
 from agent.runtime.jobs.same_loop import check_same_loop
 from agent.store.database import Database

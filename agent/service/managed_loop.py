@@ -15,9 +15,9 @@ from pathlib import Path
 import structlog
 
 from agent.controller.block import Block
-from agent.core.reasons import Reason
+from agent.core.reasons import Outcome, Reason
 from agent.core.remedies import Action
-from agent.core.results import Outcome, Result
+from agent.core.results import Result
 from agent.runtime.lifecycle import BETWEEN_JOBS, Event, State, after, route
 from agent.runtime.restore.open_restores import Owners
 from agent.runtime.runner import Runner
@@ -167,8 +167,6 @@ class ManagedLoop:
 
     async def _run(self, runner: Runner, job: Job) -> None:
         result = await job(runner)
-        with suppress(StoreError):  # No outcome is shown that a power cut could still take back.
-            await self._journal.flush()
         self.task = None
         if not self.is_busy and (result is None or result.outcome is Outcome.REFUSED):
             self._runner = None  # A recovery that found the loop in another process's hands.
@@ -202,7 +200,7 @@ class ManagedLoop:
         self._retry_s = min(2 * self._retry_s or _FIRST_RETRY_S, _MAX_RETRY_S)
         self._retry_at_s = self._clock() + self._retry_s
         self._was_open = self._open_run() is not None
-        doing = "looking for that" if result.check_by_hand else "trying"
+        doing = "looking for that" if result.restore.check_by_hand else "trying"
         message = result.message + f" The service keeps {doing}." * self._was_open
         self._last_view = LoopView(State.RESTORE_FAILED, message, result.reason, result.warnings)
         _log.error(message, loop=self.name, state=State.RESTORE_FAILED.value)

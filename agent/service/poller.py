@@ -50,7 +50,7 @@ class Poller:
                 _log.warning("No link", connection=self.connection, cause=str(error))
             self.problem = as_stop(error)
             for each in self.blocks:
-                each.latest = None
+                each.note_link_lost()
         else:
             if self.problem:
                 self._note_an_answer()

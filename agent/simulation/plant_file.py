@@ -146,7 +146,7 @@ def runner_on_loop_time(block: Block, database: Database) -> Runner:
     """Returns a runner whose store dates its records by the event loop's clock, virtual or not."""
     clock = asyncio.get_running_loop().time
     zero = datetime.now(UTC) - timedelta(seconds=clock())
-    database.clock = lambda: zero + timedelta(seconds=clock())
+    database.date_records_by(lambda: zero + timedelta(seconds=clock()))
     return Runner(block, database, AgentSection(), actor=Actor.at_the_command_line())
 
 

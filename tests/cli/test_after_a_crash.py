@@ -23,7 +23,7 @@ def crashed(tmp_path):
     """A site whose loop a killed test has left in P-only."""
     with site_with_a_plc(tmp_path, "modbus", agent="late_write_s = 1") as site:
         with on_a_terminal("tune", site.path, "TIC101", "--json") as terminal:
-            terminal.expect("Moving Kc")
+            terminal.expect("Moving to")
             terminal.job.kill()
             terminal.exit_status()
         site.left = tags_of(site)

@@ -134,7 +134,7 @@ def test_an_unusable_state_folder_refuses_the_test():
     Path("state").write_text("a file in the way")
     run = bumpless("tune", "site.toml", "TIC101", "--json")
     assert (run.exit_code, json.loads(run.stdout)["reason"]) == (1, "store-failed")
-    assert "mend state_dir" in json.loads(run.stdout)["message"]
+    assert "fix state_dir" in json.loads(run.stdout)["message"]
 
 
 def test_history_keeps_ids_and_reasons_whole_in_80_columns(monkeypatch):

@@ -35,7 +35,7 @@ def test_a_key_restores_and_ends_the_test(tmp_path, key):
         site_with_a_plc(tmp_path, "modbus") as site,
         on_a_terminal("tune", site.path, "TIC101", "--json") as terminal,
     ):
-        terminal.expect("Moving Kc")
+        terminal.expect("Moving to")
         terminal.press(key)
         assert terminal.exit_status() == 1 and tags_of(site) == FOUND
     assert '"reason": "interrupted"' in terminal.text
@@ -57,7 +57,7 @@ def test_under_nohup_a_hangup_is_ignored_and_another_signal_restores(tmp_path):
     ):
         assert any("Switching to P-only" in line for line in tune.stderr)
         tune.send_signal(signal.SIGHUP)
-        assert any("Moving Kc" in line for line in tune.stderr)
+        assert any("Moving to" in line for line in tune.stderr)
         tune.send_signal(signal.SIGUSR1)
         status, result = status_and_result(tune)
         assert (status, result["reason"], tags_of(site)) == (1, "interrupted", FOUND)

@@ -91,7 +91,7 @@ def test_a_dead_plc_stops_no_start_up_and_delays_no_other_loop(tmp_path):
     async def scenario(stand, is_dead):
         stand.wires["B"].link.silent = is_dead
         async with stand.serving():
-            elapsed_s = (await stand.propose("A")).elapsed_s
+            elapsed_s = (await stand.propose("A")).test.elapsed_s
             assert health_of(stand)["status"] == ("degraded" if is_dead else "ok")
             assert stand.view("B").reason == ("no-link" if is_dead else None)
             stand.wires["B"].link.silent = False
