@@ -20,7 +20,7 @@ from agent.runtime.scheduler import Scheduler, Work
 from agent.runtime.status import Status
 from agent.runtime.writes.port import WriterPort
 from agent.runtime.writes.writer import Writer
-from agent.signals.noise import measure_rest
+from agent.signals.steady_state import fit_line
 from agent.site.schema import Loop
 from agent.supervision.supervisor import Scope, Supervisor
 from drivers.base import LinkError
@@ -288,7 +288,7 @@ class LiveRig:
             await self.next_sample()
         for _ in range(_MAX_SAMPLES_FOR_A_TURN):
             recent = self.trace.since(self.now_s, _SAMPLES_FOR_A_SLOPE)
-            trend = measure_rest(recent.time_s, recent.pv)
+            trend = fit_line(recent.time_s, recent.pv)
             significant_slope = (abs(trend.drift) - 2 * trend.drift_error) / float(
                 np.ptp(recent.time_s)
             )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from agent.controller.block import Block
 from agent.core.reasons import Stop
 from agent.core.samples import Sample, Trace
-from agent.experiments.baseline import LEAST_SAMPLES, Baseline, assess, baseline_problem
+from agent.experiments.baseline import MIN_BASELINE_SAMPLES, Baseline, assess, baseline_problem
 from agent.runtime.messages import as_stop
 from agent.supervision.readiness import readiness_problems
 from drivers.base import LinkError
@@ -28,7 +28,7 @@ class Precheck:
 
 async def precheck(block: Block) -> Precheck:
     sample_time_s = block.loop.sample_time_s
-    count = min(LEAST_SAMPLES, int(_MAX_WATCH_S / sample_time_s))
+    count = min(MIN_BASELINE_SAMPLES, int(_MAX_WATCH_S / sample_time_s))
     trace = Trace()
     for _ in range(max(count, 1)):
         try:

@@ -135,15 +135,16 @@ class _Test:
             self._change.set_original("op", baseline.point.op)
         ownership = self._writer.ownership
         if ownership.block_tracking.overwrites("sp", ownership.held["mode"]):
-            self._change.set_original("sp", baseline.room.home_sp)  # Where it has settled.
+            # A step starts from where it has settled.
+            self._change.set_original("sp", baseline.headroom.original_sp)
         self._noise_sd = baseline.pv.noise_sd
         context.runs.save_noise(self._change.run, self._noise_sd)  # For a restore after a crash.
         self._put_the_originals_on_record()
         await self._writer.arm_the_watchdog()
         if await self._check_the_profile(baseline):
             baseline = await watch(is_stirred=True)
-        if baseline.no_room:
-            raise Stop(baseline.no_room.reason, baseline.no_room.seen, baseline.no_room.remedy)
+        if stop := baseline.no_headroom:
+            raise Stop(stop.reason, stop.seen, stop.remedy)
         self._first_write_of_the_test = len(self._change.writes)
         self._relay_since_s = rig.now_s if by_output and not self._relay else None
         try:
