@@ -9,8 +9,6 @@ from agent.lti.margins import response_period_s
 from agent.lti.model import Model
 from agent.lti.time_response import step_response
 
-__all__ = ["ReactionCurve", "reaction_curve", "step_response"]
-
 _POINTS = 2048
 # In periods at -150 degrees: the steepest point comes within the first, and a plant that takes
 # longer than the second to settle is an integrator to any short test.

@@ -9,7 +9,7 @@ from scipy.signal import find_peaks
 
 from agent.lti.margins import ultimate_point
 from agent.lti.settings import Settings
-from agent.signals.ringing import half_period_s
+from agent.signals.oscillation import half_period_s
 from agent.tuning.rules.good_gain import good_gain_pi
 from agent.tuning.rules.ziegler_nichols import ziegler_nichols_pi
 from tests.tuning.papers import MODELS, recorded

@@ -13,9 +13,6 @@ from agent.core.request import Controller, Request
 from agent.lti.model import Model
 from agent.lti.settings import Settings
 from agent.tuning.rules.base import RuleResult, limit_cycle
-from agent.tuning.rules.ziegler_nichols import ziegler_nichols_pi
-
-__all__ = ["relay_tuner_pi", "relay_tuner_pid", "relay_tuner_rule", "ziegler_nichols_pi"]
 
 _TARGET_GAIN, _TARGET_DEG = 0.5, -135.0
 _TI_PER_TD = 6.25

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from agent.core.features import AnyFeatures
 from agent.core.request import Request, Rule
 from agent.lti.model import Model
-from agent.tuning.rules.base import MAX_ALPHA_DEG, RuleResult, needs_derivative_action
+from agent.tuning.rules.base import RuleResult
 from agent.tuning.rules.good_gain import good_gain_rule
 from agent.tuning.rules.kappa import kappa_rule
 from agent.tuning.rules.kristiansson_lennartson import kristiansson_lennartson_rule
@@ -19,9 +19,6 @@ from agent.tuning.rules.simc import simc_rule
 from agent.tuning.rules.tau import tau_rule
 from agent.tuning.rules.tyreus_luyben import tyreus_luyben_rule
 from agent.tuning.rules.ziegler_nichols import ziegler_nichols_rule, ziegler_nichols_step_rule
-
-MOST_ALPHA_DEG = MAX_ALPHA_DEG
-__all__ = ["MOST_ALPHA_DEG", "by_the_rule", "needs_derivative_action"]
 
 _CLASSIC_RULES: Mapping[Rule, Callable[[AnyFeatures, Model | None, Request], RuleResult]] = {
     Rule.OVERSHOOT: overshoot_rule,
