@@ -46,8 +46,7 @@ class Block:
         self.written_tags = [tag for tag in self.addresses if tag in loop.profile.written_tags]
         # Two site files may give one name to different loops; this tells them apart.
         self.location = self.location_at("gain")
-        self.latest: Sample | None = None
-        """The last sample, whoever read it, for displays. None while the link is lost."""
+        self._latest: Sample | None = None
         self._driver = driver
         self._to_read = tuple(self.addresses.values())
         self._pv_index = list(self.addresses).index("pv")
@@ -66,6 +65,11 @@ class Block:
         return Block(self.name, loop, self._driver, self.device, self.word_order)
 
     @property
+    def latest(self) -> Sample | None:
+        """Returns the last sample, whoever read it, or None while the link is lost."""
+        return self._latest
+
+    @property
     def longest_scan_s(self) -> float:
         """Returns how long the block may take to act on a write, since its scan time is unknown."""
         return max(6.0, 3 * self.loop.sample_time_s)
@@ -82,7 +86,7 @@ class Block:
 
     def note_link_lost(self) -> None:
         """Forgets the last sample, so that no display takes it for the present."""
-        self.latest = None
+        self._latest = None
 
     async def read(self) -> Sample:
         readings = await self._driver.read(self._to_read)
@@ -96,8 +100,8 @@ class Block:
         values = self._wire.decode(raw, faults)
         if not self._knows_the_types:
             self._learn_the_types(are_all_read=not faults)
-        self.latest = Sample(asyncio.get_running_loop().time(), values, faults, raw)
-        return self.latest
+        self._latest = Sample(asyncio.get_running_loop().time(), values, faults, raw)
+        return self._latest
 
     def _learn_the_types(self, *, are_all_read: bool) -> None:
         self._knows_the_types = are_all_read
@@ -170,4 +174,4 @@ class Block:
 
     def is_rounding_of(self, tag: str, wanted: float, found: float) -> bool:
         """Returns whether a block that was sent `wanted` could be holding it as `found`."""
-        return self.transfer.is_rounding_of(tag, wanted, found, self.latest)
+        return self.transfer.is_rounding_of(tag, wanted, found, self._latest)

@@ -54,14 +54,14 @@ class SharedScheduler(Scheduler):
 
     def __init__(self, fits: Executor | None) -> None:
         self.fits = fits
-        self.is_heavy: Callable[[], bool] = lambda: False
+        self._is_heavy: Callable[[], bool] = lambda: False
         self._queues = defaultdict[Work, asyncio.Lock](asyncio.Lock)
         self._free_at_s = defaultdict[Work, float](float)
         self._lagged_s = -math.inf
 
     def give_way_when(self, is_heavy: Callable[[], bool]) -> None:
         """Has work wait for lagging samplers under a heavy load. Else other programs cause it."""
-        self.is_heavy = is_heavy
+        self._is_heavy = is_heavy
 
     def note_lag(self, lag_s: float) -> None:
         if lag_s > _MAX_LAG_S:
@@ -73,7 +73,7 @@ class SharedScheduler(Scheduler):
             async with asyncio.timeout(max_wait_s), self._queues[work]:
                 give_up_s = max(self._free_at_s[work], clock()) + _MAX_YIELD_S
                 await asyncio.sleep(self._free_at_s[work] - clock())
-                while clock() < min(self._lagged_s + _RELIEF_S, give_up_s) and self.is_heavy():  # noqa: ASYNC110
+                while clock() < min(self._lagged_s + _RELIEF_S, give_up_s) and self._is_heavy():  # noqa: ASYNC110
                     await asyncio.sleep(_SLOT_S)
                 self._free_at_s[work] = clock() + work.value
 

@@ -140,7 +140,7 @@ class Database:
         self.path = state_dir / FILE_NAME
         self.last_failure: str | None = None
         """Why the last transaction failed, if it did."""
-        self.clock: Callable[[], datetime] = _now
+        self._clock: Callable[[], datetime] = _now
         self._is_a_copy = False
         self._flusher: Flusher | None = None
         self._max_log_bytes: int | None = None
@@ -179,10 +179,10 @@ class Database:
 
     def date_records_by(self, clock: Callable[[], datetime]) -> None:
         """Takes the time of every later record from `clock`, such as a simulation's."""
-        self.clock = clock
+        self._clock = clock
 
     def now(self) -> str:
-        return timestamp(self.clock())
+        return timestamp(self._clock())
 
     def sync_in_the_background(self) -> None:
         """Leaves the wait for the disk to `flush`. Otherwise each transaction waits for it."""
