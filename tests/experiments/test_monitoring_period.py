@@ -72,7 +72,7 @@ def test_the_operator_may_move_the_setpoint_in_the_monitoring_period(tmp_path):
 @pytest.mark.parametrize(
     ("overrides", "verify", "outcome", "text"),
     [
-        ({"mode": 0}, False, "applied", "no probation"),
+        ({"mode": 0}, False, "applied", "were not monitored"),
         ({"mode": 0}, True, "refused", "is in manual"),
         ({"pv": 70.0}, False, "refused", "not inside its limits"),
     ],
