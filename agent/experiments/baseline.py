@@ -16,7 +16,6 @@ from agent.signals.steady_state import LineFit, fit_line
 from agent.site.schema import Loop
 
 MIN_BASELINE_SAMPLES = 30
-LEAST_SAMPLES = MIN_BASELINE_SAMPLES  # TEMPORARY: until runtime/precheck.py has the name above.
 _MAX_WAIT_OF_DURATION, _STRICT_WAIT_OF_DURATION = 0.25, 0.15
 # What may go on before a test without spoiling it.
 _MAX_DRIFT_OF_STEP, _MAX_OFFSET_OF_STEP, _MAX_CYCLING_SD_OF_STEP = 0.04, 0.1, 0.05
@@ -37,14 +36,6 @@ class Baseline:
     first_step: float
     no_headroom: Stop | None = None
     """To raise once the profile is checked, since a gain in wrong units may be the cause."""
-
-    @property
-    def room(self) -> Headroom:  # TEMPORARY: until runtime/jobs/tune.py says headroom.
-        return self.headroom
-
-    @property
-    def no_room(self) -> Stop | None:  # TEMPORARY: until runtime/jobs/tune.py says no_headroom.
-        return self.no_headroom
 
 
 async def watch_baseline(

@@ -70,10 +70,6 @@ class Headroom:
     noise_sd: float
 
     @property
-    def home_sp(self) -> float:  # TEMPORARY: until runtime/jobs/tune.py says original_sp.
-        return self.original_sp
-
-    @property
     def min_step(self) -> float:
         """Returns the smallest step that can be measured in the noise."""
         return max(_MIN_STEP_SIGMAS * self.noise_sd, _MIN_STEP_OF_SPAN * self.loop.pv_span)

@@ -130,11 +130,9 @@ class POnlyLoop:
         predictor.lead = self.lead_of(series_td_s)
         predictor.prediction = predictor.prediction_with(predictor.lead)
         self.max_gain = self.max_pd_gain
-        kc = (
-            min(predictor.prediction.kc, _MAX_FIRST_PD_GAIN_FACTOR * self.kc)
-            if predictor.prediction
-            else self.kc
-        )
+        kc = self.kc
+        if predictor.prediction:
+            kc = min(predictor.prediction.kc, _MAX_FIRST_PD_GAIN_FACTOR * kc)
         if kc < self.kc:
             await self.move_gain(kc)
         rig.announce(f"Adding a derivative time of {series_td_s:.3g} s")

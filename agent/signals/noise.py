@@ -9,10 +9,6 @@ from collections import deque
 import numpy as np
 
 from agent.lti.arrays import Array
-from agent.signals.steady_state import LineFit as Rest
-from agent.signals.steady_state import fit_line as measure_rest
-
-__all__ = ["Rest", "RunningNoise", "measure_rest", "noise_in_motion"]
 
 _MIN_SAMPLES_FOR_MEDIAN = 60
 _RUNNING_MEMORY_SAMPLES = 50

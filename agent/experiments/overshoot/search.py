@@ -80,14 +80,9 @@ class GainSearch:
         loop = self._loop
         widest, back = loop.widest_step, 0.0 if loop.has_returned else loop.return_step
         if max(abs(widest), abs(back)) < 0.5 * loop.headroom.min_step:
-            stuck_for_gain = not self.repeatability and any(
-                loop.kc > t.kc for t in self._trials[:1]
-            )
-            raise (
-                self._no_overshoot(loop.kc)
-                if stuck_for_gain
-                else no_headroom(loop.headroom, loop.steady)
-            )
+            if not self.repeatability and self._trials and loop.kc > self._trials[0].kc:
+                raise self._no_overshoot(loop.kc)  # It is the raised gain that leaves no headroom.
+            raise no_headroom(loop.headroom, loop.steady)
         return back if abs(back) >= 0.7 * abs(widest) or self._would_have_good_snr(back) else widest
 
     async def _try_step(self, step: float) -> None:
@@ -100,9 +95,8 @@ class GainSearch:
         if wanted[0] <= trial.overshoot <= wanted[1] and not self._is_too_noisy(trial):
             self.repeatability.add(trial)
         elif not self.repeatability.is_repeated:
-            self.repeatability = (
-                Repeatability()
-            )  # One good step against one bad one proves nothing.
+            # One good step against one bad one proves nothing.
+            self.repeatability = Repeatability()
 
     async def _move_to_better_gain(self) -> None:
         await self._raise_gain_until_pv_responds()
@@ -111,17 +105,14 @@ class GainSearch:
         if (wants_more and loop.is_at_max_gain) or self._oscillates_at_any_gain():
             raise self._failure()
         if self._prediction_agrees(trial, wants_more):
-            await self._follow_prediction(
-                trial, _TOTAL_RISE_FACTORS if wants_more else _TOTAL_FALL_FACTORS
-            )
+            total = _TOTAL_RISE_FACTORS if wants_more else _TOTAL_FALL_FACTORS
+            await self._follow_prediction(trial, total)
         elif trial.features:
-            await loop.move_gain(
-                gain_for_overshoot(loop.kc, trial.overshoot, self._target.overshoot)
-            )
+            kc = gain_for_overshoot(loop.kc, trial.overshoot, self._target.overshoot)
+            await loop.move_gain(kc)
         elif wants_more:
-            model_objects = (
-                self._predictor.prediction and trial.ending is not TrialEnding.NO_RESPONSE
-            )
+            has_responded = trial.ending is not TrialEnding.NO_RESPONSE
+            model_objects = has_responded and self._predictor.prediction is not None
             await loop.move_gain(loop.kc * (1.3 if model_objects else 2.0))
         else:
             await loop.move_gain(0.6 * loop.kc)
@@ -191,9 +182,8 @@ class GainSearch:
             await self._predictor.update()
 
     def _prediction_agrees(self, trial: Trial, wants_more: bool) -> bool:
-        if (
-            prediction := self._predictor.prediction
-        ) is None or trial.ending is TrialEnding.NO_RESPONSE:
+        prediction = self._predictor.prediction
+        if prediction is None or trial.ending is TrialEnding.NO_RESPONSE:
             return False
         if wants_more:
             return prediction.kc > 1.05 * trial.kc
@@ -204,10 +194,9 @@ class GainSearch:
 
     def _is_too_noisy(self, trial: Trial) -> bool:
         """Tells whether noise may have inflated the overshoot, and a higher gain would show it."""
-        prediction = self._predictor.prediction
-        can_rise = prediction is not None and 1.2 * trial.kc < min(
-            prediction.kc, self._loop.max_gain
-        )
+        if (prediction := self._predictor.prediction) is None:
+            return False
+        can_rise = 1.2 * trial.kc < min(prediction.kc, self._loop.max_gain)
         is_usable = trial.features is not None and trial.overshoot <= self._target.usable[1]
         return can_rise and is_usable and trial.snr < GOOD_SNR and not self.repeatability
 
