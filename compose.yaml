@@ -1,4 +1,4 @@
-# The secured service beside a simulated PLC, all on this computer's loopback. See docs/service.md.
+# The secured service beside a simulated PLC, all on this computer's loopback. See docs/how-to/run-the-service.md.
 #
 #   docker compose run --rm agent cert site.toml
 #   docker compose run --rm agent user site.toml ann --role engineer

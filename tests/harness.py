@@ -6,9 +6,9 @@ import math
 
 import pytest
 
-from agent.bench.host import Host
-from agent.bench.overshoot import Case, true_model
-from agent.bench.site_edits import SiteKeys
+from agent.bench.cases import Case, true_model
+from agent.bench.faults.host import Host
+from agent.bench.faults.site_edits import SiteKeys
 from agent.core.request import Choices, Controller, Method, Rule
 from agent.lti.margins import peak_sensitivity
 from agent.runtime.runner import Runner

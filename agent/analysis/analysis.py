@@ -22,15 +22,9 @@ from agent.analysis.target import Target
 from agent.controller.profile import Profile
 from agent.core.comparison import Classic
 from agent.core.findings import Findings
-from agent.core.reasons import Stop
+from agent.core.reasons import Outcome, Stop
 from agent.core.request import Choices, Controller, Request, Rule
-from agent.core.results import (
-    Measurement,
-    OldSettings,
-    Outcome,
-    PlantTestSummary,
-    Result,
-)
+from agent.core.results import Measurement, OldSettings, PlantTestSummary, Result
 from agent.identification.acceptance import MAX_VALVE_BAND
 from agent.lti.settings import Settings
 from agent.signals.noise import noise_in_motion
@@ -87,16 +81,16 @@ class Analysis:
         fitter = SegmentFitter(trend, self.overview.moves, sampling.sample_s, self.scan_s)
         old_kc = self._old.kc if self._old else None
         found = Evaluator(trend, fitter, sampling, loop, goal, old_kc).conclusion()
-        if found is None or isinstance(found.verdict, Stop):
+        if found is None or isinstance(found.acceptance, Stop):
             return found
         spans_s = [each.fit.identified.record.sample_times_s[[0, -1]] for each in found.used]
         best = found.used[0].fit.identified
         is_slight = (
             len(self.overview.moves) == 1 and np.ptp(best.record.op) < MAX_VALVE_BAND * loop.op_span
         )
-        is_weak = bool(is_slight or not found.verdict.is_explained)
+        is_weak = bool(is_slight or not found.acceptance.is_explained)
         stop = contradiction_by_the_loop(best.model, spans_s, self.overview, is_weak=is_weak)
-        return replace(found, used=[], verdict=stop) if stop else found
+        return replace(found, used=[], acceptance=stop) if stop else found
 
     def _process_sign(self) -> float | None:
         if self.conclusion and self.conclusion.used:
@@ -104,10 +98,10 @@ class Analysis:
         return self.overview.controller.sign if self.overview.controller else None
 
     def _proposer_of(self, conclusion: Conclusion | None) -> Proposer | None:
-        if conclusion is None or not isinstance(conclusion.verdict, Findings):
+        if conclusion is None or not isinstance(conclusion.acceptance, Findings):
             return None
         best = conclusion.used[0]
-        findings, segment = conclusion.verdict, best.fit.segment
+        findings, segment = conclusion.acceptance, best.fit.segment
         # The fit of a long segment has seen means of several rows, and the block sees each.
         rows_in_a_mean = (segment.end - segment.start) // len(best.fit.identified.record.op)
         findings = replace(findings, noise_sd=findings.noise_sd * math.sqrt(rows_in_a_mean))
@@ -145,8 +139,8 @@ class Analysis:
     def _proposed(self, measured: Result) -> Result:
         if self.conclusion is None:
             raise refusals.without_a_model(self.trend, self.overview)
-        if isinstance(self.conclusion.verdict, Stop):
-            raise self.conclusion.verdict
+        if isinstance(self.conclusion.acceptance, Stop):
+            raise self.conclusion.acceptance
         assert self._proposer and self._sign
         refusals.check_the_action(self._target.loop, self._sign)
         result = self._proposer.proposal(measured, self._request)

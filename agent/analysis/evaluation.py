@@ -57,7 +57,7 @@ class Evaluation:
     """Holds the verdict on one segment's model."""
 
     fit: SegmentFit
-    verdict: Findings | Stop
+    acceptance: Findings | Stop
     max_dead_time_s: float | None = None
     """What the settings allow for, if the samples do not show the dead time."""
 
@@ -69,7 +69,7 @@ class Conclusion:
     all: list[Evaluation]
     used: list[Evaluation]
     """The best first."""
-    verdict: Findings | Stop
+    acceptance: Findings | Stop
 
     @property
     def fits(self) -> list[SegmentFit]:
@@ -90,7 +90,7 @@ class Evaluator:
     old_kc: float | None
 
     def conclusion(self) -> Conclusion | None:
-        """Returns the verdict, or None if no segment can be fitted.
+        """Returns the acceptance, or None if no segment can be fitted.
 
         Moves are first fitted together. If a disturbance spoils that, they are tried apart.
         """
@@ -98,11 +98,14 @@ class Evaluator:
         if not together:
             return None
         found = _combined(together)
-        if isinstance(found.verdict, Findings) or found.verdict.reason is not Reason.INCONSISTENT:
+        if (
+            isinstance(found.acceptance, Findings)
+            or found.acceptance.reason is not Reason.INCONSISTENT
+        ):
             return found
         apart = [self._evaluated(each) for each in self.fitter.fitted(wide=False)]
         again = _combined(apart) if apart else found
-        is_clean = isinstance(again.verdict, Findings) and again.verdict.is_explained
+        is_clean = isinstance(again.acceptance, Findings) and again.acceptance.is_explained
         return again if is_clean else found
 
     def _evaluated(self, fit: SegmentFit) -> Evaluation:
@@ -118,13 +121,13 @@ class Evaluator:
             evaluation = self._on_gain_alone(fit, validation)
         else:
             dead_time = DeadTime.UNKNOWN if is_hidden else DeadTime.FITTED
-            evaluation = Evaluation(fit, self._verdict(replace(validation, dead_time=dead_time)))
-        if isinstance(evaluation.verdict, Stop):
+            evaluation = Evaluation(fit, self._acceptance(replace(validation, dead_time=dead_time)))
+        if isinstance(evaluation.acceptance, Stop):
             return evaluation
         widened = with_unobserved_effects(
-            evaluation.verdict, evaluation.fit, self.sampling, self.loop.op_span
+            evaluation.acceptance, evaluation.fit, self.sampling, self.loop.op_span
         )
-        return replace(evaluation, verdict=widened)
+        return replace(evaluation, acceptance=widened)
 
     def _validation_error(self, fit: SegmentFit) -> float | None:
         """Returns the lowest error of the earlier models, or None without a validation move."""
@@ -140,17 +143,21 @@ class Evaluator:
         full = fit.identified
         plain = fopdt_model(full, self.sampling.scan_s / 2)
         if plain is None or not knows_its_gain(plain):
-            return Evaluation(fit, self._verdict(replace(validation, dead_time=DeadTime.UNKNOWN)))
+            return Evaluation(
+                fit, self._acceptance(replace(validation, dead_time=DeadTime.UNKNOWN))
+            )
         worst = worst_case(plain, full, self.sampling.stored_s, self.old_kc)
         model = replace(plain.model, delay_s=max(plain.model.delay_s, self.sampling.scan_s))
         plain = replace(plain, model=model, period_s=max(response_period_s(worst), plain.period_s))
-        verdict = self._verdict(replace(validation, identified=plain, dead_time=DeadTime.BOUNDED))
-        if isinstance(verdict, Findings):
-            uncertainty_set = (*verdict.uncertainty_set, *full.plausible, worst)
-            verdict = replace(verdict, uncertainty_set=uncertainty_set)
-        return Evaluation(replace(fit, identified=plain), verdict, worst.delay_s)
+        acceptance = self._acceptance(
+            replace(validation, identified=plain, dead_time=DeadTime.BOUNDED)
+        )
+        if isinstance(acceptance, Findings):
+            uncertainty_set = (*acceptance.uncertainty_set, *full.uncertainty_set, worst)
+            acceptance = replace(acceptance, uncertainty_set=uncertainty_set)
+        return Evaluation(replace(fit, identified=plain), acceptance, worst.delay_s)
 
-    def _verdict(self, validation: ModelValidation) -> Findings | Stop:
+    def _acceptance(self, validation: ModelValidation) -> Findings | Stop:
         try:
             return findings_of(validation, self.loop, _UNCERTAIN)
         except Stop as stop:
@@ -160,9 +167,9 @@ class Evaluator:
 def _combined(evaluations: list[Evaluation]) -> Conclusion:
     """Concludes from the accepted segments, unless as many blame the valve or they disagree."""
     accepted = sorted(
-        (each for each in evaluations if isinstance(each.verdict, Findings)), key=_weakness
+        (each for each in evaluations if isinstance(each.acceptance, Findings)), key=_weakness
     )
-    stops = [each.verdict for each in evaluations if isinstance(each.verdict, Stop)]
+    stops = [each.acceptance for each in evaluations if isinstance(each.acceptance, Stop)]
     of_the_valve = [stop for stop in stops if stop.reason is Reason.VALVE_FAULT]
     if not accepted or len(of_the_valve) >= len(accepted):
         return Conclusion(evaluations, [], (of_the_valve or stops)[-1])
@@ -174,7 +181,7 @@ def _combined(evaluations: list[Evaluation]) -> Conclusion:
 
 
 def _weakness(evaluation: Evaluation) -> tuple[bool, bool, float]:
-    findings = evaluation.verdict
+    findings = evaluation.acceptance
     assert isinstance(findings, Findings) and isinstance(findings.features, ModelFeatures)
     return bool(evaluation.max_dead_time_s), not findings.is_explained, findings.features.doubt
 
@@ -197,7 +204,7 @@ def _gain_spread(evaluations: list[Evaluation]) -> float:
 
 def _findings_for_all(best: Evaluation, others: list[Evaluation], left_out: int) -> Findings:
     """Validates the best model on the other segments, and adds theirs to its uncertainty set."""
-    findings, identified = best.verdict, best.fit.identified
+    findings, identified = best.acceptance, best.fit.identified
     assert isinstance(findings, Findings) and isinstance(findings.features, ModelFeatures)
     errors = [validation_error(identified, each.fit.identified) for each in others]
     pairs = zip(others, errors, strict=True)

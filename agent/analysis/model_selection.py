@@ -62,7 +62,7 @@ def parsimonious_model(record: FitRecord, extra_delay_s: float) -> IdentifiedMod
     return replace(
         identified,
         model=_simplified(identified),
-        plausible=(*identified.plausible, *uncertainty_set),
+        uncertainty_set=(*identified.uncertainty_set, *uncertainty_set),
     )
 
 

@@ -63,13 +63,13 @@ def _segment_summary(trend: Trend, evaluation: Evaluation, is_used: bool) -> Seg
 
 
 def _process_parameters(best: Evaluation, scan_s: float) -> ProcessParameters:
-    assert isinstance(best.verdict, Findings) and best.verdict.model
-    seen = best.verdict.model
+    assert isinstance(best.acceptance, Findings) and best.acceptance.model
+    seen = best.acceptance.model
     # The half scan of the block's hold is no part of the process.
     form = time_constant_form(seen.delayed(-scan_s / 2))
     if best.max_dead_time_s:
         return ProcessParameters(bool(form.integrators), form.gain)
-    points = [ultimate_point(each) for each in (seen, *best.verdict.uncertainty_set)]
+    points = [ultimate_point(each) for each in (seen, *best.acceptance.uncertainty_set)]
     ku, tu_s = points[0] or (None, None)
     return ProcessParameters(
         bool(form.integrators),

@@ -88,17 +88,17 @@ class Segmenter:
         the segment is not too long.
         """
         time_s, moves, moves_s = self._trend.time_s, self._moves, self._moves_s
-        longest_s = max(_MAX_PERIODS * scale.period_s, _MAX_POINTS * self._sample_s)
+        max_s = max(_MAX_PERIODS * scale.period_s, _MAX_POINTS * self._sample_s)
         after_s = max(_RISES * scale.rise_s, _MIN_PERIODS * scale.period_s)
-        after_s = min(max(after_s, _MIN_AFTER * self._sample_s), longest_s)
+        after_s = min(max(after_s, _MIN_AFTER * self._sample_s), max_s)
         low, high = self._bounds(moves[index], scale, taken)
         inside = range(*np.searchsorted(self._firsts, [low + 1, high]).tolist())
-        first, last = self._joined(index, inside, longest_s if wide else after_s, longest_s)
+        first, last = self._joined(index, inside, max_s if wide else after_s, max_s)
         if first:
             low = max(low, min(moves[first - 1].last, moves[first].first - 1))
         if last + 1 < len(moves):
             high = min(high, moves[last + 1].first)
-        end_s = min(time_s[moves[last].last] + after_s, moves_s[last] + longest_s, time_s[high - 1])
+        end_s = min(time_s[moves[last].last] + after_s, moves_s[last] + max_s, time_s[high - 1])
         before_s = max(_MIN_BEFORE * self._sample_s, min(after_s, end_s - moves_s[first]) / 3)
         # Whatever went before has had the longest to die down just before the move.
         before_s = min(before_s, max((moves_s[first] - time_s[low]) / 2, scale.period_s))
@@ -140,8 +140,8 @@ class Segmenter:
 
     def _bounds(self, move: Move, scale: TimeScale, taken: Sequence[Segment]) -> tuple[int, int]:
         """Returns the rows between the gaps and the other segments on either side."""
-        longest_s = max(_GAP_IN_SAMPLES * self._sample_s, _GAP_OF_RISE * scale.rise_s)
-        gaps = np.flatnonzero(self._unseen_s > longest_s) + 1
+        max_s = max(_GAP_IN_SAMPLES * self._sample_s, _GAP_OF_RISE * scale.rise_s)
+        gaps = np.flatnonzero(self._unseen_s > max_s) + 1
         low = int(gaps[gaps <= move.first].max(initial=0))
         high = int(gaps[gaps > move.first].min(initial=len(self._trend.time_s)))
         for other in taken:

@@ -109,7 +109,7 @@ def knows_its_gain(plain: IdentifiedModel) -> bool:
     That is the static gain, or the slope of a process that takes longer than the record to settle.
     """
     omega = np.array([2 * math.pi / np.ptp(plain.record.time_s)])
-    gains = [float(np.abs(each.at(omega))[0]) for each in (plain.model, *plain.plausible)]
+    gains = [float(np.abs(each.at(omega))[0]) for each in (plain.model, *plain.uncertainty_set)]
     return max(gains) < _MAX_GAIN_SPREAD * min(gains)
 
 
@@ -123,7 +123,7 @@ def worst_case(
     twice the present one at most.
     """
     plant = reduced(plain.model, lags_kept=1)
-    uncertainty_set = (plain.model, *plain.plausible, *full.plausible)
+    uncertainty_set = (plain.model, *plain.uncertainty_set, *full.uncertainty_set)
     delay_s = (
         max(reduced(each, lags_kept=1).delay_s for each in uncertainty_set) + _MAX_SKEW * stored_s
     )

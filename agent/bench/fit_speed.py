@@ -38,7 +38,7 @@ def _cpu_s(case: Case, times_faster: int) -> float:
     started_s = time.process_time()
     identified = identify(FitRecord(*samples, _OUT * case.period_s), scan_s / 2, None)
     assert identified
-    best = optimum(UncertainModel(identified.model, identified.plausible), Goal(1.6))
+    best = optimum(UncertainModel(identified.model, identified.uncertainty_set), Goal(1.6))
     assert best
     predict(identified.model, best.settings, identified.noise_sd, scan_s)
     return time.process_time() - started_s

@@ -17,7 +17,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agent.bench.cases import Case, benchmark_cases, true_model, with_trouble  # noqa: F401
+from agent.bench.cases import Case, true_model
 from agent.bench.figures import Figures, MethodReport, percentile
 from agent.bench.pool import BenchPool
 from agent.core.features import Features

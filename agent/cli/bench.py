@@ -186,13 +186,12 @@ def bench_faults(
 ) -> None:
     """Check the safety promises under random faults. Takes about 50 minutes on two cores."""
     from agent.bench.faults.campaign import run_bench
+    from agent.bench.faults.scenario import BLOCK_CHOICES
     from agent.cli import bench_output, output
     from agent.cli.logs import configure_logging
-    from hil_sim.spec import BLOCK_NAMES
 
-    if block not in (*BLOCK_NAMES, "all"):
-        names = ", ".join(BLOCK_NAMES)
-        raise typer.BadParameter(f"give all, or one of {names}.", param_hint="'--block'")
+    if block not in BLOCK_CHOICES:
+        raise typer.BadParameter(f"give one of {', '.join(BLOCK_CHOICES)}.", param_hint="'--block'")
     configure_logging(quiet=True)
     report = run_bench(runs, seed, timed, block, bench_output.quiet_pool())
     bench_output.show_campaign(report, json)

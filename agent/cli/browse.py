@@ -18,7 +18,7 @@ from agent.commissioning.plausibility import is_everyday_number
 from agent.core.reasons import Reason, Stop
 from agent.site.loader import SiteFile
 from drivers.modbus.registers import BIT_TABLES
-from drivers.opcua.browse import MOST_NODES_VISITED, Variable
+from drivers.opcua.browse import MAX_NODES_VISITED, Variable
 
 _WRITABLE = {True: "yes", False: "no", None: "?"}
 _LEGEND = (
@@ -66,7 +66,7 @@ def _show_nodes(listing: NodeListing) -> None:
     if listing.has_more and len(listing.variables) == count:
         output.say(f"There are more than {count}. Use --filter or --node, or raise --count.")
     elif listing.has_more:
-        output.say(f"Stopped after {MOST_NODES_VISITED:,} nodes. Start further down with --node.")
+        output.say(f"Stopped after {MAX_NODES_VISITED:,} nodes. Start further down with --node.")
     if listing.goes_deeper:
         output.say(f"The tree goes on below level {depth}. Raise --depth to see more.")
 

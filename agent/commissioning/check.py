@@ -12,6 +12,7 @@ from agent.commissioning.timing import Latency, PvUpdates, time_reads, timing_hi
 from agent.controller.block import Block
 from agent.controller.profile import Profile
 from agent.controller.tags import SETTING_TAGS
+from agent.controller.transfer.selection import transfer_for
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Action
 from agent.core.request import Choices, Method
@@ -193,7 +194,8 @@ def _note_read_only(found: Inspection, tags: list[str]) -> None:
 def _always_written(profile: Profile) -> set[str]:
     """Returns the tags without which the default test cannot run, or its result be applied."""
     spec = profile.spec
-    goes_manual = profile.changes_in_manual or default_method(profile.loop) is Method.STEP
+    changes_in_manual = transfer_for(profile).needs_manual(SETTING_TAGS)
+    goes_manual = changes_in_manual or default_method(profile.loop) is Method.STEP
     for_the_mode = {"manual_op", *spec.request_tags} if goes_manual else set()
     for_p_only = spec.needed_tags & {"integral_hold", "bias"}
     usual = {"sp", "gain", "integral", "heartbeat", "arm"}

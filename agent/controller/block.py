@@ -70,7 +70,7 @@ class Block:
         return self._latest
 
     @property
-    def longest_scan_s(self) -> float:
+    def max_scan_s(self) -> float:
         """Returns how long the block may take to act on a write, since its scan time is unknown."""
         return max(6.0, 3 * self.loop.sample_time_s)
 

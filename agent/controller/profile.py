@@ -46,9 +46,6 @@ class Profile:
             for tag, at in self.tags.items()
             if isinstance(at, RegisterTag) and at.whole_range
         } | dict(grids or {})
-        self.changes_in_manual = self.spec.changes == "through-manual"
-        self.gain_moves_the_output = self.spec.changes == "ramp"
-        """False where a new gain leaves the output where it is, and so shifts the bias."""
         weight = 1.0 if "setpoint_weight" in self.tags else loop.setpoint_weight
         self.fixed_weight = 0.0 if loop.p_on == "pv" else weight
         """The share of a setpoint step that P acts on, where nothing can set that to 1."""

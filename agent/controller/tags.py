@@ -28,7 +28,7 @@ SETTING_TAGS = (
 AUTO_TAGS = ("sp", *SETTING_TAGS, "bias")
 MANUAL_TAGS = ("manual_op", "mode")
 WRITTEN_TAGS = (*AUTO_TAGS, *MANUAL_TAGS)
-PASSAGE_TAGS = ("sp", "bias", *MANUAL_TAGS, "op")
+TRANSFER_TAGS = ("sp", "bias", *MANUAL_TAGS, "op")
 """The tags that a stay in manual may change, beside the settings that it is made for."""
 
 _MODE_NAMES = {MANUAL: "manual", AUTO: "auto", CASCADE: "cascade"}

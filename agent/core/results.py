@@ -15,8 +15,7 @@ from typing import Any
 
 from agent.core.comparison import Classic, Comparison
 from agent.core.features import AnyFeatures, Verification
-from agent.core.reasons import Outcome as Outcome
-from agent.core.reasons import Reason, Stop
+from agent.core.reasons import Outcome, Reason, Stop
 from agent.core.recording import Recording
 from agent.core.remedies import remedies_in
 from agent.core.request import Rule
@@ -141,65 +140,6 @@ class Result:
     @property
     def rule(self) -> Rule | None:
         return self.choices.rule if self.choices else None
-
-    # TEMPORARY-BEGIN
-    @property
-    def old_settings(self) -> Settings | None:
-        return self.old.settings
-
-    @property
-    def old_native(self) -> dict[str, float] | None:
-        return self.old.native
-
-    @property
-    def steps(self) -> int:
-        return self.test.steps
-
-    @property
-    def elapsed_s(self) -> float:
-        return self.test.elapsed_s
-
-    @property
-    def confirmed_profile(self) -> str | None:
-        return self.test.confirmed_profile
-
-    @property
-    def check_by_hand(self) -> dict[str, float]:
-        return self.restore.check_by_hand
-
-    @property
-    def output_jump(self) -> float | None:
-        return self.restore.output_jump
-
-    @property
-    def ms(self) -> float | None:
-        return self.choices.ms if self.choices else None
-
-    @property
-    def detune(self) -> float | None:
-        return self.choices.detune if self.choices else None
-
-    @property
-    def ppi(self) -> Settings | None:
-        return self.proposal.ppi if self.proposal else None
-
-    @property
-    def noise_sd(self) -> float | None:
-        return self.measurement.noise_sd if self.measurement else None
-
-    @property
-    def rival_models(self) -> tuple[Model, ...]:
-        return self.measurement.uncertainty_set if self.measurement else ()
-
-    @property
-    def rough_model(self) -> Model | None:
-        return self.measurement.rough_model if self.measurement else None
-
-    @property
-    def resolution(self) -> dict[str, float]:
-        return self.proposal.resolution if self.proposal else {}
-
-    # TEMPORARY-END
 
     def warned(self, *warnings: str) -> "Result":
         return replace(self, warnings=(*self.warnings, *warnings))

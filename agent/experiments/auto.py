@@ -185,7 +185,7 @@ class _AutoTest:
         if identified is None:
             return loop.kc
         kc = await self._rig.compute(
-            next_test_gain, loop.kc, identified.model, identified.plausible
+            next_test_gain, loop.kc, identified.model, identified.uncertainty_set
         )
         return min(kc, max(loop.max_gain, loop.kc))
 

@@ -164,7 +164,7 @@ class POnlyLoop:
         rig.announce(f"Moving to {gain_text(rig, kc)}")
         setpoint, can_ramp_now = rig.setpoint, self.can_ramp_to(kc)
         # Where a new gain leaves the output as it is, stepping again does what it would have done.
-        steps_again = not rig.profile.gain_moves_the_output and (as_a_step or self._loses_its_sp)
+        steps_again = not rig.transfer.gain_moves_the_output and (as_a_step or self._loses_its_sp)
         if steps_again or not can_ramp_now:
             # With the setpoint on the PV there is no P term, so any gain can be set at once.
             low, high = sorted((self.headroom.original_sp, rig.setpoint))
@@ -179,7 +179,7 @@ class POnlyLoop:
 
     @property
     def _loses_its_sp(self) -> bool:
-        return self.rig.profile.changes_in_manual and self.rig.sp_tracks
+        return self.rig.transfer.needs_manual(["gain"]) and self.rig.sp_tracks
 
     async def wait_for_steady_state(self) -> None:
         """Waits a limited time for most of a period to be flat beside the response to come."""

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Protocol, TypeVar, TypeVarTuple
 
 from agent.controller.profile import Profile
+from agent.controller.transfer.strategy import Transfer
 from agent.core.samples import Trace
 from agent.lti.settings import Settings
 from agent.presentation.settings import block_name, block_unit, setting_figure
@@ -27,6 +28,9 @@ class Rig(Protocol):
 
     @property
     def profile(self) -> Profile: ...
+
+    @property
+    def transfer(self) -> Transfer: ...
 
     @property
     def trace(self) -> Trace: ...

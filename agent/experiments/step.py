@@ -210,7 +210,7 @@ class _StepTest:
         if (identified := self.estimator.identified) is None:
             return self._size
         duration_s = self._hold_periods * identified.period_s + identified.model.delay_s
-        models = (identified.model, *identified.plausible)
+        models = (identified.model, *identified.uncertainty_set)
         gain = max(float(step_response(each, duration_s)[1].max()) for each in models)
         size = _TARGET_OF_PV_MOVE * self._max_pv_move / max(gain, 1e-12)
         return min(size, _MAX_GROWTH_FACTOR * self._size, self._max_op_move(self._direction))

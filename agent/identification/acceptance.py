@@ -85,7 +85,7 @@ def findings_of(
         is_trusted=True,
         warnings=tuple(_warnings(validation, loop, if_uncertain)),
         is_explained=is_explained(validation),
-        uncertainty_set=(*identified.plausible, *_margin_for_misfit(validation)),
+        uncertainty_set=(*identified.uncertainty_set, *_margin_for_misfit(validation)),
         noise_sd=identified.noise_sd,
     )
 

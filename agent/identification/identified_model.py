@@ -30,7 +30,7 @@ class IdentifiedModel:
     """
 
     model: Model
-    plausible: tuple[Model, ...]
+    uncertainty_set: tuple[Model, ...]
     """The edges of the uncertainty set."""
     design_model: Model
     """The model, with at least one sample of dead time if the samples are too coarse to show it."""
@@ -41,7 +41,7 @@ class IdentifiedModel:
     noise_sd: float
     disturbance_sizes: dict[DisturbanceKind, float]
     """A load's size, a valve's band, or the gain above the steady state over that below."""
-    suspects_valve: bool
+    is_valve_suspected: bool
     """Whether a fit with a faulty valve is the best, or comes near it."""
     undetected_backlash: float
     """The most backlash that the valve could have without its showing, in output units."""
@@ -85,19 +85,19 @@ def identified_model_of(
     strong, *weak = best.gains(record)
     model = as_model(best.parameters, strong, record.step_s).delayed(extra_delay_s)
     period_s = max(response_period_s(model), _MIN_PERIOD_IN_STEPS * record.step_s)
-    plausible = [
+    uncertainty_set = [
         each.delayed(extra_delay_s) for each in uncertainty_set_of(search, ranked, period_s)
     ]
-    plausible += [model.scaled(gain / strong) for gain in weak]
+    uncertainty_set += [model.scaled(gain / strong) for gain in weak]
     design_model = model
     if period_s < _COARSE_PERIOD_IN_SAMPLES * record.sample_s:
         design_model = replace(model, delay_s=max(model.delay_s, record.sample_s))
-        plausible.append(design_model)
+        uncertainty_set.append(design_model)
     residuals = best.residuals[: record.count]
     noise_sd = _white_noise_sd(record, residuals)
     return IdentifiedModel(
         model,
-        tuple(plausible),
+        tuple(uncertainty_set),
         design_model,
         period_s,
         _beyond_noise(record, residuals, noise_sd) / record.pv_range,

@@ -56,7 +56,9 @@ def validate_model(
 
 def uncertainty_cost_of(identified: IdentifiedModel, goal: Goal) -> float:
     """Returns the share of IAE that robustness over the model's uncertainty set costs."""
-    return cost_of_uncertainty(UncertainModel(identified.design_model, identified.plausible), goal)
+    return cost_of_uncertainty(
+        UncertainModel(identified.design_model, identified.uncertainty_set), goal
+    )
 
 
 def validation_error(
@@ -91,5 +93,5 @@ def _has_new_disturbance(earlier: IdentifiedModel, later: IdentifiedModel) -> bo
     """Tells whether the later fit needs a disturbance that the earlier one had not seen."""
     loads_s = [each.at for each in later.fit.disturbances if each.kind is DisturbanceKind.LOAD]
     seen_until_s = earlier.record.time_s[-1] - later.period_s / 2
-    is_a_new_valve = later.suspects_valve and not earlier.suspects_valve
+    is_a_new_valve = later.is_valve_suspected and not earlier.is_valve_suspected
     return is_a_new_valve or any(at_s > seen_until_s for at_s in loads_s)

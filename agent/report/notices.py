@@ -7,13 +7,13 @@ has expired, and a loop that has changed in the site file.
 from collections.abc import Iterator
 from datetime import UTC, datetime
 
-from agent.controller.tags import listing
 from agent.core.reasons import Outcome
 from agent.core.remedies import Action
 from agent.core.results import Result
 from agent.presentation.numbers import moment
 from agent.report.data import Notice, ReportData
 from agent.runtime.jobs.apply_messages import expiry_of
+from agent.runtime.tag_values import listed
 from agent.site.loop_setup import Setup, keys_of
 from agent.site.schema import Loop, Site
 from agent.store.past_run import PastChange
@@ -31,7 +31,11 @@ def notices_of(
 ) -> Iterator[Notice]:
     result = report_data.result
     if result.outcome is not Outcome.RESTORE_FAILED:  # Its own message has the values.
-        yield from (_left_open(each) for each in report_data.changes if each.closed_at is None)
+        yield from (
+            _left_open(each, report_data.loop)
+            for each in report_data.changes
+            if each.closed_at is None
+        )
     yield from _failed_request(report_data, latest)
     if later_apply and result.settings:
         other, at = later_apply
@@ -76,13 +80,14 @@ def _changed_keys(then: Loop, now: Loop) -> list[str]:
     return [key for key in changed if key != "profile" or not has_the_profile]
 
 
-def _left_open(change: PastChange) -> Notice:
+def _left_open(change: PastChange, loop: Loop | None) -> Notice:
     written = {write.tag for write in change.writes}
     originals = {tag: value for tag, value in change.originals.items() if tag in written}
+    targets = listed(originals | change.operator_values, loop)
     return Notice(
         f"The journal's entry for the {change.purpose} is still open, so the loop may not be as it "
         f"was found. Unless that is still running, run {Action('recover')}. The values to go back "
-        f"to: {listing(originals | change.operator_values) or 'none, since nothing was written'}.",
+        f"to: {targets or 'none, since nothing was written'}.",
         is_alarm=True,
     )
 

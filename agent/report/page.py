@@ -12,11 +12,11 @@ from agent.presentation.rules import rule_tables
 from agent.presentation.settings import ideal_table, native_table
 from agent.presentation.wording import Wording, plainly, without_controls, worded
 from agent.report import sections
+from agent.report.banner import banner_of, identity_of
 from agent.report.data import ReportData
 from agent.report.names import file_stem
 from agent.report.plots.frequency import frequency_plot
 from agent.report.plots.responses import response_plot
-from agent.report.verdict import identity_of, verdict_of
 from agent.report.writes import listings_of
 
 
@@ -30,7 +30,7 @@ def html_of(report_data: ReportData, wording: Wording = plainly) -> str:
         result=result,
         name=name,
         file_stem=file_stem(name, result.run),
-        verdict=verdict_of(report_data),
+        banner=banner_of(report_data),
         identity=identity_of(report_data),
         native=native_table(result, loop),
         ideal=ideal_table(result),

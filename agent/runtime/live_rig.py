@@ -13,6 +13,7 @@ from agent.controller.gain_ramp import max_output_move, write_order
 from agent.controller.profile import Profile
 from agent.controller.setting_ranges import setting_range_problems
 from agent.controller.tags import AUTO, MANUAL, same
+from agent.controller.transfer.strategy import Transfer
 from agent.core.samples import Sample, Stretch, Trace
 from agent.lti.settings import Settings
 from agent.runtime.messages import as_stop
@@ -62,6 +63,10 @@ class LiveRig:
     @property
     def profile(self) -> Profile:
         return self._block.profile
+
+    @property
+    def transfer(self) -> Transfer:
+        return self._block.transfer
 
     @property
     def loop(self) -> Loop:
@@ -263,8 +268,8 @@ class LiveRig:
             _log.warning("A sample was lost", loop=self._block.name, cause=str(error))
             return
         self._status.on_sample(late_s := sample.time_s - due_s)
-        if self._ownership.objection:
-            raise self._ownership.objection
+        if self._ownership.pending_stop:
+            raise self._ownership.pending_stop
         admitted = self.supervisor.admit(sample, late_s)
         for spike, kick in self.supervisor.spikes[len(self.trace.spikes) :]:
             self.trace.spikes.append((spike.time_s - self._started_s, kick))

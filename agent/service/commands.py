@@ -43,7 +43,7 @@ class RefusalError(Exception):
 
     def __init__(self, code: RefusalCode, text: str) -> None:
         super().__init__(text)
-        self.objection = code
+        self.code = code
 
 
 def request_for(method: str) -> Request:

@@ -46,7 +46,7 @@ class CommandDispatcher:
             raise
 
     def note_refusal(self, loop: str, actor: Actor, action: str, refusal: RefusalError) -> None:
-        self._audit.record(actor, action, refusal.objection, str(refusal), loop=loop)
+        self._audit.record(actor, action, refusal.code, str(refusal), loop=loop)
 
     def _check(self, managed_loop: ManagedLoop, role: Role, command: Command) -> None:
         name = command.title()

@@ -46,7 +46,7 @@ class Service:
         """Loops with an open restore that the site file does not have."""
         self.samples_per_s = 0.0
         shared.on_change.append(self._count_the_samples)
-        self.tended_s = asyncio.get_running_loop().time()
+        self.last_upkeep_s = asyncio.get_running_loop().time()
         self._keep_samples_days = site.service.keep_samples_days
         self._journal, self._audit = Journal(shared.database), Audit(shared.database)
         self._store_version = shared.database.foreign_version
@@ -98,7 +98,7 @@ class Service:
         self.samples_per_s = sum(1 / managed_loop.block.loop.sample_time_s for managed_loop in busy)
 
     async def _upkeep(self) -> None:
-        self.tended_s = asyncio.get_running_loop().time()
+        self.last_upkeep_s = asyncio.get_running_loop().time()
         if self.dispatcher.is_closed:
             return
         self._ensure_restores()

@@ -36,7 +36,7 @@ class OutputWatch:
     @property
     def _response_time_s(self) -> float:
         scan_s = max(self._scan_s, self._block.loop.sample_time_s)
-        return min(_RESPONSE_SCANS * scan_s, self._block.longest_scan_s)
+        return min(_RESPONSE_SCANS * scan_s, self._block.max_scan_s)
 
     def problems(self, sample: Sample) -> Iterator[Stop]:
         before = self._recent[-1]

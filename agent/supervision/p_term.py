@@ -108,7 +108,7 @@ class PTermWatch:
         if agrees and len(step.shares) <= _SCANS_TO_JUMP:
             step.agreed, self._agreed_kc = sample, self._kc(sample)
             return None
-        is_overdue = sample.time_s - step.before.time_s > self._block.longest_scan_s
+        is_overdue = sample.time_s - step.before.time_s > self._block.max_scan_s
         if len(step.shares) < _SCANS_TO_DIAGNOSE and not is_overdue:
             return None
         stop = self._cause(step, sample, is_still=not is_a_scan and sample["pv"] != before["pv"])

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from agent.controller.block import Block
 from agent.controller.setting_ranges import setting_range_problems
-from agent.controller.tags import CASCADE, PASSAGE_TAGS, SETTING_TAGS
+from agent.controller.tags import CASCADE, SETTING_TAGS
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Option
 from agent.core.request import Method
@@ -36,7 +36,9 @@ def readiness_problems(
             * in_manual,
         )
     yield from permissive_problems(sample)
-    yield from room_problems(block.loop, sample, with_sp=not in_manual or method is Method.KAPPA)
+    yield from headroom_problems(
+        block.loop, sample, with_sp=not in_manual or method is Method.KAPPA
+    )
     yield from setting_range_problems(block.profile, {"gain": sample["gain"]})
 
 
@@ -54,7 +56,7 @@ def cascade_problems(block: Block, sample: Sample) -> Iterator[Stop]:
 
 def settings_problems(block: Block, sample: Sample) -> Iterator[Stop]:
     """Yields only what blocks a rollback, which neither a bad PV nor a limit may hold up."""
-    needed = (*SETTING_TAGS, *PASSAGE_TAGS) if block.profile.changes_in_manual else SETTING_TAGS
+    needed = (*SETTING_TAGS, *block.transfer.side_effect_tags)
     yield from (bad_quality(block, tag, sample) for tag in needed if tag in sample.faults)
 
 
@@ -76,7 +78,7 @@ def permissive_problems(sample: Sample) -> Iterator[Stop]:
         )
 
 
-def room_problems(loop: Loop, sample: Sample, *, with_sp: bool = True) -> Iterator[Stop]:
+def headroom_problems(loop: Loop, sample: Sample, *, with_sp: bool = True) -> Iterator[Stop]:
     limits = loop.limits
     for tag, name, (low, high) in (
         ("pv", "PV", limits.pv),

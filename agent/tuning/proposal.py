@@ -7,9 +7,10 @@ from dataclasses import replace
 from agent.controller.profile import Profile
 from agent.controller.setting_ranges import setting_range_problems
 from agent.core.findings import Findings
+from agent.core.reasons import Outcome
 from agent.core.remedies import Option
 from agent.core.request import Controller, Request
-from agent.core.results import DesignChoices, Measurement, Outcome, Proposal, Result
+from agent.core.results import DesignChoices, Measurement, Proposal, Result
 from agent.core.samples import Values
 from agent.lti.settings import Settings
 from agent.presentation.settings import settings_headline

@@ -3,6 +3,8 @@
 from dataclasses import replace
 
 from agent.controller.profile import Profile
+from agent.controller.tags import SETTING_TAGS
+from agent.controller.transfer.selection import transfer_for
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Option
 from agent.core.request import Controller, Method, Request, Rule
@@ -38,7 +40,7 @@ def manual_notice(loop: Loop, request: Request) -> str | None:
             f"This block's {_softening(loop)}, so the auto method PUTS THE LOOP IN MANUAL and "
             "steps its output."
         )
-    if Profile(loop).changes_in_manual:
+    if transfer_for(Profile(loop)).needs_manual(SETTING_TAGS):
         return (
             "This block takes settings only in manual, so the loop passes through manual for a few "
             "scans at each change."

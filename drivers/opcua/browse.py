@@ -13,7 +13,7 @@ from drivers.opcua.nodes import Namespaces, namespace_uris, node_id, persistent_
 from drivers.opcua.values import allows_writing, reading_of
 
 OBJECTS = f"i={ua.ObjectIds.ObjectsFolder}"
-MOST_NODES_VISITED = 20_000
+MAX_NODES_VISITED = 20_000
 # Small PLCs refuse a request with many nodes.
 _NODES_IN_A_REQUEST, _CHILDREN_IN_A_REPLY = 20, 200
 # Their hundreds of variables are about the server itself.
@@ -44,7 +44,7 @@ class Listing:
 
     variables: list[Variable] = field(default_factory=list)
     has_more: bool = False
-    """The count, or MOST_NODES_VISITED, ended the walk."""
+    """The count, or MAX_NODES_VISITED, ended the walk."""
     goes_deeper: bool = False
 
 
@@ -98,7 +98,7 @@ class _Walk:
         return Listing(has_more=has_more, goes_deeper=bool(await self._below(level, any_one=True)))
 
     def _is_full(self) -> bool:
-        return len(self.found) > self._count or len(self._seen) > MOST_NODES_VISITED
+        return len(self.found) > self._count or len(self._seen) > MAX_NODES_VISITED
 
     def _collect(self, places: list[_Place]) -> None:
         self.found += [
@@ -163,7 +163,7 @@ def _children_of(node: ua.NodeId) -> ua.BrowseDescription:
 async def _fetch_the_rest(result: ua.BrowseResult, client: Client) -> None:
     """Follows the continuation points, since a server may hand out children in parts."""
     point, result.References = result.ContinuationPoint, list(result.References or ())
-    while point and len(result.References) <= MOST_NODES_VISITED:
+    while point and len(result.References) <= MAX_NODES_VISITED:
         request = ua.BrowseNextParameters(False, [point])
         (part,) = await client.uaclient.browse_next(request)
         result.References += part.References or ()

@@ -8,7 +8,7 @@ import pytest
 
 from agent.bench import recordings
 from agent.bench.analysis import recorded
-from agent.bench.overshoot import benchmark_cases
+from agent.bench.cases import benchmark_cases
 from agent.bench.recordings import Recorder
 from agent.core.reasons import Reason
 from agent.core.recording import MoveKind

@@ -62,7 +62,7 @@ def load_iae(settings):
 
 
 def gain_margin(settings):
-    """Returns the gain margin on the model's own equations, for its heaters and the first thermistor."""
+    """Returns the gain margin on the model's own equations, for the first thermistor."""
     a = [[-0.06, 0.01, 0], [0.01, -0.06, 0], [1 / 140, 0, -1 / 140]]
     plant = control.c2d(control.ss(a, [[200 / 5720], [0], [0]], [[0, 0, 1]], 0), SCAN_S)
     pi = settings["kc"] * control.tf([1 + SCAN_S / settings["ti_s"], -1], [1, -1], SCAN_S)

@@ -9,7 +9,7 @@ import pytest
 from agent.bench.faults.campaign import CampaignTally
 from agent.bench.faults.run import run_scenario, runs_of
 from agent.bench.faults.scenario import SWEEP_EVERY, Scenario, draw_scenario
-from agent.bench.site_edits import SiteEdit
+from agent.bench.faults.site_edits import SiteEdit
 from agent.cli.wording import for_the_terminal
 from agent.controller import gain_ramp
 from agent.controller.profile import Profile

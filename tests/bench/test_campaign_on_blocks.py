@@ -13,7 +13,8 @@ from agent.bench.faults.scenario import ALL, IDEAL, draw_scenario
 from agent.cli.wording import for_the_terminal
 from agent.controller import gain_ramp
 from agent.controller.profile import Profile
-from agent.controller.transfer import scaled_output, strategy, through_manual
+from agent.controller.transfer import scaled_output, selection, strategy, through_manual
+from agent.controller.transfer.in_auto import ImmediateTransfer
 from agent.controller.transfer.through_manual import ManualTransfer
 from agent.controller.wire import Wire
 from agent.core.request import Choices, Method
@@ -126,11 +127,6 @@ async def leave_the_setpoint(way, tag, write_target=RestoreSequence._write_targe
         await write_target(way, tag)
 
 
-def changing_in_auto(profile, *args, init=Profile.__init__):
-    init(profile, *args)
-    profile.changes_in_manual = False
-
-
 def findings_with(monkeypatch, patches, scenario):
     for patch in patches:
         monkeypatch.setattr(*patch)
@@ -147,7 +143,7 @@ SABOTAGE = {
     ),
     "no transfer": (
         "rockwell-pid-independent",
-        [(Profile, "__init__", changing_in_auto)],
+        [(selection, "ManualTransfer", ImmediateTransfer)],
         "3,.* integral moved",
     ),
     "no scan in manual": (

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 from agent.bench import tuning
-from agent.bench.overshoot import Case, benchmark_cases, true_model, with_trouble
-from agent.bench.random_plants import random_cases
+from agent.bench.cases import Case, benchmark_cases, random_cases, true_model, with_trouble
 from agent.cli.wording import for_the_terminal
 from agent.core.results import Result
 from agent.identification import validation

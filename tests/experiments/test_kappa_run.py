@@ -4,8 +4,8 @@ import asyncio
 
 import pytest
 
+from agent.bench.cases import random_cases
 from agent.bench.kappa import kappa_cases, score, summarise
-from agent.bench.random_plants import random_cases
 from agent.cli.wording import for_the_terminal
 from agent.core.results import Result
 from agent.runtime.jobs.retune import retune

@@ -6,9 +6,8 @@ import statistics
 
 import pytest
 
-from agent.bench.overshoot import Case, benchmark_cases, score
-from agent.bench.random_plants import random_cases
-from agent.bench.summary import summarise
+from agent.bench.cases import Case, benchmark_cases, random_cases
+from agent.bench.overshoot import score, summarise
 from agent.site.schema import Limits
 from tests.harness import heater, on_bench, plant_of, tuned
 

@@ -6,7 +6,7 @@ import itertools
 import numpy as np
 import pytest
 
-from agent.bench.overshoot import Case, true_model
+from agent.bench.cases import Case, true_model
 from agent.cli.wording import for_the_terminal
 from agent.lti.margins import ultimate_point
 from tests.harness import heater, on_bench, plant_of, true_ms, tuned_by

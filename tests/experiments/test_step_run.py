@@ -3,7 +3,7 @@
 import pytest
 
 from agent.bench import tuning
-from agent.bench.overshoot import benchmark_cases
+from agent.bench.cases import benchmark_cases
 from agent.core.results import Result
 from agent.runtime.jobs.retune import retune
 from agent.store.runs import Runs

@@ -100,7 +100,7 @@ def test_the_uncertainty_set_mostly_holds_the_truth_and_shrinks_as_the_noise_fal
         found = identified(*recorded(noise=noise, seed=seed))
         best, most = (
             abs(found.model.at(OMEGA)[1]),
-            max(abs(m.at(OMEGA)[1]) for m in found.plausible),
+            max(abs(m.at(OMEGA)[1]) for m in found.uncertainty_set),
         )
         reached += most >= truth
         widths[noise].append(most / best - 1)

@@ -129,7 +129,7 @@ def test_a_million_samples_and_old_settings_that_are_unstable(opened):
 def test_a_refused_analysis_shows_its_fit_as_not_trusted(opened):
     refusal = Result(method="analyze", reason=Reason.VALVE_FAULT, message="the valve sticks.")
     page = opened(html_of(replace(analysis("FIC1"), result=refusal)))
-    assert "The valve sticks." in page.locator("#verdict").inner_text()
+    assert "The valve sticks." in page.locator("#banner").inner_text()
     assert "not trusted" in page.locator("#model").inner_text()
     assert page.locator("svg").count() == 2
 

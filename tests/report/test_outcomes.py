@@ -19,7 +19,7 @@ from agent.store.runs import Runs
 from tests.harness import choices, heater, plant_of
 from tests.report.runs import page_in, report_data_in, sections_of, site_in, stored, text_of
 
-IN_ORDER = ["verdict", "trend", "model", "responses", "margins", "rules", "warnings", "writes"]
+IN_ORDER = ["banner", "trend", "model", "responses", "margins", "rules", "warnings", "writes"]
 DATA = Path(__file__).parents[1] / "data"
 
 
@@ -61,11 +61,11 @@ def test_each_method_has_every_section_and_a_model_that_fits_the_data(
     page = html_of(report_data)
     assert sections_of(page)[: len(IN_ORDER)] == IN_ORDER and page.count("<svg") == 4
     assert (report_data.fitted[0].pv - report_data.trend.pv).std() < 1.4 * plant.sensor.noise
-    verdict = text_of(page, "verdict")
-    assert f"{result.predicted.old.ms:.2f} {result.predicted.new.ms:.2f}" in verdict
-    assert f"{result.native['gain']:.3g}" in verdict and "The fit is poor" not in verdict
-    assert f"{100 * result.predicted.new.setpoint_overshoot:.0f} % Setpoint settling" in verdict
-    assert "Process" in verdict and "«" not in page
+    banner = text_of(page, "banner")
+    assert f"{result.predicted.old.ms:.2f} {result.predicted.new.ms:.2f}" in banner
+    assert f"{result.native['gain']:.3g}" in banner and "The fit is poor" not in banner
+    assert f"{100 * result.predicted.new.setpoint_overshoot:.0f} % Setpoint settling" in banner
+    assert "Process" in banner and "«" not in page
 
 
 def test_the_other_rules_are_what_retune_gives(tmp_path):
@@ -95,7 +95,7 @@ def test_the_other_rules_are_what_retune_gives(tmp_path):
 def test_settings_are_named_as_the_block_names_them(tmp_path, block, expected):
     result = stored(tmp_path, tune, heater(controller={"block": block}))
     page = page_in(tmp_path, result.run)
-    assert expected in text_of(page, "verdict")
+    assert expected in text_of(page, "banner")
     assert "In the controller's units" in text_of(page, "rules")
 
 
@@ -126,8 +126,8 @@ def test_an_apply_that_was_stopped_is_not_shown_as_a_plain_proposal(tmp_path):
         return await task
 
     result = stored(tmp_path, scenario)
-    verdict = text_of(page_in(tmp_path, result.run), "verdict")
-    assert "their apply was stopped and undone" in verdict and result.message in verdict
+    banner = text_of(page_in(tmp_path, result.run), "banner")
+    assert "their apply was stopped and undone" in banner and result.message in banner
 
 
 @pytest.mark.slow
@@ -164,7 +164,7 @@ def test_an_abort_shows_why_and_where(tmp_path):
 
     result = stored(tmp_path, scenario)
     page = page_in(tmp_path, result.run)
-    assert "Test stopped: no settings pv-limit" in text_of(page, "verdict")
+    assert "Test stopped: no settings pv-limit" in text_of(page, "banner")
     assert ">Stopped<" in page and "responses" not in sections_of(page)
     assert "there is no trusted model" in page
 
@@ -172,7 +172,7 @@ def test_an_abort_shows_why_and_where(tmp_path):
 def test_a_refusal_before_the_run_began_is_told_from_the_audit_trail(tmp_path):
     result = stored(tmp_path, lambda bench: bench.tune("kappa", controller="ppi"))
     page = page_in(tmp_path, result.run)
-    assert "Refused: no settings PPI needs a block" in text_of(page, "verdict")
+    assert "Refused: no settings PPI needs a block" in text_of(page, "banner")
     assert "None by this run" in page
 
 
@@ -183,14 +183,14 @@ def test_a_loop_that_is_not_restored_and_then_a_process_that_died(tmp_path):
         return await task
 
     result = stored(tmp_path, scenario)
-    verdict = text_of(page_in(tmp_path, result.run), "verdict")
-    assert verdict.startswith("The loop is not restored") and "integral = 60" in verdict
+    banner = text_of(page_in(tmp_path, result.run), "banner")
+    assert banner.startswith("The loop is not restored") and "integral = 60" in banner
     for statement in ("UPDATE runs SET result = NULL", "DELETE FROM samples", "DELETE FROM phases"):
         edit_the_store(tmp_path, statement)
     page = page_in(tmp_path, result.run)
-    verdict = text_of(page, "verdict")
-    assert verdict.startswith("Unfinished test: the loop may not be restored")
-    assert "integral = 60" in verdict and "Kc output per PV unit 0.3" in verdict
+    banner = text_of(page, "banner")
+    assert banner.startswith("Unfinished test: the loop may not be restored")
+    assert "integral = 60" in banner and "Kc output per PV unit 0.3" in banner
     assert "did not get that far" in page
 
 
@@ -214,16 +214,16 @@ def test_the_loop_is_shown_as_it_was_whatever_became_of_the_site_file(tmp_path):
     edit_the_store(tmp_path, "DELETE FROM samples")  # With no figures to draw, this is quick.
     edit_the_store(tmp_path, "UPDATE runs SET result = json_remove(result, '$.model')")
 
-    def verdict(loops):
-        return text_of(page_in(tmp_path, run, site_with(tmp_path, loops)), "verdict")
+    def banner(loops):
+        return text_of(page_in(tmp_path, run, site_with(tmp_path, loops)), "banner")
 
-    assert "site file" not in verdict({"TIC101": loop})
-    told = verdict({"TIC101": changed})
+    assert "site file" not in banner({"TIC101": loop})
+    told = banner({"TIC101": changed})
     assert "since this run: pv_range." in told and "PV 0 to 100" in told
-    assert "no longer in the site file. This report shows it as it was" in verdict({})
+    assert "no longer in the site file. This report shows it as it was" in banner({})
     edit_the_store(tmp_path, "UPDATE runs SET setup = NULL")
-    assert "those of today's site file" in verdict({"TIC101": changed})
-    assert "unit unknown" in verdict({})
+    assert "those of today's site file" in banner({"TIC101": changed})
+    assert "unit unknown" in banner({})
 
 
 @pytest.mark.parametrize("block", shipped_names())

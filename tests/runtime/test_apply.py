@@ -5,7 +5,8 @@ import asyncio
 import pytest
 
 from agent.store.runs import Runs
-from tests.harness import on_bench
+from hil_sim.blocks.base import Span
+from tests.harness import heater, on_bench
 
 
 def applied_after(state_dir, meanwhile):
@@ -112,3 +113,18 @@ def test_a_run_without_settings_cannot_be_applied(tmp_path):
 
     bench, result = on_bench(tmp_path, scenario)
     assert (result.reason, bench.wire.writes) == ("no-proposal", [])
+
+
+def test_every_headline_gives_what_a_deltav_block_on_0_to_10_bar_holds(tmp_path):
+    async def scenario(bench):
+        proposal = await bench.tune("auto")
+        return proposal, await bench.runner.apply(proposal.run)
+
+    limits = {"pv": [3.5, 6.5], "max_step": 0.5}
+    plant = heater(controller={"block": "emerson-deltav"}, limits=limits)
+    bench, results = on_bench(tmp_path, scenario, plant, pv_range=Span(0.0, 10.0))
+    gain, reset = bench.plc.read(["gain", "integral"])
+    for result in results:
+        assert result.settings.kc == pytest.approx(10 * gain)
+        assert f"GAIN {gain:.3g} and RESET {reset:.3g} s" in result.message
+        assert "Kc" not in result.message

@@ -6,7 +6,7 @@ import functools
 import pytest
 
 from agent.bench.block_runs import on_block, run_on_block
-from agent.bench.overshoot import Case
+from agent.bench.cases import Case
 from agent.bench.profiles import difference
 from agent.core.request import Method
 from agent.tuning.predictions import with_predictions

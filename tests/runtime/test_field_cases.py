@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import pytest
 
-from agent.bench.overshoot import Case, score
+from agent.bench.cases import Case
+from agent.bench.overshoot import score
 from agent.lti.margins import peak_sensitivity
 from agent.lti.model import Model
 from agent.runtime.jobs import apply

@@ -121,8 +121,8 @@ def test_every_owner_has_a_transition_for_every_event():
 def test_a_late_write_displaces_an_operators_value_which_stays_the_target():
     story = GainStory()
     story.send(3.0, is_answered=False)
-    assert story.read(2.0) == (Owner.AGENT, 2.0) and not story.tags.objection
-    assert story.read(7.0) == (Owner.OPERATOR, 7.0) and story.tags.objection.reason == "takeover"
+    assert story.read(2.0) == (Owner.AGENT, 2.0) and not story.tags.pending_stop
+    assert story.read(7.0) == (Owner.OPERATOR, 7.0) and story.tags.pending_stop.reason == "takeover"
     assert story.read(3.0) == (Owner.DISPLACED, 7.0)
     assert story.read(8.0) == (Owner.OPERATOR, 8.0)
 

@@ -61,7 +61,7 @@ class ServiceStand:
             self.service.dispatcher.ask(loop, ANN, Role(role), Command(command), method)
         except RefusalError as refusal:
             self.refusal = str(refusal)
-            return refusal.objection
+            return refusal.code
         return None
 
     def view(self, loop="A"):

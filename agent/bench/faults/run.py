@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from agent.bench.faults.host import Command, Host
 from agent.bench.faults.scenario import (
     ALL,
     IDEAL,
@@ -16,12 +17,11 @@ from agent.bench.faults.scenario import (
     draw_scenario,
     drives_the_output,
 )
-from agent.bench.host import Command, Host
-from agent.bench.site_edits import SiteEdit, SiteKeys, edited
-from agent.core.reasons import Reason
+from agent.bench.faults.site_edits import SiteEdit, SiteKeys, edited
+from agent.core.reasons import Outcome, Reason
 from agent.core.remedies import Action, Option, remedies_in
 from agent.core.request import Request
-from agent.core.results import Outcome, Result
+from agent.core.results import Result
 from agent.runtime.runner import Runner
 from agent.simulation.plant_file import LOOP_NAME
 from agent.site.schema import AgentSection

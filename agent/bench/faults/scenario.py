@@ -19,7 +19,7 @@ from typing import get_args
 from pydantic import TypeAdapter
 
 from agent.bench.cases import random_plant_with_period
-from agent.bench.site_edits import SiteEdit
+from agent.bench.faults.site_edits import SiteEdit
 from agent.core.request import Choices, Controller, Method, Request, Rule
 from agent.simulation.plant_file import PlantFile
 from hil_sim.blocks import BLOCKS, PANELS
@@ -58,6 +58,8 @@ _FITTED_SHARE = 0.4
 _HOST_FAULTS = {"none": 5, "crash": 1, "crash at a write": 3, "interrupt": 1, "full disk": 1}
 _SHARES = {"site edit": 0.5, "answer": 0.5, "no tracking": 0.15, "told of it": 0.3, "ranges": 0.15}
 
+
+BLOCK_CHOICES = ("all", *BLOCK_NAMES)
 
 # A panel's widest band is a gain of 0.1 on a range of 100, and a test may halve the gain.
 _MIN_PANEL_GAIN = 0.25

@@ -132,7 +132,7 @@ class _TrackingSetpoint(_MasterSetpoint):
         return tracks
 
     def _has_just_gone_manual(self, sample: Sample) -> bool:
-        is_recent = sample.time_s - self._last_in_control_s <= self._block.longest_scan_s
+        is_recent = sample.time_s - self._last_in_control_s <= self._block.max_scan_s
         return is_recent and sample["mode"] == MANUAL
 
     def _died_leaving(self) -> bool:
@@ -165,7 +165,7 @@ class _RewrittenBias(_Follower):
         # The mode tag shows auto at once, and the bias changes in the scan after that.
         if manual is None or manual["bias"] != last["bias"]:
             return False
-        return last.time_s - manual.time_s <= self._block.longest_scan_s
+        return last.time_s - manual.time_s <= self._block.max_scan_s
 
     def needs_no_restore(self, sample: Sample, targets: Callable[[], Values]) -> bool:
         """Returns True without an integral, where only the block's own value makes no bump."""

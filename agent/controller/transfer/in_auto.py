@@ -8,6 +8,8 @@ from agent.controller.transfer.strategy import Transfer
 class RampedTransfer(Transfer):
     """Ramps the gain of a block whose P term jumps with it (`changes = "ramp"`)."""
 
+    gain_moves_the_output = True
+
     async def move_gain(self, port: TagPort, move: GainMove) -> None:
         await ramp_gain(self._profile, move)
         await port.write("gain", move.target)

@@ -8,7 +8,7 @@ from agent.controller.transfer.through_manual import ManualTransfer
 
 
 def transfer_for(profile: Profile) -> Transfer:
-    if profile.changes_in_manual:
+    if profile.spec.changes == "through-manual":
         is_scaled = profile.spec.manual_output == "times-gain"  # The schema allows it only here.
         return ScaledOutputTransfer(profile) if is_scaled else ManualTransfer(profile)
-    return RampedTransfer(profile) if profile.gain_moves_the_output else ImmediateTransfer(profile)
+    return RampedTransfer(profile) if profile.spec.changes == "ramp" else ImmediateTransfer(profile)

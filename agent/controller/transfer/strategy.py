@@ -29,6 +29,8 @@ class Transfer(ABC):
 
     side_effect_tags: tuple[str, ...] = ()
     """The tags that a change of settings may move as well, whose originals must be journalled."""
+    gain_moves_the_output = False
+    """Whether a new gain acts on the present error. If not, the block shifts its bias to suit."""
 
     def __init__(self, profile: Profile) -> None:
         self._profile, self._loop = profile, profile.loop

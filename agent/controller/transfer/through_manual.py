@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Sequence
 
 from agent.controller.gain_ramp import GainMove
-from agent.controller.tags import BUMP, MANUAL_TAGS, PASSAGE_TAGS
+from agent.controller.tags import BUMP, MANUAL_TAGS, TRANSFER_TAGS
 from agent.controller.transfer.ports import TagPort, WriteRecord
 from agent.controller.transfer.strategy import Transfer
 
@@ -20,7 +20,7 @@ class ManualTransfer(Transfer):
     suit them, so it needs one scan there before it returns.
     """
 
-    side_effect_tags = PASSAGE_TAGS
+    side_effect_tags = TRANSFER_TAGS
 
     def needs_manual(self, tags: Iterable[str]) -> bool:
         return any(tag not in ("sp", *MANUAL_TAGS) for tag in tags)

@@ -85,7 +85,7 @@ def _problems(block: Block, verify: bool, sample: Sample) -> Iterator[Stop]:
             Reason.NOT_IN_AUTO, seen, f"Apply without {Option('verify')}, or put it in auto."
         )
     if block.profile.is_in_control(sample.values):
-        yield from readiness.room_problems(block.loop, sample)
+        yield from readiness.headroom_problems(block.loop, sample)
 
 
 class _Apply:

@@ -51,7 +51,7 @@ class HandBack:
             return
         _log.info("Unwinding the block's integral in manual", loop=self._block.name)
         sample, waited_s = await self._next_sample(), 0.0
-        while not self._is_passed_on(sample) and waited_s < self._block.longest_scan_s:
+        while not self._is_passed_on(sample) and waited_s < self._block.max_scan_s:
             sample, waited_s = await self._next_sample(), waited_s + self._poll_s
         with suppress(StoreError):
             while (
@@ -64,7 +64,7 @@ class HandBack:
     async def take_back_a_jump(self, *, is_urgent: Callable[[], bool]) -> None:
         """Watches the first scan in auto. After a jump the loop goes back to manual, once."""
         waited_s, tracking = 0.0, self._tracking
-        while tracking.is_awaited and waited_s < self._block.longest_scan_s:
+        while tracking.is_awaited and waited_s < self._block.max_scan_s:
             await self._next_sample()
             waited_s += self._poll_s
         if self._has_taken_back or is_urgent() or not (tracking.has_jumped and self._can_unwind):

@@ -41,7 +41,7 @@ class RestoreSequence:
             await asyncio.sleep(poll_s)
             return await read()
 
-        self.max_wait_s = 3 * writer.block.longest_scan_s
+        self.max_wait_s = 3 * writer.block.max_scan_s
         """For proof of a scan, which a tag that stays unreadable would withhold for ever."""
         self._writer, self._ownership, self._block = writer, writer.ownership, writer.block
         self._port = WriterPort(writer, next_sample, restoring=True)

@@ -112,7 +112,7 @@ class TagOwnership:
         self._held = {tag: value for tag, value in change.originals.items() if tag != "op"}
         self._held |= {w.tag: w.read_back for w in change.writes if w.read_back is not None}
         self._owners = dict.fromkeys(change.operator_values, Owner.DISPLACED)
-        self._objection: Stop | None = None
+        self._pending_stop: Stop | None = None
         self._written = {write.tag for write in change.writes}
         self._open = [write for write in change.writes if not write.settled]
         self._sent: set[Write] = set()
@@ -131,9 +131,9 @@ class TagOwnership:
         return self._held
 
     @property
-    def objection(self) -> Stop | None:
+    def pending_stop(self) -> Stop | None:
         """Returns the first reason to stop writing, such as a change that we did not ask for."""
-        return self._objection
+        return self._pending_stop
 
     @property
     def in_flight(self) -> list[Write]:
@@ -206,9 +206,9 @@ class TagOwnership:
         for tag in MANUAL_TAGS:
             self._on(TagEvent.REPLACED, tag)
 
-    def object(self, stop: Stop | None) -> None:
+    def note_stop(self, stop: Stop | None) -> None:
         """Notes a reason to stop writing. The first one stands."""
-        self._objection = self._objection or stop
+        self._pending_stop = self._pending_stop or stop
 
     def add(self, write: Write) -> None:
         self._change.add_write(write)
@@ -311,11 +311,11 @@ class TagOwnership:
         if shown := [write for write in writes if self._shows(write, value)]:
             self._attribute_to_a_write(shown, value, was_theirs)
         elif cause := next((w for w in writes if self._could_be_a_clamp(w, value)), None):
-            self.object(did_not_hold(cause, value))
+            self.note_stop(did_not_hold(cause, value))
             self._attribute_to_a_clamp(cause, value)
         else:
             if tag not in self.unguarded:
-                self.object(self._takeover(tag, was, value))
+                self.note_stop(self._takeover(tag, was, value))
             self._note_an_overwrite(tag)
             if self._is_an_earlier_one_of_ours(tag, value):
                 self._on(TagEvent.OURS_RETURNED, tag)
@@ -453,7 +453,7 @@ class TagOwnership:
         for write in list(self._open):
             if not write.is_in_flight:
                 first = self._first_seen.setdefault(write, sample)
-                is_old = sample.time_s - first.time_s >= self._block.longest_scan_s
+                is_old = sample.time_s - first.time_s >= self._block.max_scan_s
                 is_passed_on = write.tag == "manual_op" and self.manual_output.is_passed_on(sample)
                 if is_old or is_passed_on or sample["op"] != first["op"]:
                     self._close(write)

@@ -16,7 +16,7 @@ class WriterPort:
         self._writer, self._next_sample = writer, next_sample
         self.tags: TagOwnership = writer.ownership
         self.is_restoring = restoring
-        self.max_scan_s = writer.block.longest_scan_s
+        self.max_scan_s = writer.block.max_scan_s
         self.manual_op_is_the_output = writer.block.manual_op_is_the_output
 
     async def next_sample(self) -> Sample:

@@ -130,7 +130,7 @@ class Watchdog:
                 self._unanswered_s = asyncio.get_running_loop().time()
 
     async def _until_it_reads(self, arm: int, read: Read) -> bool:
-        for _ in range(round(self._block.longest_scan_s / _POLL_S)):
+        for _ in range(round(self._block.max_scan_s / _POLL_S)):
             with suppress(DriverError):
                 if (await read())["arm"] == arm:
                     return True

@@ -88,8 +88,8 @@ class Writer:
             except LinkError:
                 self.ownership.note_outage()
                 raise
-            if not self.ownership.objection:
-                self.ownership.object(self._veto(self._latest))
+            if not self.ownership.pending_stop:
+                self.ownership.note_stop(self._veto(self._latest))
             self.ownership.observe(self._latest)
             self.output_tracking.note(self._latest)
             self._last_read = self._latest
@@ -256,8 +256,8 @@ class Writer:
                     ownership.confirm(write)
                 if write.read_back is not None or not same(found, write.previous):
                     break
-        if ownership.is_operator_owned(tag) and ownership.objection:
-            raise ownership.objection
+        if ownership.is_operator_owned(tag) and ownership.pending_stop:
+            raise ownership.pending_stop
         self._last_write_failed = not self.block.is_rounding_of(
             tag, write.value, ownership.held[tag]
         )
@@ -277,7 +277,7 @@ class Writer:
     async def _until_surely_scanned(self, tag: str) -> AsyncGenerator[float, None]:
         """Yields after each reading how many scans the output has shown; at last, infinity."""
         waited_s, pause_s, scans, op = 0.0, _FIRST_READ_BACK_PAUSE_S, -1, math.nan
-        while waited_s < self.block.longest_scan_s:
+        while waited_s < self.block.max_scan_s:
             sample = await self._valid_reading(tag)
             if self._while_confirming:
                 await self._while_confirming(sample)
@@ -303,8 +303,8 @@ class Writer:
     def _check_still_ours(self) -> None:
         if self._halted:
             raise asyncio.CancelledError
-        if self.ownership.objection:
-            raise self.ownership.objection
+        if self.ownership.pending_stop:
+            raise self.ownership.pending_stop
 
     def _check_the_budget(self, tag: str) -> None:
         eeprom = self.block.loop.profile.eeprom

@@ -31,7 +31,7 @@ _log = structlog.get_logger()
 def health(service: Service, now_s: float) -> dict[str, Any]:
     """Returns the body of /health. A lost link only degrades it, since a restart would not help."""
     failures = [f"{loop} is not restored" for loop in service.not_restored]
-    if now_s - service.tended_s > _STALLED_S:
+    if now_s - service.last_upkeep_s > _STALLED_S:
         failures.append("the service has stalled")
     if service.shared.database.last_failure:
         failures.append("the store cannot be written")

@@ -108,7 +108,7 @@ class Controls:
             self._dispatcher.note_refusal(loop, caller.actor, action, refusal)
             status, answer = refusal.status, f"refused. {refusal}"
         except RefusalError as refusal:
-            status, answer = STATUS_OF[refusal.objection], f"refused. {refusal}"
+            status, answer = STATUS_OF[refusal.code], f"refused. {refusal}"
         await self._publisher.show_text(loop, COMMAND_RESULT, f"{action.title()} {answer}")
         await self._publisher.catch_up()  # So that State has changed when the call returns.
         return status

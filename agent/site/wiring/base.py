@@ -44,7 +44,7 @@ class ModbusNeeds(Section):
     )
 
     def over(self, profile: "ModbusNeeds") -> "ModbusNeeds":
-        """Returns these needs, with the profile's filling the gaps. The smaller cap on a read holds."""
+        """Returns these needs, with gaps filled from the profile's. The smaller read cap holds."""
         caps = [cap for cap in (self.max_read_words, profile.max_read_words) if cap]
         return ModbusNeeds(
             max_read_words=min(caps, default=None),

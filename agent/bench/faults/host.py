@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from agent.bench.site_edits import SiteKeys
+from agent.bench.faults.site_edits import SiteKeys
 from agent.core.results import Result
 from agent.runtime.runner import Runner
 from agent.simulation.plant_file import block_on

@@ -24,7 +24,7 @@ _HEADLINES = {
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Banner:
     """Holds the report's headline and message, and how urgent they are."""
 
     headline: str
@@ -32,16 +32,16 @@ class Verdict:
     message: str
 
 
-def verdict_of(report_data: ReportData) -> Verdict:
+def banner_of(report_data: ReportData) -> Banner:
     result = report_data.result
     message = sentence(result.message.removeprefix(f"{result.loop}: "))
     if result.outcome is Outcome.RESTORE_FAILED:
-        return Verdict(_HEADLINES[result.outcome], "alarm", message)
+        return Banner(_HEADLINES[result.outcome], "alarm", message)
     if open_ones := [each.purpose for each in report_data.changes if each.closed_at is None]:
         headline = f"Unfinished {open_ones[-1]}: the loop may not be restored"
-        return Verdict(headline, "alarm", f"Before that: {message}" if result.settings else message)
+        return Banner(headline, "alarm", f"Before that: {message}" if result.settings else message)
     is_good = result.outcome in (Outcome.PROPOSED, Outcome.APPLIED) and not _was_undone(report_data)
-    return Verdict(_headline(report_data), "good" if is_good else "stopped", message)
+    return Banner(_headline(report_data), "good" if is_good else "stopped", message)
 
 
 def _headline(report_data: ReportData) -> str:
