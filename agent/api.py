@@ -17,7 +17,7 @@ import structlog
 from structlog.typing import EventDict
 
 from agent.core.reasons import Outcome, Reason, Stop
-from agent.core.remedies import Option, Remedy
+from agent.core.remedies import Action, Option
 from agent.core.results import Result
 from agent.monitoring.health import health_of
 from agent.presentation.wording import worded, worded_throughout
@@ -173,7 +173,7 @@ def _as_dict(result: Result) -> dict[str, Any]:
     return dict(worded_throughout(result.as_json(), _in_python))
 
 
-def _in_python(remedy: Remedy) -> str:
+def _in_python(remedy: Option | Action) -> str:
     """Words a remedy as a keyword argument, or as the command that does it."""
     if not isinstance(remedy, Option):
         return f"`bumpless {remedy.name}`"

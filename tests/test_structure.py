@@ -8,6 +8,7 @@ from pathlib import Path
 import typer.main
 
 from agent.cli.app import app
+from agent.site.schema import Limits, Loop
 
 ROOT = Path(__file__).parents[1]
 SOURCES = {
@@ -44,10 +45,11 @@ def test_no_lower_layer_names_a_flag_or_a_command_line():
     assert found == {}
 
 
-def test_every_remedy_names_a_real_option_or_command():
+def test_every_remedy_names_a_real_option_key_or_command():
     flags = {flag for each in commands() for param in each.params for flag in param.opts}
     real = {
         "Option": {flag[2:].replace("-", "_") for flag in flags} | {"from_s", "to_s"},
+        "SiteKey": {*Loop.model_fields, *Limits.model_fields},
         "Action": {each.name for each in commands()},
     }
     named = [

@@ -1,13 +1,13 @@
 """Words remedies as the flags and commands that a user types."""
 
-from agent.core.remedies import Option, Remedy
+from agent.core.remedies import Action, Option
 from agent.presentation.wording import worded
 
 # Their flags are Python's keywords, or would be in pairs with one.
 _FLAGS = {"from_s": "--from", "to_s": "--to"}
 
 
-def as_typed(remedy: Remedy) -> str:
+def as_typed(remedy: Option | Action) -> str:
     """Words a remedy as in "--method step" or "`bumpless recover SITE --keep TIC101`"."""
     if isinstance(remedy, Option):
         flag = _FLAGS.get(remedy.name) or f"--{remedy.name.replace('_', '-')}"

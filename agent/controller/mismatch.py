@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from agent.controller.profile import Profile
 from agent.core.reasons import Reason, Stop
-from agent.core.remedies import Action, Option
+from agent.core.remedies import Action, Option, SiteKey
 from agent.lti.settings import Settings
 from agent.signals.controller_estimation import Factor
 from agent.site.schema import Loop
@@ -23,7 +23,7 @@ def wrong_action(loop: Loop) -> Stop:
     return Stop(
         Reason.WRONG_ACTION,
         f'the output moved the wrong way for action = "{loop.action}".',
-        f'Set action = "{other}" in the site file.'
+        f"Set {SiteKey('action', other)} in the site file."
         if loop.profile.gain.sign == "positive"
         else "Check action in the site file, and the sign of the gain in the profile.",
     )
@@ -91,8 +91,8 @@ def p_on_pv() -> Stop:
         Reason.WRONG_PROFILE,
         "a setpoint step made no jump of the output, so P seems to act on PV, unless the "
         "setpoint ramps slowly.",
-        'Set the block to P on the error. If that cannot be done, set p_on = "pv" in the site '
-        "file, and the step test is used.",
+        f"Set the block to P on the error. If that cannot be done, set {SiteKey('p_on', 'pv')} in "
+        "the site file, and the step test is used.",
     )
 
 
@@ -105,14 +105,14 @@ def softened_setpoint(share: float, *, creeps: bool) -> Stop:
             Reason.WRONG_PROFILE,
             f"{seen}, and then by more: there seems to be a setpoint ramp or filter, or a limit "
             "on the output's rate.",
-            "Switch it off for the test. If that cannot be done, set setpoint_filter = true in "
-            "the site file, and the step test is used.",
+            "Switch it off for the test. If that cannot be done, set "
+            f"{SiteKey('setpoint_filter', True)} in the site file, and the step test is used.",
         )
     return Stop(
         Reason.WRONG_PROFILE,
         f"{seen}: there seems to be a setpoint weight or a dead band.",
-        f"Name the weight's tag as setpoint_weight, or set setpoint_weight = {share:.2f} for the "
-        f"loop in the site file. {_BY_THE_OUTPUT}",
+        "Name the weight's tag as setpoint_weight, or set "
+        f"{SiteKey('setpoint_weight', share):.2f} for the loop in the site file. {_BY_THE_OUTPUT}",
     )
 
 

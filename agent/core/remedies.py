@@ -1,6 +1,6 @@
 """Describes what a user can do about a message, as data that each front end words for its user.
 
-A remedy is an option to set or an action to take. It stands in its sentence:
+A remedy is an option to set, an action to take or a key to change. It stands in its sentence:
 
     Stop(reason, "the block softens setpoint steps.", f"Use {Option('method', 'step')}.")
 
@@ -9,11 +9,16 @@ written form, here `«set method=step»`, from which `split` gives it back whole
 form: `agent.presentation.wording` replaces it wherever text leaves the program.
 """
 
+import json
 import re
 from dataclasses import dataclass
 from urllib.parse import unquote
 
-_WRITTEN_FORM = re.compile(r"«(set|run) ([^«»]+)»")
+_NUMBER = r"-?(?:0|[1-9][0-9]{0,20})(?:\.[0-9]+)?(?:e[-+][0-9]+)?"
+_WRITTEN_FORM = re.compile(
+    r"«(?P<verb>set|run) (?P<fields>[^«»]+)»"
+    rf'|«key (?P<key>\w+) = (?P<value>true|false|"[a-z]+"|{_NUMBER})»'
+)
 _ESCAPES = {ord(mark): code for mark, code in {"%": "%25", "|": "%7C", "=": "%3D"}.items()} | {
     ord("«"): "%C2%AB",
     ord("»"): "%C2%BB",
@@ -50,15 +55,37 @@ class Action:
         return f"«run {'|'.join((self.name, *arguments, *map(Option._fields, self.options)))}»"
 
 
-Remedy = Option | Action
+@dataclass(frozen=True)
+class SiteKey:
+    """Names a key of the loop's table in the site file, with its new value.
+
+    A format such as `.2g` rounds a number.
+    """
+
+    name: str
+    value: float | bool | str
+
+    @property
+    def toml_value(self) -> str:
+        return f"{self.value:g}" if isinstance(self.value, float) else json.dumps(self.value)
+
+    def __format__(self, digits: str) -> str:
+        key = SiteKey(self.name, float(format(self.value, digits))) if digits else self
+        return f"«key {key.name} = {key.toml_value}»"
+
+    def __str__(self) -> str:
+        return format(self)
+
+
+Remedy = Option | Action | SiteKey
 
 
 def split(text: str) -> list[str | Remedy]:
-    """Returns a message as its prose and its remedies, in order. Every value comes back as text."""
+    """Returns a message as its prose and its remedies, in order. An option's value is then text."""
     parts: list[str | Remedy] = []
     end = 0
     for match in _WRITTEN_FORM.finditer(text):
-        parts += [text[end : match.start()], _remedy(*match.groups())]
+        parts += [text[end : match.start()], _remedy(match)]
         end = match.end()
     return [*parts, text[end:]]
 
@@ -69,9 +96,11 @@ def remedies_in(*texts: str) -> list[Remedy]:
     return list(dict.fromkeys(part for part in parts if not isinstance(part, str)))
 
 
-def _remedy(verb: str, fields: str) -> Remedy:
-    first, *rest = map(_option, fields.split("|"))
-    if verb == "set":
+def _remedy(match: re.Match[str]) -> Remedy:
+    if match["key"]:
+        return SiteKey(match["key"], json.loads(match["value"]))
+    first, *rest = map(_option, match["fields"].split("|"))
+    if match["verb"] == "set":
         return first
     arguments = tuple(str(each.value) for each in rest if not each.name)
     return Action(first.name, arguments, tuple(each for each in rest if each.name))

@@ -13,7 +13,7 @@ from agent.core.comparison import Classic, Comparison
 from agent.core.features import AnyFeatures, Verification
 from agent.core.reasons import Outcome, Reason
 from agent.core.recording import Recording
-from agent.core.remedies import Option, Remedy
+from agent.core.remedies import Option, Remedy, SiteKey
 from agent.core.request import Rule
 from agent.lti.model import Model
 from agent.lti.settings import Settings
@@ -22,14 +22,16 @@ _Values = dict[str, float]
 
 
 class RemedyDocument(BaseModel):
-    """Holds a remedy for a program: an option to set, or a command to run."""
+    """Holds a remedy for a program: an option or a site file's key to set, or a command to run."""
 
-    kind: Literal["option", "command"]
+    kind: Literal["option", "key", "command"]
     name: str
     value: str | None = None
 
     @classmethod
     def of(cls, remedy: Remedy) -> "RemedyDocument":
+        if isinstance(remedy, SiteKey):
+            return cls(kind="key", name=remedy.name, value=remedy.toml_value.strip('"'))
         if not isinstance(remedy, Option):
             return cls(kind="command", name=remedy.name)
         value = None if remedy.value is None else str(remedy.value)
@@ -58,8 +60,8 @@ class ResultDocument(BaseModel):
     message: str = Field("", description="What happened, for people. Its wording may change.")
     remedies: tuple[RemedyDocument, ...] = Field(
         (),
-        description="What the message and warnings advise, each with its `kind` (`option` or "
-        "`command`), `name` and any `value` as text.",
+        description="What the message and warnings name as remedies, each with its `kind` "
+        "(`option`, `key` or `command`), `name` and any `value` as text.",
     )
     warnings: tuple[str, ...] = Field((), description="Sentences for people.")
     test_warnings: tuple[str, ...] = Field((), description="Those that hold for any rule.")

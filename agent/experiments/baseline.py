@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass, replace
 
 from agent.core.reasons import Reason, Stop
+from agent.core.remedies import SiteKey
 from agent.core.samples import Stretch
 from agent.experiments.headroom import Envelope, Headroom, OperatingPoint
 from agent.experiments.rig import Rig, wait
@@ -98,7 +99,7 @@ def baseline_problem(
             Reason.TOO_NOISY,
             f"a step of {limits.max_step:g} would not stand clear of the PV's noise of "
             f"{headroom.noise_sd:.2g}.",
-            f"Try max_step = {2 * headroom.min_step:.2g}.",
+            f"Try {SiteKey('max_step', 2 * headroom.min_step):.2g}.",
         )
     if abs(baseline.first_step) < headroom.min_step:
         return no_headroom(headroom, baseline.point)

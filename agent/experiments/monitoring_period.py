@@ -14,7 +14,7 @@ from dataclasses import replace
 from agent.core.features import AnyFeatures, RelayFeatures, Verification
 from agent.core.findings import Findings
 from agent.core.reasons import Reason, Stop
-from agent.core.remedies import Option
+from agent.core.remedies import Option, SiteKey
 from agent.experiments.baseline import Baseline, no_headroom, watch_baseline
 from agent.experiments.headroom import Envelope, derivative_kick
 from agent.experiments.rig import Rig, time_left_s, wait
@@ -112,7 +112,8 @@ def _check_against(
             Reason.INCONSISTENT,
             f"PV had followed only {rise:.0%} of the check step after {bounds.rise_s:.3g} s, where "
             "the test's model predicts nearly all of it.",
-            f"If the block ramps its setpoint, set setpoint_filter = true. {_NOT_AS_TESTED}",
+            f"If the block ramps its setpoint, set {SiteKey('setpoint_filter', True)}. "
+            f"{_NOT_AS_TESTED}",
         )
 
 

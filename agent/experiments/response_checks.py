@@ -4,7 +4,7 @@ import numpy as np
 
 from agent.controller.mismatch import wrong_action
 from agent.core.reasons import Reason, Stop
-from agent.core.remedies import Option
+from agent.core.remedies import Option, SiteKey
 from agent.lti.arrays import Array
 from agent.site.schema import Loop
 
@@ -39,7 +39,7 @@ def wrong_action_in_manual(loop: Loop) -> Stop:
     return Stop(
         Reason.WRONG_ACTION,
         f'PV responded to the output the wrong way for action = "{loop.action}".',
-        f'Unless the load changed just then, set action = "{other}" in the site file.',
+        f"Unless the load changed just then, set {SiteKey('action', other)} in the site file.",
     )
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from agent.core.features import ModelFeatures, ValveFault, ValveFaultKind
 from agent.core.findings import Findings
 from agent.core.reasons import Reason, Stop
+from agent.core.remedies import SiteKey
 from agent.identification.disturbances import DisturbanceKind
 from agent.identification.identified_model import IdentifiedModel
 from agent.identification.validation import DeadTime, ModelValidation
@@ -163,7 +164,7 @@ def _refusals(validation: ModelValidation, loop: Loop) -> Iterator[Stop]:
         yield Stop(
             Reason.TIME_LIMIT,
             "max_duration_s left no time for a step to validate the model on.",
-            f"Try max_duration_s = {3 * loop.limits.max_duration_s:g}.",
+            f"Try {SiteKey('max_duration_s', 3 * loop.limits.max_duration_s)}.",
         )
     if error is not None and error > MAX_VALIDATION_ERROR_CAUTIOUS:
         yield _disturbed(f"the model's validation error on the last step is {error:.0%}.")
@@ -184,7 +185,8 @@ def _too_uncertain(identified: IdentifiedModel, loop: Loop, *, has_no_design: bo
         return Stop(
             Reason.SAMPLING_TOO_SLOW,
             "PV answers too fast for the samples to show the time constant and dead time.",
-            f"Try sample_time_s = {loop.sample_time_s / 5:.1g}, and have the block scan as fast.",
+            f"Try {SiteKey('sample_time_s', loop.sample_time_s / 5):.1g}, "
+            "and have the block scan as fast.",
         )
     if has_no_design and needs_derivative(identified.model, identified.period_s):
         return needs_derivative_action()

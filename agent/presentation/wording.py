@@ -4,14 +4,15 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from agent.core.remedies import Option, Remedy, split
+from agent.core.remedies import Action, Option, SiteKey, split
 
-Wording = Callable[[Remedy], str]
+Wording = Callable[[Option | Action], str]
+"""A front end's own words. A key of the site file reads the same in all of them."""
 
 _CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
-def plainly(remedy: Remedy) -> str:
+def plainly(remedy: Option | Action) -> str:
     """Words a remedy for a reader with no command line at hand, as in "method = step"."""
     if isinstance(remedy, Option):
         name = remedy.name.removesuffix("_s").replace("_", " ")
@@ -24,11 +25,15 @@ def worded(text: str, wording: Wording = plainly) -> str:
     """Returns the text with each remedy in words, capitalised where it begins a sentence."""
     result = ""
     for part in split(text):
-        words = part if isinstance(part, str) else wording(part)
-        begins_sentence = not result or result.endswith(". ")
-        if wording is plainly and begins_sentence and not isinstance(part, str):
-            words = words[0].upper() + words[1:]
-        result += words
+        if isinstance(part, str):
+            result += part
+        elif isinstance(part, SiteKey):
+            result += f"{part.name} = {part.toml_value}"
+        else:
+            words, begins_sentence = wording(part), not result or result.endswith(". ")
+            result += (
+                words[0].upper() + words[1:] if wording is plainly and begins_sentence else words
+            )
     return result
 
 

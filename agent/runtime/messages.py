@@ -7,7 +7,7 @@ import structlog
 from agent.controller.block import Block
 from agent.controller.tags import AUTO, MANUAL, exact_text
 from agent.core.reasons import Outcome, Reason, Stop
-from agent.core.remedies import Action, Option
+from agent.core.remedies import Action, Option, SiteKey
 from agent.core.results import RestoreSummary, Result
 from agent.core.samples import Sample
 from agent.runtime.restore.restore import Restored
@@ -81,7 +81,8 @@ def with_loose_ends(result: Result, restored: Restored, loop: Loop) -> Result:
         warnings.append(
             f"The block does not track in manual: its output jumped by {restored.jump:+.3g} on a "
             "return to auto, as it would for an operator. Have tracking added in the PLC. Until "
-            "then, tracks_in_manual = false in the site file has a test unwind it beforehand."
+            f"then, {SiteKey('tracks_in_manual', False)} in the site file has a test unwind it "
+            "beforehand."
         )
     if restored.unanswered:
         warnings.append(

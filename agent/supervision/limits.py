@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Iterator
 
 from agent.core.reasons import Reason, Stop
+from agent.core.remedies import SiteKey
 from agent.core.samples import Sample
 from agent.site.schema import Loop
 
@@ -77,5 +78,6 @@ class LimitWatch:
 
 
 def _stop(loop: Loop, tag: str, seen: str) -> Stop:
-    remedy = f"Try max_step = {loop.limits.max_step / 2:.3g}, and a time when the load is quiet."
+    smaller_step = SiteKey("max_step", loop.limits.max_step / 2)
+    remedy = f"Try {smaller_step:.3g}, and a time when the load is quiet."
     return Stop(Reason.PV_LIMIT if tag == "pv" else Reason.OP_LIMIT, seen, remedy)

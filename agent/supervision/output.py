@@ -8,6 +8,7 @@ from agent.controller import mismatch
 from agent.controller.block import Block
 from agent.controller.tags import same, was_moved
 from agent.core.reasons import Reason, Stop
+from agent.core.remedies import SiteKey
 from agent.core.samples import Sample
 
 # An output that is reported in whole percent can hide less than the first.
@@ -97,7 +98,7 @@ class OutputWatch:
                 f"the output stays at {sample['op']:.4g}, but its P term moved by {demand:+.3g}.",
                 "If the block has a limit there, set limits.op inside it. If not, look for an "
                 "override or an interlock, and check the profile: that P acts on the error (or "
-                'else set p_on = "pv"), and the gain\'s units.',
+                f"else set {SiteKey('p_on', 'pv')}), and the gain's units.",
             )
 
     def _less_the_integral(self, demand: float, sample: Sample) -> float:

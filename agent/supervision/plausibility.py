@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from agent.controller.profile import Profile
 from agent.core.reasons import Reason, Stop
+from agent.core.remedies import SiteKey
 from agent.core.samples import Sample
 from agent.site.schema import Loop
 
@@ -79,7 +80,7 @@ def _wrong_sign(loop: Loop, gain: float) -> Stop:
         f"the gain is {gain:.4g}, which is the wrong sign for the profile {loop.profile.name}"
         + f' with action = "{loop.action}"' * has_a_sign
         + ".",
-        f'Check the profile, or set action = "{other}".'
+        f"Check the profile, or set {SiteKey('action', other)}."
         if has_a_sign
         else "Check word_order, and the profile: iec-61131, for one, has a gain with a sign.",
     )

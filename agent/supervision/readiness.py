@@ -6,7 +6,7 @@ from agent.controller.block import Block
 from agent.controller.setting_ranges import setting_range_problems
 from agent.controller.tags import CASCADE, SETTING_TAGS
 from agent.core.reasons import Reason, Stop
-from agent.core.remedies import Option
+from agent.core.remedies import Option, SiteKey
 from agent.core.request import Method
 from agent.core.samples import Sample
 from agent.site.schema import Loop
@@ -49,7 +49,8 @@ def cascade_problems(block: Block, sample: Sample) -> Iterator[Stop]:
             Reason.NOT_IN_AUTO,
             "the loop is in cascade, where another loop sets its setpoint.",
             "Put it in auto"
-            + ", or let Bumpless do so and put it back: leave_cascade = true" * can_leave
+            + f", or let Bumpless do so and put it back: {SiteKey('leave_cascade', True)}"
+            * can_leave
             + ".",
         )
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from agent.controller.block import Block
 from agent.core.reasons import Reason, Stop
+from agent.core.remedies import SiteKey
 from agent.core.samples import Sample
 from agent.supervision.frozen import FrozenWatch
 from agent.supervision.limits import LimitWatch, range_problems
@@ -110,7 +111,7 @@ class Supervisor:
             yield Stop(
                 Reason.TIME_LIMIT,
                 f"it was not done within its limit of {limit_s:g} s.",
-                f"Try max_duration_s = {3 * limit_s:g}.",
+                f"Try {SiteKey('max_duration_s', 3 * limit_s)}.",
             )
 
     def _flaw(self, sample: Sample, late_s: float) -> Stop | None:

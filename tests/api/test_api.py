@@ -79,6 +79,7 @@ def test_columns_a_file_and_the_command_give_one_result(trend, tmp_path):
     assert f"GAIN {printed['native']['gain']:.3g} and RESET" in printed["message"]
 
 
+@pytest.mark.slow
 def test_gaps_and_times_of_day_in_columns_are_read(trend, tmp_path):
     stamps = np.datetime64("2026-03-01T08:00", "ns") + (1e9 * trend["time_s"]).astype("m8[ns]")
     pv = np.where(np.arange(1000) == 30, np.nan, trend["pv"])
@@ -168,6 +169,7 @@ def test_simc_gives_its_papers_settings():
     assert (settings["kc"], settings["ti_s"]) == pytest.approx((1.5, 30), rel=0.01)
 
 
+@pytest.mark.slow
 def test_every_rule_passes_the_same_gates_as_after_a_test():
     reasons = {rule: api.design([2], [120, 34, 1], 5, rule=rule)["reason"] for rule in Rule}
     refused = {rule: reason for rule, reason in reasons.items() if reason}
@@ -205,6 +207,7 @@ def test_a_rehearsal_restores_the_loop_and_prints_nothing(capsys, caplog):
     assert not structlog.is_configured()
 
 
+@pytest.mark.slow
 def test_a_rehearsal_applies_to_a_vendors_block_inside_a_running_event_loop(tmp_path):
     async def notebook_cell():
         loop = LOOP | {"profile": "emerson-deltav", "description": "Air heater"}

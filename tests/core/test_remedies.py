@@ -7,7 +7,7 @@ import pytest
 
 from agent.cli.wording import for_the_terminal
 from agent.core.reasons import Outcome, Reason, Stop
-from agent.core.remedies import Action, Option, remedies_in, split
+from agent.core.remedies import Action, Option, SiteKey, remedies_in, split
 from agent.core.results import Result
 from agent.presentation.wording import worded
 
@@ -18,6 +18,9 @@ from agent.presentation.wording import worded
         (Option("method", "step"), "--method step", "method = step"),
         (Option("detune", 2.0), "--detune 2", "detune = 2"),
         (Option("from_s"), "--from", "the from option"),
+        (SiteKey("action", "direct"), 'action = "direct"', 'action = "direct"'),
+        (SiteKey("leave_cascade", True), "leave_cascade = true", "leave_cascade = true"),
+        (SiteKey("sample_time_s", 2e-5), "sample_time_s = 2e-05", "sample_time_s = 2e-05"),
         (Action("history"), "`bumpless history`", "the history command"),
         (
             Action("recover", options=(Option("keep", "TIC101"),)),
@@ -40,15 +43,17 @@ def test_any_value_comes_back_whole():
 
 
 def test_quotation_marks_in_a_header_are_no_remedy():
-    text = "The column «Température» was read."
+    text = "The column «Température» was read, and «key a = 007» was not."
     assert remedies_in(text) == [] and for_the_terminal(text) == text
 
 
 def test_a_result_lists_its_remedies_after_a_worker_and_the_store():
     stop = Stop(Reason.RULED_OUT, "seen.", f"Use {Option('method', 'step')}.")
+    warning = f"Try {SiteKey('max_step', 2.46):.2g}, or see {Action('history')}."
     result = Result(loop="A").stopped(Outcome.REFUSED, pickle.loads(pickle.dumps(stop)), "")
-    stored = Result.from_json(result.warned(f"See {Action('history')}.").as_json())
+    stored = Result.from_json(result.warned(warning).as_json())
     assert stored.as_json()["remedies"] == [
         {"kind": "option", "name": "method", "value": "step"},
+        {"kind": "key", "name": "max_step", "value": "2.5"},
         {"kind": "command", "name": "history", "value": None},
     ]

@@ -9,6 +9,7 @@ import pytest
 
 from agent.bench.cases import Case
 from agent.bench.overshoot import score
+from agent.core.remedies import SiteKey
 from agent.lti.margins import peak_sensitivity
 from agent.lti.model import Model
 from agent.runtime.jobs import apply
@@ -76,7 +77,7 @@ def test_5_a_cooling_loop_is_tuned_as_well_as_a_heating_loop():
 )
 def test_6_the_wrong_action_is_found_from_the_first_output_move(tmp_path, gain, stated, true):
     bench, result = tuned(tmp_path, heater(plant={"num": [gain]}), loop={"action": stated})
-    assert result.reason == "wrong-action" and f'Set action = "{true}"' in result.message
+    assert result.reason == "wrong-action" and f"Set {SiteKey('action', true)}" in result.message
     assert sum(scan.sp != 50 for scan in bench.plc.scans) <= 3
     bench.assert_as_found()
 

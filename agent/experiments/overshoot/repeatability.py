@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from agent.core.features import Features
 from agent.core.findings import Findings
 from agent.core.reasons import Reason, Stop
-from agent.core.remedies import Option
+from agent.core.remedies import Option, SiteKey
 from agent.experiments.gain_predictor import GainPredictor
 from agent.experiments.overshoot.trial import Trial
 from agent.tuning.p_only_prediction import StepPrediction
@@ -104,7 +104,7 @@ class Repeatability:
         if features.tp_s < _GOOD_SAMPLES_TO_PEAK * sample_time_s:
             warnings.append(
                 f"The peak came after only {features.tp_s / sample_time_s:.0f} samples, so its "
-                f"time is coarse. Try sample_time_s = {features.tp_s / 20:.1g}."
+                f"time is coarse. Try {SiteKey('sample_time_s', features.tp_s / 20):.1g}."
             )
         return warnings
 
@@ -133,7 +133,8 @@ def refuse_if_undersampled(features: Features, sample_time_s: float) -> None:
         raise Stop(
             Reason.SAMPLING_TOO_SLOW,
             f"the peak came after {features.tp_s:.2g} s, under {_MIN_SAMPLES_TO_PEAK} samples.",
-            f"Try sample_time_s = {features.tp_s / 20:.1g}. If the PLC scans no faster than now, "
+            f"Try {SiteKey('sample_time_s', features.tp_s / 20):.1g}. "
+            "If the PLC scans no faster than now, "
             f"the loop has too little dead time for this method: use {Option('method', 'relay')} "
             f"with {Option('rule', 'simc')}.",
         )

@@ -8,6 +8,7 @@ import numpy as np
 
 from agent.core.features import Features
 from agent.core.reasons import Reason, Stop
+from agent.core.remedies import SiteKey
 from agent.experiments.escalation import max_silence_s, response_threshold
 from agent.experiments.gain_predictor import GainPredictor
 from agent.experiments.headroom import OperatingPoint
@@ -174,7 +175,7 @@ class _StepWatcher:
                 Reason.BAD_SETTINGS,
                 f"the block's derivative action {'does' if seen == 'error' else 'does not'} "
                 "respond to the setpoint.",
-                f'Set derivative_on = "{seen}" in the site file.',
+                f"Set {SiteKey('derivative_on', seen)} in the site file.",
             )
 
     async def _early_ending(
