@@ -1,4 +1,8 @@
-"""Scores the methods side by side, by their Ms and load IAE on the true plant."""
+"""Scores the methods side by side, by their Ms and load IAE on the true plant.
+
+The true plant has half a scan of dead time added, and leaves a faulty valve out. For a random
+plant, the best PI is our own optimiser's.
+"""
 
 import math
 import time

@@ -12,6 +12,10 @@ Steps that no linear model explains are repeated, at most twice. A period is tha
 
 The method of moments holds under any controller. P-only settles soonest, has no slow tail to spoil
 the areas, and is safe from the relay's data alone.
+
+The areas suffer from anything that shifts PV slowly, so drift and a faulty valve spoil Kp far more
+than Ku. Backlash can make an integrating plant look self-regulating. A load step can end the test
+with a wrong cause: `wrong-action`, `needs-derivative` or `valve-fault`.
 """
 
 import functools

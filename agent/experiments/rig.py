@@ -75,7 +75,10 @@ class Rig(Protocol):
     async def to_auto(self) -> None: ...
 
     async def compute(self, function: Callable[[*Ts], T], *args: *Ts) -> T:
-        """Runs maths while sampling and supervision go on, perhaps in another process."""
+        """Runs maths while sampling and supervision go on, perhaps in another process.
+
+        So the function, its arguments and its result must be picklable.
+        """
 
     def announce(self, phase: str) -> None: ...
 

@@ -49,6 +49,7 @@ class ReportData:
     version: str | None = None
     """Of the Bumpless that made the run, where that is on record."""
     is_simulated: bool = False
+    """True for a simulation or the demo. A run against `plc` cannot be told from a real one."""
     is_unfinished: bool = False
     """The run has no result on record, so `result` holds only what the journal knows."""
     notices: Sequence[Notice] = ()

@@ -1,4 +1,8 @@
-"""Lays a report out as one HTML file, with no script and nothing to fetch."""
+"""Lays a report out as one HTML file, with no script and nothing to fetch.
+
+The file is not signed digitally. Its page numbers need a browser that prints CSS page margins, as
+Chromium does.
+"""
 
 import re
 

@@ -1,7 +1,8 @@
 """Tells a frozen PV from a quiet one.
 
 A PV that is reported in steps, or only on change, may hold for any time. So stillness counts only
-against a PV that had just been showing noise of several times its own resolution.
+against a PV that had just been showing noise of several times its own resolution. OPC UA's
+timestamps are not used, so a PV that froze before the run looks like a plant that does not respond.
 """
 
 import itertools

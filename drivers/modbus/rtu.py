@@ -1,7 +1,8 @@
 """Speaks Modbus RTU itself, since pymodbus's client takes a late reply for the next answer.
 
 While a reply is owed that would look like the next one, that request is held back and a fence goes
-first: a short read whose reply looks different. See rtu_backlog.py.
+first: a short read whose reply looks different. See rtu_backlog.py. A late reply thus costs a
+sample, and frequent gaps longer than the dead time can spoil the fit, which then gives no settings.
 
 A line may echo each request. A write whose echo would pass for its reply is held back in the same
 way, until fences have shown whether this line does. See rtu_echo.py.

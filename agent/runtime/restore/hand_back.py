@@ -2,6 +2,9 @@
 
 Its integral has wound up on the test's error. In manual the setpoint moves nothing but that
 integral, so an error the other way unwinds it while the output stays still.
+
+OSCAT's CTRL_PID is such a block. No tag shows it beforehand, so unless the loop says
+`tracks_in_manual = false`, it jumps once, and is then taken back to manual to unwind.
 """
 
 import asyncio

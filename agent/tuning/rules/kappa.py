@@ -22,6 +22,7 @@ from agent.lti.settings import Settings
 from agent.tuning.rules.base import RuleResult, limit_cycle
 from agent.tuning.rules.predictive_pi import LONG_DEAD_TIME_TAU, ppi_for
 
+# Below this the tables give only PI, which is slow there: SIMC's is far faster.
 _MIN_KAPPA_FOR_PID = 0.13
 # The kappas of the plants that the functions were fitted to. Beyond them the cubics diverge.
 STABLE_KAPPAS, _INTEGRATING_KAPPAS = (0.0, 1.0), (0.17, 0.64)

@@ -1,6 +1,9 @@
 """Implements the setpoint overshoot rule, for one P-only setpoint step.
 
 Source: M. Shamsuzzoha and S. Skogestad, "The setpoint overshoot method" (2010).
+
+The rule estimates the final value from the peak and the undershoot. With a strong lead, its Ti can
+be far from what the settled value would give.
 """
 
 import math
