@@ -64,8 +64,8 @@ MsOption = Annotated[
     str | None,
     typer.Option(
         metavar="MS",
-        help="The maximum sensitivity Ms to design for: smooth (1.3), normal (1.6), fast (2.0) "
-        "or a number.",
+        help="The maximum sensitivity Ms to design for: smooth (1.3), normal (1.6, or 1.4 for the "
+        "kappa and tau rules), fast (2.0) or a number.",
     ),
 ]
 AllowFlag = Annotated[

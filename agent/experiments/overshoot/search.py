@@ -239,7 +239,7 @@ class GainSearch:
     def _no_overshoot(self, kc: float) -> Stop:
         return Stop(
             Reason.NO_OVERSHOOT,
-            f"the loop needs more gain than at {gain_text(self._rig, kc)} to overshoot, and the "
+            f"the loop does not overshoot even at {gain_text(self._rig, kc)}, and the "
             "test can go no higher.",
             f"Wider limits or less PV noise allow more gain. {Option('method', 'relay')} with "
             f"{Option('rule', 'simc')} needs no overshoot, and also tunes a plain lag with next to "

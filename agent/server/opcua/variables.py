@@ -115,7 +115,7 @@ def _live(block: Block) -> Iterator[LoopVariable[Sample | None]]:
     yield LoopVariable("PV", NUMBER, "The process value", tag_value("pv"))
     yield LoopVariable("SP", NUMBER, "The setpoint", tag_value("sp"))
     yield LoopVariable("OP", NUMBER, "The controller's output", tag_value("op"))
-    yield LoopVariable("Mode", TEXT, "The controller's mode: auto or manual", mode)
+    yield LoopVariable("Mode", TEXT, "The block's mode, such as auto, manual or cascade", mode)
 
 
 def _current(block: Block, tags: list[str]) -> Iterator[LoopVariable[Values | None]]:
