@@ -60,6 +60,12 @@ def test_every_remedy_names_a_real_option_key_or_command():
     assert named and [each for each in named if each[2] not in real[each[1]]] == []
 
 
+def test_no_remedy_stands_in_a_string_that_lacks_its_f():
+    texts = [(name, node.value) for name, node in nodes(ast.Constant) if type(node.value) is str]
+    found = [name for name, text in texts if re.search(r"\{(Option|Action|SiteKey)\(", text)]
+    assert found == ["agent/core/remedies.py"]  # Its docstring shows one.
+
+
 def test_no_two_classes_share_a_name():
     places = defaultdict(list)
     for name, node in nodes(ast.ClassDef):

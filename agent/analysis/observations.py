@@ -12,7 +12,7 @@ from agent.lti.margins import ultimate_point
 from agent.lti.settings import Settings
 from agent.lti.time_constants import time_constant_form
 from agent.presentation.numbers import duration, figure, percent, seconds
-from agent.presentation.settings import ideal_headline
+from agent.presentation.settings import in_ideal_form
 from agent.trends.trend import Trend
 from agent.tuning.rules.overshoot import VALID_OVERSHOOT
 
@@ -100,7 +100,7 @@ def facts_of(recording: Recording, old: Settings | None) -> Iterator[tuple[str, 
         way = "rises" if recording.action == "reverse" else "falls"
         yield "Action", f"PV {way} with the output ({recording.action} action)."
     if old:
-        yield "Controller", f"The output follows about {ideal_headline(old)} (ideal form)."
+        yield "Controller", f"The output follows about {in_ideal_form(old)}."
     if recording.p_only_step:
         yield "P-only step", _step(recording.p_only_step)
 
@@ -145,7 +145,8 @@ def _position(time_s: float) -> str:
 
 
 def _step(step: POnlyStep) -> str:
-    start, (low, high) = f"At {_position(step.at_s)}, Kc0 {figure(step.kc0)}", VALID_OVERSHOOT
+    start = f"At {_position(step.at_s)}, Kc0 {figure(step.kc0)} (ideal form)"
+    low, high = VALID_OVERSHOOT
     if step.features is None:
         return f"{start} gave no overshoot. The overshoot rule needs a higher gain."
     seen = (
@@ -153,7 +154,7 @@ def _step(step: POnlyStep) -> str:
         f"{duration(step.features.tp_s)}, with b {step.features.b:.2f}."
     )
     if step.settings:
-        return f"{seen} The overshoot rule gives {ideal_headline(step.settings)} (ideal form)."
+        return f"{seen} The overshoot rule gives {in_ideal_form(step.settings)}."
     if step.is_clipped:
         return f"{seen} The output was at its limit too long for the overshoot rule."
     gain = "higher" if step.features.overshoot < low else "lower"

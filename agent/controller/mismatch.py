@@ -50,8 +50,8 @@ def wrong_gain(profile: Profile, believed: Settings, factor: Factor) -> Stop:
         cause += ", as when a band is taken for a gain; or the setpoint ramps very slowly"
     return Stop(
         Reason.WRONG_PROFILE,
-        f"the output shows a Kc of {shown}, where the profile {loop.profile.name} reads "
-        f"{believed.kc:.3g}.",
+        f"the output shows a Kc of {shown} in output units per PV unit, where the profile "
+        f"{loop.profile.name} reads {believed.kc:.3g}.",
         f"{cause}. {_CORRECT_IT}",
     )
 

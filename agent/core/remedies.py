@@ -5,24 +5,22 @@ A remedy is an option to set, an action to take or a key to change. It stands in
     Stop(reason, "the block softens setpoint steps.", f"Use {Option('method', 'step')}.")
 
 Messages pass through worker processes, the store and the audit trail as text, so a remedy has a
-written form, here `«set method=step»`, from which `split` gives it back whole. No user sees that
-form: `agent.presentation.wording` replaces it wherever text leaves the program.
+written form, here `⟦set method=step⟧`, from which `split` gives it back whole. No user sees that
+form: `agent.presentation.wording` replaces it wherever text leaves the program. The brackets are
+ones that no language uses as quotation marks.
 """
 
 import json
 import re
 from dataclasses import dataclass
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 _NUMBER = r"-?(?:0|[1-9][0-9]{0,20})(?:\.[0-9]+)?(?:e[-+][0-9]+)?"
 _WRITTEN_FORM = re.compile(
-    r"«(?P<verb>set|run) (?P<fields>[^«»]+)»"
-    rf'|«key (?P<key>\w+) = (?P<value>true|false|"[a-z]+"|{_NUMBER})»'
+    r"⟦(?P<verb>set|run) (?P<fields>[^⟦⟧]+)⟧"
+    rf'|⟦key (?P<key>\w+) = (?P<value>true|false|"[a-z]+"|{_NUMBER})⟧'
 )
-_ESCAPES = {ord(mark): code for mark, code in {"%": "%25", "|": "%7C", "=": "%3D"}.items()} | {
-    ord("«"): "%C2%AB",
-    ord("»"): "%C2%BB",
-}
+_ESCAPES = {ord(mark): quote(mark) for mark in "%|=⟦⟧"}
 
 
 @dataclass(frozen=True)
@@ -33,7 +31,7 @@ class Option:
     value: str | float | None = None
 
     def __str__(self) -> str:
-        return f"«set {self._fields()}»"
+        return f"⟦set {self._fields()}⟧"
 
     def _fields(self) -> str:
         if self.value is None:
@@ -52,7 +50,7 @@ class Action:
 
     def __str__(self) -> str:
         arguments = (f"={argument.translate(_ESCAPES)}" for argument in self.arguments)
-        return f"«run {'|'.join((self.name, *arguments, *map(Option._fields, self.options)))}»"
+        return f"⟦run {'|'.join((self.name, *arguments, *map(Option._fields, self.options)))}⟧"
 
 
 @dataclass(frozen=True)
@@ -71,7 +69,7 @@ class SiteKey:
 
     def __format__(self, digits: str) -> str:
         key = SiteKey(self.name, float(format(self.value, digits))) if digits else self
-        return f"«key {key.name} = {key.toml_value}»"
+        return f"⟦key {key.name} = {key.toml_value}⟧"
 
     def __str__(self) -> str:
         return format(self)

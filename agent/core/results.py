@@ -110,6 +110,8 @@ class Result:
     old: OldSettings = OldSettings()
     measurement: Measurement | None = None
     proposal: Proposal | None = None
+    withdrawn: Proposal | None = None
+    """That of an apply which was stopped. Its predictions are still reported."""
     verification: Verification | None = None
     restore: RestoreSummary = field(default_factory=RestoreSummary)
 
@@ -147,11 +149,12 @@ class Result:
     def stopped(self, outcome: Outcome, stop: Stop, state_of_loop: str) -> "Result":
         """Returns this result as ended by a stop, which withdraws any proposal."""
         message = f"{self.loop}: {stop.seen} {state_of_loop} {stop.remedy}"
-        return replace(self, outcome=outcome, reason=stop.reason, message=message, proposal=None)
+        ended = replace(self, outcome=outcome, reason=stop.reason, message=message)
+        return replace(ended, proposal=None, withdrawn=self.proposal)
 
     def as_json(self) -> dict[str, Any]:
         """Returns the released JSON object. Its remedies still await a front end's wording."""
-        choices, measured, new = self.choices, self.measurement, self.proposal
+        choices, measured, new = self.choices, self.measurement, self.proposal or self.withdrawn
         remedies = remedies_in(self.message, *self.warnings)
         return ResultDocument.model_construct(
             run=self.run,
@@ -178,8 +181,8 @@ class Result:
             rough_model=measured.rough_model if measured else None,
             rival_models=measured.uncertainty_set if measured else (),
             noise_sd=measured.noise_sd if measured else None,
-            predicted=self.predicted,
-            classic=self.classic,
+            predicted=new.predicted if new else None,
+            classic=new.classic if new else None,
             ppi=new.ppi if new else None,
             verification=self.verification,
             recording=self.recording,

@@ -22,13 +22,6 @@ class Settings:
     b: float = 1.0
     dead_time_s: float = 0.0
 
-    def __str__(self) -> str:
-        parts = [f"Kc {self.kc:.4g}", f"Ti {self.ti_s:.4g} s"]
-        parts += [f"Td {self.td_s:.4g} s"] if self.td_s else []
-        parts += [f"setpoint weight {self.b:.2g}"] if self.b != 1 else []
-        parts += [f"dead time {self.dead_time_s:.4g} s"] if self.dead_time_s else []
-        return f"{', '.join(parts[:-1])} and {parts[-1]}"
-
     def laplace(self, s: Spectrum) -> Spectrum:
         """Returns the transfer function from PV to the output, without its minus sign."""
         integral = 1 / self.ti_s / s

@@ -79,7 +79,7 @@ def native_lines(native: Values | None, loop: Loop | None) -> list[str]:
     return _native_terms(native or {}, loop.profile if loop else None, None)
 
 
-def ideal_headline(settings: Settings) -> str:
+def _ideal_headline(settings: Settings) -> str:
     """Returns settings as in "Kc 12 and Ti 6.73 s". The caller says that this is the ideal form."""
     terms = ideal_terms(settings)
     parts = [f"Kc {terms['Kc']}"]
@@ -90,12 +90,17 @@ def ideal_headline(settings: Settings) -> str:
     return listed(parts)
 
 
+def in_ideal_form(settings: Settings) -> str:
+    """Returns settings as in "Kc 12 and Ti 6.73 s (ideal form)", so that no one retypes them."""
+    return f"{_ideal_headline(settings)} (ideal form)"
+
+
 def settings_summary(native: Values | None, ideal: Settings, loop: Loop | None) -> str:
     """Returns settings as in "GAIN 1.2 and RESET 6.73 s (ideal form: Kc 12 and Ti 6.73 s)"."""
     if not (native and loop):
-        return f"{ideal_headline(ideal)} (ideal form)"
+        return in_ideal_form(ideal)
     headline = settings_headline(settings_in(native), loop.profile)
-    return f"{headline} (ideal form: {ideal_headline(ideal)})"
+    return f"{headline} (ideal form: {_ideal_headline(ideal)})"
 
 
 def native_table(result: Result, loop: Loop | None) -> Table | None:

@@ -33,7 +33,7 @@ def checked(hints: Hints) -> Hints:
 def _check_dt(dt_s: float, hints: Hints) -> None:
     if not _DT_RANGE_S[0] <= dt_s <= _DT_RANGE_S[1]:
         seen = f"{Option('dt', dt_s)} is not between a microsecond and a day."
-        raise usage_error(seen, "Give the seconds between rows, as in {Option('dt', 0.5)}.")
+        raise usage_error(seen, f"Give the seconds between rows, as in {Option('dt', 0.5)}.")
     if hints.time or hints.time_unit:
         other = Option("time" if hints.time else "time_unit")
         seen = (

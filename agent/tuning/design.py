@@ -14,6 +14,7 @@ from agent.core.request import Controller, Request, Rule
 from agent.lti.margins import peak_sensitivity
 from agent.lti.model import Model
 from agent.lti.settings import Settings
+from agent.presentation.settings import in_ideal_form
 from agent.tuning.robust import UncertainModel
 from agent.tuning.rules.base import RuleResult
 from agent.tuning.rules.optimal import optimal_rule
@@ -143,8 +144,8 @@ def _range_warnings(wanted: Settings, settings: Settings) -> list[str]:
     if settings == wanted:
         return []
     return [
-        f"The rule's {wanted} do not fit the ranges of the block's settings. These settings are "
-        "designed within them."
+        f"The rule's {in_ideal_form(wanted)} do not fit the ranges of the block's settings. "
+        "These settings are designed within them."
     ]
 
 
@@ -202,8 +203,8 @@ def _ppi_advice(features: AnyFeatures, model: Model | None, request: Request) ->
 def _ppi_warning(ppi: Settings) -> str:
     return (
         "The dead time is longer than the time constant, so a predictive PI (PPI) would be "
-        f"faster: {ppi}. It needs a block that has one, and a dead time that does not change: "
-        f"{Option('controller', 'ppi')}."
+        f"faster: {in_ideal_form(ppi)}. It needs a block that has one, and a dead time that does "
+        f"not change: {Option('controller', 'ppi')}."
     )
 
 

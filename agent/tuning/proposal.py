@@ -13,7 +13,7 @@ from agent.core.request import Controller, Request
 from agent.core.results import DesignChoices, Measurement, Proposal, Result
 from agent.core.samples import Values
 from agent.lti.settings import Settings
-from agent.presentation.settings import settings_headline
+from agent.presentation.settings import in_ideal_form, settings_headline
 from agent.site.schema import Loop
 from agent.tuning.design import HIGH_MS, Design, design
 from agent.tuning.predictions import needs_override, with_predictions
@@ -105,7 +105,9 @@ def proposal_message(result: Result, loop: Loop, *, is_cautious: bool = False) -
     assert result.proposal
     native, predicted = result.proposal.native, result.proposal.predicted
     settings = (
-        settings_headline(native, loop.profile, result.old.native) if native else result.settings
+        settings_headline(native, loop.profile, result.old.native)
+        if native
+        else in_ideal_form(result.proposal.settings)
     )
     message = f"{result.loop}: proposed {'cautious settings, ' * is_cautious}{settings}."
     if predicted and predicted.already_as_good:
@@ -136,4 +138,4 @@ def _rounding_warnings(wanted: Settings, held: Settings) -> list[str]:
     pairs = (wanted.kc, held.kc), (wanted.ti_s, held.ti_s), (wanted.td_s, held.td_s)
     if all(math.isclose(*pair, rel_tol=_MAX_SILENT_ROUNDING) for pair in pairs):
         return []
-    return [f"The block's resolution is coarse here: in ideal form, the design was {wanted}."]
+    return [f"The block's resolution is coarse here: the design was {in_ideal_form(wanted)}."]

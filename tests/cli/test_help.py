@@ -40,7 +40,7 @@ def test_each_choice_is_explained(command, kinds):
 
 
 def test_no_help_shows_a_remedy_unworded():
-    assert [name for name in COMMANDS if "«" in help_of(name)] == []
+    assert [name for name in COMMANDS if "⟦" in help_of(name)] == []
 
 
 def test_help_loads_no_heavy_library():

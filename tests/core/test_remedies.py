@@ -37,13 +37,13 @@ def test_wordings(remedy, typed, plain):
 def test_any_value_comes_back_whole():
     draw = random.Random(0)
     for _ in range(500):
-        one, other = ("".join(draw.choices("«»%|=7Cset °\n", k=draw.randrange(8))) for _ in "12")
+        one, other = ("".join(draw.choices("⟦⟧%|=7Cset °\n", k=draw.randrange(8))) for _ in "12")
         remedies = [Option("pv", one), Action("pin", (one,), (Option("loop", other),))]
         assert split("a {} b {}".format(*remedies))[1::2] == remedies
 
 
 def test_quotation_marks_in_a_header_are_no_remedy():
-    text = "The column «Température» was read, and «key a = 007» was not."
+    text = "The column «set point» was read, and ⟦key a = 007⟧ was not."
     assert remedies_in(text) == [] and for_the_terminal(text) == text
 
 

@@ -65,7 +65,7 @@ def test_the_report_words_all_that_it_shows():
         requests=[PastRequest(at, "ann", "a test", "PIC101", "start", "refused", TOLD)],
     )
     plain, typed = html_of(report_data), html_of(report_data, as_typed)
-    assert "«" not in plain + typed and "--method" not in plain
+    assert "⟦" not in plain + typed and "--method" not in plain
     assert text_of(plain).count("Use method = step or the recover command.") == 9
     assert typed.count("Use --method step or <code>bumpless recover</code>.") == 8
     assert "<code>bumpless retune</code> gives it with --rule" in typed

@@ -65,7 +65,7 @@ def test_each_method_has_every_section_and_a_model_that_fits_the_data(
     assert f"{result.predicted.old.ms:.2f} {result.predicted.new.ms:.2f}" in banner
     assert f"{result.native['gain']:.3g}" in banner and "The fit is poor" not in banner
     assert f"{100 * result.predicted.new.setpoint_overshoot:.0f} % Setpoint settling" in banner
-    assert "Process" in banner and "«" not in page
+    assert "Process" in banner and "⟦" not in page
 
 
 def test_the_other_rules_are_what_retune_gives(tmp_path):

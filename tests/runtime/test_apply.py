@@ -128,3 +128,16 @@ def test_every_headline_gives_what_a_deltav_block_on_0_to_10_bar_holds(tmp_path)
         assert result.settings.kc == pytest.approx(10 * gain)
         assert f"GAIN {gain:.3g} and RESET {reset:.3g} s" in result.message
         assert "Kc" not in result.message
+
+
+def test_a_stopped_apply_gives_no_settings_but_still_their_predictions(tmp_path):
+    async def scenario(bench):
+        proposal = await bench.tune("auto")
+        task = asyncio.ensure_future(bench.runner.apply(proposal.run))
+        await bench.until("Writing", task)
+        bench.runner.abort()
+        return proposal.as_json(), (await task).as_json()
+
+    _, (proposed, stopped) = on_bench(tmp_path, scenario)
+    assert (stopped["outcome"], stopped["settings"], stopped["native"]) == ("aborted", None, None)
+    assert all(stopped[key] == proposed[key] is not None for key in ("predicted", "classic"))

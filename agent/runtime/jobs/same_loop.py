@@ -12,6 +12,7 @@ from agent.core.remedies import Option
 from agent.core.results import Result
 from agent.core.samples import Values
 from agent.lti.settings import Settings
+from agent.presentation.settings import in_ideal_form
 from agent.site.loop_setup import setup_in
 from agent.site.profile_schema import ProfileSpec
 from agent.site.schema import Loop
@@ -61,7 +62,7 @@ def check_same_meaning(result: Result, loop: Loop) -> None:
         if native and settings and not _means(Profile(loop), native, settings):
             seen = (
                 "the loop's profile, ranges or tags have changed since that run: its values no "
-                f"longer mean {settings}."
+                f"longer mean {in_ideal_form(settings)}."
             )
             raise Stop(Reason.SETTINGS_CHANGED, seen, _REMEDY)
 

@@ -12,6 +12,7 @@ from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Option
 from agent.core.request import OPTIMAL_DEFAULT_MS, Controller, Request, Rule
 from agent.lti.margins import needs_derivative, response_period_s
+from agent.presentation.settings import in_ideal_form
 from agent.tuning.optimiser import setpoint_weight
 from agent.tuning.robust import Goal, UncertainModel, optimum, reachable
 from agent.tuning.rules.base import RuleResult, needs_derivative_action
@@ -81,7 +82,7 @@ def _costly_limits(plants: UncertainModel, goal: Goal, iae: float, noise_sd: flo
             and iae > _MIN_REPORTED_IAE_RATIO * free.iae
         ):
             notes.append(
-                f"{limit} these settings back. {free.settings} would have "
+                f"{limit} these settings back. {in_ideal_form(free.settings)} would have "
                 f"{1 - free.iae / iae:.0%} less IAE."
             )
     return notes
