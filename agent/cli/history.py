@@ -4,6 +4,7 @@ from datetime import datetime
 from pathlib import Path
 
 from agent.cli import output
+from agent.presentation.numbers import percent
 from agent.presentation.settings import native_lines
 from agent.service.queries import HistoryEntry, history
 from agent.site.loader import SiteFile
@@ -37,5 +38,7 @@ def _show(entries: list[HistoryEntry]) -> None:
         outcome = f"{result.outcome}\n{result.reason}" if result.reason else result.outcome
         loop = entry.loop
         old, new = ("\n".join(native_lines(x, loop)) for x in (result.old.native, result.native))
+        if result.predicted and (overshoot := result.predicted.new.setpoint_overshoot) is not None:
+            new += f"\novershoot {percent(overshoot)}"
         table.add_row(heading, f"{run.loop}\n{run.method}", outcome, old, new)
     output.console().print(table)

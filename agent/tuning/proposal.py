@@ -13,6 +13,7 @@ from agent.core.request import Controller, Request
 from agent.core.results import DesignChoices, Measurement, Proposal, Result
 from agent.core.samples import Values
 from agent.lti.settings import Settings
+from agent.presentation.numbers import percent
 from agent.presentation.settings import in_ideal_form, settings_headline
 from agent.site.schema import Loop
 from agent.tuning.design import HIGH_MS, Design, design
@@ -110,6 +111,9 @@ def proposal_message(result: Result, loop: Loop, *, is_cautious: bool = False) -
         else in_ideal_form(result.proposal.settings)
     )
     message = f"{result.loop}: proposed {'cautious settings, ' * is_cautious}{settings}."
+    overshoot = predicted.new.setpoint_overshoot if predicted else None
+    if overshoot is not None and not is_cautious:  # Those are designed without the dead time.
+        message += f" Predicted setpoint overshoot {percent(overshoot)}."
     if predicted and predicted.already_as_good:
         message += " The present settings are already as good, and can stay."
     return message

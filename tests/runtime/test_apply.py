@@ -128,6 +128,8 @@ def test_every_headline_gives_what_a_deltav_block_on_0_to_10_bar_holds(tmp_path)
         assert result.settings.kc == pytest.approx(10 * gain)
         assert f"GAIN {gain:.3g} and RESET {reset:.3g} s" in result.message
         assert "Kc" not in result.message
+    overshoot = results[0].predicted.new.setpoint_overshoot
+    assert f"Predicted setpoint overshoot {100 * overshoot:.0f} %." in results[0].message
 
 
 def test_a_stopped_apply_gives_no_settings_but_still_their_predictions(tmp_path):
