@@ -103,7 +103,8 @@ def _valve_fault(
     op = action_sign * (samples.op - samples.op[before].mean())
     pv = samples.pv - samples.pv[before].mean()
     start = before.start
-    return find(samples.time_s[start:], op[start:], pv[start:], noise_sd)
+    op_error = float(op[before].std() / np.sqrt(first_move - start))
+    return find(samples.time_s[start:], op[start:], pv[start:], noise_sd, op_error)
 
 
 def _blamed_on_spikes(stop: Stop, spikes: int) -> Stop:

@@ -66,6 +66,19 @@ class InputSearch:
         near_s = times_s[best] + gap_s * np.linspace(-1, 1, 9)
         return self.search(fits[best], loaded, near_s, size * np.linspace(0.7, 1.3, 7))
 
+    def with_an_offset(self, standard_error: float) -> InputFit:
+        """Fits the error in the output's steady value, which a few noisy samples have given.
+
+        A double integrator turns even a small one into a parabola, which no drift can follow.
+        """
+
+        def shifted(offset: Array, _: Array) -> Array:
+            return self.op + offset[:, np.newaxis]
+
+        offsets = standard_error * np.linspace(-3, 3, 9)
+        start = min(map(self.fit, shifted(offsets, offsets)), key=lambda fit: fit.misfit)
+        return self.search(start, shifted, offsets, np.zeros(1))
+
     def with_asymmetric_gain(self) -> InputFit:
         """Fits a gain that differs above and below the steady state.
 

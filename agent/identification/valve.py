@@ -1,9 +1,10 @@
 """Diagnoses valve stiction or backlash from a test's samples, with the single-model fitter.
 
 Where a linear model cannot explain PV from the output, the fit is repeated on the position that
-each faulty valve would have had. It counts only if it is far better, and if a load step does not
-explain the samples as well. Failing that, a small output move that PV ignored, followed by a larger
-one that it answered at once, shows a dead band of either kind.
+each faulty valve would have had. It counts only if it is far better, and if neither a load step nor
+an error in the output's steady value explains the samples as well. Failing that, a small output
+move that PV ignored, followed by a larger one that it answered at once, shows a dead band of either
+kind.
 """
 
 import functools
@@ -25,12 +26,16 @@ _BANDS = np.geomspace(0.03, 0.95, 32)
 _START_OFFSETS = np.array([0.0, -0.6, 0.6])
 
 
-def find_valve_fault(time_s: Array, op: Array, pv: Array, noise_sd: float) -> ValveFault | None:
+def find_valve_fault(
+    time_s: Array, op: Array, pv: Array, noise_sd: float, op_error: float
+) -> ValveFault | None:
     """Returns any fault that a fit or an ignored move shows.
 
-    `op` and `pv` are deviations from the initial steady state.
+    `op` and `pv` are deviations from the initial steady state, and `op_error` is the standard
+    error of the output's value there.
     """
-    return fitted_valve_fault(time_s, op, pv, noise_sd) or _ignored_move(time_s, op, pv, noise_sd)
+    fitted = fitted_valve_fault(time_s, op, pv, noise_sd, op_error)
+    return fitted or _ignored_move(time_s, op, pv, noise_sd)
 
 
 def _ignored_move(time_s: Array, op: Array, pv: Array, noise_sd: float) -> ValveFault | None:
@@ -54,7 +59,9 @@ def _ignored_move(time_s: Array, op: Array, pv: Array, noise_sd: float) -> Valve
     return ValveFault(ValveFaultKind.DEAD_BAND, abs(ignored)) if is_significant else None
 
 
-def fitted_valve_fault(time_s: Array, op: Array, pv: Array, noise_sd: float) -> ValveFault | None:
+def fitted_valve_fault(
+    time_s: Array, op: Array, pv: Array, noise_sd: float, op_error: float
+) -> ValveFault | None:
     """Returns any fault that a fit shows.
 
     A relay test uses this alone, since its first moves are too small for any process to answer.
@@ -66,13 +73,12 @@ def fitted_valve_fault(time_s: Array, op: Array, pv: Array, noise_sd: float) -> 
         samples = InputSearch(time_s[:end], op[:end], pv[:end], noise_sd)
         if samples.linear.misfit < MAX_MISFIT_LINEAR:
             return None
-        misfit_of_load = samples.with_a_load().fit.misfit
-        if misfit_of_load < max(_DECISIVE_MISFIT_RATIO * samples.linear.misfit, MAX_MISFIT_LINEAR):
+        rivals = samples.with_a_load(), samples.with_an_offset(op_error)
+        rival_misfit = min(rival.fit.misfit for rival in rivals)
+        if rival_misfit < max(_DECISIVE_MISFIT_RATIO * samples.linear.misfit, MAX_MISFIT_LINEAR):
             return None
         valve, kind = best_valve(samples)
-        if valve.fit.misfit < min(
-            _DECISIVE_MISFIT_RATIO * samples.linear.misfit, misfit_of_load / 2
-        ):
+        if valve.fit.misfit < min(_DECISIVE_MISFIT_RATIO * samples.linear.misfit, rival_misfit / 2):
             return ValveFault(kind, valve.parameter)
     return None
 

@@ -82,16 +82,14 @@ def test_a_double_integrator_gets_no_pi(tmp_path, method):
 
 @pytest.mark.slow
 def test_and_the_method_that_is_named_for_it_works(tmp_path):
-    """Under about one noise in ten, the valve is blamed instead."""
     plant = plant_of(*DOUBLE_INTEGRATOR, controller={"td_s": 9.0})
 
     def tune(bench):
         return bench.tune("overshoot", controller="pid")
 
     results = [on_bench(tmp_path / str(seed), tune, plant, seed=seed)[1] for seed in range(8)]
-    proposals = [result for result in results if result.settings]
-    assert len(proposals) >= 7
-    for proposal in proposals:
+    for proposal in results:
+        assert proposal.settings, proposal.message
         assert proposal.features.p_only is None and true_ms(plant, proposal.settings) < 2
 
 
