@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from agent.core.request import Choices, Controller
+from agent.presentation.wording import worded
 from agent.report.page import html_of
 from agent.runtime.jobs.retune import retune
 from agent.site.loader import SiteFile
@@ -127,7 +128,7 @@ def test_an_apply_that_was_stopped_is_not_shown_as_a_plain_proposal(tmp_path):
 
     result = stored(tmp_path, scenario)
     banner = text_of(page_in(tmp_path, result.run), "banner")
-    assert "their apply was stopped and undone" in banner and result.message in banner
+    assert "their apply was stopped and undone" in banner and worded(result.message) in banner
 
 
 @pytest.mark.slow
