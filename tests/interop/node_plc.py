@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import socket
 import subprocess
 from contextlib import contextmanager
 from types import SimpleNamespace
@@ -29,11 +28,6 @@ needs_node = needs(
     shutil.which("node") and (NODE / "node_modules" / "modbus-serial").exists(),
     "Node, and `npm ci` in tests/node",
 )
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
 
 
 @contextmanager

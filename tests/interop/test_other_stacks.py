@@ -15,8 +15,9 @@ from agent.security.certificates import load_certificate, thumbprint
 from agent.security.credentials import security_for
 from agent.site.loader import SiteFile
 from tests.cli.processes import bumpless
-from tests.interop.node_plc import FOUND, LOOP, MODEL, free_port, needs_node, node_plc
+from tests.interop.node_plc import FOUND, LOOP, MODEL, needs_node, node_plc
 from tests.interop.slow_cable import SlowCable
+from tests.ports import free_port
 
 pytestmark = [needs_node, pytest.mark.slow]
 

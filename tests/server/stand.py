@@ -2,7 +2,6 @@
 
 import asyncio
 import http.client
-import socket
 import subprocess
 import time
 from contextlib import asynccontextmanager, closing, contextmanager
@@ -15,6 +14,7 @@ from agent.security.users import Role, User, Users
 from agent.server.opcua.address_space import loop_node
 from drivers.opcua.security import Password, Security
 from tests.cli.processes import COMMAND, ROOT, bumpless, site_with_a_plc
+from tests.ports import free_port
 
 HMI = new_key_pair()
 ROLES = {"vera": "viewer", "otto": "operator", "erin": "engineer"}
@@ -22,11 +22,6 @@ ROLES = {"vera": "viewer", "otto": "operator", "erin": "engineer"}
 
 def password_of(user):
     return f"secret of {user}"
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
 
 
 @contextmanager
