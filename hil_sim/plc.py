@@ -11,8 +11,9 @@ from hil_sim.blocks.generic_ideal import OPTION_TAGS as OPTION_TAGS
 from hil_sim.blocks.generic_ideal import GenericIdealBlock
 from hil_sim.blocks.watchdog import BITS, WatchdogBlock
 from hil_sim.bumps import BumpMeter
-from hil_sim.plant.field import Sensor, Valve
+from hil_sim.plant.field import Actuator, Sensor, Valve, flow_change
 from hil_sim.plant.process import Plant
+from hil_sim.plant.wander import WanderingLoad
 from hil_sim.record import CLIENT, Bump, By, Scan, Shown, Written
 from hil_sim.spec import FaultKind, LoopSpec
 from hil_sim.traffic_log import traffic_log_of
@@ -58,7 +59,6 @@ class Plc:
         self.tags = tuple(self.wires)
         self.sensor = Sensor(spec.sensor, seed)
         self.block = self._new_block()
-        self.traffic_log = traffic_log_of(self.block)
         self.writable_tags = frozenset(self.tags) - self.block.READ_ONLY
         self.watchdog = WatchdogBlock(spec.controller.watchdog_s)
         self.faults_met: list[tuple[float, FaultKind]] = []
@@ -70,7 +70,7 @@ class Plc:
         """Shown in place of PV, while the block holds its output."""
         self.rules_on_write: list[Rule] = []
         self.rules_on_scan: list[Rule] = []
-        self._record = record
+        self._record = False
         self._clock = clock
         # Half a scan off the beat, so that rounding never decides if a read falls before a scan.
         self._started_s = clock() - self.scan_s / 2
@@ -80,9 +80,20 @@ class Plc:
         self._order = itertools.count()
         self._meter: BumpMeter | None = None
         self._plant = Plant(spec.plant, self.scan_s)
+        self._actuator = Actuator(spec.valve, _STEADY_STATE, self.scan_s)
         self._valve = Valve(spec.valve, _STEADY_STATE)
+        self._wander = [
+            WanderingLoad(each, self.scan_s, f"wander {index}, seed {seed}")
+            for index, each in enumerate(spec.wander)
+        ]
+        self._old_op: float | None = None
+        """What the output's tag shows, if that is one scan old."""
         self._load = 0.0
         self._true_pv = self._pv = self._pv_last_used = self._pv_on_course = _STEADY_STATE
+        for scan in range(-round(spec.controller.running_for_s / self.scan_s), 0):
+            self._scan(scan * self.scan_s)
+        self._record = record
+        self.traffic_log = traffic_log_of(self.block)
         self.at(spec.load.at_s, lambda: self.add_load(spec.load.size))
 
     @property
@@ -93,7 +104,8 @@ class Plc:
 
     def read(self, tags: Sequence[str]) -> list[float]:
         self.catch_up()
-        return [self._value(tag) for tag in tags]
+        old_op = self._old_op
+        return [old_op if tag == "op" and old_op is not None else self._value(tag) for tag in tags]
 
     def write(self, tag: str, value: float, by: By = By.OPERATOR) -> None:
         if tag not in self.writable_tags:
@@ -229,17 +241,20 @@ class Plc:
     def _scan(self, time_s: float) -> None:
         block = self.block
         self._pv = self.sensor.measure(self._true_pv, time_s)
+        if self.spec.controller.op_one_scan_old:
+            self._old_op = self._value("op")
         if self.running:
             self._run_program(time_s)
-        position = self._valve.move(block.op)
+        position = self._valve.move(self._actuator.move(block.op))
         if self._record:
             self.traffic_log.note_changes(block, time_s, By.FOLLOWED)
             settings = *block.ideal(), block.mode
             self.scans.append(Scan(time_s, self._true_pv, self._pv, block.sp, block.op, *settings))
-        move = (position - _STEADY_STATE) * (
+        move = flow_change(self.spec.valve, position - _STEADY_STATE) * (
             self.spec.plant.gain_below_rest if position < _STEADY_STATE else 1.0
         )
-        plant_input = self.plant_gain * (move + self._load)
+        load = self._load + sum(each.step(time_s) for each in self._wander)
+        plant_input = self.plant_gain * (move + load)
         self._true_pv = _STEADY_STATE + self._plant.step(plant_input)
 
     def _run_program(self, time_s: float) -> None:

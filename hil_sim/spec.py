@@ -148,6 +148,14 @@ class ControllerSpec(SpecSection):
         None,
         description="a rate limit in % per second between the setpoint's tag and the algorithm",
     )
+    op_one_scan_old: bool = Field(
+        False, strict=True, description="true if the output's tag is one scan older than PV's"
+    )
+    running_for_s: NotNegative = Field(
+        0.0,
+        description="the seconds for which the loop has already run at time 0, under its noise and "
+        "wandering loads",
+    )
 
     @field_validator("block")
     @classmethod
@@ -185,10 +193,19 @@ class SensorSpec(SpecSection):
     quantum: NotNegative = Field(0.0, description="the resolution in which PV is reported")
     deadband: NotNegative = Field(0.0, description="the smallest change of PV that is reported")
     drift_per_s: Number = Field(0.0, description="the sensor's drift in % per second")
+    filter_s: NotNegative = Field(
+        0.0, description="the time constant in seconds of a filter on PV and its noise"
+    )
+    sample_s: NotNegative = Field(
+        0.0, description="the seconds between an analyser's samples, for which PV holds its value"
+    )
+    delay_s: NotNegative = Field(
+        0.0, description="the seconds from a sample until PV shows it, rounded up to whole scans"
+    )
 
 
 class ValveSpec(SpecSection):
-    """Describes the valve's nonlinearities."""
+    """Describes the valve's dynamics and nonlinearities."""
 
     backlash: NotNegative = Field(0.0, description="the whole width of the valve's dead band, in %")
     stiction: NotNegative = Field(
@@ -199,6 +216,15 @@ class ValveSpec(SpecSection):
     dead_below: NotNegative = Field(
         0.0, description="the output in % below which the valve does nothing"
     )
+    lag_s: NotNegative = Field(0.0, description="the actuator's time constant in seconds")
+    rate_per_s: Positive | None = Field(
+        None, description="the actuator's rate limit in % per second"
+    )
+    rangeability: Annotated[float, Field(strict=True, gt=1, le=1000)] | None = Field(
+        None,
+        description="the ratio of the largest flow to the smallest, e.g. 50, for an "
+        "equal-percentage curve with a slope of 1 at 50 %; by default the valve is linear",
+    )
 
 
 class LoadSpec(SpecSection):
@@ -206,6 +232,30 @@ class LoadSpec(SpecSection):
 
     at_s: NotNegative = Field(0.0, description="the time of the load step in seconds")
     size: Number = Field(0.0, description="the size in % of a step added to the plant's input")
+
+
+WanderKind = Literal["low-pass", "random-walk", "sinusoid"]
+
+
+class WanderSpec(SpecSection):
+    """Describes a load that never rests, at the plant's input."""
+
+    kind: WanderKind = Field(description="the kind of load")
+    size: NotNegative = Field(
+        description="the size in %: the standard deviation of low-pass noise, that of a random "
+        "walk's change in time_s, or the amplitude of a sinusoid"
+    )
+    time_s: Positive = Field(
+        description="the time in seconds: the time constant of low-pass noise, the time in which "
+        "a random walk moves by size, or the period of a sinusoid"
+    )
+    phase_deg: Number = Field(0.0, description="a sinusoid's phase at time 0, in degrees")
+
+    @model_validator(mode="after")
+    def _with_a_phase_only_for_a_sinusoid(self) -> Self:
+        if self.phase_deg and self.kind != "sinusoid":
+            raise ValueError("has a phase_deg, which is for a sinusoid. Remove it")
+        return self
 
 
 class FaultKind(StrEnum):
@@ -351,6 +401,9 @@ class LoopSpec(SpecSection):
         ValveSpec(), description="a [valve] table with backlash, stiction or dead_below"
     )
     load: LoadSpec = Field(LoadSpec(), description="a [load] table with at_s and size")
+    wander: tuple[WanderSpec, ...] = Field(
+        (), description="[[wander]] tables, each with kind, size and time_s"
+    )
     faults: tuple[FaultSpec, ...] = Field((), description="[[faults]] tables, each with a kind")
 
     @property

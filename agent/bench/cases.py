@@ -7,20 +7,40 @@ with other shapes, gains, time scales and scan rates.
 import itertools
 import math
 import random
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import TypeVar, get_args
 
 import numpy as np
+from pydantic import BaseModel
+from scipy.optimize import bisect
 
+from agent.bench.load_level import correlation_time_s, pv_sd_under
 from agent.lti.margins import peak_sensitivity, ultimate_point
 from agent.lti.model import Model
 from agent.lti.settings import Settings
 from agent.simulation.plant_file import PlantFile
 from agent.site.schema import Limits
+from agent.tuning.optimiser import Optimum
+from agent.tuning.robust import Goal, UncertainModel, optimum
 from hil_sim.plant.benchmark import STARTS, benchmark_plants
-from hil_sim.spec import ControllerSpec, LoadSpec, PlantSpec, SensorSpec, ValveSpec
+from hil_sim.spec import (
+    ControllerSpec,
+    LoadSpec,
+    PlantSpec,
+    SensorSpec,
+    ValveSpec,
+    WanderKind,
+    WanderSpec,
+)
+
+Section = TypeVar("Section", bound=BaseModel)
 
 _DURATION_IN_PERIODS = 60
+_BEST_MS = 1.6
+# How long a loop runs under a wandering load before its test.
+_RUN_IN_TIME_CONSTANTS = 4
+_MAX_RUN_IN_SCANS = 30_000
 
 
 @dataclass(frozen=True)
@@ -66,25 +86,142 @@ def benchmark_cases(noise: float, seed: int, families: tuple[str, ...] = ()) -> 
 
 
 def with_trouble(case: Case, trouble: str) -> Case:
-    """Returns the case with a load step, backlash, stiction or a drifting sensor."""
-    sensor, period_s = case.plant.sensor, case.period_s
-    load_at_s = random.Random(case.seed).uniform(0, 5) * period_s
-    drifting = sensor.model_copy(update={"quantum": 0.5, "drift_per_s": 0.3 / period_s})
-    changes: dict[str, dict[str, object]] = {
-        "none": {},
-        "load": {"load": LoadSpec(at_s=load_at_s, size=2.0)},
-        "backlash": {"valve": ValveSpec(backlash=1.0)},
-        "stiction": {"valve": ValveSpec(stiction=1.0)},
-        "drift": {"sensor": drifting},
+    """Returns the case with one of the imperfections that `--trouble` names."""
+    start, sensor, draw = case.plant.controller, case.plant.sensor, random.Random(case.seed)
+    load = LoadSpec(at_s=draw.uniform(0, 5) * case.period_s, size=2.0)
+    drifting = _changed(sensor, quantum=0.5, drift_per_s=0.3 / case.period_s)
+    draw.seed(f"trouble {case.seed}")  # The case's own seed has drawn its plant.
+    troubles: dict[str, Callable[[], Case]] = {
+        "none": lambda: case,
+        "load": lambda: _with(case, load=load),
+        "backlash": lambda: _with(case, valve=ValveSpec(backlash=1.0)),
+        "stiction": lambda: _with(case, valve=ValveSpec(stiction=1.0)),
+        "drift": lambda: _with(case, sensor=drifting),
+        "wander-10": lambda: _with_wander(case, 0.1, draw),
+        "wander-20": lambda: _with_wander(case, 0.2, draw),
+        "noise": lambda: _with_noise(case, 0.2),
+        "oscillating": lambda: _with_wander(_badly_tuned(case, draw), 0.3, draw),
+        "rate-limit": lambda: _with_rate_limit(case, 0.25),
+        "curved": lambda: _with(case, valve=ValveSpec(rangeability=50.0)),
+        "skew": lambda: _with(case, controller=_changed(start, op_one_scan_old=True)),
+        "filter": lambda: _with_filters(case, draw),
+        "analyser": lambda: _with_analyser(case, draw),
     }
-    return replace(case, plant=case.plant.model_copy(update=changes[trouble]))
+    return troubles[trouble]()
 
 
 def true_model(case: Case) -> Model:
-    """Returns the plant as the controller sees it: sampled, and rising with its input."""
-    spec = case.plant.plant
+    """Returns the plant as the controller sees it at the operating point, rising with its input.
+
+    It has the lags of the valve and the PV filter, and the mean dead time of each hold.
+    """
+    spec, sensor = case.plant.plant, case.plant.sensor
     num = tuple(term if spec.rises_with_input else -term for term in spec.num)
-    return Model(num, spec.den, spec.delay_s).sampled_every(case.plant.controller.scan_s)
+    model = Model(num, spec.den, spec.delay_s + sensor.delay_s)
+    for lag_s in filter(None, (case.plant.valve.lag_s, sensor.filter_s)):
+        model = model.times(Model((1.0,), (lag_s, 1.0), 0.0))
+    return model.sampled_every(max(case.plant.controller.scan_s, sensor.sample_s))
+
+
+def best_pi(case: Case) -> Optimum:
+    """Returns the PI with the least load IAE on the true plant."""
+    best = optimum(UncertainModel(true_model(case)), Goal(_BEST_MS))
+    assert best
+    return best
+
+
+def old_settings(case: Case) -> Settings:
+    start = case.plant.controller
+    return Settings(start.kc, start.ti_s or math.inf, start.td_s)
+
+
+def _changed(section: Section, **keys: object) -> Section:
+    return section.model_copy(update=keys)
+
+
+def _with(case: Case, **tables: object) -> Case:
+    return replace(case, plant=_changed(case.plant, **tables))
+
+
+def _tuned(case: Case, settings: Settings) -> Case:
+    return _with(
+        case, controller=_changed(case.plant.controller, kc=settings.kc, ti_s=settings.ti_s)
+    )
+
+
+def _with_wander(case: Case, level: float, draw: random.Random) -> Case:
+    """Adds a load that gives PV a standard deviation of `level` times max_step, as it is tuned."""
+    kinds = get_args(WanderKind)
+    kind = kinds[case.seed % len(kinds)]
+    is_periodic = kind == "sinusoid"
+    periods = _log_uniform(draw, 1, 12) if is_periodic else _log_uniform(draw, 0.5, 5)
+    phase_deg = draw.uniform(0, 360) * is_periodic
+    unit = WanderSpec(kind=kind, size=1.0, time_s=periods * case.period_s, phase_deg=phase_deg)
+    model, old, start = true_model(case), old_settings(case), case.plant.controller
+    size = level * case.plant.limits.max_step / pv_sd_under(unit, model, old)
+    settling_s = _RUN_IN_TIME_CONSTANTS * max(correlation_time_s(model, old), unit.time_s)
+    running_for_s = min(settling_s, _MAX_RUN_IN_SCANS * start.scan_s)
+    return _with(
+        case,
+        wander=(_changed(unit, size=size),),
+        controller=_changed(start, running_for_s=running_for_s),
+    )
+
+
+def _badly_tuned(case: Case, draw: random.Random) -> Case:
+    """Raises the gain, or in every other case cuts the integral time, until Ms is 4 to 10."""
+    model, old, ms = true_model(case), old_settings(case), draw.uniform(4, 10)
+
+    def pushed(decades: float) -> Settings:
+        if case.seed % 2:
+            return replace(old, ti_s=old.ti_s / 10**decades)
+        return replace(old, kc=old.kc * 10**decades)
+
+    if peak_sensitivity(model, old) >= ms:
+        return case
+    decades = bisect(
+        lambda each: 1 / peak_sensitivity(model, pushed(each)) - 1 / ms, 0, 5, xtol=1e-4
+    )
+    return _tuned(case, pushed(float(decades)))
+
+
+def _with_noise(case: Case, level: float) -> Case:
+    """Adds white noise of `level` times max_step, and lifts the limit on the output's noise."""
+    sensor, limits = case.plant.sensor, case.plant.limits
+    noisy = _changed(sensor, noise=level * limits.max_step)
+    return _with(case, sensor=noisy, limits=_changed(limits, op_noise=100.0))
+
+
+def _with_rate_limit(case: Case, periods: float) -> Case:
+    """Adds a rate limit at which the best PI's answer to max_step takes so many periods."""
+    op_step = best_pi(case).settings.kc * case.plant.limits.max_step
+    return _with(case, valve=ValveSpec(rate_per_s=op_step / (periods * case.period_s)))
+
+
+def _with_filters(case: Case, draw: random.Random) -> Case:
+    filter_s, noise_s, valve_s = (case.period_s * _log_uniform(draw, 0.02, 0.2) for _ in range(3))
+    sensor = _changed(case.plant.sensor, filter_s=filter_s, noise_lag_s=noise_s)
+    return _slowed(case, sensor=sensor, valve=ValveSpec(lag_s=valve_s))
+
+
+def _with_analyser(case: Case, draw: random.Random) -> Case:
+    scan_s = case.plant.controller.scan_s
+    sample_s = scan_s * max(2, round(case.period_s * _log_uniform(draw, 0.05, 0.3) / scan_s))
+    delay_s = draw.choice((0.0, sample_s))
+    return _slowed(case, sensor=_changed(case.plant.sensor, sample_s=sample_s, delay_s=delay_s))
+
+
+def _slowed(case: Case, **tables: object) -> Case:
+    """Adds lags or dead time, and moves the time scale, the limits and the old settings to suit."""
+    slowed = _with(case, **tables)
+    model = true_model(slowed)
+    before, after = ultimate_point(true_model(case)), ultimate_point(model)
+    assert before and after  # Sampling gives every plant a dead time.
+    stretch, old = after[1] / before[1], old_settings(case)
+    start = replace(old, kc=old.kc * after[0] / before[0], ti_s=old.ti_s * stretch)
+    period_s = case.period_s * stretch
+    slowed = _with(_tuned(slowed, start), limits=bench_limits(period_s))
+    return replace(slowed, period_s=period_s, best_iae=None)
 
 
 def random_cases(count: int, noise: float, seed: int) -> Iterator[Case]:

@@ -22,6 +22,15 @@ class Trouble(StrEnum):
     BACKLASH = "backlash"
     STICTION = "stiction"
     DRIFT = "drift"
+    WANDER_10 = "wander-10"
+    WANDER_20 = "wander-20"
+    NOISE = "noise"
+    OSCILLATING = "oscillating"
+    RATE_LIMIT = "rate-limit"
+    CURVED = "curved"
+    SKEW = "skew"
+    FILTER = "filter"
+    ANALYSER = "analyser"
 
 
 class Contender(StrEnum):
@@ -54,7 +63,9 @@ NoiseOption = Annotated[
 RandomOption = Annotated[
     int, typer.Option(min=0, max=1000, help="Use this many random plants instead.")
 ]
-TroubleOption = Annotated[Trouble, typer.Option(help="A disturbance, valve fault or drift.")]
+TroubleOption = Annotated[
+    Trouble, typer.Option(help="A disturbance, or a flaw of the valve, sensor or tuning.")
+]
 
 
 @bench.command("tuning")

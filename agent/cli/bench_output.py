@@ -30,6 +30,11 @@ _TUNING_HEADINGS = {
     "periods_95th_percentile": "95th",
     "largest_pv_excursion": "PV moved",
 }
+_TUNING_NOTE = (
+    "{useful} useful, {ms_over_2} with Ms over 2 ({ms_over_2_in_range} in the tested range). "
+    "{valve_blamed} blamed the valve, {action_or_profile_blamed} the action or profile. "
+    "The output moved by {median_op_move} %, and at most {largest_op_move} %."
+)
 
 
 def quiet_pool() -> BenchPool:
@@ -61,6 +66,7 @@ def show_tuning(methods: Mapping[str, GroupReport], runs: int, as_json: bool) ->
     output.console().print(table)
     output.say(f"Of {runs} runs each. Ms, IAE and periods are medians; PV moved is the largest.")
     for name, report in methods.items():
+        output.say(f"{name}: {_TUNING_NOTE.format_map(_cells(report.figures))}")
         if unstable := report.figures["unstable"]:
             output.say(f"Unstable settings from {name}: {unstable}")
         _show_refusals(name, report)
@@ -146,6 +152,10 @@ def show_service(report: ServiceReport, as_json: bool) -> None:
 def _with_progress(results: Iterable[T], title: str, count: int) -> Iterable[T]:
     console = output.console(stderr=True)
     return track(results, title, count, console=console, disable=not console.is_terminal)
+
+
+def _cells(figures: Figures) -> dict[str, str]:
+    return {name: _cell(value, 3) for name, value in figures.items()}
 
 
 def _print_json(fields: Mapping[str, object]) -> None:

@@ -25,6 +25,8 @@ def simulation_problems(spec: LoopSpec, max_duration_s: float) -> Iterator[Probl
         return
     for key, time_s, max_scans in (
         ("limits.max_duration_s", max_duration_s, _MAX_TEST_SCANS),
+        ("controller.running_for_s", spec.controller.running_for_s, _MAX_TEST_SCANS),
+        ("sensor.delay_s", spec.sensor.delay_s, _MAX_DEAD_TIME_SCANS),
         ("plant.delay_s", spec.plant.delay_s, _MAX_DEAD_TIME_SCANS),
         ("controller.dead_time_s", spec.controller.dead_time_s or 0.0, _MAX_DEAD_TIME_SCANS),
     ):
