@@ -3,7 +3,7 @@
 The field names are the keys of the result's JSON.
 """
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from enum import StrEnum
 
 from agent.lti.reaction_curve import ReactionCurve
@@ -62,7 +62,16 @@ class ModelFeatures(Features):
     backlash: float | None
     stiction: float | None
     asymmetry: float | None
-    """These four are None unless the samples showed them."""
+    """These four, and the next four, are None unless the samples showed them."""
+    _: KW_ONLY
+    gain_ratio: float | None = None
+    """The highest process gain within the tested range, over the lowest."""
+    rate_limit_per_s: float | None = None
+    """The valve's, in output units."""
+    disturbance_sd: float | None = None
+    """The standard deviation that a wandering load adds to PV."""
+    cycle_period_s: float | None = None
+    """The period of a sinusoidal load."""
 
 
 @dataclass(frozen=True)

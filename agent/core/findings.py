@@ -2,8 +2,50 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from agent.core.features import AnyFeatures
+from agent.lti.arrays import Array
 from agent.lti.model import Model
+
+MAX_FITTED_POINTS = 800
+_RANGE_BLOCKS, _MIN_BLOCK_SAMPLES = 50, 5
+
+
+@dataclass(frozen=True)
+class FittedPv:
+    """Holds the PV that the model simulates from the output, with the fit's slow disturbance.
+
+    It has at most `MAX_FITTED_POINTS` points, on the run's time axis.
+    """
+
+    time_s: tuple[float, ...]
+    pv: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class TestedRange:
+    """Holds the lowest and the highest output and PV at which the process was observed."""
+
+    __test__ = False  # Despite its name, it is no test for pytest to collect.
+
+    op: tuple[float, float]
+    pv: tuple[float, float]
+
+    @classmethod
+    def of(cls, op: Array, pv: Array) -> "TestedRange":
+        """Returns the range of the samples, of which there must be a valid one in each array.
+
+        It spans the medians of short blocks, so that neither noise nor a spike widens it.
+        """
+        return cls(_sustained_range(op), _sustained_range(pv))
+
+
+def _sustained_range(values: Array) -> tuple[float, float]:
+    valid = values[np.isfinite(values)]
+    blocks = min(max(len(valid) // _MIN_BLOCK_SAMPLES, 1), _RANGE_BLOCKS)
+    medians = [float(np.median(block)) for block in np.array_split(valid, blocks)]
+    return min(medians), max(medians)
 
 
 @dataclass(frozen=True)
@@ -23,6 +65,8 @@ class Findings:
     uncertainty_set: tuple[Model, ...] = ()
     """The extreme models that are consistent with the samples."""
     noise_sd: float = 0.0
+    fitted: FittedPv | None = None
+    tested: TestedRange | None = None
 
     def warned(self, *warnings: str) -> "Findings":
         return replace(self, warnings=(*self.warnings, *warnings))

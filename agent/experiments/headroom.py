@@ -12,7 +12,7 @@ _NOISE_MARGIN_SIGMAS = 4.5
 _PREDICTION_MARGIN_FACTOR = 1.2
 # A model that predicts a higher peak is not believed.
 _MAX_PEAK_OF_STEP = 3.0
-_MIN_STEP_SIGMAS, _MIN_STEP_OF_SPAN = 10.0, 0.0005
+_MIN_STEP_OF_SPAN = 0.0005
 _MAX_OUTPUT_MOVE_OF_SPAN, _MAX_OUTPUT_MOVE_OF_HEADROOM = 0.3, 0.85
 
 
@@ -68,11 +68,13 @@ class Headroom:
     loop: Loop
     original_sp: float
     noise_sd: float
+    min_step_sigmas: float = 10.0
+    """The smallest step, over the noise of one sample. A fit to every sample needs less."""
 
     @property
     def min_step(self) -> float:
         """Returns the smallest step that can be measured in the noise."""
-        return max(_MIN_STEP_SIGMAS * self.noise_sd, _MIN_STEP_OF_SPAN * self.loop.pv_span)
+        return max(self.min_step_sigmas * self.noise_sd, _MIN_STEP_OF_SPAN * self.loop.pv_span)
 
     def free(self, at: OperatingPoint, kc: float, envelope: Envelope, direction: float) -> float:
         """Returns the largest step that the limits allow, `max_step` aside."""
