@@ -1,14 +1,15 @@
 """Runs the auto test: P-only setpoint steps, steered by the models that are fitted to them.
 
-1. Switch to P-only control at the loop's own gain, and step the setpoint. While PV does not
-   respond, double the gain, until the output has moved by 10 % of its range. The first wait is
-   five integral times, or a tenth of max_duration_s if that is less.
-2. After 0.7 of a period, move toward the highest gain that is well damped on every model of the
+1. Switch to P-only control at the loop's own gain. If the loop oscillates, halve the gain for as
+   long as that calms it.
+2. Step the setpoint. While PV does not respond, double the gain, until the output has moved by 10 %
+   of its range. The first wait is five integral times, or a tenth of max_duration_s if that is less.
+3. After 0.7 of a period, move toward the highest gain that is well damped on every model of the
    uncertainty set. Under a standing error that is a move in itself.
-3. Step back, without waiting for steady state, and watch for a period. The model from before this
+4. Step back, without waiting for steady state, and watch for a period. The model from before this
    step has to predict it.
-4. Go on until the design is settled, for at most ten moves in all. If the model uncertainty is
-   large, a step crosses to the other side of the original setpoint.
+5. Until the design is certain enough or the time is up, step across the original setpoint and back.
+   The holds are unequal, so that no cycle in the load keeps in step with them.
 
 A period is the model's, at a phase of -150 degrees.
 """
@@ -16,8 +17,10 @@ A period is the model's, at a phase of -150 degrees.
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from agent.core.findings import Findings
-from agent.experiments.baseline import Baseline, no_headroom
+from agent.experiments.baseline import Baseline, Oscillation, no_headroom
 from agent.experiments.escalation import Escalation, max_blind_move, no_response
 from agent.experiments.headroom import OperatingPoint
 from agent.experiments.online_estimator import OnlineEstimator
@@ -27,7 +30,6 @@ from agent.experiments.rig import Rig, gain_text, hold_delay_s, time_left_s, wai
 from agent.identification.acceptance import findings_of
 from agent.identification.identified_model import IdentifiedModel
 from agent.identification.stopping_rule import is_settled, needs_a_wider_step
-from agent.identification.validation import ModelValidation
 from agent.tuning.p_only_gain import gain_if_near_instability, is_undamped, next_test_gain
 from agent.tuning.robust import Goal
 from agent.tuning.rules.base import needs_derivative_action
@@ -35,8 +37,10 @@ from agent.tuning.rules.base import needs_derivative_action
 # A change of gain that is worth a ramp, and one that is a move in itself.
 _MIN_RAMP_FACTOR, _MIN_MOVE_FACTOR = 1.2, 1.8
 # How long a move is watched, and the time that it needs in all.
-_FIRST_HOLD_PERIODS, _HOLD_PERIODS, _MOVE_PERIODS = 0.7, 1.0, 1.5
-_MAX_MOVES = 10
+_FIRST_HOLD_PERIODS, _MOVE_PERIODS = 0.7, 1.5
+# Multiples of the golden ratio spread the later holds evenly, and never repeat.
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+_MAX_MOVES = 100
 # The loop's own integral action was stable, so a silence this long means a low gain.
 _FIRST_WAIT_TI, _MIN_FIRST_WAIT_SAMPLES = 5.0, 60
 _MIN_SAMPLES_PER_POINT = 3
@@ -51,47 +55,77 @@ async def auto_test(rig: Rig, baseline: Baseline, goal: Goal) -> Findings:
     while not test.is_done():
         await test.next_move()
     await test.return_setpoint()
-    return await rig.compute(findings_of, test.validation, rig.loop)
+    findings = await rig.compute(findings_of, test.estimator.validation, rig.loop)
+    return findings.warned(*test.warnings)
 
 
 class _AutoTest:
     def __init__(self, rig: Rig, baseline: Baseline, goal: Goal) -> None:
-        self.validation: ModelValidation | None = None
+        self.warnings: list[str] = []
         self._rig, self._baseline = rig, baseline
         self._loop = _MovingLoop(rig, baseline)
-        self._estimator = OnlineEstimator(rig, baseline, goal, hold_delay_s)
+        self.estimator = OnlineEstimator(rig, baseline, goal, hold_delay_s)
         self._own_ti_s = rig.settings.ti_s
-        self._steps, self._has_just_crossed = 0, False
+        self._steps = 0
         # A load that comes with the step makes any plant look as if it had no dead time. The
         # baseline's length is the one time scale that owes nothing to a model.
-        self._min_first_hold_s = (rig.now_s - baseline.since_s) / 2
+        self._min_first_hold_s = (baseline.until_s - baseline.since_s) / 2
 
     async def first_step(self) -> None:
         await self._loop.switch_to_p_only()
+        if self._baseline.oscillation:
+            await self._calm(self._baseline.oscillation)
         await self._step(self._baseline.first_step)
-        await self._raise_gain_until_pv_responds()
-        await self._watch(_FIRST_HOLD_PERIODS, self._min_first_hold_s)
+        while self.estimator.identified is None:
+            await self._raise_gain_until_pv_responds()
+            await self._watch(_FIRST_HOLD_PERIODS, self._min_first_hold_s)
 
     def is_done(self) -> bool:
-        loop, moves = self._loop, self._estimator.moves
-        if moves >= _MAX_MOVES or not self._has_time_for(1 + loop.has_returned):
+        loop = self._loop
+        if self.estimator.moves >= _MAX_MOVES or not self._has_time_for(1 + loop.has_returned):
             return True
         # A step that returns the setpoint has to be made anyway, and is one more check for free.
-        can_end = loop.has_returned or not loop.can_return_at(loop.kc)
-        return can_end and is_settled(self.validation, moves, self._rig.loop)
+        return self._is_settled and (loop.has_returned or not loop.can_return_at(loop.kc))
 
     async def next_move(self) -> None:
-        loop, kc = self._loop, await self._wanted_gain()
-        has_an_error = abs(loop.error) > 0.5 * abs(self._baseline.first_step)
+        loop, estimator, kc = self._loop, self.estimator, await self._wanted_gain()
+        has_an_error = loop.error * self._baseline.first_step > 0.5 * self._baseline.first_step**2
         if kc > _MIN_MOVE_FACTOR * loop.kc and has_an_error and self._has_time_for(2):
             # Under a standing error, more gain is a step of the output.
-            self._estimator.note_move()
+            estimator.note_move()
             await loop.move_gain(kc, as_a_step=True)
             await self._watch(_FIRST_HOLD_PERIODS, self._min_first_hold_s)
+            return
+        await self._move_gain_if_worthwhile(kc)
+        await self._step(self._next_step())
+        if loop.has_returned:
+            await self._watch(1.0)
+            return
+        periods = 0.5 * 3 ** (self._steps * _GOLDEN_RATIO % 1)
+        if estimator.is_fit_due(periods * estimator.period_s) or estimator.moves <= 4:
+            await self._watch(periods)
         else:
-            await self._move_gain_if_worthwhile(kc)
-            await self._step(self._next_step())
-            await self._watch(_HOLD_PERIODS)
+            await wait(self._rig, periods * estimator.period_s)
+
+    @property
+    def _is_settled(self) -> bool:
+        return is_settled(self.estimator.validation, self.estimator.moves, self._rig.loop)
+
+    async def _calm(self, arrival: Oscillation) -> None:
+        """Halves the gain while PV's swings stay large, unless that does not make them smaller."""
+        rig, loop, own_kc, swing = self._rig, self._loop, self._loop.kc, arrival.swing
+        while swing > arrival.swing / 2 and loop.kc > own_kc / 3:
+            rig.announce("The loop oscillates: lowering the gain")
+            await loop.move_gain(loop.kc / 2)
+            await wait(rig, min(2 * arrival.period_s, time_left_s(rig) / 8))
+            swing = float(np.ptp(rig.trace.since(rig.now_s - arrival.period_s).pv))
+        if swing > arrival.swing / 2:
+            await loop.move_gain(own_kc / 2)  # The fit tells an outside cause from the valve.
+            return
+        self.warnings.append(
+            f"The loop was oscillating by {arrival.swing:.2g} when the test began. It calmed down "
+            "with less gain and no integral action, so the old settings kept it going."
+        )
 
     async def return_setpoint(self) -> None:
         """Returns the setpoint under supervision, in parts where there is little headroom."""
@@ -101,10 +135,10 @@ class _AutoTest:
                 return
             await self._move_gain_if_worthwhile(loop.gain_for_return())
             await self._step(loop.return_step)
-            await wait(self._rig, _HOLD_PERIODS * self._estimator.period_s)
+            await wait(self._rig, self.estimator.period_s)
 
     def _has_time_for(self, moves: int) -> bool:
-        return time_left_s(self._rig) > moves * _MOVE_PERIODS * self._estimator.period_s
+        return time_left_s(self._rig) > moves * _MOVE_PERIODS * self.estimator.period_s
 
     async def _step(self, size: float) -> None:
         rig, target = self._rig, self._rig.setpoint + size
@@ -112,7 +146,7 @@ class _AutoTest:
         rig.announce(
             f"Step {self._steps}: setpoint to {target:.5g}, {gain_text(rig, self._loop.kc)}"
         )
-        self._estimator.note_move()
+        self.estimator.note_move()
         await rig.set_setpoint(target)
 
     def _next_step(self) -> float:
@@ -120,18 +154,14 @@ class _AutoTest:
         back, widest = loop.return_step, loop.widest_step
         if max(abs(widest), abs(back)) < 0.5 * loop.headroom.min_step:
             raise no_headroom(loop.headroom, loop.steady)
-        may_cross = self._steps > 1 and self._has_time_for(2) and not self._has_just_crossed
-        crosses = may_cross and needs_a_wider_step(self.validation, self._rig.loop)
-        self._has_just_crossed = crosses and not loop.has_returned
+        may_cross = self._steps > 1 and self._has_time_for(2) and not self._is_settled
+        crosses = may_cross and needs_a_wider_step(self.estimator.validation, self._rig.loop)
         return widest if loop.has_returned or crosses or abs(back) < 0.3 * abs(widest) else back
 
     async def _raise_gain_until_pv_responds(self) -> None:
         """Doubles the gain: while PV stands still so does the error, and that doubles the move."""
-        rig, loop, estimator = self._rig, self._loop, self._estimator
+        rig, loop, estimator = self._rig, self._loop, self.estimator
         start, step = self._baseline.point, self._baseline.first_step
-        direction = math.copysign(1.0, step)
-        if estimator.has_responded(direction):
-            return
         stepped_s, p_move = rig.now_s, rig.loop.action_sign * loop.kc * step
         wait_s = max(
             _FIRST_WAIT_TI * self._own_ti_s, _MIN_FIRST_WAIT_SAMPLES * rig.loop.sample_time_s
@@ -139,11 +169,11 @@ class _AutoTest:
         escalation = Escalation(rig, estimator.moves_s[-1], wait_s, wait_growth=2.0)
 
         async def has_responded() -> bool:
-            await estimator.pause()
+            responded = await estimator.has_responded()
             samples = rig.trace.since(stepped_s)
             check_action(rig.loop, (samples.op - start.op) / p_move)
             check_direction((samples.pv - start.pv) / step)
-            return estimator.has_responded(direction)
+            return responded
 
         await escalation.run(
             has_responded,
@@ -157,31 +187,30 @@ class _AutoTest:
         is_small = abs(self._baseline.first_step) * loop.kc < max_blind_move(self._rig.loop)
         if not (is_small and not loop.is_at_max_gain and loop.can_ramp_to(2 * loop.kc)):
             return False
-        self._estimator.note_move(afresh=True)
+        self.estimator.note_move(afresh=True)
         await loop.move_gain(2 * loop.kc, as_a_step=True)
         return True
 
     async def _watch(self, periods: float, at_least_s: float = 0.0) -> None:
-        estimator = self._estimator
+        estimator = self.estimator
         await estimator.watch(periods, at_least_s=at_least_s, after_a_fit=self._keep_it_damped)
-        self.validation = await estimator.validation()
         await self._loop.adopt(
             estimator.identified, min(estimator.period_s, estimator.since_move_s) / 2
         )
 
     async def _keep_it_damped(self, identified: IdentifiedModel) -> None:
         """Lowers a gain that is near instability, but not the loop's own, on an early model."""
-        if self._estimator.moves > 1:
+        if self.estimator.moves > 1:
             kc = await self._rig.compute(gain_if_near_instability, self._loop.kc, identified.model)
             await self._move_gain_if_worthwhile(kc)
             return
-        samples = self._rig.trace.since(self._estimator.moves_s[0])
+        samples = self._rig.trace.since(self.estimator.moves_s[0])
         response = (samples.pv - self._baseline.point.pv) / self._baseline.first_step
-        if is_undamped(identified.model, samples.time_s, response):
+        if identified.needs_derivative and is_undamped(identified.model, samples.time_s, response):
             raise needs_derivative_action()
 
     async def _wanted_gain(self) -> float:
-        loop, identified = self._loop, self._estimator.identified
+        loop, identified = self._loop, self.estimator.identified
         if identified is None:
             return loop.kc
         kc = await self._rig.compute(
@@ -214,8 +243,10 @@ class _MovingLoop(POnlyLoop):
         if identified and identified.noise_sd > self.headroom.noise_sd:
             self.headroom = replace(self.headroom, noise_sd=identified.noise_sd)
             self.predictor.noise_sd = max(self.predictor.noise_sd, identified.noise_sd)
+            self.max_gain = min(self.max_gain, self.headroom.max_gain(self._original))
+        if identified and identified.noise_sd:
             noisy_kc = _MAX_OUTPUT_NOISE_OF_SPAN * self.rig.loop.op_span / identified.noise_sd
-            self.max_gain = min(self.max_gain, self.headroom.max_gain(self._original), noisy_kc)
+            self.max_gain = min(self.max_gain, noisy_kc)
 
     @property
     def widest_step(self) -> float:

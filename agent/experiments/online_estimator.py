@@ -7,19 +7,18 @@ from collections.abc import Awaitable, Callable
 import numpy as np
 
 from agent.core.samples import Stretch
-from agent.experiments.baseline import MIN_BASELINE_SAMPLES, Baseline
+from agent.experiments.baseline import Baseline
 from agent.experiments.escalation import response_threshold
 from agent.experiments.rig import Rig, time_left_s, wait
 from agent.identification.identified_model import IdentifiedModel, identify
-from agent.identification.record import FitRecord
+from agent.identification.record import MAX_POINTS, POINTS_PER_PERIOD, FitRecord
 from agent.identification.validation import ModelValidation, validate_model
 from agent.lti.arrays import Array
+from agent.signals.skew import output_lag_samples
 from agent.tuning.robust import Goal
 
-# A longer record would make its grid too coarse.
-_MAX_RECORD_PERIODS = 12
-# The time to the next fit. While the period is a guess, it is a share of the time so far.
-_FIT_INTERVAL_PERIODS, _FIT_INTERVAL_OF_ELAPSED, _MIN_FIT_INTERVAL_SAMPLES = 0.5, 0.3, 4
+# The time to the next fit: a share of the test so far, and in samples at least.
+_FIT_INTERVAL_OF_ELAPSED, _MIN_FIT_INTERVAL_SAMPLES = 0.3, 4
 _MAX_HOLD_OF_DURATION, _MAX_HOLD_OF_TIME_LEFT = 0.3, 0.7
 
 
@@ -34,11 +33,14 @@ class OnlineEstimator:
     ) -> None:
         self.moves = 0
         self.identified: IdentifiedModel | None = None
+        """The latest fit, if by it the output has probably moved PV."""
+        self.validation: ModelValidation | None = None
         self.moves_s: list[float] = []
-        """When each move that the record holds was made."""
+        """When each move was made, since the first that PV responded to."""
         self._rig, self._baseline, self._goal = rig, baseline, goal
         self._extra_delay_s = extra_delay_s
         self._before_the_move: IdentifiedModel | None = None
+        self._fitted_s = 0.0
 
     @property
     def since_move_s(self) -> float:
@@ -55,25 +57,28 @@ class OnlineEstimator:
         )
 
     def note_move(self, *, afresh: bool = False) -> None:
-        """Notes a move about to be made. `afresh` drops a past in which PV did not respond."""
+        """Notes a move about to be made. `afresh` counts it as the first."""
         if afresh:
             self.moves, self.moves_s, self.identified, self._before_the_move = 0, [], None, None
         self.moves += 1
         self.moves_s.append(self._rig.now_s)
         self._before_the_move = self.identified or self._before_the_move
 
-    def has_responded(self, direction: float) -> bool:
-        """Tells whether PV has moved significantly in that direction since the first move."""
-        rig, before = self._rig, self._baseline.pv
-        recent = rig.trace.since(rig.now_s - (rig.now_s - self.moves_s[0]) / 3, 3).pv
-        step = rig.loop.limits.max_step
-        threshold = response_threshold(before.white_sd, len(recent), before.wander, step)
-        return bool(direction * (recent.mean() - before.mean) > threshold)
+    async def has_responded(self) -> bool:
+        """Waits a little, and tells whether the output has moved PV.
 
-    async def pause(self) -> None:
-        """Waits a share of the time since the move, so that fast sampling adds few evaluations."""
+        The wait is a share of the time since the move, so fast sampling adds few evaluations.
+        """
         await self._rig.next_sample()
         await wait(self._rig, self.since_move_s / 30 - self._rig.loop.sample_time_s)
+        if self._rig.now_s >= self._next_fit_s and self._has_left_the_baseline():
+            await self._fit(linear=True)
+        return self.identified is not None
+
+    async def has_responded_backwards(self) -> bool:
+        """Tells whether the output has clearly moved PV the wrong way for the loop's action."""
+        backwards = await self._rig.compute(_identify, self._record(-1.0), 0.0, None, True)
+        return backwards is not None and backwards.has_clearly_responded
 
     async def watch(
         self,
@@ -87,60 +92,89 @@ class OnlineEstimator:
         rig = self._rig
         max_hold_s = _MAX_HOLD_OF_DURATION * rig.loop.limits.max_duration_s
         give_up_s = rig.now_s + min(max_hold_s, _MAX_HOLD_OF_TIME_LEFT * time_left_s(rig))
+        # Without a model, the holds grow until one is long enough to show a response.
+        blind_s = 2 * (self.moves_s[-1] - self.moves_s[0]) / max(self.moves - 1, 1)
+
+        def hold_s() -> float:
+            by_the_model = periods * self.identified.period_s if self.identified else blind_s
+            return max(by_the_model, at_least_s)
+
         while True:
-            fit_s = min(rig.now_s + self._until_next_fit_s(periods, at_least_s), give_up_s)
+            fit_s = min(self.moves_s[-1] + hold_s(), self._next_fit_s, give_up_s)
             await rig.next_sample()
             while rig.now_s < fit_s and not until():
                 await rig.next_sample()
             await self._fit()
             if self.identified and after_a_fit:
                 await after_a_fit(self.identified)
-            is_over = self.since_move_s >= 0.95 * self._hold_s(periods, at_least_s)
-            if is_over or until() or rig.now_s >= give_up_s:
-                return
-
-    def _hold_s(self, periods: float, at_least_s: float) -> float:
-        return max(periods * self.identified.period_s, at_least_s) if self.identified else math.inf
-
-    def _until_next_fit_s(self, periods: float, at_least_s: float) -> float:
-        if self.identified and self.moves > 1:
-            interval_s = _FIT_INTERVAL_PERIODS * self.period_s
-        else:
-            interval_s = _FIT_INTERVAL_OF_ELAPSED * (self._rig.now_s - self.moves_s[0])
-        due_s = self._hold_s(periods, at_least_s) - self.since_move_s
-        return max(min(due_s, interval_s), _MIN_FIT_INTERVAL_SAMPLES * self._rig.loop.sample_time_s)
-
-    async def _fit(self) -> None:
-        self._forget_the_oldest_moves()
-        rig, first_s = self._rig, self.moves_s[0]
-        before_s = max(MIN_BASELINE_SAMPLES * rig.loop.sample_time_s, (rig.now_s - first_s) / 3)
-        samples = rig.trace.since(max(self._baseline.since_s, first_s - before_s))
-        time_s, op, pv = _with_the_kicks(samples, rig.trace.spikes)
-        columns = time_s, rig.loop.action_sign * op, pv
-        record = functools.partial(FitRecord, *columns, first_s, self._baseline.pv)
-        self.identified = await rig.compute(
-            _identify, record, self._extra_delay_s(rig), self.identified
-        )
-
-    async def validation(self) -> ModelValidation | None:
-        """Validates the latest model, and how well the one before predicted the last move."""
-        if self.identified is None:
-            return None
-        return await self._rig.compute(
+            if self.since_move_s >= 0.95 * hold_s() or until() or rig.now_s >= give_up_s:
+                break
+        self.validation = self.identified and await rig.compute(
             validate_model, self.identified, self._before_the_move, self._goal
         )
 
-    def _forget_the_oldest_moves(self) -> None:
-        if self.identified:
-            since_s = self._rig.now_s - _MAX_RECORD_PERIODS * self.identified.period_s
-            while len(self.moves_s) > 3 and self.moves_s[0] < since_s:
-                del self.moves_s[0]
+    def is_fit_due(self, in_s: float) -> bool:
+        """Tells whether by then the test will have grown enough for a fit to say something new."""
+        return self.identified is None or self._rig.now_s + in_s >= self._next_fit_s
+
+    @property
+    def _next_fit_s(self) -> float:
+        last_s = max(self._fitted_s, self.moves_s[0])
+        interval_s = _FIT_INTERVAL_OF_ELAPSED * (last_s - self.moves_s[0])
+        return last_s + max(interval_s, _MIN_FIT_INTERVAL_SAMPLES * self._rig.loop.sample_time_s)
+
+    def _has_left_the_baseline(self) -> bool:
+        """Tells whether PV has moved by more than white noise would, for whatever reason."""
+        rig, before = self._rig, self._baseline.pv
+        recent = rig.trace.since(rig.now_s - (rig.now_s - self.moves_s[0]) / 3, 3).pv
+        threshold = response_threshold(before.noise_sd, len(recent), 0.0, rig.loop.limits.max_step)
+        return bool(abs(recent.mean() - before.mean) > threshold / 2)
+
+    async def _fit(self, *, linear: bool = False) -> None:
+        rig, self._fitted_s = self._rig, self._rig.now_s
+        found = await rig.compute(
+            _identify, self._record(), self._extra_delay_s(rig), self.identified, linear
+        )
+        self.identified = found if found and found.has_responded else None
+
+    def _record(self, sign: float = 1.0) -> Callable[[], FitRecord]:
+        """Returns what builds the record: of the whole run, or as much as its grid can resolve."""
+        rig, baseline = self._rig, self._baseline
+        period_s = self.identified.period_s if self.identified else math.inf
+        start_s = rig.now_s - MAX_POINTS / POINTS_PER_PERIOD * period_s
+        if self.identified and self.moves <= 3:
+            start_s = min(start_s, 2 * self.moves_s[0] - rig.now_s)  # The period is still a guess.
+        is_cut = start_s > baseline.since_s
+        samples = rig.trace.since(max(start_s, baseline.since_s))
+        moved_s = start_s + period_s if is_cut else baseline.until_s
+        action = sign * rig.loop.action_sign
+        return functools.partial(
+            _record_of, samples, rig.trace.spikes, action, (moved_s, period_s), is_cut
+        )
 
 
 def _identify(
-    record: Callable[[], FitRecord], extra_delay_s: float, earlier: IdentifiedModel | None
+    record: Callable[[], FitRecord],
+    extra_delay_s: float,
+    earlier: IdentifiedModel | None,
+    linear: bool,
 ) -> IdentifiedModel | None:
-    return identify(record(), extra_delay_s, earlier)
+    return identify(record(), extra_delay_s, earlier, linear=linear)
+
+
+def _record_of(
+    samples: Stretch,
+    kicks: list[tuple[float, float]],
+    action_sign: float,
+    timing: tuple[float, float],
+    is_in_motion: bool,
+) -> FitRecord:
+    time_s, op, pv = _with_the_kicks(samples, kicks)
+    # An output that is read late would hide as much of the dead time.
+    if lag := output_lag_samples(samples.sp, samples.pv, samples.op):
+        time_s, op, pv = time_s[:-lag], op[lag:], pv[:-lag]
+    record = FitRecord(time_s, action_sign * op, pv, *timing)
+    return record.in_motion() if is_in_motion else record
 
 
 def _with_the_kicks(samples: Stretch, kicks: list[tuple[float, float]]) -> tuple[Array, ...]:

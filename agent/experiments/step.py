@@ -81,7 +81,7 @@ class _StepTest:
         )
         self._size, self._hold_periods = 0.0, _HOLD_PERIODS
         # An early model can see a period far too short. The baseline's length owes nothing to one.
-        self._min_hold_s = rig.now_s - baseline.since_s
+        self._min_hold_s = baseline.until_s - baseline.since_s
 
     async def first_step(self) -> None:
         first = first_output_move(self._rig.loop)
@@ -130,7 +130,7 @@ class _StepTest:
         so_far = estimator.since_move_s / estimator.period_s
         await estimator.watch(so_far + (_SHORT_HOLD_PERIODS if is_pulsed else _HOLD_PERIODS))
         self._check_for_a_runaway()
-        return await estimator.validation()
+        return estimator.validation
 
     @property
     def _moved(self) -> float:
@@ -179,18 +179,17 @@ class _StepTest:
 
     async def _raise_step_until_pv_responds(self) -> None:
         rig, estimator = self._rig, self.estimator
-        if estimator.has_responded(self._direction):
-            return
         wait_s = first_wait_s(rig.loop, _FIRST_WAIT_OF_DURATION, _MIN_FIRST_WAIT_SAMPLES)
         escalation = Escalation(rig, estimator.moves_s[-1], wait_s)
 
         async def has_responded() -> bool:
-            await estimator.pause()
+            if await estimator.has_responded():
+                return True
             # An inverse response has turned within a wait, and is never as deep as the step.
             allowed = self._max_pv_move * (_DRIFT_OF_PV_MOVE if escalation.is_overdue else 1.0)
-            if -self._moved > allowed and estimator.has_responded(-self._direction):
+            if -self._moved > allowed and await estimator.has_responded_backwards():
                 raise wrong_action_in_manual(rig.loop)
-            return estimator.has_responded(self._direction)
+            return False
 
         await escalation.run(
             has_responded,

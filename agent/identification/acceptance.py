@@ -1,8 +1,13 @@
 """Decides what a fitted model is good for: settings, cautious settings or nothing.
 
-This is the one acceptance policy, for live tests and for recordings. Both fitters report a misfit:
-the RMS residual beyond the noise, as a share of PV's range. The more that rests on a model, and the
-less that guards against its error, the lower its limit.
+This is the one acceptance policy, for every method and for recordings. It asks three things:
+
+1. Did the output move PV? The odds of PV moving so by itself must be below the false-alarm rate.
+2. Are there settings that keep their bound on Ms over the whole uncertainty set, at a bearable cost?
+3. Did the model from before the last move predict that move?
+
+What a model leaves unexplained has no limit of its own. It is part of the disturbance model, and so
+widens the uncertainty set. `odds` holds the probabilities.
 """
 
 import math
@@ -15,38 +20,21 @@ from agent.core.features import ModelFeatures, ValveFault, ValveFaultKind
 from agent.core.findings import Findings
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import SiteKey
-from agent.identification.disturbances import DisturbanceKind
+from agent.identification.hypotheses import TermKind
 from agent.identification.identified_model import IdentifiedModel
 from agent.identification.validation import DeadTime, ModelValidation
-from agent.lti.margins import needs_derivative, response_period_s
+from agent.lti.margins import response_period_s
 from agent.lti.model import Model
 from agent.site.schema import Loop
 from agent.tuning.p_only_prediction import StepPredictor
 from agent.tuning.rules.base import needs_derivative_action
 
-# The misfit of the structure search's model, which has an uncertainty set to guard it.
-MAX_MISFIT_EXPLAINED = 0.025
-"""Below this a test may end, and its settings need no margin beyond the uncertainty set."""
-MAX_MISFIT_CAUTIOUS = 0.06
-"""Up to this, the uncertainty set is widened by the misfit. Beyond it there are no settings."""
-
-# The misfit of the single-model fitter, whose model stands alone.
-MAX_MISFIT_LINEAR = 0.012
-"""Below this, a linear model leaves nothing for a load, an asymmetry or the valve to explain."""
-MAX_MISFIT_KAPPA = 0.03
-"""Below this, the model may supply the static gain and residence time for the kappa-tau rules."""
-MAX_MISFIT_RELAY_DESIGN = 0.04
-"""Below this, a model pinned to a relay's cycle is shown and designed on."""
-MAX_MISFIT_TEST_GAIN = 0.05
-"""Up to this, the model may choose a test's next gain, which the supervisor still guards."""
-MAX_MISFIT_RELAY_CHECK = 0.1
-"""Below this, a pinned model may still extend the cycle to the ultimate point, and warn."""
-
-# The validation error, with the same two meanings as for the structure search's misfit.
-MAX_VALIDATION_ERROR_EXPLAINED, MAX_VALIDATION_ERROR_CAUTIOUS = 0.12, 0.35
-# The share of IAE that model uncertainty costs: worth a warning, and too much for any settings.
-_WARN_UNCERTAINTY_COST, MAX_UNCERTAINTY_COST = 0.25, 1.5
-# The ratio of the highest process gain to the lowest, with the same two meanings.
+# The share of IAE that model uncertainty costs: what a test aims at, and too much for any settings.
+TARGET_UNCERTAINTY_COST, MAX_UNCERTAINTY_COST = 0.09, 1.5
+MAX_MISFIT_LINEAR, MAX_MISFIT_KAPPA, MAX_MISFIT_RELAY_DESIGN, MAX_MISFIT_TEST_GAIN, MAX_MISFIT_RELAY_CHECK = .012,.03,.04,.05,.1
+MAX_VALIDATION_ERROR = 0.12
+"""A larger one keeps a test going. At its end, it widens the uncertainty set."""
+# The ratio of the highest process gain to the lowest: worth a warning, and too much for one setting.
 _WARN_GAIN_RATIO, MAX_GAIN_RATIO = 1.15, 6.0
 
 # A valve's band, as a share of the output's range: the least that is a fault, what is common in
@@ -55,39 +43,37 @@ MIN_VALVE_BAND, TYPICAL_BACKLASH, MAX_VALVE_BAND = 0.003, 0.01, 0.02
 # As shares of the test's moves: a wider band hides the gain. Stiction does so sooner, since it
 # gives PV only a few jumps, whose size is the band times the gain.
 _MAX_BACKLASH_OF_MOVES, _MAX_STICTION_OF_MOVES = 0.65, 0.4
-# Of the output's range.
-_WARN_LOAD = 0.01
 
-# JSON has no infinity, so the reported uncertainty cost is capped.
-_MAX_REPORTED_COST = 100.0
 _CLASSIC_OVERSHOOT = 0.3
-_SMALL_RESPONSE = (
-    "The response was small beside the noise, so the settings are cautious. A larger max_step "
-    "would help."
-)
 FIX_THE_VALVE = "No settings can cure that: have the valve and its positioner checked."
 
 
 def findings_of(
-    validation: ModelValidation | None, loop: Loop, if_uncertain: str = _SMALL_RESPONSE
+    validation: ModelValidation | None, loop: Loop, more_data: str | None = None
 ) -> Findings:
     """Returns the findings of an accepted model, or raises the Stop that refuses it.
 
-    `if_uncertain` is the warning for a model whose uncertainty makes the settings cautious.
+    `more_data` says how to make a model more certain, in place of a live test's own advice.
     """
     if validation is None:
-        raise _disturbed("no model explains how PV moved.")
-    if refusal := next(_refusals(validation, loop), None):
+        raise Stop(
+            Reason.INCONSISTENT,
+            "a disturbance seems to move PV: no model explains how it moved.",
+            _a_larger_test(math.inf, loop),
+        )
+    more_data = more_data or _a_larger_test(validation.uncertainty_cost, loop)
+    if refusal := next(_refusals(validation, loop, more_data), None):
         raise refusal
     identified = validation.identified
     return Findings(
         _features(validation),
         identified.model,
         is_trusted=True,
-        warnings=tuple(_warnings(validation, loop, if_uncertain)),
-        is_explained=is_explained(validation),
-        uncertainty_set=(*identified.uncertainty_set, *_margin_for_misfit(validation)),
+        warnings=(*_uncertainty_warnings(validation, more_data), *term_warnings(identified, loop)),
+        is_explained=True,
+        uncertainty_set=(*identified.uncertainty_set, *_margin_for_validation(validation)),
         noise_sd=identified.noise_sd,
+        fitted=identified.fitted_pv,
     )
 
 
@@ -117,16 +103,23 @@ def features_of_model(model: Model) -> ModelFeatures:
     )
 
 
-def is_explained(validation: ModelValidation) -> bool:
-    """Tells whether the model accounts for the samples, and for any that it was validated on."""
-    identified, error = validation.identified, validation.validation_error
-    if fault := identified.valve_fault:
-        is_stiction = fault.trouble is ValveFaultKind.STICTION
-        max_share = _MAX_STICTION_OF_MOVES if is_stiction else _MAX_BACKLASH_OF_MOVES
-        if fault.band > max_share * float(np.ptp(identified.record.op)):
-            return False  # The valve hardly moved, so any gain would fit.
-    is_validated = error is None or error < MAX_VALIDATION_ERROR_EXPLAINED
-    return identified.misfit < MAX_MISFIT_EXPLAINED and is_validated
+def is_validated(validation: ModelValidation) -> bool:
+    """Tells whether PV clearly responded, and the model predicted any samples held back from it."""
+    is_predicted = (validation.validation_error or 0.0) < MAX_VALIDATION_ERROR
+    return is_predicted and validation.identified.has_clearly_responded
+
+
+def shows_the_gain(identified: IdentifiedModel) -> bool:
+    """Tells whether the valve moved enough. Within a wide band, any gain would fit."""
+    sizes, moved = identified.term_sizes, float(np.ptp(identified.record.op))
+    return (
+        sizes.get(TermKind.STICTION, 0.0) < _MAX_STICTION_OF_MOVES * moved
+        and sizes.get(TermKind.BACKLASH, 0.0) < _MAX_BACKLASH_OF_MOVES * moved
+    )
+
+
+def rules_out_tuning(fault: ValveFault | None, loop: Loop) -> bool:
+    return fault is not None and fault.band >= MAX_VALVE_BAND * loop.op_span
 
 
 def valve_stop(fault: ValveFault) -> Stop:
@@ -147,132 +140,146 @@ def describe_valve_fault(fault: ValveFault) -> str:
     band = f"{fault.band:.2g}"
     if fault.trouble is ValveFaultKind.STICTION:
         return f"the valve seems to stick until the output has moved by about {band}."
-    if fault.trouble is ValveFaultKind.DEAD_BAND:
-        return f"the valve seems to stick or have backlash: it ignored a move of {band}."
     return f"the valve seems to have backlash of about {band} in output units."
 
 
-def _refusals(validation: ModelValidation, loop: Loop) -> Iterator[Stop]:
+def term_warnings(identified: IdentifiedModel, loop: Loop) -> Iterator[str]:
+    """Yields what the fit found beside the model, where it is large enough to matter."""
+    sizes = identified.term_sizes
+    if (fault := identified.valve_fault) and fault.band > MIN_VALVE_BAND * loop.op_span:
+        yield valve_warning(fault)
+    if rate := sizes.get(TermKind.RATE_LIMIT):
+        yield (
+            f"The valve seems to move by at most {rate:.2g} a second. The settings suit moves that "
+            "it can follow, so a large setpoint step will overshoot more than predicted."
+        )
+    if (load := abs(sizes.get(TermKind.LOAD, 0.0))) > TYPICAL_BACKLASH * loop.op_span:
+        yield (
+            f"The load seems to have changed during the test, by about {load:.2g} in output "
+            "units. The model allows for that."
+        )
+    if cycle_s := identified.cycle_period_s:
+        yield (
+            f"PV has a cycle of {cycle_s:.3g} s that this loop's output does not cause. Look for "
+            "its source outside the loop. The model allows for it."
+        )
+    if identified.gain_ratio > _WARN_GAIN_RATIO:
+        yield (
+            f"The process is {'asymmetric' if TermKind.ASYMMETRY in sizes else 'not linear'}: "
+            f"{_describe_gains(identified)}. The settings are for the highest gain, and so are "
+            "slower where it is lower."
+        )
+
+
+def _refusals(validation: ModelValidation, loop: Loop, more_data: str) -> Iterator[Stop]:
     """Yields every reason to give no settings, with the likeliest root cause first."""
-    identified, error = validation.identified, validation.validation_error
-    fault = identified.valve_fault
-    if fault and (fault.band >= MAX_VALVE_BAND * loop.op_span or not is_explained(validation)):
+    identified, cost = validation.identified, validation.uncertainty_cost
+    fault, hides_the_gain = identified.valve_fault, not shows_the_gain(identified)
+    if fault and (rules_out_tuning(fault, loop) or hides_the_gain):
         yield valve_stop(fault)
-    if identified.misfit > MAX_MISFIT_CAUTIOUS:
-        yield _disturbed(f"the best model's residual is {identified.misfit:.0%} of PV's movement.")
-    if error == math.inf:
+    if validation.validation_error == math.inf:
         yield Stop(
             Reason.TIME_LIMIT,
             "max_duration_s left no time for a step to validate the model on.",
             f"Try {SiteKey('max_duration_s', 3 * loop.limits.max_duration_s)}.",
         )
-    if error is not None and error > MAX_VALIDATION_ERROR_CAUTIOUS:
-        yield _disturbed(f"the model's validation error on the last step is {error:.0%}.")
-    if _gain_ratio(identified) > MAX_GAIN_RATIO:
+    is_unpredicted = (validation.validation_error or 0.0) > 3 * MAX_VALIDATION_ERROR
+    if hides_the_gain or is_unpredicted or not identified.has_clearly_responded:
+        yield _too_uncertain(identified, more_data)
+    if identified.gain_ratio > MAX_GAIN_RATIO:
         yield Stop(
             Reason.NONLINEAR,
-            f"{_describe_asymmetry(identified)}, so no one set of settings suits both.",
+            f"{_describe_gains(identified)}, so no one set of settings suits both.",
             "Check the valve's characteristic and any split range, or tune with a smaller "
             "max_step, away from where the gain changes.",
         )
-    is_unknown, cost = validation.dead_time is DeadTime.UNKNOWN, validation.uncertainty_cost
+    is_unknown = validation.dead_time is DeadTime.UNKNOWN
     if is_unknown or (validation.dead_time is DeadTime.FITTED and cost > MAX_UNCERTAINTY_COST):
-        yield _too_uncertain(identified, loop, has_no_design=is_unknown or math.isinf(cost))
+        if identified.is_coarse:
+            yield Stop(
+                Reason.SAMPLING_TOO_SLOW,
+                "PV answers too fast for the samples to show the time constant and dead time.",
+                f"Try {SiteKey('sample_time_s', loop.sample_time_s / 5):.1g}, "
+                "and have the block scan as fast.",
+            )
+        if (is_unknown or math.isinf(cost)) and identified.needs_derivative:
+            yield needs_derivative_action()
+        yield _too_uncertain(identified, more_data)
 
 
-def _too_uncertain(identified: IdentifiedModel, loop: Loop, *, has_no_design: bool) -> Stop:
-    if identified.is_coarse:
-        return Stop(
-            Reason.SAMPLING_TOO_SLOW,
-            "PV answers too fast for the samples to show the time constant and dead time.",
-            f"Try {SiteKey('sample_time_s', loop.sample_time_s / 5):.1g}, "
-            "and have the block scan as fast.",
-        )
-    if has_no_design and needs_derivative(identified.model, identified.period_s):
-        return needs_derivative_action()
-    return Stop(
-        Reason.TOO_NOISY,
-        f"beside a noise of {identified.noise_sd:.2g}, the response leaves the model too "
-        "uncertain for any settings.",
-        "Double max_step, or sample faster.",
-    )
+def _too_uncertain(identified: IdentifiedModel, more_data: str) -> Stop:
+    reason = Reason.INCONSISTENT if identified.disturbance_sd else Reason.TOO_NOISY
+    seen = f"beside {_describe_noise(identified)}, the response leaves the model too uncertain."
+    return Stop(reason, seen, more_data)
 
 
-def _warnings(validation: ModelValidation, loop: Loop, if_uncertain: str) -> Iterator[str]:
+def _a_larger_test(cost: float, loop: Loop) -> str:
+    """Says what step or duration would do. Uncertainty falls with the step, and the root of time."""
+    limits = loop.limits
+    factor = min(max(cost / (3 * TARGET_UNCERTAINTY_COST), 2.0), 4.0)
+    step = SiteKey("max_step", factor * limits.max_step)
+    duration = SiteKey("max_duration_s", round(factor**2 * limits.max_duration_s))
+    return f"Try {step:.2g}, or {duration}, or a time when the load is quiet."
+
+
+def _uncertainty_warnings(validation: ModelValidation, more_data: str) -> Iterator[str]:
     identified, error = validation.identified, validation.validation_error
-    # A worst-case dead time comes with a warning of its own.
-    has_fitted_dead_time = validation.dead_time is DeadTime.FITTED
-    if not is_explained(validation):
-        validated = f", and its validation error {error:.0%}" if error else ""
+    if not is_validated(validation):
         yield (
-            f"The model's residual is {identified.misfit:.1%} of PV's movement{validated}: the "
-            "load wanders, or the process is not linear. The settings are cautious for it."
+            f"The model's validation error is {error:.0%}: the load wanders, or the process is not "
+            "linear. The settings are cautious for it."
         )
-    elif has_fitted_dead_time and validation.uncertainty_cost > _WARN_UNCERTAINTY_COST:
-        yield if_uncertain
-    if (fault := identified.valve_fault) and fault.band > MIN_VALVE_BAND * loop.op_span:
-        yield valve_warning(fault)
-    load = abs(identified.disturbance_sizes.get(DisturbanceKind.LOAD, 0.0))
-    if load > _WARN_LOAD * loop.op_span:
+    if validation.dead_time is not DeadTime.FITTED:
+        return  # A worst-case dead time comes with a warning of its own.
+    if validation.uncertainty_cost > 3 * TARGET_UNCERTAINTY_COST:
         yield (
-            f"The load seems to have changed during the test, by about {load:.2g} in output "
-            "units. The model allows for that."
+            f"Beside {_describe_noise(identified)}, other models fit as well, so the settings are "
+            f"cautious. {more_data}"
         )
-    if _gain_ratio(identified) > _WARN_GAIN_RATIO:
-        yield (
-            f"The process is asymmetric: {_describe_asymmetry(identified)}. The settings are safe "
-            "both ways, and so are slower on the weaker."
-        )
-    if has_fitted_dead_time and identified.is_coarse:
+    if identified.is_coarse:
         yield (
             "The process has too little dead time for these samples to show, so the settings "
             "allow for one sample of it. If the block scans faster, sample faster and tune again."
         )
 
 
-def _margin_for_misfit(validation: ModelValidation) -> list[Model]:
-    """Returns a model that is off by as much again as an unexplained one was.
-
-    The covariance behind the uncertainty set accounts for noise alone.
-    """
-    if is_explained(validation):
+def _margin_for_validation(validation: ModelValidation) -> list[Model]:
+    """Returns a model that is off by as much again as the one before the last move was."""
+    if is_validated(validation):
         return []
-    identified = validation.identified
-    error = (validation.validation_error or 0.0) + 2 * identified.misfit
+    identified, error = validation.identified, validation.validation_error or 0.0
     return [identified.model.scaled(1 + error).delayed(error * identified.period_s / 8)]
 
 
 def _features(validation: ModelValidation) -> ModelFeatures:
-    identified, sizes = validation.identified, validation.identified.disturbance_sizes
+    identified, sizes = validation.identified, validation.identified.term_sizes
+    bands = {fault.trouble: fault.band} if (fault := identified.valve_fault) else {}
     return replace(
         features_of_model(identified.model),
         period_s=identified.period_s,
         misfit=identified.misfit,
         forecast_error=validation.validation_error,
-        doubt=min(validation.uncertainty_cost, _MAX_REPORTED_COST),
-        load=sizes.get(DisturbanceKind.LOAD),
-        backlash=sizes.get(DisturbanceKind.BACKLASH),
-        stiction=sizes.get(DisturbanceKind.STICTION),
-        asymmetry=sizes.get(DisturbanceKind.ASYMMETRY),
+        doubt=min(validation.uncertainty_cost, 100.0),  # JSON has no infinity.
+        load=sizes.get(TermKind.LOAD),
+        backlash=bands.get(ValveFaultKind.BACKLASH),
+        stiction=bands.get(ValveFaultKind.STICTION),
+        asymmetry=sizes.get(TermKind.ASYMMETRY),
+        gain_ratio=identified.gain_ratio if identified.gain_ratio > 1 else None,
+        rate_limit_per_s=sizes.get(TermKind.RATE_LIMIT),
+        disturbance_sd=identified.disturbance_sd,
+        cycle_period_s=identified.cycle_period_s,
     )
 
 
-def _gain_ratio(identified: IdentifiedModel) -> float:
-    asymmetry = identified.disturbance_sizes.get(DisturbanceKind.ASYMMETRY, 1.0)
-    return max(asymmetry, 1 / asymmetry)
+def _describe_noise(identified: IdentifiedModel) -> str:
+    if sd := identified.disturbance_sd:
+        return f"a disturbance that moves PV by about {sd:.2g}"
+    return f"a noise of {identified.noise_sd:.2g}"
 
 
-def _describe_asymmetry(identified: IdentifiedModel) -> str:
-    is_stronger_up = identified.disturbance_sizes[DisturbanceKind.ASYMMETRY] > 1
-    strong, weak = ("up", "down") if is_stronger_up else ("down", "up")
-    ratio = _gain_ratio(identified)
-    return f"the output drives PV {strong} {ratio:.1f} times as strongly as {weak}"
-
-
-def _disturbed(seen: str) -> Stop:
-    return Stop(
-        Reason.INCONSISTENT,
-        f"a disturbance seems to move PV: {seen}",
-        "Try again when the load is quiet, or with a larger max_step. If it is quiet, the process "
-        "is far from linear: try a smaller one, and check the valve.",
-    )
+def _describe_gains(identified: IdentifiedModel) -> str:
+    ratio = identified.gain_ratio
+    if asymmetry := identified.term_sizes.get(TermKind.ASYMMETRY):
+        strong, weak = ("up", "down") if asymmetry > 1 else ("down", "up")
+        return f"the output drives PV {strong} {ratio:.1f} times as strongly as {weak}"
+    return f"within the test, its highest gain was {ratio:.1f} times its lowest"

@@ -6,54 +6,124 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from agent.core.features import ValveFault
-from agent.identification.disturbances import VALVE_FAULTS, DisturbanceKind
+from agent.core.findings import FittedPv
+from agent.identification.hypotheses import VALVE_FAULTS, TermKind
+from agent.identification.levenberg_marquardt import LevenbergMarquardt
+from agent.identification.odds import (
+    EDGE_DEVIANCE,
+    RIVAL_DEVIANCE,
+    TERM_PENALTY,
+    VERDICT_DEVIANCE,
+)
 from agent.identification.record import FitRecord
-from agent.identification.structure_search import Candidate, Ranked, Start, StructureSearch
+from agent.identification.structure_search import Candidate, Start, StructureSearch
 from agent.identification.structures import as_model
 from agent.identification.uncertainty_set import uncertainty_set_of
 from agent.lti.arrays import Array
-from agent.lti.margins import response_period_s
+from agent.lti.margins import needs_derivative, response_period_s
 from agent.lti.model import Model
 
-# The noise itself is known only roughly.
-_NOISE_ALLOWANCE = 1.15
 _MIN_PERIOD_IN_STEPS, _COARSE_PERIOD_IN_SAMPLES = 8.0, 12
-# In variances of the noise: a valve fault that scores this close to the best fit is suspected.
-_MAX_VALVE_EXCESS_SCORE = 7.0
 
 
 @dataclass(frozen=True)
 class IdentifiedModel:
     """Holds what the structure search found in one record.
 
-    Models are as the controller sees the process, and have the higher gain of an asymmetric one.
+    Models are as the controller sees the process, at the highest gain that the test met. Evidence
+    is a lead in deviance, which `odds` turns into a probability.
     """
 
     model: Model
-    uncertainty_set: tuple[Model, ...]
-    """The edges of the uncertainty set."""
+    edges: tuple[Model, ...]
+    """The models that fit about as well, and are hardest to control."""
     design_model: Model
     """The model, with at least one sample of dead time if the samples are too coarse to show it."""
     period_s: float
     """At a phase of -150 degrees."""
-    misfit: float
-    """The RMS residual beyond the noise, as a share of PV's range."""
     noise_sd: float
-    disturbance_sizes: dict[DisturbanceKind, float]
-    """A load's size, a valve's band, or the gain above the steady state over that below."""
-    is_valve_suspected: bool
-    """Whether a fit with a faulty valve is the best, or comes near it."""
+    """Of one sample."""
+    errors: Array
+    """PV less the model's PV at each grid point, after the drift and any sinusoid."""
+    wander: Array
+    """The part of `errors` that is not white noise."""
+    term_sizes: dict[TermKind, float]
+    evidence_of_response: float
+    """Over the hypothesis that the output has no effect on PV."""
+    evidence_of_valve_fault: float
+    """Of the best fit with a faulty valve, over the best without."""
     undetected_backlash: float
     """The most backlash that the valve could have without its showing, in output units."""
     fit: Candidate
     record: FitRecord
 
     @property
+    def uncertainty_set(self) -> tuple[Model, ...]:
+        """Returns the edges, and the model at its lowest gain if that varies."""
+        return self.edges + (self.model.scaled(1 / self.gain_ratio),) * (self.gain_ratio > 1)
+
+    @property
+    def misfit(self) -> float:
+        """Returns the RMS error beyond the noise, as a share of PV's range."""
+        return float(self.wander[self.record.warm_up :].std()) / self.record.pv_range
+
+    @property
+    def disturbance_sd(self) -> float | None:
+        """Returns the same in PV's units, or None where it is lost in the noise."""
+        sd = self.misfit * self.record.pv_range
+        is_clear = not self.fit.disturbance.is_white and sd**2 > self.fit.disturbance.white_variance
+        return sd if is_clear else None
+
+    @property
+    def fitted_pv(self) -> FittedPv:
+        """Returns the model's PV, with the disturbance that the fit found."""
+        record, fitted = self.record, slice(self.record.warm_up, None)
+        pv = record.rest_pv + record.pv - self.errors + self.wander
+        return FittedPv(tuple(record.time_s[fitted].tolist()), tuple(pv[fitted].tolist()))
+
+    @property
+    def needs_derivative(self) -> bool:
+        """Tells whether the process lags like a double integrator, on every model that fits."""
+        models = (self.model, *self.edges)
+        return self.has_clearly_responded and all(
+            needs_derivative(each, self.period_s) for each in models
+        )
+
+    @property
+    def has_clearly_responded(self) -> bool:
+        return self.evidence_of_response > VERDICT_DEVIANCE
+
+    @property
+    def has_responded(self) -> bool:
+        """Tells whether the output has probably moved PV, which is enough to steer a test by."""
+        return self.evidence_of_response > RIVAL_DEVIANCE
+
+    @property
+    def is_valve_suspected(self) -> bool:
+        """Tells whether a fit with a faulty valve is the best, or a rival to it."""
+        return self.evidence_of_valve_fault > -RIVAL_DEVIANCE
+
+    @property
     def valve_fault(self) -> ValveFault | None:
-        for kind, size in self.disturbance_sizes.items():
-            if kind in VALVE_FAULTS:
-                return ValveFault(VALVE_FAULTS[kind], size)
-        return None
+        """Returns a fault that clearly beats a curved gain, a rate limit and every disturbance."""
+        faults = (
+            ValveFault(VALVE_FAULTS[kind], size)
+            for kind, size in self.term_sizes.items()
+            if kind in VALVE_FAULTS and self.evidence_of_valve_fault > VERDICT_DEVIANCE
+        )
+        return next(faults, None)
+
+    @property
+    def gain_ratio(self) -> float:
+        """Returns the highest process gain that the test met, over the lowest."""
+        highest, lowest = self.fit.gains(self.record)
+        return highest / lowest
+
+    @property
+    def cycle_period_s(self) -> float | None:
+        """Returns the period of a sinusoid in PV that the output does not explain."""
+        omega = self.fit.disturbance.cycle_omega
+        return 2 * math.pi * self.record.step_s / omega if omega else None
 
     @property
     def is_coarse(self) -> bool:
@@ -62,49 +132,60 @@ class IdentifiedModel:
 
 
 def identify(
-    record: FitRecord, extra_delay_s: float, earlier: IdentifiedModel | None
+    record: FitRecord,
+    extra_delay_s: float,
+    earlier: IdentifiedModel | None = None,
+    *,
+    stable: bool = False,
+    linear: bool = False,
 ) -> IdentifiedModel | None:
     """Runs the structure search. Returns None if it finds no valid fit.
 
     `extra_delay_s` is dead time that the controller has beyond what the record shows: half a sample
     or scan, for the block's hold. The output and PV are read in one request, so the link to the
     controller adds none. A link inside the loop, such as remote I/O, is part of the fitted dead
-    time.
+    time. A process may be known to be `stable` or integrating. A `linear` fit tries no terms.
     """
-    search = StructureSearch(record)
-    if not (ranked := search.run([start_from(earlier, record)] if earlier else [])):
-        return None
-    return identified_model_of(search, ranked, extra_delay_s)
+    search, start = StructureSearch(record, stable=stable), earlier and start_from(earlier, record)
+    search.fit_linear(start)
+    if not linear:
+        search.add_terms(start)
+    return identified_model_of(search, ranked, extra_delay_s) if (ranked := search.ranked) else None
 
 
 def identified_model_of(
-    search: StructureSearch, ranked: Ranked, extra_delay_s: float
+    search: StructureSearch, ranked: list[Candidate], extra_delay_s: float
 ) -> IdentifiedModel:
     """Builds the result from the ranked fits of a search."""
-    record, best = search.record, ranked[0][1]
-    strong, *weak = best.gains(record)
-    model = as_model(best.parameters, strong, record.step_s).delayed(extra_delay_s)
+    record, best = search.record, ranked[0]
+    model = as_model(best.parameters, best.gains(record)[0], record.step_s).delayed(extra_delay_s)
     period_s = max(response_period_s(model), _MIN_PERIOD_IN_STEPS * record.step_s)
-    uncertainty_set = [
-        each.delayed(extra_delay_s) for each in uncertainty_set_of(search, ranked, period_s)
-    ]
-    uncertainty_set += [model.scaled(gain / strong) for gain in weak]
+    edges = [each.delayed(extra_delay_s) for each in uncertainty_set_of(search, ranked, period_s)]
     design_model = model
     if period_s < _COARSE_PERIOD_IN_SAMPLES * record.sample_s:
         design_model = replace(model, delay_s=max(model.delay_s, record.sample_s))
-        uncertainty_set.append(design_model)
-    residuals = best.residuals[: record.count]
-    noise_sd = _white_noise_sd(record, residuals)
+        edges.append(design_model)
+    errors, white = LevenbergMarquardt(record, best.disturbance).errors(best.residuals)
+    # A fast PV can pass for noise, which the errors then show to be less.
+    noise_sd = min(record.noise_sd or math.inf, 1.3 * float(errors.std()) * math.sqrt(record.group))
+    sound, faulty = (
+        min((fit.score for fit in ranked if fit.has_valve_fault is each), default=math.inf)
+        for each in (False, True)
+    )
+    # The process was picked from many, as any term is.
+    no_process = search.score_without_a_process - TERM_PENALTY
     return IdentifiedModel(
         model,
-        tuple(uncertainty_set),
+        tuple(edges),
         design_model,
         period_s,
-        _beyond_noise(record, residuals, noise_sd) / record.pv_range,
         noise_sd,
+        errors,
+        errors - white,
         best.sizes(record),
-        any(fit.has_valve_fault for excess, fit in ranked if excess < _MAX_VALVE_EXCESS_SCORE),
-        0.0 if best.has_valve_fault else search.max_undetected_backlash(best),
+        no_process - best.score,
+        min(sound, no_process) - faulty,
+        0.0 if best.has_valve_fault else _max_undetected_backlash(search, ranked),
         best,
         record,
     )
@@ -115,14 +196,12 @@ def start_from(earlier: IdentifiedModel, record: FitRecord) -> Start:
     ratio = earlier.record.step_s / record.step_s
     parameters = earlier.fit.parameters * ratio ** np.array([-1, 1, 1, 2, 1])
     parameters[1] = min(parameters[1], 0.9 * record.count)
-    return earlier.fit.structure, earlier.fit.disturbances, parameters
+    return earlier.fit.structure, earlier.fit.terms, parameters
 
 
-def _white_noise_sd(record: FitRecord, residuals: Array) -> float:
-    """Returns the noise of one sample, capped by the residuals: a fast PV can pass for noise."""
-    return min(record.noise_sd or math.inf, float(residuals.std()) * math.sqrt(record.group) * 1.3)
-
-
-def _beyond_noise(record: FitRecord, residuals: Array, noise_sd: float) -> float:
-    noise = (_NOISE_ALLOWANCE * max(noise_sd / math.sqrt(record.group), record.slow_noise_sd)) ** 2
-    return math.sqrt(max(float(np.mean(residuals**2)) - noise, 0.0))
+def _max_undetected_backlash(search: StructureSearch, ranked: list[Candidate]) -> float:
+    """Returns the widest backlash that fits about as well as none, its penalty aside."""
+    linear = next((fit for fit in ranked if not fit.terms), ranked[0])
+    close = (fit for fit in search.screened if fit.deviance < linear.deviance + EDGE_DEVIANCE / 2)
+    bands = (fit.sizes(search.record).get(TermKind.BACKLASH, 0.0) for fit in close if fit.is_valid)
+    return max(bands, default=0.0)

@@ -1,6 +1,6 @@
 """Resamples a test onto an even grid, and simulates many models on it at once by FFT.
 
-Outliers are left out, and a long record is averaged down to about 200 points. Time counts in grid
+Outliers are left out, and the samples are averaged down to 200 to 800 points. Time counts in grid
 steps. Signals pass through an exponential window before their FFT. What wraps round is then a
 ten-millionth, so a product of spectra is a filter with zero initial state, for an integrator too.
 """
@@ -10,42 +10,32 @@ import functools
 import math
 
 import numpy as np
-from scipy.fft import irfft, next_fast_len, rfft
+from scipy.fft import dct, idct, irfft, next_fast_len, rfft
 
 from agent.lti.arrays import Array
 from agent.lti.model import Spectrum
 from agent.signals.noise import noise_in_motion
 from agent.signals.smoothing import thin
-from agent.signals.steady_state import LineFit
 
-DEFAULT_POINTS = 200
+MIN_POINTS, MAX_POINTS, POINTS_PER_PERIOD = 200, 800, 20
 _WINDOW_DECAY = 16.0
 _OUTLIER_SIGMAS = 5.0
 # Of PV's range. No process is more exactly linear, so a closer fit earns nothing.
 _RESIDUAL_FLOOR = 0.002
-_NO_TREND, _TREND_IN_MOTION = 0.0005, 10.0
 
 
 class FitRecord:
     """Holds the samples of one fit, as deviations from their baseline.
 
     `op` has the sign that makes PV rise with it. Until `moved_s` the loop was left alone, whether
-    or not it was at steady state.
+    or not it was at steady state. A guess at the process's `period_s` sets how fine the grid is.
     """
 
-    expected_trend = 0.25
-    """Of PV's range: the prior size of the drift, and of the slow pole's free response."""
     warm_up = 0
     """The number of points at the start that only set the model's state, and are not fitted."""
 
     def __init__(
-        self,
-        time_s: Array,
-        op: Array,
-        pv: Array,
-        moved_s: float,
-        baseline: LineFit | None = None,
-        max_points: int = DEFAULT_POINTS,
+        self, time_s: Array, op: Array, pv: Array, moved_s: float, period_s: float = math.inf
     ) -> None:
         self.sample_times_s = time_s
         self.baseline_samples = max(int(np.searchsorted(time_s, moved_s)), 1)
@@ -56,12 +46,9 @@ class FitRecord:
         even_s = np.linspace(time_s[0], time_s[-1], _even_count(time_s, span_s))
         self.rest_pv = float(pv[: self.baseline_samples].mean())
         pv = _without_outliers(pv, self.noise_sd) - self.rest_pv
-        self.time_s, self.pv, self.group = thin(even_s, np.interp(even_s, time_s, pv), max_points)
+        points = round(min(max(POINTS_PER_PERIOD * span_s / period_s, MIN_POINTS), MAX_POINTS))
+        self.time_s, self.pv, self.group = thin(even_s, np.interp(even_s, time_s, pv), points)
         self.count = len(self.pv)
-        self.slow_noise_sd = (
-            min(baseline.white_sd / math.sqrt(self.group), baseline.noise_sd) if baseline else 0.0
-        )
-        """Of a grid point, from the baseline: filtered noise hardly shows in differences."""
         self.step_s = float(self.time_s[1] - self.time_s[0])
         self.sample_s = self.step_s / self.group
         self.pv_range = max(float(np.ptp(self.pv)), 1e-12)
@@ -70,16 +57,9 @@ class FitRecord:
         self._damped = np.exp(-_WINDOW_DECAY * np.arange(self.count) / self._size)
         self.s: Spectrum = 2 * (1 - self.delays[1]) / (1 + self.delays[1])
 
-    def without_drift(self) -> "FitRecord":
-        """Returns a copy whose prior all but rules out a drift."""
-        steady = copy.copy(self)
-        steady.expected_trend = _NO_TREND
-        return steady
-
     def in_motion(self) -> "FitRecord":
         """Returns a copy for a loop that was already moving. PV is fitted only from `moved_s`."""
         moving = copy.copy(self)
-        moving.expected_trend = _TREND_IN_MOTION
         moving.warm_up = int(
             np.searchsorted(self.time_s, self.sample_times_s[self.baseline_samples])
         )
@@ -114,6 +94,20 @@ class FitRecord:
         """Transforms spectra back to signals on the grid."""
         damped = irfft(spectra, self._size)[..., : self.count]
         return np.asarray(damped / self._damped, dtype=np.float64)
+
+    @property
+    def omega(self) -> Array:
+        """Returns the frequency of each of `cosines`, in radians per step."""
+        count = self.count - self.warm_up
+        return np.arange(1, count, dtype=np.float64) * math.pi / count
+
+    def cosines(self, signals: Array) -> Array:
+        """Returns the cosine transform of the fitted points, without their mean."""
+        return np.asarray(dct(signals[..., self.warm_up :], norm="ortho")[..., 1:], np.float64)
+
+    def from_cosines(self, cosines: Array) -> Array:
+        """Inverts `cosines` for one signal. It is zero in the warm-up."""
+        return np.pad(idct(np.append(0.0, cosines), norm="ortho"), (self.warm_up, 0))
 
 
 def _even_count(time_s: Array, span_s: float) -> int:

@@ -2,16 +2,20 @@
 
 import numpy as np
 
-from agent.identification.acceptance import TYPICAL_BACKLASH, is_explained
+from agent.identification.acceptance import (
+    TARGET_UNCERTAINTY_COST,
+    TYPICAL_BACKLASH,
+    is_validated,
+    rules_out_tuning,
+    shows_the_gain,
+)
 from agent.identification.validation import ModelValidation
 from agent.site.schema import Loop
 
-# The uncertainty cost at which a test ends. Each further move buys less, so the target rises.
-_TARGET_COST, _TYPICAL_MOVES, _EXTRA_COST_PER_MOVE = 0.09, 4, 0.015
-# Above this uncertainty cost, more steps of the same size would help too slowly.
-_COST_FOR_A_WIDER_STEP = 0.3
-# Until so many moves, a test goes on for a step of a second size, or after a new disturbance.
-_MOVES_FOR_TWO_SIZES, _MAX_MOVES_FOR_DISTURBANCES = 5, 8
+# Each further move buys less, so the target for the uncertainty cost doubles in this many.
+_MOVES_TO_DOUBLE_THE_TARGET = 60
+# Until so many moves, a test goes on for a step of a second size, or to confirm a new term.
+_MOVES_TO_CONFIRM = 6
 # Of the test's moves: backlash that only makes the settings slower.
 _HARMLESS_BACKLASH = 0.18
 
@@ -20,22 +24,29 @@ def is_settled(validation: ModelValidation | None, moves: int, loop: Loop) -> bo
     """Tells whether the test may end after this many moves."""
     if validation is None:
         return False
-    if validation.has_new_disturbance and moves < _MAX_MOVES_FOR_DISTURBANCES:
+    identified = validation.identified
+    is_unsure_of_the_valve = identified.fit.has_valve_fault and not identified.valve_fault
+    needs_confirming = (
+        validation.has_new_term or is_unsure_of_the_valve or needs_a_wider_step(validation, loop)
+    )
+    if moves < _MOVES_TO_CONFIRM and needs_confirming:
         return False
-    if moves < _MOVES_FOR_TWO_SIZES and needs_a_wider_step(validation, loop):
-        return False
-    target = _TARGET_COST + _EXTRA_COST_PER_MOVE * max(moves - _TYPICAL_MOVES, 0)
-    return is_explained(validation) and validation.uncertainty_cost < target
+    if rules_out_tuning(identified.valve_fault, loop) and not validation.has_new_term:
+        return True
+    target = TARGET_UNCERTAINTY_COST * (1 + moves / _MOVES_TO_DOUBLE_THE_TARGET)
+    is_certain = validation.uncertainty_cost < target
+    return is_certain and is_validated(validation) and shows_the_gain(identified)
 
 
 def needs_a_wider_step(validation: ModelValidation | None, loop: Loop) -> bool:
-    """Tells whether the next step should be larger.
+    """Tells whether the next step should be as large as it may be.
 
     In steps of one size, backlash passes for a lower gain or an unstable pole.
     """
-    if validation is None or validation.uncertainty_cost > _COST_FOR_A_WIDER_STEP:
+    if validation is None or validation.uncertainty_cost > TARGET_UNCERTAINTY_COST:
         return True
     identified = validation.identified
     backlash = min(identified.undetected_backlash, TYPICAL_BACKLASH * loop.op_span)
     is_unstable = identified.model.den[-1] < 0
-    return is_unstable or backlash > _HARMLESS_BACKLASH * float(np.ptp(identified.record.op))
+    may_hide = backlash > _HARMLESS_BACKLASH * float(np.ptp(identified.record.op))
+    return is_unstable or may_hide or not shows_the_gain(identified)

@@ -6,6 +6,7 @@ SOPDT, FOPDT as `a1` vanishes, and integrating with the pole at zero.
 """
 
 import itertools
+import math
 from enum import Flag, auto
 
 import numpy as np
@@ -20,6 +21,8 @@ _MAX_POLE, _MIN_LAG, _MIN_LAG_WITH_ZERO = 2.0, 0.1, 0.5
 _MIN_DAMPING = 0.05
 # No loop could have stabilised a pole that is more unstable, for its dead time.
 _MAX_POLE_TIMES_DELAY = 0.8
+DIFFERENCE_STEP = 1e-4
+"""For derivatives, in scales of the parameters."""
 
 
 class Structure(Flag):
@@ -98,14 +101,13 @@ def is_unstabilisable(parameters: Array) -> bool:
 
 
 def initial_guesses(record: FitRecord) -> Array:
-    """Returns a coarse grid of plain models, scaled to the time since the first move."""
+    """Returns a coarse grid of plain models, with dead times up to half of what the test lasted."""
     moved = max(int((record.time_s > record.sample_times_s[record.baseline_samples - 1]).sum()), 4)
+    delays = np.geomspace(0.8, moved / 2, max(round(1.6 * math.log(moved)), 3)).tolist()
     return np.array(
         [
-            [min(pole / moved, _MAX_POLE), delay * moved, 0.5 + lag * delay * moved, 0.0, 0.0]
-            for pole, delay, lag in itertools.product(
-                (0.0, 3.0, 12.0, 60.0), (0.008, 0.02, 0.045, 0.09, 0.16, 0.28, 0.5), (0.2, 1.5)
-            )
+            [min(pole / (delay * (1 + lag)), _MAX_POLE), delay, 0.5 + lag * delay, 0.0, 0.0]
+            for delay, pole, lag in itertools.product(delays, (0.0, 0.2, 1.0, 5.0), (0.2, 1.5))
         ]
     )
 

@@ -6,9 +6,9 @@ from enum import Enum, auto
 
 import numpy as np
 
-from agent.identification.disturbances import DisturbanceKind
+from agent.identification.hypotheses import ProcessInputs, TermKind
 from agent.identification.identified_model import IdentifiedModel, start_from
-from agent.identification.structure_search import StructureSearch
+from agent.identification.levenberg_marquardt import LevenbergMarquardt
 from agent.tuning.robust import Goal, UncertainModel, cost_of_uncertainty
 
 
@@ -38,7 +38,7 @@ class ModelValidation:
 
     It is infinite until a live test has made a second move, and None for a recording without one.
     """
-    has_new_disturbance: bool = False
+    has_new_term: bool = False
     """One that first showed in the last move can pose as its response, or hide an error."""
     dead_time: DeadTime = DeadTime.FITTED
 
@@ -49,16 +49,17 @@ def validate_model(
     """Validates a live test's latest model against the one from before its last move."""
     cost = uncertainty_cost_of(later, goal)
     if earlier is None:
-        return ModelValidation(later, cost, math.inf, has_new_disturbance=True)
+        return ModelValidation(later, cost, math.inf, has_new_term=True)
     error = validation_error(earlier, later)
-    return ModelValidation(later, cost, error, _has_new_disturbance(earlier, later))
+    return ModelValidation(later, cost, error, _has_new_term(earlier, later))
 
 
 def uncertainty_cost_of(identified: IdentifiedModel, goal: Goal) -> float:
-    """Returns the share of IAE that robustness over the model's uncertainty set costs."""
-    return cost_of_uncertainty(
-        UncertainModel(identified.design_model, identified.uncertainty_set), goal
-    )
+    """Returns the share of IAE that robustness over the model's uncertainty set costs.
+
+    A gain that is known to vary is no uncertainty, so its lowest value does not count.
+    """
+    return cost_of_uncertainty(UncertainModel(identified.design_model, identified.edges), goal)
 
 
 def validation_error(
@@ -66,13 +67,14 @@ def validation_error(
 ) -> float:
     """Returns the earlier model's error on the samples that lie outside its own record.
 
-    It is the RMS residual beyond that of the later fit, as a share of PV's range in those samples.
-    That range counts as at least `min_range` of the whole record's. The earlier model is given the
-    disturbances that the later one found, since no model could predict those.
+    It is the RMS error beyond that of the later fit, as a share of how far the output moved PV in
+    those samples. That counts as at least `min_range` of PV's whole range. The earlier model is
+    given the disturbances that the later one found, since no model could predict those.
     """
-    record, search = later.record, StructureSearch(later.record)
-    inputs = search.inputs([later.fit.disturbances])
-    solution = search.solver.solve(start_from(earlier, record)[2][np.newaxis], inputs)
+    record, fit = later.record, later.fit
+    solver = LevenbergMarquardt(record, fit.disturbance)
+    inputs = ProcessInputs(record).spectra([fit.terms])
+    solution = solver.solve(start_from(earlier, record)[2][np.newaxis], inputs)
     gain = float(earlier.fit.weights[0]) * record.step_s / earlier.record.step_s
     own, *others = solution.columns[0]
     residuals = solution.residuals[0] + (solution.weights[0, 0] - gain) * own
@@ -83,15 +85,17 @@ def validation_error(
     is_new = (record.time_s > own_s[-1]) | (record.time_s[-1] < own_s[0])
     if is_new.sum() < 2:
         return math.inf
-    beyond = max(float(residuals @ residuals) - later.fit.cost, 0.0) / is_new.sum()
-    fitted_pv = record.pv - later.fit.residuals[: record.count]
-    moved = float(np.ptp(fitted_pv[is_new]))
-    return math.sqrt(beyond) / max(moved, min_range * record.pv_range, 1e-12)
+    beyond = solver.errors(residuals)[0] - later.errors
+    moved = float(np.ptp((record.pv - later.errors)[is_new]))
+    scale = max(moved, min_range * record.pv_range, 1e-12)
+    # Over a long record the difference is spread as widely as the moves are.
+    count = max(int(is_new.sum()), record.count // 2)
+    return math.sqrt(float(beyond @ beyond) / count) / scale
 
 
-def _has_new_disturbance(earlier: IdentifiedModel, later: IdentifiedModel) -> bool:
-    """Tells whether the later fit needs a disturbance that the earlier one had not seen."""
-    loads_s = [each.at for each in later.fit.disturbances if each.kind is DisturbanceKind.LOAD]
+def _has_new_term(earlier: IdentifiedModel, later: IdentifiedModel) -> bool:
+    """Tells whether the later fit needs a load step or a valve fault that the earlier had not."""
+    loads_s = [term.at for term in later.fit.terms if term.kind is TermKind.LOAD]
     seen_until_s = earlier.record.time_s[-1] - later.period_s / 2
     is_a_new_valve = later.is_valve_suspected and not earlier.is_valve_suspected
     return is_a_new_valve or any(at_s > seen_until_s for at_s in loads_s)

@@ -7,7 +7,7 @@ import structlog
 
 from agent.controller.tags import AUTO_TAGS, CASCADE, SETTING_TAGS, settings_in
 from agent.core.features import RelayFeatures
-from agent.core.findings import Findings
+from agent.core.findings import Findings, TestedRange
 from agent.core.reasons import Outcome, Reason, Stop
 from agent.core.remedies import Action, Option
 from agent.core.request import Method, Request
@@ -141,14 +141,18 @@ class _Test:
         context.runs.save_noise(self._change.run, self._noise_sd)  # For a restore after a crash.
         self._put_the_originals_on_record()
         await self._writer.arm_the_watchdog()
-        if await self._check_the_profile(baseline):
-            baseline = await watch(is_stirred=True)
+        # A fit takes the pulse as one more move. The other tests need steady state again.
+        if await self._check_the_profile(baseline) and (baseline.no_headroom or not is_fitted):
+            baseline = await watch()
         if stop := baseline.no_headroom:
             raise Stop(stop.reason, stop.seen, stop.remedy)
         self._first_write_of_the_test = len(self._change.writes)
         self._relay_since_s = rig.now_s if by_output and not self._relay else None
         try:
+            started_s = rig.now_s
             findings = await experiment(rig, baseline, self._request, self._relay)
+            samples = rig.trace.since(started_s)
+            findings = replace(findings, tested=TestedRange.of(samples.op, samples.pv))
             await context.scheduler.turn(Work.END, time_left_s(rig) / 2)
             return findings
         finally:

@@ -1,0 +1,32 @@
+"""Finds how much later than PV a controller's output is read."""
+
+import numpy as np
+
+from agent.lti.arrays import Array
+
+_MAX_LAG_SAMPLES = 3
+
+
+def output_lag_samples(sp: Array, pv: Array, op: Array) -> int:
+    """Returns by how many samples the output's changes follow PV's, or 0 if they do not follow.
+
+    A P term turns every change of PV into one of the output, in the same scan. Samples near a
+    change of setpoint are left out, and so are the largest changes, such as those of a new gain.
+    """
+    lags = range(_MAX_LAG_SAMPLES + 1)
+    # Second differences leave the noise, which is what tells one sample from the next.
+    of_pv, of_op = np.diff(pv, 2), np.diff(op, 2)
+    count = len(of_pv) - _MAX_LAG_SAMPLES
+    if count < 4 * len(lags):
+        return 0
+    is_still = np.convolve(np.diff(sp) != 0, np.ones(2 * len(lags) + 1), "same")[1:] == 0
+    is_usable = is_still & (np.abs(of_op) <= np.quantile(np.abs(of_op), 0.95))
+    shifted = np.array([of_pv[_MAX_LAG_SAMPLES - lag :][:count] for lag in lags]).T
+    rows = is_usable[_MAX_LAG_SAMPLES:]
+    target = of_op[_MAX_LAG_SAMPLES:][rows]
+    if rows.sum() < 4 * len(lags) or not target.any():
+        return 0
+    sizes = np.abs(np.linalg.lstsq(shifted[rows], target)[0])
+    lag = int(np.argmax(sizes))
+    explained = np.corrcoef(shifted[rows, lag], target)[0, 1] ** 2 if sizes[lag] else 0.0
+    return lag if explained > 0.25 and sizes[lag] > 2 * sizes[0] else 0
