@@ -10,7 +10,7 @@ from agent.core.samples import Stretch
 from agent.experiments.baseline import Baseline
 from agent.experiments.escalation import response_threshold
 from agent.experiments.rig import Rig, time_left_s, wait
-from agent.identification.identified_model import IdentifiedModel, identify
+from agent.identification.identified_model import Effort, IdentifiedModel, identify
 from agent.identification.record import MAX_POINTS, POINTS_PER_PERIOD, FitRecord
 from agent.identification.validation import ModelValidation, validate_model
 from agent.lti.arrays import Array
@@ -40,6 +40,8 @@ class OnlineEstimator:
         self._rig, self._baseline, self._goal = rig, baseline, goal
         self._extra_delay_s = extra_delay_s
         self._before_the_move: IdentifiedModel | None = None
+        self._latest: IdentifiedModel | None = None
+        """Where the next fit starts from."""
         self._fitted_s = 0.0
 
     @property
@@ -72,12 +74,12 @@ class OnlineEstimator:
         await self._rig.next_sample()
         await wait(self._rig, self.since_move_s / 30 - self._rig.loop.sample_time_s)
         if self._rig.now_s >= self._next_fit_s and self._has_left_the_baseline():
-            await self._fit(linear=True)
+            await self._fit(Effort.ROUGH)
         return self.identified is not None
 
     async def has_responded_backwards(self) -> bool:
         """Tells whether the output has clearly moved PV the wrong way for the loop's action."""
-        backwards = await self._rig.compute(_identify, self._record(-1.0), 0.0, None, True)
+        backwards = await self._rig.compute(_identify, self._record(-1.0), 0.0, None, Effort.ROUGH)
         return backwards is not None and backwards.has_clearly_responded
 
     async def watch(
@@ -99,15 +101,21 @@ class OnlineEstimator:
             by_the_model = periods * self.identified.period_s if self.identified else blind_s
             return max(by_the_model, at_least_s)
 
+        def is_over() -> bool:
+            return self.since_move_s >= 0.95 * hold_s() or until() or rig.now_s >= give_up_s
+
         while True:
-            fit_s = min(self.moves_s[-1] + hold_s(), self._next_fit_s, give_up_s)
+            # Until the hold is over, a fit only has to show the period and any risk of oscillation.
+            end_s = min(self.moves_s[-1] + hold_s(), give_up_s)
+            fit_s = self._next_fit_s if 2 * self._next_fit_s - rig.now_s < end_s else end_s
             await rig.next_sample()
             while rig.now_s < fit_s and not until():
                 await rig.next_sample()
-            await self._fit()
+            is_last = is_over()
+            await self._fit(Effort.FULL if is_last else Effort.ROUGH)
             if self.identified and after_a_fit:
                 await after_a_fit(self.identified)
-            if self.since_move_s >= 0.95 * hold_s() or until() or rig.now_s >= give_up_s:
+            if is_last and is_over():
                 break
         self.validation = self.identified and await rig.compute(
             validate_model, self.identified, self._before_the_move, self._goal
@@ -130,11 +138,12 @@ class OnlineEstimator:
         threshold = response_threshold(before.noise_sd, len(recent), 0.0, rig.loop.limits.max_step)
         return bool(abs(recent.mean() - before.mean) > threshold / 2)
 
-    async def _fit(self, *, linear: bool = False) -> None:
+    async def _fit(self, effort: Effort) -> None:
         rig, self._fitted_s = self._rig, self._rig.now_s
         found = await rig.compute(
-            _identify, self._record(), self._extra_delay_s(rig), self.identified, linear
+            _identify, self._record(), self._extra_delay_s(rig), self._latest, effort
         )
+        self._latest = self._latest if effort is Effort.ROUGH and self.validation else found
         self.identified = found if found and found.has_responded else None
 
     def _record(self, sign: float = 1.0) -> Callable[[], FitRecord]:
@@ -157,9 +166,9 @@ def _identify(
     record: Callable[[], FitRecord],
     extra_delay_s: float,
     earlier: IdentifiedModel | None,
-    linear: bool,
+    effort: Effort,
 ) -> IdentifiedModel | None:
-    return identify(record(), extra_delay_s, earlier, linear=linear)
+    return identify(record(), extra_delay_s, earlier, effort)
 
 
 def _record_of(

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 
 import numpy as np
 
@@ -24,6 +25,16 @@ from agent.lti.margins import needs_derivative, response_period_s
 from agent.lti.model import Model
 
 _MIN_PERIOD_IN_STEPS, _COARSE_PERIOD_IN_SAMPLES = 8.0, 12
+
+
+class Effort(Enum):
+    """States how much a fit is to try."""
+
+    ROUGH = auto()
+    """Enough to see a response and its period. It gives no uncertainty set."""
+    LINEAR = auto()
+    """Every structure, but no terms."""
+    FULL = auto()
 
 
 @dataclass(frozen=True)
@@ -135,32 +146,34 @@ def identify(
     record: FitRecord,
     extra_delay_s: float,
     earlier: IdentifiedModel | None = None,
+    effort: Effort = Effort.FULL,
     *,
     stable: bool = False,
-    linear: bool = False,
 ) -> IdentifiedModel | None:
     """Runs the structure search. Returns None if it finds no valid fit.
 
     `extra_delay_s` is dead time that the controller has beyond what the record shows: half a sample
     or scan, for the block's hold. The output and PV are read in one request, so the link to the
     controller adds none. A link inside the loop, such as remote I/O, is part of the fitted dead
-    time. A process may be known to be `stable` or integrating. A `linear` fit tries no terms.
+    time. A process may be known to be `stable` or integrating.
     """
     search, start = StructureSearch(record, stable=stable), earlier and start_from(earlier, record)
-    search.fit_linear(start)
-    if not linear:
+    search.fit_linear(start, roughly=effort is Effort.ROUGH)
+    if effort is Effort.FULL:
         search.add_terms(start)
-    return identified_model_of(search, ranked, extra_delay_s) if (ranked := search.ranked) else None
+    ranked = search.ranked
+    return identified_model_of(search, ranked, extra_delay_s, effort) if ranked else None
 
 
 def identified_model_of(
-    search: StructureSearch, ranked: list[Candidate], extra_delay_s: float
+    search: StructureSearch, ranked: list[Candidate], extra_delay_s: float, effort: Effort = Effort.FULL
 ) -> IdentifiedModel:
     """Builds the result from the ranked fits of a search."""
     record, best = search.record, ranked[0]
     model = as_model(best.parameters, best.gains(record)[0], record.step_s).delayed(extra_delay_s)
     period_s = max(response_period_s(model), _MIN_PERIOD_IN_STEPS * record.step_s)
-    edges = [each.delayed(extra_delay_s) for each in uncertainty_set_of(search, ranked, period_s)]
+    edges = [] if effort is Effort.ROUGH else uncertainty_set_of(search, ranked, period_s)
+    edges = [each.delayed(extra_delay_s) for each in edges]
     design_model = model
     if period_s < _COARSE_PERIOD_IN_SAMPLES * record.sample_s:
         design_model = replace(model, delay_s=max(model.delay_s, record.sample_s))

@@ -28,7 +28,7 @@ from agent.lti.model import Spectrum
 Rows = NDArray[np.intp] | NDArray[np.bool_]
 
 # In deviance: a step that would lower the cost by less is not worth taking.
-_MIN_DECREASE = 0.03
+_MIN_DECREASE = 0.1
 
 
 @dataclass

@@ -25,6 +25,8 @@ from agent.identification.levenberg_marquardt import LevenbergMarquardt, Solutio
 from agent.identification.odds import TERM_PENALTY, deviance_of
 from agent.identification.record import FitRecord
 from agent.identification.structures import (
+    A1,
+    DELAY,
     Structure,
     bounds_of,
     initial_guesses,
@@ -38,7 +40,7 @@ _ODDS = {Structure.PAIR: 0.22, Structure.ZERO: 0.14, Structure.UNSTABLE: 0.002}
 # In prior sizes of a term's inputs.
 _MAX_WEIGHT = 8.0
 _MAX_LEADS = 3
-_FULL_ITERATIONS, _BRIEF_ITERATIONS = 14, 3
+_FULL_ITERATIONS, _BRIEF_ITERATIONS = 12, 3
 
 Start = tuple[Structure, Hypothesis, Array]
 
@@ -115,21 +117,28 @@ class StructureSearch:
         """Returns the score of the hypothesis that the output has no effect on PV."""
         return LevenbergMarquardt(self.record, self._alone).deviance_without_a_process()
 
-    def fit_linear(self, earlier: Start | None = None) -> None:
-        """Fits every structure without terms, from a grid and from any `earlier` fit."""
-        # Under white noise a large disturbance misleads the search, and under PV's own spectrum
-        # the cost has more local minima.
-        starts = (DisturbanceModel.white(self.record), self._alone)
-        more = [(earlier[0], (), earlier[2])] if earlier else []
-        fits = [self._adapted([self._plain_fit(each, more)])[0] for each in starts]
-        self._found += self._all_structures(_best_of(fits))
+    def fit_linear(self, earlier: Start | None = None, *, roughly: bool = False) -> None:
+        """Fits without terms, from a grid and from any `earlier` fit.
+
+        It tries every structure, or `roughly` only the plain one and the earlier fit's.
+        """
+        white = DisturbanceModel.white(self.record)
+        if earlier:
+            again = self._adapted(self.minimise([(earlier[0], (), earlier[2])], self._alone, 0), 1)
+            fit = self._plain_fit([white, again[0].disturbance], [again[0].start])
+        else:
+            # Under white noise a large disturbance misleads the search, and under PV's own spectrum
+            # the cost has more local minima.
+            fits = (self._plain_fit([each], []) for each in (white, self._alone))
+            fit = _best_of([self._adapted([each], 1)[0] for each in fits])
+        self._found += self._adapted([fit], 1) if roughly else self._all_structures(fit)
 
     def add_terms(self, earlier: Start | None = None) -> None:
         """Adds terms for as long as one wins and leaves something to explain."""
         known: Hypothesis = ()
         if earlier and earlier[1]:
-            again = self.minimise([earlier], _best_of(self._found).disturbance)
-            self._found += self._all_structures(self._adapted(again)[0])
+            again = self.minimise([earlier], _best_of(self._found).disturbance, _BRIEF_ITERATIONS)
+            self._found += self._all_structures(self._adapted(again, 1)[0])
         for _ in range(MAX_TERMS):
             self._add_a_term(known)
             best = _best_of(self._found)
@@ -161,9 +170,9 @@ class StructureSearch:
     def _alone(self) -> DisturbanceModel:
         return self._disturbances.alone()
 
-    def _adapted(self, fits: list[Candidate]) -> list[Candidate]:
+    def _adapted(self, fits: list[Candidate], rounds: int = _BRIEF_ITERATIONS) -> list[Candidate]:
         """Fits the disturbance model to the closest of the fits, and those to it, in turn."""
-        for _ in range(_BRIEF_ITERATIONS):
+        for _ in range(rounds):
             closest = min(fits, key=lambda fit: (not fit.is_valid, fit.deviance))
             model = LevenbergMarquardt(self.record, closest.disturbance).linearised(
                 closest.parameters,
@@ -173,52 +182,60 @@ class StructureSearch:
             )
             disturbance = self._disturbances.fit(model)
             is_settled = disturbance.is_like(closest.disturbance)
-            iterations = 0 if is_settled else 2 * _BRIEF_ITERATIONS
+            iterations = 0 if is_settled else _BRIEF_ITERATIONS
             fits = self.minimise([fit.start for fit in fits], disturbance, iterations)
             if is_settled:
                 break
         return fits
 
-    def _plain_fit(self, disturbance: DisturbanceModel, more: list[Start]) -> Candidate:
-        solver = LevenbergMarquardt(self.record, disturbance)
-        costs = _costs_if_gain_is_positive(solver.solve(self._guesses, self.inputs.spectra([()])))
-        guesses = self._guesses[np.argsort(costs)[:_MAX_LEADS]]
-        starts: list[Start] = [(Structure.PLAIN, (), each) for each in guesses]
-        return _best_of(self.minimise(starts + more, disturbance))
+    def _plain_fit(self, disturbances: list[DisturbanceModel], more: list[Start]) -> Candidate:
+        """Starts from the best guesses under each disturbance model, and fits under the last."""
+        solvers, inputs = (LevenbergMarquardt(self.record, each) for each in disturbances), self.inputs
+        solutions = (solver.solve(self._guesses, inputs.spectra([()])) for solver in solvers)
+        best = [np.argsort(_costs_if_gain_is_positive(each))[:_MAX_LEADS] for each in solutions]
+        starts: list[Start] = [(Structure.PLAIN, (), each) for each in self._guesses[np.unique(best)]]
+        return _best_of(self.minimise(starts + more, disturbances[-1], 2 * _BRIEF_ITERATIONS))
 
     def _all_structures(self, fit: Candidate) -> list[Candidate]:
         """Fits every structure under one fit's hypothesis."""
-        fits = [fit]
+        plain = fit
         if fit.structure is not Structure.PLAIN:
-            fits += self.minimise([(Structure.PLAIN, fit.terms, fit.parameters)], fit.disturbance)
-        starts = [
+            start = Structure.PLAIN, fit.terms, fit.parameters
+            (plain,) = self.minimise([start], fit.disturbance, _BRIEF_ITERATIONS)
+        starts = [plain.start] + [fit.start] * (fit is not plain)
+        starts += [
             (structure, fit.terms, parameters)
-            for structure, parameters in richer_guesses(fits[-1].parameters)
+            for structure, parameters in richer_guesses(plain.parameters)
             if not (self._stable and Structure.UNSTABLE in structure)
         ]
-        return self._adapted(fits + self.minimise(starts, fit.disturbance))
+        return self._adapted(self.minimise(starts, fit.disturbance))
 
     def _add_a_term(self, known: Hypothesis) -> None:
         """Screens each candidate term with a few iterations, and searches the best in full."""
         base = _best_of([fit for fit in self._found if fit.terms == known])
         hypotheses = [(*known, term) for term in candidate_terms(self.record, known)]
         starts = [(base.structure, hypothesis, base.parameters) for hypothesis in hypotheses]
-        if not (base.disturbance.is_white and base.is_valid):
+        if not (base.is_valid and self._is_well_determined(base)):
             # A large term leaves the base's parameters too wrong to start from.
             starts = self._best_guesses(hypotheses, base)
-        tried = self.minimise(starts, base.disturbance, _BRIEF_ITERATIONS)
+        tried = self.minimise(starts, base.disturbance, _BRIEF_ITERATIONS - 1)
         self.screened = self.screened or tried
         to_beat = base.deviance - TERM_PENALTY / 2 if base.is_valid else math.inf
         leads = [lead for lead in _best_of_each_kind(tried) if lead.deviance < to_beat]
         if not (leads := sorted(leads, key=lambda lead: lead.deviance)[:_MAX_LEADS]):
             return
         for lead in self._refined(leads, 0.8):
-            lead = self._refined(self._adapted([lead]), 0.25)[0]
+            lead = self._refined(self._adapted([lead], 2), 0.25)[0]
             # Another structure seldom makes up for more than a term's penalty.
             if lead.score < _best_of(self._found).score + TERM_PENALTY or not base.is_valid:
                 self._found += self._all_structures(lead)
             else:
                 self._found.append(lead)
+
+    def _is_well_determined(self, fit: Candidate) -> bool:
+        """Tells whether the fit leaves white noise, or at least explains far more than it leaves."""
+        explained = self.score_without_a_process - fit.score
+        return fit.disturbance.is_white or explained > len(fit.residuals) / 2
 
     def _refined(self, leads: list[Candidate], reach: float) -> list[Candidate]:
         starts = [
@@ -226,15 +243,21 @@ class StructureSearch:
             for lead in leads
             for near in neighbours(self.record, lead.terms[-1], reach)
         ]
-        tried = self.minimise(starts, leads[0].disturbance, _BRIEF_ITERATIONS + 1)
+        tried = self.minimise(starts, leads[0].disturbance, _BRIEF_ITERATIONS)
         return sorted(_best_of_each_kind(tried), key=lambda lead: lead.deviance)
 
     def _best_guesses(self, hypotheses: list[Hypothesis], base: Candidate) -> list[Start]:
         """Starts each hypothesis from the base's parameters, or from a better point of a grid."""
         solver = LevenbergMarquardt(self.record, base.disturbance)
-        parameters = np.vstack([base.parameters, self._guesses[::2] * [1, 1, 3, 1, 1]])
-        solutions = (solver.solve(parameters, self.inputs.spectra([each])) for each in hypotheses)
-        best = [int(_costs_if_gain_is_positive(each).argmin()) for each in solutions]
+        guesses = self._guesses[::2] * [1, 1, 3, 1, 1]
+        # A term seldom hides a longer dead time than the base's own delay and lag.
+        guesses = guesses[guesses[:, DELAY] < 2 * (1 + base.parameters[[DELAY, A1]].sum())]
+        parameters = np.vstack([base.parameters, guesses])
+        inputs = np.repeat(self.inputs.spectra(hypotheses), len(parameters), axis=0)
+        costs = _costs_if_gain_is_positive(
+            solver.solve(np.tile(parameters, (len(hypotheses), 1)), inputs)
+        )
+        best = costs.reshape(len(hypotheses), -1).argmin(axis=1).tolist()
         return [
             (Structure.PLAIN if index else base.structure, hypothesis, parameters[index])
             for hypothesis, index in zip(hypotheses, best, strict=True)
