@@ -17,18 +17,12 @@ from agent.core.reasons import Reason, Stop
 from agent.core.recording import MoveKind
 from agent.core.remedies import Option
 from agent.identification.acceptance import FIX_THE_VALVE
-from agent.identification.disturbances import DisturbanceKind
-from agent.identification.identified_model import IdentifiedModel
-from agent.identification.structure_search import StructureSearch
-from agent.identification.structures import transfer
+from agent.identification.hypotheses import TermKind
 from agent.lti.arrays import Array
 from agent.lti.margins import peak_sensitivity
 from agent.lti.model import Model
 from agent.trends.trend import Trend
 
-_MIN_SIGNAL_TO_NOISE = 5.0
-# Of PV's range: what the output must account for, beside loads and drift.
-_MIN_SHARE = 0.25
 # Of the output's range.
 _MAX_LOAD, _MAX_SETPOINT_OFFSET = 1.0, 0.03
 # Of the setpoint's range: how far PV goes in a loop that follows it.
@@ -60,13 +54,11 @@ def implausible_fit(trend: Trend, fit: SegmentFit) -> Stop | None:
         # In a steady cycle, half a period of dead time looks like an unstable pole.
         seen = "a recording that starts in mid-swing cannot confirm an unstable process."
         return Stop(Reason.NO_USABLE_PART, seen, "Record from before the first move.")
-    load = abs(identified.disturbance_sizes.get(DisturbanceKind.LOAD, 0.0))
+    load = abs(identified.term_sizes.get(TermKind.LOAD, 0.0))
     if not of_setpoint and load > _MAX_LOAD * np.ptp(record.op):
         seen = "the output seems to answer a change of load, and not to have been stepped freely."
         return Stop(Reason.INCONSISTENT, seen, "")
-    if _response_to_the_output(identified) > max(
-        _MIN_SIGNAL_TO_NOISE * _noise(identified), _MIN_SHARE * record.pv_range
-    ):
+    if identified.has_clearly_responded:
         return None
     seen = f"PV did not clearly answer an output move of {np.ptp(record.op):.2g}."
     remedy = "Check the valve and the columns, or record larger steps."
@@ -81,20 +73,6 @@ def follows_like_a_setpoint(trend: Trend, segment: Segment) -> bool:
     return trend.sp is None and bool(
         max(errors) < _MAX_SETPOINT_OFFSET * np.ptp(trend.op[segment.rows])
     )
-
-
-def _response_to_the_output(identified: IdentifiedModel) -> float:
-    """Returns how far the model moves PV for the output alone."""
-    record, fit = identified.record, identified.fit
-    output = StructureSearch(record).inputs([fit.disturbances])[0, 0]
-    response = record.signals(transfer(fit.parameters, record) * output)[record.warm_up :]
-    return float(fit.weights[0] * np.ptp(response))
-
-
-def _noise(identified: IdentifiedModel) -> float:
-    record = identified.record
-    unexplained = identified.misfit * record.pv_range
-    return math.sqrt(max(identified.fit.residuals[: record.count].var() - unexplained**2, 0.0))
 
 
 def contradiction_by_the_loop(

@@ -20,8 +20,8 @@ from agent.core.findings import Findings
 from agent.core.reasons import Reason, Stop
 from agent.identification.acceptance import (
     MAX_GAIN_RATIO,
-    MAX_UNCERTAINTY_COST,
-    MAX_VALIDATION_ERROR_EXPLAINED,
+    MAX_MORE_DATATY_COST,
+    MAX_VALIDATION_ERROR,
     findings_of,
 )
 from agent.identification.validation import (
@@ -42,10 +42,7 @@ _MIN_PERIOD = 8.0
 _SAME_MODEL_ERROR = 0.03
 # Of PV's whole range, for the validation error: after a step back, an integrator just stands still.
 _MIN_RANGE = 0.5
-_UNCERTAIN = (
-    "Other models fit the data as well, so the settings are cautious. Larger or more steps would "
-    "tell them apart."
-)
+_MORE_DATA = "Record larger or more steps."
 _ONE_MOVE = (
     "The model rests on one move, and nothing validates it: a change of load at that moment, or "
     "valve backlash, would pass for the process. A step there and back would settle that."
@@ -117,7 +114,7 @@ class Evaluator:
         is_hidden = response_period_s(identified.model) < _MIN_PERIOD * self.sampling.stored_s
         suits_pi = not needs_derivative(identified.model, identified.period_s)
         # A loop in mid-swing does not show its gain apart from its dead time.
-        if (is_hidden or cost > MAX_UNCERTAINTY_COST) and suits_pi and not fit.segment.warm_up:
+        if (is_hidden or cost > MAX_MORE_DATATY_COST) and suits_pi and not fit.segment.warm_up:
             evaluation = self._on_gain_alone(fit, validation)
         else:
             dead_time = DeadTime.UNKNOWN if is_hidden else DeadTime.FITTED
@@ -134,7 +131,7 @@ class Evaluator:
         error = math.inf
         for before, now in self.fitter.validation_pairs(fit):
             error = min(error, validation_error(before, now, _MIN_RANGE))
-            if error < MAX_VALIDATION_ERROR_EXPLAINED:
+            if error < MAX_VALIDATION_ERROR:
                 break
         return error if math.isfinite(error) else None
 
@@ -159,7 +156,7 @@ class Evaluator:
 
     def _acceptance(self, validation: ModelValidation) -> Findings | Stop:
         try:
-            return findings_of(validation, self.loop, _UNCERTAIN)
+            return findings_of(validation, self.loop, _MORE_DATA)
         except Stop as stop:
             return stop
 
@@ -215,7 +212,7 @@ def _findings_for_all(best: Evaluation, others: list[Evaluation], left_out: int)
     if findings.features.forecast_error is None:
         features = replace(findings.features, forecast_error=max(errors, default=None))
         findings = replace(findings, features=features) if errors else findings.warned(_ONE_MOVE)
-    if max(errors, default=0.0) > MAX_VALIDATION_ERROR_EXPLAINED:
+    if max(errors, default=0.0) > MAX_VALIDATION_ERROR:
         findings = findings.warned(
             f"The best segment's model has a validation error of {max(errors):.0%} on another "
             "segment: the process changes with time or with its operating point. The settings suit "

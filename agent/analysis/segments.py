@@ -5,7 +5,6 @@ model's periods after its last move where the recording allows, and never across
 are logged on change, silence is no gap.
 """
 
-import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -17,12 +16,11 @@ from agent.analysis.model_selection import parsimonious_model, quick_fit
 from agent.analysis.moves import Move
 from agent.analysis.response import rise_s
 from agent.core.recording import MoveKind
-from agent.identification.identified_model import IdentifiedModel, identify
-from agent.identification.record import DEFAULT_POINTS, FitRecord
+from agent.identification.identified_model import IdentifiedModel
+from agent.identification.record import MAX_POINTS, FitRecord
 from agent.identification.structures import as_model
 from agent.lti.arrays import Array
 from agent.lti.margins import response_period_s
-from agent.signals.steady_state import LineFit, fit_line
 from agent.trends.trend import Trend
 
 # How long a move is followed: in multiples of its rise time, and its bounds in periods.
@@ -31,7 +29,7 @@ _MAX_MOVES, _MOVES_TO_WARM_UP = 32, 3
 # Of PV's range: more movement than this is no steady state.
 _MAX_STEADY_MOVEMENT = 0.15
 _MIN_BEFORE, _MIN_AFTER, _MIN_SAMPLES = 30, 50, 12
-_POINTS_IN_A_PERIOD, _MAX_POINTS, _MAX_SAMPLES = 24, 760, 1800
+_MAX_SAMPLES = 1800
 # Of the rows: so many long pauses mean logging on change, and not outages.
 _ON_CHANGE = 0.03
 # A gap hides what the output did. Its length is in sample times, and in a move's rise times.
@@ -88,7 +86,7 @@ class Segmenter:
         the segment is not too long.
         """
         time_s, moves, moves_s = self._trend.time_s, self._moves, self._moves_s
-        max_s = max(_MAX_PERIODS * scale.period_s, _MAX_POINTS * self._sample_s)
+        max_s = max(_MAX_PERIODS * scale.period_s, MAX_POINTS * self._sample_s)
         after_s = max(_RISES * scale.rise_s, _MIN_PERIODS * scale.period_s)
         after_s = min(max(after_s, _MIN_AFTER * self._sample_s), max_s)
         low, high = self._bounds(moves[index], scale, taken)
@@ -158,10 +156,7 @@ class Segmenter:
         is_seen = segment.start < first <= segment.end - _MIN_SAMPLES
         if not (is_seen and np.ptp(op) and np.ptp(pv)):
             return None
-        points = max(_POINTS_IN_A_PERIOD * float(np.ptp(time_s)) / period_s, DEFAULT_POINTS)
-        moved_s = float(trend.time_s[first])
-        baseline = None if segment.warm_up else _baseline(time_s, pv, moved_s)
-        record = FitRecord(time_s, op, pv, moved_s, baseline, round(min(points, _MAX_POINTS)))
+        record = FitRecord(time_s, op, pv, float(trend.time_s[first]), period_s)
         return record.in_motion() if segment.warm_up else record
 
 
@@ -174,15 +169,6 @@ def _unseen_s(trend: Trend, sample_s: float) -> Array:
     if np.count_nonzero(steps_s > 2.5 * sample_s) < max(_ON_CHANGE * len(steps_s), 5):
         return steps_s
     return steps_s * (np.abs(np.diff(trend.pv)) > _MAX_STEADY_MOVEMENT * np.ptp(trend.pv))
-
-
-def _baseline(time_s: Array, pv: Array, moved_s: float) -> LineFit | None:
-    """Measures PV's noise before the first move, unless it is still settling there."""
-    before = time_s < moved_s
-    if before.sum() < _MIN_SAMPLES:
-        return None
-    line = fit_line(time_s[before], pv[before])
-    return line if abs(line.drift) < 4 * line.noise_sd < 0.4 * np.ptp(pv) else None
 
 
 def _decimated(time_s: Array, op: Array, pv: Array) -> tuple[Array, Array, Array]:
@@ -206,12 +192,6 @@ class SegmentFit:
     sign: float
     """1 if PV rises with the output, and else -1."""
     identified: IdentifiedModel
-
-    def fitted_pv(self) -> tuple[Array, Array]:
-        """Returns the times that were fitted, and the model's PV at each."""
-        record = self.identified.record
-        pv = record.rest_pv + record.pv - self.identified.fit.residuals[: record.count]
-        return record.time_s[record.warm_up :], pv[record.warm_up :]
 
 
 class SegmentFitter:
@@ -243,22 +223,19 @@ class SegmentFitter:
     ) -> Iterator[tuple[IdentifiedModel, IdentifiedModel]]:
         """Yields pairs of a model from before the validation move, and a later one.
 
-        So few samples may not show which hypothesis is right, so the live test's own choice comes
-        second. Nor can they predict for longer than they last, so a shorter horizon comes third.
+        So few samples cannot predict for longer than they last, so a shorter horizon comes second.
         """
         if (move := self._validation_move(fit)) is None:
             return
         segment, sign, period_s = fit.segment, fit.sign, fit.identified.period_s
         if not (record := self._segmenter.record(replace(segment, end=move.first), sign, period_s)):
             return
-        earlier = []
-        for fit_of in (parsimonious_model, functools.partial(identify, earlier=None)):
-            if before := fit_of(record, self._scan_s / 2):
-                earlier.append(before)
-                yield before, fit.identified
+        if (before := parsimonious_model(record, self._scan_s / 2)) is None:
+            return
+        yield before, fit.identified
         end = 2 * move.first - segment.moves[segment.warm_up].first
         if end < segment.end and (now := self._fit(replace(segment, end=end), sign, period_s)):
-            yield from ((before, now.identified) for before in earlier)
+            yield before, now.identified
 
     def _validation_move(self, fit: SegmentFit) -> Move | None:
         """Returns the last large move that has half a period of samples on either side."""
@@ -294,7 +271,7 @@ class SegmentFitter:
     def _rough_fit(self, segment: Segment, period_s: float) -> tuple[float, float] | None:
         """Returns the sign and the period of the best quick fit."""
         fits = [
-            (fit.cost, sign, as_model(fit.parameters, 1.0, record.step_s), record.step_s)
+            (fit.score, sign, as_model(fit.parameters, 1.0, record.step_s), record.step_s)
             for sign in self._signs
             if (record := self._segmenter.record(segment, sign, period_s))
             if (fit := quick_fit(record))

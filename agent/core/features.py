@@ -161,7 +161,6 @@ class ValveFaultKind(StrEnum):
 
     STICTION = "stiction"
     BACKLASH = "backlash"
-    DEAD_BAND = "dead band"
 
 
 @dataclass(frozen=True)
@@ -170,10 +169,7 @@ class ValveFault:
 
     trouble: ValveFaultKind
     band: float
-    """In output units: the move that it takes to break loose, or to take up the backlash.
-
-    Of a dead band, it is only the largest move that is known to have been ignored.
-    """
+    """In output units: the move that it takes to break loose, or to take up the backlash."""
 
 
 @dataclass(frozen=True)

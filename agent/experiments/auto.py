@@ -3,7 +3,7 @@
 1. Switch to P-only control at the loop's own gain. If the loop oscillates, halve the gain for as
    long as that calms it.
 2. Step the setpoint. While PV does not respond, double the gain, until the output has moved by 10 %
-   of its range. The first wait is five integral times, or a tenth of max_duration_s if that is less.
+   of its range. The first wait is five integral times, or a tenth of max_duration_s if less.
 3. After 0.7 of a period, move toward the highest gain that is well damped on every model of the
    uncertainty set. Under a standing error that is a move in itself.
 4. Step back, without waiting for steady state, and watch for a period. The model from before this

@@ -1,12 +1,12 @@
 """Seeks the cause of a failed or suspect test, after the restore: noise spikes, or the valve."""
 
-import numpy as np
+import math
 
 from agent.core.features import ValveFault
 from agent.core.findings import Findings
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Option
-from agent.core.samples import Stretch
+from agent.experiments.fitting import FitJob
 from agent.experiments.overshoot.repeatability import inconsistent
 from agent.experiments.profile_check import wrong_gain_from_noise
 from agent.experiments.rig import Rig
@@ -14,10 +14,10 @@ from agent.identification.acceptance import (
     MAX_VALVE_BAND,
     MIN_VALVE_BAND,
     describe_valve_fault,
+    rules_out_tuning,
     valve_stop,
     valve_warning,
 )
-from agent.identification.valve import find_valve_fault, fitted_valve_fault
 from agent.signals.controller_estimation import min_move
 
 # These say only that the response made no sense, so a known cause takes their place.
@@ -43,10 +43,10 @@ _APPARENT_BAND_COUNTS = 4
 
 
 async def with_cause(
-    rig: Rig, outcome: Findings | Stop, noise_sd: float, relay_since_s: float | None
+    rig: Rig, outcome: Findings | Stop, relay_since_s: float | None
 ) -> Findings | Stop:
     """Returns a test's findings or stop, with any cause that the trace shows."""
-    outcome = await _with_cause(rig, outcome, noise_sd, relay_since_s)
+    outcome = await _with_cause(rig, outcome, relay_since_s)
     if isinstance(outcome, Stop) and outcome.reason is Reason.VALVE_FAULT and not relay_since_s:
         return _or_the_rounding(rig, outcome)
     return outcome
@@ -62,7 +62,7 @@ def _or_the_rounding(rig: Rig, stop: Stop) -> Stop:
 
 
 async def _with_cause(
-    rig: Rig, outcome: Findings | Stop, noise_sd: float, relay_since_s: float | None
+    rig: Rig, outcome: Findings | Stop, relay_since_s: float | None
 ) -> Findings | Stop:
     if isinstance(outcome, Stop) and outcome.reason in _SYMPTOMS_OF_A_WRONG_GAIN:
         return wrong_gain_from_noise(rig) or outcome
@@ -77,12 +77,10 @@ async def _with_cause(
         return _blamed_on_spikes(inconsistent(), spikes) if outcome.steps_differed else outcome
     if isinstance(outcome, Findings) and outcome.is_explained:
         return outcome
-    fault = await rig.compute(
-        _valve_fault, rig.trace.since(0.0), rig.loop.action_sign, noise_sd, relay_since_s
-    )
+    fault = await _valve_fault(rig, relay_since_s)
     if fault is None or fault.band < MIN_VALVE_BAND * rig.loop.op_span:
         return outcome
-    if isinstance(outcome, Findings) and fault.band < MAX_VALVE_BAND * rig.loop.op_span:
+    if isinstance(outcome, Findings) and not rules_out_tuning(fault, rig.loop):
         return outcome.warned(valve_warning(fault))
     if isinstance(outcome, Stop) and outcome.reason in _DANGERS:
         remedy = f"First have the valve checked. {outcome.remedy}"
@@ -90,21 +88,14 @@ async def _with_cause(
     return valve_stop(fault)
 
 
-def _valve_fault(
-    samples: Stretch, action_sign: float, noise_sd: float, relay_since_s: float | None
-) -> ValveFault | None:
-    if relay_since_s is None:
-        find, first_move = find_valve_fault, int(np.argmax(samples.sp != samples.sp[0]))
-    else:
-        find, first_move = fitted_valve_fault, int(np.argmax(samples.time_s > relay_since_s))
-    if first_move == 0:
+async def _valve_fault(rig: Rig, relay_since_s: float | None) -> ValveFault | None:
+    samples = rig.trace.since(0.0)
+    has_moved = (samples.sp != samples.sp[0]) | (samples.time_s > (relay_since_s or math.inf))
+    if not has_moved.any():
         return None
-    before = slice(max(first_move - 30, 0), first_move)
-    op = action_sign * (samples.op - samples.op[before].mean())
-    pv = samples.pv - samples.pv[before].mean()
-    start = before.start
-    op_error = float(op[before].std() / np.sqrt(first_move - start))
-    return find(samples.time_s[start:], op[start:], pv[start:], noise_sd, op_error)
+    job = FitJob.of(rig, 0.0, float(samples.time_s[has_moved][0]))
+    identified = await rig.compute(job.run, 0.0)
+    return identified.valve_fault if identified else None
 
 
 def _blamed_on_spikes(stop: Stop, spikes: int) -> Stop:

@@ -5,16 +5,16 @@ It steers the test and cross-checks it. The settings come from the measured feat
 
 from dataclasses import dataclass, replace
 
-from agent.core.samples import Stretch
-from agent.experiments.headroom import Envelope, OperatingPoint
+from agent.core.findings import FittedPv
+from agent.experiments.fitting import FitJob
+from agent.experiments.headroom import Envelope
 from agent.experiments.rig import Rig
-from agent.identification.acceptance import MAX_MISFIT_TEST_GAIN
-from agent.identification.fit import fit_model
+from agent.identification.acceptance import can_guide
+from agent.identification.identified_model import Effort
 from agent.lti.arrays import Array
 from agent.lti.model import Model
 from agent.signals.noise import noise_in_motion
 from agent.signals.steady_state import LineFit
-from agent.site.schema import Loop
 from agent.tuning.p_only_prediction import StepPrediction, StepPredictor
 from agent.tuning.rules.overshoot import VALID_OVERSHOOT
 
@@ -53,6 +53,7 @@ class GainPredictor:
         self.target = target
         self.model: Model | None = None
         """Of the plant, as the controller sees it."""
+        self.fitted: FittedPv | None = None
         self.lead: Model | None = None
         """The derivative action of a PD test, which then counts as part of the plant."""
         self.prediction: GainPrediction | None = None
@@ -61,7 +62,7 @@ class GainPredictor:
         self.wander = baseline.wander
         self._noise_samples = 0
         self._rig = rig
-        self._steady_states: list[tuple[float, OperatingPoint]] = []
+        self._steady_states: list[tuple[float, float]] = []
 
     @property
     def response_noise_sd(self) -> float:
@@ -69,9 +70,9 @@ class GainPredictor:
         is_led = self.lead is not None and self._rig.loop.derivative_on == "pv"
         return self.noise_sd * (_LEAD_NOISE_FACTOR if is_led else 1.0)
 
-    def note_steady_state(self, since_s: float, point: OperatingPoint) -> None:
-        """Notes a steady state, from which a fit can start."""
-        self._steady_states.append((since_s, point))
+    def note_steady_state(self, since_s: float) -> None:
+        """Notes that the loop has been steady since then, so a fit can start there."""
+        self._steady_states.append((since_s, self._rig.now_s))
 
     def update_noise(self, pv: Array) -> None:
         """Revises the noise estimate. A longer record overrules a shorter one."""
@@ -83,11 +84,12 @@ class GainPredictor:
     async def update(self) -> None:
         """Fits the last two steps, or the last alone if a disturbance spoils the pair."""
         rig, prediction, self.model = self._rig, None, None
-        for since_s, start in self._steady_states[-2:]:
-            samples = rig.trace.since(since_s)
-            self.update_noise(samples.pv)
-            fitted = await rig.compute(_fit, samples, start, rig.loop, self.noise_sd)
-            self.model = fitted or self.model
+        for since_s, moved_s in self._steady_states[-2:]:
+            job = FitJob.of(rig, since_s, moved_s)
+            self.update_noise(job.samples.pv)
+            identified = await rig.compute(job.run, rig.loop.sample_time_s / 2, Effort.LINEAR)
+            if can_guide(identified):
+                self.model, self.fitted = identified.model, identified.fitted_pv
             if prediction := await rig.compute(_prediction, self.model, self.lead, self.target):
                 break
         self.earlier_prediction, self.prediction = self.prediction, prediction
@@ -120,11 +122,3 @@ def _prediction(
         return None
     kc = steps.gain_for(target.overshoot)
     return GainPrediction(model, steps, kc, steps.step(kc))
-
-
-def _fit(samples: Stretch, start: OperatingPoint, loop: Loop, noise_sd: float) -> Model | None:
-    op = loop.action_sign * (samples.op - start.op)
-    fit = fit_model(samples.time_s, op, samples.pv - start.pv, noise_sd)
-    return (
-        fit.model.sampled_every(loop.sample_time_s) if fit.misfit <= MAX_MISFIT_TEST_GAIN else None
-    )

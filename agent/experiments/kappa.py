@@ -14,11 +14,9 @@ The method of moments holds under any controller. P-only settles soonest, has no
 the areas, and is safe from the relay's data alone.
 
 The areas suffer from anything that shifts PV slowly, so drift and a faulty valve spoil Kp far more
-than Ku. Backlash can make an integrating plant look self-regulating. A load step can end the test
-with a wrong cause: `wrong-action`, `needs-derivative` or `valve-fault`.
+than Ku. Backlash can make an integrating plant look self-regulating.
 """
 
-import functools
 import math
 from dataclasses import dataclass, fields, replace
 
@@ -29,19 +27,20 @@ from agent.core.findings import Findings
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Option
 from agent.experiments.baseline import Baseline, no_headroom
+from agent.experiments.fitting import FitJob
 from agent.experiments.headroom import Envelope, OperatingPoint
 from agent.experiments.p_only import POnlyLoop, p_only
 from agent.experiments.relay.experiment import relay_test
 from agent.experiments.rig import Rig, gain_text, switch_delay_s, time_left_s, wait
-from agent.identification.acceptance import MAX_MISFIT_KAPPA, MAX_MISFIT_LINEAR
-from agent.identification.disturbances import with_asymmetry
-from agent.identification.fit import Fit, fit_model
+from agent.identification.acceptance import can_be_shown
+from agent.identification.identified_model import Effort, IdentifiedModel
 from agent.identification.moments import (
     Moments,
     closed_loop_moments,
     integrating_moments,
     open_loop_lag_s,
 )
+from agent.identification.valve_models import with_asymmetry
 from agent.lti.arrays import Array
 from agent.lti.margins import peak_sensitivity
 from agent.lti.model import Model
@@ -58,6 +57,8 @@ _MAX_ATTEMPTS = 3
 _SETTLING_PERIODS, _STEADY_PERIODS, _MAX_STEP_BACK_PERIODS = 1.5, 1.0, 8.0
 # Variation in PV that counts as steady at first, and at last.
 _FIRST_TOLERANCE_OF_RESPONSE, _LAST_TOLERANCE_OF_RESPONSE = 0.004, 0.04
+# Of PV's movement: a disturbance that leaves the areas usable.
+_MAX_MISFIT = 0.03
 # A plant integrates if the inverse of its static gain is below this.
 _INTEGRATING_OF_K150 = 0.004
 
@@ -70,7 +71,6 @@ class _SteadyState:
 
 async def kappa_test(rig: Rig, baseline: Baseline, relay: Findings | None = None) -> Findings:
     """Runs the test, starting with the relay unless `relay` comes from an earlier run."""
-    since_s = baseline.since_s
     relay = relay or await relay_test(rig, baseline)
     assert isinstance(relay.features, RelayFeatures)
     if relay.features.alpha_deg > MAX_ALPHA_DEG:
@@ -81,7 +81,6 @@ async def kappa_test(rig: Rig, baseline: Baseline, relay: Findings | None = None
     for _ in range(_MAX_ATTEMPTS):
         if features := await steps.out_and_back():
             break
-        since_s = math.inf
     else:
         raise Stop(
             Reason.INCONSISTENT,
@@ -89,16 +88,27 @@ async def kappa_test(rig: Rig, baseline: Baseline, relay: Findings | None = None
             "Try again when the load is quiet, and check the valve. For a plant that is unstable "
             f"without control, use {Option('method', 'auto')}.",
         )
-    findings = replace(relay, features=features, is_explained=relay.is_explained and steps.fit_well)
-    model = await steps.model_of_all(since_s, baseline.point)
-    return replace(findings, model=model, is_trusted=True) if model else findings
+    findings = replace(relay, features=features)
+    identified = await steps.fit(baseline.since_s, baseline.until_s, Effort.FULL)
+    if identified is None or not can_be_shown(identified):
+        return findings
+    model = identified.model.without_fast_zero(features.tu_s)
+    if abs(model.at(np.array([2 * math.pi / features.tu_s]))[0] * features.ku + 1) > 0.15:
+        return findings  # It is at odds with the relay.
+    return replace(
+        findings,
+        model=model,
+        is_trusted=True,
+        is_explained=not identified.valve_fault or bool(relay.warnings),
+        uncertainty_set=identified.edges,
+        fitted=identified.fitted_pv,
+    )
 
 
 class _MomentSteps:
     def __init__(self, rig: Rig, baseline: Baseline, relay: Findings) -> None:
         assert isinstance(relay.features, RelayFeatures) and relay.model
         self._rig, self._headroom, self._cycle = rig, baseline.headroom, relay.features
-        self.fit_well = False
         self._original_op = baseline.point.op
         self._noise_sd = baseline.pv.white_sd
         self._kc = _cautious_gain(relay.model, self._cycle.ku, rig.profile.ranges.kc)
@@ -133,22 +143,19 @@ class _MomentSteps:
             features = await self._of_an_integrator(before, after)
         if features is None:
             return None
-        fit = await self._fit(rig.trace.time_s[before.samples.start], before.point)
-        self.fit_well = fit.misfit < MAX_MISFIT_LINEAR
-        return features if fit.misfit < MAX_MISFIT_KAPPA else None
+        time_s = rig.trace.time_s
+        since_s, moved_s = time_s[before.samples.start], time_s[before.samples.stop]
+        fit = await self.fit(since_s, moved_s, Effort.LINEAR, self._cycle.asymmetry)
+        return features if fit and fit.misfit < _MAX_MISFIT else None
 
-    async def model_of_all(self, since_s: float, start: OperatingPoint) -> Model | None:
-        """Returns a model of the relay and the steps together, if one fits both."""
-        if math.isinf(since_s):
-            return None
-        fit = await self._fit(since_s, start)
-        model = fit.model.delayed(switch_delay_s(self._rig)).without_fast_zero(self._cycle.tu_s)
-        at_tu = complex(model.at(np.array([2 * math.pi / self._cycle.tu_s]))[0])
-        return (
-            model
-            if fit.misfit < MAX_MISFIT_KAPPA and abs(at_tu * self._cycle.ku + 1) < 0.15
-            else None
-        )
+    async def fit(
+        self, since_s: float, moved_s: float, effort: Effort, asymmetry: float = 1.0
+    ) -> IdentifiedModel | None:
+        """Fits the samples since a time, with any known asymmetry taken out of the output."""
+        job = FitJob.of(self._rig, since_s, moved_s, self._cycle.t150_s)
+        op = self._plant_input(job.samples.op, asymmetry)
+        job = replace(job, samples=replace(job.samples, op=op), action_sign=1.0)
+        return await self._rig.compute(job.run_if_stable, switch_delay_s(self._rig), effort)
 
     async def _of_an_integrator(
         self, before: _SteadyState, after: _SteadyState
@@ -221,19 +228,12 @@ class _MomentSteps:
 
     def _record(self) -> tuple[Array, Array, Array]:
         record = self._rig.trace.since(0.0)
-        return record.time_s, self._plant_input(record.op), record.pv
+        return record.time_s, self._plant_input(record.op, self._cycle.asymmetry), record.pv
 
-    def _plant_input(self, op: Array) -> Array:
+    def _plant_input(self, op: Array, asymmetry: float) -> Array:
         """Returns the input less any asymmetry, so that Kp, like Ku, is the stronger one."""
         change = self._rig.loop.action_sign * (op - self._original_op)
-        return with_asymmetry(change, self._cycle.asymmetry)
-
-    async def _fit(self, since_s: float, start: OperatingPoint) -> Fit:
-        record = self._rig.trace.since(since_s)
-        op = self._plant_input(record.op) - self._plant_input(np.array([start.op]))
-        pv = record.pv - start.pv
-        fit_stable = functools.partial(fit_model, stable=True)
-        return await self._rig.compute(fit_stable, record.time_s, op, pv, self._noise_sd)
+        return with_asymmetry(change, asymmetry)
 
     def _features(self, moments: Moments, lag_s: float | None) -> KappaFeatures:
         kp, tar_s = moments.kp, moments.tar_s

@@ -1,20 +1,16 @@
 """Fits models to a test as it goes on, and validates each move against the model before it."""
 
-import functools
 import math
 from collections.abc import Awaitable, Callable
+from dataclasses import replace
 
-import numpy as np
-
-from agent.core.samples import Stretch
 from agent.experiments.baseline import Baseline
 from agent.experiments.escalation import response_threshold
+from agent.experiments.fitting import FitJob
 from agent.experiments.rig import Rig, time_left_s, wait
-from agent.identification.identified_model import Effort, IdentifiedModel, identify
-from agent.identification.record import MAX_POINTS, POINTS_PER_PERIOD, FitRecord
+from agent.identification.identified_model import Effort, IdentifiedModel
+from agent.identification.record import MAX_POINTS, POINTS_PER_PERIOD
 from agent.identification.validation import ModelValidation, validate_model
-from agent.lti.arrays import Array
-from agent.signals.skew import output_lag_samples
 from agent.tuning.robust import Goal
 
 # The time to the next fit: a share of the test so far, and in samples at least.
@@ -79,7 +75,8 @@ class OnlineEstimator:
 
     async def has_responded_backwards(self) -> bool:
         """Tells whether the output has clearly moved PV the wrong way for the loop's action."""
-        backwards = await self._rig.compute(_identify, self._record(-1.0), 0.0, None, Effort.ROUGH)
+        job = replace(self._job(), action_sign=-self._rig.loop.action_sign)
+        backwards = await self._rig.compute(job.run_if_stable, 0.0, Effort.ROUGH)
         return backwards is not None and backwards.has_clearly_responded
 
     async def watch(
@@ -140,59 +137,17 @@ class OnlineEstimator:
 
     async def _fit(self, effort: Effort) -> None:
         rig, self._fitted_s = self._rig, self._rig.now_s
-        found = await rig.compute(
-            _identify, self._record(), self._extra_delay_s(rig), self._latest, effort
-        )
+        found = await rig.compute(self._job().run, self._extra_delay_s(rig), effort, self._latest)
         self._latest = self._latest if effort is Effort.ROUGH and self.validation else found
         self.identified = found if found and found.has_responded else None
 
-    def _record(self, sign: float = 1.0) -> Callable[[], FitRecord]:
-        """Returns what builds the record: of the whole run, or as much as its grid can resolve."""
+    def _job(self) -> FitJob:
+        """Returns a fit of the whole run, or of as much as its grid can resolve."""
         rig, baseline = self._rig, self._baseline
         period_s = self.identified.period_s if self.identified else math.inf
         start_s = rig.now_s - MAX_POINTS / POINTS_PER_PERIOD * period_s
         if self.identified and self.moves <= 3:
             start_s = min(start_s, 2 * self.moves_s[0] - rig.now_s)  # The period is still a guess.
-        is_cut = start_s > baseline.since_s
-        samples = rig.trace.since(max(start_s, baseline.since_s))
-        moved_s = start_s + period_s if is_cut else baseline.until_s
-        action = sign * rig.loop.action_sign
-        return functools.partial(
-            _record_of, samples, rig.trace.spikes, action, (moved_s, period_s), is_cut
-        )
-
-
-def _identify(
-    record: Callable[[], FitRecord],
-    extra_delay_s: float,
-    earlier: IdentifiedModel | None,
-    effort: Effort,
-) -> IdentifiedModel | None:
-    return identify(record(), extra_delay_s, earlier, effort)
-
-
-def _record_of(
-    samples: Stretch,
-    kicks: list[tuple[float, float]],
-    action_sign: float,
-    timing: tuple[float, float],
-    is_in_motion: bool,
-) -> FitRecord:
-    time_s, op, pv = _with_the_kicks(samples, kicks)
-    # An output that is read late would hide as much of the dead time.
-    if lag := output_lag_samples(samples.sp, samples.pv, samples.op):
-        time_s, op, pv = time_s[:-lag], op[lag:], pv[:-lag]
-    record = FitRecord(time_s, action_sign * op, pv, *timing)
-    return record.in_motion() if is_in_motion else record
-
-
-def _with_the_kicks(samples: Stretch, kicks: list[tuple[float, float]]) -> tuple[Array, ...]:
-    """Puts back the output's kicks for spikes that were left out: the plant did feel those."""
-    inside = [kick for kick in kicks if samples.time_s[0] < kick[0] < samples.time_s[-1]]
-    at_s, sizes = np.array(inside).reshape(-1, 2).T
-    places = np.searchsorted(samples.time_s, at_s)
-    return (
-        np.insert(samples.time_s, places, at_s),
-        np.insert(samples.op, places, samples.op[places - 1] + sizes),
-        np.insert(samples.pv, places, np.interp(at_s, samples.time_s, samples.pv)),
-    )
+        if start_s <= baseline.since_s:
+            return FitJob.of(rig, baseline.since_s, baseline.until_s, period_s)
+        return replace(FitJob.of(rig, start_s, start_s + period_s, period_s), is_in_motion=True)

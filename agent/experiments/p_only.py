@@ -46,7 +46,7 @@ class POnlyLoop:
         """The last steady state, from which the next step starts."""
         self.max_gain = min(baseline.headroom.max_gain(baseline.point), rig.profile.ranges.kc[1])
         self.predictor = GainPredictor(rig, baseline.pv, target)
-        self.predictor.note_steady_state(baseline.since_s, baseline.point)
+        self.predictor.note_steady_state(baseline.since_s)
         self.tp_s = 0.0
         """The best guess of the peak time, which scales every wait."""
         self._last_step = baseline.first_step
@@ -204,7 +204,7 @@ class POnlyLoop:
                 "Check the valve, and try again when the load is quiet.",
             )
         self.steady = OperatingPoint.mean_of(recent, rig.setpoint)
-        self.predictor.note_steady_state(float(recent.time_s[0]), self.steady)
+        self.predictor.note_steady_state(float(recent.time_s[0]))
 
     async def return_setpoint(self) -> None:
         """Returns the setpoint under supervision, in parts where there is little headroom."""

@@ -3,7 +3,7 @@
 This is the one acceptance policy, for every method and for recordings. It asks three things:
 
 1. Did the output move PV? The odds of PV moving so by itself must be below the false-alarm rate.
-2. Are there settings that keep their bound on Ms over the whole uncertainty set, at a bearable cost?
+2. Can settings keep their bound on Ms over the whole uncertainty set, at a bearable cost?
 3. Did the model from before the last move predict that move?
 
 What a model leaves unexplained has no limit of its own. It is part of the disturbance model, and so
@@ -13,6 +13,7 @@ widens the uncertainty set. `odds` holds the probabilities.
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import TypeGuard
 
 import numpy as np
 
@@ -31,10 +32,11 @@ from agent.tuning.rules.base import needs_derivative_action
 
 # The share of IAE that model uncertainty costs: what a test aims at, and too much for any settings.
 TARGET_UNCERTAINTY_COST, MAX_UNCERTAINTY_COST = 0.09, 1.5
-MAX_MISFIT_LINEAR, MAX_MISFIT_KAPPA, MAX_MISFIT_RELAY_DESIGN, MAX_MISFIT_TEST_GAIN, MAX_MISFIT_RELAY_CHECK = .012,.03,.04,.05,.1
 MAX_VALIDATION_ERROR = 0.12
 """A larger one keeps a test going. At its end, it widens the uncertainty set."""
-# The ratio of the highest process gain to the lowest: worth a warning, and too much for one setting.
+# Of the frequency response at the model's period, over the uncertainty set.
+_MAX_ERROR_TO_GUIDE = 0.5
+# The ratio of the highest process gain to the lowest: worth a warning, and too much to tune for.
 _WARN_GAIN_RATIO, MAX_GAIN_RATIO = 1.15, 6.0
 
 # A valve's band, as a share of the output's range: the least that is a fault, what is common in
@@ -70,7 +72,7 @@ def findings_of(
         identified.model,
         is_trusted=True,
         warnings=(*_uncertainty_warnings(validation, more_data), *term_warnings(identified, loop)),
-        is_explained=True,
+        is_explained=is_validated(validation) and not identified.disturbance_sd,
         uncertainty_set=(*identified.uncertainty_set, *_margin_for_validation(validation)),
         noise_sd=identified.noise_sd,
         fitted=identified.fitted_pv,
@@ -107,6 +109,16 @@ def is_validated(validation: ModelValidation) -> bool:
     """Tells whether PV clearly responded, and the model predicted any samples held back from it."""
     is_predicted = (validation.validation_error or 0.0) < MAX_VALIDATION_ERROR
     return is_predicted and validation.identified.has_clearly_responded
+
+
+def can_guide(identified: IdentifiedModel | None) -> TypeGuard[IdentifiedModel]:
+    """Tells whether a model may pick a test's next gain, or warn of a rule's settings."""
+    return identified is not None and identified.relative_error < _MAX_ERROR_TO_GUIDE
+
+
+def can_be_shown(identified: IdentifiedModel) -> bool:
+    """Tells whether a classical test's model is precise enough to show and to design on."""
+    return identified.has_responded and identified.relative_error < _MAX_ERROR_TO_GUIDE / 2
 
 
 def shows_the_gain(identified: IdentifiedModel) -> bool:
@@ -214,7 +226,7 @@ def _too_uncertain(identified: IdentifiedModel, more_data: str) -> Stop:
 
 
 def _a_larger_test(cost: float, loop: Loop) -> str:
-    """Says what step or duration would do. Uncertainty falls with the step, and the root of time."""
+    """Says what step or duration would do. Errors fall with the step, and the root of time."""
     limits = loop.limits
     factor = min(max(cost / (3 * TARGET_UNCERTAINTY_COST), 2.0), 4.0)
     step = SiteKey("max_step", factor * limits.max_step)

@@ -7,7 +7,7 @@ record would leak.
 
 A model of the process can absorb slow wander, which its residual then hides. So H is chosen by the
 restricted likelihood, in which the process's parameters are integrated out. The spectra of the
-family are averaged by their probability, so a short record yields a cautious H, and not a white one.
+family are averaged by their probability, so a short record yields a cautious H, not a white one.
 """
 
 import functools
@@ -125,7 +125,7 @@ class DisturbanceFitter:
     def _fit_spectrum(
         self, model: Linearised, family: Array, cycle_omega: float
     ) -> tuple[float, DisturbanceModel]:
-        """Returns the deviance and H: one spectrum of the family, then a finer level or a second."""
+        """Returns the deviance and H: a spectrum of the family, then a finer level or a second."""
         record = self._record
         signals = [_polynomials(record), _sinusoid(record, cycle_omega), model.sensitivities]
         columns = np.vstack([*signals, model.error])

@@ -93,6 +93,13 @@ class IdentifiedModel:
         return FittedPv(tuple(record.time_s[fitted].tolist()), tuple(pv[fitted].tolist()))
 
     @property
+    def relative_error(self) -> float:
+        """Returns how far the edges are from the model at its period, as a share of its gain."""
+        omega = np.array([2 * math.pi / self.period_s])
+        responses = np.array([each.at(omega)[0] for each in self.edges])
+        return float(np.abs(responses / self.model.at(omega)[0] - 1).max(initial=0.0))
+
+    @property
     def needs_derivative(self) -> bool:
         """Tells whether the process lags like a double integrator, on every model that fits."""
         models = (self.model, *self.edges)
@@ -166,7 +173,10 @@ def identify(
 
 
 def identified_model_of(
-    search: StructureSearch, ranked: list[Candidate], extra_delay_s: float, effort: Effort = Effort.FULL
+    search: StructureSearch,
+    ranked: list[Candidate],
+    extra_delay_s: float,
+    effort: Effort = Effort.FULL,
 ) -> IdentifiedModel:
     """Builds the result from the ranked fits of a search."""
     record, best = search.record, ranked[0]

@@ -157,7 +157,7 @@ class LevenbergMarquardt:
         return Linearised(errors[0], np.vstack(sensitivities), power_gain)
 
     def errors(self, residuals: Array) -> tuple[Array, Array]:
-        """Returns a fit's error at each grid point beyond its trends, and the white part of that."""
+        """Returns a fit's error at each grid point beyond its trends, and the white part of it."""
         cosines, disturbance = residuals[: self._count] / self._weights, self.disturbance
         white = cosines * disturbance.white_variance / disturbance.variances
         return self._record.from_cosines(cosines), self._record.from_cosines(white)

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from agent.core.features import ValveFault
-from agent.identification.disturbances import valve_positions, with_asymmetry
+from agent.identification.valve_models import with_asymmetry
+from agent.identification.valve_models import with_backlash as valve_positions
 from agent.lti.arrays import Array
 from agent.lti.model import Model, Spectrum
 from agent.lti.time_response import DiscreteModel, held_input_response

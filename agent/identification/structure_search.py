@@ -47,7 +47,7 @@ Start = tuple[Structure, Hypothesis, Array]
 
 @dataclass(frozen=True)
 class Candidate:
-    """Holds one fit of a record: a structure, a hypothesis, a disturbance model and the residuals."""
+    """Holds one fit of a record: a structure, a hypothesis, a disturbance model and residuals."""
 
     structure: Structure
     terms: Hypothesis
@@ -160,10 +160,17 @@ class StructureSearch:
         solver, inputs = LevenbergMarquardt(self.record, disturbance), self.inputs.spectra
         found = solver.minimise(np.array(parameters), inputs(list(hypotheses)), bounds, iterations)
         deviances = (found.costs + solver.base_deviance).tolist()
-        rows = zip(found.parameters, found.weights, found.residuals, deviances, strict=True)
         return [
-            Candidate(structure, terms, each, weights[: 1 + 2 * len(terms)], left, disturbance, cost)
-            for (structure, terms, _), (each, weights, left, cost) in zip(starts, rows, strict=True)
+            Candidate(
+                structure,
+                terms,
+                found.parameters[row],
+                found.weights[row, : 1 + 2 * len(terms)],
+                found.residuals[row],
+                disturbance,
+                deviances[row],
+            )
+            for row, (structure, terms, _) in enumerate(starts)
         ]
 
     @functools.cached_property
@@ -190,10 +197,10 @@ class StructureSearch:
 
     def _plain_fit(self, disturbances: list[DisturbanceModel], more: list[Start]) -> Candidate:
         """Starts from the best guesses under each disturbance model, and fits under the last."""
-        solvers, inputs = (LevenbergMarquardt(self.record, each) for each in disturbances), self.inputs
-        solutions = (solver.solve(self._guesses, inputs.spectra([()])) for solver in solvers)
+        solvers = (LevenbergMarquardt(self.record, each) for each in disturbances)
+        solutions = (solver.solve(self._guesses, self.inputs.spectra([()])) for solver in solvers)
         best = [np.argsort(_costs_if_gain_is_positive(each))[:_MAX_LEADS] for each in solutions]
-        starts: list[Start] = [(Structure.PLAIN, (), each) for each in self._guesses[np.unique(best)]]
+        starts: list[Start] = [(Structure.PLAIN, (), self._guesses[row]) for row in np.unique(best)]
         return _best_of(self.minimise(starts + more, disturbances[-1], 2 * _BRIEF_ITERATIONS))
 
     def _all_structures(self, fit: Candidate) -> list[Candidate]:
@@ -233,7 +240,7 @@ class StructureSearch:
                 self._found.append(lead)
 
     def _is_well_determined(self, fit: Candidate) -> bool:
-        """Tells whether the fit leaves white noise, or at least explains far more than it leaves."""
+        """Tells whether the fit leaves white noise, or explains far more than it leaves."""
         explained = self.score_without_a_process - fit.score
         return fit.disturbance.is_white or explained > len(fit.residuals) / 2
 

@@ -103,9 +103,6 @@ def _steps_to_edges(
     steps = []
     for reach in _REACHES:
         priors = np.append(np.full(5, reach**-2), np.ones(len(jacobian) - 5))
-        toward = (
-            np.linalg.inv(jacobian @ jacobian.T + np.diag(priors))[:6, :6]
-            @ sensitivities
-        )
+        toward = np.linalg.inv(jacobian @ jacobian.T + np.diag(priors))[:6, :6] @ sensitivities
         steps.append((toward / np.sqrt((sensitivities * toward).sum(axis=0)))[:5].T * scales)
     return np.vstack(steps)

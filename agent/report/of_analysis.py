@@ -2,7 +2,10 @@
 
 import hashlib
 from collections.abc import Iterator
+from dataclasses import astuple
 from pathlib import Path
+
+import numpy as np
 
 from agent.analysis.analysis import Analysis
 from agent.analysis.observations import facts_of
@@ -21,7 +24,7 @@ def report_data_of(analysis: Analysis, result: Result, file: Path, has_units: bo
         analysis.scan_s,
         analysis.loop if has_units else None,
         phases=list(_phases(result)),
-        fitted=[Fitted(*fit.fitted_pv()) for fit in fits],
+        fitted=[Fitted(*map(np.array, astuple(fit.identified.fitted_pv))) for fit in fits],
         other_rules=[RuleSettings(x.rule, x.settings, x.predicted) for x in analysis.other_rules()],
         facts=[("File", _identified(file)), *facts_of(result.recording, result.old.settings)],
     )

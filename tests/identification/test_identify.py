@@ -51,7 +51,7 @@ def error_of(model, plant=HEATER):
 def test_without_noise_the_model_is_the_plant(plant, kc):
     found = identified(*recorded(plant, kc, noise=0.0))
     assert error_of(found.model, plant) < 0.015
-    assert all(abs(size) < 0.05 for size in found.disturbance_sizes.values())
+    assert all(abs(size) < 0.05 for size in found.term_sizes.values())
     assert (found.model.den[-1] < 0) == (plant["den"][-1] < 0)
 
 
@@ -67,7 +67,7 @@ def test_without_noise_the_model_is_the_plant(plant, kc):
 )
 def test_a_disturbance_is_named_and_sized_and_spares_the_model(disturbance, kind, size):
     found = identified(*recorded(**disturbance))
-    assert found.disturbance_sizes == pytest.approx({kind: size}, rel=0.15)
+    assert found.term_sizes == pytest.approx({kind: size}, rel=0.15)
     assert error_of(found.model) < 0.05 and found.misfit < 0.01
 
 

@@ -5,7 +5,8 @@ import math
 import numpy as np
 import pytest
 
-from agent.identification.fit import fit_model
+from agent.identification.identified_model import identify
+from agent.identification.record import FitRecord
 from agent.lti.margins import peak_sensitivity, ultimate_point
 from agent.lti.model import Model
 from agent.lti.settings import Settings
@@ -61,7 +62,7 @@ def test_a_fit_to_one_closed_loop_step_predicts_the_ultimate_gain(model, kc):
         pv = true_pv + random.normal(0, 0.01)
         samples.append((kc * ((now_s > 2) - pv), pv))
         true_pv = plant.step(samples[-1][0])
-    fit = fit_model(time_s, *np.array(samples).T, noise_sd=0.01)
+    fit = identify(FitRecord(time_s, *np.array(samples).T, 2.0), 0.0)
     assert ultimate_point(fit.model) == pytest.approx(ultimate_point(model), rel=0.12)
     assert fit.misfit < 0.01
 
@@ -69,7 +70,8 @@ def test_a_fit_to_one_closed_loop_step_predicts_the_ultimate_gain(model, kc):
 def test_a_response_that_the_output_cannot_explain_is_a_misfit():
     time_s = np.arange(0, 20, 0.1)
     op = (time_s > 2).astype(float)
-    assert fit_model(time_s, op, op * np.sign(np.sin(time_s**2 / 20)), 0.01).misfit > 0.1
+    fit = identify(FitRecord(time_s, op, op * np.sign(np.sin(time_s**2 / 20)), 2.0), 0.0)
+    assert fit.misfit > 0.1 and not fit.has_clearly_responded
 
 
 @pytest.mark.parametrize("zero_s", [-0.3, 0.3])

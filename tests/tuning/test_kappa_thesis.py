@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from agent.bench.kappa import true_gain
-from agent.identification.cycles import first_harmonic
+from agent.signals.harmonic import first_harmonic
 from agent.identification.moments import closed_loop_moments, integrating_moments, open_loop_lag_s
 from agent.lti.margins import peak_sensitivity, ultimate_point
 from agent.lti.model import Model

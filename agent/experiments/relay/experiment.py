@@ -5,8 +5,8 @@
    0.8 of it in noise.
 3. Move the bias until the two halves of a cycle are alike in length and height.
 4. End when two cycles agree within 5 % and stand clear of the noise. Leave the output at its mean.
-5. Fit a model to all the samples, pinned to the point of the frequency response that the cycles'
-   first harmonics give. Ku and Tu come from that model, with the delay of the block's scan.
+5. Hysteresis and the switching delay keep the cycle short of -180 degrees. So Ku and Tu come from a
+   model that is fitted to all the samples, with the delay of the block's scan.
 """
 
 import cmath
@@ -19,23 +19,20 @@ from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Option
 from agent.core.samples import Stretch
 from agent.experiments.baseline import Baseline
+from agent.experiments.fitting import FitJob
 from agent.experiments.relay.drive import HalfCycle, RelayDrive
 from agent.experiments.rig import Rig, switch_delay_s, wait
 from agent.identification.acceptance import (
-    MAX_MISFIT_LINEAR,
-    MAX_MISFIT_RELAY_CHECK,
-    MAX_MISFIT_RELAY_DESIGN,
+    can_be_shown,
+    can_guide,
+    rules_out_tuning,
+    term_warnings,
+    valve_stop,
 )
-from agent.identification.cycles import (
-    Cause,
-    CycleFit,
-    Harmonic,
-    first_harmonic,
-    fit_cycles,
-)
-from agent.identification.fit import fit_model
-from agent.lti.arrays import Array
+from agent.identification.hypotheses import TermKind
+from agent.identification.identified_model import Effort, IdentifiedModel
 from agent.lti.margins import needs_derivative, ultimate_point
+from agent.signals.harmonic import Harmonic, first_harmonic
 from agent.signals.oscillation import rises_steadily
 from agent.tuning.rules.base import MAX_ALPHA_DEG, needs_derivative_action
 
@@ -46,7 +43,7 @@ _MAX_GROWTH_FACTOR = 2.5
 # The difference between two halves, over their sum.
 _MAX_IMBALANCE = 0.12
 _MAX_RELATIVE_DIFFERENCE, _MAX_RELATIVE_ERROR = 0.05, 0.015
-_MIN_SAMPLES_PER_CYCLE, _GOOD_SAMPLES_PER_CYCLE = 8, 16
+_MIN_SAMPLES_PER_CYCLE = 8
 
 
 async def relay_test(rig: Rig, baseline: Baseline) -> Findings:
@@ -62,11 +59,12 @@ async def relay_test(rig: Rig, baseline: Baseline) -> Findings:
         await _check_for_growth(rig, baseline, relay)
         steering.steer()
     await _stop_the_relay(rig, relay, cycles)
-    fit = await _fit(rig, baseline, relay, cycles)
-    if fit.cause is Cause.ASYMMETRY:
+    point = _harmonic(rig, cycles)
+    identified = await _fit(rig, baseline, point.period_s)
+    if identified and TermKind.ASYMMETRY in identified.term_sizes:
         # The bias made up for the weaker direction, and not for a load.
         await rig.set_output(baseline.point.op, at_rest=True)
-    return _findings(rig, relay, fit)
+    return _findings(rig, relay, point, identified)
 
 
 class _Steering:
@@ -175,18 +173,14 @@ async def _check_for_growth(rig: Rig, baseline: Baseline, relay: RelayDrive) -> 
         and rises_steadily([half.duration_s for half in recent], 1.03)
     )
     if grows and recent[-1].peak > 0.6 * relay.target:
-        fit = await rig.compute(fit_model, *_since_baseline(rig, baseline), relay.noise_sd)
         period_s = recent[-1].duration_s + recent[-2].duration_s
-        if fit.misfit < MAX_MISFIT_RELAY_DESIGN and needs_derivative(fit.model, period_s):
-            stop = needs_derivative_action()
-            raise Stop(
-                stop.reason, stop.seen, f"{stop.remedy} If the load changed, just try again."
-            )
+        fit = await _fit(rig, baseline, period_s)
+        if fit and fit.has_responded and _lags_like_a_double_integrator(fit, period_s):
+            raise needs_derivative_action()
 
 
-def _since_baseline(rig: Rig, baseline: Baseline) -> tuple[Array, Array, Array]:
-    record, start = rig.trace.since(baseline.since_s), baseline.point
-    return record.time_s, rig.loop.action_sign * (record.op - start.op), record.pv - start.pv
+def _lags_like_a_double_integrator(identified: IdentifiedModel, period_s: float) -> bool:
+    return all(needs_derivative(each, period_s) for each in (identified.model, *identified.edges))
 
 
 def _check_headroom(rig: Rig, baseline: Baseline, relay: RelayDrive) -> None:
@@ -211,54 +205,47 @@ async def _stop_the_relay(rig: Rig, relay: RelayDrive, cycles: list[HalfCycle]) 
     await wait(rig, duration_s / len(cycles))
 
 
-async def _fit(
-    rig: Rig, baseline: Baseline, relay: RelayDrive, cycles: list[HalfCycle]
-) -> CycleFit:
-    time_s, op, pv = _since_baseline(rig, baseline)
-    skipped = len(rig.trace.time_s) - len(time_s)
-    last = slice(cycles[0].start - skipped, cycles[-1].end + 1 - skipped), len(cycles) // 2
-    noise_sd = max(relay.noise_sd, baseline.pv.white_sd)
-    return await rig.compute(fit_cycles, time_s, op, pv, noise_sd, last, switch_delay_s(rig))
+async def _fit(rig: Rig, baseline: Baseline, period_s: float) -> IdentifiedModel | None:
+    job = FitJob.of(rig, baseline.since_s, baseline.until_s, period_s)
+    return await rig.compute(job.run_if_stable, switch_delay_s(rig), Effort.FULL)
 
 
-def _findings(rig: Rig, relay: RelayDrive, fit: CycleFit) -> Findings:
-    model = fit.model if fit.misfit < MAX_MISFIT_RELAY_CHECK else None
-    ultimate = ultimate_point(model) if model else None
-    if model is None or ultimate is None:
+def _findings(
+    rig: Rig, relay: RelayDrive, point: Harmonic, identified: IdentifiedModel | None
+) -> Findings:
+    if identified and (fault := identified.valve_fault) and rules_out_tuning(fault, rig.loop):
+        raise valve_stop(fault)
+    if not can_guide(identified):
+        raise _irregular()
+    model = identified.model.without_fast_zero(point.period_s)
+    if (ultimate := ultimate_point(model)) is None:
         raise _irregular()
     features = RelayFeatures(
         *ultimate,
         *(ultimate_point(model, 30.0) or (ultimate[0] / 3, 2 * ultimate[1])),
-        period_s=fit.point.period_s,
-        alpha_deg=fit.point.alpha_deg,
+        period_s=point.period_s,
+        alpha_deg=point.alpha_deg,
         op_amplitude=relay.amplitude,
-        pv_amplitude=fit.point.pv_amplitude,
+        pv_amplitude=point.pv_amplitude,
         hysteresis=relay.hysteresis,
-        asymmetry=fit.asymmetry,
+        asymmetry=identified.term_sizes.get(TermKind.ASYMMETRY, 1.0),
     )
-    warnings = _warnings(fit, features.tu_s / rig.loop.sample_time_s)
-    is_trusted = fit.misfit < MAX_MISFIT_RELAY_DESIGN
-    is_explained = fit.misfit < MAX_MISFIT_LINEAR and fit.cause is not Cause.VALVE
-    return Findings(features, model, is_trusted, tuple(warnings), is_explained=is_explained)
-
-
-def _warnings(fit: CycleFit, samples_per_cycle: float) -> list[str]:
-    warnings = []
-    if fit.asymmetry != 1:
-        ways = ("up", "down") if fit.asymmetry > 1 else ("down", "up")
-        warnings.append(
-            f"The plant is asymmetric: the output drives PV {ways[0]} "
-            f"{max(fit.asymmetry, 1 / fit.asymmetry):.1f} times as strongly as {ways[1]}. The "
-            "settings are for the stronger way, and so are slower in the other."
-        )
-    if fit.cause is Cause.LOAD:
-        warnings.append("The load seems to have changed during the relay test.")
-    if samples_per_cycle < _GOOD_SAMPLES_PER_CYCLE and fit.point.alpha_deg < MAX_ALPHA_DEG:
+    warnings = list(term_warnings(identified, rig.loop))
+    samples_per_cycle = features.tu_s / rig.loop.sample_time_s
+    if samples_per_cycle < 2 * _MIN_SAMPLES_PER_CYCLE and point.alpha_deg < MAX_ALPHA_DEG:
         warnings.append(
             f"The ultimate period is only {samples_per_cycle:.0f} samples, so Ku and Tu are "
             "coarse. Sample faster, if the block scans faster."
         )
-    return warnings
+    return Findings(
+        features,
+        model,
+        can_be_shown(identified),
+        tuple(warnings),
+        is_explained=True,
+        uncertainty_set=identified.edges,
+        fitted=identified.fitted_pv,
+    )
 
 
 def _samples_in(halves: list[HalfCycle]) -> int:

@@ -237,7 +237,7 @@ class _Test:
 
     async def _with_cause(self, ending: Findings | Stop) -> Findings | Stop:
         try:
-            return await with_cause(self._rig, ending, self._noise_sd, self._relay_since_s)
+            return await with_cause(self._rig, ending, self._relay_since_s)
         except Exception as error:
             return messages.as_stop(error)
 
