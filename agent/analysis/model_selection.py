@@ -11,6 +11,7 @@ import numpy as np
 
 from agent.identification.identified_model import IdentifiedModel, identified_model_of
 from agent.identification.odds import EDGE_DEVIANCE
+from agent.identification.pv_curve import with_a_pv_curve
 from agent.identification.record import FitRecord
 from agent.identification.structure_search import Candidate, StructureSearch
 from agent.identification.structures import A1, DELAY, POLE, ZERO, Structure, as_model, bounds_of
@@ -38,6 +39,7 @@ def parsimonious_model(record: FitRecord, extra_delay_s: float) -> IdentifiedMod
     search = StructureSearch(record)
     search.fit_linear()
     search.add_terms()
+    search = with_a_pv_curve(search)
     return _simplest_of(search, search.ranked, extra_delay_s)
 
 

@@ -16,6 +16,7 @@ from agent.identification.odds import (
     TERM_PENALTY,
     VERDICT_DEVIANCE,
 )
+from agent.identification.pv_curve import with_a_pv_curve
 from agent.identification.record import FitRecord
 from agent.identification.structure_search import Candidate, Start, StructureSearch
 from agent.identification.structures import as_model
@@ -89,7 +90,7 @@ class IdentifiedModel:
     def fitted_pv(self) -> FittedPv:
         """Returns the model's PV, with the disturbance that the fit found."""
         record, fitted = self.record, slice(self.record.warm_up, None)
-        pv = record.rest_pv + record.pv - self.errors + self.wander
+        pv = record.rest_pv + record.measured_pv - self.errors + self.wander
         return FittedPv(tuple(record.time_s[fitted].tolist()), tuple(pv[fitted].tolist()))
 
     @property
@@ -168,6 +169,7 @@ def identify(
     search.fit_linear(start, roughly=effort is Effort.ROUGH)
     if effort is Effort.FULL:
         search.add_terms(start)
+        search = with_a_pv_curve(search)
     ranked = search.ranked
     return identified_model_of(search, ranked, extra_delay_s, effort) if ranked else None
 

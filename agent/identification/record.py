@@ -33,6 +33,8 @@ class FitRecord:
 
     warm_up = 0
     """The number of points at the start that only set the model's state, and are not fitted."""
+    gain_factors = (1.0, 1.0)
+    """Where `pv` is straightened: the highest and lowest slope of the measured PV against it."""
 
     def __init__(
         self, time_s: Array, op: Array, pv: Array, moved_s: float, period_s: float = math.inf
@@ -48,7 +50,7 @@ class FitRecord:
         pv = _without_outliers(pv, self.noise_sd) - self.rest_pv
         points = round(min(max(POINTS_PER_PERIOD * span_s / period_s, MIN_POINTS), MAX_POINTS))
         self.time_s, self.pv, self.group = thin(even_s, np.interp(even_s, time_s, pv), points)
-        self.count = len(self.pv)
+        self.count, self.measured_pv = len(self.pv), self.pv
         self.step_s = float(self.time_s[1] - self.time_s[0])
         self.sample_s = self.step_s / self.group
         self.pv_range = max(float(np.ptp(self.pv)), 1e-12)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agent.identification.disturbance_model import DisturbanceFitter, DisturbanceModel
+from agent.identification.disturbance_model import DisturbanceFitter, DisturbanceModel, Linearised
 from agent.identification.hypotheses import (
     MAX_TERMS,
     Hypothesis,
@@ -88,7 +88,8 @@ class Candidate:
         """Returns the highest and the lowest gain within the range that the output covered."""
         pairs = zip(self.terms, self._term_weights, strict=True)
         slopes = max((term.slopes(record, each) for term, each in pairs), key=len, default=[1.0])
-        return float(self.weights[0]) * max(slopes), float(self.weights[0]) * min(slopes)
+        gain, (highest, lowest) = float(self.weights[0]), record.gain_factors
+        return gain * max(slopes) * highest, gain * min(slopes) * lowest
 
     @property
     def _term_weights(self) -> Array:
@@ -96,13 +97,19 @@ class Candidate:
 
 
 class StructureSearch:
-    """Fits and ranks the candidates for one record. With `stable`, no pole may be unstable."""
+    """Fits and ranks the candidates for one record.
 
-    def __init__(self, record: FitRecord, *, stable: bool = False) -> None:
-        self.record, self.inputs = record, ProcessInputs(record)
+    With `stable`, no pole may be unstable. A search `like` another has the same output and grid.
+    """
+
+    def __init__(
+        self, record: FitRecord, *, stable: bool = False, like: "StructureSearch | None" = None
+    ) -> None:
+        self.record = record
+        self.inputs: ProcessInputs = like.inputs if like else ProcessInputs(record)
         self.screened: list[Candidate] = []
         """Brief fits of each single term, all under the linear fit's disturbance model."""
-        self._stable = stable
+        self._stable: bool = like._stable if like else stable
         self._disturbances = DisturbanceFitter(record)
         self._guesses = initial_guesses(record)
         self._found: list[Candidate] = []
@@ -173,6 +180,13 @@ class StructureSearch:
             for row, (structure, terms, _) in enumerate(starts)
         ]
 
+    def linearised(self, fit: Candidate) -> Linearised:
+        bounds = bounds_of(fit.structure, self.record.count)
+        solver = LevenbergMarquardt(self.record, fit.disturbance)
+        return solver.linearised(
+            fit.parameters, fit.weights, self.inputs.spectra([fit.terms])[0], bounds
+        )
+
     @functools.cached_property
     def _alone(self) -> DisturbanceModel:
         return self._disturbances.alone()
@@ -181,13 +195,7 @@ class StructureSearch:
         """Fits the disturbance model to the closest of the fits, and those to it, in turn."""
         for _ in range(rounds):
             closest = min(fits, key=lambda fit: (not fit.is_valid, fit.deviance))
-            model = LevenbergMarquardt(self.record, closest.disturbance).linearised(
-                closest.parameters,
-                closest.weights,
-                self.inputs.spectra([closest.terms])[0],
-                bounds_of(closest.structure, self.record.count),
-            )
-            disturbance = self._disturbances.fit(model)
+            disturbance = self._disturbances.fit(self.linearised(closest))
             is_settled = disturbance.is_like(closest.disturbance)
             iterations = 0 if is_settled else _BRIEF_ITERATIONS
             fits = self.minimise([fit.start for fit in fits], disturbance, iterations)

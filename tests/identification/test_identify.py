@@ -1,5 +1,7 @@
 """Tests the structure search on records made here with a known plant and known disturbances."""
 
+from dataclasses import astuple
+
 import numpy as np
 import pytest
 
@@ -17,12 +19,21 @@ SETPOINTS = np.repeat([0.0, 5.0, 0.0, -2.5, 0.0], [30, 70, 70, 70, 60])
 OMEGA = np.array([0.1, 0.2, 0.35])
 
 
-def recorded(plant=HEATER, kc=1.2, noise=0.1, seed=0, valve=None, load=lambda _: 0.0, lead_in=0):
+def recorded(
+    plant=HEATER,
+    kc=1.2,
+    noise=0.1,
+    seed=0,
+    valve=None,
+    load=lambda _: 0.0,
+    lead_in=0,
+    curve=lambda pv: pv,
+):
     """`lead_in` scans pass before the record starts."""
     simulator, stem = Plant(PlantSpec(**plant), SCAN_S), Valve(ValveSpec(**valve or {}), 50)
     draw, rows, pv = np.random.default_rng(seed), [], 0.0
     for scan, sp in enumerate(np.pad(SETPOINTS, (lead_in, 0)), start=-lead_in):
-        seen = pv + draw.normal(0, noise)
+        seen = curve(pv) + draw.normal(0, noise)
         rows.append((scan * SCAN_S, kc * (sp - seen), seen))
         pv = simulator.step(stem.move(50 + rows[-1][1]) - 50 + load(scan * SCAN_S))
     return np.array(rows[lead_in:]).T
@@ -69,6 +80,15 @@ def test_a_disturbance_is_named_and_sized_and_spares_the_model(disturbance, kind
     found = identified(*recorded(**disturbance))
     assert found.term_sizes == pytest.approx({kind: size}, rel=0.15)
     assert error_of(found.model) < 0.05 and found.misfit < 0.01
+
+
+def test_a_gain_that_curves_with_pv_is_taken_at_its_steepest():
+    time_s, op, pv = recorded(curve=lambda x: 5 * np.expm1(x / 5))
+    found = identified(time_s, op, pv)
+    lowest, highest = 1 + np.quantile(pv, [0.02, 0.98]) / 5
+    assert found.gain_ratio == pytest.approx(highest / lowest, rel=0.2) and not found.valve_fault
+    assert error_of(found.model.scaled(1 / highest)) < 0.1
+    assert np.abs(np.interp(time_s, *astuple(found.fitted_pv)) - pv).std() < 0.1
 
 
 def test_a_start_that_is_not_at_steady_state():
