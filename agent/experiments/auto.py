@@ -21,7 +21,7 @@ import numpy as np
 
 from agent.core.findings import Findings
 from agent.experiments.baseline import Baseline, Oscillation, no_headroom
-from agent.experiments.escalation import Escalation, max_blind_move, no_response
+from agent.experiments.escalation import Escalation, max_blind_move, max_silence_s, no_response
 from agent.experiments.headroom import OperatingPoint
 from agent.experiments.online_estimator import OnlineEstimator
 from agent.experiments.p_only import MAX_RETURN_STEPS, POnlyLoop
@@ -84,13 +84,16 @@ class _AutoTest:
         loop = self._loop
         if self.estimator.moves >= _MAX_MOVES or not self._has_time_for(1 + loop.has_returned):
             return True
+        if self._steps > 1 and not loop.has_headroom:
+            return True  # The load has used it up. What is known by now may still do.
         # A step that returns the setpoint has to be made anyway, and is one more check for free.
         return self._is_settled and (loop.has_returned or not loop.can_return_at(loop.kc))
 
     async def next_move(self) -> None:
         loop, estimator, kc = self._loop, self.estimator, await self._wanted_gain()
-        has_an_error = loop.error * self._baseline.first_step > 0.5 * self._baseline.first_step**2
-        if kc > _MIN_MOVE_FACTOR * loop.kc and has_an_error and self._has_time_for(2):
+        has_an_error = abs(loop.error) > 0.5 * abs(self._baseline.first_step)
+        is_quiet = not estimator.is_disturbed
+        if kc > _MIN_MOVE_FACTOR * loop.kc and has_an_error and is_quiet and self._has_time_for(2):
             # Under a standing error, more gain is a step of the output.
             estimator.note_move()
             await loop.move_gain(kc, as_a_step=True)
@@ -140,21 +143,25 @@ class _AutoTest:
     def _has_time_for(self, moves: int) -> bool:
         return time_left_s(self._rig) > moves * _MOVE_PERIODS * self.estimator.period_s
 
-    async def _step(self, size: float) -> None:
+    async def _step(self, size: float, *, afresh: bool = False) -> None:
         rig, target = self._rig, self._rig.setpoint + size
         self._steps += 1
         rig.announce(
             f"Step {self._steps}: setpoint to {target:.5g}, {gain_text(rig, self._loop.kc)}"
         )
-        self.estimator.note_move()
+        self.estimator.note_move(afresh=afresh)
         await rig.set_setpoint(target)
 
     def _next_step(self) -> float:
         loop = self._loop
         back, widest = loop.return_step, loop.widest_step
-        if max(abs(widest), abs(back)) < 0.5 * loop.headroom.min_step:
+        if not loop.has_headroom:
             raise no_headroom(loop.headroom, loop.steady)
-        may_cross = self._steps > 1 and self._has_time_for(2) and not self._is_settled
+        may_cross = (
+            (self._steps > 1 or self.estimator.is_disturbed)
+            and self._has_time_for(2)
+            and not self._is_settled
+        )
         crosses = may_cross and needs_a_wider_step(self.estimator.validation, self._rig.loop)
         return widest if loop.has_returned or crosses or abs(back) < 0.3 * abs(widest) else back
 
@@ -168,11 +175,18 @@ class _AutoTest:
         )
         escalation = Escalation(rig, estimator.moves_s[-1], wait_s, wait_growth=2.0)
 
+        first_step = self._steps
+
         async def has_responded() -> bool:
             responded = await estimator.has_responded()
-            samples = rig.trace.since(stepped_s)
-            check_action(rig.loop, (samples.op - start.op) / p_move)
-            check_direction((samples.pv - start.pv) / step)
+            if self._steps == first_step == 1:
+                samples = rig.trace.since(stepped_s)
+                check_action(rig.loop, (samples.op - start.op) / p_move)
+                check_direction((samples.pv - start.pv) / step)
+            # A load can pass for one step, but not for a train of them.
+            is_due = estimator.since_move_s > min(escalation.wait_s, max_silence_s(rig.loop)) / 3
+            if not responded and is_due and estimator.has_left_the_baseline() and loop.has_headroom:
+                await self._step(loop.widest_step, afresh=True)
             return responded
 
         await escalation.run(
@@ -189,6 +203,8 @@ class _AutoTest:
             return False
         self.estimator.note_move(afresh=True)
         await loop.move_gain(2 * loop.kc, as_a_step=True)
+        if self.estimator.has_left_the_baseline() and loop.has_headroom:
+            await self._step(loop.widest_step, afresh=True)
         return True
 
     async def _watch(self, periods: float, at_least_s: float = 0.0) -> None:
@@ -239,14 +255,20 @@ class _MovingLoop(POnlyLoop):
         """Takes over the latest model. The last `recent_s` show where the loop is heading."""
         self._recent_s = recent_s
         await self.predictor.adopt(identified.model if identified else None)
-        # A sensor that reports in steps shows its noise only once it moves.
-        if identified and identified.noise_sd > self.headroom.noise_sd:
-            self.headroom = replace(self.headroom, noise_sd=identified.noise_sd)
-            self.predictor.noise_sd = max(self.predictor.noise_sd, identified.noise_sd)
-            self.max_gain = min(self.max_gain, self.headroom.max_gain(self._original))
+        # A sensor that reports in steps shows its noise only once it moves, and a baseline that
+        # swings shows far too much.
         if identified and identified.noise_sd:
-            noisy_kc = _MAX_OUTPUT_NOISE_OF_SPAN * self.rig.loop.op_span / identified.noise_sd
-            self.max_gain = min(self.max_gain, noisy_kc)
+            noise_sd, rig = identified.noise_sd, self.rig
+            self.headroom = replace(self.headroom, noise_sd=noise_sd)
+            self.predictor.noise_sd = noise_sd
+            noisy_kc = _MAX_OUTPUT_NOISE_OF_SPAN * rig.loop.op_span / noise_sd
+            self.max_gain = min(
+                self.headroom.max_gain(self._original), rig.profile.ranges.kc[1], noisy_kc
+            )
+
+    @property
+    def has_headroom(self) -> bool:
+        return max(abs(self.widest_step), abs(self.return_step)) > 0.5 * self.headroom.min_step
 
     @property
     def widest_step(self) -> float:

@@ -38,7 +38,7 @@ class OnlineEstimator:
         self._before_the_move: IdentifiedModel | None = None
         self._latest: IdentifiedModel | None = None
         """Where the next fit starts from."""
-        self._fitted_s = 0.0
+        self._fitted_s, self._first_move_s = 0.0, math.inf
 
     @property
     def since_move_s(self) -> float:
@@ -54,11 +54,16 @@ class OnlineEstimator:
             else so_far_s / self.moves
         )
 
+    @property
+    def is_disturbed(self) -> bool:
+        return self.identified is not None and self.identified.disturbance_sd is not None
+
     def note_move(self, *, afresh: bool = False) -> None:
         """Notes a move about to be made. `afresh` counts it as the first."""
         if afresh:
             self.moves, self.moves_s, self.identified, self._before_the_move = 0, [], None, None
         self.moves += 1
+        self._first_move_s = min(self._first_move_s, self._rig.now_s)
         self.moves_s.append(self._rig.now_s)
         self._before_the_move = self.identified or self._before_the_move
 
@@ -69,7 +74,7 @@ class OnlineEstimator:
         """
         await self._rig.next_sample()
         await wait(self._rig, self.since_move_s / 30 - self._rig.loop.sample_time_s)
-        if self._rig.now_s >= self._next_fit_s and self._has_left_the_baseline():
+        if self._rig.now_s >= self._next_fit_s and self.has_left_the_baseline():
             await self._fit(Effort.ROUGH)
         return self.identified is not None
 
@@ -125,10 +130,12 @@ class OnlineEstimator:
     @property
     def _next_fit_s(self) -> float:
         last_s = max(self._fitted_s, self.moves_s[0])
-        interval_s = _FIT_INTERVAL_OF_ELAPSED * (last_s - self.moves_s[0])
+        # Moves that PV did not respond to count for less: they say that the plant is not fast.
+        elapsed_s = last_s - self.moves_s[0] + (self.moves_s[0] - self._first_move_s) / 10
+        interval_s = _FIT_INTERVAL_OF_ELAPSED * elapsed_s
         return last_s + max(interval_s, _MIN_FIT_INTERVAL_SAMPLES * self._rig.loop.sample_time_s)
 
-    def _has_left_the_baseline(self) -> bool:
+    def has_left_the_baseline(self) -> bool:
         """Tells whether PV has moved by more than white noise would, for whatever reason."""
         rig, before = self._rig, self._baseline.pv
         recent = rig.trace.since(rig.now_s - (rig.now_s - self.moves_s[0]) / 3, 3).pv

@@ -160,7 +160,7 @@ def term_warnings(identified: IdentifiedModel, loop: Loop) -> Iterator[str]:
     sizes = identified.term_sizes
     if (fault := identified.valve_fault) and fault.band > MIN_VALVE_BAND * loop.op_span:
         yield valve_warning(fault)
-    if rate := sizes.get(TermKind.RATE_LIMIT):
+    if rate := identified.rate_limit_per_s:
         yield (
             f"The valve seems to move by at most {rate:.2g} a second. The settings suit moves that "
             "it can follow, so a large setpoint step will overshoot more than predicted."
@@ -277,7 +277,7 @@ def _features(validation: ModelValidation) -> ModelFeatures:
         stiction=bands.get(ValveFaultKind.STICTION),
         asymmetry=sizes.get(TermKind.ASYMMETRY),
         gain_ratio=identified.gain_ratio if identified.gain_ratio > 1 else None,
-        rate_limit_per_s=sizes.get(TermKind.RATE_LIMIT),
+        rate_limit_per_s=identified.rate_limit_per_s,
         disturbance_sd=identified.disturbance_sd,
         cycle_period_s=identified.cycle_period_s,
     )

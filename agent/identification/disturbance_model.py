@@ -12,7 +12,7 @@ family are averaged by their probability, so a short record yields a cautious H,
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -43,6 +43,8 @@ class DisturbanceModel:
     """The sinusoid's frequency in radians per step, or 0 if there is none."""
     penalty: float = 0.0
     """For what was chosen to suit the record, in units of deviance."""
+    evidence_of_cycle: float = 0.0
+    """The lead in deviance that the sinusoid gives."""
 
     @classmethod
     def white(cls, record: FitRecord) -> "DisturbanceModel":
@@ -111,7 +113,8 @@ class DisturbanceFitter:
         white = np.full(len(self._omega), found.white_variance)
         omegas = {self._likeliest_cycle(model, each) for each in (found.variances, white)}
         cycles = [self._fit_spectrum(model, family, omega) for omega in omegas if omega]
-        return min([(deviance, found), *cycles], key=lambda each: each[0])[1]
+        lowest, best = min([(deviance, found), *cycles], key=lambda each: each[0])
+        return replace(best, evidence_of_cycle=deviance - lowest)
 
     def _family(self, power_gain: Array) -> Array:
         """Returns spectra over white noise: low-pass of order 1 and 2, and a load through G."""

@@ -1,6 +1,7 @@
 """Identifies a process from a record: the best model, its uncertainty set and its disturbances."""
 
 import math
+from collections.abc import Container
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 
@@ -21,6 +22,7 @@ from agent.identification.record import FitRecord
 from agent.identification.structure_search import Candidate, Start, StructureSearch
 from agent.identification.structures import as_model
 from agent.identification.uncertainty_set import uncertainty_set_of
+from agent.identification.valve_models import band_crossings
 from agent.lti.arrays import Array
 from agent.lti.margins import needs_derivative, response_period_s
 from agent.lti.model import Model
@@ -64,6 +66,7 @@ class IdentifiedModel:
     """Over the hypothesis that the output has no effect on PV."""
     evidence_of_valve_fault: float
     """Of the best fit with a faulty valve, over the best without."""
+    evidence_of_rate_limit: float
     undetected_backlash: float
     """The most backlash that the valve could have without its showing, in output units."""
     fit: Candidate
@@ -124,13 +127,20 @@ class IdentifiedModel:
 
     @property
     def valve_fault(self) -> ValveFault | None:
-        """Returns a fault that clearly beats a curved gain, a rate limit and every disturbance."""
-        faults = (
-            ValveFault(VALVE_FAULTS[kind], size)
-            for kind, size in self.term_sizes.items()
-            if kind in VALVE_FAULTS and self.evidence_of_valve_fault > VERDICT_DEVIANCE
-        )
-        return next(faults, None)
+        """Returns a fault that clearly beats a curved gain, a rate limit and every disturbance.
+
+        The output must also have crossed its band several times, since one time could be a load.
+        """
+        for kind, band in self.term_sizes.items():
+            if kind in VALVE_FAULTS and self.evidence_of_valve_fault > VERDICT_DEVIANCE:
+                crossings = band_crossings(self.record.op, band)
+                return ValveFault(VALVE_FAULTS[kind], band) if crossings > 2 else None
+        return None
+
+    @property
+    def rate_limit_per_s(self) -> float | None:
+        is_clear = self.evidence_of_rate_limit > VERDICT_DEVIANCE
+        return self.term_sizes.get(TermKind.RATE_LIMIT) if is_clear else None
 
     @property
     def gain_ratio(self) -> float:
@@ -142,7 +152,8 @@ class IdentifiedModel:
     def cycle_period_s(self) -> float | None:
         """Returns the period of a sinusoid in PV that the output does not explain."""
         omega = self.fit.disturbance.cycle_omega
-        return 2 * math.pi * self.record.step_s / omega if omega else None
+        is_clear = self.fit.disturbance.evidence_of_cycle > VERDICT_DEVIANCE
+        return 2 * math.pi * self.record.step_s / omega if is_clear else None
 
     @property
     def is_coarse(self) -> bool:
@@ -193,12 +204,16 @@ def identified_model_of(
     errors, white = LevenbergMarquardt(record, best.disturbance).errors(best.residuals)
     # A fast PV can pass for noise, which the errors then show to be less.
     noise_sd = min(record.noise_sd or math.inf, 1.3 * float(errors.std()) * math.sqrt(record.group))
-    sound, faulty = (
-        min((fit.score for fit in ranked if fit.has_valve_fault is each), default=math.inf)
-        for each in (False, True)
-    )
     # The process was picked from many, as any term is.
     no_process = search.score_without_a_process - TERM_PENALTY
+
+    def evidence_of(kinds: Container[TermKind]) -> float:
+        scores = {False: no_process, True: math.inf}
+        for fit in ranked:
+            has_one = any(term.kind in kinds for term in fit.terms)
+            scores[has_one] = min(scores[has_one], fit.score)
+        return scores[False] - scores[True]
+
     return IdentifiedModel(
         model,
         tuple(edges),
@@ -209,7 +224,8 @@ def identified_model_of(
         errors - white,
         best.sizes(record),
         no_process - best.score,
-        min(sound, no_process) - faulty,
+        evidence_of(VALVE_FAULTS),
+        evidence_of({TermKind.RATE_LIMIT}),
         0.0 if best.has_valve_fault else _max_undetected_backlash(search, ranked),
         best,
         record,

@@ -42,6 +42,13 @@ def with_rate_limit(op: Array, time_s: Array, rate_per_s: float) -> Array:
     return np.array(positions)
 
 
+def band_crossings(op: Array, band: float) -> int:
+    """Counts the moves of the output that took up a whole band, each against the one before."""
+    moves = np.diff(with_backlash(op, band, 0.0))
+    directions = np.sign(moves[moves != 0])
+    return int(np.count_nonzero(np.diff(directions))) + bool(len(directions))
+
+
 def with_asymmetry(op: Array, asymmetry: float) -> Array:
     """Scales down the weaker side of `op`. The gain above zero is `asymmetry` times that below."""
     return np.asarray(op * np.minimum(asymmetry ** np.sign(op), 1.0), dtype=np.float64)
