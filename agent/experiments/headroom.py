@@ -1,8 +1,13 @@
-"""Works out how far a test may move the setpoint or the output before either nears a limit."""
+"""Works out how far a test may move the setpoint or the output before either nears a limit.
+
+The output stays inside limits.op, and within limits.max_op_move of its original value. Without
+that key it stays within 20 % of its range, unless so small a move would be lost in the noise.
+"""
 
 import math
 from dataclasses import dataclass
 
+from agent.core.remedies import SiteKey
 from agent.core.samples import Stretch
 from agent.lti.settings import Settings
 from agent.site.schema import Loop
@@ -13,6 +18,8 @@ _PREDICTION_MARGIN_FACTOR = 1.2
 # A model that predicts a higher peak is not believed.
 _MAX_PEAK_OF_STEP = 3.0
 _MIN_STEP_OF_SPAN = 0.0005
+_CLEAR_STEP_SIGMAS = 20.0
+_PREFERRED_OUTPUT_MOVE_OF_SPAN = 0.2
 _MAX_OUTPUT_MOVE_OF_SPAN, _MAX_OUTPUT_MOVE_OF_HEADROOM = 0.3, 0.85
 
 
@@ -70,22 +77,39 @@ class Headroom:
     noise_sd: float
     min_step_sigmas: float = 10.0
     """The smallest step, over the noise of one sample. A fit to every sample needs less."""
+    original_op: float | None = None
+    """The output that max_op_move counts from. If None, it counts from each step's own start."""
+    disturbance_sd: float = 0.0
+    """What a wandering load adds to PV. Like noise, it justifies a wider move of the output."""
 
     @property
     def min_step(self) -> float:
         """Returns the smallest step that can be measured in the noise."""
         return max(self.min_step_sigmas * self.noise_sd, _MIN_STEP_OF_SPAN * self.loop.pv_span)
 
+    @property
+    def clear_step(self) -> float:
+        """Returns the step that is so clear of noise that more is not worth a wide output move."""
+        unexplained_sd = math.hypot(self.noise_sd, self.disturbance_sd)
+        return max(_CLEAR_STEP_SIGMAS * unexplained_sd, self.min_step)
+
+    def op_limits(self, at: OperatingPoint) -> tuple[float, float]:
+        """Returns the range that the output must stay in during the test."""
+        return output_limits(self.loop, self._original_op(at))
+
     def free(self, at: OperatingPoint, kc: float, envelope: Envelope, direction: float) -> float:
         """Returns the largest step that the limits allow, `max_step` aside."""
-        limits, margin = self.loop.limits, _NOISE_MARGIN_SIGMAS * self.noise_sd
-        op_direction = direction * self.loop.action_sign
+        loop, margin = self.loop, _NOISE_MARGIN_SIGMAS * self.noise_sd
+
+        def with_the_output_in(limits: tuple[float, float], op_margin: float) -> float:
+            changes = (direction * loop.action_sign * change for change in envelope.op)
+            return min(_reach(at.op, change, limits, op_margin) for change in changes)
+
+        op, move = self._original_op(at), usual_output_move(loop)
         return min(
-            *(_reach(at.pv, direction * change, limits.pv, margin) for change in envelope.pv),
-            *(
-                _reach(at.op, op_direction * change, limits.op, kc * envelope.noise_gain * margin)
-                for change in envelope.op
-            ),
+            *(_reach(at.pv, direction * change, loop.limits.pv, margin) for change in envelope.pv),
+            with_the_output_in(self.op_limits(at), kc * envelope.noise_gain * margin),
+            max(with_the_output_in((op - move, op + move), 0.0), self.clear_step),
         )
 
     def widest_step(self, at: OperatingPoint, kc: float, envelope: Envelope) -> float:
@@ -106,18 +130,43 @@ class Headroom:
 
     def max_gain(self, at: OperatingPoint) -> float:
         """Returns the gain above which even the smallest step would take the output to a limit."""
-        low, high = self.loop.limits.op
+        low, high = self.op_limits(at)
         return max(high - at.op, at.op - low) / (2.5 * self.min_step)
+
+    def _original_op(self, at: OperatingPoint) -> float:
+        return at.op if self.original_op is None else self.original_op
 
     def _furthest_sp(self, direction: float) -> float:
         low, high = self.loop.limits.pv
         return min(max(self.original_sp + direction * self.loop.limits.max_step, low), high)
 
 
-def max_output_move(loop: Loop, op: float, direction: float) -> float:
-    """Returns how far a test in manual may take the output from `op`, up (+1) or down (-1)."""
-    headroom = max(direction * (limit - op) for limit in loop.limits.op)
-    return min(_MAX_OUTPUT_MOVE_OF_SPAN * loop.op_span, _MAX_OUTPUT_MOVE_OF_HEADROOM * headroom)
+def output_limits(loop: Loop, original_op: float) -> tuple[float, float]:
+    """Returns limits.op, narrowed to within max_op_move of the original output."""
+    (low, high), move = loop.limits.op, loop.limits.max_op_move or math.inf
+    return max(low, original_op - move), min(high, original_op + move)
+
+
+def usual_output_move(loop: Loop) -> float:
+    """Returns how far a test moves the output at most, unless the noise needs and may have more."""
+    return loop.limits.max_op_move or _PREFERRED_OUTPUT_MOVE_OF_SPAN * loop.op_span
+
+
+def max_output_move(loop: Loop, op: float, direction: float, needed: float = 0.0) -> float:
+    """Returns how far a test in manual may take the output from `op`, up (+1) or down (-1).
+
+    `op` is the original output, and `needed` the move at which PV would be clear of its noise.
+    """
+    headroom = max(direction * (limit - op) for limit in output_limits(loop, op))
+    wanted = max(usual_output_move(loop), min(needed, _MAX_OUTPUT_MOVE_OF_SPAN * loop.op_span))
+    return min(wanted, _MAX_OUTPUT_MOVE_OF_HEADROOM * headroom)
+
+
+def wider_limits_remedy(loop: Loop, original_op: float) -> str:
+    """Returns what to change for more headroom, as the start of a sentence."""
+    if (move := loop.limits.max_op_move) and output_limits(loop, original_op) != loop.limits.op:
+        return f"Try {SiteKey('max_op_move', min(2 * move, loop.op_span)):.3g} or wider limits"
+    return "Widen the limits"
 
 
 def derivative_kick(loop: Loop, settings: Settings) -> float:

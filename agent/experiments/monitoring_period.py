@@ -69,6 +69,7 @@ async def check_step(rig: Rig, findings: Findings) -> Verification:
     if abs(step) < baseline.headroom.min_step:
         raise no_headroom(baseline.headroom, start)
     noise_sd = baseline.pv.noise_sd
+    rig.bound_output(start.op)
     rig.announce(f"Check step: setpoint to {start.sp + step:.5g}")
     stepped_s = rig.now_s
     measured = await _step(rig, start.sp + step, features.tp_s, noise_sd)
@@ -76,6 +77,7 @@ async def check_step(rig: Rig, findings: Findings) -> Verification:
         _check_against(bounds, measured, rig, baseline, stepped_s)
     rig.announce(f"Returning the setpoint to {start.sp:.5g}")
     await _step(rig, start.sp, features.tp_s, noise_sd)
+    rig.bound_output(None)  # From here on, the output answers to the load alone.
     return measured
 
 

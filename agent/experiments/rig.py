@@ -58,6 +58,13 @@ class Rig(Protocol):
     def sp_tracks(self) -> bool:
         """Tells whether the setpoint is known to follow PV in manual."""
 
+    @property
+    def original_op(self) -> float | None:
+        """Returns the output that max_op_move counts from, while it is enforced."""
+
+    def bound_output(self, original_op: float | None) -> None:
+        """Stops the run from now on if the output goes beyond max_op_move of this. None ends it."""
+
     async def next_sample(self) -> None:
         """Waits until the trace has grown."""
 

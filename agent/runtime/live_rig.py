@@ -105,6 +105,13 @@ class LiveRig:
         """Returns the last two samples that the supervisor has admitted."""
         return self._last_two
 
+    @property
+    def original_op(self) -> float | None:
+        return self.supervisor.limits.original_op
+
+    def bound_output(self, original_op: float | None) -> None:
+        self.supervisor.limits.original_op = original_op
+
     async def next_sample(self) -> None:
         self._sampled.clear()
         await self._sampled.wait()

@@ -49,6 +49,13 @@ def limit_problems(
             "limits.max_step",
             f"{step:g} is more than the {width:g} between the PV limits. Lower it",
         )
+    op, move = _span(op_range), _positive(limits.get("max_op_move"))
+    if op and move and move > op[1] - op[0]:
+        yield (
+            "limits.max_op_move",
+            f"{move:g} is more than the output's whole range of {op[1] - op[0]:g}. "
+            "Give it in output units, not in percent",
+        )
     duration_s, sample_s = _positive(limits.get("max_duration_s")), _positive(sample_time_s)
     if duration_s and sample_s and duration_s < _MIN_SAMPLES * sample_s:
         yield (

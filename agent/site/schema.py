@@ -156,6 +156,11 @@ class Limits(Section):
     pv: Span = Field(description="the range that PV must stay in, as [low, high]")
     op: Span = Field(description="the range that the output must stay in, as [low, high]")
     max_step: Positive = Field(description="how far the setpoint may move, in PV units")
+    max_op_move: Positive | None = Field(
+        None,
+        description="how far a test may move the output, in output units; without it, a test "
+        "passes 20 % of the range only where the noise needs it",
+    )
     max_duration_s: Positive = Field(description="the longest that a test may take")
     gain: SettingRange | None = Field(None, description="the gain tag's range, as [low, high]")
     integral: SettingRange | None = Field(

@@ -14,6 +14,7 @@ from agent.site.schema import Loop
 _STRIDE_SAMPLES = {"pv": (1, 2, 4, 8, 16, 32), "op": (1, 2)}
 _TREND_MOVES = 4
 _MIN_SAMPLES_AHEAD = 3
+_MAX_OVERRUN_FACTOR = 1.1
 _HORIZONS = {
     tag: [(stride, max(stride, _MIN_SAMPLES_AHEAD)) for stride in strides]
     for tag, strides in _STRIDE_SAMPLES.items()
@@ -39,9 +40,13 @@ class LimitWatch:
 
     It extrapolates by a quarter of the time that a trend has lasted, and by three samples at least.
     The slowest of the four moves sets the rate, so a jump, noise or a turning peak is no trend.
+
+    The output's distance from `original_op` is limited to max_op_move in the same way.
     """
 
     def __init__(self, loop: Loop) -> None:
+        self.original_op: float | None = None
+        """The output before a test's first move. None while no test is moving it."""
         self._loop = loop
         kept = _TREND_MOVES * max(_STRIDE_SAMPLES["pv"]) + 1
         self._times_s: deque[float] = deque(maxlen=kept)
@@ -52,29 +57,46 @@ class LimitWatch:
         for tag, values in self._values.items():
             values.append(sample[tag])
         yield from range_problems(self._loop, sample)
-        for tag, values in self._values.items():
-            now, (low, high) = values[-1], getattr(self._loop.limits, tag)
-            for stride, samples_ahead in _HORIZONS[tag]:
-                if len(values) > _TREND_MOVES * stride:
-                    move = now - values[-1 - stride]
-                    if not low < now + move * samples_ahead / stride < high:
-                        yield from self._about_to_pass(tag, stride, samples_ahead, move)
+        for tag, name in (("pv", "PV"), ("op", "the output")):
+            for limit, rate in self._trends_out_of(tag, *getattr(self._loop.limits, tag)):
+                seen = f"{name} {sample[tag]:.5g} was about to pass its limit of {limit:g}"
+                yield _stop(self._loop, tag, f"{seen}, moving at {rate:+.2g} a second.")
+        if (max_move := self._loop.limits.max_op_move) and self.original_op is not None:
+            yield from self._move_problems(sample["op"], self.original_op, max_move)
 
-    def _about_to_pass(
-        self, tag: str, stride: int, samples_ahead: int, move: float
-    ) -> Iterator[Stop]:
+    def _move_problems(self, op: float, original_op: float, max_move: float) -> Iterator[Stop]:
+        # A response that peaks just inside the bound is still steep shortly before.
+        furthest = _MAX_OVERRUN_FACTOR * max_move
+        has_passed = abs(op - original_op) > max_move
+        trends = self._trends_out_of("op", original_op - furthest, original_op + furthest)
+        if has_passed or any(trends):
+            wider = SiteKey("max_op_move", min(2 * max_move, self._loop.op_span))
+            yield Stop(
+                Reason.OP_LIMIT,
+                f"the output went from {original_op:.4g} to {op:.4g}, and "
+                f"{'passed' if has_passed else 'was about to pass'} max_op_move = {max_move:g}.",
+                f"Try again when the load is quiet, or with {wider:.3g} if the plant can take it.",
+            )
+
+    def _trends_out_of(self, tag: str, low: float, high: float) -> Iterator[tuple[float, float]]:
+        """Yields the limit and the rate, for each stride on which the tag is about to pass one."""
         values, times_s = self._values[tag], self._times_s
-        low, high = getattr(self._loop.limits, tag)
-        now, places = values[-1], range(-1 - _TREND_MOVES * stride, 0, stride)
-        rates = [
-            (values[later] - values[earlier]) / max(times_s[later] - times_s[earlier], 1e-9)
-            for earlier, later in itertools.pairwise(places)
-        ]
-        rate, limit = (min(rates), high) if move > 0 else (max(rates), low)
-        if rate * move > 0 and (limit - now) / rate <= samples_ahead * self._loop.sample_time_s:
-            name = "PV" if tag == "pv" else "the output"
-            seen = f"{name} {now:.5g} was about to pass its limit of {limit:g}"
-            yield _stop(self._loop, tag, f"{seen}, moving at {rate:+.2g} a second.")
+        now = values[-1]
+        for stride, samples_ahead in _HORIZONS[tag]:
+            if len(values) <= _TREND_MOVES * stride:
+                return
+            move = now - values[-1 - stride]
+            if low < now + move * samples_ahead / stride < high:
+                continue
+            rates = [
+                (values[later] - values[earlier]) / max(times_s[later] - times_s[earlier], 1e-9)
+                for earlier, later in itertools.pairwise(
+                    range(-1 - _TREND_MOVES * stride, 0, stride)
+                )
+            ]
+            rate, limit = (min(rates), high) if move > 0 else (max(rates), low)
+            if rate * move > 0 and (limit - now) / rate <= samples_ahead * self._loop.sample_time_s:
+                yield limit, rate
 
 
 def _stop(loop: Loop, tag: str, seen: str) -> Stop:

@@ -42,6 +42,7 @@ class Supervisor:
 
     def __init__(self, block: Block, first: Sample, scope: Scope) -> None:
         self.missed = 0
+        self.limits = LimitWatch(block.loop)
         self._block, self._loop = block, block.loop
         self._scope = scope
         self._started_s = self._seen_s = first.time_s
@@ -50,7 +51,7 @@ class Supervisor:
         self._spikes = SpikeFilter(block.loop, first)
         self._watches = (
             PTermWatch(block, first),
-            LimitWatch(block.loop),
+            self.limits,
             FrozenWatch(block.loop, first),
             OutputWatch(block, first, watches_manual_op=scope.manual_op),
             OscillationWatch(block.loop, first),

@@ -2,9 +2,10 @@
 
 The hysteresis is three times the noise, and at least 2 % of max_step. The first amplitude is a
 tenth of max_step, in % of range, and doubles while PV does not respond. Later on, a level that
-cannot bring PV across is moved outward, by at most 30 % of the range and 85 % of the headroom.
+cannot bring PV across is moved outward, as far as `headroom.max_output_move` allows.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +20,7 @@ from agent.experiments.escalation import (
     max_blind_move,
     no_response,
 )
-from agent.experiments.headroom import max_output_move
+from agent.experiments.headroom import max_output_move, wider_limits_remedy
 from agent.experiments.response_checks import RUNAWAY_REMEDY, frozen, wrong_action_in_manual
 from agent.experiments.rig import Rig
 from agent.signals.noise import noise_in_motion
@@ -65,13 +66,22 @@ class RelayDrive:
         self.bias = self._start.op
         self._rig = rig
         self._direction = 1.0 if pv_headrooms[0] >= pv_headrooms[1] else -1.0
-        self._lowest = self.bias - max_output_move(loop, self.bias, -1.0)
-        self._highest = self.bias + max_output_move(loop, self.bias, 1.0)
         self.amplitude = min(first_output_move(loop), self.max_amplitude)
 
     @property
     def max_amplitude(self) -> float:
-        return min(self._highest - self.bias, self.bias - self._lowest)
+        """Returns the largest amplitude, which is wider where PV's swing is lost in the noise."""
+        recent = self.halves[-2:]
+        swing = max((half.peak for half in recent), default=math.inf)
+        shortfall = _TARGET_HYSTERESES * self.hysteresis / max(swing, self.hysteresis)
+        amplitude = max((half.amplitude for half in recent), default=0.0)
+        low, high = self._output_range(abs(self.bias - self._start.op) + shortfall * amplitude)
+        return min(high - self.bias, self.bias - low)
+
+    def _output_range(self, needed: float) -> tuple[float, float]:
+        loop, op = self._rig.loop, self._start.op
+        low, high = (op + way * max_output_move(loop, op, way, needed) for way in (-1.0, 1.0))
+        return low, high
 
     @property
     def level(self) -> float:
@@ -163,7 +173,8 @@ class RelayDrive:
             raise frozen(waited_s)
         else:
             wanted = before + self._op_direction * self.amplitude
-            shift = min(max(wanted, self._lowest), self._highest) - before
+            low, high = self._output_range(needed=math.inf)
+            shift = min(max(wanted, low), high) - before
             self.bias, self.amplitude = self.bias + shift / 2, self.amplitude + abs(shift) / 2
         if abs(self.level - before) <= 1e-6 * rig.loop.op_span:
             return False
@@ -191,8 +202,8 @@ class RelayDrive:
             Reason.NO_LIMIT_CYCLE,
             f"an output of {self.level:.4g}, as far as the relay may go, cannot {way} PV across "
             f"{line:.5g}.",
-            "Widen limits.op, check the valve, or wait for a lighter load. "
-            f"{Option('method', 'auto')} needs headroom on one side only.",
+            f"{wider_limits_remedy(self._rig.loop, self._start.op)}, check the valve, or wait for "
+            f"a lighter load. {Option('method', 'auto')} needs headroom on one side only.",
         )
 
     def _update_noise(self) -> None:
