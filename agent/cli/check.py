@@ -2,14 +2,16 @@
 
 import asyncio
 import math
+from collections.abc import Iterator
 from pathlib import Path
 
 from agent.cli import output
 from agent.cli.columns import print_columns
-from agent.commissioning.check import Inspection, check, default_method
+from agent.commissioning.check import Inspection, check
+from agent.commissioning.plan import Plan
 from agent.commissioning.timing import Latency, PvUpdates
-from agent.core.request import Method
 from agent.core.samples import Sample
+from agent.presentation.numbers import duration, figure
 from agent.presentation.settings import settings_summary
 from agent.site.loader import SiteFile
 
@@ -44,7 +46,11 @@ def show(found: Inspection) -> None:
     for warning in found.warnings:
         output.say(f"Warning: {warning}", "yellow")
     if found.is_ready:
-        output.say(f"Ready. {_first_step_text(found)}", "green")
+        output.say(f"Ready. {_noise_text(found)}", "green")
+        if plan := found.plan:
+            output.say("A test with `bumpless tune` would:")
+            for line in _plan_lines(found, plan):
+                output.say(f"  - {line}")
     output.say("")
 
 
@@ -87,10 +93,46 @@ def _updates_text(updates: PvUpdates) -> str:
     return f"PV has a new value every {updates.period_s:.2g} s{or_sooner}."
 
 
-def _first_step_text(found: Inspection) -> str:
+def _noise_text(found: Inspection) -> str:
     if (baseline := found.precheck.baseline) is None:
         return "At this sample time, noise and steadiness are judged only when a test starts."
-    step, noise_sd = baseline.first_step, baseline.pv.noise_sd
-    if default_method(found.block.loop) is not Method.AUTO:
-        return f"The PV's noise is {noise_sd:.2g}."
-    return f"The PV's noise is {noise_sd:.2g}; a test would first move the setpoint by {step:+.3g}."
+    return f"The PV's noise is {baseline.pv.noise_sd:.2g}."
+
+
+def _plan_lines(found: Inspection, plan: Plan) -> Iterator[str]:
+    loop, baseline = found.block.loop, found.precheck.baseline
+
+    def of_pv(size: float, sign: str = "") -> str:
+        return f"{size:{sign}.3g} {loop.units}".rstrip()
+
+    if plan.max_sp_move:
+        first = f", first by {of_pv(baseline.first_step, '+')}" if baseline else ""
+        yield "keep the loop in auto, with the integral action off and the gain varied;"
+        yield f"step the setpoint by up to {of_pv(plan.max_sp_move)}{first};"
+    else:
+        yield "put the loop in manual, and leave the setpoint where it is;"
+        yield f"step the output until PV has moved by up to about {of_pv(loop.limits.max_step)};"
+    move = f"move the output by up to {figure(plan.max_op_move)} from where it is"
+    if plan.is_op_move_enforced:
+        yield f"{move}, and stop if it goes further;"
+    else:
+        yield f"{move}, or more if the noise needs it (limits.max_op_move sets a firm bound);"
+    yield f"{_duration_text(plan)};"
+    yield "put everything back as it was, and only then propose new settings."
+
+
+def _duration_text(plan: Plan) -> str:
+    limit = duration(plan.max_duration_s)
+    if plan.duration_s is None:
+        return f"take at most {limit} (nothing tells yet how fast this loop is)"
+    basis = {"earlier-run": "its last test", "integral-time": "the integral time alone"}
+    judged = f"judging by {basis[plan.duration_basis or '']}"
+    low_s, high_s = plan.duration_s
+    if low_s >= plan.max_duration_s:
+        return f"stop after {limit}, which is too soon, {judged}: raise limits.max_duration_s"
+    if high_s >= plan.max_duration_s:
+        return f"take from about {duration(low_s, 2)} to its limit of {limit}, {judged}"
+    return (
+        f"take about {duration(low_s, 2)} to {duration(high_s, 2)}, {judged}, or longer if the "
+        f"load wanders, but never over {limit}"
+    )

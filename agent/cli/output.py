@@ -15,7 +15,12 @@ from agent.cli.wording import as_typed, for_the_terminal
 from agent.controller.profile import Profile
 from agent.core.reasons import Outcome, Reason, Stop
 from agent.core.results import Result
-from agent.presentation.measured import check_step_line, measured_lines, process_line
+from agent.presentation.measured import (
+    check_step_line,
+    measured_lines,
+    process_line,
+    tested_range_line,
+)
 from agent.presentation.numbers import duration, sentence
 from agent.presentation.predictions import comparison_table
 from agent.presentation.settings import ideal_table, native_table, settings_summary
@@ -153,6 +158,7 @@ def _show_the_proposal(result: Result, loop: Loop | None) -> None:
 def _findings(result: Result, loop: Loop | None) -> Iterator[str]:
     yield process_line(result, loop)
     yield from measured_lines(result, loop)
+    yield tested_range_line(result, loop)
     yield check_step_line(result)
     if result.features and not result.recording:
         steps = f", with {result.test.steps} setpoint steps" if result.test.steps else ""

@@ -8,14 +8,17 @@ from dataclasses import asdict, dataclass, field
 
 from agent.commissioning.hint import Hint
 from agent.commissioning.misreads import Misreads
+from agent.commissioning.plan import Plan, plan_of
 from agent.commissioning.timing import Latency, PvUpdates, time_reads, timing_hints, watch_pv
 from agent.controller.block import Block
 from agent.controller.profile import Profile
 from agent.controller.tags import SETTING_TAGS
 from agent.controller.transfer.selection import transfer_for
+from agent.core.features import AnyFeatures
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Action
 from agent.core.request import Choices, Method
+from agent.core.results import Result
 from agent.core.samples import Sample, Values
 from agent.lti.settings import Settings
 from agent.runtime.connections import Link, links_of
@@ -29,6 +32,7 @@ from agent.store.database import Database
 from agent.store.host_folder import host_folder
 from agent.store.journal import Journal, OpenRun
 from agent.store.markers import Markers
+from agent.store.runs import Runs
 from agent.tuning.suitability import manual_notice, suited_to
 from drivers.base import LinkError
 from drivers.modbus.driver import ModbusDriver
@@ -47,6 +51,8 @@ class Inspection:
     hints: list[Hint] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     """What is no mistake in the site file, but should be known before a test."""
+    earlier: AnyFeatures | None = None
+    """What the loop's last test measured."""
 
     @property
     def is_ready(self) -> bool:
@@ -68,9 +74,17 @@ class Inspection:
             return None
         return self.block.profile.from_native(sample.values)
 
+    @property
+    def plan(self) -> Plan | None:
+        """What the default test would do, if the settings could be read and that test can run."""
+        loop, settings = self.block.loop, self.settings
+        if settings is None or (method := default_method(loop)) is None:
+            return None
+        return plan_of(loop, method, settings.ti_s, self.earlier)
+
     def as_json(self) -> dict[str, object]:
         sample, baseline, settings = self.precheck.sample, self.precheck.baseline, self.settings
-        problems = self.precheck.problems
+        problems, plan = self.precheck.problems, self.plan
         return {
             "loop": self.block.name,
             "ready": self.is_ready,
@@ -86,6 +100,7 @@ class Inspection:
             "pv_updates": self.pv_updates and asdict(self.pv_updates),
             "noise": baseline and baseline.pv.noise_sd,
             "first_step": baseline and baseline.first_step,
+            "plan": plan and asdict(plan),
         }
 
 
@@ -94,7 +109,13 @@ async def check(site: SiteFile, loop: str | None = None) -> list[Inspection]:
     loops = {loop: site.loop(loop)} if loop else site.site.loops
     async with links_of(site, loops.values()) as links:
         findings = await inspect(loops, links)
-    unfinished = Owners(found.block for found in findings).by_loop(_open_runs(site))
+    open_runs: list[OpenRun] = []
+    if Database.exists_in(site.state_dir):
+        with closing(Database(site.state_dir)) as database:
+            open_runs = Journal(database).open_runs()
+            for found in findings:
+                found.earlier = last_measured(Runs(database), found.block)
+    unfinished = Owners(found.block for found in findings).by_loop(open_runs)
     markers = Markers(host_folder())
     for found in findings:
         block, sample = found.block, found.precheck.sample
@@ -202,11 +223,14 @@ def _always_written(profile: Profile) -> set[str]:
     return usual | for_the_mode | for_p_only | spec.staging_tags
 
 
-def _open_runs(site: SiteFile) -> list[OpenRun]:
-    if not Database.exists_in(site.state_dir):
-        return []
-    with closing(Database(site.state_dir)) as database:
-        return Journal(database).open_runs()
+def last_measured(runs: Runs, block: Block) -> AnyFeatures | None:
+    """Returns the features of the loop's newest run that measured any."""
+    for run in runs.newest_first(block.name):
+        with suppress(ValueError):  # A run that has no readable result tells nothing.
+            features = Result.from_json(run.result).features
+            if features and run.location == block.location:
+                return features
+    return None
 
 
 def _finite(values: Values) -> dict[str, float | None]:

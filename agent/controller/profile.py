@@ -18,8 +18,7 @@ from agent.site.profile_schema import Term
 from agent.site.schema import Loop
 from agent.site.wiring import RegisterTag
 
-# Of the output's range: the noise allowed without derivative action, and with it.
-_DEFAULT_OP_NOISE = (0.05, 0.01)
+_DEFAULT_OP_NOISE_OF_SPAN = 0.01
 # A setting that rounding would move by more than this share is rounded towards more damping.
 _COARSE = 0.03
 # Of a series block's N: about what its usual PID settings have in the ideal form.
@@ -180,15 +179,12 @@ class Profile:
 
     def abilities(self, present: Settings) -> Abilities:
         is_series = self.spec.form == "series"
-        stated, span = self.loop.limits.op_noise, self.loop.op_span
-        max_noise, with_derivative = (stated or share * span for share in _DEFAULT_OP_NOISE)
         return Abilities(
             self.ranges,
             present.b if "setpoint_weight" in self.tags else None,
             present.n if "derivative_filter" in self.tags and not is_series else None,
             self.loop.sample_time_s,
-            max_noise,
-            with_derivative,
+            self.loop.limits.op_noise or _DEFAULT_OP_NOISE_OF_SPAN * self.loop.op_span,
             self.spec.filter_n * (_IDEAL_N_OF_SERIES if is_series else 1.0),
         )
 

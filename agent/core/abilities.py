@@ -17,7 +17,7 @@ class Ranges:
 
 @dataclass(frozen=True)
 class Abilities:
-    """Holds a block's ranges, optional settings, scan time and limits on output noise."""
+    """Holds a block's ranges, optional settings, scan time and limit on output noise."""
 
     ranges: Ranges
     weight: float | None = None
@@ -25,7 +25,6 @@ class Abilities:
     """This and the weight are as the block has them now, or None if they cannot be set."""
     scan_s: float = 0.0
     max_op_noise: float = math.inf
-    max_op_noise_with_derivative: float = math.inf
-    """Both are standard deviations of the output."""
+    """A standard deviation of the output."""
     fixed_n: float = 10.0
     """The derivative filter where it cannot be set."""

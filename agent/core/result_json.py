@@ -11,6 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field, field_serializer, field_valid
 
 from agent.core.comparison import Classic, Comparison
 from agent.core.features import AnyFeatures, Verification
+from agent.core.findings import TestedRange
 from agent.core.reasons import Outcome, Reason
 from agent.core.recording import Recording
 from agent.core.remedies import Option, Remedy, SiteKey
@@ -88,6 +89,11 @@ class ResultDocument(BaseModel):
         (), description="The uncertainty set: other models that the samples allow."
     )
     noise_sd: float | None = Field(None, description="The standard deviation of PV's noise.")
+    tested_range: TestedRange | None = Field(
+        None,
+        description="Where the process was observed: `op` and `pv`, each as [low, high]. It is "
+        "null for a design from a given model, and for a run that an earlier release stored.",
+    )
     predicted: Comparison | None = Field(
         None, description="A prediction each for `old` and `new`, and `already_as_good`."
     )

@@ -15,6 +15,7 @@ from typing import Any
 
 from agent.core.comparison import Classic, Comparison
 from agent.core.features import AnyFeatures, Verification
+from agent.core.findings import FittedPv, TestedRange
 from agent.core.reasons import Outcome, Reason, Stop
 from agent.core.recording import Recording
 from agent.core.remedies import remedies_in
@@ -57,6 +58,9 @@ class Measurement:
     noise_sd: float | None = None
     warnings: tuple[str, ...] = ()
     """Those that hold for any rule."""
+    tested: TestedRange | None = None
+    fitted: FittedPv | None = field(default=None, compare=False, repr=False)
+    """It is not part of the JSON: the store keeps it beside the test's samples."""
 
 
 @dataclass(frozen=True)
@@ -181,6 +185,7 @@ class Result:
             rough_model=measured.rough_model if measured else None,
             rival_models=measured.uncertainty_set if measured else (),
             noise_sd=measured.noise_sd if measured else None,
+            tested_range=measured.tested if measured else None,
             predicted=new.predicted if new else None,
             classic=new.classic if new else None,
             ppi=new.ppi if new else None,
@@ -220,7 +225,13 @@ def _measurement_in(doc: ResultDocument) -> Measurement | None:
     if doc.features is None:
         return None
     return Measurement(
-        doc.features, doc.model, doc.rough_model, doc.rival_models, doc.noise_sd, doc.test_warnings
+        doc.features,
+        doc.model,
+        doc.rough_model,
+        doc.rival_models,
+        doc.noise_sd,
+        doc.test_warnings,
+        doc.tested_range,
     )
 
 

@@ -1,5 +1,7 @@
 """Describes what a test or a recording measured, and the process model that came of it."""
 
+import math
+
 from agent.core.features import (
     AnyFeatures,
     Features,
@@ -13,7 +15,7 @@ from agent.core.features import (
 from agent.core.recording import ProcessParameters, Recording
 from agent.core.results import Result
 from agent.presentation.model import model_parameters, process_parameters
-from agent.presentation.numbers import duration, figure, percent
+from agent.presentation.numbers import duration, figure, percent, span
 from agent.site.schema import Loop
 
 # The least Ku of the uncertainty set is stated where it is under this share of the model's.
@@ -48,6 +50,18 @@ def process_line(result: Result, loop: Loop | None) -> str:
         residual = _small_percent(features.misfit)
         return f"Process: {parameters}. Residual {residual} beyond the noise."
     return f"Process: {parameters}. Validation error {_small_percent(features.forecast_error)}."
+
+
+def tested_range_line(result: Result, loop: Loop | None) -> str:
+    """Returns the range of output and PV that the findings come from, or "" if it is unknown."""
+    if not (result.measurement and (tested := result.measurement.tested)):
+        return ""
+    units = loop.units if loop else ""
+    return (
+        f"{'Recorded' if result.recording else 'Tested'} with the output from "
+        f"{_rounded_span(tested.op)} and PV from {_rounded_span(tested.pv, units)}. "
+        "Outside that range the process may differ."
+    )
 
 
 def measured_lines(result: Result, loop: Loop | None) -> list[str]:
@@ -87,6 +101,13 @@ def _of_a_test(features: AnyFeatures, loop: Loop | None, sign: float) -> list[st
         case PdFeatures():
             return [f"{_step(features)} The derivative time was {duration(features.td_s)}."]
     return [_step(features)]
+
+
+def _rounded_span(limits: tuple[float, float], units: str = "") -> str:
+    """Returns a range with the decimals that show its width to two digits."""
+    width = limits[1] - limits[0] or abs(limits[0]) or 1.0
+    decimals = max(1 - math.floor(math.log10(width)), 0)
+    return span((round(limits[0], decimals), round(limits[1], decimals)), units)
 
 
 def _small_percent(share: float) -> str:

@@ -56,6 +56,8 @@ class ReportData:
     why_no_trend: str = "The run took no samples."
     how_fitted: str = ""
     """What `fitted` allows for beside the model, in whole sentences."""
+    why_not_fitted: str = ""
+    """Why a model is not laid over samples that are there, in a whole sentence."""
     refused_rules: Sequence[tuple[str, str]] = ()
     """Each that the run's findings do not allow, and why."""
     changes: Sequence[PastChange] = ()

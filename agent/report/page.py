@@ -40,6 +40,7 @@ def html_of(report_data: ReportData, wording: Wording = plainly) -> str:
         ideal=ideal_table(result),
         brief=predictions.brief_table(cases),
         process=measured.process_line(result, loop),
+        tested_range=measured.tested_range_line(result, loop),
         check_step=measured.check_step_line(result),
         findings=measured.measured_lines(result, loop),
         time_unit=sections.time_unit_of(report_data),

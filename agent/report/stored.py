@@ -1,7 +1,7 @@
 """Gathers a run's report data from the store.
 
-The model is not fitted again: it is replayed over the stored samples. The other rules' settings are
-what a retune would give. A retune's report has the samples of its test, but not the test's writes.
+The model is not fitted again. The other rules' settings are what a retune would give. A retune's
+report has the samples and the fit of its test, but not the test's writes.
 """
 
 from collections.abc import Iterator
@@ -12,20 +12,12 @@ import numpy as np
 
 from agent.controller.profile import Profile
 from agent.controller.tags import settings_in
-from agent.core.features import (
-    AnyFeatures,
-    ModelFeatures,
-    RelayFeatures,
-    ValveFault,
-    ValveFaultKind,
-)
 from agent.core.reasons import Outcome, Reason, Stop
 from agent.core.request import Choices, Controller, Method, Rule
 from agent.core.results import OldSettings, Result
-from agent.identification.replay import Allowances, replay
-from agent.presentation.numbers import listed
 from agent.presentation.rules import RuleSettings
-from agent.report.data import Fitted, Notice, ReportData
+from agent.report.data import Notice, ReportData
+from agent.report.model_pv import with_model_pv
 from agent.report.notices import notices_of, setup_notices
 from agent.runtime.jobs.retune import proposal_from
 from agent.site.loop_setup import setup_in
@@ -39,7 +31,6 @@ _DELETED = (
     "The samples are no longer in the store: the service deletes them after keep_samples_days."
 )
 _NEVER_SAVED = "Samples are saved when a test ends, and this one did not get that far."
-_MIN_REPLAY_SAMPLES = 10
 _UNFINISHED = "It is still running, or its process died."
 
 
@@ -102,7 +93,7 @@ def _of_a_run(
         *notices_of(report_data, run, past.later_apply(), site, latest),
         *(setup_notices(setup, loop_now) if site else ()),
     ]
-    return _with_other_rules(_with_the_model_replayed(replace(report_data, notices=notices)), run)
+    return _with_other_rules(replace(report_data, notices=notices), run)
 
 
 def _result_of(run: StoredRun, latest: Result | None) -> Result | None:
@@ -147,7 +138,9 @@ def _with_the_samples(report_data: ReportData, database: Database, run: StoredRu
     phases, trend = past.phases(), _trend(past, test)
     if trend:
         step_s = float(np.median(np.diff(trend.time_s)))
-        return replace(report_data, trend=trend, phases=phases, scan_s=report_data.scan_s or step_s)
+        scan_s = report_data.scan_s or step_s
+        sampled = replace(report_data, trend=trend, phases=phases, scan_s=scan_s)
+        return with_model_pv(sampled, past.fitted_pv())
     if phases and not past.samples():
         return replace(report_data, phases=phases, why_no_trend=_DELETED)
     if report_data.is_unfinished or (report_data.changes and not phases):
@@ -162,39 +155,6 @@ def _trend(past: PastRun, test: StoredRun) -> Trend | None:
     if len(time_s) < 2:
         return None
     return Trend(time_s, pv, op, sp, test.loop, test.started_at)
-
-
-def _with_the_model_replayed(report_data: ReportData) -> ReportData:
-    model, trend, loop = report_data.result.model, report_data.trend, report_data.loop
-    if not (model and trend and loop) or len(trend.time_s) < _MIN_REPLAY_SAMPLES:
-        return report_data
-    allowances = _allowances(report_data.result.features)
-    found = replay(model, trend.time_s, loop.action_sign * trend.op, trend.pv, allowances)
-    told = (
-        "The model is driven by the recorded output over the whole test, allowing for "
-        f"{_in_words(replace(allowances, load=found.has_a_load))}."
-    )
-    if found.is_held_by_the_data:
-        told += " It is unstable and would run away alone, so the measured PV keeps it on course."
-    return replace(report_data, fitted=[Fitted(trend.time_s, found.pv)], how_fitted=told)
-
-
-def _allowances(features: AnyFeatures | None) -> Allowances:
-    if isinstance(features, RelayFeatures):
-        return Allowances(asymmetry=features.asymmetry)
-    if not isinstance(features, ModelFeatures):
-        return Allowances()
-    bands = {ValveFaultKind.BACKLASH: features.backlash, ValveFaultKind.STICTION: features.stiction}
-    valve = next((ValveFault(trouble, band) for trouble, band in bands.items() if band), None)
-    return Allowances(features.load is not None, valve, features.asymmetry or 1.0)
-
-
-def _in_words(allowances: Allowances) -> str:
-    parts = ["its initial state", "an offset", "a drift"]
-    parts += ["one load step"] * allowances.load
-    parts += [f"the valve's {allowances.valve.trouble}"] if allowances.valve else []
-    parts += ["a gain that differs up and down"] * (allowances.asymmetry != 1)
-    return listed(parts)
 
 
 def _with_other_rules(report_data: ReportData, run: StoredRun) -> ReportData:

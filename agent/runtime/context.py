@@ -136,4 +136,7 @@ class Context:
             self.runs.save_result(result.run, result.as_json())
         except StoreError as error:
             return result.warned(f"This result is not saved: {error}.")
+        if result.measurement and result.measurement.fitted:
+            with suppress(StoreError):  # The report can do without it.
+                self.runs.save_fit(result.run, result.measurement.fitted)
         return result

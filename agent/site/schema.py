@@ -172,7 +172,7 @@ class Limits(Section):
     op_noise: Positive | None = Field(
         None,
         description="the output's largest noise, as a standard deviation; "
-        "by default 5 % of its range, or 1 % with derivative action",
+        "by default 1 % of its range",
     )
 
 

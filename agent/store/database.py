@@ -4,6 +4,7 @@
 |---|---|
 | runs | Each test or retune, with its result as JSON and the loop's keys at the time |
 | samples, phases | The trend of each test, and what the test was doing when |
+| fits | The PV that each test's model simulates, as JSON |
 | changes | The journal: each test, apply or rollback, with the original values and how it ended |
 | writes | The journal: each write of a change, with what is known of its outcome |
 | audit | Who asked for what, and what came of it |
@@ -102,7 +103,8 @@ _MIGRATIONS = (
     "ALTER TABLE runs ADD COLUMN setup TEXT",
     """
     ALTER TABLE changes ADD COLUMN wiring TEXT;
-    ALTER TABLE changes ADD COLUMN unclear TEXT NOT NULL DEFAULT '{}'
+    ALTER TABLE changes ADD COLUMN unclear TEXT NOT NULL DEFAULT '{}';
+    CREATE TABLE fits (run TEXT PRIMARY KEY REFERENCES runs, points TEXT NOT NULL)
     """,
 )
 SCHEMA_VERSION = len(_MIGRATIONS)

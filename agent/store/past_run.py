@@ -4,6 +4,7 @@ import json
 import sqlite3
 from dataclasses import dataclass
 
+from agent.core.findings import FittedPv
 from agent.store.database import Database
 from agent.store.journal import Purpose
 
@@ -62,6 +63,12 @@ class PastRun:
     def phases(self) -> list[tuple[float, str]]:
         query = "SELECT time_s, phase FROM phases WHERE run = ? ORDER BY rowid"
         return [tuple(row) for row in self._database.rows(query, self._run)]
+
+    def fitted_pv(self) -> FittedPv | None:
+        """Returns the model's PV, which a test from before store format 5 did not keep."""
+        rows = self._database.rows("SELECT points FROM fits WHERE run = ?", self._run)
+        points = json.loads(rows[0]["points"]) if rows else None
+        return FittedPv(tuple(points["time_s"]), tuple(points["pv"])) if points else None
 
     def changes(self) -> list[PastChange]:
         query = "SELECT * FROM changes WHERE run = ? ORDER BY id"

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
+from agent.core.findings import FittedPv
 from agent.store.database import Database, timestamp
 
 
@@ -33,7 +34,7 @@ def new_run_id() -> str:
 
 
 class Runs:
-    """Writes and reads the runs, their samples and their phases."""
+    """Writes and reads the runs, their samples, their phases and their fits."""
 
     def __init__(self, database: Database) -> None:
         self._database = database
@@ -78,6 +79,11 @@ class Runs:
                 "INSERT INTO phases VALUES (?, ?, ?)", ((run, *row) for row in phases)
             )
 
+    def save_fit(self, run: str, fitted: FittedPv) -> None:
+        points = json.dumps({"time_s": fitted.time_s, "pv": fitted.pv})
+        with self._database.transaction() as connection:
+            connection.execute("INSERT OR REPLACE INTO fits VALUES (?, ?)", (run, points))
+
     def discard(self, run: str) -> None:
         with self._database.transaction() as connection:
             connection.execute(
@@ -92,8 +98,9 @@ class Runs:
         return [row["id"] for row in self._database.rows(query, timestamp(moment))]
 
     def drop_samples(self, run: str, max_rows: int) -> int:
-        """Deletes up to `max_rows` of a run's samples, and returns how many went."""
+        """Deletes up to `max_rows` of a run's samples, and its fit. Returns how many went."""
         with self._database.transaction() as connection:
+            connection.execute("DELETE FROM fits WHERE run = ?", (run,))
             return connection.execute(
                 "DELETE FROM samples WHERE rowid IN"
                 " (SELECT rowid FROM samples WHERE run = ? LIMIT ?)",

@@ -66,8 +66,8 @@ def design(
         made = _by_a_classic_rule(features, model, request, block, trusted=trusted)
     checked = [_UNCHECKED]
     if model:
-        ms = _worst_ms(features, UncertainModel(model, uncertainty_set), as_held(made.settings))
-        checked = _robustness_warnings(ms, request)
+        plants = UncertainModel(model, uncertainty_set)
+        checked = _robustness_warnings(*_ms_of(features, plants, as_held(made.settings)), request)
     advice = [_ppi_warning(made.ppi)] if made.ppi else []
     return replace(made, warnings=(*made.warnings, *checked, *advice))
 
@@ -149,23 +149,24 @@ def _range_warnings(wanted: Settings, settings: Settings) -> list[str]:
     ]
 
 
-def _worst_ms(features: AnyFeatures, plants: UncertainModel, settings: Settings) -> float:
-    """Returns the predicted Ms, or infinity if any model of the uncertainty set is unstable.
+def _ms_of(
+    features: AnyFeatures, plants: UncertainModel, settings: Settings
+) -> tuple[float, float]:
+    """Returns the predicted Ms, and the worst that the uncertainty set allows.
 
     A lag-dominant loop can oscillate from too little gain, so an asymmetric plant is checked in
     its weaker direction too.
     """
-    if any(math.isinf(peak_sensitivity(each, settings)) for each in plants.uncertainty_set):
-        return math.inf
     weaker = 1 / features.imbalance if isinstance(features, RelayFeatures) else 1.0
-    return max(peak_sensitivity(plants.best.scaled(factor), settings) for factor in {1.0, weaker})
+    ms = max(peak_sensitivity(plants.best.scaled(factor), settings) for factor in {1.0, weaker})
+    return ms, max([ms, *(peak_sensitivity(each, settings) for each in plants.uncertainty_set)])
 
 
-def _robustness_warnings(ms: float, request: Request) -> list[str]:
+def _robustness_warnings(ms: float, worst_ms: float, request: Request) -> list[str]:
     """Returns the warnings for this Ms. Raises Stop for settings at or near instability."""
     # Unless it is asked for less, the optimiser goes so far only where nothing does better.
     is_most_robust = request.rule is Rule.OPTIMAL and request.detune >= 1
-    if math.isinf(ms) or (ms > UNSAFE_MS and not is_most_robust):
+    if math.isinf(worst_ms) or (ms > UNSAFE_MS and not is_most_robust):
         other_rule = "" if request.rule is Rule.SIMC else f" or {Option('rule', 'simc')}"
         raise Stop(
             Reason.UNSAFE_SETTINGS,
@@ -173,9 +174,12 @@ def _robustness_warnings(ms: float, request: Request) -> list[str]:
             "If the load changed during the test, try again. If not, try "
             f"{Option('detune', 2 * request.detune)}{other_rule}.",
         )
-    if is_over(ms, WARNED_MS):
+    # The optimal rule has already held the uncertainty set to the Ms that was asked for.
+    if is_over(ms if request.rule is Rule.OPTIMAL else worst_ms, WARNED_MS):
+        uncertain = f", but within the model's uncertainty it may be {worst_ms:.2f}"
         return [
-            f"These settings may oscillate: the predicted Ms is {ms:.2f}, over {WARNED_MS:g}. "
+            f"These settings may oscillate: the predicted Ms is {ms:.2f}"
+            f"{'' if is_over(ms, WARNED_MS) else uncertain}, over {WARNED_MS:g}. "
             f"For more damping use {Option('detune', 1.5 * request.detune)}, unless the plant is "
             "unstable without control."
         ]

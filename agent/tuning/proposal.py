@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from agent.controller.profile import Profile
 from agent.controller.setting_ranges import setting_range_problems
+from agent.core.comparison import SAME_MS
 from agent.core.findings import Findings
 from agent.core.reasons import Outcome
 from agent.core.remedies import Option
@@ -13,7 +14,7 @@ from agent.core.request import Controller, Request
 from agent.core.results import DesignChoices, Measurement, Proposal, Result
 from agent.core.samples import Values
 from agent.lti.settings import Settings
-from agent.presentation.numbers import percent
+from agent.presentation.numbers import figure, percent
 from agent.presentation.settings import in_ideal_form, settings_headline
 from agent.site.schema import Loop
 from agent.tuning.design import HIGH_MS, Design, design
@@ -21,6 +22,9 @@ from agent.tuning.predictions import needs_override, with_predictions
 from agent.tuning.suitability import check_request
 
 _MAX_SILENT_ROUNDING = 0.05
+_MAX_SILENT_GAIN_RATIO = 4.0
+# Between two predictions, well beyond what the model's error could make of it.
+_CLEAR_RATIO = 1.2
 
 
 def asked_for(result: Result, request: Request) -> Result:
@@ -43,6 +47,8 @@ def with_findings(result: Result, findings: Findings, loop: Loop) -> Result:
         uncertainty_set=tuple(each.delayed(-half_sample_s) for each in findings.uncertainty_set),
         noise_sd=findings.noise_sd,
         warnings=findings.warnings,
+        tested=findings.tested,
+        fitted=findings.fitted,
     )
     return replace(result.warned(*findings.warnings), measurement=measurement)
 
@@ -59,6 +65,7 @@ def findings_in(stored: Result, loop: Loop) -> Findings | None:
         measured.warnings,
         uncertainty_set=tuple(m.sampled_every(sample_time_s) for m in measured.uncertainty_set),
         noise_sd=measured.noise_sd or 0.0,
+        tested=measured.tested,
     )
 
 
@@ -135,7 +142,44 @@ def _as_held(result: Result, made: Design, profile: Profile, present: Values) ->
             "Applying these settings switches the derivative action off. "
             "A well-tuned PID may do better."
         )
-    return with_predictions(result, profile.loop)
+    result = with_predictions(result, profile.loop)
+    return result.warned(*_gain_warnings(result.old.settings, held), *_speed_warnings(result))
+
+
+def _gain_warnings(old: Settings | None, new: Settings) -> list[str]:
+    if old is None or not new.kc > _MAX_SILENT_GAIN_RATIO * old.kc > 0:
+        return []
+    return [
+        f"The gain is {figure(new.kc / old.kc, 2)} times the old one, so the output will move that "
+        "much more for the same error or noise. That is right for a loop that was sluggish, but "
+        "check that the valve, and any loop that this one feeds, can take it. If the old gain was "
+        f"low on purpose, as on a surge tank, keep it or use {Option('detune', 2)}."
+    ]
+
+
+def _speed_warnings(result: Result) -> list[str]:
+    """Returns a warning for settings that are clearly slower than the old, with what they gain."""
+    if not (result.predicted and (old := result.predicted.old)):
+        return []
+    new = result.predicted.new
+    if not (old.iae and new.iae and new.iae > _CLEAR_RATIO * old.iae):
+        return []
+    why = "They are no more robust either, so the old ones can stay."
+    if old.peak > new.peak + SAME_MS:
+        name, was, now = ("Ms", old.ms, new.ms) if old.peak == old.ms else ("Mt", old.mt, new.mt)
+        why = (
+            "They may still be right, since the old ones are nearer to oscillation: "
+            f"{name} falls from {was:.2f} to {now:.2f}."
+        )
+    elif old.op_noise > _CLEAR_RATIO * new.op_noise:
+        why = (
+            "They may still be right, since they wear the valve less: the output's noise falls "
+            f"from {figure(old.op_noise, 2)} to {figure(new.op_noise, 2)}."
+        )
+    return [
+        "These settings are slower than the old ones: the predicted load IAE is "
+        f"{figure(new.iae / old.iae, 2)} times as high. {why}"
+    ]
 
 
 def _rounding_warnings(wanted: Settings, held: Settings) -> list[str]:

@@ -31,7 +31,7 @@ def test_it_starts_small_adapts_and_stops_when_the_cycles_agree(tmp_path):
     assert moves[0] < 0.6 and moves.max() > 2.5 and len(moves) < 16
     assert 1.5 < max(abs(scan.true_pv - 50) for scan in bench.plc.scans) < 3.7
     assert result.test.elapsed_s < 10 * TU_S and {scan.sp for scan in bench.plc.scans} == {50}
-    assert not result.warnings
+    assert not result.measurement.warnings
     bench.assert_as_found()
 
 

@@ -6,10 +6,10 @@ import control
 import numpy as np
 import pytest
 
-from agent.identification.replay import Allowances, replay
 from agent.lti.closed_loop import ClosedLoop
 from agent.lti.model import Model
 from agent.lti.settings import Settings
+from agent.report.model_pv import simulated_pv
 from agent.report.plots.canvas import thinned
 from agent.report.steps import steps_of
 from agent.trends.trend import Trend
@@ -75,17 +75,16 @@ def test_the_responses_are_those_of_python_control(name):
     assert setpoint.overshoot == pytest.approx(max(pv.max() / setpoint.final_pv - 1, 0), abs=0.01)
 
 
-def test_a_replay_finds_a_load_but_does_not_hide_a_wrong_model():
+def test_a_plain_simulation_finds_the_offset_but_does_not_hide_a_wrong_model():
     time_s = np.arange(0, 200, 0.25)
     op = 40 + 5.0 * (time_s >= 20) - 8.0 * (time_s >= 80)
 
     def step_at(at_s):
         return 3.5 * (1 - np.exp(-np.maximum(time_s - at_s - 3, 0) / 23))
 
-    pv = 120 + 5 * step_at(20) - 8 * step_at(80) + 2 * step_at(140)
-    found = replay(HEATER, time_s, op, pv, Allowances())
-    assert found.has_a_load and found.pv == pytest.approx(pv, abs=0.1)
-    assert (replay(HEATER.scaled(0.5), time_s, op, pv, Allowances()).pv - pv).std() > 0.5
+    pv = 120 + 5 * step_at(20) - 8 * step_at(80)
+    assert simulated_pv(HEATER, time_s, op, pv) == pytest.approx(pv, abs=0.1)
+    assert (simulated_pv(HEATER.scaled(0.5), time_s, op, pv) - pv).std() > 0.5
 
 
 def test_thinning_keeps_the_extremes_and_the_gaps():

@@ -11,6 +11,7 @@ import pytest
 from agent.core.request import Choices, Controller
 from agent.presentation.wording import worded
 from agent.report.page import html_of
+from agent.report.plots.model import overlays_of
 from agent.runtime.jobs.retune import retune
 from agent.site.loader import SiteFile
 from agent.site.loop_setup import keys_of, setup_in, setup_text
@@ -61,7 +62,8 @@ def test_each_method_has_every_section_and_a_model_that_fits_the_data(
     report_data = report_data_in(tmp_path, result.run)
     page = html_of(report_data)
     assert sections_of(page)[: len(IN_ORDER)] == IN_ORDER and page.count("<svg") == 4
-    assert (report_data.fitted[0].pv - report_data.trend.pv).std() < 1.4 * plant.sensor.noise
+    (overlay,) = overlays_of(report_data.trend, report_data.fitted)
+    assert overlay.residual.std() < 1.4 * plant.sensor.noise
     banner = text_of(page, "banner")
     assert f"{result.predicted.old.ms:.2f} {result.predicted.new.ms:.2f}" in banner
     assert f"{result.native['gain']:.3g}" in banner and "The fit is poor" not in banner

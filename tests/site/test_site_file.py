@@ -108,6 +108,8 @@ def test_a_problem_names_its_key_and_a_remedy(tmp_path, text, old, new, expected
         ("den = [23.0, 1.0]", "den = [0]", "plant.den: has no term other than zero"),
         ("noise = 0.1", "nois = 0.1", "sensor.nois: is not a known key. Change it to noise"),
         ("op = [0, 100]", "op = [0, 120]", "limits.op: [0, 120] reaches outside"),
+        ("max_op_move = 15", "max_op_move = 0", "limits.max_op_move: "),
+        ("max_op_move = 15", "max_op_move = 150", "limits.max_op_move: 150 is more than the"),
     ],
 )
 def test_plant_file_problems(tmp_path, old, new, expected):

@@ -17,6 +17,7 @@ from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Option
 from agent.experiments.baseline import no_headroom
 from agent.experiments.escalation import Escalation, max_blind_move, no_response
+from agent.experiments.headroom import wider_limits_remedy
 from agent.experiments.overshoot.repeatability import (
     GOOD_SNR,
     Repeatability,
@@ -241,7 +242,8 @@ class GainSearch:
             Reason.NO_OVERSHOOT,
             f"the loop does not overshoot even at {gain_text(self._rig, kc)}, and the "
             "test can go no higher.",
-            f"Wider limits or less PV noise allow more gain. {Option('method', 'relay')} with "
+            f"{wider_limits_remedy(self._rig.loop, self._loop.steady.op)}, or filter PV, for more "
+            f"gain. {Option('method', 'relay')} with "
             f"{Option('rule', 'simc')} needs no overshoot, and also tunes a plain lag with next to "
             "no dead time.",
         )

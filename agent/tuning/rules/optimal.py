@@ -32,7 +32,7 @@ def goal_of(request: Request, block: Abilities, noise_sd: float) -> Goal:
         block.ranges,
         filters if request.controller is Controller.PID else (),
         block.max_op_noise / noise_sd,
-        block.max_op_noise_with_derivative / noise_sd,
+        block.max_op_noise / noise_sd,
         block.scan_s,
     )
 
@@ -67,7 +67,7 @@ def _detuned(plants: UncertainModel, factor: float) -> UncertainModel:
 
 def _costly_limits(plants: UncertainModel, goal: Goal, iae: float, noise_sd: float) -> list[str]:
     """Returns a note for each limit without which the IAE would be markedly less."""
-    noise = goal.max_noise_with_derivative if goal.filters else goal.max_noise
+    noise = goal.max_noise
     limits = {
         "The ranges of the block's settings hold": replace(goal, ranges=Ranges()),
         f"A limit of {noise * noise_sd:.2g} on the output's noise (limits.op_noise) holds": replace(
