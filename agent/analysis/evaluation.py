@@ -20,7 +20,7 @@ from agent.core.findings import Findings
 from agent.core.reasons import Reason, Stop
 from agent.identification.acceptance import (
     MAX_GAIN_RATIO,
-    MAX_MORE_DATATY_COST,
+    MAX_UNCERTAINTY_COST,
     MAX_VALIDATION_ERROR,
     findings_of,
 )
@@ -114,7 +114,7 @@ class Evaluator:
         is_hidden = response_period_s(identified.model) < _MIN_PERIOD * self.sampling.stored_s
         suits_pi = not needs_derivative(identified.model, identified.period_s)
         # A loop in mid-swing does not show its gain apart from its dead time.
-        if (is_hidden or cost > MAX_MORE_DATATY_COST) and suits_pi and not fit.segment.warm_up:
+        if (is_hidden or cost > MAX_UNCERTAINTY_COST) and suits_pi and not fit.segment.warm_up:
             evaluation = self._on_gain_alone(fit, validation)
         else:
             dead_time = DeadTime.UNKNOWN if is_hidden else DeadTime.FITTED

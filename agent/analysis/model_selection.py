@@ -14,7 +14,7 @@ from agent.identification.odds import EDGE_DEVIANCE
 from agent.identification.pv_curve import with_a_pv_curve
 from agent.identification.record import FitRecord
 from agent.identification.structure_search import Candidate, StructureSearch
-from agent.identification.structures import A1, DELAY, POLE, ZERO, Structure, as_model, bounds_of
+from agent.identification.structures import A1, DELAY, POLE, Structure, as_model, bounds_of
 from agent.lti.arrays import Array
 from agent.lti.model import Model
 
@@ -22,16 +22,13 @@ from agent.lti.model import Model
 # one.
 _MAYBE_INTEGRATING, _SURELY_INTEGRATING = 1.5, 5.0
 _MAX_MINOR_LAG_RATIO = 0.12
-# Of the record: an inverse response that lasts longer is the response itself.
-_MAX_INVERSE = 0.3
 
 
 def quick_fit(record: FitRecord) -> Candidate | None:
-    """Fits without terms, which is enough for the time scale and the sign."""
+    """Fits the plain structure, which is enough for the time scale and the sign."""
     search = StructureSearch(record)
-    search.fit_linear()
-    fits = (fit for fit in search.ranked if -fit.parameters[ZERO] < _MAX_INVERSE * record.count)
-    return next(fits, None)
+    search.fit_linear(roughly=True)
+    return next(iter(search.ranked), None)
 
 
 def parsimonious_model(record: FitRecord, extra_delay_s: float) -> IdentifiedModel | None:

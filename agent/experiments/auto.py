@@ -66,7 +66,7 @@ class _AutoTest:
         self._loop = _MovingLoop(rig, baseline)
         self.estimator = OnlineEstimator(rig, baseline, goal, hold_delay_s)
         self._own_ti_s = rig.settings.ti_s
-        self._steps = 0
+        self._steps, self._gain_moved_s = 0, 0.0
         # A load that comes with the step makes any plant look as if it had no dead time. The
         # baseline's length is the one time scale that owes nothing to a model.
         self._min_first_hold_s = (baseline.until_s - baseline.since_s) / 2
@@ -76,13 +76,13 @@ class _AutoTest:
         if self._baseline.oscillation:
             await self._calm(self._baseline.oscillation)
         await self._step(self._baseline.first_step)
-        while self.estimator.identified is None:
-            await self._raise_gain_until_pv_responds()
-            await self._watch(_FIRST_HOLD_PERIODS, self._min_first_hold_s)
+        self._gain_moved_s = self._rig.now_s
 
     def is_done(self) -> bool:
         loop = self._loop
-        if self.estimator.moves >= _MAX_MOVES or not self._has_time_for(1 + loop.has_returned):
+        if self.estimator.identified is None:
+            return time_left_s(self._rig) < max_silence_s(self._rig.loop)
+        if self._steps >= _MAX_MOVES or not self._has_time_for(1 + loop.has_returned):
             return True
         if self._steps > 1 and not loop.has_headroom:
             return True  # The load has used it up. What is known by now may still do.
@@ -90,7 +90,12 @@ class _AutoTest:
         return self._is_settled and (loop.has_returned or not loop.can_return_at(loop.kc))
 
     async def next_move(self) -> None:
-        loop, estimator, kc = self._loop, self.estimator, await self._wanted_gain()
+        loop, estimator = self._loop, self.estimator
+        if estimator.identified is None:
+            await self._raise_gain_until_pv_responds()
+            await self._watch(_FIRST_HOLD_PERIODS, self._min_first_hold_s)
+            return
+        kc = await self._wanted_gain(estimator.identified)
         has_an_error = abs(loop.error) > 0.5 * abs(self._baseline.first_step)
         is_quiet = not estimator.is_disturbed
         if kc > _MIN_MOVE_FACTOR * loop.kc and has_an_error and is_quiet and self._has_time_for(2):
@@ -169,17 +174,15 @@ class _AutoTest:
         """Doubles the gain: while PV stands still so does the error, and that doubles the move."""
         rig, loop, estimator = self._rig, self._loop, self.estimator
         start, step = self._baseline.point, self._baseline.first_step
-        stepped_s, p_move = rig.now_s, rig.loop.action_sign * loop.kc * step
+        stepped_s, p_move = estimator.moves_s[0], rig.loop.action_sign * loop.kc * step
         wait_s = max(
             _FIRST_WAIT_TI * self._own_ti_s, _MIN_FIRST_WAIT_SAMPLES * rig.loop.sample_time_s
         )
-        escalation = Escalation(rig, estimator.moves_s[-1], wait_s, wait_growth=2.0)
-
-        first_step = self._steps
+        escalation = Escalation(rig, self._gain_moved_s, wait_s, wait_growth=2.0)
 
         async def has_responded() -> bool:
             responded = await estimator.has_responded()
-            if self._steps == first_step == 1:
+            if self._steps == 1 and estimator.validation is None:
                 samples = rig.trace.since(stepped_s)
                 check_action(rig.loop, (samples.op - start.op) / p_move)
                 check_direction((samples.pv - start.pv) / step)
@@ -187,7 +190,7 @@ class _AutoTest:
             is_due = estimator.since_move_s > min(escalation.wait_s, max_silence_s(rig.loop)) / 3
             if not responded and is_due and estimator.has_left_the_baseline() and loop.has_headroom:
                 await self._step(loop.widest_step, afresh=True)
-            return responded
+            return responded or self.is_done()
 
         await escalation.run(
             has_responded,
@@ -202,6 +205,7 @@ class _AutoTest:
         if not (is_small and not loop.is_at_max_gain and loop.can_ramp_to(2 * loop.kc)):
             return False
         self.estimator.note_move(afresh=True)
+        self._gain_moved_s = self._rig.now_s
         await loop.move_gain(2 * loop.kc, as_a_step=True)
         if self.estimator.has_left_the_baseline() and loop.has_headroom:
             await self._step(loop.widest_step, afresh=True)
@@ -225,10 +229,8 @@ class _AutoTest:
         if identified.needs_derivative and is_undamped(identified.model, samples.time_s, response):
             raise needs_derivative_action()
 
-    async def _wanted_gain(self) -> float:
-        loop, identified = self._loop, self.estimator.identified
-        if identified is None:
-            return loop.kc
+    async def _wanted_gain(self, identified: IdentifiedModel) -> float:
+        loop = self._loop
         kc = await self._rig.compute(
             next_test_gain, loop.kc, identified.model, identified.uncertainty_set
         )
@@ -259,7 +261,8 @@ class _MovingLoop(POnlyLoop):
         # swings shows far too much.
         if identified and identified.noise_sd:
             noise_sd, rig = identified.noise_sd, self.rig
-            self.headroom = replace(self.headroom, noise_sd=noise_sd)
+            wander_sd = identified.disturbance_sd or 0.0
+            self.headroom = replace(self.headroom, noise_sd=noise_sd, disturbance_sd=wander_sd)
             self.predictor.noise_sd = noise_sd
             noisy_kc = _MAX_OUTPUT_NOISE_OF_SPAN * rig.loop.op_span / noise_sd
             self.max_gain = min(

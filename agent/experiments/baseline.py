@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Option, SiteKey
 from agent.core.samples import Stretch
-from agent.experiments.headroom import Envelope, Headroom, OperatingPoint
+from agent.experiments.headroom import Envelope, Headroom, OperatingPoint, wider_limits_remedy
 from agent.experiments.rig import Rig, wait
 from agent.lti.settings import Settings
 from agent.signals.oscillation import swing_sizes
@@ -61,7 +61,7 @@ async def watch_baseline(rig: Rig, *, by_output: bool = False, is_fitted: bool =
     await wait(rig, window_s)
     while True:
         samples = rig.trace.since(rig.now_s - window_s, at_least=MIN_BASELINE_SAMPLES // 3)
-        baseline = assess(rig.loop, rig.settings, samples, is_fitted=is_fitted)
+        baseline = assess(rig.loop, rig.settings, samples, rig.original_op, is_fitted=is_fitted)
         if by_output:
             baseline = replace(baseline, first_step=rig.loop.limits.max_step)
         has_integral = math.isfinite(rig.settings.ti_s) and not rig.in_manual
@@ -85,11 +85,22 @@ async def watch_baseline(rig: Rig, *, by_output: bool = False, is_fitted: bool =
         await wait(rig, window_s / 4)
 
 
-def assess(loop: Loop, settings: Settings, samples: Stretch, *, is_fitted: bool = True) -> Baseline:
-    """Returns the baseline that these samples show, steady or not."""
+def assess(
+    loop: Loop,
+    settings: Settings,
+    samples: Stretch,
+    original_op: float | None = None,
+    *,
+    is_fitted: bool = True,
+) -> Baseline:
+    """Returns the baseline that these samples show, steady or not.
+
+    `original_op` is that of an earlier baseline of the same test.
+    """
     pv = fit_line(samples.time_s, samples.pv)
     point = OperatingPoint(float(samples.sp[-1]), pv.mean, float(samples.op.mean()))
-    headroom = Headroom(loop, point.sp, pv.noise_sd)
+    original_op = point.op if original_op is None else original_op
+    headroom = Headroom(loop, point.sp, pv.noise_sd, original_op=original_op)
     if is_fitted:
         headroom = replace(headroom, min_step_sigmas=_MIN_STEP_SIGMAS_IF_FITTED)
     step = headroom.widest_step(point, settings.kc, Envelope.unknown(settings.kc))
@@ -134,12 +145,13 @@ def _headroom_problem(baseline: Baseline) -> Stop | None:
 
 
 def no_headroom(headroom: Headroom, at: OperatingPoint) -> Stop:
-    (pv_low, pv_high), (op_low, op_high) = headroom.loop.limits.pv, headroom.loop.limits.op
+    (pv_low, pv_high), (op_low, op_high) = headroom.loop.limits.pv, headroom.op_limits(at)
     return Stop(
         Reason.NO_ROOM,
         f"there is no headroom for a step of {headroom.min_step:.2g}, with PV at {at.pv:.4g} in "
-        f"[{pv_low:g}, {pv_high:g}] and the output at {at.op:.4g} in [{op_low:g}, {op_high:g}].",
-        "Widen the limits, or test at another operating point.",
+        f"[{pv_low:g}, {pv_high:g}] and the output at {at.op:.4g} in "
+        f"[{op_low:.4g}, {op_high:.4g}].",
+        f"{wider_limits_remedy(headroom.loop, at.op)}, or test at another operating point.",
     )
 
 

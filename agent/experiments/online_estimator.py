@@ -96,12 +96,9 @@ class OnlineEstimator:
         rig = self._rig
         max_hold_s = _MAX_HOLD_OF_DURATION * rig.loop.limits.max_duration_s
         give_up_s = rig.now_s + min(max_hold_s, _MAX_HOLD_OF_TIME_LEFT * time_left_s(rig))
-        # Without a model, the holds grow until one is long enough to show a response.
-        blind_s = 2 * (self.moves_s[-1] - self.moves_s[0]) / max(self.moves - 1, 1)
 
         def hold_s() -> float:
-            by_the_model = periods * self.identified.period_s if self.identified else blind_s
-            return max(by_the_model, at_least_s)
+            return max(periods * self.identified.period_s if self.identified else 0.0, at_least_s)
 
         def is_over() -> bool:
             return self.since_move_s >= 0.95 * hold_s() or until() or rig.now_s >= give_up_s

@@ -75,6 +75,7 @@ class _StepTest:
     def __init__(self, rig: Rig, baseline: Baseline, goal: Goal) -> None:
         self.estimator = OnlineEstimator(rig, baseline, goal, switch_delay_s)
         self._rig, self._baseline, self._start = rig, baseline, baseline.point
+        self._needed_size = 0.0
         self._direction = max(
             (1.0, -1.0),
             key=lambda direction: (self._usable_share(direction), self._pv_headroom(direction)),
@@ -87,7 +88,7 @@ class _StepTest:
         first = first_output_move(self._rig.loop)
         headroom = self._baseline.headroom
         if (
-            self._max_pv_move < headroom.min_step / 2
+            self._max_pv_move < min(headroom.clear_step / 4, self._rig.loop.limits.max_step)
             or self._max_op_move(self._direction) < first / 2
         ):
             raise no_headroom(headroom, self._start)
@@ -148,7 +149,8 @@ class _StepTest:
 
     def _max_op_move(self, direction: float) -> float:
         loop = self._rig.loop
-        return max_output_move(loop, self._start.op, direction * loop.action_sign)
+        way = direction * loop.action_sign
+        return max_output_move(loop, self._start.op, way, self._needed_size)
 
     def _usable_share(self, direction: float) -> float:
         """Returns the share of a full step that there is headroom for in that direction."""
@@ -211,6 +213,10 @@ class _StepTest:
         duration_s = self._hold_periods * identified.period_s + identified.model.delay_s
         models = (identified.model, *identified.uncertainty_set)
         gain = max(float(step_response(each, duration_s)[1].max()) for each in models)
+        unexplained = replace(
+            self._baseline.headroom, disturbance_sd=identified.disturbance_sd or 0.0
+        )
+        self._needed_size = unexplained.clear_step / max(gain, 1e-12)
         size = _TARGET_OF_PV_MOVE * self._max_pv_move / max(gain, 1e-12)
         return min(size, _MAX_GROWTH_FACTOR * self._size, self._max_op_move(self._direction))
 

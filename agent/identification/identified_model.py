@@ -117,8 +117,12 @@ class IdentifiedModel:
 
     @property
     def has_responded(self) -> bool:
-        """Tells whether the output has probably moved PV, which is enough to steer a test by."""
-        return self.evidence_of_response > RIVAL_DEVIANCE
+        """Tells whether the output has probably moved PV, which is enough to steer a test by.
+
+        A load that wanders gets many chances to pass for a response, so there it must be clear.
+        """
+        is_quiet = self.fit.disturbance.is_white
+        return self.evidence_of_response > (RIVAL_DEVIANCE if is_quiet else VERDICT_DEVIANCE)
 
     @property
     def is_valve_suspected(self) -> bool:

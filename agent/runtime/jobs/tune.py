@@ -131,6 +131,7 @@ class _Test:
             await self._leave_cascade()
         watch = functools.partial(watch_baseline, rig, by_output=by_output, is_fitted=is_fitted)
         baseline = await watch()
+        rig.bound_output(baseline.point.op)
         if self._may_go_manual:
             self._change.set_original("op", baseline.point.op)
         ownership = self._writer.ownership
