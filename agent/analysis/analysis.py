@@ -12,6 +12,7 @@ from agent.analysis.cross_check import (
     compared_with_the_old,
     contradiction_by_the_loop,
     follows_like_a_setpoint,
+    stiction_cycle,
 )
 from agent.analysis.evaluation import Conclusion, Evaluator
 from agent.analysis.observations import recording_of
@@ -21,8 +22,8 @@ from agent.analysis.segments import SegmentFitter
 from agent.analysis.target import Target
 from agent.controller.profile import Profile
 from agent.core.comparison import Classic
-from agent.core.findings import Findings
-from agent.core.reasons import Outcome, Stop
+from agent.core.findings import Findings, TestedRange
+from agent.core.reasons import Outcome, Reason, Stop
 from agent.core.request import Choices, Controller, Request, Rule
 from agent.core.results import Measurement, OldSettings, PlantTestSummary, Result
 from agent.identification.acceptance import MAX_VALVE_BAND
@@ -81,8 +82,13 @@ class Analysis:
         fitter = SegmentFitter(trend, self.overview.moves, sampling.sample_s, self.scan_s)
         old_kc = self._old.kc if self._old else None
         found = Evaluator(trend, fitter, sampling, loop, goal, old_kc).conclusion()
-        if found is None or isinstance(found.acceptance, Stop):
-            return found
+        if found is None:
+            return None
+        if isinstance(found.acceptance, Stop):
+            cycle = self.overview.oscillation
+            is_sticking = cycle is not None and cycle.looks_like_stiction
+            is_explained = found.acceptance.reason is Reason.VALVE_FAULT or not is_sticking
+            return found if is_explained else replace(found, acceptance=stiction_cycle())
         spans_s = [each.fit.identified.record.sample_times_s[[0, -1]] for each in found.used]
         best = found.used[0].fit.identified
         is_slight = (
@@ -104,7 +110,9 @@ class Analysis:
         findings, segment = conclusion.acceptance, best.fit.segment
         # The fit of a long segment has seen means of several rows, and the block sees each.
         rows_in_a_mean = (segment.end - segment.start) // len(best.fit.identified.record.op)
-        findings = replace(findings, noise_sd=findings.noise_sd * math.sqrt(rows_in_a_mean))
+        tested = TestedRange.of(self.trend.op[segment.rows], self.trend.pv[segment.rows])
+        noise_sd = findings.noise_sd * math.sqrt(rows_in_a_mean)
+        findings = replace(findings, noise_sd=noise_sd, tested=tested)
         if follows_like_a_setpoint(self.trend, segment):
             findings = findings.warned(observations.LIKE_A_SETPOINT)
         if best.max_dead_time_s:

@@ -50,10 +50,6 @@ def implausible_fit(trend: Trend, fit: SegmentFit) -> Stop | None:
         if not _MIN_FOLLOWING * step < record.pv_range < _MAX_FOLLOWING * step:
             seen = f"PV moved by {record.pv_range:.2g} for a setpoint move of {step:.2g}."
             return Stop(Reason.INCONSISTENT, seen, "")
-    if fit.segment.warm_up and identified.model.den[-1] < 0:
-        # In a steady cycle, half a period of dead time looks like an unstable pole.
-        seen = "a recording that starts in mid-swing cannot confirm an unstable process."
-        return Stop(Reason.NO_USABLE_PART, seen, "Record from before the first move.")
     load = abs(identified.term_sizes.get(TermKind.LOAD, 0.0))
     if not of_setpoint and load > _MAX_LOAD * np.ptp(record.op):
         seen = "the output seems to answer a change of load, and not to have been stepped freely."

@@ -1,6 +1,6 @@
 """Selects the simplest model that a recording allows, from the fits of the structure search.
 
-A slight second time constant becomes dead time, and one much longer than the segment becomes an
+A drift is left out, a slight second time constant becomes dead time, and one much longer than the segment becomes an
 integrator, if that fits as well. So "integrating" holds only for the time that the segment covers.
 """
 
@@ -9,7 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from agent.identification.identified_model import IdentifiedModel, identified_model_of
+from agent.identification.hypotheses import TermKind
+from agent.identification.identified_model import IdentifiedModel, identified_model_of, start_from
 from agent.identification.odds import EDGE_DEVIANCE
 from agent.identification.pv_curve import with_a_pv_curve
 from agent.identification.record import FitRecord
@@ -31,10 +32,16 @@ def quick_fit(record: FitRecord) -> Candidate | None:
     return next(iter(search.ranked), None)
 
 
-def parsimonious_model(record: FitRecord, extra_delay_s: float) -> IdentifiedModel | None:
-    """Identifies the process, and leaves out what the recording does not need."""
-    search = StructureSearch(record)
-    search.fit_linear()
+def parsimonious_model(
+    record: FitRecord, extra_delay_s: float, hint: IdentifiedModel | None = None
+) -> IdentifiedModel | None:
+    """Identifies the process, and leaves out what the recording does not need.
+
+    Another fit of the same process is a `hint`: one more place for the search to start from.
+    """
+    # In a steady cycle, half a period of dead time looks like an unstable pole.
+    search = StructureSearch(record, stable=bool(record.warm_up))
+    search.fit_linear(hint and start_from(hint, record))
     search.add_terms()
     search = with_a_pv_curve(search)
     return _simplest_of(search, search.ranked, extra_delay_s)
@@ -43,13 +50,25 @@ def parsimonious_model(record: FitRecord, extra_delay_s: float) -> IdentifiedMod
 def fopdt_model(identified: IdentifiedModel, extra_delay_s: float) -> IdentifiedModel | None:
     """Refits as FOPDT or as an integrator with dead time: all that poor samples can support."""
     search, fit = StructureSearch(identified.record), identified.fit
+    fit = replace(fit, disturbance=fit.disturbance.flattened())
+    # Beside noise as strong as the wander, a load step that only took up some of it is not needed.
+    unloaded = tuple(term for term in fit.terms if term.kind is not TermKind.LOAD)
+    likes = [replace(fit, terms=terms) for terms in dict.fromkeys([fit.terms, unloaded])]
     pole, delay, lag = fit.parameters[:3].tolist()
     starts = [[max(pole, 0.0), delay + lag], [0.0, 1.0], [0.05, 1.0], [1.0, 1.0], [1.9, 0.0]]
-    fits = (_constrained_fit(search, fit, np.array([*each, 0, 0, 0]), [A1]) for each in starts)
+    fits = (
+        _constrained_fit(search, like, np.array([*start, 0, 0, 0]), [A1])
+        for like in likes
+        for start in starts
+    )
     ranked = sorted((each for each in fits if each.is_valid), key=lambda each: each.score)
     plain = _simplest_of(search, ranked[:1], extra_delay_s)
-    # Only the whole search has weighed the valve against the other explanations.
-    return plain and replace(plain, evidence_of_valve_fault=identified.evidence_of_valve_fault)
+    # Only the whole search has weighed each explanation against the others.
+    return plain and replace(
+        plain,
+        evidence_of_response=identified.evidence_of_response,
+        evidence_of_valve_fault=identified.evidence_of_valve_fault,
+    )
 
 
 def _simplest_of(
@@ -57,10 +76,16 @@ def _simplest_of(
 ) -> IdentifiedModel | None:
     if not ranked:
         return None
-    best = _simplest(search, ranked[0])
+    best = _simplest(search, _without_drift(search, ranked[0]))
     ranked = ranked if best is ranked[0] else [replace(best, deviance=ranked[0].deviance), *ranked]
     identified = identified_model_of(search, ranked, extra_delay_s)
     return replace(identified, model=_simplified(identified))
+
+
+def _without_drift(search: StructureSearch, fit: Candidate) -> Candidate:
+    """Takes the drift out, if that is about as likely. One step cannot tell it from a slow lag."""
+    (tried,) = search.minimise([fit.start], replace(fit.disturbance, may_drift=False))
+    return tried if tried.is_valid and tried.deviance < fit.deviance + EDGE_DEVIANCE else fit
 
 
 def _simplest(search: StructureSearch, fit: Candidate) -> Candidate:

@@ -51,8 +51,11 @@ def without_a_model(trend: Trend, overview: Overview) -> Stop:
             f"{Option('op_before')}. Else check the column. {_RECORD_A_STEP}",
         )
     if overview.moves:
-        seen = "too few samples follow the moves, without a gap, for any model of PV."
-        return Stop(Reason.NO_USABLE_PART, seen, _RECORD_A_STEP)
+        seen = (
+            "no model fits the moves: PV does not answer them, or too few samples follow them "
+            "without a gap."
+        )
+        return Stop(Reason.NO_USABLE_PART, seen, f"Check the columns. {_RECORD_A_STEP}")
     setpoint = "there is no setpoint column" if trend.sp is None else "the setpoint never moves"
     return Stop(
         Reason.NO_USABLE_PART,

@@ -16,6 +16,7 @@ from agent.analysis.model_selection import parsimonious_model, quick_fit
 from agent.analysis.moves import Move
 from agent.analysis.response import rise_s
 from agent.core.recording import MoveKind
+from agent.identification.acceptance import can_be_shown
 from agent.identification.identified_model import IdentifiedModel
 from agent.identification.record import MAX_POINTS, FitRecord
 from agent.identification.structures import as_model
@@ -230,8 +231,9 @@ class SegmentFitter:
         segment, sign, period_s = fit.segment, fit.sign, fit.identified.period_s
         if not (record := self._segmenter.record(replace(segment, end=move.first), sign, period_s)):
             return
-        if (before := parsimonious_model(record, self._scan_s / 2)) is None:
-            return
+        before = parsimonious_model(record, self._scan_s / 2, fit.identified)
+        if before is None or not can_be_shown(before):
+            return  # It is too uncertain to be proved wrong.
         yield before, fit.identified
         end = 2 * move.first - segment.moves[segment.warm_up].first
         if end < segment.end and (now := self._fit(replace(segment, end=end), sign, period_s)):

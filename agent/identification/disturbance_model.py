@@ -17,7 +17,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from agent.identification.odds import TERM_PENALTY
-from agent.identification.record import FitRecord
+from agent.identification.record import MIN_POINTS_PER_CYCLE, FitRecord
 from agent.lti.arrays import Array
 
 # Of PV's range: the prior size of a drift that no coloured noise goes with.
@@ -28,7 +28,6 @@ _COLOURED_PROBABILITY = 0.5
 _LEVELS, _CORNERS = np.geomspace(1.0, 1e8, 15), 6
 # Neighbouring frequencies share a weight while spectra are compared.
 _BANDS = 48
-_MIN_POINTS_PER_CYCLE = 8
 
 
 @dataclass(frozen=True)
@@ -45,6 +44,7 @@ class DisturbanceModel:
     """For what was chosen to suit the record, in units of deviance."""
     evidence_of_cycle: float = 0.0
     """The lead in deviance that the sinusoid gives."""
+    may_drift: bool = True
 
     @classmethod
     def white(cls, record: FitRecord) -> "DisturbanceModel":
@@ -60,15 +60,23 @@ class DisturbanceModel:
     def coloured_variance(self) -> float:
         return max(float(self.variances.mean()) - self.white_variance, 0.0)
 
+    def flattened(self) -> "DisturbanceModel":
+        """Returns white noise as strong as this is at low frequencies, where a gain shows."""
+        variance = float(self.variances[: len(self.variances) // 10 + 1].mean())
+        return replace(self, variances=np.full_like(self.variances, variance))
+
     def trends(self, record: FitRecord) -> Array:
         """Returns the cosines of the drift, the curvature and any sinusoid, each at prior size."""
-        sizes = _trend_sizes(record, np.array([self.coloured_variance]))[0]
-        polynomials = _polynomials(record) * sizes[:, np.newaxis]
+        polynomials = _polynomials(record) * self._trend_sizes(record)[:, np.newaxis]
         return np.vstack([polynomials, _sinusoid(record, self.cycle_omega)])
 
     def drift_size(self, record: FitRecord) -> float:
         """Returns the prior size of a drift, which is also that of the process's initial state."""
-        return float(_trend_sizes(record, np.array([self.coloured_variance]))[0, 0])
+        return float(self._trend_sizes(record)[0])
+
+    def _trend_sizes(self, record: FitRecord) -> Array:
+        drift, curvature = _trend_sizes(record, np.array([self.coloured_variance]))[0]
+        return np.array([drift if self.may_drift else curvature, curvature])
 
     def is_like(self, other: "DisturbanceModel") -> bool:
         """Tells whether the other would weight a fit so nearly alike that it would not move."""
@@ -213,7 +221,7 @@ class DisturbanceFitter:
     @functools.cached_property
     def _waves(self) -> tuple[Array, Array]:
         step = self._omega[0]
-        omegas = np.arange(2 * step, 2 * math.pi / _MIN_POINTS_PER_CYCLE, step, dtype=np.float64)
+        omegas = np.arange(2 * step, 2 * math.pi / MIN_POINTS_PER_CYCLE, step, dtype=np.float64)
         return omegas, _waves(self._record, omegas)
 
 

@@ -88,12 +88,15 @@ class Term:
 Hypothesis = tuple[Term, ...]
 
 
-def candidate_terms(record: FitRecord, known: Hypothesis) -> list[Term]:
-    """Returns a coarse grid of each kind of term that may be added to those already known."""
+def candidate_terms(record: FitRecord, known: Hypothesis, likely_s: Array) -> list[Term]:
+    """Returns a coarse grid of each kind of term that may be added to those already known.
+
+    A load step is also tried at the `likely_s`, since on a fast process a near miss gains nothing.
+    """
     times_s = np.linspace(record.time_s[0], record.time_s[-1], _LOAD_TIMES + 2)[1:-1]
     moved, kinds = float(np.ptp(record.op)), {term.kind for term in known}
     stroke_steps = np.geomspace(3, record.count / 4, 4)
-    grids = {TermKind.LOAD: times_s}
+    grids = {TermKind.LOAD: np.append(times_s, likely_s)}
     if TermKind.INITIAL_TRANSIENT not in kinds:
         grids[TermKind.INITIAL_TRANSIENT] = np.zeros(1)
     if not kinds & _VALVES:

@@ -18,7 +18,7 @@ from agent.identification.odds import (
     VERDICT_DEVIANCE,
 )
 from agent.identification.pv_curve import with_a_pv_curve
-from agent.identification.record import FitRecord
+from agent.identification.record import MIN_POINTS_PER_CYCLE, FitRecord
 from agent.identification.structure_search import Candidate, Start, StructureSearch
 from agent.identification.structures import as_model
 from agent.identification.uncertainty_set import uncertainty_set_of
@@ -27,7 +27,7 @@ from agent.lti.arrays import Array
 from agent.lti.margins import needs_derivative, response_period_s
 from agent.lti.model import Model
 
-_MIN_PERIOD_IN_STEPS, _COARSE_PERIOD_IN_SAMPLES = 8.0, 12
+_COARSE_PERIOD_IN_SAMPLES = 12
 
 
 class Effort(Enum):
@@ -198,7 +198,7 @@ def identified_model_of(
     """Builds the result from the ranked fits of a search."""
     record, best = search.record, ranked[0]
     model = as_model(best.parameters, best.gains(record)[0], record.step_s).delayed(extra_delay_s)
-    period_s = max(response_period_s(model), _MIN_PERIOD_IN_STEPS * record.step_s)
+    period_s = max(response_period_s(model), MIN_POINTS_PER_CYCLE * record.step_s)
     edges = [] if effort is Effort.ROUGH else uncertainty_set_of(search, ranked, period_s)
     edges = [each.delayed(extra_delay_s) for each in edges]
     design_model = model

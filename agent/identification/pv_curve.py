@@ -1,18 +1,18 @@
 """Fits a gain that curves with PV, as that of a pH loop does (a Wiener model).
 
 PV is straightened by a smooth rising function, and the search is run again on that. The log of the
-function's slope is a parabola in PV whose mean over the record is 0. So straightening does not by
-itself change the deviance, and the two searches can be compared. The sensor's noise comes after the
-curve, so the function acts on PV less its white noise.
+function's slope is a parabola in PV. The correction is worked out from the model's PV, and not from
+the measured one, so that it cannot win by squeezing the errors where they are large.
 """
 
 import copy
+import math
 
 import numpy as np
 
 from agent.identification.levenberg_marquardt import LevenbergMarquardt
 from agent.identification.odds import TERM_PENALTY
-from agent.identification.record import FitRecord
+from agent.identification.record import MIN_POINTS_PER_CYCLE, FitRecord
 from agent.identification.structure_search import Candidate, StructureSearch
 from agent.lti.arrays import Array
 
@@ -27,13 +27,12 @@ def with_a_pv_curve(search: StructureSearch) -> StructureSearch:
     best = search.ranked[0]
     fit = next((each for each in search.ranked if not each.terms), best)
     for _ in range(_ROUNDS):
-        white = LevenbergMarquardt(record, fit.disturbance).errors(fit.residuals)[1]
-        smooth_pv = record.pv - white
-        change, decrease = _gauss_newton_step(bent, fit, smooth_pv, shape)
+        model_pv = record.pv - LevenbergMarquardt(record, fit.disturbance).errors(fit.residuals)[0]
+        change, decrease = _gauss_newton_step(bent, fit, model_pv, shape)
         if decrease < (TERM_PENALTY / 2 if bent is search else 1.0):
             break
         shape += change / max(float(np.abs(change).max()), 1.0)
-        bent = StructureSearch(_straightened(record, smooth_pv, shape), like=search)
+        bent = StructureSearch(_straightened(record, model_pv, shape), like=search)
         bent.fit_linear(fit.start, roughly=True)
         if not bent.ranked:
             return search
@@ -50,7 +49,9 @@ def _gauss_newton_step(
 ) -> tuple[Array, float]:
     """Returns the change of the parabola's two coefficients, and what it takes off the deviance."""
     record, parabolas = search.record, _parabolas(pv)
-    model, weights = search.linearised(fit), fit.disturbance.variances**-0.5
+    # A curve could also sharpen a step that the grid blurs, so only what the grid resolves counts.
+    is_resolved = record.omega < 2 * math.pi / MIN_POINTS_PER_CYCLE
+    model, weights = search.linearised(fit), is_resolved * fit.disturbance.variances**-0.5
     bends = _integral(parabolas * np.exp(shape @ parabolas), pv)
     others = [model.sensitivities, fit.disturbance.trends(record)]
     columns = np.vstack([-record.cosines(bends), *others]) * weights

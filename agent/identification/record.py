@@ -18,6 +18,8 @@ from agent.signals.noise import noise_in_motion
 from agent.signals.smoothing import thin
 
 MIN_POINTS, MAX_POINTS, POINTS_PER_PERIOD = 200, 800, 20
+MIN_POINTS_PER_CYCLE = 8
+"""The grid does not resolve anything faster."""
 _WINDOW_DECAY = 16.0
 _OUTLIER_SIGMAS = 5.0
 # Of PV's range. No process is more exactly linear, so a closer fit earns nothing.

@@ -207,9 +207,16 @@ class StructureSearch:
         """Starts from the best guesses under each disturbance model, and fits under the last."""
         solvers = (LevenbergMarquardt(self.record, each) for each in disturbances)
         solutions = (solver.solve(self._guesses, self.inputs.spectra([()])) for solver in solvers)
-        best = [np.argsort(_costs_if_gain_is_positive(each))[:_MAX_LEADS] for each in solutions]
+        best = [self._best_of_distinct_delays(each) for each in solutions]
         starts: list[Start] = [(Structure.PLAIN, (), self._guesses[row]) for row in np.unique(best)]
         return _best_of(self.minimise(starts + more, disturbances[-1], 2 * _BRIEF_ITERATIONS))
+
+    def _best_of_distinct_delays(self, solution: Solution) -> list[int]:
+        """Picks guesses that differ in dead time, along which the cost has its local minima."""
+        rows: dict[float, int] = {}
+        for row in np.argsort(_costs_if_gain_is_positive(solution)).tolist():
+            rows.setdefault(float(solution.parameters[row, DELAY]), row)
+        return list(rows.values())[: _MAX_LEADS + 1]
 
     def _all_structures(self, fit: Candidate) -> list[Candidate]:
         """Fits every structure under one fit's hypothesis."""
@@ -228,7 +235,11 @@ class StructureSearch:
     def _add_a_term(self, known: Hypothesis) -> None:
         """Screens each candidate term with a few iterations, and searches the best in full."""
         base = _best_of([fit for fit in self._found if fit.terms == known])
-        hypotheses = [(*known, term) for term in candidate_terms(self.record, known)]
+        record = self.record
+        errors = LevenbergMarquardt(record, base.disturbance).errors(base.residuals)[0]
+        jump_s = record.time_s[np.argmax(np.abs(errors[2:] - errors[:-2]))]
+        likely_s = jump_s - record.step_s * np.array([0.0, base.parameters[DELAY]])
+        hypotheses = [(*known, term) for term in candidate_terms(record, known, likely_s)]
         starts = [(base.structure, hypothesis, base.parameters) for hypothesis in hypotheses]
         if not (base.is_valid and self._is_well_determined(base)):
             # A large term leaves the base's parameters too wrong to start from.

@@ -36,7 +36,7 @@ def test_the_open_air_flow_step_gives_the_published_model():
     ("name", "reason", "cause"),
     [
         ("airflow_closed_sintesis.csv", "no-usable-part", "only answers disturbances"),
-        ("refinery_flow_stiction.txt", "valve-fault", "stick"),
+        ("refinery_flow_stiction.txt", "valve-fault", "have the valve"),
     ],
 )
 def test_what_must_be_refused(name, reason, cause):

@@ -37,19 +37,25 @@ def test_only_a_recording_may_lack_a_validation_move(model):
     assert findings.is_explained and findings.features.forecast_error is None
 
 
-@pytest.mark.parametrize(("misfit", "error"), [(0.04, 0.02), (0.0, 0.2), (0.04, None)])
-def test_a_loose_fit_widens_the_uncertainty_set_and_warns(model, misfit, error):
+def test_a_loose_prediction_widens_the_uncertainty_set_and_warns(model):
     exact = findings_of(ModelValidation(model, 0.05, 0.02), LOOP)
-    loose = findings_of(ModelValidation(replace(model, misfit=misfit), 0.05, error), LOOP)
+    loose = findings_of(ModelValidation(model, 0.05, 0.2), LOOP)
     assert not loose.is_explained and "cautious" in loose.warnings[0]
     assert loose.uncertainty_set[:-1] == exact.uncertainty_set
     assert loose.uncertainty_set[-1].delay_s > model.model.delay_s
 
 
-@pytest.mark.parametrize(("misfit", "error"), [(0.07, 0.02), (0.0, 0.4), (0.07, None)])
-def test_a_poor_fit_is_refused(model, misfit, error):
-    poor = ModelValidation(replace(model, misfit=misfit), 0.05, error)
-    assert refusal(poor) is Reason.INCONSISTENT
+@pytest.mark.parametrize(("evidence", "error"), [(15.0, 0.02), (100.0, 0.4), (15.0, None)])
+def test_a_response_that_could_be_chance_or_was_not_predicted_is_refused(model, evidence, error):
+    poor = ModelValidation(replace(model, evidence_of_response=evidence), 0.05, error)
+    assert refusal(poor) is Reason.TOO_NOISY
+
+
+def test_a_refusal_says_what_step_or_duration_would_do(model):
+    with pytest.raises(Stop) as raised:
+        findings_of(ModelValidation(model, 2.0, 0.02), LOOP)
+    assert f"max_step = {4 * LOOP.limits.max_step:.2g}" in raised.value.remedy
+    assert "max_duration_s = " in raised.value.remedy
 
 
 def test_only_a_worst_case_dead_time_excuses_a_large_uncertainty(model):
