@@ -31,9 +31,9 @@ OVERSHOOT = Choices(Method.OVERSHOOT).request()
 WRITTEN = ("sp", "gain", "integral", "derivative")
 
 
-def heater(faults=(), **changes):
+def heater(faults=(), wander=(), **changes):
     tables = {t: HEATER.get(t, {}) | changes.get(t, {}) for t in {*HEATER, *changes}}
-    return PlantFile.model_validate(tables | {"faults": faults})
+    return PlantFile.model_validate(tables | {"faults": faults, "wander": wander})
 
 
 def plant_of(num, den, delay_s, scan_s, kc, ti_s, **tables):
