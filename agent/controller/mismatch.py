@@ -8,6 +8,7 @@ from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Action, Option, SiteKey
 from agent.lti.settings import Settings
 from agent.signals.controller_estimation import Factor
+from agent.signals.significance import detection_threshold
 from agent.site.schema import Loop
 
 _ALIKE = math.log(1.25)
@@ -41,12 +42,12 @@ def wrong_gain(profile: Profile, believed: Settings, factor: Factor) -> Stop:
     }
     factors = {text: kc / believed.kc for text, kc in meanings.items()}
     cause = f"The {term.kind}'s units in the profile, a tag's scale, pv_range or op_range is wrong"
-    if factor.value > 4 * factor.error:
+    if factor.value > detection_threshold(factor.error):
         shown = f"about {factor.value * believed.kc:.3g}"
         if guess := _likely(factors, factor.value, _ALIKE):
             cause = f"The gain tag seems to hold {guess}, so the profile's units are wrong"
     else:
-        shown = f"at most {(abs(factor.value) + 4 * factor.error) * believed.kc:.2g}"
+        shown = f"at most {(abs(factor.value) + factor.margin) * believed.kc:.2g}"
         cause += ", as when a band is taken for a gain; or the setpoint ramps very slowly"
     return Stop(
         Reason.WRONG_PROFILE,

@@ -1,11 +1,15 @@
 """Checks that a test's move takes the output, and then PV, the way that it should."""
 
+import math
+
 import numpy as np
 
 from agent.controller.mismatch import wrong_action
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Option, SiteKey
+from agent.experiments.rig import Rig
 from agent.lti.arrays import Array
+from agent.signals.significance import detection_threshold
 from agent.site.schema import Loop
 
 RUNAWAY_REMEDY = (
@@ -24,9 +28,26 @@ def check_action(loop: Loop, moves: Array) -> None:
         raise wrong_action(loop)
 
 
-def check_direction(response: Array) -> None:
-    """Raises Stop if PV goes the wrong way by more than the step, as no inverse response does."""
-    if response.max() < 0.5 and np.median(response[-3:]) < -1.0:
+def disturbance_sd(rig: Rig) -> float:
+    """Returns how far noise and load may take PV under P-only control, as a standard deviation.
+
+    It is judged from the samples before the first setpoint change. The control error shows a part.
+    The output's motion shows what was held off, which P-only control turns into an offset.
+    """
+    samples = rig.trace.since(0.0)
+    untouched = np.cumsum(samples.sp != samples.sp[0]) == 0
+    error = (samples.sp - samples.pv)[untouched]
+    offset = float(samples.op[untouched].std()) / rig.settings.kc
+    return math.sqrt(float(np.mean(error**2)) + offset**2)
+
+
+def check_direction(response: Array, disturbance: float = 0.0) -> None:
+    """Raises Stop if PV goes the wrong way by more than the step, as no inverse response does.
+
+    `response` is PV's move, and `disturbance` is `disturbance_sd`, both over the setpoint step.
+    """
+    allowance = detection_threshold(abs(disturbance))
+    if response.max() < 0.5 + allowance and np.median(response[-3:]) < -1.0 - allowance:
         raise Stop(
             Reason.WRONG_DIRECTION,
             "PV moved away from the new setpoint, by more than the step.",
@@ -34,7 +55,18 @@ def check_direction(response: Array) -> None:
         )
 
 
-def wrong_action_in_manual(loop: Loop) -> Stop:
+def wrong_action_in_manual(loop: Loop, *, found_in_auto: bool = False) -> Stop:
+    """Returns the stop for a PV that went against a manual output step.
+
+    On a loop that was `found_in_auto` the profile check has seen the action, so that is not blamed.
+    """
+    if found_in_auto:
+        return Stop(
+            Reason.WRONG_DIRECTION,
+            "PV moved against the output's step.",
+            "Try again when the load is quiet. If it recurs, check that the output reaches the "
+            "plant, and the PID block's own action.",
+        )
     other = "direct" if loop.action == "reverse" else "reverse"
     return Stop(
         Reason.WRONG_ACTION,

@@ -15,6 +15,12 @@ from numpy.typing import NDArray
 
 from agent.lti.arrays import Array, filtered
 from agent.lti.settings import Settings
+from agent.signals.significance import detection_threshold
+
+MAX_SKEW_SCANS = 2
+"""How far apart in time the tags of one reading may be."""
+MAX_OP_STEP_OF_SPAN = 0.01
+"""An output may be reported in whole percent, whatever its tag's type."""
 
 # Of the largest singular value: terms closer than this cannot be told apart.
 _COLLINEAR = 1e-8
@@ -26,10 +32,9 @@ _FILTER_RATIOS = (0.0, 1.0, 3.0)
 _FILTER_MISFIT, _SHOWN_OF_MISFIT = 1e-3, 0.1
 # A factor that the data says nothing of is this uncertain.
 _UNINFORMED_SD = 1e3
-# It takes more standard errors to contradict a profile than to confirm it.
-_CONFIRMING_SIGMAS, _CONTRADICTING_SIGMAS = 2.5, 4.0
+# It takes fewer standard errors to confirm a profile than to contradict it.
+_CONFIRMING_SIGMAS = 2.5
 _MAX_GAPS = 10
-_MAX_SKEW = 2
 _MIN_HOLDS = 3
 _NOISE_SCANS = 15
 _MOVES_FOR_A_SCAN = 10
@@ -93,23 +98,36 @@ class Factor:
 
     value: float
     error: float
+    allowance: float = 0.0
+    """How far a right block's timing may move the value. No amount of data narrows it."""
+
+    def scaled(self, scale: float) -> "Factor":
+        return Factor(scale * self.value, scale * self.error, scale * self.allowance)
 
     @property
     def interval(self) -> tuple[float, float]:
         """Returns the 99 % confidence interval."""
         return self.value - (margin := _CONFIRMING_SIGMAS * self.error), self.value + margin
 
-    def is_within(self, low: float, high: float) -> bool:
-        return low < self.interval[0] and self.interval[1] < high
+    @property
+    def margin(self) -> float:
+        """Returns the error that noise and timing would hardly ever give any of the three terms."""
+        return detection_threshold(self.error, comparisons=3) + self.allowance
 
-    def is_outside(self, low: float, high: float) -> bool:
-        return self.is_below(low) or self.is_above(high)
+    def is_within(self, ratio: float, of: float = 1.0) -> bool:
+        """Tells whether the confidence interval is within a ratio of a value, but for timing."""
+        low, high = self.interval
+        return of / ratio - self.allowance < low and high < of * ratio + self.allowance
+
+    def is_outside(self, ratio: float) -> bool:
+        """Tells whether the factor is clearly further from 1 than a ratio."""
+        return self.is_below(1 / ratio) or self.is_above(ratio)
 
     def is_below(self, low: float) -> bool:
-        return self.value + _CONTRADICTING_SIGMAS * self.error < low
+        return self.value + self.margin < low
 
     def is_above(self, high: float) -> bool:
-        return self.value - _CONTRADICTING_SIGMAS * self.error > high
+        return self.value - self.margin > high
 
 
 @dataclass(frozen=True)
@@ -144,13 +162,13 @@ def measure_law(
     sp = sp[np.maximum.accumulate(np.where(fresh, np.arange(len(sp)), 0))]  # As the block saw it.
     terms = [sp - sp[0], pv[0] - pv, integral]
     # The tags of one reading may be a scan or two apart.
-    terms += [_skew(sp), *(_skew(pv, ahead) for ahead in range(_MAX_SKEW + 1))]
+    terms += [_skew(sp), *(_skew(pv, ahead) for ahead in range(MAX_SKEW_SCANS + 1))]
     terms += _derivatives(time_s, sp, pv, believed)
     terms += [1.0 * (time_s >= gap_s) for gap_s in gaps_s]
     mistimed = _mistimed_edges(sp, scan_s / believed.ti_s)
-    fresh[: _MAX_SKEW + 1] = False  # They may answer a PV from before the record.
-    if np.ptp(sp[-2 * _MAX_SKEW :]) == 0:
-        fresh[-_MAX_SKEW:] = False  # They may answer a PV that is yet to be seen.
+    fresh[: MAX_SKEW_SCANS + 1] = False  # They may answer a PV from before the record.
+    if np.ptp(sp[-2 * MAX_SKEW_SCANS :]) == 0:
+        fresh[-MAX_SKEW_SCANS:] = False  # They may answer a PV that is yet to be seen.
     if not fresh.any():
         unknown = Factor(0.0, _UNINFORMED_SD)
         return MeasuredLaw(unknown, unknown, unknown, min_sd)
@@ -175,9 +193,10 @@ def measure_law(
         _unseen_noise_error(weights, residuals, walk_sd),
         _dilution(weights, in_the_jitter) / _CONFIRMING_SIGMAS,
     )
-    on_setpoint, on_pv, of_integral = (
-        Factor(float(factors[i]), float(errors[i])) for i in range(3)
-    )
+    of_integral = Factor(float(factors[2]), float(errors[2]))
+    # An integral that is read a scan late differs by a scan of the error, and so looks like P.
+    allowance = abs(of_integral.value) * MAX_SKEW_SCANS * scan_s / believed.ti_s
+    on_setpoint, on_pv = (Factor(float(factors[i]), float(errors[i]), allowance) for i in range(2))
     return MeasuredLaw(on_setpoint, on_pv, of_integral, sd)
 
 

@@ -3,7 +3,7 @@
 A swing is the distance from one turning point to the next, so two make a period. A live loop
 cannot wait for many periods, and is judged by the sizes of its last few swings:
 
-- `is_growing`: is it unstable?
+- `is_growing`: is it unstable? `has_unstable_poles` tells that from growth by chance.
 - `is_sustained`: has it failed to die down, after a long wait?
 - `is_well_damped`: do the first swings after a step die down quickly?
 
@@ -47,23 +47,33 @@ class SwingTracker:
         self._min_swing = min_swing
         self._noise = RunningNoise()
         self._turns: deque[float] = deque(maxlen=_TURNS_KEPT)
+        self._turn_numbers: deque[int] = deque(maxlen=_TURNS_KEPT)
+        self._count = 0
         self._direction = 0.0
 
     def restart(self) -> None:
         """Forgets the swings but not the noise, as after a change to the loop."""
         self._turns.clear()
+        self._turn_numbers.clear()
         self._direction = 0.0
 
     def add(self, value: float) -> None:
         self._noise.add(value)
+        self._count += 1
         if not self._turns:
             self._turns.append(value)
+            self._turn_numbers.append(self._count)
         move = value - self._turns[-1]
         if move * self._direction > 0:
-            self._turns[-1] = value
+            self._turns[-1], self._turn_numbers[-1] = value, self._count
         elif abs(move) > self._min_swing and abs(move) > self._noise_threshold:
             self._turns.append(value)
+            self._turn_numbers.append(self._count)
             self._direction = math.copysign(1.0, move)
+
+    def samples_in(self, swings: int) -> int:
+        """Returns how many samples have come since the start of so many of the last swings."""
+        return self._count - self._turn_numbers[-swings - 1] + 1
 
     @property
     def sizes(self) -> list[float]:
@@ -100,6 +110,29 @@ def is_growing(swings: Sequence[float]) -> bool:
         return False
     periods = [swings[index] + swings[index + 1] for index in (-6, -4, -2)]
     return _grows_like_an_instability(periods, 1.05)
+
+
+def has_unstable_poles(values: Array, swings: int, comparisons: int = 1) -> bool:
+    """Tells whether evenly spaced samples, which span so many swings, clearly grow by themselves.
+
+    A stable loop passes a load's own swings on to PV, and a resonant one builds them up, so
+    swings also grow by chance. Then they are hard to predict. This fits an AR(2) model with a step
+    of a quarter period, and tests that its complex poles lie outside the unit circle.
+    """
+    lag = max(round(len(values) / swings / 2), 1)
+    observed = values[2 * lag :] - values.mean()
+    past = np.stack([values[lag:-lag], values[: -2 * lag]], axis=1) - values.mean()
+    columns = np.column_stack([past, np.ones(len(observed))])
+    if (degrees_of_freedom := len(observed) - columns.shape[1]) < 1:
+        return False
+    inverse = np.linalg.pinv(columns)
+    coefficients = inverse @ observed
+    pole_sum, squared_radius = coefficients[0], -coefficients[1]
+    variance = float(np.sum((observed - columns @ coefficients) ** 2)) / degrees_of_freedom
+    # The rows overlap, so only one in `lag` is independent.
+    error = math.sqrt(lag * variance * float(np.sum(inverse[1] ** 2)))
+    is_complex = pole_sum**2 < 4 * squared_radius
+    return bool(is_complex and squared_radius - 1 > detection_threshold(error, comparisons))
 
 
 def is_sustained(swings: Sequence[float], negligible: float) -> bool:

@@ -3,7 +3,7 @@
 | Reason | When | Module |
 |---|---|---|
 | pv-limit, op-limit | Passed, or a steady trend would reach it in three samples | `limits` |
-| growing-oscillation | Four swings or three periods grew, to half of max_step | `oscillation` |
+| growing-oscillation | Swings grew to half of max_step, and not by chance | `oscillation` |
 | saturated | The output stood for three scans, 1.5 % of its range from its demand | `output` |
 | takeover | manual_op changed, or the output jumped under P-only control | `output` |
 | wrong-profile | The output's jump for a step was 20 % off, or it crept after | `p_term` |

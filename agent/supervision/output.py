@@ -133,8 +133,15 @@ class OutputWatch:
             return
         outputs = [self._recent[index]["op"] for index in (-3, -2, -1)]
         margin = _MIN_DEMAND_OF_SPAN * self._span + max(outputs) - min(outputs)
+        margin += self._unshown_move(before, sample)
         if not min(outputs) - margin <= now <= max(outputs) + margin:
             yield takeover(f"changed manual_op from {was:.4g} to {now:.4g}")
+
+    def _unshown_move(self, before: Sample, sample: Sample) -> float:
+        """Returns the most that the block has made of this reading, if its output's tag is late."""
+        settings = self._block.profile.from_native(sample.values)
+        change = sum(abs(sample[tag] - before[tag]) for tag in ("sp", "pv"))
+        return settings.kc * change * (1 + settings.n * bool(settings.td_s))
 
 
 def takeover(change: str) -> Stop:

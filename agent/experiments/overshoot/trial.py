@@ -12,7 +12,7 @@ from agent.core.remedies import SiteKey
 from agent.experiments.escalation import max_silence_s, response_threshold
 from agent.experiments.gain_predictor import GainPredictor
 from agent.experiments.headroom import OperatingPoint
-from agent.experiments.response_checks import check_action, check_direction, frozen
+from agent.experiments.response_checks import check_direction, disturbance_sd, frozen
 from agent.experiments.rig import Rig
 from agent.lti.arrays import Array
 from agent.lti.margins import needs_derivative
@@ -89,7 +89,7 @@ class _StepWatcher:
         self._kc = rig.settings.kc
         self._stepped_s = rig.now_s
         self._first_sample = len(rig.trace.time_s)
-        self._is_first_step = rig.trace.sp.count(start.sp) == self._first_sample
+        self._disturbance = disturbance_sd(rig) / self._step
         self._next_fit = 0.0
         self._has_checked_damping = False
         self._expected = predictor.step_at(self._kc)
@@ -109,9 +109,7 @@ class _StepWatcher:
         time_s = samples.time_s - (self._stepped_s + samples.time_s[0]) / 2
         response = (samples.pv - self._start.pv) / self._step
         moves = (samples.op - self._start.op) / (rig.loop.action_sign * self._kc * self._step)
-        if self._is_first_step:  # Later on, a loop that is not quite steady could fake it.
-            check_action(rig.loop, moves)
-        check_direction(response)
+        check_direction(response, self._disturbance)
         if self._predictor.lead:
             self._check_derivative(moves)
             if rig.loop.derivative_on == "pv":
