@@ -86,7 +86,7 @@ def benchmark_cases(noise: float, seed: int, families: tuple[str, ...] = ()) -> 
 
 
 def with_trouble(case: Case, trouble: str) -> Case:
-    """Returns the case with one of the imperfections that `--trouble` names."""
+    """Returns the case with the named imperfection, as docs/reference/simulator.md lists them."""
     start, sensor, draw = case.plant.controller, case.plant.sensor, random.Random(case.seed)
     load = LoadSpec(at_s=draw.uniform(0, 5) * case.period_s, size=2.0)
     drifting = _changed(sensor, quantum=0.5, drift_per_s=0.3 / case.period_s)
