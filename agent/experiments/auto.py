@@ -25,7 +25,7 @@ from agent.experiments.escalation import Escalation, max_blind_move, max_silence
 from agent.experiments.headroom import OperatingPoint
 from agent.experiments.online_estimator import OnlineEstimator
 from agent.experiments.p_only import MAX_RETURN_STEPS, POnlyLoop
-from agent.experiments.response_checks import check_action, check_direction
+from agent.experiments.response_checks import check_direction, disturbance_sd
 from agent.experiments.rig import Rig, gain_text, hold_delay_s, time_left_s, wait
 from agent.identification.acceptance import findings_of
 from agent.identification.identified_model import IdentifiedModel
@@ -65,7 +65,7 @@ class _AutoTest:
         self._rig, self._baseline = rig, baseline
         self._loop = _MovingLoop(rig, baseline)
         self.estimator = OnlineEstimator(rig, baseline, goal, hold_delay_s)
-        self._own_ti_s = rig.settings.ti_s
+        self._own_ti_s, self._disturbance_sd = rig.settings.ti_s, disturbance_sd(rig)
         self._steps, self._gain_moved_s = 0, 0.0
         # A load that comes with the step makes any plant look as if it had no dead time. The
         # baseline's length is the one time scale that owes nothing to a model.
@@ -174,7 +174,7 @@ class _AutoTest:
         """Doubles the gain: while PV stands still so does the error, and that doubles the move."""
         rig, loop, estimator = self._rig, self._loop, self.estimator
         start, step = self._baseline.point, self._baseline.first_step
-        stepped_s, p_move = estimator.moves_s[0], rig.loop.action_sign * loop.kc * step
+        stepped_s = estimator.moves_s[0]
         wait_s = max(
             _FIRST_WAIT_TI * self._own_ti_s, _MIN_FIRST_WAIT_SAMPLES * rig.loop.sample_time_s
         )
@@ -184,8 +184,7 @@ class _AutoTest:
             responded = await estimator.has_responded()
             if self._steps == 1 and estimator.validation is None:
                 samples = rig.trace.since(stepped_s)
-                check_action(rig.loop, (samples.op - start.op) / p_move)
-                check_direction((samples.pv - start.pv) / step)
+                check_direction((samples.pv - start.pv) / step, self._disturbance_sd / step)
             # A load can pass for one step, but not for a train of them.
             is_due = estimator.since_move_s > min(escalation.wait_s, max_silence_s(rig.loop)) / 3
             if not responded and is_due and estimator.has_left_the_baseline() and loop.has_headroom:

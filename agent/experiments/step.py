@@ -75,7 +75,7 @@ class _StepTest:
     def __init__(self, rig: Rig, baseline: Baseline, goal: Goal) -> None:
         self.estimator = OnlineEstimator(rig, baseline, goal, switch_delay_s)
         self._rig, self._baseline, self._start = rig, baseline, baseline.point
-        self._needed_size = 0.0
+        self._needed_size, self._found_in_auto = 0.0, not rig.in_manual
         self._direction = max(
             (1.0, -1.0),
             key=lambda direction: (self._usable_share(direction), self._pv_headroom(direction)),
@@ -190,7 +190,7 @@ class _StepTest:
             # An inverse response has turned within a wait, and is never as deep as the step.
             allowed = self._max_pv_move * (_DRIFT_OF_PV_MOVE if escalation.is_overdue else 1.0)
             if -self._moved > allowed and await estimator.has_responded_backwards():
-                raise wrong_action_in_manual(rig.loop)
+                raise wrong_action_in_manual(rig.loop, found_in_auto=self._found_in_auto)
             return False
 
         await escalation.run(

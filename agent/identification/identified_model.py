@@ -205,11 +205,14 @@ def identified_model_of(
     if period_s < _COARSE_PERIOD_IN_SAMPLES * record.sample_s:
         design_model = replace(model, delay_s=max(model.delay_s, record.sample_s))
         edges.append(design_model)
-    errors, white = LevenbergMarquardt(record, best.disturbance).errors(best.residuals)
+    solver = LevenbergMarquardt(record, best.disturbance)
+    errors, white = solver.errors(best.residuals)
     # A fast PV can pass for noise, which the errors then show to be less.
     noise_sd = min(record.noise_sd or math.inf, 1.3 * float(errors.std()) * math.sqrt(record.group))
-    # The process was picked from many, as any term is.
-    no_process = search.score_without_a_process - TERM_PENALTY
+    # A model's initial state can explain a part of PV with no help from the output.
+    unmoved = solver.solve(best.parameters[np.newaxis], 0 * search.inputs.spectra([()]))
+    no_process = min(search.score_without_a_process, solver.base_deviance + float(unmoved.costs[0]))
+    no_process -= TERM_PENALTY  # The process was picked from many, as any term is.
 
     def evidence_of(kinds: Container[TermKind]) -> float:
         scores = {False: no_process, True: math.inf}
