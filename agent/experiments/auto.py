@@ -14,17 +14,21 @@
 A period is the model's, at a phase of -150 degrees.
 """
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
 from agent.core.findings import Findings
-from agent.experiments.baseline import Baseline, Oscillation, no_headroom
+from agent.experiments.baseline import MIN_BASELINE_SAMPLES, Baseline, Oscillation, no_headroom
 from agent.experiments.escalation import Escalation, max_blind_move, max_silence_s, no_response
 from agent.experiments.headroom import OperatingPoint
-from agent.experiments.online_estimator import OnlineEstimator
-from agent.experiments.p_only import MAX_RETURN_STEPS, POnlyLoop
+from agent.experiments.online_estimator import (
+    FIRST_HOLD_PERIODS,
+    MAX_MOVES,
+    MIN_MOVE_FACTOR,
+    OnlineEstimator,
+)
+from agent.experiments.p_only import MAX_OUTPUT_NOISE_OF_SPAN, MAX_RETURN_STEPS, POnlyLoop
 from agent.experiments.response_checks import check_direction, disturbance_sd
 from agent.experiments.rig import Rig, gain_text, hold_delay_s, time_left_s, wait
 from agent.identification.acceptance import findings_of
@@ -34,18 +38,11 @@ from agent.tuning.p_only_gain import gain_if_near_instability, is_undamped, next
 from agent.tuning.robust import Goal
 from agent.tuning.rules.base import needs_derivative_action
 
-# A change of gain that is worth a ramp, and one that is a move in itself.
-_MIN_RAMP_FACTOR, _MIN_MOVE_FACTOR = 1.2, 1.8
-# How long a move is watched, and the time that it needs in all.
-_FIRST_HOLD_PERIODS, _MOVE_PERIODS = 0.7, 1.5
-# Multiples of the golden ratio spread the later holds evenly, and never repeat.
-_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
-_MAX_MOVES = 100
+# A smaller change of gain is not worth a ramp.
+_MIN_RAMP_FACTOR = 1.2
 # The loop's own integral action was stable, so a silence this long means a low gain.
-_FIRST_WAIT_TI, _MIN_FIRST_WAIT_SAMPLES = 5.0, 60
+_FIRST_WAIT_TI = 5.0
 _MIN_SAMPLES_PER_POINT = 3
-# The standard deviation that the test's gain may make of the noise.
-_MAX_OUTPUT_NOISE_OF_SPAN = 0.04
 
 
 async def auto_test(rig: Rig, baseline: Baseline, goal: Goal) -> Findings:
@@ -72,9 +69,11 @@ class _AutoTest:
         self._min_first_hold_s = (baseline.until_s - baseline.since_s) / 2
 
     async def first_step(self) -> None:
+        if arrival := self._baseline.oscillation:
+            await self._loop.wait_for_the_mean_bias(arrival.period_s)
         await self._loop.switch_to_p_only()
-        if self._baseline.oscillation:
-            await self._calm(self._baseline.oscillation)
+        if arrival:
+            await self._calm(arrival)
         await self._step(self._baseline.first_step)
         self._gain_moved_s = self._rig.now_s
 
@@ -82,7 +81,7 @@ class _AutoTest:
         loop = self._loop
         if self.estimator.identified is None:
             return time_left_s(self._rig) < max_silence_s(self._rig.loop)
-        if self._steps >= _MAX_MOVES or not self._has_time_for(1 + loop.has_returned):
+        if self._steps >= MAX_MOVES or not self.estimator.has_time_for(1 + loop.has_returned):
             return True
         if self._steps > 1 and not loop.has_headroom:
             return True  # The load has used it up. What is known by now may still do.
@@ -93,23 +92,28 @@ class _AutoTest:
         loop, estimator = self._loop, self.estimator
         if estimator.identified is None:
             await self._raise_gain_until_pv_responds()
-            await self._watch(_FIRST_HOLD_PERIODS, self._min_first_hold_s)
+            await self._watch(FIRST_HOLD_PERIODS, self._min_first_hold_s)
             return
         kc = await self._wanted_gain(estimator.identified)
         has_an_error = abs(loop.error) > 0.5 * abs(self._baseline.first_step)
         is_quiet = not estimator.is_disturbed
-        if kc > _MIN_MOVE_FACTOR * loop.kc and has_an_error and is_quiet and self._has_time_for(2):
+        if (
+            kc > MIN_MOVE_FACTOR * loop.kc
+            and has_an_error
+            and is_quiet
+            and self.estimator.has_time_for(2)
+        ):
             # Under a standing error, more gain is a step of the output.
             estimator.note_move()
             await loop.move_gain(kc, as_a_step=True)
-            await self._watch(_FIRST_HOLD_PERIODS, self._min_first_hold_s)
+            await self._watch(FIRST_HOLD_PERIODS, self._min_first_hold_s)
             return
         await self._move_gain_if_worthwhile(kc)
         await self._step(self._next_step())
         if loop.has_returned:
             await self._watch(1.0)
             return
-        periods = 0.5 * 3 ** (self._steps * _GOLDEN_RATIO % 1)
+        periods = estimator.unequal_hold_periods
         if estimator.is_fit_due(periods * estimator.period_s) or estimator.moves <= 4:
             await self._watch(periods)
         else:
@@ -139,14 +143,11 @@ class _AutoTest:
         """Returns the setpoint under supervision, in parts where there is little headroom."""
         loop = self._loop
         for _ in range(MAX_RETURN_STEPS):
-            if loop.has_returned or not self._has_time_for(1):
+            if loop.has_returned or not self.estimator.has_time_for(1):
                 return
             await self._move_gain_if_worthwhile(loop.gain_for_return())
             await self._step(loop.return_step)
             await wait(self._rig, self.estimator.period_s)
-
-    def _has_time_for(self, moves: int) -> bool:
-        return time_left_s(self._rig) > moves * _MOVE_PERIODS * self.estimator.period_s
 
     async def _step(self, size: float, *, afresh: bool = False) -> None:
         rig, target = self._rig, self._rig.setpoint + size
@@ -164,7 +165,7 @@ class _AutoTest:
             raise no_headroom(loop.headroom, loop.steady)
         may_cross = (
             (self._steps > 1 or self.estimator.is_disturbed)
-            and self._has_time_for(2)
+            and self.estimator.has_time_for(2)
             and not self._is_settled
         )
         crosses = may_cross and needs_a_wider_step(self.estimator.validation, self._rig.loop)
@@ -176,7 +177,7 @@ class _AutoTest:
         start, step = self._baseline.point, self._baseline.first_step
         stepped_s = estimator.moves_s[0]
         wait_s = max(
-            _FIRST_WAIT_TI * self._own_ti_s, _MIN_FIRST_WAIT_SAMPLES * rig.loop.sample_time_s
+            _FIRST_WAIT_TI * self._own_ti_s, 2 * MIN_BASELINE_SAMPLES * rig.loop.sample_time_s
         )
         escalation = Escalation(rig, self._gain_moved_s, wait_s, wait_growth=2.0)
 
@@ -263,7 +264,7 @@ class _MovingLoop(POnlyLoop):
             wander_sd = identified.disturbance_sd or 0.0
             self.headroom = replace(self.headroom, noise_sd=noise_sd, disturbance_sd=wander_sd)
             self.predictor.noise_sd = noise_sd
-            noisy_kc = _MAX_OUTPUT_NOISE_OF_SPAN * rig.loop.op_span / noise_sd
+            noisy_kc = MAX_OUTPUT_NOISE_OF_SPAN * rig.loop.op_span / noise_sd
             self.max_gain = min(
                 self.headroom.max_gain(self._original), rig.profile.ranges.kc[1], noisy_kc
             )

@@ -13,9 +13,16 @@ from agent.identification.record import MAX_POINTS, POINTS_PER_PERIOD
 from agent.identification.validation import ModelValidation, validate_model
 from agent.tuning.robust import Goal
 
+FIRST_HOLD_PERIODS = 0.7
+"""How long a test's first move is watched."""
+MIN_MOVE_FACTOR = 1.8
+"""A move that enlarges the one before by less tells too little to be worth its time."""
+MAX_MOVES = 100
+# Multiples of the golden ratio spread the later holds evenly, and never repeat.
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 # The time to the next fit: a share of the test so far, and in samples at least.
 _FIT_INTERVAL_OF_ELAPSED, _MIN_FIT_INTERVAL_SAMPLES = 0.3, 4
-_MAX_HOLD_OF_DURATION, _MAX_HOLD_OF_TIME_LEFT = 0.3, 0.7
+_MAX_HOLD_OF_TIME_LEFT = 0.5
 
 
 class OnlineEstimator:
@@ -38,7 +45,7 @@ class OnlineEstimator:
         self._before_the_move: IdentifiedModel | None = None
         self._latest: IdentifiedModel | None = None
         """Where the next fit starts from."""
-        self._fitted_s, self._first_move_s = 0.0, math.inf
+        self._fitted_s, self._backwards_due_s, self._first_move_s = 0.0, 0.0, math.inf
 
     @property
     def since_move_s(self) -> float:
@@ -80,6 +87,9 @@ class OnlineEstimator:
 
     async def has_responded_backwards(self) -> bool:
         """Tells whether the output has clearly moved PV the wrong way for the loop's action."""
+        if self._rig.now_s < self._backwards_due_s:
+            return False
+        self._backwards_due_s = self._rig.now_s + _FIT_INTERVAL_OF_ELAPSED * self.since_move_s
         job = replace(self._job(), action_sign=-self._rig.loop.action_sign)
         backwards = await self._rig.compute(job.run_if_stable, 0.0, Effort.ROUGH)
         return backwards is not None and backwards.has_clearly_responded
@@ -94,8 +104,7 @@ class OnlineEstimator:
     ) -> None:
         """Fits again and again, until the last move is as many of the model's periods old."""
         rig = self._rig
-        max_hold_s = _MAX_HOLD_OF_DURATION * rig.loop.limits.max_duration_s
-        give_up_s = rig.now_s + min(max_hold_s, _MAX_HOLD_OF_TIME_LEFT * time_left_s(rig))
+        give_up_s = rig.now_s + _MAX_HOLD_OF_TIME_LEFT * time_left_s(rig)
 
         def hold_s() -> float:
             return max(periods * self.identified.period_s if self.identified else 0.0, at_least_s)
@@ -119,6 +128,15 @@ class OnlineEstimator:
         self.validation = self.identified and await rig.compute(
             validate_model, self.identified, self._before_the_move, self._goal
         )
+
+    @property
+    def unequal_hold_periods(self) -> float:
+        """Returns how long to hold this move: from half a period to one and a half."""
+        return 0.5 * math.pow(3, self.moves * _GOLDEN_RATIO % 1)
+
+    def has_time_for(self, moves: int) -> bool:
+        """Tells whether so many more moves fit in the time left, each with the longest hold."""
+        return time_left_s(self._rig) > 1.5 * moves * self.period_s
 
     def is_fit_due(self, in_s: float) -> bool:
         """Tells whether by then the test will have grown enough for a fit to say something new."""

@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from agent.controller import mismatch
 from agent.controller.gain_ramp import can_ramp
 from agent.core.reasons import Reason, Stop
@@ -23,8 +25,8 @@ _SAMPLES_AROUND_SWITCH = 4
 _MAX_BUMP_OF_SPAN = 0.01
 # Variation in PV that is small enough to step, and too large to go on.
 _STEADY_OF_RESPONSE, _UNSTEADY_OF_RESPONSE = 0.05, 0.3
-# The standard deviation that derivative action may make of the noise.
-_MAX_OUTPUT_NOISE_OF_SPAN = 0.05
+MAX_OUTPUT_NOISE_OF_SPAN = 0.05
+"""The standard deviation that a test's gain and derivative action may make of the noise."""
 _MAX_FIRST_PD_GAIN_FACTOR = 3.0
 
 
@@ -82,7 +84,7 @@ class POnlyLoop:
         """Returns the gain limit under derivative action, which amplifies noise and steps."""
         loop, kick = self.rig.loop, self.rig.settings.n + 1
         noisy_kc = (
-            _MAX_OUTPUT_NOISE_OF_SPAN * loop.op_span / (kick * max(self.predictor.noise_sd, 1e-12))
+            MAX_OUTPUT_NOISE_OF_SPAN * loop.op_span / (kick * max(self.predictor.noise_sd, 1e-12))
         )
         kicked_kc = self.headroom.max_gain(self.steady) * 2 / kick
         return min(
@@ -118,8 +120,18 @@ class POnlyLoop:
             jump = self._bias()[-1] - before.mean()
             # Before the switch, the derivative term's noise was part of the bias.
             noise = 4 * (before.std() + self.kc * self.headroom.noise_sd)
+            # An output that is read a scan late is off by what PV did in that scan.
+            noise += self.kc * np.abs(np.diff(rig.trace.pv[-2 * _SAMPLES_AROUND_SWITCH :])).max()
             if abs(jump) > _MAX_BUMP_OF_SPAN * rig.loop.op_span + noise:
                 raise mismatch.dropped_bias(jump)
+
+    async def wait_for_the_mean_bias(self, period_s: float) -> None:
+        """Waits for the integral of a cycling loop to pass its mean, where it is best frozen."""
+        rig, give_up_s = self.rig, self.rig.now_s + period_s
+        biases = self._bias(2 * period_s)
+        mean, side = biases.mean(), biases[-1] > biases.mean()
+        while (self._bias()[-1] > mean) == side and rig.now_s < give_up_s:
+            await rig.next_sample()
 
     def lead_of(self, series_td_s: float) -> Model:
         return Model((series_td_s, 1.0), (series_td_s / (self.rig.settings.n + 1), 1.0), 0.0)
@@ -143,9 +155,9 @@ class POnlyLoop:
         if predicted := predictor.step_at(self.kc):
             self.tp_s = min(max(predicted.tp_s, self.tp_s / 3), self.tp_s)
 
-    def _bias(self) -> Array:
-        """Returns the output less its P term, in the last few samples."""
-        recent = self.rig.trace.since(self.rig.now_s, at_least=_SAMPLES_AROUND_SWITCH)
+    def _bias(self, duration_s: float = 0.0) -> Array:
+        """Returns the output less its P term, over that time or the last few samples."""
+        recent = self.rig.trace.since(self.rig.now_s - duration_s, _SAMPLES_AROUND_SWITCH)
         return recent.op - self.rig.loop.action_sign * self.kc * (recent.sp - recent.pv)
 
     async def step(self, size: float) -> None:

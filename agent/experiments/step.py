@@ -4,7 +4,7 @@
 2. Enlarge the step until the model puts PV at 0.7 of max_step. A step ends early if PV is about
    to pass max_step.
 3. Step back. On a slow plant, first pulse the output the other way, to bring PV back too.
-4. Repeat until the design is settled, for at most four rounds.
+4. Repeat with unequal holds, until the design is certain enough or the time is up.
 
 A period is the model's, at a phase of -150 degrees.
 """
@@ -16,7 +16,7 @@ import numpy as np
 from agent.core.features import StepFeatures
 from agent.core.findings import Findings
 from agent.core.reasons import Reason, Stop
-from agent.experiments.baseline import Baseline, no_headroom
+from agent.experiments.baseline import MIN_BASELINE_SAMPLES, Baseline, no_headroom
 from agent.experiments.escalation import (
     Escalation,
     first_output_move,
@@ -25,9 +25,14 @@ from agent.experiments.escalation import (
     no_response,
 )
 from agent.experiments.headroom import max_output_move
-from agent.experiments.online_estimator import OnlineEstimator
+from agent.experiments.online_estimator import (
+    FIRST_HOLD_PERIODS,
+    MAX_MOVES,
+    MIN_MOVE_FACTOR,
+    OnlineEstimator,
+)
 from agent.experiments.response_checks import RUNAWAY_REMEDY, wrong_action_in_manual
-from agent.experiments.rig import Rig, switch_delay_s, time_left_s
+from agent.experiments.rig import Rig, switch_delay_s
 from agent.identification.acceptance import findings_of
 from agent.identification.stopping_rule import is_settled
 from agent.identification.validation import ModelValidation
@@ -36,16 +41,14 @@ from agent.lti.time_response import step_response
 from agent.site.schema import Loop
 from agent.tuning.robust import Goal
 
-# From one step to the next: at most, and the least that is worth another step.
-_MAX_GROWTH_FACTOR, _MIN_GROWTH_FACTOR = 3.0, 1.8
+_MAX_GROWTH_FACTOR = 3.0
 _MAX_PV_MOVE_OF_HEADROOM = 0.5
-# Of how far PV may go: the target, and the most that drift could explain.
-_TARGET_OF_PV_MOVE, _DRIFT_OF_PV_MOVE = 0.7, 0.3
+# Of how far PV may go.
+_TARGET_OF_PV_MOVE = 0.7
 _RUNAWAY_OF_MAX_STEP = 1.8
-_FIRST_WAIT_OF_DURATION, _MIN_FIRST_WAIT_SAMPLES = 0.02, 30
-_FIRST_HOLD_PERIODS, _HOLD_PERIODS, _SHORT_HOLD_PERIODS, _ROUND_PERIODS = 0.8, 1.2, 0.6, 4.0
+_FIRST_WAIT_OF_DURATION = 0.02
+_HOLD_PERIODS = 1.2
 _MIN_PULSE_OF_STEP = 0.15
-_MAX_ROUNDS = 4
 
 
 async def step_test(rig: Rig, baseline: Baseline, goal: Goal) -> Findings:
@@ -53,9 +56,9 @@ async def step_test(rig: Rig, baseline: Baseline, goal: Goal) -> Findings:
     test = _StepTest(rig, baseline, goal)
     await test.first_step()
     validation = await test.step_back()
-    for _ in range(_MAX_ROUNDS - 1):
-        has_time = time_left_s(rig) > _ROUND_PERIODS * test.estimator.period_s
-        if is_settled(validation, test.estimator.moves, rig.loop) or not has_time:
+    estimator = test.estimator
+    while estimator.moves < MAX_MOVES and estimator.has_time_for(3):
+        if is_settled(validation, estimator.moves, rig.loop):
             break
         await test.step_out()
         validation = await test.step_back()
@@ -95,10 +98,10 @@ class _StepTest:
         await self._step_to(first)
         await self._raise_step_until_pv_responds()
         await self.estimator.watch(
-            _FIRST_HOLD_PERIODS, at_least_s=self._min_hold_s, until=self._has_gone_far_enough
+            FIRST_HOLD_PERIODS, at_least_s=self._min_hold_s, until=self._has_gone_far_enough
         )
-        while not self._has_gone_far_enough() and self.estimator.moves < _MAX_ROUNDS:
-            if (size := self._wanted_size()) < _MIN_GROWTH_FACTOR * self._size:
+        while not self._has_gone_far_enough() and self.estimator.has_time_for(2):
+            if (size := self._wanted_size()) < MIN_MOVE_FACTOR * self._size:
                 return
             await self._step_to(size)
             await self.estimator.watch(
@@ -107,7 +110,7 @@ class _StepTest:
 
     async def step_out(self) -> None:
         """Makes a later step, with a short hold, since a slow plant then has headroom for more."""
-        self._hold_periods = _SHORT_HOLD_PERIODS
+        self._hold_periods = _HOLD_PERIODS / 2 * self.estimator.unequal_hold_periods
         await self._step_to(self._wanted_size())
         await self.estimator.watch(self._hold_periods, until=self._has_gone_far_enough)
 
@@ -129,7 +132,7 @@ class _StepTest:
         rig.announce(f"Open-loop step: output back to {self._start.op:.4g}")
         await self._set(0.0)
         so_far = estimator.since_move_s / estimator.period_s
-        await estimator.watch(so_far + (_SHORT_HOLD_PERIODS if is_pulsed else _HOLD_PERIODS))
+        await estimator.watch(so_far + _HOLD_PERIODS / (2 if is_pulsed else 1))
         self._check_for_a_runaway()
         return estimator.validation
 
@@ -181,15 +184,16 @@ class _StepTest:
 
     async def _raise_step_until_pv_responds(self) -> None:
         rig, estimator = self._rig, self.estimator
-        wait_s = first_wait_s(rig.loop, _FIRST_WAIT_OF_DURATION, _MIN_FIRST_WAIT_SAMPLES)
+        wait_s = first_wait_s(rig.loop, _FIRST_WAIT_OF_DURATION, MIN_BASELINE_SAMPLES)
         escalation = Escalation(rig, estimator.moves_s[-1], wait_s)
 
         async def has_responded() -> bool:
             if await estimator.has_responded():
                 return True
             # An inverse response has turned within a wait, and is never as deep as the step.
-            allowed = self._max_pv_move * (_DRIFT_OF_PV_MOVE if escalation.is_overdue else 1.0)
-            if -self._moved > allowed and await estimator.has_responded_backwards():
+            is_far = -self._moved > self._max_pv_move
+            is_due = self._moved < 0 and escalation.is_overdue
+            if (is_far or is_due) and await estimator.has_responded_backwards():
                 raise wrong_action_in_manual(rig.loop, found_in_auto=self._found_in_auto)
             return False
 

@@ -17,7 +17,7 @@ from agent.lti.model import Model, Spectrum
 
 POLE, DELAY, A1, A2, ZERO = range(5)
 # In grid steps. The grid cannot show a faster lag, and the trapezoidal rule would oscillate.
-_MAX_POLE, _MIN_LAG, _MIN_LAG_WITH_ZERO = 2.0, 0.1, 0.5
+_MAX_POLE, _MIN_LAG, _MIN_LAG_WITH_ZERO = 2.0, 0.01, 0.5
 _MIN_DAMPING = 0.05
 # No loop could have stabilised a pole that is more unstable, for its dead time.
 _MAX_POLE_TIMES_DELAY = 0.8
@@ -69,15 +69,10 @@ def transfer(parameters: Array, record: FitRecord) -> Spectrum:
     """Returns the transfer functions on the record's spectrum, for a gain of 1.
 
     A fractional delay shares the input between two steps, which is exact for a zero-order hold.
-    Where a point is the mean of several samples, that blurs too much, and three taps correct it.
     """
     pole, delay, a1, a2, zero = (parameters[..., index, np.newaxis] for index in range(5))
     s, whole = record.s, parameters[..., DELAY].astype(int)
-    part, back, group = delay % 1, record.delays[1], record.group
-    excess_blur = (1 - 1 / group) * part * (1 - part) - (1 - 1 / group**2) / 12
-    excess_blur *= np.clip(delay - 1, 0.0, 1.0)  # The first tap must not reach the present.
-    taps = (1 + part * (back - 1)) * (1 - excess_blur * (back / 2 - 1 + 0.5 / back))
-    delayed = record.delays[whole] * taps
+    delayed = record.delays[whole] * (1 + (delay % 1) * (record.delays[1] - 1))
     return np.asarray(delayed * (1 + zero * s) / ((s + pole) * (1 + s * (a1 + a2 * s))))
 
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from agent.bench.kappa import true_gain
-from agent.signals.harmonic import first_harmonic
 from agent.identification.moments import closed_loop_moments, integrating_moments, open_loop_lag_s
 from agent.lti.margins import peak_sensitivity, ultimate_point
 from agent.lti.model import Model
+from agent.signals.harmonic import first_harmonic
 from agent.tuning.rules import relay, tyreus_luyben, ziegler_nichols
 from agent.tuning.rules.kappa import kappa_settings
 from agent.tuning.rules.kristiansson_lennartson import kristiansson_lennartson_pid
