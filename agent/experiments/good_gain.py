@@ -17,6 +17,7 @@ from agent.core.remedies import Option
 from agent.experiments.baseline import Baseline, no_headroom
 from agent.experiments.gain_predictor import OvershootTarget
 from agent.experiments.headroom import Envelope, OperatingPoint
+from agent.experiments.monitoring_period import MONITORING_TP
 from agent.experiments.overshoot.search import GainSearch
 from agent.experiments.overshoot.trial import Trial
 from agent.experiments.p_only import POnlyLoop
@@ -30,8 +31,6 @@ from agent.tuning.rules.good_gain import good_gain_pi
 # The paper's examples use about half the ultimate gain, which overshoots by 25 to 30 %.
 _GOOD_GAIN = OvershootTarget(0.27, good=(0.2, 0.35), usable=(0.16, 0.42))
 _MAX_BACK_OFFS = 3
-# Tou is half a period.
-_CHECK_STEP_TOU = 7.0
 _MIN_SWING_OF_STEP, _NEGLIGIBLE_SWING_OF_STEP = 0.04, 0.1
 
 
@@ -93,7 +92,7 @@ async def _passes_check_step(
     rig.announce(f"Check step under PI control: setpoint to {now.sp + step:.5g}, {gain}")
     await rig.set_setpoint(now.sp + step)
     stepped_s = rig.now_s
-    await wait(rig, features.tp_s + _CHECK_STEP_TOU * features.tou_s)
+    await wait(rig, MONITORING_TP * features.tou_s)  # Tou, like a peak time, is half a period.
     pv = rig.trace.since(stepped_s + 0.5 * features.tp_s).pv
     swings = swing_sizes(pv, _MIN_SWING_OF_STEP * abs(step))
     return is_well_damped(swings, noise_sd, _NEGLIGIBLE_SWING_OF_STEP * abs(step))

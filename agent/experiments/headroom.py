@@ -10,17 +10,17 @@ from dataclasses import dataclass
 from agent.core.remedies import SiteKey
 from agent.core.samples import Stretch
 from agent.lti.settings import Settings
+from agent.signals.significance import detection_threshold
 from agent.site.schema import Loop
 from agent.tuning.p_only_prediction import StepPrediction
 
-_NOISE_MARGIN_SIGMAS = 4.5
-_PREDICTION_MARGIN_FACTOR = 1.2
+# Between what a move is expected to reach and a limit.
+_MARGIN_FACTOR = 1.2
 # A model that predicts a higher peak is not believed.
 _MAX_PEAK_OF_STEP = 3.0
 _MIN_STEP_OF_SPAN = 0.0005
 _CLEAR_STEP_SIGMAS = 20.0
-_PREFERRED_OUTPUT_MOVE_OF_SPAN = 0.2
-_MAX_OUTPUT_MOVE_OF_SPAN, _MAX_OUTPUT_MOVE_OF_HEADROOM = 0.3, 0.85
+_PREFERRED_OUTPUT_MOVE_OF_SPAN, _MAX_OUTPUT_MOVE_OF_SPAN = 0.2, 0.3
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Envelope:
         ):
             return cls.unknown(kc)
         (pv_low, pv_high), (op_low, op_high) = predicted.pv_extremes, predicted.op_extremes
-        margin = _PREDICTION_MARGIN_FACTOR
+        margin = _MARGIN_FACTOR
         return cls((margin * pv_low, margin * pv_high), (margin * op_low, margin * op_high))
 
 
@@ -99,7 +99,10 @@ class Headroom:
 
     def free(self, at: OperatingPoint, kc: float, envelope: Envelope, direction: float) -> float:
         """Returns the largest step that the limits allow, `max_step` aside."""
-        loop, margin = self.loop, _NOISE_MARGIN_SIGMAS * self.noise_sd
+        loop = self.loop
+        # Any one sample of the test that passed a limit would stop it.
+        samples = math.ceil(loop.limits.max_duration_s / loop.sample_time_s)
+        margin = detection_threshold(self.noise_sd, comparisons=samples)
 
         def with_the_output_in(limits: tuple[float, float], op_margin: float) -> float:
             changes = (direction * loop.action_sign * change for change in envelope.op)
@@ -159,7 +162,7 @@ def max_output_move(loop: Loop, op: float, direction: float, needed: float = 0.0
     """
     headroom = max(direction * (limit - op) for limit in output_limits(loop, op))
     wanted = max(usual_output_move(loop), min(needed, _MAX_OUTPUT_MOVE_OF_SPAN * loop.op_span))
-    return min(wanted, _MAX_OUTPUT_MOVE_OF_HEADROOM * headroom)
+    return min(wanted, headroom / _MARGIN_FACTOR)
 
 
 def wider_limits_remedy(loop: Loop, original_op: float) -> str:

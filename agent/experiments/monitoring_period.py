@@ -15,7 +15,7 @@ from agent.core.features import AnyFeatures, RelayFeatures, Verification
 from agent.core.findings import Findings
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Option, SiteKey
-from agent.experiments.baseline import Baseline, no_headroom, watch_baseline
+from agent.experiments.baseline import MIN_BASELINE_SAMPLES, Baseline, no_headroom, watch_baseline
 from agent.experiments.headroom import Envelope, derivative_kick
 from agent.experiments.rig import Rig, time_left_s, wait
 from agent.signals.oscillation import is_sustained, swing_sizes
@@ -25,8 +25,7 @@ from agent.tuning.robust import UncertainModel
 from agent.tuning.step_bounds import StepBounds, step_bounds
 
 # In peak times of the test; the loop's period is about two.
-_MONITORING_TP, _SETTLED_FOR_TP, _MAX_SETTLING_TP = 8, 2, 30
-_MIN_MONITORING_SAMPLES = 20
+MONITORING_TP, _SETTLED_FOR_TP = 8, 2
 MAX_MONITORING_PERIODS = 3
 _MIN_SWING_OF_MAX_STEP, _NEGLIGIBLE_SWING_OF_MAX_STEP = 0.1, 0.2
 _NOT_AS_TESTED = (
@@ -37,7 +36,7 @@ _NOT_AS_TESTED = (
 
 def monitoring_period_s(loop: Loop, features: AnyFeatures) -> float:
     """Returns how long applied settings are watched: the site file's time, or eight peak times."""
-    usual_s = max(_MONITORING_TP * features.tp_s, _MIN_MONITORING_SAMPLES * loop.sample_time_s)
+    usual_s = max(MONITORING_TP * features.tp_s, MIN_BASELINE_SAMPLES * loop.sample_time_s)
     return loop.probation_s or min(usual_s, loop.limits.max_duration_s)
 
 
@@ -123,7 +122,7 @@ async def _step(rig: Rig, setpoint: float, tp_s: float, noise_sd: float) -> Veri
     start = rig.setpoint
     await rig.set_setpoint(setpoint)
     stepped_s, step = rig.now_s, rig.setpoint - start
-    give_up_s = min(_MAX_SETTLING_TP * tp_s, time_left_s(rig) / 3)
+    give_up_s = min(MAX_MONITORING_PERIODS * MONITORING_TP * tp_s, time_left_s(rig) / 3)
     while True:
         await wait(rig, tp_s / 2)
         samples, elapsed_s = rig.trace.since(stepped_s), rig.now_s - stepped_s

@@ -13,6 +13,7 @@ TABLES = {"limits": {"max_op_move": MOVE, "max_duration_s": 7200}, "sensor": {"n
 KICKS = {"td_s": 1.0, "derivative_on": "error"}
 PLANTS = {
     "level": plant_of([0.01], [3.0, 1.0, 0.0], 2, 0.5, 8, 80, **TABLES),
+    "small drum": plant_of([0.3], [3.0, 1.0, 0.0], 2, 0.5, 0.3, 80, **TABLES),
     "weak heater": plant_of([0.4], [23.0, 1.0], 3, 0.25, 3, 40, **TABLES),
     "cooler": plant_of([-0.5], [16.0, 8.0, 1.0], 6, 0.5, 0.6, 15, **TABLES),
     "kicking": plant_of([1.0], [50.0, 15.0, 1.0], 2, 0.25, 1, 20, controller=KICKS, **TABLES),
@@ -86,7 +87,7 @@ def test_a_bound_that_leaves_no_headroom_is_named(tmp_path):
         ({}, 0.01, 20),
         ({}, 0.2, 30),
         ({"max_op_move": 30}, 0.0, 30),
-        ({"max_op_move": 12}, 0.2, 7.5),
+        ({"max_op_move": 12}, 0.2, 6.45),
     ],
 )
 def test_only_without_the_key_does_noise_widen_a_move(limits, noise_sd, op_move):

@@ -88,8 +88,9 @@ def test_a_loop_that_cannot_be_watched(tmp_path, overrides, verify, outcome, tex
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("plant", [heater(), heater(plant={"num": [-3.5], "den": [90.0, 1.0]})])
-def test_the_check_step_reports_what_the_plant_really_did(tmp_path, plant):
+@pytest.mark.parametrize("process", [{}, {"num": [-3.5], "den": [90.0, 1.0]}])
+def test_the_check_step_reports_what_the_plant_really_did(tmp_path, process):
+    plant = heater(plant=process, limits={"max_op_move": 50})
     bench, proposal, result = applied_with(tmp_path, phase="Check step", verify=True, plant=plant)
     measured = result.verification
     stepped = [s for s in bench.plc.scans if s.sp != 50 and s.integral]

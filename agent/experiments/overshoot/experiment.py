@@ -7,8 +7,8 @@
 4. Measure the peak, its time and the undershoot. The settings come from these alone.
 5. For PID, search again under PD control, with Td = 0.27 tp.
 
-The PI settings stand if the PD test fails, if the peak time does not fall to three quarters, if
-the integral gain does not rise by 30 %, or if Ms would be high. Where the model predicts that, or
+The PI settings stand if the PD test fails, if the peak does not come 1.3 times as fast, if the
+integral gain is not 1.3 times as high, or if Ms would be high. Where the model predicts that, or
 the output's noise would pass 5 % of its range, the PD test is not run. A double integrator goes to
 the PD test at its first peak, with half the peak time as Td, or its own Td if that is longer.
 """
@@ -26,10 +26,9 @@ from agent.lti.margins import peak_sensitivity
 from agent.tuning.design import HIGH_MS
 from agent.tuning.rules.overshoot import derivative_time_s, pi_settings, pid_settings
 
-# Of PID to PI, for derivative action to be worthwhile.
-_MAX_PEAK_TIME_RATIO, _MIN_INTEGRAL_GAIN_RATIO = 0.75, 1.3
+# How much faster than PI a PID must be, in peak time and in integral gain, to be worthwhile.
+_MIN_SPEED_FACTOR = 1.3
 _PD_TEST_TP = 15
-_MIN_PD_OVERSHOOT = 0.22
 # Gives an undamped loop a damping ratio of 0.8, so that more gain means more overshoot.
 _DAMPING_TD_OF_PEAK_TIME = 0.5
 _ONLY_THE_TEST_FAILED = {
@@ -105,7 +104,8 @@ def _why_no_pd_test(loop: POnlyLoop, p_only: Features, td_s: float) -> str | Non
         return "max_duration_s left no time for the PD test."
     if (prediction := loop.predictor.prediction_with(loop.lead_of(td_s))) is None:
         return "no model explains the P-only test well enough to choose a safe PD test."
-    if prediction.steps.step(min(prediction.kc, loop.max_pd_gain)).overshoot < _MIN_PD_OVERSHOOT:
+    reachable = prediction.steps.step(min(prediction.kc, loop.max_pd_gain))
+    if reachable.overshoot < loop.predictor.target.good[0]:
         return (
             f"the PD test would need {gain_text(loop.rig, prediction.kc)}, at which derivative "
             "action would shake the output too much, or pass its limits. Filtering PV may allow it."
@@ -118,12 +118,12 @@ def _why_no_pd_test(loop: POnlyLoop, p_only: Features, td_s: float) -> str | Non
 def _why_not_pid(pd: Findings, p_only: Features, verb: str = "did") -> str | None:
     assert isinstance(pd.features, PdFeatures)
     pi, pid = pi_settings(p_only), pid_settings(pd.features)
-    if pd.features.tp_s > _MAX_PEAK_TIME_RATIO * p_only.tp_s:
+    if pd.features.tp_s > p_only.tp_s / _MIN_SPEED_FACTOR:
         return (
             f"derivative action {verb} not shorten the peak time clearly "
             f"({p_only.tp_s:.3g} s without it, {pd.features.tp_s:.3g} s with it)."
         )
-    if pid.kc / pid.ti_s < _MIN_INTEGRAL_GAIN_RATIO * pi.kc / pi.ti_s:
+    if pid.kc / pid.ti_s < _MIN_SPEED_FACTOR * pi.kc / pi.ti_s:
         return f"derivative action {verb} not allow clearly more integral gain."
     if pd.model and (ms := peak_sensitivity(pd.model, pid)) > HIGH_MS:
         return f"the PID settings would oscillate (Ms is roughly {min(ms, 99):.1f})."

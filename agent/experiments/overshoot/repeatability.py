@@ -17,7 +17,7 @@ from agent.tuning.p_only_prediction import StepPrediction
 from agent.tuning.rules.overshoot import pi_settings
 
 # An SNR of 100 leaves an error of about 0.02 in the overshoot.
-GOOD_SNR, _FAIR_SNR, _MIN_SNR = 100.0, 60.0, 30.0
+GOOD_SNR, _MIN_SNR = 100.0, 30.0
 _MIN_SAMPLES_TO_PEAK, _GOOD_SAMPLES_TO_PEAK = 4, 10
 
 
@@ -97,7 +97,7 @@ class Repeatability:
                 "The steps differed, from a disturbance or because the plant is not the same in "
                 "both directions. The settings come from the most cautious of them."
             )
-        if self.snr < _FAIR_SNR:
+        if self.snr / _MIN_SNR < GOOD_SNR / self.snr:  # It is nearer to a refusal than to good.
             warnings.append(
                 "The response was small beside the noise. A larger max_step would help."
             )

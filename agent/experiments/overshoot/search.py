@@ -32,12 +32,12 @@ from agent.tuning.rules.base import needs_derivative_action
 from agent.tuning.rules.overshoot import gain_for_overshoot
 
 _MAX_TRIALS = 8
-# A prediction is believed only so far: in one move, and in all the moves between two steps.
-_MOVE_FACTORS = (0.4, 4.0)
-_TOTAL_RISE_FACTORS, _TOTAL_FALL_FACTORS = (1.0, 12.0), (0.25, 1.0)
-_CAUTIOUS_RISE_FACTOR = 2.5
 _MAX_GAIN_MOVES = 4
-_TP_OF_TRIAL_DURATION = (0.125, 5.0)
+# A prediction is believed only so far. One move raises the gain boldly at most, or lowers it
+# cautiously. All the moves between two steps raise it by both factors, or lower it boldly.
+_BOLD_FACTOR, _CAUTIOUS_FACTOR = 4.0, 2.5
+# Between a predicted peak time and the duration of the trial that it comes from, either way.
+_MAX_TP_FACTOR = 6.0
 
 
 class GainSearch:
@@ -106,7 +106,9 @@ class GainSearch:
         if (wants_more and loop.is_at_max_gain) or self._oscillates_at_any_gain():
             raise self._failure()
         if self._prediction_agrees(trial, wants_more):
-            total = _TOTAL_RISE_FACTORS if wants_more else _TOTAL_FALL_FACTORS
+            total = (
+                (1.0, _BOLD_FACTOR * _CAUTIOUS_FACTOR) if wants_more else (1 / _BOLD_FACTOR, 1.0)
+            )
             await self._follow_prediction(trial, total)
         elif trial.features:
             kc = gain_for_overshoot(loop.kc, trial.overshoot, self._target.overshoot)
@@ -153,7 +155,7 @@ class GainSearch:
 
     async def _repeat_at_a_higher_gain(self) -> bool:
         loop, blind_kc = self._loop, max_blind_move(self._rig.loop) / abs(self._trials[-1].step)
-        gains = min(_MOVE_FACTORS[1] * loop.kc, 1.1 * blind_kc), 1.5 * loop.kc
+        gains = min(_BOLD_FACTOR * loop.kc, 1.1 * blind_kc), 1.5 * loop.kc
         if not self._may_enlarge or (kc := next(filter(loop.can_ramp_to, gains), None)) is None:
             return False
         await loop.move_gain(kc, as_a_step=True)
@@ -169,14 +171,16 @@ class GainSearch:
                 return
             # A load that comes with the step makes any plant look as if it had no dead time.
             if prediction.at_kc.tp_s < 6 * self._rig.loop.sample_time_s:
-                total = total[0], min(total[1], _CAUTIOUS_RISE_FACTOR)
-            kc = _within(prediction.kc, loop.kc, _MOVE_FACTORS)
+                total = total[0], min(total[1], _CAUTIOUS_FACTOR)
+            kc = _within(prediction.kc, loop.kc, (1 / _CAUTIOUS_FACTOR, _BOLD_FACTOR))
             kc = min(_within(kc, trial.kc, total), max(loop.max_gain, loop.kc))
             if move and (abs(math.log(kc / loop.kc)) < 0.08 or not loop.has_moved):
                 return
             # A model that misses the dead time promises both a high gain and a short wait. One
             # that was fitted to a load change can ask for a wait of any length.
-            tp_s = _within(prediction.at_kc.tp_s, trial.duration_s, _TP_OF_TRIAL_DURATION)
+            tp_s = _within(
+                prediction.at_kc.tp_s, trial.duration_s, (1 / _MAX_TP_FACTOR, _MAX_TP_FACTOR)
+            )
             loop.tp_s = max(tp_s, 2 * self._rig.loop.sample_time_s)
             await loop.move_gain(kc, as_a_step=True)
             await wait(self._rig, 1.5 * loop.tp_s)

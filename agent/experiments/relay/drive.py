@@ -12,7 +12,7 @@ import numpy as np
 
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Option
-from agent.experiments.baseline import Baseline
+from agent.experiments.baseline import MIN_BASELINE_SAMPLES, Baseline
 from agent.experiments.escalation import (
     Escalation,
     first_output_move,
@@ -28,9 +28,10 @@ from agent.signals.steady_state import fit_line
 
 _HYSTERESIS_SIGMAS, _MIN_HYSTERESIS_OF_MAX_STEP = 3.0, 0.02
 # PV's amplitude. The thesis has 2 hystereses, but a larger swing is nearer the ultimate point.
-_TARGET_HYSTERESES, _TARGET_OF_MAX_STEP, _MAX_TARGET_OF_HEADROOM = 6.0, (0.5, 0.8), 0.4
-_FIRST_WAIT_OF_DURATION, _MIN_WAIT_SAMPLES, _WAIT_HALVES = 0.01, 20, 3.0
-_RUNAWAY_OF_TARGET = 3.0
+_TARGET_HYSTERESES, _TARGET_OF_MAX_STEP = 6.0, (0.5, 0.8)
+_FIRST_WAIT_OF_DURATION, _WAIT_HALVES = 0.01, 3.0
+# The target leaves this much headroom, so that a runaway is seen before PV reaches a limit.
+_RUNAWAY_OF_TARGET = 2.5
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class RelayDrive:
         )
         low, high = (share * loop.limits.max_step for share in _TARGET_OF_MAX_STEP)
         wanted = min(max(_TARGET_HYSTERESES * self.hysteresis, low), high)
-        self.target = min(wanted, _MAX_TARGET_OF_HEADROOM * min(pv_headrooms))
+        self.target = min(wanted, min(pv_headrooms) / _RUNAWAY_OF_TARGET)
         """The PV amplitude to reach."""
         self.bias = self._start.op
         self._rig = rig
@@ -70,13 +71,19 @@ class RelayDrive:
 
     @property
     def max_amplitude(self) -> float:
-        """Returns the largest amplitude, which is wider where PV's swing is lost in the noise."""
+        low, high = self._allowed_range
+        return min(high - self.bias, self.bias - low)
+
+    @property
+    def _allowed_range(self) -> tuple[float, float]:
+        """Returns the output's range, which is wider where PV stalls or is lost in the noise."""
+        if any(half.stalled for half in self.halves[1:]):
+            return self._output_range(needed=math.inf)
         recent = self.halves[-2:]
         swing = max((half.peak for half in recent), default=math.inf)
         shortfall = _TARGET_HYSTERESES * self.hysteresis / max(swing, self.hysteresis)
         amplitude = max((half.amplitude for half in recent), default=0.0)
-        low, high = self._output_range(abs(self.bias - self._start.op) + shortfall * amplitude)
-        return min(high - self.bias, self.bias - low)
+        return self._output_range(abs(self.bias - self._start.op) + shortfall * amplitude)
 
     def _output_range(self, needed: float) -> tuple[float, float]:
         loop, op = self._rig.loop, self._start.op
@@ -92,8 +99,14 @@ class RelayDrive:
         return self._direction * self._rig.loop.action_sign
 
     def recentre(self, bias: float) -> None:
-        self.bias = bias
-        self.amplitude = min(self.amplitude, self.max_amplitude)
+        """Moves the bias. Without the headroom, both levels shrink toward the original output.
+
+        That keeps their ratio, which is what balances a plant that is stronger one way.
+        """
+        op, (low, high) = self._start.op, self._allowed_range
+        up, down = bias + self.amplitude - op, op - bias + self.amplitude
+        excess = max(up / (high - op), down / (op - low), 1.0)
+        self.bias, self.amplitude = op + (bias - op) / excess, self.amplitude / excess
 
     async def half_cycle(self) -> None:
         """Drives PV across the far switching line, and harder whenever it does not get there."""
@@ -145,9 +158,9 @@ class RelayDrive:
 
     def _wait_s(self) -> float:
         loop = self._rig.loop
-        min_s = _MIN_WAIT_SAMPLES * loop.sample_time_s
+        min_s = MIN_BASELINE_SAMPLES * loop.sample_time_s
         if len(self.halves) < 2:
-            min_s = first_wait_s(loop, _FIRST_WAIT_OF_DURATION, _MIN_WAIT_SAMPLES)
+            min_s = first_wait_s(loop, _FIRST_WAIT_OF_DURATION, MIN_BASELINE_SAMPLES)
         half_s = max((half.duration_s for half in self.halves[-2:]), default=0.0)
         return max(_WAIT_HALVES * half_s, min_s)
 
