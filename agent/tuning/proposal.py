@@ -143,17 +143,18 @@ def _as_held(result: Result, made: Design, profile: Profile, present: Values) ->
             "A well-tuned PID may do better."
         )
     result = with_predictions(result, profile.loop)
-    return result.warned(*_gain_warnings(result.old.settings, held), *_speed_warnings(result))
+    return result.warned(*_gain_warnings(result, held), *_speed_warnings(result))
 
 
-def _gain_warnings(old: Settings | None, new: Settings) -> list[str]:
+def _gain_warnings(result: Result, new: Settings) -> list[str]:
+    old, detune = result.old.settings, (result.choices and result.choices.detune) or 1.0
     if old is None or not new.kc > _MAX_SILENT_GAIN_RATIO * old.kc > 0:
         return []
     return [
         f"The gain is {figure(new.kc / old.kc, 2)} times the old one, so the output will move that "
         "much more for the same error or noise. That is right for a loop that was sluggish, but "
         "check that the valve, and any loop that this one feeds, can take it. If the old gain was "
-        f"low on purpose, as on a surge tank, keep it or use {Option('detune', 2)}."
+        f"low on purpose, as on a surge tank, keep it or use {Option('detune', 2 * detune)}."
     ]
 
 

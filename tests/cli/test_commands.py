@@ -261,7 +261,8 @@ def test_simulate_runs_each_method_and_its_json_reads_back(options, method, feat
     result = json.loads(run.stdout)
     assert (run.exit_code, result["method"]) == (0, method) and result["features"][feature]
     assert set(result["native"]) - {"gain", "integral", "derivative"} == {native} - {None}
-    assert Result.from_json(result).as_json() == result
+    # Remedies are read from the text, in which the command has already worded them.
+    assert Result.from_json(result).as_json() == result | {"remedies": []}
 
 
 def test_simulate_says_what_kappa_found():
