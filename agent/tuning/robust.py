@@ -31,8 +31,7 @@ class Goal:
     filters: tuple[float, ...] = ()
     """The values of N to try for derivative action. Empty for a PI."""
     max_noise: float = math.inf
-    max_noise_with_derivative: float = math.inf
-    """Both are of the output, as multiples of PV's noise."""
+    """The output's, as a multiple of PV's noise."""
     scan_s: float = 0.0
 
 
@@ -55,7 +54,7 @@ def optimum(plants: UncertainModel, goal: Goal, slack: float = 1.0) -> Optimum |
 
     def with_derivative(td_s: float, n: float) -> Optimum | None:
         noise_per_kc = output_noise(Settings(1.0, math.inf, td_s, n), goal.scan_s)
-        return optimiser.best(td_s, n, goal.max_noise_with_derivative / noise_per_kc)
+        return optimiser.best(td_s, n, goal.max_noise / noise_per_kc)
 
     best = optimiser.best(max_kc=goal.max_noise)
     to_beat = _MAX_PID_TO_PI_IAE * _iae(best)

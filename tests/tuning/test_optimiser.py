@@ -124,11 +124,9 @@ def test_no_pid_on_a_grid_is_better():
 
 
 def test_the_output_noise_is_what_the_block_makes_and_keeps_to_its_bound():
-    goal = Goal(1.6, filters=(10.0,), max_noise_with_derivative=4.0, scan_s=0.25)
+    goal = Goal(1.6, filters=(10.0,), max_noise=4.0, scan_s=0.25)
     bounded = optimum(UncertainModel(HEATER), goal).settings
-    free = optimum(
-        UncertainModel(HEATER), replace(goal, max_noise_with_derivative=math.inf)
-    ).settings
+    free = optimum(UncertainModel(HEATER), replace(goal, max_noise=math.inf)).settings
     assert bounded.td_s > 0 and output_noise(bounded, 0.25) <= 4.0001 < output_noise(free, 0.25)
     start = ControllerSpec(scan_s=0.25, kc=bounded.kc, ti_s=0, td_s=bounded.td_s)
     block, noise = GenericIdealBlock.of(start, reverse=True), np.random.default_rng(0).normal

@@ -32,7 +32,6 @@ def goal_of(request: Request, block: Abilities, noise_sd: float) -> Goal:
         block.ranges,
         filters if request.controller is Controller.PID else (),
         block.max_op_noise / noise_sd,
-        block.max_op_noise / noise_sd,
         block.scan_s,
     )
 
@@ -71,7 +70,7 @@ def _costly_limits(plants: UncertainModel, goal: Goal, iae: float, noise_sd: flo
     limits = {
         "The ranges of the block's settings hold": replace(goal, ranges=Ranges()),
         f"A limit of {noise * noise_sd:.2g} on the output's noise (limits.op_noise) holds": replace(
-            goal, max_noise=math.inf, max_noise_with_derivative=math.inf
+            goal, max_noise=math.inf
         ),
     }
     notes = []
