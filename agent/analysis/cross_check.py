@@ -17,14 +17,14 @@ from agent.core.reasons import Reason, Stop
 from agent.core.recording import MoveKind
 from agent.core.remedies import Option
 from agent.identification.acceptance import FIX_THE_VALVE
-from agent.identification.hypotheses import TermKind
 from agent.lti.arrays import Array
 from agent.lti.margins import peak_sensitivity
 from agent.lti.model import Model
 from agent.trends.trend import Trend
+from agent.tuning.design import UNSAFE_MS
 
 # Of the output's range.
-_MAX_LOAD, _MAX_SETPOINT_OFFSET = 1.0, 0.03
+_MAX_SETPOINT_OFFSET = 0.03
 # Of the setpoint's range: how far PV goes in a loop that follows it.
 _MIN_FOLLOWING, _MAX_FOLLOWING = 0.03, 8.0
 
@@ -32,7 +32,6 @@ _MIN_FOLLOWING, _MAX_FOLLOWING = 0.03, 8.0
 _STABILITY_ALLOWANCES = ((1.0, 1.0), (0.75, 1.0), (1.0, 1.5))
 # A loop of this Ms and Mt is well damped, whatever robustness was asked for.
 _WELL_DAMPED_PEAK = 1.7
-_OSCILLATORY_MS = 3.2
 _MAX_IAE_RATIO = 10.0
 
 
@@ -50,10 +49,6 @@ def implausible_fit(trend: Trend, fit: SegmentFit) -> Stop | None:
         if not _MIN_FOLLOWING * step < record.pv_range < _MAX_FOLLOWING * step:
             seen = f"PV moved by {record.pv_range:.2g} for a setpoint move of {step:.2g}."
             return Stop(Reason.INCONSISTENT, seen, "")
-    load = abs(identified.term_sizes.get(TermKind.LOAD, 0.0))
-    if not of_setpoint and load > _MAX_LOAD * np.ptp(record.op):
-        seen = "the output seems to answer a change of load, and not to have been stepped freely."
-        return Stop(Reason.INCONSISTENT, seen, "")
     if identified.has_clearly_responded:
         return None
     seen = f"PV did not clearly answer an output move of {np.ptp(record.op):.2g}."
@@ -96,7 +91,7 @@ def contradiction_by_the_loop(
     if all(math.isinf(peak_sensitivity(model, each)) for each in near):
         seen = "the best model would be unstable under the present settings, and the loop is not."
         return Stop(Reason.INCONSISTENT, seen, "")
-    if is_weak and peak_sensitivity(model, old) > _OSCILLATORY_MS:
+    if is_weak and peak_sensitivity(model, old) > UNSAFE_MS:
         return Stop(
             Reason.VALVE_FAULT,
             "the loop oscillates in a way that valve stiction would cause as well as tight tuning.",

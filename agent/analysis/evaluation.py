@@ -24,6 +24,7 @@ from agent.identification.acceptance import (
     MAX_VALIDATION_ERROR,
     findings_of,
 )
+from agent.identification.record import MIN_POINTS_PER_CYCLE
 from agent.identification.validation import (
     DeadTime,
     ModelValidation,
@@ -35,11 +36,6 @@ from agent.site.schema import Loop
 from agent.trends.trend import Trend
 from agent.tuning.robust import Goal
 
-# In stored samples. A shorter period leaves about one for the dead time, which then counts as
-# unseen.
-_MIN_PERIOD = 8.0
-# A segment on which the best model has a larger validation error joins the uncertainty set.
-_SAME_MODEL_ERROR = 0.03
 # Of PV's whole range, for the validation error: after a step back, an integrator just stands still.
 _MIN_RANGE = 0.5
 _MORE_DATA = "Record larger or more steps."
@@ -111,7 +107,9 @@ class Evaluator:
         identified = fit.identified
         cost = uncertainty_cost_of(identified, self.goal)
         validation = ModelValidation(identified, cost, self._validation_error(fit))
-        is_hidden = response_period_s(identified.model) < _MIN_PERIOD * self.sampling.stored_s
+        is_hidden = (
+            response_period_s(identified.model) < MIN_POINTS_PER_CYCLE * self.sampling.stored_s
+        )
         suits_pi = not needs_derivative(identified.model, identified.period_s)
         # A loop in mid-swing does not show its gain apart from its dead time.
         if (is_hidden or cost > MAX_UNCERTAINTY_COST) and suits_pi and not fit.segment.warm_up:
@@ -204,10 +202,7 @@ def _findings_for_all(best: Evaluation, others: list[Evaluation], left_out: int)
     findings, identified = best.acceptance, best.fit.identified
     assert isinstance(findings, Findings) and isinstance(findings.features, ModelFeatures)
     errors = [validation_error(identified, each.fit.identified) for each in others]
-    pairs = zip(others, errors, strict=True)
-    uncertainty_set = [
-        each.fit.identified.model for each, error in pairs if error > _SAME_MODEL_ERROR
-    ]
+    uncertainty_set = [each.fit.identified.model for each in others]
     errors = [each for each in errors if math.isfinite(each)]
     if findings.features.forecast_error is None:
         features = replace(findings.features, forecast_error=max(errors, default=None))

@@ -1,7 +1,7 @@
 """Selects the simplest model that a recording allows, from the fits of the structure search.
 
-A drift is left out, a slight second time constant becomes dead time, and one much longer than the segment becomes an
-integrator, if that fits as well. So "integrating" holds only for the time that the segment covers.
+A drift is left out, a second time constant becomes dead time, and a long one becomes an integrator,
+if that fits as well. So "integrating" holds only for the time that the segment covers.
 """
 
 import math
@@ -18,11 +18,6 @@ from agent.identification.structure_search import Candidate, StructureSearch
 from agent.identification.structures import A1, DELAY, POLE, Structure, as_model, bounds_of
 from agent.lti.arrays import Array
 from agent.lti.model import Model
-
-# In lengths of the record: a time constant that may be an integrator, and one that is taken for
-# one.
-_MAYBE_INTEGRATING, _SURELY_INTEGRATING = 1.5, 5.0
-_MAX_MINOR_LAG_RATIO = 0.12
 
 
 def quick_fit(record: FitRecord) -> Candidate | None:
@@ -41,7 +36,7 @@ def parsimonious_model(
     """
     # In a steady cycle, half a period of dead time looks like an unstable pole.
     search = StructureSearch(record, stable=bool(record.warm_up))
-    search.fit_linear(hint and start_from(hint, record))
+    search.fit_linear(start_from(hint, record) if hint else None)
     search.add_terms()
     search = with_a_pv_curve(search)
     return _simplest_of(search, search.ranked, extra_delay_s)
@@ -89,16 +84,16 @@ def _without_drift(search: StructureSearch, fit: Candidate) -> Candidate:
 
 
 def _simplest(search: StructureSearch, fit: Candidate) -> Candidate:
-    """Drops a slight second time constant or a near-infinite first one, if that fits as well."""
+    """Drops a time constant that the dead time hides or that outlasts the record, if it can."""
     if fit.structure is not Structure.PLAIN:
         return fit
     max_deviance, held = fit.deviance + EDGE_DEVIANCE, []
     pole, delay, lag = fit.parameters[:3].tolist()
-    if pole * lag < _MAX_MINOR_LAG_RATIO and lag < delay + 1:
+    if lag < delay + 1:
         tried = _constrained_fit(search, fit, np.array([pole, delay + lag, 0.0, 0.0, 0.0]), [A1])
         if tried.is_valid and tried.deviance < max_deviance:
             fit, held = tried, [A1]
-    if pole * search.record.count * _MAYBE_INTEGRATING < 1:
+    if pole * search.record.count < 1:
         tried = _constrained_fit(search, fit, fit.parameters, [*held, POLE])
         if tried.is_valid and tried.deviance < max_deviance:
             fit = tried
@@ -116,12 +111,10 @@ def _constrained_fit(
 
 
 def _simplified(identified: IdentifiedModel) -> Model:
-    """Turns a minimal time constant into dead time, and a vast one into an integrator."""
+    """Turns a minimal time constant into dead time."""
     fit, record, parameters = identified.fit, identified.record, identified.fit.parameters.copy()
     min_lag = bounds_of(Structure.PLAIN, record.count)[0, A1]
     if fit.structure is Structure.PLAIN and math.isclose(parameters[A1], min_lag):
         parameters[DELAY], parameters[A1] = parameters[DELAY] + min_lag, 0.0
-    if 0 < parameters[POLE] * record.count * _SURELY_INTEGRATING < 1:
-        parameters[POLE] = 0.0
     extra_s = identified.model.delay_s - fit.parameters[DELAY] * record.step_s
     return as_model(parameters, fit.gains(record)[0], record.step_s).delayed(extra_s)

@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from agent.analysis.moves import Move
+from agent.analysis.sampling import MIN_ROWS
 from agent.core.recording import Oscillation
 from agent.signals.oscillation import detrended, find_cycle, odd_harmonic_ratio
 from agent.signals.smoothing import thin
 from agent.trends.trend import Trend
 
-_MAX_SPANS, _MIN_ROWS, _MAX_POINTS = 4, 30, 4096
+_MAX_SPANS, _MAX_POINTS = 4, 4096
 _MIN_AMPLITUDE_OF_PV_RANGE = 0.01
 # A triangle's harmonics are 12 % of its fundamental, and a linear loop's under 2 %.
 _STICTION_HARMONIC_RATIO = 0.05
@@ -38,7 +39,7 @@ def _windows(count: int, moves: list[Move]) -> Iterator[slice]:
     for start, end in spans[:_MAX_SPANS]:
         lengths = [round(share * (end - start)) for share in (1.0, 0.8, 0.5)]
         lengths += [length for power in range(1, 6) if (length := (end - start) // 4**power) > 200]
-        yield from (slice(end - length, end) for length in lengths if length >= _MIN_ROWS)
+        yield from (slice(end - length, end) for length in lengths if length >= MIN_ROWS)
 
 
 def _oscillation_in(trend: Trend, rows: slice, is_clipped: NDArray[np.bool_]) -> Oscillation | None:

@@ -10,16 +10,16 @@ from agent.analysis.moves import Move, find_moves
 from agent.analysis.oscillation import find_oscillation
 from agent.analysis.p_only_step import p_only_step
 from agent.analysis.response import rise_s
-from agent.analysis.sampling import Sampling, sampling_of
+from agent.analysis.sampling import MIN_ROWS, Sampling, sampling_of
 from agent.analysis.saturation import clipped_rows, saturation_of
 from agent.core.recording import MoveKind, Oscillation, POnlyStep, Saturation
 from agent.signals.controller_estimation import ImpliedController, estimate_settings
 from agent.trends.trend import Trend
 
 _MAX_STEPS = 8
-# The rows around a setpoint move: in multiples of its rise time, and at least so many.
-_RISES_BEFORE, _RISES_AFTER, _MIN_BEFORE, _MIN_AFTER = 1.0, 12.0, 20, 60
-_MIN_ROWS_OF_A_LAW, _ROWS_WITHOUT_A_MOVE = 28, 3000
+# How long after a setpoint move the law is followed, in rise times.
+_RISES_AFTER = 12.0
+_ROWS_WITHOUT_A_MOVE = 3000
 _SETTINGS_TOLERANCE = 0.25
 # The misfit under which a law is believed from noise alone, and can show a change of settings.
 _EXACT_LAW_MISFIT, _CLOSE_LAW_MISFIT = 0.001, 0.1
@@ -55,7 +55,7 @@ def overview_of(trend: Trend, scan_s: float | None) -> Overview:
                 steps.append(p_only_step(trend, moves[index], rows, law.settings.kc, is_clipped))
     early = _before_any_move(trend, moves)
     # A test changes the settings before it moves the setpoint.
-    earliest = slice(early.start, min(early.start + _MIN_ROWS_OF_A_LAW, early.stop))
+    earliest = slice(early.start, min(early.start + MIN_ROWS, early.stop))
     if (
         before := _implied_law(trend, earliest, is_clipped, sampling)
     ) and before.misfit < _EXACT_LAW_MISFIT:
@@ -80,10 +80,8 @@ def _rows_of(trend: Trend, moves: list[Move], index: int) -> slice:
     low = min(moves[index - 1].last + 2, move.first - 1) if index else 0
     high = moves[index + 1].first if index + 1 < len(moves) else len(time_s)
     rising_s, at_s = rise_s(trend, move, low, high), time_s[move.first]
-    start, end = np.searchsorted(
-        time_s, [at_s - _RISES_BEFORE * rising_s, at_s + _RISES_AFTER * rising_s]
-    )
-    start, end = min(start, move.first - _MIN_BEFORE), max(end, move.last + _MIN_AFTER)
+    start, end = np.searchsorted(time_s, [at_s - rising_s, at_s + _RISES_AFTER * rising_s])
+    start, end = min(start, move.first - MIN_ROWS), max(end, move.last + 2 * MIN_ROWS)
     return slice(int(max(start, low)), int(min(end, high)))
 
 

@@ -7,11 +7,13 @@ import numpy as np
 from agent.signals.controller_estimation import unseen_hold_s
 from agent.trends.trend import Trend
 
+MIN_ROWS = 30
+"""The fewest rows or scans from which a noise, a cycle, a scan time or a control law is judged."""
 _MIN_LINES, _MIN_ROWS_OF_A_LINE = 8, 4
 # Of a line's slope: what the rounding of its values may change it by.
 _SLOPE_TOLERANCE = 0.02
 _MAX_ROWS = 200_000
-_MIN_SCANS, _MAX_INTERVAL_RATIO, _MAX_SCAN_MOVE = 30, 1.55, 0.04
+_MAX_INTERVAL_RATIO, _MAX_SCAN_MOVE = 1.55, 0.04
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ def sampling_of(trend: Trend, scan_s: float | None) -> Sampling:
 def _is_scanned(trend: Trend) -> bool:
     """Tells whether a block moves the output: evenly and mostly by little, as no operator does."""
     moves = np.abs(np.diff(trend.op))
-    if np.count_nonzero(moves) < _MIN_SCANS:
+    if np.count_nonzero(moves) < MIN_ROWS:
         return False
     short_s, long_s = np.percentile(np.diff(trend.time_s[1:][moves > 0]), [10, 60])
     is_slight = np.median(moves[moves > 0]) < _MAX_SCAN_MOVE * np.ptp(trend.op)

@@ -15,21 +15,21 @@ import numpy as np
 from agent.analysis.model_selection import parsimonious_model, quick_fit
 from agent.analysis.moves import Move
 from agent.analysis.response import rise_s
+from agent.analysis.sampling import MIN_ROWS
 from agent.core.recording import MoveKind
 from agent.identification.acceptance import can_be_shown
 from agent.identification.identified_model import IdentifiedModel
-from agent.identification.record import MAX_POINTS, FitRecord
+from agent.identification.record import MAX_PERIODS, MAX_POINTS, MIN_POINTS_PER_CYCLE, FitRecord
 from agent.identification.structures import as_model
 from agent.lti.arrays import Array
 from agent.lti.margins import response_period_s
 from agent.trends.trend import Trend
 
-# How long a move is followed: in multiples of its rise time, and its bounds in periods.
-_RISES, _MIN_PERIODS, _MAX_PERIODS = 4.0, 5.0, 40.0
+# How long a move is followed, in rise times or periods.
+_MIN_PERIODS = 5.0
 _MAX_MOVES, _MOVES_TO_WARM_UP = 32, 3
 # Of PV's range: more movement than this is no steady state.
 _MAX_STEADY_MOVEMENT = 0.15
-_MIN_BEFORE, _MIN_AFTER, _MIN_SAMPLES = 30, 50, 12
 _MAX_SAMPLES = 1800
 # Of the rows: so many long pauses mean logging on change, and not outages.
 _ON_CHANGE = 0.03
@@ -37,7 +37,6 @@ _ON_CHANGE = 0.03
 _GAP_IN_SAMPLES, _GAP_OF_RISE = 5.0, 0.3
 
 _MAX_SEGMENTS, _MAX_TRIES = 3, 6
-_MIN_PERIOD_IN_STEPS = 6.0
 # A segment is chosen again if its model's period is off the guess by this factor.
 _REFIT_PERIOD_RATIO = 2.0
 # Of the largest of its kind: a move that is large enough to validate a model on.
@@ -87,9 +86,9 @@ class Segmenter:
         the segment is not too long.
         """
         time_s, moves, moves_s = self._trend.time_s, self._moves, self._moves_s
-        max_s = max(_MAX_PERIODS * scale.period_s, MAX_POINTS * self._sample_s)
-        after_s = max(_RISES * scale.rise_s, _MIN_PERIODS * scale.period_s)
-        after_s = min(max(after_s, _MIN_AFTER * self._sample_s), max_s)
+        max_s = max(MAX_PERIODS * scale.period_s, MAX_POINTS * self._sample_s)
+        after_s = _MIN_PERIODS * max(scale.rise_s, scale.period_s)
+        after_s = min(max(after_s, 2 * MIN_ROWS * self._sample_s), max_s)
         low, high = self._bounds(moves[index], scale, taken)
         inside = range(*np.searchsorted(self._firsts, [low + 1, high]).tolist())
         first, last = self._joined(index, inside, max_s if wide else after_s, max_s)
@@ -98,7 +97,7 @@ class Segmenter:
         if last + 1 < len(moves):
             high = min(high, moves[last + 1].first)
         end_s = min(time_s[moves[last].last] + after_s, moves_s[last] + max_s, time_s[high - 1])
-        before_s = max(_MIN_BEFORE * self._sample_s, min(after_s, end_s - moves_s[first]) / 3)
+        before_s = max(MIN_ROWS * self._sample_s, min(after_s, end_s - moves_s[first]) / 3)
         # Whatever went before has had the longest to die down just before the move.
         before_s = min(before_s, max((moves_s[first] - time_s[low]) / 2, scale.period_s))
         start = max(low, int(np.searchsorted(time_s, moves_s[first] - before_s)))
@@ -154,7 +153,7 @@ class Segmenter:
         """Returns the segment's samples for the fitter, or None if there is nothing to fit."""
         trend, rows, first = self._trend, segment.rows, segment.moves[segment.warm_up].first
         time_s, op, pv = _decimated(trend.time_s[rows], sign * trend.op[rows], trend.pv[rows])
-        is_seen = segment.start < first <= segment.end - _MIN_SAMPLES
+        is_seen = segment.start < first <= segment.end - MIN_POINTS_PER_CYCLE
         if not (is_seen and np.ptp(op) and np.ptp(pv)):
             return None
         record = FitRecord(time_s, op, pv, float(trend.time_s[first]), period_s)
@@ -282,7 +281,7 @@ class SegmentFitter:
             return (self._signs[0], period_s) if len(self._signs) == 1 else None
         _, sign, model, step_s = min(fits, key=lambda each: each[0])
         period_s = response_period_s(model.sampled_every(self._scan_s))
-        return sign, max(period_s, _MIN_PERIOD_IN_STEPS * step_s)
+        return sign, max(period_s, MIN_POINTS_PER_CYCLE * step_s)
 
     def _fit(self, segment: Segment, sign: float, period_s: float) -> SegmentFit | None:
         if segment not in self._fitted:

@@ -15,16 +15,12 @@ from agent.core.findings import Findings
 from agent.core.recording import MoveKind
 from agent.identification.acceptance import TYPICAL_BACKLASH
 from agent.identification.identified_model import IdentifiedModel
-from agent.identification.record import FitRecord
+from agent.identification.valve_models import band_crossings
 from agent.lti.model import Model
-from agent.signals.smoothing import thin
 from agent.tuning.rules.simc import reduced
 
 # Factors on the gain: what takes Ms only from 1.7 to about 2, and the most that is allowed for.
 _TOLERATED_GAIN_ERROR, _MAX_BACKLASH_FACTOR = 1.2, 3.0
-_WARN_BACKLASH_FACTOR = 1.1
-# Of the output's whole movement.
-_MIN_REVERSAL, _POINTS_OF_A_PATH = 0.35, 100
 # Of the first harmonic: a third that is weaker says little of the process.
 _MIN_THIRD_HARMONIC = 0.25
 # The steepest process that a cycle may hide has a lag of this many radians of it.
@@ -61,25 +57,16 @@ def _for_backlash(findings: Findings, fit: SegmentFit, op_span: float) -> Findin
     """
     identified = fit.identified
     backlash, moved = TYPICAL_BACKLASH * op_span, float(np.ptp(identified.record.op))
-    if _reverses(identified.record) and not fit.segment.warm_up:
+    if band_crossings(identified.record.op, backlash) > 1 and not fit.segment.warm_up:
         backlash = min(backlash, identified.undetected_backlash)
     factor = moved / max(moved - backlash, moved / _MAX_BACKLASH_FACTOR) / _TOLERATED_GAIN_ERROR
     if factor <= 1:
         return findings
     findings = _widened(findings, identified.model.scaled(factor))
-    if factor < _WARN_BACKLASH_FACTOR:
-        return findings
     return findings.warned(
         f"The output moved by only {moved:.2g}, of a range taken as {op_span:g}. A little backlash "
         "in a valve would hide much of the process gain, so the settings allow for that."
     )
-
-
-def _reverses(record: FitRecord) -> bool:
-    """Tells whether the output turns back by more than its noise does."""
-    op = thin(record.sample_times_s, record.op, _POINTS_OF_A_PATH)[1]
-    falls, rises = np.maximum.accumulate(op) - op, op - np.minimum.accumulate(op)
-    return bool(min(falls.max(), rises.max()) > _MIN_REVERSAL * np.ptp(op))
 
 
 def _for_a_cycle_alone(findings: Findings, fit: SegmentFit) -> Findings:

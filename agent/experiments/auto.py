@@ -28,7 +28,12 @@ from agent.experiments.online_estimator import (
     MIN_MOVE_FACTOR,
     OnlineEstimator,
 )
-from agent.experiments.p_only import MAX_OUTPUT_NOISE_OF_SPAN, MAX_RETURN_STEPS, POnlyLoop
+from agent.experiments.p_only import (
+    MAX_OUTPUT_NOISE_OF_SPAN,
+    MAX_RETURN_STEPS,
+    SAMPLES_PER_POINT,
+    POnlyLoop,
+)
 from agent.experiments.response_checks import check_direction, disturbance_sd
 from agent.experiments.rig import Rig, gain_text, hold_delay_s, time_left_s, wait
 from agent.identification.acceptance import findings_of
@@ -42,7 +47,6 @@ from agent.tuning.rules.base import needs_derivative_action
 _MIN_RAMP_FACTOR = 1.2
 # The loop's own integral action was stable, so a silence this long means a low gain.
 _FIRST_WAIT_TI = 5.0
-_MIN_SAMPLES_PER_POINT = 3
 
 
 async def auto_test(rig: Rig, baseline: Baseline, goal: Goal) -> Findings:
@@ -303,5 +307,5 @@ class _MovingLoop(POnlyLoop):
         return [was, OperatingPoint(now.sp, 2 * now.pv - was.pv, 2 * now.op - was.op)]
 
     def _point(self, duration_s: float) -> OperatingPoint:
-        recent = self.rig.trace.since(self.rig.now_s - duration_s, _MIN_SAMPLES_PER_POINT)
+        recent = self.rig.trace.since(self.rig.now_s - duration_s, SAMPLES_PER_POINT)
         return OperatingPoint.mean_of(recent, self.rig.setpoint)

@@ -104,7 +104,8 @@ def assess(
     if is_fitted:
         headroom = replace(headroom, min_step_sigmas=_MIN_STEP_SIGMAS_IF_FITTED)
     step = headroom.widest_step(point, settings.kc, Envelope.unknown(settings.kc))
-    return Baseline(*samples.time_s[[0, -1]].tolist(), point, pv, headroom, step)
+    since_s, until_s = samples.time_s[[0, -1]].tolist()
+    return Baseline(since_s, until_s, point, pv, headroom, step)
 
 
 def baseline_problem(

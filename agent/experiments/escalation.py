@@ -18,7 +18,9 @@ _FIRST_MOVE_OF_MAX_STEP = 0.1
 _MAX_BLIND_MOVE_OF_SPAN = 0.1
 # Nothing but the allowed duration tells how long a dead time the loop may have.
 _MAX_SILENCE_OF_DURATION = 0.1
-_WAIT_GROWTH = 1.3
+_FIRST_WAIT_OF_DURATION, _WAIT_GROWTH = 0.02, 1.3
+MAX_GROWTH_FACTOR = 3.0
+"""How much larger a move may be than the last that PV responded to."""
 _MIN_RESPONSE_OF_STEP = 0.01
 # The last third of a growing record is tested again and again, which is worth about this many.
 _RESPONSE_COMPARISONS = 30
@@ -93,10 +95,10 @@ def max_silence_s(loop: Loop) -> float:
     return _MAX_SILENCE_OF_DURATION * loop.limits.max_duration_s
 
 
-def first_wait_s(loop: Loop, share_of_duration: float, min_samples: int) -> float:
-    """Returns a share of the allowed duration, kept between `min_samples` and ten times as many."""
-    min_s = min_samples * loop.sample_time_s
-    return min(max(share_of_duration * loop.limits.max_duration_s, min_s), 10 * min_s)
+def first_wait_s(loop: Loop) -> float:
+    """Returns how long the first move in manual is given: from one to ten baselines' samples."""
+    min_s = MIN_BASELINE_SAMPLES * loop.sample_time_s
+    return min(max(_FIRST_WAIT_OF_DURATION * loop.limits.max_duration_s, min_s), 10 * min_s)
 
 
 def response_threshold(noise_sd: float, readings: int, wander: float, step: float) -> float:

@@ -40,12 +40,12 @@ class FitJob:
     ) -> IdentifiedModel | None:
         """Identifies the process. See `identify`."""
         record = self._record()
-        return record and identify(record, extra_delay_s, earlier, effort)
+        return identify(record, extra_delay_s, earlier, effort) if record else None
 
     def run_if_stable(self, extra_delay_s: float, effort: Effort) -> IdentifiedModel | None:
         """Identifies a process that has been in manual, and so is stable or integrating."""
         record = self._record()
-        return record and identify(record, extra_delay_s, None, effort, stable=True)
+        return identify(record, extra_delay_s, None, effort, stable=True) if record else None
 
     def _record(self) -> FitRecord | None:
         samples = self.samples

@@ -53,8 +53,8 @@ from agent.tuning.rules.base import MAX_ALPHA_DEG
 
 _CAUTIOUS_MS = 1.55
 _MAX_ATTEMPTS = 3
-# The shortest wait after a move, the window that must be steady, and the longest step back.
-_SETTLING_PERIODS, _STEADY_PERIODS, _MAX_STEP_BACK_PERIODS = 1.5, 1.0, 8.0
+# The wait after a move before a period must be steady, and the longest step back.
+_SETTLING_PERIODS, _MAX_STEP_BACK_PERIODS = 1.5, 8.0
 # Variation in PV that counts as steady at first, and at last.
 _FIRST_TOLERANCE_OF_RESPONSE, _LAST_TOLERANCE_OF_RESPONSE = 0.004, 0.04
 # Of PV's movement: a disturbance that leaves the areas usable.
@@ -212,9 +212,9 @@ class _MomentSteps:
         # An integrating plant settles that much more slowly on its weaker side.
         rig, period_s = self._rig, self._cycle.t150_s * self._cycle.imbalance**0.75
         started_s, tolerance = rig.now_s, _FIRST_TOLERANCE_OF_RESPONSE
-        await wait(rig, (_SETTLING_PERIODS + _STEADY_PERIODS) * period_s)
+        await wait(rig, _SETTLING_PERIODS * period_s + period_s)
         while True:
-            recent = rig.trace.since(rig.now_s - _STEADY_PERIODS * period_s, at_least=12)
+            recent = rig.trace.since(rig.now_s - period_s, at_least=12)
             self._noise_sd = max(self._noise_sd, noise_in_motion(recent.pv))
             point = OperatingPoint.mean_of(recent, rig.setpoint)
             self._response = abs(point.pv - since.point.pv) if since else self._response

@@ -9,7 +9,7 @@ from agent.experiments.escalation import response_threshold
 from agent.experiments.fitting import FitJob
 from agent.experiments.rig import Rig, time_left_s, wait
 from agent.identification.identified_model import Effort, IdentifiedModel
-from agent.identification.record import MAX_POINTS, POINTS_PER_PERIOD
+from agent.identification.record import MAX_PERIODS
 from agent.identification.validation import ModelValidation, validate_model
 from agent.tuning.robust import Goal
 
@@ -45,7 +45,7 @@ class OnlineEstimator:
         self._before_the_move: IdentifiedModel | None = None
         self._latest: IdentifiedModel | None = None
         """Where the next fit starts from."""
-        self._fitted_s, self._backwards_due_s, self._first_move_s = 0.0, 0.0, math.inf
+        self._fitted_s, self._first_move_s = 0.0, math.inf
 
     @property
     def since_move_s(self) -> float:
@@ -85,15 +85,6 @@ class OnlineEstimator:
             await self._fit(Effort.ROUGH)
         return self.identified is not None
 
-    async def has_responded_backwards(self) -> bool:
-        """Tells whether the output has clearly moved PV the wrong way for the loop's action."""
-        if self._rig.now_s < self._backwards_due_s:
-            return False
-        self._backwards_due_s = self._rig.now_s + _FIT_INTERVAL_OF_ELAPSED * self.since_move_s
-        job = replace(self._job(), action_sign=-self._rig.loop.action_sign)
-        backwards = await self._rig.compute(job.run_if_stable, 0.0, Effort.ROUGH)
-        return backwards is not None and backwards.has_clearly_responded
-
     async def watch(
         self,
         periods: float,
@@ -125,9 +116,11 @@ class OnlineEstimator:
                 await after_a_fit(self.identified)
             if is_last and is_over():
                 break
-        self.validation = self.identified and await rig.compute(
-            validate_model, self.identified, self._before_the_move, self._goal
-        )
+        self.validation = None
+        if self.identified:
+            self.validation = await rig.compute(
+                validate_model, self.identified, self._before_the_move, self._goal
+            )
 
     @property
     def unequal_hold_periods(self) -> float:
@@ -167,7 +160,7 @@ class OnlineEstimator:
         """Returns a fit of the whole run, or of as much as its grid can resolve."""
         rig, baseline = self._rig, self._baseline
         period_s = self.identified.period_s if self.identified else math.inf
-        start_s = rig.now_s - MAX_POINTS / POINTS_PER_PERIOD * period_s
+        start_s = rig.now_s - MAX_PERIODS * period_s
         if self.identified and self.moves <= 3:
             start_s = min(start_s, 2 * self.moves_s[0] - rig.now_s)  # The period is still a guess.
         if start_s <= baseline.since_s:

@@ -9,6 +9,7 @@ from agent.controller import mismatch
 from agent.controller.gain_ramp import can_ramp
 from agent.core.reasons import Reason, Stop
 from agent.experiments.baseline import Baseline
+from agent.experiments.escalation import MAX_GROWTH_FACTOR
 from agent.experiments.gain_predictor import THIRTY_PERCENT, GainPredictor, OvershootTarget
 from agent.experiments.headroom import OperatingPoint
 from agent.experiments.rig import Rig, gain_text, time_left_s, wait
@@ -21,13 +22,13 @@ from agent.signals.steady_state import excess_variation
 MAX_RETURN_STEPS = 6
 # Of the output. A longer gain ramp would take more samples, and writes, than it is worth.
 _MAX_RAMP_OF_SPAN = 0.15
-_SAMPLES_AROUND_SWITCH = 4
+SAMPLES_PER_POINT = 4
+"""The fewest samples from which the loop's present state is read."""
 _MAX_BUMP_OF_SPAN = 0.01
 # Variation in PV that is small enough to step, and too large to go on.
 _STEADY_OF_RESPONSE, _UNSTEADY_OF_RESPONSE = 0.05, 0.3
 MAX_OUTPUT_NOISE_OF_SPAN = 0.05
 """The standard deviation that a test's gain and derivative action may make of the noise."""
-_MAX_FIRST_PD_GAIN_FACTOR = 3.0
 
 
 def p_only(present: Settings, kc: float, td_s: float = 0.0) -> Settings:
@@ -66,7 +67,7 @@ class POnlyLoop:
     @property
     def has_moved(self) -> bool:
         """Tells whether PV has left its last steady state. If not, a model may fit only noise."""
-        recent = self.rig.trace.since(self.rig.now_s - self.tp_s, at_least=4).pv
+        recent = self.rig.trace.since(self.rig.now_s - self.tp_s, SAMPLES_PER_POINT).pv
         return is_significant(
             recent.mean() - self.steady.pv, self.predictor.noise_sd, self.predictor.wander
         )
@@ -115,13 +116,13 @@ class POnlyLoop:
         rig.announce("Switching to P-only")
         before = self._bias()
         await self._set_gain(self.kc)
-        for _ in range(_SAMPLES_AROUND_SWITCH):
+        for _ in range(SAMPLES_PER_POINT):
             await rig.next_sample()
             jump = self._bias()[-1] - before.mean()
             # Before the switch, the derivative term's noise was part of the bias.
             noise = 4 * (before.std() + self.kc * self.headroom.noise_sd)
             # An output that is read a scan late is off by what PV did in that scan.
-            noise += self.kc * np.abs(np.diff(rig.trace.pv[-2 * _SAMPLES_AROUND_SWITCH :])).max()
+            noise += self.kc * np.abs(np.diff(rig.trace.pv[-2 * SAMPLES_PER_POINT :])).max()
             if abs(jump) > _MAX_BUMP_OF_SPAN * rig.loop.op_span + noise:
                 raise mismatch.dropped_bias(jump)
 
@@ -144,7 +145,7 @@ class POnlyLoop:
         self.max_gain = self.max_pd_gain
         kc = self.kc
         if predictor.prediction:
-            kc = min(predictor.prediction.kc, _MAX_FIRST_PD_GAIN_FACTOR * kc)
+            kc = min(predictor.prediction.kc, MAX_GROWTH_FACTOR * kc)
         if kc < self.kc:
             await self.move_gain(kc)
         rig.announce(f"Adding a derivative time of {series_td_s:.3g} s")
@@ -157,7 +158,7 @@ class POnlyLoop:
 
     def _bias(self, duration_s: float = 0.0) -> Array:
         """Returns the output less its P term, over that time or the last few samples."""
-        recent = self.rig.trace.since(self.rig.now_s - duration_s, _SAMPLES_AROUND_SWITCH)
+        recent = self.rig.trace.since(self.rig.now_s - duration_s, SAMPLES_PER_POINT)
         return recent.op - self.rig.loop.action_sign * self.kc * (recent.sp - recent.pv)
 
     async def step(self, size: float) -> None:

@@ -1,12 +1,16 @@
 """Checks that a test's move takes PV the way that it should."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Option, SiteKey
+from agent.experiments.baseline import Baseline
+from agent.experiments.fitting import FitJob
 from agent.experiments.rig import Rig
+from agent.identification.identified_model import Effort
 from agent.lti.arrays import Array
 from agent.signals.significance import detection_threshold
 from agent.site.schema import Loop
@@ -44,18 +48,39 @@ def check_direction(response: Array, disturbance: float = 0.0) -> None:
         )
 
 
-def wrong_action_in_manual(loop: Loop, *, found_in_auto: bool = False) -> Stop:
-    """Returns the stop for a PV that went against a manual output step.
+class WrongWayCheck:
+    """Stops a test in manual when the output has clearly moved PV the wrong way.
 
-    On a loop that was `found_in_auto` the profile check has seen the action, so that is not blamed.
+    A load or a drift can do that too, so the evidence is a fit with the other sign. On a loop that
+    was found in auto, the profile check has seen the block's action, which is then not blamed.
     """
-    if found_in_auto:
-        return Stop(
-            Reason.WRONG_DIRECTION,
-            "PV moved against the output's step.",
-            "Try again when the load is quiet. If it recurs, check that the output reaches the "
-            "plant, and the PID block's own action.",
-        )
+
+    def __init__(self, rig: Rig, baseline: Baseline) -> None:
+        self._rig, self._baseline = rig, baseline
+        self._found_in_auto, self._started_s, self._due_s = not rig.in_manual, rig.now_s, 0.0
+
+    async def run(self) -> None:
+        """Fits the samples so far, unless they have hardly grown since the last time."""
+        rig, baseline = self._rig, self._baseline
+        if rig.now_s < self._due_s:
+            return
+        self._due_s = rig.now_s + (rig.now_s - self._started_s) / 5
+        job = FitJob.of(rig, baseline.since_s, baseline.until_s)
+        job = replace(job, action_sign=-job.action_sign)
+        backwards = await rig.compute(job.run_if_stable, 0.0, Effort.ROUGH)
+        if backwards and backwards.has_clearly_responded:
+            raise _against_the_step() if self._found_in_auto else _wrong_action(rig.loop)
+
+
+def _against_the_step() -> Stop:
+    return Stop(
+        Reason.WRONG_DIRECTION,
+        "PV moved against the output's step.",
+        "Check that the output reaches the plant, and the PID block's own action.",
+    )
+
+
+def _wrong_action(loop: Loop) -> Stop:
     other = "direct" if loop.action == "reverse" else "reverse"
     return Stop(
         Reason.WRONG_ACTION,

@@ -16,8 +16,9 @@ import numpy as np
 from agent.core.features import StepFeatures
 from agent.core.findings import Findings
 from agent.core.reasons import Reason, Stop
-from agent.experiments.baseline import MIN_BASELINE_SAMPLES, Baseline, no_headroom
+from agent.experiments.baseline import Baseline, no_headroom
 from agent.experiments.escalation import (
+    MAX_GROWTH_FACTOR,
     Escalation,
     first_output_move,
     first_wait_s,
@@ -31,7 +32,7 @@ from agent.experiments.online_estimator import (
     MIN_MOVE_FACTOR,
     OnlineEstimator,
 )
-from agent.experiments.response_checks import RUNAWAY_REMEDY, wrong_action_in_manual
+from agent.experiments.response_checks import RUNAWAY_REMEDY, WrongWayCheck
 from agent.experiments.rig import Rig, switch_delay_s
 from agent.identification.acceptance import findings_of
 from agent.identification.stopping_rule import is_settled
@@ -41,12 +42,10 @@ from agent.lti.time_response import step_response
 from agent.site.schema import Loop
 from agent.tuning.robust import Goal
 
-_MAX_GROWTH_FACTOR = 3.0
 _MAX_PV_MOVE_OF_HEADROOM = 0.5
 # Of how far PV may go.
 _TARGET_OF_PV_MOVE = 0.7
 _RUNAWAY_OF_MAX_STEP = 1.8
-_FIRST_WAIT_OF_DURATION = 0.02
 _HOLD_PERIODS = 1.2
 _MIN_PULSE_OF_STEP = 0.15
 
@@ -78,7 +77,7 @@ class _StepTest:
     def __init__(self, rig: Rig, baseline: Baseline, goal: Goal) -> None:
         self.estimator = OnlineEstimator(rig, baseline, goal, switch_delay_s)
         self._rig, self._baseline, self._start = rig, baseline, baseline.point
-        self._needed_size, self._found_in_auto = 0.0, not rig.in_manual
+        self._needed_size, self._wrong_way = 0.0, WrongWayCheck(rig, baseline)
         self._direction = max(
             (1.0, -1.0),
             key=lambda direction: (self._usable_share(direction), self._pv_headroom(direction)),
@@ -118,7 +117,7 @@ class _StepTest:
         rig, estimator = self._rig, self.estimator
         pulse = min(
             self._return_pulse(),
-            _MAX_GROWTH_FACTOR * self._size,
+            MAX_GROWTH_FACTOR * self._size,
             self._max_op_move(-self._direction),
         )
         estimator.note_move()
@@ -184,7 +183,7 @@ class _StepTest:
 
     async def _raise_step_until_pv_responds(self) -> None:
         rig, estimator = self._rig, self.estimator
-        wait_s = first_wait_s(rig.loop, _FIRST_WAIT_OF_DURATION, MIN_BASELINE_SAMPLES)
+        wait_s = first_wait_s(rig.loop)
         escalation = Escalation(rig, estimator.moves_s[-1], wait_s)
 
         async def has_responded() -> bool:
@@ -193,8 +192,8 @@ class _StepTest:
             # An inverse response has turned within a wait, and is never as deep as the step.
             is_far = -self._moved > self._max_pv_move
             is_due = self._moved < 0 and escalation.is_overdue
-            if (is_far or is_due) and await estimator.has_responded_backwards():
-                raise wrong_action_in_manual(rig.loop, found_in_auto=self._found_in_auto)
+            if is_far or is_due:
+                await self._wrong_way.run()
             return False
 
         await escalation.run(
@@ -222,7 +221,7 @@ class _StepTest:
         )
         self._needed_size = unexplained.clear_step / max(gain, 1e-12)
         size = _TARGET_OF_PV_MOVE * self._max_pv_move / max(gain, 1e-12)
-        return min(size, _MAX_GROWTH_FACTOR * self._size, self._max_op_move(self._direction))
+        return min(size, MAX_GROWTH_FACTOR * self._size, self._max_op_move(self._direction))
 
     def _return_pulse(self) -> float:
         """Returns the size of the pulse the other way that brings PV back in one hold."""

@@ -229,7 +229,8 @@ def _trend_sizes(record: FitRecord, coloured_variances: Array) -> Array:
     """Returns the prior sizes of drift and curvature. A loop in mid-swing may have any."""
     expected = record.pv_range * (1.0 if record.warm_up else _EXPECTED_DRIFT)
     of_the_noise = 4 * np.maximum(coloured_variances, 0.0) + record.variance_floor
-    return np.sqrt(np.stack([expected**2 + of_the_noise, of_the_noise], axis=1))
+    variances = np.stack([expected**2 + of_the_noise, of_the_noise], axis=1)
+    return np.asarray(np.sqrt(variances), dtype=np.float64)
 
 
 def _polynomials(record: FitRecord) -> Array:

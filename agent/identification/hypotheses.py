@@ -80,7 +80,8 @@ class Term:
             slopes = np.array([1 + weights[0], 1.0])
         elif self.kind is TermKind.CURVE:
             # A few noisy samples at either end say nothing of the slope there.
-            x = np.linspace(*np.quantile(record.op, (0.02, 0.98)), 9) / np.abs(record.op).max()
+            low, high = np.quantile(record.op, (0.02, 0.98)).tolist()
+            x = np.linspace(low, high, 9) / np.abs(record.op).max()
             slopes = 1 + weights[0] * x + weights[1] * x**2 / 2
         return [max(slope, 1e-3) for slope in slopes.tolist()]
 

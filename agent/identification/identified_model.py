@@ -180,7 +180,8 @@ def identify(
     controller adds none. A link inside the loop, such as remote I/O, is part of the fitted dead
     time. A process may be known to be `stable` or integrating.
     """
-    search, start = StructureSearch(record, stable=stable), earlier and start_from(earlier, record)
+    search = StructureSearch(record, stable=stable)
+    start = start_from(earlier, record) if earlier else None
     search.fit_linear(start, roughly=effort is Effort.ROUGH)
     if effort is Effort.FULL:
         search.add_terms(start)

@@ -15,13 +15,14 @@ from scipy.fft import dct, idct, irfft, next_fast_len, rfft
 from agent.lti.arrays import Array
 from agent.lti.model import Spectrum
 from agent.signals.noise import noise_in_motion
+from agent.signals.significance import detection_threshold
 from agent.signals.smoothing import thin
 
 MIN_POINTS, MAX_POINTS, POINTS_PER_PERIOD = 200, 800, 20
 MIN_POINTS_PER_CYCLE = 8
 """The grid does not resolve anything faster."""
+MAX_PERIODS = MAX_POINTS / POINTS_PER_PERIOD
 _WINDOW_DECAY = 16.0
-_OUTLIER_SIGMAS = 5.0
 # Of PV's range. No process is more exactly linear, so a closer fit earns nothing.
 _RESIDUAL_FLOOR = 0.002
 
@@ -125,5 +126,6 @@ def _without_outliers(pv: Array, noise_sd: float) -> Array:
     beyond = np.maximum(sample - np.maximum(before, after), np.minimum(before, after) - sample)
     # A sharp peak of the response itself has neighbours that move as fast as it stands out.
     rates = np.pad(np.abs(np.diff(pv)), 1)
-    is_outlier = beyond > _OUTLIER_SIGMAS * noise_sd + np.maximum(rates[:-3], rates[3:])
+    by_chance = detection_threshold(noise_sd, comparisons=len(pv))
+    is_outlier = beyond > by_chance + np.maximum(rates[:-3], rates[3:])
     return np.concatenate([pv[:1], np.where(is_outlier, (before + after) / 2, sample), pv[-1:]])

@@ -14,14 +14,13 @@ from agent.experiments.baseline import assess
 from agent.experiments.response_checks import (
     check_direction,
     disturbance_sd,
-    wrong_action_in_manual,
 )
 from agent.experiments.rig import wait
 from agent.runtime.jobs import tune
 from agent.supervision.oscillation import OscillationWatch
 from agent.supervision.p_term import PTermWatch
 from hil_sim.plc import Plc
-from tests.harness import heater, on_bench, plant_of
+from tests.harness import heater, on_bench, plant_of, tuned_by
 
 SKEW = {"op_one_scan_old": True}
 SLOW_LOAD = [{"kind": "low-pass", "size": 1.5, "time_s": 20.0}]
@@ -83,10 +82,15 @@ def test_pv_must_go_the_wrong_way_by_more_than_the_step_and_the_disturbance():
         check_direction(response, disturbance=0.02)
 
 
-def test_an_action_that_was_seen_in_auto_is_not_blamed_in_manual():
-    loop = heater().loop()
-    assert wrong_action_in_manual(loop).reason == "wrong-action"
-    assert wrong_action_in_manual(loop, found_in_auto=True).reason == "wrong-direction"
+@pytest.mark.parametrize(
+    ("mode", "reason"), [("manual", "wrong-action"), ("auto", "wrong-direction")]
+)
+def test_a_step_the_wrong_way_blames_the_action_only_if_no_pulse_has_shown_it(
+    tmp_path, mode, reason
+):
+    reversed_plant = [{"kind": "plant-gain", "value": -1.0}]
+    plant = heater(faults=reversed_plant, controller={"mode": mode})
+    assert tuned_by(tmp_path, plant, "step")[1].reason == reason
 
 
 def samples_of(plant, duration_s, seed=0):

@@ -5,7 +5,7 @@ agree are averaged, weighted by their signal-to-noise ratio (SNR).
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from agent.core.features import Features
 from agent.core.findings import Findings
@@ -71,7 +71,8 @@ class Repeatability:
         warnings = self._data_warnings(features, sample_time_s, bool(others))
         model = predictor.prediction.model if predictor.prediction else None
         is_trusted = matches(predictor.step_at(features.kc0), features)
-        return Findings(features, model, is_trusted, tuple(warnings), bool(others))
+        found = Findings(features, model, is_trusted, tuple(warnings), bool(others))
+        return replace(found, fitted=predictor.fitted if model else None)
 
     def _agreeing(self) -> list[_MeasuredStep]:
         """Returns the largest group of readings that are alike."""

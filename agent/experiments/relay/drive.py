@@ -21,7 +21,7 @@ from agent.experiments.escalation import (
     no_response,
 )
 from agent.experiments.headroom import max_output_move, wider_limits_remedy
-from agent.experiments.response_checks import RUNAWAY_REMEDY, frozen, wrong_action_in_manual
+from agent.experiments.response_checks import RUNAWAY_REMEDY, WrongWayCheck, frozen
 from agent.experiments.rig import Rig
 from agent.signals.noise import noise_in_motion
 from agent.signals.steady_state import fit_line
@@ -29,7 +29,7 @@ from agent.signals.steady_state import fit_line
 _HYSTERESIS_SIGMAS, _MIN_HYSTERESIS_OF_MAX_STEP = 3.0, 0.02
 # PV's amplitude. The thesis has 2 hystereses, but a larger swing is nearer the ultimate point.
 _TARGET_HYSTERESES, _TARGET_OF_MAX_STEP = 6.0, (0.5, 0.8)
-_FIRST_WAIT_OF_DURATION, _WAIT_HALVES = 0.01, 3.0
+_WAIT_HALVES = 3.0
 # The target leaves this much headroom, so that a runaway is seen before PV reaches a limit.
 _RUNAWAY_OF_TARGET = 2.5
 
@@ -65,7 +65,7 @@ class RelayDrive:
         self.target = min(wanted, min(pv_headrooms) / _RUNAWAY_OF_TARGET)
         """The PV amplitude to reach."""
         self.bias = self._start.op
-        self._rig = rig
+        self._rig, self._wrong_way = rig, WrongWayCheck(rig, baseline)
         self._direction = 1.0 if pv_headrooms[0] >= pv_headrooms[1] else -1.0
         self.amplitude = min(first_output_move(loop), self.max_amplitude)
 
@@ -121,7 +121,7 @@ class RelayDrive:
             if self._has_crossed():
                 return True
             peak = max(peak, self._behind)
-            self._check_direction(escalation)
+            await self._check_direction(escalation)
             is_far = self._behind == peak > _RUNAWAY_OF_TARGET * self.target
             if is_far and self._should_have_turned(start):
                 raise _ran_away(peak)
@@ -160,7 +160,7 @@ class RelayDrive:
         loop = self._rig.loop
         min_s = MIN_BASELINE_SAMPLES * loop.sample_time_s
         if len(self.halves) < 2:
-            min_s = first_wait_s(loop, _FIRST_WAIT_OF_DURATION, MIN_BASELINE_SAMPLES)
+            min_s = first_wait_s(loop)
         half_s = max((half.duration_s for half in self.halves[-2:]), default=0.0)
         return max(_WAIT_HALVES * half_s, min_s)
 
@@ -194,7 +194,7 @@ class RelayDrive:
         await rig.set_output(self.level)
         return True
 
-    def _check_direction(self, escalation: Escalation) -> None:
+    async def _check_direction(self, escalation: Escalation) -> None:
         """Raises Stop if PV's first response is the wrong way.
 
         An inverse response has turned by the second wait, and is never as deep as the step.
@@ -202,7 +202,7 @@ class RelayDrive:
         is_overdue = escalation.is_overdue and escalation.enlargements > 0
         is_contrary = is_overdue and self._behind > 2 * self.hysteresis + 0.1 * self.target
         if not self.halves and (is_contrary or self._behind > 2 * self.target):
-            raise wrong_action_in_manual(self._rig.loop)
+            await self._wrong_way.run()
 
     def _cannot_cross(self, waited_s: float) -> Stop:
         if not self.halves and self.amplitude >= 0.99 * max_blind_move(self._rig.loop):

@@ -19,6 +19,7 @@ from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Option
 from agent.core.samples import Stretch
 from agent.experiments.baseline import Baseline
+from agent.experiments.escalation import MAX_GROWTH_FACTOR
 from agent.experiments.fitting import FitJob
 from agent.experiments.relay.drive import HalfCycle, RelayDrive
 from agent.experiments.rig import Rig, switch_delay_s, wait
@@ -31,6 +32,7 @@ from agent.identification.acceptance import (
 )
 from agent.identification.hypotheses import TermKind
 from agent.identification.identified_model import Effort, IdentifiedModel
+from agent.identification.record import MIN_POINTS_PER_CYCLE
 from agent.lti.margins import needs_derivative, ultimate_point
 from agent.signals.harmonic import Harmonic, first_harmonic
 from agent.signals.oscillation import rises_steadily
@@ -39,11 +41,9 @@ from agent.tuning.rules.base import MAX_ALPHA_DEG, needs_derivative_action
 _MAX_HALVES, _MAX_STEADY_HALVES, _MAX_RECENTRINGS = 60, 16, 6
 # The amplitude is left alone while the factor that it lacks is within these.
 _NEAR_TARGET_FACTORS = (0.7, 1.45)
-_MAX_GROWTH_FACTOR = 2.5
 # The difference between two halves, over their sum.
 _MAX_IMBALANCE = 0.12
 _MAX_RELATIVE_DIFFERENCE, _MAX_RELATIVE_ERROR = 0.05, 0.015
-_MIN_SAMPLES_PER_CYCLE = 8
 
 
 async def relay_test(rig: Rig, baseline: Baseline) -> Findings:
@@ -123,7 +123,7 @@ class _Steering:
         # One side alone may be too far out, and that is for the bias to fix.
         gain = max(sum(gains) / len(gains), max(gains) / 1.5, 1e-12)
         factor = relay.target / gain / relay.amplitude
-        factor = min(factor, _MAX_GROWTH_FACTOR, relay.max_amplitude / relay.amplitude)
+        factor = min(factor, MAX_GROWTH_FACTOR, relay.max_amplitude / relay.amplitude)
         if _NEAR_TARGET_FACTORS[0] < factor < _NEAR_TARGET_FACTORS[1] or (
             self._is_slowed and factor > 1
         ):
@@ -155,7 +155,7 @@ class _Steering:
         if (
             self._is_slowed
             or len(relay.halves) < 3
-            or _samples_in(relay.halves[-2:]) > _MIN_SAMPLES_PER_CYCLE
+            or _samples_in(relay.halves[-2:]) > MIN_POINTS_PER_CYCLE
         ):
             return False
         peak = max(half.peak for half in relay.halves[-2:])
@@ -232,7 +232,7 @@ def _findings(
     )
     warnings = list(term_warnings(identified, rig.loop))
     samples_per_cycle = features.tu_s / rig.loop.sample_time_s
-    if samples_per_cycle < 2 * _MIN_SAMPLES_PER_CYCLE and point.alpha_deg < MAX_ALPHA_DEG:
+    if samples_per_cycle < 2 * MIN_POINTS_PER_CYCLE and point.alpha_deg < MAX_ALPHA_DEG:
         warnings.append(
             f"The ultimate period is only {samples_per_cycle:.0f} samples, so Ku and Tu are "
             "coarse. Sample faster, if the block scans faster."
