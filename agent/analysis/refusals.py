@@ -18,7 +18,8 @@ _REMEDIES = {
     Reason.INCONSISTENT: "Check the columns. Else record larger steps while the load is quiet, or "
     f"pick a quiet stretch with {_FROM_AND_TO}.",
     Reason.TOO_NOISY: "Record larger steps, or sample faster.",
-    Reason.SAMPLING_TOO_SLOW: "Record the steps at least five times as fast, without compression.",
+    Reason.SAMPLING_TOO_SLOW: "Check the columns. Else record the steps at least five times as "
+    "fast, without compression.",
     Reason.NONLINEAR: "Check the valve's characteristic and any split range, or pick the steps "
     f"near one operating point with {_FROM_AND_TO}.",
     Reason.NEEDS_DERIVATIVE: "Keep its derivative action on, and try "

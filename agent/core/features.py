@@ -161,6 +161,8 @@ class ValveFaultKind(StrEnum):
 
     STICTION = "stiction"
     BACKLASH = "backlash"
+    DEAD_BAND = "dead band"
+    """Either of the two. Only stored runs have it."""
 
 
 @dataclass(frozen=True)

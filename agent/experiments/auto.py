@@ -19,7 +19,7 @@ from dataclasses import replace
 import numpy as np
 
 from agent.core.findings import Findings
-from agent.experiments.baseline import MIN_BASELINE_SAMPLES, Baseline, Oscillation, no_headroom
+from agent.experiments.baseline import MIN_BASELINE_SAMPLES, ArrivalCycle, Baseline, no_headroom
 from agent.experiments.escalation import Escalation, max_blind_move, max_silence_s, no_response
 from agent.experiments.headroom import OperatingPoint
 from agent.experiments.online_estimator import (
@@ -127,7 +127,7 @@ class _AutoTest:
     def _is_settled(self) -> bool:
         return is_settled(self.estimator.validation, self.estimator.moves, self._rig.loop)
 
-    async def _calm(self, arrival: Oscillation) -> None:
+    async def _calm(self, arrival: ArrivalCycle) -> None:
         """Halves the gain while PV's swings stay large, unless that does not make them smaller."""
         rig, loop, own_kc, swing = self._rig, self._loop, self._loop.kc, arrival.swing
         while swing > arrival.swing / 2 and loop.kc > own_kc / 3:

@@ -29,7 +29,7 @@ _MAX_CREDIBLE_GAIN = 50.0
 
 
 @dataclass(frozen=True)
-class Oscillation:
+class ArrivalCycle:
     """Holds the size of PV's swings, and the time that they take at most."""
 
     swing: float
@@ -48,7 +48,7 @@ class Baseline:
     first_step: float
     no_headroom: Stop | None = None
     """To raise once the profile is checked, since a gain in wrong units may be the cause."""
-    oscillation: Oscillation | None = None
+    oscillation: ArrivalCycle | None = None
 
 
 async def watch_baseline(rig: Rig, *, by_output: bool = False, is_fitted: bool = False) -> Baseline:
@@ -122,13 +122,13 @@ def baseline_problem(
     return _headroom_problem(baseline)
 
 
-def _oscillation(rig: Rig, since_s: float) -> Oscillation | None:
+def _oscillation(rig: Rig, since_s: float) -> ArrivalCycle | None:
     """Returns the oscillation, once PV has made two whole cycles of half a step or more."""
     min_swing = _MAX_UNREST_IF_FITTED * rig.loop.limits.max_step
     swings = swing_sizes(rig.trace.since(since_s).pv, min_swing)
     if len(swings) <= 4:
         return None
-    return Oscillation(max(swings[-3:]), 2 * (rig.now_s - since_s) / (len(swings) - 1))
+    return ArrivalCycle(max(swings[-3:]), 2 * (rig.now_s - since_s) / (len(swings) - 1))
 
 
 def _headroom_problem(baseline: Baseline) -> Stop | None:

@@ -48,7 +48,7 @@ _GAINS = {TermKind.ASYMMETRY, TermKind.CURVE}
 
 
 @dataclass(frozen=True)
-class Term:
+class FitTerm:
     """Describes one term by the parameters that do not enter linearly."""
 
     kind: TermKind
@@ -86,10 +86,10 @@ class Term:
         return [max(slope, 1e-3) for slope in slopes.tolist()]
 
 
-Hypothesis = tuple[Term, ...]
+Hypothesis = tuple[FitTerm, ...]
 
 
-def candidate_terms(record: FitRecord, known: Hypothesis, likely_s: Array) -> list[Term]:
+def candidate_terms(record: FitRecord, known: Hypothesis, likely_s: Array) -> list[FitTerm]:
     """Returns a coarse grid of each kind of term that may be added to those already known.
 
     A load step is also tried at the `likely_s`, since on a fast process a near miss gains nothing.
@@ -108,10 +108,10 @@ def candidate_terms(record: FitRecord, known: Hypothesis, likely_s: Array) -> li
         grids[TermKind.CURVE] = np.zeros(1)
         if min(record.op.max(), -record.op.min()) > 0.15 * moved:
             grids[TermKind.ASYMMETRY] = np.zeros(1)
-    return [Term(kind, at) for kind, grid in grids.items() for at in grid.tolist()]
+    return [FitTerm(kind, at) for kind, grid in grids.items() for at in grid.tolist()]
 
 
-def neighbours(record: FitRecord, term: Term, reach: float) -> list[Term]:
+def neighbours(record: FitRecord, term: FitTerm, reach: float) -> list[FitTerm]:
     """Returns a finer grid around a term. At a reach of 1, it spans the gaps of the coarse one."""
     offsets = (reach * np.linspace(-1, 1, 7)).tolist()
     if term.kind is TermKind.LOAD:
@@ -132,7 +132,7 @@ class ProcessInputs:
     def __init__(self, record: FitRecord) -> None:
         self._record = record
         self._spectra: dict[Hypothesis, Spectrum] = {}
-        self._positions: dict[Term, Array] = {}
+        self._positions: dict[FitTerm, Array] = {}
 
     def spectra(self, hypotheses: list[Hypothesis]) -> Spectrum:
         """Returns for each the spectrum of the valve's position, and two for each term."""
@@ -150,7 +150,7 @@ class ProcessInputs:
         valve = next(valves, self._record.op)
         return np.array([valve, *(row for term in hypothesis for row in self._extra(term, valve))])
 
-    def _position(self, term: Term) -> Array:
+    def _position(self, term: FitTerm) -> Array:
         if term not in self._positions:
             record = self._record
             if term.kind is TermKind.RATE_LIMIT:
@@ -163,7 +163,7 @@ class ProcessInputs:
             self._positions[term] = moves
         return self._positions[term]
 
-    def _extra(self, term: Term, valve: Array) -> tuple[Array, Array]:
+    def _extra(self, term: FitTerm, valve: Array) -> tuple[Array, Array]:
         record = self._record
         load, index = _PRIOR_LOAD * float(np.ptp(record.op)), np.arange(len(valve), dtype=float)
         match term.kind:
