@@ -17,7 +17,7 @@ from agent.core.features import RelayFeatures
 from agent.core.reasons import Reason
 from agent.core.request import Choices, Method, Rule
 from agent.core.results import Proposal, Result
-from agent.lti.margins import peak_sensitivity
+from agent.lti.margins import peak_sensitivity, response_period_s
 from agent.lti.prediction import predict
 from agent.simulation.plant_file import simulated
 from agent.tuning.rules.ziegler_nichols import ziegler_nichols_pi
@@ -51,6 +51,7 @@ class TuningScore:
     ms: float
     iae_ratio: float
     periods: float
+    """The test's duration, in periods of the true plant at -150 degrees."""
     excursion: float
     cpu_s: float
     op_move: float
@@ -98,13 +99,18 @@ def score(job: tuple[Case, Choices]) -> TuningScore:
         result.reason,
         ms,
         iae_ratio,
-        periods=result.test.elapsed_s / case.period_s,
+        periods=result.test.elapsed_s / _period_s(case),
         excursion=max(abs(scan.true_pv - STEADY_STATE) for scan in scans),
         cpu_s=cpu_s,
         op_move=max(abs(op - ops[0]) for op in ops),
         ms_over_range=ms_over_range,
         blames_the_valve=blames_the_valve(result),
     )
+
+
+def _period_s(case: Case) -> float:
+    """Returns the period at -150 degrees of the plant itself, without the block's hold."""
+    return response_period_s(true_model(case).delayed(-case.plant.controller.scan_s / 2))
 
 
 def blames_the_valve(result: Result) -> bool:

@@ -59,7 +59,8 @@ class Reason(StrEnum):
     )
     NOT_STEADY = (
         "not-steady",
-        "PV drifts, swings or is off its setpoint, before the test or between steps.",
+        "PV drifts, swings or is off its setpoint, before the test or between steps. `auto` and "
+        "`step` say it only of a PV that stays a whole step away.",
     )
     NO_ROOM = "no-room", "PV, setpoint or output is too near a limit."
     TOO_NOISY = "too-noisy", "The step or the response is lost in noise or spikes."
@@ -103,8 +104,8 @@ class Reason(StrEnum):
     )
     INCONSISTENT = (
         "inconsistent",
-        "No two steps agreed, no model explains them, or a check step was far slower than "
-        "predicted.",
+        "No two steps agreed, a disturbance left the model too uncertain, or a check step was far "
+        "slower than predicted.",
     )
     NONLINEAR = "nonlinear", "The plant's gain one way is over 6 times that the other way."
     DISTURBED = (

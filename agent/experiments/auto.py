@@ -230,7 +230,9 @@ class _AutoTest:
             return
         samples = self._rig.trace.since(self.estimator.moves_s[0])
         response = (samples.pv - self._baseline.point.pv) / self._baseline.first_step
-        if identified.needs_derivative and is_undamped(identified.model, samples.time_s, response):
+        if identified.has_clearly_responded and is_undamped(
+            identified.model, samples.time_s, response
+        ):
             raise needs_derivative_action()
 
     async def _wanted_gain(self, identified: IdentifiedModel) -> float:

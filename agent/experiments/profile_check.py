@@ -358,7 +358,10 @@ class _ProfileTest:
             shorter = replace(stated, ti_s=stated.ti_s / unit, td_s=stated.td_s / unit)
             alternative = _estimate_controller(self._rig, self._baseline.since_s, shorter)
             fits_as_well = alternative.misfit < _TOLERANCE * self._estimate.misfit
-            if fits_as_well and alternative.integral.is_above(1 / (_NEGLIGIBLE * unit)):
+            # Jitter spoils both fits alike, but only the right unit gives a rate near its own.
+            rate = alternative.integral
+            is_near = rate.is_above(1 / (_NEGLIGIBLE * unit)) and not rate.is_outside(2.0)
+            if fits_as_well and is_near:
                 return mismatch.wrong_integral(
                     self._rig.profile, stated, unit * alternative.integral.value
                 )

@@ -21,7 +21,7 @@ import numpy as np
 import scipy  # It loads its subpackages on first use, which the service then leaves to its fits.
 
 from agent.lti.arrays import Array
-from agent.signals.noise import RunningNoise
+from agent.signals.noise import RunningNoise, noise_in_motion
 from agent.signals.significance import detection_threshold, difference_error
 from agent.signals.smoothing import thin
 
@@ -117,7 +117,8 @@ def has_unstable_poles(values: Array, swings: int, comparisons: int = 1) -> bool
 
     A stable loop passes a load's own swings on to PV, and a resonant one builds them up, so
     swings also grow by chance. Then they are hard to predict. This fits an AR(2) model with a step
-    of a quarter period, and tests that its complex poles lie outside the unit circle.
+    of a quarter period, and tests that its complex poles lie outside the unit circle. If the model
+    leaves only the noise, there is no load to blame, however slow the growth.
     """
     lag = max(round(len(values) / swings / 2), 1)
     observed = values[2 * lag :] - values.mean()
@@ -132,7 +133,9 @@ def has_unstable_poles(values: Array, swings: int, comparisons: int = 1) -> bool
     # The rows overlap, so only one in `lag` is independent.
     error = math.sqrt(lag * variance * float(np.sum(inverse[1] ** 2)))
     is_complex = pole_sum**2 < 4 * squared_radius
-    return bool(is_complex and squared_radius - 1 > detection_threshold(error, comparisons))
+    of_the_noise = noise_in_motion(values) ** 2 * (1 + pole_sum**2 + squared_radius**2)
+    is_clear = squared_radius - 1 > detection_threshold(error, comparisons)
+    return bool(is_complex and (is_clear or variance < 2 * of_the_noise))
 
 
 def is_sustained(swings: Sequence[float], negligible: float) -> bool:

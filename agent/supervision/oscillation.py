@@ -18,11 +18,12 @@ _MIN_SWING_OF_MAX_STEP, _STOP_SWING_OF_MAX_STEP = 0.05, 0.5
 class OscillationWatch:
     """Stops a run when PV's swings are large, and have grown since the last change to the loop.
 
-    Growth that a wandering load explains is left to the limits.
+    In a test, growth that a wandering load explains is left to the limits. New settings stay in the
+    block unwatched, so for them `any_growth` counts.
     """
 
-    def __init__(self, loop: Loop, first: Sample) -> None:
-        self._max_step = loop.limits.max_step
+    def __init__(self, loop: Loop, first: Sample, *, any_growth: bool = False) -> None:
+        self._max_step, self._any_growth = loop.limits.max_step, any_growth
         self._swings = SwingTracker(_MIN_SWING_OF_MAX_STEP * self._max_step)
         self._pvs = array("d")
         self._tests = 0
@@ -48,7 +49,7 @@ class OscillationWatch:
         """Tests the last two periods, and for slow growth all the swings that are kept."""
         self._tests += 1
         records = {swings: self._swings.samples_in(swings) for swings in (4, len(sizes))}
-        return any(
+        return self._any_growth or any(
             has_unstable_poles(np.array(self._pvs[-samples:]), swings, self._tests)
             for swings, samples in records.items()
         )

@@ -146,10 +146,9 @@ class PTermWatch:
             )
         if first < -0.5:
             return mismatch.wrong_action(profile.loop)
-        if (
-            self._agreed_kc
-            and abs(first * kc - self._agreed_kc) < _MAX_ERROR_OF_JUMP * self._agreed_kc
-        ):
+        kept_share = (self._agreed_kc or math.nan) / kc
+        allowed = _MAX_ERROR_OF_JUMP * kept_share + step.uncertainty / abs(step.jump)
+        if abs(first - kept_share) < allowed:
             return mismatch.gain_not_taken(first * kc, kc)
         if first > 1:
             return mismatch.wrong_gain(

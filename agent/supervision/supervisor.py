@@ -35,6 +35,8 @@ class Scope:
     """False for an apply in manual, where what the plant does is the operator's business."""
     manual_op: bool = True
     """False where the run itself puts it back while it is still watched."""
+    new_settings: bool = False
+    """True for an apply, where a false alarm costs far less than a missed instability."""
 
 
 class Supervisor:
@@ -54,7 +56,7 @@ class Supervisor:
             self.limits,
             FrozenWatch(block.loop, first),
             OutputWatch(block, first, watches_manual_op=scope.manual_op),
-            OscillationWatch(block.loop, first),
+            OscillationWatch(block.loop, first, any_growth=scope.new_settings),
         )
 
     @property

@@ -217,17 +217,16 @@ def wandering_load(size):
 
 
 @pytest.mark.slow
-def test_a_load_that_wanders_a_little_gives_cautious_settings_and_says_so(tmp_path):
-    _, result = tuned_by(tmp_path, heater(faults=wandering_load(0.9)))
-    assert any("cautious" in each for each in result.warnings), result.message
-    assert 1.2 < true_ms(heater(), result.settings) < 1.65
+@pytest.mark.parametrize("size", [0.9, 1.5])
+def test_a_load_that_jumps_about_is_no_reason_for_a_refusal(tmp_path, size):
+    _, result = tuned_by(tmp_path, heater(faults=wandering_load(size)))
+    assert_on_target(heater(), result)
 
 
 @pytest.mark.slow_except("-time-limit-max_duration_s = 105")
 @pytest.mark.parametrize(
     ("plant", "reason", "text"),
     [
-        (heater(faults=wandering_load(1.5)), "inconsistent", "disturbance"),
         (heater(valve={"stiction": 3.0}), "valve-fault", "have the valve"),
         (heater(valve={"backlash": 3.0}), "valve-fault", "backlash of about 3"),
         (
@@ -256,7 +255,7 @@ def test_a_refusal_names_its_cause(tmp_path, plant, reason, text):
 @pytest.mark.parametrize(
     ("plant", "reason", "text"),
     [
-        (heater(), "too-noisy", "Double max_step"),
+        (heater(), "too-noisy", "max_step = 20"),
         (plant_of([1.5], [2, 1], 0, 1, 0.2, 4), "sampling-too-slow", "sample_time_s = 0.2"),
     ],
     ids=["noise", "sampling"],

@@ -108,7 +108,13 @@ class _Apply:
         self._writer = Writer(block, context.journal, self._change, () if verify else ("sp",))
         duration_s = block.loop.limits.max_duration_s + MAX_MONITORING_PERIODS * self._monitoring_s
         only_watched = "manual_op" not in tags
-        scope = Scope(duration_s, permissive=verify, plant=self._in_auto, manual_op=only_watched)
+        scope = Scope(
+            duration_s,
+            permissive=verify,
+            plant=self._in_auto,
+            manual_op=only_watched,
+            new_settings=True,
+        )
         self._rig = LiveRig(self._writer, context.status, first, scope, context.scheduler)
 
     async def run(self) -> Result:
