@@ -14,6 +14,7 @@
 A period is the model's, at a phase of -150 degrees.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -39,6 +40,9 @@ from agent.experiments.rig import Rig, gain_text, hold_delay_s, time_left_s, wai
 from agent.identification.acceptance import findings_of
 from agent.identification.identified_model import IdentifiedModel
 from agent.identification.stopping_rule import is_settled, needs_a_wider_step
+from agent.lti.margins import peak_sensitivity
+from agent.lti.settings import Settings
+from agent.tuning.design import UNSAFE_MS
 from agent.tuning.p_only_gain import gain_if_near_instability, is_undamped, next_test_gain
 from agent.tuning.robust import Goal
 from agent.tuning.rules.base import needs_derivative_action
@@ -51,18 +55,26 @@ _FIRST_WAIT_TI = 5.0
 
 async def auto_test(rig: Rig, baseline: Baseline, goal: Goal) -> Findings:
     """Runs the test, and ends under P-only control with the setpoint back if there is time."""
-    test = _AutoTest(rig, baseline, goal)
+    test, found_with = _AutoTest(rig, baseline, goal), rig.settings
     await test.first_step()
     while not test.is_done():
         await test.next_move()
     await test.return_setpoint()
     findings = await rig.compute(findings_of, test.estimator.validation, rig.loop)
-    return findings.warned(*test.warnings)
+    return findings.warned(*await rig.compute(_about_the_old_settings, findings, found_with))
+
+
+def _about_the_old_settings(findings: Findings, old: Settings) -> list[str]:
+    """Says so if, by the model, the settings that were found make the loop oscillate."""
+    assert findings.model
+    if (ms := peak_sensitivity(findings.model, old)) < UNSAFE_MS:
+        return []
+    how = "unstable" if math.isinf(ms) else f"oscillate (Ms {ms:.1f})"
+    return [f"By the model, the old settings make this loop {how}."]
 
 
 class _AutoTest:
     def __init__(self, rig: Rig, baseline: Baseline, goal: Goal) -> None:
-        self.warnings: list[str] = []
         self._rig, self._baseline = rig, baseline
         self._loop = _MovingLoop(rig, baseline)
         self.estimator = OnlineEstimator(rig, baseline, goal, hold_delay_s)
@@ -78,7 +90,7 @@ class _AutoTest:
         await self._loop.switch_to_p_only()
         if arrival:
             await self._calm(arrival)
-        await self._step(self._baseline.first_step)
+        await self._step(self._loop.widest_step if arrival else self._baseline.first_step)
         self._gain_moved_s = self._rig.now_s
 
     def is_done(self) -> bool:
@@ -137,11 +149,6 @@ class _AutoTest:
             swing = float(np.ptp(rig.trace.since(rig.now_s - arrival.period_s).pv))
         if swing > arrival.swing / 2:
             await loop.move_gain(own_kc / 2)  # The fit tells an outside cause from the valve.
-            return
-        self.warnings.append(
-            f"The loop was oscillating by {arrival.swing:.2g} when the test began. It calmed down "
-            "with less gain and no integral action, so the old settings kept it going."
-        )
 
     async def return_setpoint(self) -> None:
         """Returns the setpoint under supervision, in parts where there is little headroom."""
@@ -187,12 +194,12 @@ class _AutoTest:
 
         async def has_responded() -> bool:
             responded = await estimator.has_responded()
-            if self._steps == 1 and estimator.validation is None:
+            if self._steps == 1 and not (estimator.validation or self._baseline.oscillation):
                 samples = rig.trace.since(stepped_s)
                 check_direction((samples.pv - start.pv) / step, self._disturbance_sd / step)
             # A load can pass for one step, but not for a train of them.
             is_due = estimator.since_move_s > min(escalation.wait_s, max_silence_s(rig.loop)) / 3
-            if not responded and is_due and estimator.has_left_the_baseline() and loop.has_headroom:
+            if not responded and is_due and self._may_be_hidden:
                 await self._step(loop.widest_step, afresh=True)
             return responded or self.is_done()
 
@@ -203,6 +210,12 @@ class _AutoTest:
             is_stalled=lambda: escalation.is_overdue or escalation.is_out_of_time,
         )
 
+    @property
+    def _may_be_hidden(self) -> bool:
+        """Tells whether PV has strayed by itself, so that only more steps can show a response."""
+        has_strayed = self._steps > 1 or self.estimator.has_left_the_baseline()
+        return has_strayed and self._loop.has_headroom
+
     async def _double_the_gain(self) -> bool:
         loop = self._loop
         is_small = abs(self._baseline.first_step) * loop.kc < max_blind_move(self._rig.loop)
@@ -211,7 +224,7 @@ class _AutoTest:
         self.estimator.note_move(afresh=True)
         self._gain_moved_s = self._rig.now_s
         await loop.move_gain(2 * loop.kc, as_a_step=True)
-        if self.estimator.has_left_the_baseline() and loop.has_headroom:
+        if self._may_be_hidden:
             await self._step(loop.widest_step, afresh=True)
         return True
 

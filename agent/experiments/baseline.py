@@ -8,6 +8,8 @@ starts at once on a loop that oscillates.
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Option, SiteKey
 from agent.core.samples import Stretch
@@ -102,7 +104,14 @@ def assess(
     original_op = point.op if original_op is None else original_op
     headroom = Headroom(loop, point.sp, pv.noise_sd, original_op=original_op)
     if is_fitted:
-        headroom = replace(headroom, min_step_sigmas=_MIN_STEP_SIGMAS_IF_FITTED)
+        # What is smooth is a swing or a load, which a step need not stand out from.
+        noise_sd = min(float(np.diff(samples.pv, 2).std()) / math.sqrt(6), pv.noise_sd)
+        headroom = replace(
+            headroom,
+            noise_sd=noise_sd,
+            disturbance_sd=math.sqrt(pv.noise_sd**2 - noise_sd**2),
+            min_step_sigmas=_MIN_STEP_SIGMAS_IF_FITTED,
+        )
     step = headroom.widest_step(point, settings.kc, Envelope.unknown(settings.kc))
     since_s, until_s = samples.time_s[[0, -1]].tolist()
     return Baseline(since_s, until_s, point, pv, headroom, step)

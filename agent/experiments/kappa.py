@@ -32,7 +32,7 @@ from agent.experiments.headroom import Envelope, OperatingPoint
 from agent.experiments.p_only import POnlyLoop, p_only
 from agent.experiments.relay.experiment import relay_test
 from agent.experiments.rig import Rig, gain_text, switch_delay_s, time_left_s, wait
-from agent.identification.acceptance import can_be_shown
+from agent.identification.acceptance import MAX_QUIET_MISFIT, can_be_shown
 from agent.identification.identified_model import Effort, IdentifiedModel
 from agent.identification.moments import (
     Moments,
@@ -57,8 +57,6 @@ _MAX_ATTEMPTS = 3
 _SETTLING_PERIODS, _MAX_STEP_BACK_PERIODS = 1.5, 8.0
 # Variation in PV that counts as steady at first, and at last.
 _FIRST_TOLERANCE_OF_RESPONSE, _LAST_TOLERANCE_OF_RESPONSE = 0.004, 0.04
-# Of PV's movement: a disturbance that leaves the areas usable.
-_MAX_MISFIT = 0.03
 # A plant integrates if the inverse of its static gain is below this.
 _INTEGRATING_OF_K150 = 0.004
 
@@ -146,7 +144,7 @@ class _MomentSteps:
         time_s = rig.trace.time_s
         since_s, moved_s = time_s[before.samples.start], time_s[before.samples.stop]
         fit = await self.fit(since_s, moved_s, Effort.LINEAR, self._cycle.asymmetry)
-        return features if fit and fit.misfit < _MAX_MISFIT else None
+        return features if fit and fit.misfit < MAX_QUIET_MISFIT else None
 
     async def fit(
         self, since_s: float, moved_s: float, effort: Effort, asymmetry: float = 1.0

@@ -256,7 +256,7 @@ class _ProfileTest:
         return is_contrary and not any(each.is_above(_NEGLIGIBLE) for each in terms)
 
     async def whole_pulse(self) -> None:
-        await self._pulse(self._whole, min(_MAX_PULSE_EFFECT * self._stated.ti_s, self._max_s))
+        await self._pulse(self._whole, min(self._stated.ti_s / _MISTAKE_RATIO, self._max_s))
         self._raise_a_contradiction()
 
     async def wait_for_the_response(self) -> None:

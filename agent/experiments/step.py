@@ -82,7 +82,7 @@ class _StepTest:
             (1.0, -1.0),
             key=lambda direction: (self._usable_share(direction), self._pv_headroom(direction)),
         )
-        self._size, self._hold_periods = 0.0, _HOLD_PERIODS
+        self._size, self._left_over, self._hold_periods = 0.0, 0.0, _HOLD_PERIODS
         # An early model can see a period far too short. The baseline's length owes nothing to one.
         self._min_hold_s = baseline.until_s - baseline.since_s
 
@@ -109,6 +109,7 @@ class _StepTest:
 
     async def step_out(self) -> None:
         """Makes a later step, with a short hold, since a slow plant then has headroom for more."""
+        self._left_over = max(self._moved, 0.0)  # Of earlier steps, for the next pulse to undo.
         self._hold_periods = _HOLD_PERIODS / 2 * self.estimator.unequal_hold_periods
         await self._step_to(self._wanted_size())
         await self.estimator.watch(self._hold_periods, until=self._has_gone_far_enough)
@@ -233,7 +234,7 @@ class _StepTest:
         at_s = 2 * hold_s + np.array([held_s, 0.0, -hold_s])
         out, back, end = np.interp(at_s, time_s, response).tolist()
         is_slow = out - back > _MIN_PULSE_OF_STEP * out and back > end
-        return self._size * (out - back) / (back - end) if is_slow else 0.0
+        return (self._size * (out - back) + self._left_over) / (back - end) if is_slow else 0.0
 
     def _check_for_a_runaway(self) -> None:
         if abs(self._moved) > _RUNAWAY_OF_MAX_STEP * self._rig.loop.limits.max_step:

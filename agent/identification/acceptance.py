@@ -36,6 +36,8 @@ MAX_VALIDATION_ERROR = 0.12
 """A larger one keeps a test going. At its end, it widens the uncertainty set."""
 # Of the frequency response at the model's period, over the uncertainty set.
 _MAX_ERROR_TO_GUIDE = 0.5
+MAX_QUIET_MISFIT = 0.03
+"""Of PV's movement: a disturbance that is not worth a word, and leaves a step's areas usable."""
 # The ratio of the highest process gain to the lowest: worth a warning, and too much to tune for.
 _WARN_GAIN_RATIO, MAX_GAIN_RATIO = 1.15, 6.0
 
@@ -165,7 +167,12 @@ def term_warnings(identified: IdentifiedModel, loop: Loop) -> Iterator[str]:
             f"The valve seems to move by at most {rate:.2g} a second. The settings suit moves that "
             "it can follow, so a large setpoint step will overshoot more than predicted."
         )
-    if (load := abs(sizes.get(TermKind.LOAD, 0.0))) > TYPICAL_BACKLASH * loop.op_span:
+    if identified.disturbance_sd and identified.misfit > MAX_QUIET_MISFIT:
+        yield (
+            "The load seems to have wandered during the test, and moved PV by about "
+            f"{identified.disturbance_sd:.2g}. The model allows for that."
+        )
+    elif (load := abs(sizes.get(TermKind.LOAD, 0.0))) > TYPICAL_BACKLASH * loop.op_span:
         yield (
             f"The load seems to have changed during the test, by about {load:.2g} in output "
             "units. The model allows for that."

@@ -1,7 +1,7 @@
 """Lists what may stand between the output and the process, besides a wandering load.
 
 A term is a load step, an initial transient, a valve's backlash, stiction or rate limit, or a gain
-that is asymmetric or curved. Each may turn the output into the input that the process really
+that is asymmetric, is curved or has changed. Each may turn the output into the input that the process really
 received, and adds two inputs of unknown weight. These also absorb a small error in the term's own
 parameter, which then counts as model uncertainty.
 """
@@ -37,6 +37,7 @@ class TermKind(StrEnum):
     RATE_LIMIT = "rate limit"
     ASYMMETRY = "asymmetry"
     CURVE = "curve"
+    GAIN_CHANGE = "gain change"
 
 
 VALVE_FAULTS = {
@@ -44,7 +45,7 @@ VALVE_FAULTS = {
     TermKind.STICTION: ValveFaultKind.STICTION,
 }
 _VALVES = {*VALVE_FAULTS, TermKind.RATE_LIMIT}
-_GAINS = {TermKind.ASYMMETRY, TermKind.CURVE}
+_GAINS = {TermKind.ASYMMETRY, TermKind.CURVE, TermKind.GAIN_CHANGE}
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class FitTerm:
 
     kind: TermKind
     at: float = 0.0
-    """A load's time in seconds, a valve's band in output units, or its rate in those a second."""
+    """A change's time in seconds, a valve's band in output units, or its rate in those a second."""
     start_offset: float = 0.0
     """Where the valve starts in its band, from -1 to 1."""
 
@@ -74,9 +75,9 @@ class FitTerm:
         return _PRIOR_LOAD * float(np.ptp(record.op) * weights[0])
 
     def slopes(self, record: FitRecord, weights: Array) -> list[float]:
-        """Returns factors on the gain, from the lowest output of the test to the highest."""
+        """Returns factors on the gain, for a curve from the test's lowest output to its highest."""
         slopes = np.ones(1)
-        if self.kind is TermKind.ASYMMETRY:
+        if self.kind in (TermKind.ASYMMETRY, TermKind.GAIN_CHANGE):
             slopes = np.array([1 + weights[0], 1.0])
         elif self.kind is TermKind.CURVE:
             # A few noisy samples at either end say nothing of the slope there.
@@ -105,7 +106,7 @@ def candidate_terms(record: FitRecord, known: Hypothesis, likely_s: Array) -> li
         grids[TermKind.STICTION] = moved * np.geomspace(0.04, 0.9, 14)
         grids[TermKind.RATE_LIMIT] = moved / (record.step_s * stroke_steps)
     if not kinds & _GAINS:
-        grids[TermKind.CURVE] = np.zeros(1)
+        grids[TermKind.CURVE], grids[TermKind.GAIN_CHANGE] = np.zeros(1), times_s[1::2]
         if min(record.op.max(), -record.op.min()) > 0.15 * moved:
             grids[TermKind.ASYMMETRY] = np.zeros(1)
     return [FitTerm(kind, at) for kind, grid in grids.items() for at in grid.tolist()]
@@ -114,7 +115,7 @@ def candidate_terms(record: FitRecord, known: Hypothesis, likely_s: Array) -> li
 def neighbours(record: FitRecord, term: FitTerm, reach: float) -> list[FitTerm]:
     """Returns a finer grid around a term. At a reach of 1, it spans the gaps of the coarse one."""
     offsets = (reach * np.linspace(-1, 1, 7)).tolist()
-    if term.kind is TermKind.LOAD:
+    if term.kind in (TermKind.LOAD, TermKind.GAIN_CHANGE):
         gap_s = float(np.ptp(record.time_s)) / _LOAD_TIMES
         return [replace(term, at=term.at + gap_s * offset) for offset in offsets]
     if term.kind not in _VALVES:
@@ -183,6 +184,8 @@ class ProcessInputs:
                 early = np.maximum(1 - index / max(record.baseline_samples, 8), 0.0)
                 return load * early, 2 * load * early**4
         after = np.clip((record.sample_times_s - term.at) / record.step_s, -1.0, 1.0)
+        if term.kind is TermKind.GAIN_CHANGE:
+            return valve * (1 + after) / 2, valve * (1 - np.abs(after))
         return load * (1 + after) / 2, 2 * load * (1 - np.abs(after))
 
 

@@ -99,7 +99,7 @@ class IdentifiedModel:
     @property
     def relative_error(self) -> float:
         """Returns how far the edges are from the model at its period, as a share of its gain."""
-        omega = np.array([2 * math.pi / self.period_s])
+        omega = np.array([2 * math.pi / self._observed_period_s])
         responses = np.array([each.at(omega)[0] for each in self.edges])
         return float(np.abs(responses / self.model.at(omega)[0] - 1).max(initial=0.0))
 
@@ -108,8 +108,13 @@ class IdentifiedModel:
         """Tells whether the process lags like a double integrator, on every model that fits."""
         models = (self.model, *self.edges)
         return self.has_clearly_responded and all(
-            needs_derivative(each, self.period_s) for each in models
+            needs_derivative(each, self._observed_period_s) for each in models
         )
+
+    @property
+    def _observed_period_s(self) -> float:
+        """Returns the period, unless it is longer than the record, as a double integrator's is."""
+        return min(self.period_s, self.record.count * self.record.step_s)
 
     @property
     def has_clearly_responded(self) -> bool:

@@ -31,6 +31,8 @@ def is_settled(validation: ModelValidation | None, moves: int, loop: Loop) -> bo
     )
     if moves < _MOVES_TO_CONFIRM and needs_confirming:
         return False
+    if identified.fit.terms and moves <= _MOVES_TO_CONFIRM / 2:
+        return False  # In a few moves, one term can pass for a load that wanders.
     if rules_out_tuning(identified.valve_fault, loop) and not validation.has_new_term:
         return True
     target = TARGET_UNCERTAINTY_COST * (1 + moves / _MOVES_TO_DOUBLE_THE_TARGET)

@@ -42,7 +42,7 @@ def test_random_plants_get_useful_settings_and_no_blame(trouble):
 
 @pytest.mark.slow_except("low-pass-1.0-30.0")
 @pytest.mark.parametrize(
-    ("kind", "size", "time_s"), [("low-pass", 1.0, 30.0), ("random-walk", 1.0, 60.0)]
+    ("kind", "size", "time_s"), [("low-pass", 1.0, 30.0), ("random-walk", 3.0, 60.0)]
 )
 def test_a_wandering_load_costs_time_and_the_holds_are_unequal(tmp_path, kind, size, time_s):
     plant = restless(kind, size, time_s)
@@ -63,16 +63,19 @@ def test_a_cycle_from_outside_is_named_and_the_loop_is_tuned_all_the_same(tmp_pa
     assert_on_target(plant, result)
     assert result.features.cycle_period_s == pytest.approx(31, rel=0.05)
     assert any("outside the loop" in each for each in result.warnings)
-    assert not any("old settings kept it going" in each for each in result.warnings)
+    assert not any("old settings make this loop" in each for each in result.warnings)
     bench.assert_as_found()
 
 
 @pytest.mark.slow
 def test_a_loop_that_its_settings_keep_oscillating_is_calmed_and_tuned(tmp_path):
-    plant = restless("low-pass", 1.0, 5.0, kc=2.6, ti_s=9.0)
+    plant = restless("sinusoid", 2.5, 15.0, kc=2.6, ti_s=9.0)
     bench, result = tuned_by(tmp_path, plant)
+    stepped = next(index for index, scan in enumerate(bench.plc.scans) if abs(scan.sp - 50) > 2)
+    pvs = [scan.true_pv for scan in bench.plc.scans[:stepped]]
+    assert np.ptp(pvs[-60:]) < np.ptp(pvs[:60]) / 2
     assert result.settings and true_ms(plant, result.settings) < 1.75, result.message
-    assert any("old settings kept it going" in each for each in result.warnings)
+    assert any("old settings make this loop" in each for each in result.warnings)
     bench.assert_as_found()
 
 

@@ -139,7 +139,9 @@ def test_a_read_back_that_hangs_does_not_pause_the_supervisor(tmp_path):
 
 @pytest.mark.slow
 def test_an_oscillation_is_stopped_well_inside_the_limits(tmp_path):
-    bench, result = with_fault(tmp_path, "plant-gain", "Moving", value=3.5)
+    bench, result = with_fault(
+        tmp_path, "plant-gain", "Waiting for the loop", method="kappa", value=4.2
+    )
     assert result.reason == "growing-oscillation"
     assert all(37 < scan.pv < 63 for scan in bench.plc.scans)
     bench.assert_as_found()

@@ -5,7 +5,6 @@ import asyncio
 import pytest
 
 from agent.bench.block_runs import MISTAKES, on_block, random_case, run_on_block
-from agent.cli.wording import for_the_terminal
 from agent.core.request import Method
 from agent.site.profile_files import profile_named
 from hil_sim.spec import BLOCK_NAMES
@@ -175,12 +174,5 @@ def tuned_through(folder, flaw, noise, method="auto"):
 @pytest.mark.parametrize("flaw", FLAWS)
 def test_a_right_profile_is_not_blamed_for_imperfect_readings(tmp_path, flaw, noise):
     plant, result = tuned_through(tmp_path, flaw, noise)
-    if flaw == "an output in whole percent" and not noise:
-        # With no noise to dither it, the rounding looks like backlash in the valve.
-        assert "steps of 1, which can look the same: try --method relay" in for_the_terminal(
-            result.message
-        )
-        assert tuned_through(tmp_path, flaw, noise, "relay")[1].outcome == "proposed"
-        return
     assert result.outcome == "proposed", result.message
     assert true_ms(plant, result.settings) < 1.8

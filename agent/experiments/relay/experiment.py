@@ -31,7 +31,7 @@ from agent.identification.acceptance import (
     valve_stop,
 )
 from agent.identification.hypotheses import TermKind
-from agent.identification.identified_model import Effort, IdentifiedModel
+from agent.identification.identified_model import IdentifiedModel
 from agent.identification.record import MIN_POINTS_PER_CYCLE
 from agent.lti.margins import needs_derivative, ultimate_point
 from agent.signals.harmonic import Harmonic, first_harmonic
@@ -207,7 +207,7 @@ async def _stop_the_relay(rig: Rig, relay: RelayDrive, cycles: list[HalfCycle]) 
 
 async def _fit(rig: Rig, baseline: Baseline, period_s: float) -> IdentifiedModel | None:
     job = FitJob.of(rig, baseline.since_s, baseline.until_s, period_s)
-    return await rig.compute(job.run_if_stable, switch_delay_s(rig), Effort.FULL)
+    return await rig.compute(job.run, switch_delay_s(rig))
 
 
 def _findings(
@@ -215,7 +215,8 @@ def _findings(
 ) -> Findings:
     if identified and (fault := identified.valve_fault) and rules_out_tuning(fault, rig.loop):
         raise valve_stop(fault)
-    if not can_guide(identified):
+    # The rules of the relay are for a process that is stable, or integrates.
+    if not can_guide(identified) or identified.model.den[-1] < 0:
         raise _irregular()
     model = identified.model.without_fast_zero(point.period_s)
     if (ultimate := ultimate_point(model)) is None:
