@@ -1,6 +1,7 @@
 """Seeks the cause of a failed or suspect test, after the restore: noise spikes, or the valve."""
 
 import math
+from dataclasses import replace
 
 from agent.core.features import ValveFault
 from agent.core.findings import Findings
@@ -18,6 +19,7 @@ from agent.identification.acceptance import (
     valve_stop,
     valve_warning,
 )
+from agent.identification.identified_model import Effort
 from agent.signals.controller_estimation import min_move
 
 # These say only that the response made no sense, so a known cause takes their place.
@@ -94,6 +96,8 @@ async def _valve_fault(rig: Rig, relay_since_s: float | None) -> ValveFault | No
     if not has_moved.any():
         return None
     job = FitJob.of(rig, 0.0, float(samples.time_s[has_moved][0]))
+    if rough := await rig.compute(job.run, 0.0, Effort.ROUGH):
+        job = replace(job, period_s=rough.period_s)
     identified = await rig.compute(job.run, 0.0)
     return identified.valve_fault if identified else None
 

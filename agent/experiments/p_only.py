@@ -16,6 +16,7 @@ from agent.experiments.rig import Rig, gain_text, time_left_s, wait
 from agent.lti.arrays import Array
 from agent.lti.model import Model
 from agent.lti.settings import Settings
+from agent.signals.noise import rounding_sd
 from agent.signals.significance import is_significant
 from agent.signals.steady_state import excess_variation
 
@@ -209,7 +210,9 @@ class POnlyLoop:
                 variation <= _STEADY_OF_RESPONSE and rig.now_s - self._moved_s >= window_s
             ):
                 break
-        if variation > _UNSTEADY_OF_RESPONSE:
+        # A loop may hunt by one count of its sensor for ever.
+        count = math.sqrt(12) * rounding_sd(rig.trace.since(0.0).pv)
+        if variation - count / scale > _UNSTEADY_OF_RESPONSE:
             raise Stop(
                 Reason.NOT_STEADY,
                 f"the loop does not settle without integral action at {gain_text(rig, self.kc)}.",

@@ -14,7 +14,7 @@ from scipy.fft import dct, idct, irfft, next_fast_len, rfft
 
 from agent.lti.arrays import Array
 from agent.lti.model import Spectrum
-from agent.signals.noise import noise_in_motion
+from agent.signals.noise import noise_in_motion, rounding_sd
 from agent.signals.significance import detection_threshold
 from agent.signals.smoothing import thin
 
@@ -47,6 +47,8 @@ class FitRecord:
         """The number of samples before the first move."""
         self.op = op - op[: self.baseline_samples].mean()
         self.noise_sd = noise_in_motion(pv)
+        # Without noise to dither it, a sensor's rounding lasts, and no mean takes it out.
+        lasting_sd = rounding_sd(pv) * float(np.mean(np.diff(pv) == 0))
         span_s = float(time_s[-1] - time_s[0])
         even_s = np.linspace(time_s[0], time_s[-1], _even_count(time_s, span_s))
         self.rest_pv = float(pv[: self.baseline_samples].mean())
@@ -57,7 +59,7 @@ class FitRecord:
         self.step_s = float(self.time_s[1] - self.time_s[0])
         self.sample_s = self.step_s / self.group
         self.pv_range = max(float(np.ptp(self.pv)), 1e-12)
-        self.variance_floor = (_RESIDUAL_FLOOR * self.pv_range) ** 2
+        self.variance_floor = max(_RESIDUAL_FLOOR * self.pv_range, lasting_sd) ** 2
         self._size = next_fast_len(self.count, real=True)
         self._damped = np.exp(-_WINDOW_DECAY * np.arange(self.count) / self._size)
         self.s: Spectrum = 2 * (1 - self.delays[1]) / (1 + self.delays[1])

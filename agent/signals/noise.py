@@ -16,12 +16,17 @@ _RUNNING_MEMORY_SAMPLES = 50
 
 def noise_in_motion(values: Array) -> float:
     """Returns the noise's standard deviation, and at least that of the sensor's rounding."""
-    coarseness = _quantisation_sd(values) or _deadband_sd(values)
+    coarseness = rounding_sd(values)
     if len(values) < _MIN_SAMPLES_FOR_MEDIAN:
         return coarseness
     # Third differences take out a smooth response, and their median takes out its corners.
     roughness = float(np.median(np.abs(np.diff(values, 3)))) / (0.6745 * math.sqrt(20))
     return max(roughness, coarseness)
+
+
+def rounding_sd(values: Array) -> float:
+    """Returns the error of a sensor that reports in steps or by exception, and else 0."""
+    return _quantisation_sd(values) or _deadband_sd(values)
 
 
 class RunningNoise:
