@@ -215,6 +215,9 @@ class _ProfileTest:
         # A setpoint filter can make a right integral action look wrong.
         if not self._has_wrong_integral or rig.loop.setpoint_filter:
             return None
+        # No wrong unit strengthens P on PV and not on the setpoint, so such a fit has failed.
+        if self._estimate.on_pv.is_above(max(self._jump.value, 1.0)):
+            return None
         low, high = self._jump.interval
         if max(low, 0.0) < integral.value < high:  # A wrong gain scales both terms alike.
             return mismatch.wrong_gain(rig.profile, stated, integral)
@@ -358,10 +361,7 @@ class _ProfileTest:
             shorter = replace(stated, ti_s=stated.ti_s / unit, td_s=stated.td_s / unit)
             alternative = _estimate_controller(self._rig, self._baseline.since_s, shorter)
             fits_as_well = alternative.misfit < _TOLERANCE * self._estimate.misfit
-            # Jitter spoils both fits alike, but only the right unit gives a rate near its own.
-            rate = alternative.integral
-            is_near = rate.is_above(1 / (_NEGLIGIBLE * unit)) and not rate.is_outside(2.0)
-            if fits_as_well and is_near:
+            if fits_as_well and alternative.integral.is_above(1 / (_NEGLIGIBLE * unit)):
                 return mismatch.wrong_integral(
                     self._rig.profile, stated, unit * alternative.integral.value
                 )
