@@ -137,7 +137,14 @@ class _AutoTest:
 
     @property
     def _is_settled(self) -> bool:
-        return is_settled(self.estimator.validation, self.estimator.moves, self._rig.loop)
+        # Noise alone gives the root of 2 times its own size.
+        at_rest = self._disturbance_sd <= max(
+            self._baseline.headroom.min_step, 2 * self._baseline.pv.noise_sd
+        )
+        estimator = self.estimator
+        return is_settled(
+            estimator.validation, estimator.moves, self._rig.loop, was_at_rest=at_rest
+        )
 
     async def _calm(self, arrival: ArrivalCycle) -> None:
         """Halves the gain while PV's swings stay large, unless that does not make them smaller."""

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from agent.core.features import ValveFault
+from agent.core.features import ModelFeatures, ValveFault
 from agent.core.findings import Findings
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Option
@@ -77,8 +77,10 @@ async def _with_cause(
         if isinstance(outcome, Stop):
             return _blamed_on_spikes(outcome, spikes)
         return _blamed_on_spikes(inconsistent(), spikes) if outcome.steps_differed else outcome
-    if isinstance(outcome, Findings) and outcome.is_explained:
-        return outcome
+    if isinstance(outcome, Findings) and (
+        outcome.is_explained or isinstance(outcome.features, ModelFeatures)
+    ):
+        return outcome  # The test's own fit has weighed the valve.
     fault = await _valve_fault(rig, relay_since_s)
     if fault is None or fault.band < MIN_VALVE_BAND * rig.loop.op_span:
         return outcome

@@ -12,6 +12,7 @@ from enum import StrEnum
 import numpy as np
 
 from agent.core.features import ValveFaultKind
+from agent.identification.odds import TERM_PENALTY, deviance_of
 from agent.identification.record import FitRecord
 from agent.identification.valve_models import with_backlash, with_rate_limit, with_stiction
 from agent.lti.arrays import Array
@@ -45,6 +46,7 @@ VALVE_FAULTS = {
     TermKind.STICTION: ValveFaultKind.STICTION,
 }
 _VALVES = {*VALVE_FAULTS, TermKind.RATE_LIMIT}
+_CHANGES = {TermKind.LOAD, TermKind.GAIN_CHANGE}
 _GAINS = {TermKind.ASYMMETRY, TermKind.CURVE, TermKind.GAIN_CHANGE}
 
 
@@ -61,6 +63,11 @@ class FitTerm:
     @property
     def is_valve_fault(self) -> bool:
         return self.kind in VALVE_FAULTS
+
+    @property
+    def penalty(self) -> float:
+        """Returns the prior odds against the term, which a change shares among its times."""
+        return TERM_PENALTY + deviance_of(1 / _LOAD_TIMES) * (self.kind in _CHANGES)
 
     def size(self, record: FitRecord, weights: Array) -> float:
         """Returns a load's size, a band, a rate or a ratio of gains, from its inputs' weights.
@@ -115,7 +122,7 @@ def candidate_terms(record: FitRecord, known: Hypothesis, likely_s: Array) -> li
 def neighbours(record: FitRecord, term: FitTerm, reach: float) -> list[FitTerm]:
     """Returns a finer grid around a term. At a reach of 1, it spans the gaps of the coarse one."""
     offsets = (reach * np.linspace(-1, 1, 7)).tolist()
-    if term.kind in (TermKind.LOAD, TermKind.GAIN_CHANGE):
+    if term.kind in _CHANGES:
         gap_s = float(np.ptp(record.time_s)) / _LOAD_TIMES
         return [replace(term, at=term.at + gap_s * offset) for offset in offsets]
     if term.kind not in _VALVES:

@@ -16,7 +16,7 @@ def deviance_of(probability: float) -> float:
 
 
 TERM_PROBABILITY = 0.001
-"""The prior probability of one particular load step, sinusoid or nonlinearity."""
+"""The prior probability of a sinusoid, a load step or one kind of nonlinearity."""
 RIVAL_PROBABILITY = 0.05
 """A model is in the uncertainty set unless it is less likely than this."""
 

@@ -20,7 +20,9 @@ _MOVES_TO_CONFIRM = 6
 _HARMLESS_BACKLASH = 0.18
 
 
-def is_settled(validation: ModelValidation | None, moves: int, loop: Loop) -> bool:
+def is_settled(
+    validation: ModelValidation | None, moves: int, loop: Loop, *, was_at_rest: bool = True
+) -> bool:
     """Tells whether the test may end after this many moves."""
     if validation is None:
         return False
@@ -31,8 +33,9 @@ def is_settled(validation: ModelValidation | None, moves: int, loop: Loop) -> bo
     )
     if moves < _MOVES_TO_CONFIRM and needs_confirming:
         return False
-    if identified.fit.terms and moves <= _MOVES_TO_CONFIRM / 2:
-        return False  # In a few moves, one term can pass for a load that wanders.
+    # In a few moves, a load that wanders can pass for one term, or for a part of the response.
+    if (identified.fit.terms or not was_at_rest) and moves <= _MOVES_TO_CONFIRM / 2:
+        return False
     if rules_out_tuning(identified.valve_fault, loop) and not validation.has_new_term:
         return True
     target = TARGET_UNCERTAINTY_COST * (1 + moves / _MOVES_TO_DOUBLE_THE_TARGET)

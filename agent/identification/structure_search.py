@@ -61,7 +61,7 @@ class Candidate:
     @property
     def score(self) -> float:
         parts = sum(deviance_of(odds) for part, odds in _ODDS.items() if part in self.structure)
-        return self.deviance + parts + TERM_PENALTY * len(self.terms)
+        return self.deviance + parts + sum(term.penalty for term in self.terms)
 
     @property
     def start(self) -> Start:
