@@ -9,7 +9,8 @@
 4. Step back, without waiting for steady state, and watch for a period. The model from before this
    step has to predict it.
 5. Until the design is certain enough or the time is up, step across the original setpoint and back.
-   The holds are unequal, so that no cycle in the load keeps in step with them.
+   The holds are unequal, so that no cycle in the load keeps in step with them. Where the load takes
+   PV away, integral action is switched on for a moment to bring it back.
 
 A period is the model's, at a phase of -150 degrees.
 """
@@ -43,7 +44,12 @@ from agent.identification.stopping_rule import is_settled, needs_a_wider_step
 from agent.lti.margins import peak_sensitivity
 from agent.lti.settings import Settings
 from agent.tuning.design import UNSAFE_MS
-from agent.tuning.p_only_gain import gain_if_near_instability, is_undamped, next_test_gain
+from agent.tuning.p_only_gain import (
+    gain_if_near_instability,
+    is_undamped,
+    next_test_gain,
+    recentring_ti_s,
+)
 from agent.tuning.robust import Goal
 from agent.tuning.rules.base import needs_derivative_action
 
@@ -110,6 +116,7 @@ class _AutoTest:
             await self._raise_gain_until_pv_responds()
             await self._watch(FIRST_HOLD_PERIODS, self._min_first_hold_s)
             return
+        await self._recentre_if_drifted(estimator.identified)
         kc = await self._wanted_gain(estimator.identified)
         has_an_error = abs(loop.error) > 0.5 * abs(self._baseline.first_step)
         is_quiet = not estimator.is_disturbed
@@ -145,6 +152,24 @@ class _AutoTest:
         return is_settled(
             estimator.validation, estimator.moves, self._rig.loop, was_at_rest=at_rest
         )
+
+    async def _recentre_if_drifted(self, identified: IdentifiedModel) -> None:
+        """Brings PV back if the load has taken it further than the steps could."""
+        rig, loop, period_s = self._rig, self._loop, self.estimator.period_s
+        recent = rig.trace.since(rig.now_s - period_s)
+        away = float(recent.pv.mean()) - loop.headroom.original_sp
+        stepped = float(recent.sp.mean()) - loop.headroom.original_sp
+        by_the_load = abs(away) - max(stepped * math.copysign(1.0, away), 0.0) / 2
+        has_drifted = by_the_load > rig.loop.limits.max_step * 2 / 3 and self.estimator.is_disturbed
+        if not (
+            has_drifted and identified.has_clearly_responded and self.estimator.has_time_for(3)
+        ):
+            return
+        if ti_s := await rig.compute(recentring_ti_s, loop.kc, identified.model, period_s):
+            if not loop.has_returned:
+                await self._step(loop.return_step)
+            rig.announce("The load has moved PV: bringing it back with integral action")
+            await loop.recentre(ti_s, 2 * period_s)
 
     async def _calm(self, arrival: ArrivalCycle) -> None:
         """Halves the gain while PV's swings stay large, unless that does not make them smaller."""

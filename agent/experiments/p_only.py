@@ -135,6 +135,22 @@ class POnlyLoop:
         while (self._bias()[-1] > mean) == side and rig.now_s < give_up_s:
             await rig.next_sample()
 
+    async def recentre(self, ti_s: float, max_s: float) -> None:
+        """Lets integral action bring PV to the setpoint, which P-only control cannot under a load.
+
+        It ends early where the output has used half of its headroom.
+        """
+        rig, start = self.rig, OperatingPoint.mean_of(self.rig.trace.since(self.rig.now_s), 0.0)
+        low, high = ((start.op + limit) / 2 for limit in self.headroom.op_limits(start))
+        side, give_up_s = start.pv > rig.setpoint, rig.now_s + max_s
+        ti_s = min(max(ti_s, rig.profile.ranges.ti_s[0]), rig.profile.ranges.ti_s[1])
+        await rig.set_settings(replace(rig.settings, ti_s=ti_s), self.predictor.noise_sd)
+        while (rig.trace.pv[-1] > rig.setpoint) == side and low < rig.trace.op[-1] < high:
+            if rig.now_s > give_up_s:
+                break
+            await rig.next_sample()
+        await self._set_gain(self.kc)
+
     def lead_of(self, series_td_s: float) -> Model:
         return Model((series_td_s, 1.0), (series_td_s / (self.rig.settings.n + 1), 1.0), 0.0)
 

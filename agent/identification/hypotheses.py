@@ -1,9 +1,9 @@
 """Lists what may stand between the output and the process, besides a wandering load.
 
 A term is a load step, an initial transient, a valve's backlash, stiction or rate limit, or a gain
-that is asymmetric, is curved or has changed. Each may turn the output into the input that the process really
-received, and adds two inputs of unknown weight. These also absorb a small error in the term's own
-parameter, which then counts as model uncertainty.
+that is asymmetric, is curved or has changed. Each may turn the output into the input that the
+process really received, and adds two inputs of unknown weight. These also absorb a small error in
+the term's own parameter, which then counts as model uncertainty.
 """
 
 from dataclasses import dataclass, replace

@@ -37,6 +37,13 @@ def gain_if_near_instability(kc: float, model: Model) -> float:
     return min(max(_max_damped_gain(UncertainModel(model)) or kc, _MIN_FACTOR * kc), kc)
 
 
+def recentring_ti_s(kc: float, model: Model, period_s: float) -> float | None:
+    """Returns the shortest integral time that is still damped at a test's gain, if there is one."""
+    times_s = (period_s * np.geomspace(0.2, 5.0, 12)).tolist()
+    max_ms = (_TEST_MS + _NEAR_INSTABILITY_MS) / 2
+    return next((ti for ti in times_s if peak_sensitivity(model, Settings(kc, ti)) < max_ms), None)
+
+
 def is_undamped(model: Model, time_s: Array, response: Array) -> bool:
     """Tells whether a step response is undamped at any gain, as a double integrator's is.
 

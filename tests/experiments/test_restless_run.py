@@ -57,6 +57,22 @@ def test_a_wandering_load_costs_time_and_the_holds_are_unequal(tmp_path, kind, s
 
 
 @pytest.mark.slow
+def test_a_load_that_drifts_is_taken_up_before_pv_reaches_a_limit(tmp_path):
+    wander = [{"kind": "random-walk", "size": 1.5, "time_s": 12.0}]
+    ramp = [{"kind": "load", "value": 0.4, "at_s": 15.0 + 2 * n} for n in range(60)]
+    plant = heater(
+        ramp,
+        plant={"num": [1.0], "den": [1.0, 1.0], "delay_s": 5.0},
+        controller={"kc": 0.3, "ti_s": 3.0},
+        wander=wander,
+    )
+    bench, result = tuned_by(tmp_path, plant)
+    assert result.settings and true_ms(plant, result.settings) < 1.8, result.message
+    assert len({scan.integral for scan in bench.plc.scans}) > 2  # Its own, off, and the test's.
+    assert bench.largest_gain_bump() < 0.5
+
+
+@pytest.mark.slow
 def test_a_cycle_from_outside_is_named_and_the_loop_is_tuned_all_the_same(tmp_path):
     plant = restless("sinusoid", 7.0, 31.0)
     bench, result = tuned_by(tmp_path, plant)
