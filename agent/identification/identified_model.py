@@ -148,8 +148,11 @@ class IdentifiedModel:
 
     @property
     def rate_limit_per_s(self) -> float | None:
+        """Returns a clear rate limit, unless it is so fast that it only mends the grid's blur."""
+        rate = self.term_sizes.get(TermKind.RATE_LIMIT, math.inf)
+        steps_of_a_cycle = 2 * float(np.ptp(self.record.op)) / rate / self.record.step_s
         is_clear = self.evidence_of_rate_limit > VERDICT_DEVIANCE
-        return self.term_sizes.get(TermKind.RATE_LIMIT) if is_clear else None
+        return rate if is_clear and steps_of_a_cycle > MIN_POINTS_PER_CYCLE else None
 
     @property
     def gain_ratio(self) -> float:
