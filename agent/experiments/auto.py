@@ -85,6 +85,9 @@ class _AutoTest:
         self._loop = _MovingLoop(rig, baseline)
         self.estimator = OnlineEstimator(rig, baseline, goal, hold_delay_s)
         self._own_ti_s, self._disturbance_sd = rig.settings.ti_s, disturbance_sd(rig)
+        # Noise alone gives the root of 2 times its own size.
+        by_noise = max(baseline.headroom.min_step, 2 * baseline.pv.noise_sd)
+        self._was_at_rest = self._disturbance_sd <= by_noise
         self._steps, self._gain_moved_s = 0, 0.0
         # A load that comes with the step makes any plant look as if it had no dead time. The
         # baseline's length is the one time scale that owes nothing to a model.
@@ -144,14 +147,8 @@ class _AutoTest:
 
     @property
     def _is_settled(self) -> bool:
-        # Noise alone gives the root of 2 times its own size.
-        at_rest = self._disturbance_sd <= max(
-            self._baseline.headroom.min_step, 2 * self._baseline.pv.noise_sd
-        )
-        estimator = self.estimator
-        return is_settled(
-            estimator.validation, estimator.moves, self._rig.loop, was_at_rest=at_rest
-        )
+        estimator, loop = self.estimator, self._rig.loop
+        return is_settled(estimator.validation, estimator.moves, loop, self._was_at_rest)
 
     async def _recentre_if_drifted(self, identified: IdentifiedModel) -> None:
         """Brings PV back if the load has taken it further than the steps could."""

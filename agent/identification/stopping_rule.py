@@ -21,7 +21,7 @@ _HARMLESS_BACKLASH = 0.18
 
 
 def is_settled(
-    validation: ModelValidation | None, moves: int, loop: Loop, *, was_at_rest: bool = True
+    validation: ModelValidation | None, moves: int, loop: Loop, was_at_rest: bool = True
 ) -> bool:
     """Tells whether the test may end after this many moves."""
     if validation is None:

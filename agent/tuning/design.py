@@ -77,7 +77,7 @@ def _by_a_classic_rule(
 ) -> Design:
     result = by_the_rule(features, model if trusted else None, request)
     holdable, losses = _with_the_blocks_options(result, block)
-    holdable, cautions = with_delay_margin(holdable, model, UNSAFE_MS)
+    holdable, cautions = with_delay_margin(holdable, model, UNSAFE_MS, block.scan_s)
     settings = within_ranges(holdable, block.ranges, model)
     warnings = [
         *result.notes,
@@ -85,7 +85,7 @@ def _by_a_classic_rule(
         *cautions,
         *_range_warnings(holdable, settings),
     ]
-    return Design(settings, tuple(warnings), _ppi_advice(features, model, request))
+    return Design(settings, tuple(warnings), _ppi_advice(features, model, request, block.scan_s))
 
 
 def _with_the_blocks_options(result: RuleResult, block: Abilities) -> tuple[Settings, list[str]]:
@@ -196,12 +196,14 @@ def is_over(ms: float, limit: float) -> bool:
     return round(ms, 2) > limit
 
 
-def _ppi_advice(features: AnyFeatures, model: Model | None, request: Request) -> Settings | None:
+def _ppi_advice(
+    features: AnyFeatures, model: Model | None, request: Request, scan_s: float
+) -> Settings | None:
     """Returns the PPI to advise, where a kappa test found a long dead time."""
     if not isinstance(features, KappaFeatures) or request.controller is Controller.PPI:
         return None
     ppi = ppi_for(features) if (features.tau or 0.0) > LONG_DEAD_TIME_TAU else None
-    return ppi and with_delay_margin(ppi, model, UNSAFE_MS)[0]
+    return ppi and with_delay_margin(ppi, model, UNSAFE_MS, scan_s)[0]
 
 
 def _ppi_warning(ppi: Settings) -> str:

@@ -17,7 +17,7 @@ from agent.lti.settings import Settings
 LONG_DEAD_TIME_TAU = 0.5
 # A PPI must stand this much error in its dead time, if need be at a share of its gain.
 _DEAD_TIME_ERROR, _GAIN_SHARES = 0.1, (1.0, 0.85, 0.7, 0.55, 0.4, 0.25)
-_MIN_TI_PER_DEAD_TIME = 0.3
+_MIN_TI_PER_DEAD_TIME, _MIN_TI_SCANS = 0.3, 2
 
 
 def predictive_pi(kp: float, t_s: float, l_s: float) -> Settings:
@@ -32,13 +32,16 @@ def ppi_for(features: KappaFeatures) -> Settings | None:
 
 
 def with_delay_margin(
-    wanted: Settings, model: Model | None, max_ms: float
+    wanted: Settings, model: Model | None, max_ms: float, scan_s: float = 0.0
 ) -> tuple[Settings, list[str]]:
     """Detunes a PPI until an error in its dead time leaves Ms under `max_ms`, and says so.
 
     With a time constant that is short beside the dead time, the rule leaves next to no delay
     margin. Settings that are not a PPI's are returned as they are.
     """
+    if wanted.dead_time_s:
+        # The predictor is a loop of its own, which a block cannot run faster than it scans.
+        wanted = replace(wanted, ti_s=max(wanted.ti_s, _MIN_TI_SCANS * scan_s))
     if not (wanted.dead_time_s and model):
         return wanted, []
     max_error_s = _DEAD_TIME_ERROR * wanted.dead_time_s
