@@ -26,6 +26,7 @@ from agent.identification.identified_model import IdentifiedModel
 from agent.identification.validation import DeadTime, ModelValidation
 from agent.lti.margins import response_period_s
 from agent.lti.model import Model
+from agent.presentation.numbers import duration
 from agent.site.schema import Loop
 from agent.tuning.p_only_prediction import StepPredictor
 from agent.tuning.rules.base import needs_derivative_action
@@ -179,8 +180,8 @@ def term_warnings(identified: IdentifiedModel, loop: Loop) -> Iterator[str]:
         )
     if cycle_s := identified.cycle_period_s:
         yield (
-            f"PV has a cycle of {cycle_s:.3g} s that this loop's output does not cause. Look for "
-            "its source outside the loop. The model allows for it."
+            f"PV has a cycle of {duration(cycle_s)} that this loop's output does not cause. Look "
+            "for its source outside the loop. The model allows for it."
         )
     if identified.gain_ratio > _WARN_GAIN_RATIO:
         yield (
