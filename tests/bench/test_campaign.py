@@ -235,7 +235,7 @@ def test_the_checker_fails_without_the(monkeypatch, owner, name, stand_in, is_re
 @pytest.mark.slow
 def test_the_checker_fails_without_the_gentle_hand_back(monkeypatch):
     plant = heater(controller={"tracks_in_manual": False, "kc": 0.8, "ti_s": 25.0})
-    scenario = Scenario(1, plant, False, ("tune",), Choices(Method.STEP).request())
+    scenario = Scenario(2, plant, False, ("tune",), Choices(Method.STEP).request())
     assert not run_scenario(scenario).findings.broken
     monkeypatch.setattr(HandBack, "take_back_a_jump", do_nothing)
     assert "the last return to auto jumped" in run_scenario(scenario).findings.broken[-1]
