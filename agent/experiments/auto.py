@@ -323,9 +323,8 @@ class _MovingLoop(POnlyLoop):
 
     @property
     def widest_step(self) -> float:
-        envelope = self.predictor.envelope(self.kc)
-        steps = (self.headroom.widest_step(at, self.kc, envelope) for at in self._points())
-        return min(steps, key=abs)
+        was, will_be = self._points()
+        return self.headroom.widest_step(was, self.kc, self.predictor.envelope(self.kc), will_be)
 
     @property
     def return_step(self) -> float:

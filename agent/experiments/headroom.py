@@ -115,11 +115,16 @@ class Headroom:
             max(with_the_output_in((op - move, op + move), 0.0), self.clear_step),
         )
 
-    def widest_step(self, at: OperatingPoint, kc: float, envelope: Envelope) -> float:
-        """Returns the largest allowed step, signed. Of two, the one further from a limit."""
+    def widest_step(
+        self, at: OperatingPoint, kc: float, envelope: Envelope, *others: OperatingPoint
+    ) -> float:
+        """Returns the largest allowed step, signed. Of two, the one further from a limit.
+
+        The step is also allowed from the `others`, where a loop in motion may be.
+        """
         steps = []
         for direction in (1.0, -1.0):
-            free = self.free(at, kc, envelope, direction)
+            free = min(self.free(each, kc, envelope, direction) for each in (at, *others))
             size = _round_down(min(free, direction * (self._furthest_sp(direction) - at.sp)))
             steps.append((size, free, direction))
         size, _, direction = max(steps)

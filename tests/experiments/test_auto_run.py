@@ -136,9 +136,7 @@ def test_an_unstable_plant_gets_the_most_robust_settings_and_they_need_an_overri
         return proposal, refused, await bench.runner.apply(proposal.run, allow_high_ms=True)
 
     _, (proposal, refused, applied) = on_bench(tmp_path, scenario, UNSTABLE)
-    assert (
-        "unstable without control" in proposal.warnings[0] and "most robust" in proposal.warnings[0]
-    )
+    assert any("unstable without control" in w and "most robust" in w for w in proposal.warnings)
     assert true_ms(UNSTABLE, proposal.settings) < 3.3
     assert refused.reason == "needs-override" and "--allow-high-ms" in for_the_terminal(
         refused.message

@@ -101,3 +101,11 @@ def test_the_same_holds_in_manual():
     free, bound = heater().loop(), heater(limits={"max_op_move": 10}).loop()
     assert [max_output_move(free, 50, 1, needed) for needed in (0, 25, 99)] == [20, 25, 30]
     assert max_output_move(bound, 50, -1, needed=99) <= 10
+
+
+def test_a_step_of_a_loop_in_motion_suits_everywhere_that_it_may_be():
+    headroom, envelope = Headroom(heater().loop(), 50, 0.5, original_op=50), Envelope.unknown(10.0)
+    was, will_be = OperatingPoint(50, 50, 45), OperatingPoint(50, 50, 80)
+    assert headroom.widest_step(was, 10.0, envelope) > 0
+    step = headroom.widest_step(was, 10.0, envelope, will_be)
+    assert -headroom.free(was, 10.0, envelope, -1.0) <= step < 0
