@@ -89,6 +89,8 @@ class _AutoTest:
         by_noise = max(baseline.headroom.min_step, 2 * baseline.pv.noise_sd)
         self._was_at_rest = self._disturbance_sd <= by_noise
         self._steps, self._gain_moved_s = 0, 0.0
+        self._stepped_kc = self._loop.kc
+        """The gain of the last move that was fast enough to show the process at its period."""
         # A load that comes with the step makes any plant look as if it had no dead time. The
         # baseline's length is the one time scale that owes nothing to a model.
         self._min_first_hold_s = (baseline.until_s - baseline.since_s) / 2
@@ -132,15 +134,19 @@ class _AutoTest:
             # Under a standing error, more gain is a step of the output.
             estimator.note_move()
             await loop.move_gain(kc, as_a_step=True)
+            if estimator.since_move_s < estimator.period_s:
+                self._stepped_kc = loop.kc
             await self._watch(FIRST_HOLD_PERIODS, self._min_first_hold_s)
             return
         await self._move_gain_if_worthwhile(kc)
+        is_a_new_gain = loop.kc > self._stepped_kc
         await self._step(self._next_step())
         if loop.has_returned:
             await self._watch(1.0)
             return
         periods = estimator.unequal_hold_periods
-        if estimator.is_fit_due(periods * estimator.period_s) or estimator.moves <= 4:
+        is_fit_due = estimator.is_fit_due(periods * estimator.period_s) or estimator.moves <= 4
+        if is_fit_due or is_a_new_gain:
             await self._watch(periods)
         else:
             await wait(self._rig, periods * estimator.period_s)
@@ -191,7 +197,7 @@ class _AutoTest:
 
     async def _step(self, size: float, *, afresh: bool = False) -> None:
         rig, target = self._rig, self._rig.setpoint + size
-        self._steps += 1
+        self._steps, self._stepped_kc = self._steps + 1, self._loop.kc
         rig.announce(
             f"Step {self._steps}: setpoint to {target:.5g}, {gain_text(rig, self._loop.kc)}"
         )
@@ -253,6 +259,7 @@ class _AutoTest:
         self.estimator.note_move(afresh=True)
         self._gain_moved_s = self._rig.now_s
         await loop.move_gain(2 * loop.kc, as_a_step=True)
+        self._stepped_kc = loop.kc
         if self._may_be_hidden:
             await self._step(loop.widest_step, afresh=True)
         return True
@@ -282,7 +289,8 @@ class _AutoTest:
         kc = await self._rig.compute(
             next_test_gain, loop.kc, identified.model, identified.uncertainty_set
         )
-        return min(kc, max(loop.max_gain, loop.kc))
+        is_proven = loop.kc <= self._stepped_kc
+        return min(kc, max(loop.max_gain, loop.kc) if is_proven else loop.kc)
 
     async def _move_gain_if_worthwhile(self, kc: float) -> None:
         if not 1 / _MIN_RAMP_FACTOR < kc / self._loop.kc < _MIN_RAMP_FACTOR:

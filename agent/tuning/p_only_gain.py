@@ -26,7 +26,8 @@ def next_test_gain(kc: float, model: Model, uncertainty_set: Sequence[Model]) ->
     """Returns the next gain: raised as the uncertainty set allows, lowered by the best model."""
     damped = _max_damped_gain(UncertainModel(model, uncertainty_set)) or kc
     if damped < kc:
-        damped = min(kc, _ALLOWANCE * (_max_damped_gain(UncertainModel(model)) or kc))
+        damped = _max_damped_gain(UncertainModel(model)) or kc
+        damped = damped if kc > _ALLOWANCE * damped else kc
     return min(max(damped, _MIN_FACTOR * kc), _MAX_FACTOR * kc)
 
 

@@ -104,7 +104,7 @@ def test_the_same_holds_in_manual():
 
 
 def test_a_step_of_a_loop_in_motion_suits_everywhere_that_it_may_be():
-    headroom, envelope = Headroom(heater().loop(), 50, 0.5, original_op=50), Envelope.unknown(10.0)
+    headroom, envelope = Headroom(heater().loop(), 50, 0.1, original_op=50), Envelope.unknown(10.0)
     was, will_be = OperatingPoint(50, 50, 45), OperatingPoint(50, 50, 80)
     assert headroom.widest_step(was, 10.0, envelope) > 0
     step = headroom.widest_step(was, 10.0, envelope, will_be)
