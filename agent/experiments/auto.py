@@ -279,9 +279,8 @@ class _AutoTest:
             return
         samples = self._rig.trace.since(self.estimator.moves_s[0])
         response = (samples.pv - self._baseline.point.pv) / self._baseline.first_step
-        if identified.has_clearly_responded and is_undamped(
-            identified.model, samples.time_s, response
-        ):
+        is_from_rest = self._steps == 1 and identified.has_clearly_responded
+        if is_from_rest and is_undamped(identified.model, samples.time_s, response):
             raise needs_derivative_action()
 
     async def _wanted_gain(self, identified: IdentifiedModel) -> float:
@@ -318,7 +317,12 @@ class _MovingLoop(POnlyLoop):
         if identified and identified.noise_sd:
             noise_sd, rig = identified.noise_sd, self.rig
             wander_sd = identified.disturbance_sd or 0.0
-            self.headroom = replace(self.headroom, noise_sd=noise_sd, disturbance_sd=wander_sd)
+            self.headroom = replace(
+                self.headroom,
+                noise_sd=noise_sd,
+                disturbance_sd=wander_sd,
+                load_swing=3 * identified.disturbance_sd_under(self.kc) if wander_sd else 0.0,
+            )
             self.predictor.noise_sd = noise_sd
             noisy_kc = MAX_OUTPUT_NOISE_OF_SPAN * rig.loop.op_span / noise_sd
             self.max_gain = min(

@@ -81,6 +81,8 @@ class Headroom:
     """The output that max_op_move counts from. If None, it counts from each step's own start."""
     disturbance_sd: float = 0.0
     """What a wandering load adds to PV. Like noise, it justifies a wider move of the output."""
+    load_swing: float = 0.0
+    """How far that load may take PV during a step, with the loop closed."""
 
     @property
     def min_step(self) -> float:
@@ -108,10 +110,17 @@ class Headroom:
             changes = (direction * loop.action_sign * change for change in envelope.op)
             return min(_reach(at.op, change, limits, op_margin) for change in changes)
 
+        def inside_the_limits_by(margin: float) -> float:
+            changes = (direction * change for change in envelope.pv)
+            return min(
+                *(_reach(at.pv, change, loop.limits.pv, margin) for change in changes),
+                with_the_output_in(self.op_limits(at), kc * envelope.noise_gain * margin),
+            )
+
         op, move = self._original_op(at), usual_output_move(loop)
         return min(
-            *(_reach(at.pv, direction * change, loop.limits.pv, margin) for change in envelope.pv),
-            with_the_output_in(self.op_limits(at), kc * envelope.noise_gain * margin),
+            # A load gets half of the headroom at most, since no step at all would show nothing.
+            max(inside_the_limits_by(margin + self.load_swing), inside_the_limits_by(margin) / 2),
             max(with_the_output_in((op - move, op + move), 0.0), self.clear_step),
         )
 

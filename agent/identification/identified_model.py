@@ -61,6 +61,8 @@ class IdentifiedModel:
     """PV less the model's PV at each grid point, after the drift and any sinusoid."""
     wander: Array
     """The part of `errors` that is not white noise."""
+    load_power: Array
+    """The power of each cosine of PV that the output does not explain, less the white noise's."""
     term_sizes: dict[TermKind, float]
     evidence_of_response: float
     """Over the hypothesis that the output has no effect on PV."""
@@ -88,6 +90,11 @@ class IdentifiedModel:
         sd = self.misfit * self.record.pv_range
         is_clear = not self.fit.disturbance.is_white and sd**2 > self.fit.disturbance.white_variance
         return sd if is_clear else None
+
+    def disturbance_sd_under(self, kc: float) -> float:
+        """Returns how far the same disturbance would move PV under P-only control at this gain."""
+        sensitivity = 1 / np.abs(1 + kc * self.model.at(self.record.omega / self.record.step_s))
+        return math.sqrt(max(float(np.mean(self.load_power * sensitivity**2)), 0.0))
 
     @property
     def fitted_pv(self) -> FittedPv:
@@ -238,6 +245,7 @@ def identified_model_of(
         noise_sd,
         errors,
         errors - white,
+        search.linearised(best).error ** 2 - best.disturbance.white_variance,
         best.sizes(record),
         no_process - best.score,
         evidence_of(VALVE_FAULTS),

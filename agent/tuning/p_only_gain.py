@@ -52,7 +52,8 @@ def is_undamped(model: Model, time_s: Array, response: Array) -> bool:
     """
     top = int(np.argmax(response))
     swings_back = response[top] > _UNDAMPED[1] and response[top:].min() < _UNDAMPED[0]
-    return bool(swings_back) and needs_derivative(model, 2 * float(time_s[top] - time_s[0]))
+    peak_s = float(time_s[top] - time_s[0])
+    return bool(swings_back and peak_s) and needs_derivative(model, 2 * peak_s)
 
 
 def _max_damped_gain(plants: UncertainModel) -> float | None:
