@@ -30,6 +30,7 @@ from agent.identification.structures import (
     Structure,
     bounds_of,
     initial_guesses,
+    instability_deviance,
     is_unstabilisable,
     richer_guesses,
 )
@@ -166,7 +167,8 @@ class StructureSearch:
             bounds = np.array([bounds_of(each, self.record.count) for each in structures])
         solver, inputs = LevenbergMarquardt(self.record, disturbance), self.inputs.spectra
         found = solver.minimise(np.array(parameters), inputs(list(hypotheses)), bounds, iterations)
-        deviances = (found.costs + solver.base_deviance).tolist()
+        instability = instability_deviance(found.parameters, len(self.record.omega))
+        deviances = (found.costs + solver.base_deviance + instability).tolist()
         return [
             Candidate(
                 structure,
@@ -230,7 +232,13 @@ class StructureSearch:
             for structure, parameters in richer_guesses(plain.parameters)
             if not (self._stable and Structure.UNSTABLE in structure)
         ]
-        return self._adapted(self.minimise(starts, fit.disturbance))
+        fits = self.minimise(starts, fit.disturbance)
+        closest = min(fits, key=lambda each: (not each.is_valid, each.residuals @ each.residuals))
+        if Structure.UNSTABLE not in closest.structure:
+            return self._adapted(fits)
+        # It pays for its pole, and so has to be weighed under a disturbance model of its own.
+        stable = [each for each in fits if Structure.UNSTABLE not in each.structure]
+        return self._adapted([closest]) + self._adapted(stable)
 
     def _add_a_term(self, known: Hypothesis) -> None:
         """Screens each candidate term with a few iterations, and searches the best in full."""

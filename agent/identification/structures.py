@@ -100,6 +100,16 @@ def is_unstabilisable(parameters: Array) -> bool:
     return bool(-parameters[POLE] * lost > _MAX_POLE_TIMES_DELAY)
 
 
+def instability_deviance(parameters: Array, count: int) -> Array:
+    """Returns what each unstable pole adds to the deviance of so many points in closed loop.
+
+    Feedback makes the output depend on the noise, so the likelihood has a factor of the return
+    difference at each frequency. By Bode's sensitivity integral, their product is 1 unless the
+    process is unstable. Without it, a long test under a load would take an integrator for unstable.
+    """
+    return 2 * count * np.maximum(-parameters[:, POLE], 0.0)
+
+
 def initial_guesses(record: FitRecord) -> Array:
     """Returns a coarse grid of plain models, with dead times up to half of what the test lasted."""
     moved = max(int((record.time_s > record.sample_times_s[record.baseline_samples - 1]).sum()), 4)
