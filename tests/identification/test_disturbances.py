@@ -92,3 +92,17 @@ def test_backlash_is_found_beside_a_load_that_wanders():
 
 def test_only_moves_that_take_up_the_whole_band_cross_it():
     assert band_crossings(np.array([0.0, 3, 2.5, 3.5, 0, 0.4, -1, 2]), 1.0) == 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_long_test_of_a_level_under_a_large_load_finds_no_unstable_pole(seed):
+    draw, level = np.random.default_rng(seed), PlantSpec(num=[0.2], den=[1, 1, 0], delay_s=1.5)
+    plant, setpoints, rows, pv = Plant(level, SCAN_S), np.tile(SETPOINTS, 4), [], 0.0
+    for sp, load in zip(setpoints, 0.5 * np.cumsum(draw.normal(size=len(setpoints))), strict=True):
+        seen = pv + draw.normal(0, 0.1)
+        rows.append((0.5 * sp - seen, seen))
+        pv = plant.step(rows[-1][0] + load)
+    time_s = SCAN_S * np.arange(len(setpoints))
+    found = identify(FitRecord(time_s, *np.array(rows).T, time_s[40], PERIOD_S), 0.0)
+    assert found.model.den[-1] >= 0
