@@ -9,6 +9,7 @@ import numpy as np
 from agent.identification.hypotheses import ProcessInputs, TermKind
 from agent.identification.identified_model import IdentifiedModel, start_from
 from agent.identification.levenberg_marquardt import LevenbergMarquardt
+from agent.lti.arrays import Array
 from agent.tuning.robust import Goal, UncertainModel, cost_of_uncertainty
 
 
@@ -69,7 +70,8 @@ def validation_error(
 
     It is the RMS error beyond that of the later fit, as a share of how far the output moved PV in
     those samples. That counts as at least `min_range` of PV's whole range. The earlier model is
-    given the disturbances that the later one found, since no model could predict those.
+    given the disturbances that the later one found, since no model could predict those. Where they
+    are stronger than at the model's period, both signals are scaled down to match.
     """
     record, fit = later.record, later.fit
     solver = LevenbergMarquardt(record, fit.disturbance)
@@ -85,12 +87,20 @@ def validation_error(
     is_new = (record.time_s > own_s[-1]) | (record.time_s[-1] < own_s[0])
     if is_new.sum() < 2:
         return math.inf
-    beyond = solver.errors(residuals)[0] - later.errors
-    moved = float(np.ptp((record.pv - later.errors)[is_new]))
+    beyond = _above_the_load(solver.errors(residuals)[0] - later.errors, later)
+    moved = float(np.ptp(_above_the_load(record.pv - later.errors, later)[is_new]))
     scale = max(moved, min_range * record.pv_range, 1e-12)
     # Over a long record the difference is spread as widely as the moves are.
     count = max(int(is_new.sum()), record.count // 2)
     return math.sqrt(float(beyond @ beyond) / count) / scale
+
+
+def _above_the_load(signal: Array, identified: IdentifiedModel) -> Array:
+    """Filters out slow movement as far as a load hides it. A level would add up any error there."""
+    record, variances = identified.record, identified.fit.disturbance.variances
+    omega = 2 * math.pi * record.step_s / identified.period_s
+    weights = np.sqrt(np.minimum(np.interp(omega / 2, record.omega, variances) / variances, 1.0))
+    return record.from_cosines(weights * record.cosines(signal))
 
 
 def _has_new_term(earlier: IdentifiedModel, later: IdentifiedModel) -> bool:
