@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from agent.core.features import AnyFeatures
+from agent.core.features import AnyFeatures, ModelFeatures
 from agent.lti.arrays import Array
 from agent.lti.model import Model
 
@@ -67,6 +67,14 @@ class Findings:
     noise_sd: float = 0.0
     fitted: FittedPv | None = None
     tested: TestedRange | None = None
+
+    @property
+    def allows_for_a_load(self) -> bool:
+        """Tells whether the settings rest on a fit that found a wandering load or a cycle."""
+        features = self.features
+        return isinstance(features, ModelFeatures) and bool(
+            features.disturbance_sd or features.cycle_period_s
+        )
 
     def warned(self, *warnings: str) -> "Findings":
         return replace(self, warnings=(*self.warnings, *warnings))

@@ -70,8 +70,13 @@ def settings_taken_over(tags: list[str]) -> Stop:
 def undone(change: Change, stop: Stop, restored: Restored, loop: Loop) -> str:
     job = change.purpose.capitalize()
     state = f"{job} stopped; original settings restored{but_for(restored, loop)}."
-    is_news = restored.disturbance and stop.reason not in (Reason.PV_LIMIT, Reason.OP_LIMIT)
-    return f"{state} Look at the loop now: {restored.disturbance}" if is_news else state
+    is_news = stop.reason not in (Reason.PV_LIMIT, Reason.OP_LIMIT)
+    return state + look_at_the_loop(restored) * is_news
+
+
+def look_at_the_loop(restored: Restored) -> str:
+    """Returns a sentence to append if the plant was in trouble during the restore, or else ""."""
+    return restored.disturbance and f" Look at the loop now: {restored.disturbance}"
 
 
 def with_loose_ends(result: Result, restored: Restored, loop: Loop) -> Result:

@@ -198,7 +198,8 @@ class _Test:
             restored = await context.restore(writer, self._noise_sd)
             if restored.by_hand:
                 return context.failed(result, restored, "the test was done.")
-            if not restored.disturbance:
+            # A model that allows for a wandering load is not in doubt for more of the same.
+            if not restored.disturbance or ending.allows_for_a_load:
                 return await self._propose(result, ending, restored)
             ending = messages.disturbed()
         stop = ending if restored.by_hand else await self._explained(ending)
@@ -216,6 +217,7 @@ class _Test:
             stop = messages.settings_taken_over(operator_values)  # An apply would be refused.
             return context.aborted(measured, self._writer, stop, restored)
         state = f"Original settings restored{messages.but_for(restored, profile.loop)}."
+        state += messages.look_at_the_loop(restored)
         try:
             proposal = await self._rig.compute(
                 live_proposal, measured, ending, self._request, profile, state
