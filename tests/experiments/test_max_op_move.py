@@ -109,3 +109,9 @@ def test_a_step_of_a_loop_in_motion_suits_everywhere_that_it_may_be():
     assert headroom.widest_step(was, 10.0, envelope) > 0
     step = headroom.widest_step(was, 10.0, envelope, will_be)
     assert -headroom.free(was, 10.0, envelope, -1.0) <= step < 0
+
+
+def test_a_wandering_load_takes_up_to_half_of_the_headroom():
+    at, envelope = OperatingPoint(50, 50, 50), Envelope.unknown(0.5)
+    headrooms = (Headroom(heater().loop(), 50, 0.0, load_swing=each) for each in (0, 3, 40))
+    assert [each.free(at, 0.5, envelope, 1.0) for each in headrooms] == [7.5, 6, 3.75]
