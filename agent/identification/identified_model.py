@@ -71,6 +71,8 @@ class IdentifiedModel:
     evidence_of_rate_limit: float
     undetected_backlash: float
     """The most backlash that the valve could have without its showing, in output units."""
+    hints_at_backlash: bool
+    """True if backlash fits better than chance would have it, though too little so to be kept."""
     fit: Candidate
     record: FitRecord
 
@@ -230,6 +232,8 @@ def identified_model_of(
     no_process = min(search.score_without_a_process, solver.base_deviance + float(unmoved.costs[0]))
     no_process -= TERM_PENALTY  # The process was picked from many, as any term is.
 
+    bands = {} if best.has_valve_fault else _undetected_backlash(search, ranked)
+
     def evidence_of(kinds: Container[TermKind]) -> float:
         scores = {False: no_process, True: math.inf}
         for fit in ranked:
@@ -250,7 +254,8 @@ def identified_model_of(
         no_process - best.score,
         evidence_of(VALVE_FAULTS),
         evidence_of({TermKind.RATE_LIMIT}),
-        0.0 if best.has_valve_fault else _max_undetected_backlash(search, ranked),
+        max(bands, default=0.0),
+        any(lead > 1 for lead in bands.values()),  # A free parameter gains 1 on average.
         best,
         record,
     )
@@ -264,9 +269,12 @@ def start_from(earlier: IdentifiedModel, record: FitRecord) -> Start:
     return earlier.fit.structure, earlier.fit.terms, parameters
 
 
-def _max_undetected_backlash(search: StructureSearch, ranked: list[Candidate]) -> float:
-    """Returns the widest backlash that fits about as well as none, its penalty aside."""
+def _undetected_backlash(search: StructureSearch, ranked: list[Candidate]) -> dict[float, float]:
+    """Returns each band that fits about as well as none, and its lead with its penalty aside."""
     linear = next((fit for fit in ranked if not fit.terms), ranked[0])
-    close = (fit for fit in search.screened if fit.deviance < linear.deviance + EDGE_DEVIANCE / 2)
-    bands = (fit.sizes(search.record).get(TermKind.BACKLASH, 0.0) for fit in close if fit.is_valid)
-    return max(bands, default=0.0)
+    return {
+        band: lead
+        for fit in search.screened
+        if fit.is_valid and (lead := linear.deviance - fit.deviance) > -EDGE_DEVIANCE / 2
+        if (band := fit.sizes(search.record).get(TermKind.BACKLASH, 0.0)) > 0
+    }

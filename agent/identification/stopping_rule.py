@@ -36,6 +36,8 @@ def is_settled(
     # In a few moves, a load that wanders can pass for one term, or for a part of the response.
     if (identified.fit.terms or not was_at_rest) and moves <= _MOVES_TO_CONFIRM / 2:
         return False
+    if identified.hints_at_backlash and moves <= 2:
+        return False  # At a single reversal, it passes for more lag.
     if rules_out_tuning(identified.valve_fault, loop) and not validation.has_new_term:
         return True
     target = TARGET_UNCERTAINTY_COST * (1 + moves / _MOVES_TO_DOUBLE_THE_TARGET)
