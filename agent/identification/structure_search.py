@@ -287,11 +287,9 @@ class StructureSearch:
         # A term seldom hides a longer dead time than the base's own delay and lag.
         guesses = guesses[guesses[:, DELAY] < 2 * (1 + base.parameters[[DELAY, A1]].sum())]
         parameters = np.vstack([base.parameters, guesses])
-        inputs = np.repeat(self.inputs.spectra(hypotheses), len(parameters), axis=0)
-        costs = _costs_if_gain_is_positive(
-            solver.solve(np.tile(parameters, (len(hypotheses), 1)), inputs)
-        )
-        best = costs.reshape(len(hypotheses), -1).argmin(axis=1).tolist()
+        # One hypothesis at a time, since all at once would take 60 MB.
+        solutions = (solver.solve(parameters, self.inputs.spectra([each])) for each in hypotheses)
+        best = [int(_costs_if_gain_is_positive(each).argmin()) for each in solutions]
         return [
             (Structure.PLAIN if index else base.structure, hypothesis, parameters[index])
             for hypothesis, index in zip(hypotheses, best, strict=True)
