@@ -183,3 +183,15 @@ def with_fault(state_dir, kind, phase, plant=None, then_s=1.0, method="overshoot
         return await task
 
     return on_bench(state_dir, scenario, plant)
+
+
+def disturbed_as_it_ends(bench, *method):
+    """Tunes the heater, whose PV jumps to 61 once its integral time is restored."""
+
+    def write(tag, value):
+        bench.plc.write(tag, value)
+        if (tag, value) == ("integral", 60):
+            bench.wire.overrides["pv"] = 61.0
+
+    bench.wire.on_write = write
+    return bench.tune(*method)

@@ -11,7 +11,7 @@ from agent.bench.cases import random_cases, with_trouble
 from agent.simulation.plant_file import PlantFile, simulated
 from hil_sim.virtual_time import run_on_virtual_time
 from tests.experiments.test_auto_run import assert_on_target, scores_of
-from tests.harness import choices, heater, on_bench, true_ms, tuned_by
+from tests.harness import choices, disturbed_as_it_ends, heater, on_bench, true_ms, tuned_by
 
 CASES = Path(__file__).parent.parent / "cases"
 
@@ -75,13 +75,7 @@ def test_a_load_that_drifts_is_taken_up_before_pv_reaches_a_limit(tmp_path):
 @pytest.mark.slow
 def test_a_load_that_the_model_allows_for_may_go_on_as_the_test_ends(tmp_path):
     def scenario(bench):
-        def write(tag, value):
-            bench.plc.write(tag, value)
-            if (tag, value) == ("integral", 60):
-                bench.wire.overrides["pv"] = 61.0
-
-        bench.wire.on_write = write
-        return bench.tune("auto")
+        return disturbed_as_it_ends(bench, "auto")
 
     bench, result = on_bench(tmp_path, scenario, restless("low-pass", 1.0, 30.0))
     assert result.settings and "Look at the loop now: PV is +11 from" in result.message

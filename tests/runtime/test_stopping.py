@@ -9,7 +9,7 @@ import pytest
 from agent.runtime.jobs import tune
 from agent.store.database import StoreError
 from agent.store.journal import Journal
-from tests.harness import OVERSHOOT, heater, on_bench, tuned
+from tests.harness import OVERSHOOT, disturbed_as_it_ends, heater, on_bench, tuned
 
 
 @pytest.mark.parametrize(
@@ -231,16 +231,7 @@ def test_a_limit_passed_during_a_smooth_restore_ends_the_ramp_and_is_reported(tm
 
 
 def test_a_disturbance_as_the_test_ends_withholds_the_settings(tmp_path):
-    def scenario(bench):
-        def write(tag, value):
-            bench.plc.write(tag, value)
-            if (tag, value) == ("integral", 60):
-                bench.wire.overrides["pv"] = 61.0
-
-        bench.wire.on_write = write
-        return bench.tune()
-
-    bench, result = on_bench(tmp_path, scenario)
+    bench, result = on_bench(tmp_path, disturbed_as_it_ends)
     assert (result.outcome, result.reason, result.settings) == ("aborted", "disturbed", None)
     assert "PV is +11 from its setpoint" in result.message
     bench.assert_as_found()
