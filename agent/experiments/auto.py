@@ -23,7 +23,7 @@ import numpy as np
 from agent.core.findings import Findings
 from agent.experiments.baseline import MIN_BASELINE_SAMPLES, ArrivalCycle, Baseline, no_headroom
 from agent.experiments.escalation import Escalation, max_blind_move, max_silence_s, no_response
-from agent.experiments.headroom import OperatingPoint
+from agent.experiments.headroom import SAMPLES_PER_POINT, OperatingPoint
 from agent.experiments.online_estimator import (
     FIRST_HOLD_PERIODS,
     MAX_MOVES,
@@ -33,7 +33,6 @@ from agent.experiments.online_estimator import (
 from agent.experiments.p_only import (
     MAX_OUTPUT_NOISE_OF_SPAN,
     MAX_RETURN_STEPS,
-    SAMPLES_PER_POINT,
     POnlyLoop,
 )
 from agent.experiments.response_checks import check_direction, disturbance_sd

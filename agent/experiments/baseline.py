@@ -13,7 +13,13 @@ import numpy as np
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Option, SiteKey
 from agent.core.samples import Stretch
-from agent.experiments.headroom import Envelope, Headroom, OperatingPoint, wider_limits_remedy
+from agent.experiments.headroom import (
+    SAMPLES_PER_POINT,
+    Envelope,
+    Headroom,
+    OperatingPoint,
+    wider_limits_remedy,
+)
 from agent.experiments.rig import Rig, wait
 from agent.lti.settings import Settings
 from agent.signals.oscillation import swing_sizes
@@ -112,7 +118,10 @@ def assess(
             disturbance_sd=math.sqrt(pv.noise_sd**2 - noise_sd**2),
             min_step_sigmas=_MIN_STEP_SIGMAS_IF_FITTED,
         )
-    step = headroom.widest_step(point, settings.kc, Envelope.unknown(settings.kc))
+    # A fitted test may start from a loop in motion, which is no longer at its mean.
+    pv_now, op_now = (float(each[-SAMPLES_PER_POINT:].mean()) for each in (samples.pv, samples.op))
+    others = [OperatingPoint(point.sp, pv_now, op_now)] if is_fitted else []
+    step = headroom.widest_step(point, settings.kc, Envelope.unknown(settings.kc), *others)
     since_s, until_s = samples.time_s[[0, -1]].tolist()
     return Baseline(since_s, until_s, point, pv, headroom, step)
 

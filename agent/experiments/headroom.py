@@ -14,6 +14,8 @@ from agent.signals.significance import detection_threshold
 from agent.site.schema import Loop
 from agent.tuning.p_only_prediction import StepPrediction
 
+SAMPLES_PER_POINT = 4
+"""The fewest samples from which the loop's present state is read."""
 # Between what a move is expected to reach and a limit.
 _MARGIN_FACTOR = 1.2
 # A model that predicts a higher peak is not believed.
@@ -101,10 +103,7 @@ class Headroom:
 
     def free(self, at: OperatingPoint, kc: float, envelope: Envelope, direction: float) -> float:
         """Returns the largest step that the limits allow, `max_step` aside."""
-        loop = self.loop
-        # Any one sample of the test that passed a limit would stop it.
-        samples = math.ceil(loop.limits.max_duration_s / loop.sample_time_s)
-        margin = detection_threshold(self.noise_sd, comparisons=samples)
+        loop, margin = self.loop, self._noise_peak
 
         def with_the_output_in(limits: tuple[float, float], op_margin: float) -> float:
             changes = (direction * loop.action_sign * change for change in envelope.op)
@@ -146,9 +145,16 @@ class Headroom:
         return direction * min(abs(way), self.free(at, kc, envelope, direction))
 
     def max_gain(self, at: OperatingPoint) -> float:
-        """Returns the gain above which even the smallest step would take the output to a limit."""
+        """Returns the gain at which the smallest step, with noise, takes the output to a limit."""
         low, high = self.op_limits(at)
-        return max(high - at.op, at.op - low) / (2.5 * self.min_step)
+        step_peak = Envelope.unknown(1.0).op[1] * self.min_step
+        return max(high - at.op, at.op - low) / (step_peak + max(self._noise_peak, self.min_step))
+
+    @property
+    def _noise_peak(self) -> float:
+        """Returns the most that noise adds to any sample, since one past a limit stops a test."""
+        samples = math.ceil(self.loop.limits.max_duration_s / self.loop.sample_time_s)
+        return detection_threshold(self.noise_sd, comparisons=samples)
 
     def _original_op(self, at: OperatingPoint) -> float:
         return at.op if self.original_op is None else self.original_op

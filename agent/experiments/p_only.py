@@ -11,7 +11,7 @@ from agent.core.reasons import Reason, Stop
 from agent.experiments.baseline import Baseline
 from agent.experiments.escalation import MAX_GROWTH_FACTOR
 from agent.experiments.gain_predictor import THIRTY_PERCENT, GainPredictor, OvershootTarget
-from agent.experiments.headroom import OperatingPoint
+from agent.experiments.headroom import SAMPLES_PER_POINT, OperatingPoint
 from agent.experiments.rig import Rig, gain_text, time_left_s, wait
 from agent.lti.arrays import Array
 from agent.lti.model import Model
@@ -23,8 +23,6 @@ from agent.signals.steady_state import excess_variation
 MAX_RETURN_STEPS = 6
 # Of the output. A longer gain ramp would take more samples, and writes, than it is worth.
 _MAX_RAMP_OF_SPAN = 0.15
-SAMPLES_PER_POINT = 4
-"""The fewest samples from which the loop's present state is read."""
 _MAX_BUMP_OF_SPAN = 0.01
 # Variation in PV that is small enough to step, and too large to go on.
 _STEADY_OF_RESPONSE, _UNSTEADY_OF_RESPONSE = 0.05, 0.3

@@ -1,9 +1,12 @@
 """Checks on the simulator's own scans that no test moves the output further than it may."""
 
 import asyncio
+from dataclasses import replace
 
 import pytest
 
+from agent.bench.cases import random_cases, with_trouble
+from agent.bench.tuning import CONTENDERS, score
 from agent.core.request import Method
 from agent.experiments.headroom import Envelope, Headroom, OperatingPoint, max_output_move
 from tests.harness import heater, on_bench, plant_of, tuned_by
@@ -48,6 +51,18 @@ def test_so_do_a_pid_test_and_the_check_step_of_its_apply(tmp_path, plant, metho
     bench, result = on_bench(tmp_path, scenario, quiet)
     assert result.outcome == "applied" and result.verification, result.message
     assert furthest_move(bench) <= MOVE
+
+
+@pytest.mark.parametrize(
+    ("seed", "index", "trouble", "move"),
+    [(3122, 105, "noise", 5), (3126, 29, "oscillating", 8)],
+    ids=["noise times the gain", "a first step from a loop in motion"],
+)
+def test_auto_allows_for_what_else_moves_the_output(seed, index, trouble, move):
+    case = with_trouble([*random_cases(index + 1, 0.1, seed)][index], trouble)
+    limits = case.plant.limits.model_copy(update={"max_op_move": move})
+    case = replace(case, plant=case.plant.model_copy(update={"limits": limits}))
+    assert score((case, CONTENDERS["auto"])).reason != "op-limit"
 
 
 def test_a_load_that_takes_the_output_past_it_stops_the_test(tmp_path):
