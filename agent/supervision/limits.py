@@ -39,7 +39,8 @@ class LimitWatch:
     """Stops a run when PV or the output has passed a limit, or is trending to pass it.
 
     It extrapolates by a quarter of the time that a trend has lasted, and by three samples at least.
-    The slowest of the four moves sets the rate, so a jump, noise or a turning peak is no trend.
+    The slowest of the four moves sets the rate, or the last quarter of a long move if that is
+    slower still. So a jump, noise, a turning peak or a PV that levels off is no trend.
 
     The output's distance from `original_op` is limited to max_op_move in the same way.
     """
@@ -88,11 +89,11 @@ class LimitWatch:
             move = now - values[-1 - stride]
             if low < now + move * samples_ahead / stride < high:
                 continue
+            moves = itertools.pairwise(range(-1 - _TREND_MOVES * stride, 0, stride))
+            lately = -1 - (stride // _TREND_MOVES or stride), -1
             rates = [
                 (values[later] - values[earlier]) / max(times_s[later] - times_s[earlier], 1e-9)
-                for earlier, later in itertools.pairwise(
-                    range(-1 - _TREND_MOVES * stride, 0, stride)
-                )
+                for earlier, later in (*moves, lately)
             ]
             rate, limit = (min(rates), high) if move > 0 else (max(rates), low)
             if rate * move > 0 and (limit - now) / rate <= samples_ahead * self._loop.sample_time_s:

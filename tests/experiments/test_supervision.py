@@ -9,6 +9,7 @@ from agent.controller.block import Block
 from agent.core.samples import Sample
 from agent.lti.margins import peak_sensitivity
 from agent.lti.model import Model
+from agent.supervision.limits import LimitWatch
 from agent.supervision.output import OutputWatch
 from hil_sim.record import By, Shown, Written
 from tests.harness import heater, on_bench, tuned, with_fault
@@ -104,6 +105,17 @@ def test_stops_before_pv_gets_to_its_limit(tmp_path, load):
     assert result.reason == "pv-limit" and "about to pass" in result.message
     assert 35 < restored.pv < 65
     bench.assert_as_found()
+
+
+@pytest.mark.parametrize("lowest", [37.0, 34.0])
+def test_a_slow_fall_is_stopped_unless_it_levels_off_well_inside_the_limit(lowest):
+    loop = heater().loop()
+    watch, stopped_at = LimitWatch(loop), []
+    for index in range(300):
+        pv = lowest + (50 - lowest) * (1 + math.cos(math.pi * min(index / 160, 1))) / 2
+        if any(watch.problems(Sample(index * loop.sample_time_s, {"pv": pv, "op": 50.0}, {}))):
+            stopped_at.append(pv)
+    assert bool(stopped_at) == (lowest < 35) and all(pv > 35 for pv in stopped_at[:1])
 
 
 @pytest.mark.slow
