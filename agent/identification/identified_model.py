@@ -148,11 +148,13 @@ class IdentifiedModel:
         """Returns a fault that clearly beats a curved gain, a rate limit and every disturbance.
 
         The output must also have crossed its band several times, since one time could be a load.
+        That goes for the band that was simulated too, or the term only stands in for an offset.
         """
-        for kind, band in self.term_sizes.items():
-            if kind in VALVE_FAULTS and self.evidence_of_valve_fault > VERDICT_DEVIANCE:
-                crossings = band_crossings(self.record.op, band)
-                return ValveFault(VALVE_FAULTS[kind], band) if crossings > 2 else None
+        for term in self.fit.terms:
+            if term.is_valve_fault and self.evidence_of_valve_fault > VERDICT_DEVIANCE:
+                band = self.term_sizes[term.kind]
+                crossings = band_crossings(self.record.op, max(band, term.at))
+                return ValveFault(VALVE_FAULTS[term.kind], band) if crossings > 2 else None
         return None
 
     @property
