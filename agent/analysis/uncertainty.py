@@ -57,7 +57,9 @@ def _for_backlash(findings: Findings, fit: SegmentFit, op_span: float) -> Findin
     """
     identified = fit.identified
     backlash, moved = TYPICAL_BACKLASH * op_span, float(np.ptp(identified.record.op))
-    if band_crossings(identified.record.op, backlash) > 1 and not fit.segment.warm_up:
+    # A reversal counts by its share of the moves. Even a small one would expose a wider band.
+    has_reversed = band_crossings(identified.record.op, moved / _MAX_BACKLASH_FACTOR) > 1
+    if has_reversed and not fit.segment.warm_up:
         backlash = min(backlash, identified.undetected_backlash)
     factor = moved / max(moved - backlash, moved / _MAX_BACKLASH_FACTOR) / _TOLERATED_GAIN_ERROR
     if factor <= 1:

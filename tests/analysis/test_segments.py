@@ -202,3 +202,9 @@ def test_ziegler_nichols_has_the_plants_ultimate_point():
     assert (result.settings.kc, result.settings.ti_s) == pytest.approx(
         (0.6 * found.ku, found.tu_s / 2), rel=0.01
     )
+
+
+def test_even_a_small_move_there_and_back_rules_out_backlash():
+    loop = plant(num=(20.0,), kc=0.06)
+    result = analysed(stepped(loop))
+    assert not warns(result, "A little backlash") and iae_over_the_best(loop, result) < 1.2
