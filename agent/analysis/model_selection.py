@@ -20,10 +20,14 @@ from agent.lti.arrays import Array
 from agent.lti.model import Model
 
 
-def quick_fit(record: FitRecord) -> Candidate | None:
-    """Fits the plain structure, which is enough for the time scale and the sign."""
+def quick_fit(record: FitRecord, *, for_the_sign: bool) -> Candidate | None:
+    """Fits without terms. The plain structure is enough for the time scale.
+
+    The sign takes every structure: the plain one would follow an inverse response's first swing,
+    and leave the rest to the disturbance model.
+    """
     search = StructureSearch(record)
-    search.fit_linear(roughly=True)
+    search.fit_linear(roughly=not for_the_sign)
     return next(iter(search.ranked), None)
 
 

@@ -275,7 +275,7 @@ class SegmentFitter:
             (fit.score, sign, as_model(fit.parameters, 1.0, record.step_s), record.step_s)
             for sign in self._signs
             if (record := self._segmenter.record(segment, sign, period_s))
-            if (fit := quick_fit(record))
+            if (fit := quick_fit(record, for_the_sign=len(self._signs) > 1))
         ]
         if not fits:
             return (self._signs[0], period_s) if len(self._signs) == 1 else None

@@ -208,3 +208,11 @@ def test_even_a_small_move_there_and_back_rules_out_backlash():
     loop = plant(num=(20.0,), kc=0.06)
     result = analysed(stepped(loop))
     assert not warns(result, "A little backlash") and iae_over_the_best(loop, result) < 1.2
+
+
+@pytest.mark.parametrize("gain", [3.2, -3.2])
+def test_output_steps_show_the_action_behind_a_strong_inverse_response(gain):
+    loop = plant((-8.1 * gain, gain), (135.6, 23.8, 1.0), 1.1, kc=0.2)
+    result = analysed(stepped(loop, recordings.output_steps, period_s=42.0))
+    assert result.recording.action == ("reverse" if gain > 0 else "direct")
+    assert true_ms(loop, result) < 1.8
