@@ -82,7 +82,7 @@ def bench_tuning(
     ] = None,
     json: JsonFlag = False,
 ) -> None:
-    """Score all methods against the best PI on 64 plants. Takes about 4 minutes on two cores."""
+    """Score all methods against the best PI on 64 plants. Takes about 7 minutes on two cores."""
     from agent.bench.cases import select_cases
     from agent.bench.tuning import report_of, run_bench
     from agent.cli import bench_output
@@ -123,7 +123,7 @@ def bench_analyze(
     every: Annotated[int, typer.Option(min=1, max=50, help="Log one scan in so many.")] = 1,
     json: JsonFlag = False,
 ) -> None:
-    """Score the settings from recordings of the same plants. Takes about 6 minutes."""
+    """Score the settings from recordings of the same plants. Takes several minutes."""
     from agent.bench.analysis import run_bench
     from agent.bench.cases import select_cases
     from agent.cli import bench_output
