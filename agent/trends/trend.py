@@ -3,6 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
+from numpy.typing import NDArray
+
 from agent.lti.arrays import Array
 
 
@@ -22,9 +25,17 @@ class Trend:
     started_at: str | None = None
     """In ISO 8601, where the file has dates."""
     columns: Mapping[str, str] = field(default_factory=dict)
-    """For `time`, `sp`, `pv` and `op`, the header or number of the column that was taken."""
+    """For each role, such as `time` or `pv`, the header or number of the column that was taken."""
     notes: tuple[str, ...] = ()
     """Whole sentences on what was inferred, repaired or left out."""
+    is_auto: NDArray[np.bool_] | None = None
+    """For each row, whether the controller set the output, where the file has a mode column."""
+    disturbance: Array | None = None
+    """A measured load, where the user has named its column."""
+    op_before: float | None = None
+    """The output until the first row, where the file or the user tells it."""
+    assumes_seconds: bool = False
+    """True if nothing but custom says that the times are in seconds."""
 
 
 @dataclass(frozen=True)
@@ -43,3 +54,5 @@ class Hints:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    mode: str | None = None
+    disturbance: str | None = None
