@@ -93,6 +93,8 @@ def analyze(
     sp: reading.SpColumn = None,
     pv: reading.PvColumn = None,
     op: reading.OpColumn = None,
+    mode: reading.ModeColumn = None,
+    disturbance: reading.DisturbanceColumn = None,
     dt_s: reading.DtOption = None,
     loop: reading.LoopOption = None,
     time_unit: reading.TimeUnitOption = None,
@@ -124,7 +126,8 @@ def analyze(
     from agent.trends.trend import Hints
 
     columns = time, sp, pv, op
-    hints = Hints(*columns, dt_s, loop, time_unit, date_order, timezone, decimal, encoding, sheet)
+    spelling = time_unit, date_order, timezone, decimal, encoding
+    hints = Hints(*columns, dt_s, loop, *spelling, sheet, mode=mode, disturbance=disturbance)
     source = TrendSource(file, hints, from_s, to_s, op_before)
     block = BlockDescription(site, profile, pv_range, op_range, scan_s)
     choices = Choices(None, rule, controller, parsed_ms(ms), detune)

@@ -17,6 +17,17 @@ TimeColumn = Annotated[
 SpColumn = Annotated[str | None, _option("--sp", "COLUMN", "The setpoint, or none.")]
 PvColumn = Annotated[str | None, _option("--pv", "COLUMN", "The measured value.")]
 OpColumn = Annotated[str | None, _option("--op", "COLUMN", "The controller's output.")]
+ModeColumn = Annotated[
+    str | None, _option("--mode", "COLUMN", "The controller's mode, such as AUTO or MAN, or none.")
+]
+DisturbanceColumn = Annotated[
+    str | None,
+    _option(
+        "--disturbance",
+        "COLUMN",
+        "A measured load, which is fitted as a second input and gives feed-forward settings.",
+    ),
+]
 DtOption = Annotated[
     float | None, _option("--dt", "SECONDS", "The time between rows, in place of a time column.")
 ]

@@ -80,6 +80,8 @@ class ReadingOptions(TypedDict, total=False):
     sp: _NameOrNumber
     pv: _NameOrNumber
     op: _NameOrNumber
+    mode: _NameOrNumber
+    disturbance: _NameOrNumber
     dt: _Positive
     loop: str
     time_unit: str
