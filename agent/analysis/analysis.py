@@ -7,29 +7,43 @@ from dataclasses import replace
 
 import numpy as np
 
-from agent.analysis import observations, refusals
+from agent.analysis import refusals, wording
+from agent.analysis.action import possible_signs
+from agent.analysis.columns import aligned, mixed_up
+from agent.analysis.conclusion import Conclusion, conclusion_of
 from agent.analysis.cross_check import (
     compared_with_the_old,
     contradiction_by_the_loop,
     follows_like_a_setpoint,
-    stiction_cycle,
 )
-from agent.analysis.evaluation import Conclusion, Evaluator
-from agent.analysis.observations import recording_of
+from agent.analysis.evaluation import Evaluator
+from agent.analysis.measured_load import load_path
+from agent.analysis.observations import load_parameters, recording_of
 from agent.analysis.overview import overview_of
 from agent.analysis.proposal import Proposer
-from agent.analysis.segments import SegmentFitter
+from agent.analysis.sampling import stored_values
+from agent.analysis.segment_fits import SegmentFitter
+from agent.analysis.segment_record import rows_in_a_sample
 from agent.analysis.target import Target
 from agent.controller.profile import Profile
 from agent.core.comparison import Classic
 from agent.core.findings import Findings, TestedRange
-from agent.core.reasons import Outcome, Reason, Stop
+from agent.core.reasons import Outcome, Stop
 from agent.core.request import Choices, Controller, Request, Rule
 from agent.core.results import Measurement, OldSettings, PlantTestSummary, Result
-from agent.identification.acceptance import MAX_VALVE_BAND
+from agent.identification.acceptance import (
+    MAX_VALVE_BAND,
+    rules_out_tuning,
+    shows_the_gain,
+    valve_stop,
+    valve_warning,
+)
+from agent.identification.hypotheses import TermKind
 from agent.lti.settings import Settings
 from agent.signals.noise import noise_in_motion
+from agent.site.schema import Loop
 from agent.trends.trend import Trend
+from agent.tuning.feed_forward import feed_forward
 from agent.tuning.proposal import choices_of, proposal_message, with_findings
 from agent.tuning.rules.optimal import goal_of
 
@@ -41,10 +55,13 @@ class Analysis:
 
     def __init__(self, trend: Trend, name: str, request: Request, target: Target) -> None:
         self.trend, self._name, self._request, self._target = trend, name, request, target
-        self.overview = overview_of(trend, target.scan_s)
-        self.scan_s = self.overview.sampling.scan_s
-        self._old = self.overview.controller.settings if self.overview.controller else None
-        self.conclusion = self._concluded()
+        stored, sampling = stored_values(trend, target.scan_s)
+        self._samples, self._late_s = aligned(stored, sampling)
+        self.overview, self.scan_s = overview_of(self._samples, sampling), sampling.scan_s
+        mixed = mixed_up(self._samples, sampling)
+        controller = None if mixed else self.overview.controller
+        self._old = controller.settings if controller else None
+        self.conclusion = Conclusion([], mixed) if mixed else self._concluded()
         self._sign = self._process_sign()
         weight = self._old.b if self._old else 1.0
         self.loop = target.loop_for(trend, self.scan_s, self._sign or 1.0, weight)
@@ -56,7 +73,7 @@ class Analysis:
         try:
             return self._proposed(result)
         except Stop as stop:
-            stop = refusals.for_a_recording(stop)
+            stop = refusals.with_a_remedy(stop)
             return result.stopped(Outcome.REFUSED, stop, "Nothing is proposed.")
 
     def other_rules(self) -> Iterator[Classic]:
@@ -75,51 +92,60 @@ class Analysis:
                         yield Classic(rule, other.settings, other.predicted.new)
 
     def _concluded(self) -> Conclusion | None:
-        trend, sampling = self.trend, self.overview.sampling
+        trend, overview = self._samples, self.overview
         loop = self._target.loop_for(trend, self.scan_s)
         block = Profile(loop).abilities(self._old or Settings(1.0, 1.0))
         goal = goal_of(self._request, block, noise_in_motion(trend.pv))
-        fitter = SegmentFitter(trend, self.overview.moves, sampling.sample_s, self.scan_s)
+        signs = possible_signs(trend, overview)
+        fitter = SegmentFitter(trend, overview.moves, overview.sampling, signs)
         old_kc = self._old.kc if self._old else None
-        found = Evaluator(trend, fitter, sampling, loop, goal, old_kc).conclusion()
-        if found is None:
-            return None
-        if isinstance(found.acceptance, Stop):
-            cycle = self.overview.oscillation
-            is_sticking = cycle is not None and cycle.looks_like_stiction
-            is_explained = found.acceptance.reason is Reason.VALVE_FAULT or not is_sticking
-            return found if is_explained else replace(found, acceptance=stiction_cycle())
-        spans_s = [each.fit.identified.record.sample_times_s[[0, -1]] for each in found.used]
-        best = found.used[0].fit.identified
+        found = conclusion_of(Evaluator(trend, fitter, overview.sampling, loop, goal, old_kc))
+        found = self._beside_stiction(found, loop) if overview.stiction else found
+        if found is None or found.best is None:
+            return found
+        assert isinstance(found.acceptance, Findings)
+        best = found.best.fit.identified
         is_slight = (
-            len(self.overview.moves) == 1 and np.ptp(best.record.op) < MAX_VALVE_BAND * loop.op_span
+            len(overview.moves) == 1 and np.ptp(best.record.op) < MAX_VALVE_BAND * loop.op_span
         )
         is_weak = bool(is_slight or not found.acceptance.is_explained)
-        stop = contradiction_by_the_loop(best.model, spans_s, self.overview, is_weak=is_weak)
-        return replace(found, used=[], acceptance=stop) if stop else found
+        segments = [fit.segment for fit in found.fits]
+        stop = contradiction_by_the_loop(best.model, trend, segments, overview, is_weak=is_weak)
+        return Conclusion(found.all, stop) if stop else found
+
+    def _beside_stiction(self, found: Conclusion | None, loop: Loop) -> Conclusion:
+        """Keeps a model only if the valve's band is small, in its range and beside the moves."""
+        assert self.overview.stiction
+        fault = self.overview.stiction.fault
+        if found and found.best and isinstance(found.acceptance, Findings):
+            identified = found.best.fit.identified
+            sticking = replace(identified, term_sizes={TermKind.STICTION: fault.band})
+            if shows_the_gain(sticking) and not rules_out_tuning(fault, loop):
+                is_known = bool(identified.valve_fault)
+                warned = found.acceptance.warned(*[valve_warning(fault)] * (not is_known))
+                return replace(found, acceptance=warned)
+        return Conclusion(found.all if found else [], valve_stop(fault))
 
     def _process_sign(self) -> float | None:
-        if self.conclusion and self.conclusion.used:
-            return self.conclusion.used[0].fit.sign
-        return self.overview.controller.sign if self.overview.controller else None
+        if self.conclusion and self.conclusion.best:
+            return self.conclusion.best.fit.sign
+        return self.overview.controller.sign if self.overview.controller and self._old else None
 
     def _proposer_of(self, conclusion: Conclusion | None) -> Proposer | None:
-        if conclusion is None or not isinstance(conclusion.acceptance, Findings):
+        if conclusion is None or not isinstance(findings := conclusion.acceptance, Findings):
             return None
-        best = conclusion.used[0]
-        findings, segment = conclusion.acceptance, best.fit.segment
+        best, trend, segment = conclusion.best, self._samples, conclusion.used[0].fit.segment
+        assert best
+        rows = np.r_[tuple(fit.segment.rows for fit in conclusion.fits)]
         # The fit of a long segment has seen means of several rows, and the block sees each.
-        rows_in_a_mean = (segment.end - segment.start) // len(best.fit.identified.record.op)
-        tested = TestedRange.of(self.trend.op[segment.rows], self.trend.pv[segment.rows])
-        noise_sd = findings.noise_sd * math.sqrt(rows_in_a_mean)
+        noise_sd = findings.noise_sd * math.sqrt(rows_in_a_sample(segment))
+        tested = TestedRange.of(trend.op[rows], trend.pv[rows])
         findings = replace(findings, noise_sd=noise_sd, tested=tested)
-        if follows_like_a_setpoint(self.trend, segment):
-            findings = findings.warned(observations.LIKE_A_SETPOINT)
+        if follows_like_a_setpoint(trend, segment):
+            findings = findings.warned(wording.LIKE_A_SETPOINT)
         if best.max_dead_time_s:
             stored_s = self.overview.sampling.stored_s
-            findings = findings.warned(
-                observations.unknown_dead_time(best.max_dead_time_s, stored_s)
-            )
+            findings = findings.warned(wording.unknown_dead_time(best.max_dead_time_s, stored_s))
         shows_dead_time = not best.max_dead_time_s
         return Proposer(
             findings, Profile(self.loop), self._old, self.overview.step, shows_dead_time
@@ -127,15 +153,23 @@ class Analysis:
 
     def _measured(self) -> Result:
         step = self.overview.step.features if self.overview.step else None
+        recording = replace(
+            recording_of(self._samples, self.overview, self.conclusion, self._sign),
+            rows=len(self.trend.time_s),
+            duration_s=float(self.trend.time_s[-1]),
+            output_late_s=self._late_s,
+        )
         result = Result(
             loop=self._name,
             method=METHOD,
             choices=choices_of(self._request),
             old=OldSettings(self._old),
             measurement=Measurement(step) if step else None,
-            recording=recording_of(self.trend, self.overview, self.conclusion, self._sign),
+            recording=recording,
             test=PlantTestSummary(elapsed_s=float(self.trend.time_s[-1])),
-        ).warned(*observations.warnings_of(self.overview))
+        ).warned(*wording.warnings_of(self.overview))
+        if self._late_s:
+            result = result.warned(wording.late_output(self._late_s))
         if self._proposer is None:
             return result
         findings = self._proposer.findings
@@ -145,13 +179,18 @@ class Analysis:
         return replace(result, measurement=replace(result.measurement, warnings=result.warnings))
 
     def _proposed(self, measured: Result) -> Result:
+        if self._proposer is None and self.overview.sampling.is_interpolated:
+            raise refusals.too_compressed(self.overview.sampling.stored_s)
         if self.conclusion is None:
             raise refusals.without_a_model(self.trend, self.overview)
         if isinstance(self.conclusion.acceptance, Stop):
             raise self.conclusion.acceptance
         assert self._proposer and self._sign
         refusals.check_the_action(self._target.loop, self._sign)
-        result = self._proposer.proposal(measured, self._request)
+        try:
+            result = self._proposer.proposal(measured, self._request)
+        except Stop as stop:
+            raise refusals.for_a_recording(stop) from stop
         proposal = result.proposal
         assert proposal and proposal.predicted
         is_optimal = self._request.rule is Rule.OPTIMAL and self._request.detune == 1
@@ -167,4 +206,19 @@ class Analysis:
         elif self._old:
             result = replace(result, old=OldSettings(self._old, self._proposer.present()))
         result = replace(result, proposal=proposal)
-        return replace(result, message=proposal_message(result, self.loop, is_cautious=is_cautious))
+        message = proposal_message(result, self.loop, is_cautious=is_cautious)
+        if self.trend.assumes_seconds:
+            message += f" {wording.ASSUMED_SECONDS}"
+        result = replace(result, message=message)
+        return result if self.trend.disturbance is None else self._with_feed_forward(result)
+
+    def _with_feed_forward(self, result: Result) -> Result:
+        assert self.conclusion and self.conclusion.best and result.recording and result.settings
+        process = self.conclusion.best.fit
+        if (path := load_path(self._samples, process, self.overview.sampling)) is None:
+            return result.warned(wording.NO_CLEAR_LOAD)
+        found = feed_forward(process.identified.model, path.model, result.settings)
+        sign = -path.sign * process.sign
+        found = replace(found, gain=sign * found.gain, static_gain=sign * found.static_gain)
+        recording = replace(result.recording, load=load_parameters(path), feed_forward=found)
+        return replace(result, recording=recording)

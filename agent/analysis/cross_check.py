@@ -9,17 +9,24 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import scipy
 
 from agent.analysis.overview import Overview
-from agent.analysis.segments import Segment, SegmentFit
+from agent.analysis.segment_fits import SegmentFit
+from agent.analysis.segments import Segment
 from agent.core.comparison import SAME_IAE, SAME_MS, Comparison
 from agent.core.reasons import Reason, Stop
 from agent.core.recording import MoveKind
 from agent.core.remedies import Option
-from agent.identification.acceptance import FIX_THE_VALVE
+from agent.identification.hypotheses import TermKind
+from agent.identification.odds import VERDICT_DEVIANCE
+from agent.identification.record import MIN_POINTS
 from agent.lti.arrays import Array
+from agent.lti.closed_loop import ClosedLoop
 from agent.lti.margins import peak_sensitivity
 from agent.lti.model import Model
+from agent.signals.oscillation import detrended
+from agent.signals.smoothing import thin
 from agent.trends.trend import Trend
 from agent.tuning.design import UNSAFE_MS
 
@@ -33,54 +40,76 @@ _STABILITY_ALLOWANCES = ((1.0, 1.0), (0.75, 1.0), (1.0, 1.5))
 # A loop of this Ms and Mt is well damped, whatever robustness was asked for.
 _WELL_DAMPED_PEAK = 1.7
 _MAX_IAE_RATIO = 10.0
+# The setpoint has to explain half of PV's variance.
+_MAX_ERROR_FROM_THE_SETPOINT = math.sqrt(0.5)
 
 
-def implausible_fit(trend: Trend, fit: SegmentFit) -> Stop | None:
-    """Returns a stop unless PV really responded to the segment's moves. Some model fits any PV."""
-    rows, identified = fit.segment.rows, fit.identified
+def implausible_fit(trend: Trend, fit: SegmentFit, *, is_controlled: bool) -> Stop | None:
+    """Returns a stop unless PV really responded to the segment's moves. Some model fits any PV.
+
+    A controller's law already ties the output to PV, if the loop `is_controlled`.
+    """
+    rows, identified, moves = fit.segment.rows, fit.identified, fit.segment.moves
     record = identified.record
     if np.array_equal(trend.pv[rows], trend.op[rows]):
         seen = "PV and the output hold the same values."
         remedy = f"Name the right columns with {Option('pv')} and {Option('op')}."
         return Stop(Reason.NO_RESPONSE, seen, remedy)
-    of_setpoint = all(move.kind is MoveKind.SETPOINT for move in fit.segment.moves)
-    if trend.sp is not None and of_setpoint:
+    if trend.sp is not None and all(move.kind is MoveKind.SETPOINT for move in moves):
         step = float(np.ptp(trend.sp[rows]))
         if not _MIN_FOLLOWING * step < record.pv_range < _MAX_FOLLOWING * step:
             seen = f"PV moved by {record.pv_range:.2g} for a setpoint move of {step:.2g}."
             return Stop(Reason.INCONSISTENT, seen, "")
-    if identified.has_clearly_responded:
-        return None
-    seen = f"PV did not clearly answer an output move of {np.ptp(record.op):.2g}."
-    remedy = "Check the valve and the columns, or record larger steps."
-    return Stop(Reason.NO_RESPONSE, seen, remedy)
+    # With a load step for each move, a model can follow the steps of any other loop's PV.
+    loads = sum(term.kind is TermKind.LOAD for term in identified.fit.terms)
+    if not identified.has_clearly_responded or (loads >= len(moves) and not is_controlled):
+        seen = f"PV did not clearly answer an output move of {np.ptp(record.op):.2g}."
+        remedy = "Check the valve and the columns, or record larger steps."
+        return Stop(Reason.NO_RESPONSE, seen, remedy)
+    if trend.sp is not None and not _excites_the_loop(trend.time_s[rows], trend.sp[rows], fit):
+        return Stop(
+            Reason.NO_USABLE_PART,
+            "the setpoint moves too slowly to show the process's time constant and dead time.",
+            "Record a setpoint step, or an output step in manual.",
+        )
+    if fit.evidence_of_sign < VERDICT_DEVIANCE:
+        seen = "it is not clear whether PV rises or falls with the output."
+        return Stop(Reason.INCONSISTENT, seen, "")
+    return None
+
+
+def _excites_the_loop(time_s: Array, sp: Array, fit: SegmentFit) -> bool:
+    """Tells whether a setpoint without steps stands out from the noise where the loop will work.
+
+    If it does not, the model there rests on the controller's answer to that noise.
+    """
+    if any(move.is_abrupt or move.kind is not MoveKind.SETPOINT for move in fit.segment.moves):
+        return True
+    record, variances = fit.identified.record, fit.identified.fit.disturbance.variances
+    # The taper keeps the ends of a slow wave from passing for fast movement.
+    tapered = detrended(np.interp(record.time_s, time_s, sp)) * np.hanning(record.count)
+    is_fast = record.omega > math.pi * record.step_s / fit.identified.period_s
+    return float(np.sum((record.cosines(tapered) ** 2 / variances)[is_fast])) > VERDICT_DEVIANCE
 
 
 def follows_like_a_setpoint(trend: Trend, segment: Segment) -> bool:
     """Tells whether PV settles at the very values of the column that was taken for the output."""
     edges = [segment.start, *(move.first for move in segment.moves), segment.end]
     tails = (slice(end - 1 - (end - start) // 5, end) for start, end in itertools.pairwise(edges))
-    errors = [abs(np.mean(trend.pv[tail] - trend.op[tail])) for tail in tails]
+    errors = [abs(np.mean(trend.pv[tail] - trend.op[tail])) for tail in tails if tail.stop]
     return trend.sp is None and bool(
         max(errors) < _MAX_SETPOINT_OFFSET * np.ptp(trend.op[segment.rows])
     )
 
 
 def contradiction_by_the_loop(
-    model: Model, spans_s: list[Array], overview: Overview, *, is_weak: bool
+    model: Model, trend: Trend, segments: list[Segment], overview: Overview, *, is_weak: bool
 ) -> Stop | None:
-    """Returns a stop if the running loop contradicts the model.
+    """Returns a stop unless the old controller on the model behaves as the recorded loop did.
 
     A limit cycle from the valve passes for a process with far too much gain. The evidence `is_weak`
     if the model fits loosely, or rests on one small move.
     """
-    cycle = overview.oscillation
-    if (
-        cycle
-        and cycle.looks_like_stiction
-        and any(start_s < cycle.end_s and cycle.start_s < end_s for start_s, end_s in spans_s)
-    ):
-        return stiction_cycle()
     if overview.controller is None or overview.controller_has_changed or overview.saturation:
         return None
     old = overview.controller.settings
@@ -91,22 +120,40 @@ def contradiction_by_the_loop(
     if all(math.isinf(peak_sensitivity(model, each)) for each in near):
         seen = "the best model would be unstable under the present settings, and the loop is not."
         return Stop(Reason.INCONSISTENT, seen, "")
-    if is_weak and peak_sensitivity(model, old) > UNSAFE_MS:
+    ms = peak_sensitivity(model, old)
+    if is_weak and ms > UNSAFE_MS:
         return Stop(
-            Reason.VALVE_FAULT,
-            "the loop oscillates in a way that valve stiction would cause as well as tight tuning.",
+            Reason.INCONSISTENT,
+            "the loop oscillates, and this recording does not tell whether its tuning, its valve "
+            "or a load is the cause.",
             "To tell which, record larger steps of the output in manual, there and back.",
         )
+    errors = [
+        _error_from_the_setpoint(ClosedLoop(model, old), trend, each)
+        for each in segments
+        if ms < UNSAFE_MS and trend.disturbance is None and not overview.is_held[each.rows].any()
+        if all(move.kind is MoveKind.SETPOINT for move in each.moves)
+    ]
+    if errors and min(errors) > _MAX_ERROR_FROM_THE_SETPOINT:
+        seen = "the present settings on the best model do not reproduce what PV did."
+        return Stop(Reason.INCONSISTENT, seen, "")
     return None
 
 
-def stiction_cycle() -> Stop:
-    """Returns the stop for an oscillation that has the shape of stiction."""
-    return Stop(
-        Reason.VALVE_FAULT,
-        "the loop cycles as it would with a valve that sticks.",
-        FIX_THE_VALVE,
-    )
+def _error_from_the_setpoint(loop: ClosedLoop, trend: Trend, segment: Segment) -> float:
+    """Simulates the loop from the setpoint alone, and returns its RMS error over PV's own RMS."""
+    assert trend.sp is not None
+    start_s = trend.time_s[segment.start]
+    time_s = trend.time_s[segment.rows] - start_s
+    even_s = np.linspace(0.0, time_s[-1], len(time_s))
+    step = loop.setpoint_step(2 * float(time_s[-1]))
+    sp, pv = (np.interp(even_s, time_s, each[segment.rows]) for each in (trend.sp, trend.pv))
+    response = np.interp(even_s, step.time_s, step.pv)
+    error = pv - scipy.signal.fftconvolve(np.diff(sp, prepend=sp[0]), response)[: len(pv)]
+    # The loop may still be on its way from an earlier setpoint, or from its start.
+    ahead = int(np.searchsorted(even_s, trend.time_s[segment.moves[0].first] - start_s))
+    error, pv = thin(even_s[ahead:], error[ahead:], MIN_POINTS)[1], thin(even_s, pv, MIN_POINTS)[1]
+    return float(error.std() / pv.std())
 
 
 def compared_with_the_old(predicted: Comparison, ms: float | None) -> Comparison:

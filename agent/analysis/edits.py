@@ -1,14 +1,41 @@
-"""Applies the user's edits to a recording before it is analysed."""
+"""Selects rows of a recording, and applies the user's edits to it."""
 
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Option
+from agent.lti.arrays import Array
 from agent.trends.trend import Trend
 
 _MIN_ROWS = 10
+_MAX_ROWS_OF_A_SURVEY = 4000
+
+
+def taken(trend: Trend, rows: slice | NDArray[np.intp]) -> Trend:
+    """Returns some of the rows, with their times unchanged."""
+    return replace(
+        trend,
+        time_s=trend.time_s[rows],
+        pv=trend.pv[rows],
+        op=trend.op[rows],
+        sp=None if trend.sp is None else trend.sp[rows],
+        is_auto=None if trend.is_auto is None else trend.is_auto[rows],
+        disturbance=None if trend.disturbance is None else trend.disturbance[rows],
+    )
+
+
+def busiest_rows(signal: Array, count: int = _MAX_ROWS_OF_A_SURVEY) -> slice:
+    """Returns up to `count` rows, around where a signal of any length moves most."""
+    if len(signal) <= count:
+        return slice(0, len(signal))
+    block = max(count // 8, 1)
+    blocks = signal[: len(signal) // block * block].reshape(-1, block)
+    middle = block * int(np.argmax(blocks.std(axis=1)))
+    start = min(max(middle - count // 3, 0), len(signal) - count)
+    return slice(start, start + count)
 
 
 def between(trend: Trend, from_s: float | None, to_s: float | None) -> Trend:
@@ -26,25 +53,15 @@ def between(trend: Trend, from_s: float | None, to_s: float | None) -> Trend:
         )
     kept = f"Only the rows from {time_s[start]:.10g} s to {time_s[end - 1]:.10g} s were taken"
     return replace(
-        trend,
+        taken(trend, slice(start, end)),
         time_s=time_s[start:end] - time_s[start],
-        pv=trend.pv[start:end],
-        op=trend.op[start:end],
-        sp=None if trend.sp is None else trend.sp[start:end],
         started_at=None if start else trend.started_at,
+        op_before=None if start else trend.op_before,
         notes=(*trend.notes, f"{kept}, and times count from the first of them."),
     )
 
 
 def with_the_output_before(trend: Trend, op: float) -> Trend:
-    """Prepends one steady row with this output, for a recording that starts with its step."""
-    step_s = float(np.median(np.diff(trend.time_s)))
-    note = f"A row with an output of {op:g} was put before the first, and times count from it."
-    return replace(
-        trend,
-        time_s=np.append(0.0, trend.time_s + step_s),
-        pv=np.append(trend.pv[0], trend.pv),
-        op=np.append(op, trend.op),
-        sp=None if trend.sp is None else np.append(trend.sp[0], trend.sp),
-        notes=(*trend.notes, note),
-    )
+    """States the output until the first row, for a recording that starts with its step."""
+    note = f"The process is taken as steady at an output of {op:g} until the first row."
+    return replace(trend, op_before=op, notes=(*trend.notes, note))

@@ -9,26 +9,29 @@ from dataclasses import replace
 
 import numpy as np
 
-from agent.identification.hypotheses import TermKind
+from agent.identification.hypotheses import FitTerm, TermKind
 from agent.identification.identified_model import IdentifiedModel, identified_model_of, start_from
 from agent.identification.odds import EDGE_DEVIANCE
 from agent.identification.pv_curve import with_a_pv_curve
 from agent.identification.record import FitRecord
 from agent.identification.structure_search import Candidate, StructureSearch
-from agent.identification.structures import A1, DELAY, POLE, Structure, as_model, bounds_of
+from agent.identification.structures import A1, DELAY, POLE, ZERO, Structure, as_model, bounds_of
 from agent.lti.arrays import Array
 from agent.lti.model import Model
+from agent.lti.time_response import step_response
 
 
-def quick_fit(record: FitRecord, *, for_the_sign: bool) -> Candidate | None:
-    """Fits without terms. The plain structure is enough for the time scale.
+def quick_fit(record: FitRecord, *, in_full: bool, may_start_up: bool = False) -> Candidate | None:
+    """Fits a linear model. The plain structure is enough for the time scale.
 
-    The sign takes every structure: the plain one would follow an inverse response's first swing,
-    and leave the rest to the disturbance model.
+    The sign takes every structure, `in_full`: the plain one would follow an inverse response's
+    first swing. If the record `may_start_up`, PV may also answer a step that it does not show.
     """
     search = StructureSearch(record)
-    search.fit_linear(roughly=not for_the_sign)
-    return next(iter(search.ranked), None)
+    search.fit_linear(roughly=not in_full)
+    if may_start_up:
+        search.try_term(FitTerm(TermKind.START_UP))
+    return next(iter(_borne_out(search)), None)
 
 
 def parsimonious_model(
@@ -43,7 +46,22 @@ def parsimonious_model(
     search.fit_linear(start_from(hint, record) if hint else None)
     search.add_terms()
     search = with_a_pv_curve(search)
-    return _simplest_of(search, search.ranked, extra_delay_s)
+    return _simplest_of(search, _borne_out(search), extra_delay_s)
+
+
+def _borne_out(search: StructureSearch) -> list[Candidate]:
+    """Returns the ranked fits, less those with an inverse response that PV is not seen to end.
+
+    One that lasts as long as the record would explain a process of the other sign.
+    """
+    record = search.record
+    seen_s = float(record.time_s[-1] - record.sample_times_s[record.baseline_samples])
+
+    def turns_round(fit: Candidate) -> bool:
+        response = step_response(as_model(fit.parameters, 1.0, record.step_s), seen_s)[1]
+        return bool(response.max() > -response.min())
+
+    return [fit for fit in search.ranked if fit.parameters[ZERO] >= 0 or turns_round(fit)]
 
 
 def fopdt_model(identified: IdentifiedModel, extra_delay_s: float) -> IdentifiedModel | None:

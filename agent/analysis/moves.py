@@ -1,8 +1,9 @@
-"""Finds the moves that excite the loop: setpoint changes, and output changes by no controller.
+"""Finds the moves that excite the loop: setpoint changes, switches to auto, and manual steps.
 
 Only such a move identifies the process. While a controller merely rejects disturbances, the output
 is a function of PV, and a fit would find the controller's inverse. An output that is logged in
-whole percent, or more rarely than PV, is not taken for steps.
+whole percent, or more rarely than PV, is not taken for steps. A mode column settles which
+changes were the controller's.
 """
 
 import math
@@ -11,8 +12,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from agent.analysis.edits import busiest_rows
+from agent.analysis.sampling import MIN_ROWS
 from agent.core.recording import MoveKind
 from agent.lti.arrays import Array
+from agent.signals.noise import noise_in_motion
 from agent.trends.trend import Trend
 
 _MIN_CHANGE_OVER_MEDIAN = 9.0
@@ -31,6 +35,8 @@ _MAX_MOVES = 5000
 # A setpoint's range over its usual change: noise alone gives under half of this.
 _MIN_WANDER_RATIO = 16.0
 _MIN_PIECES, _MIN_ROWS_OF_A_PIECE, _MAX_ROWS_OF_A_PIECE = 16, 10, 150
+# Of the error at a switch to auto: how far PV may have moved in manual just before.
+_MAX_UNREST = 1 / 3
 _MIN_SWITCHES, _MAX_EVEN_RATIO = 5, 1.6
 
 
@@ -40,7 +46,7 @@ class Move:
 
     kind: MoveKind
     first: int
-    """The first sample that shows it."""
+    """The first sample that shows it. That is 0 if the output before the recording is known."""
     last: int
     """The first sample that shows all of it."""
     size: float
@@ -49,25 +55,80 @@ class Move:
     def is_abrupt(self) -> bool:
         return self.last - self.first < _ABRUPT_ROWS
 
+    @property
+    def is_under_control(self) -> bool:
+        return self.kind in (MoveKind.SETPOINT, MoveKind.TO_AUTO)
+
 
 def find_moves(trend: Trend, rows_in_a_scan: float) -> list[Move]:
-    """Returns the moves in order of time, without the controller's reactions to the setpoint."""
-    of_setpoint = _setpoint_moves(trend)
+    """Returns the moves in order of time, without the controller's reactions to them."""
+    hold = max(_HOLD_ROWS, round(_SCANS_OF_A_HOLD * rows_in_a_scan))
+    is_manual = manual_rows(trend)
+    controlled = [move for move in _setpoint_moves(trend) if not is_manual[move.last]]
+    controlled += _switches_to_auto(trend, is_manual, controlled, hold)
     is_reaction = np.zeros(len(trend.op), dtype=np.bool_)
-    for move in of_setpoint:
+    for move in controlled:
         is_reaction[max(move.first - _ABRUPT_ROWS, 0) : move.last + _ABRUPT_ROWS + 1] = True
-    of_output = [
-        move for move in _output_moves(trend, rows_in_a_scan) if not is_reaction[move.first]
-    ]
-    moves = [*of_setpoint, *_with_relays(trend, _not_tiny(of_output))]
+    found = [*_step_in_the_first_row(trend), *_output_moves(trend, hold)]
+    of_output = [move for move in found if not is_reaction[move.first]]
+    moves = [*controlled, *_with_relays(trend, _not_tiny(of_output))]
     return sorted(moves, key=lambda move: move.first)
+
+
+def manual_rows(trend: Trend) -> NDArray[np.bool_]:
+    """Marks the rows in manual: by the mode column, or else those that end in a switch to auto.
+
+    There the output stands still, with PV steady and away from its setpoint, and then keeps moving.
+    """
+    if trend.is_auto is not None:
+        return ~trend.is_auto
+    is_manual = np.zeros(len(trend.op), dtype=np.bool_)
+    if trend.sp is None:
+        return is_manual
+    edges = np.append(0, np.flatnonzero(np.diff(trend.op)) + 1)
+    for index in np.flatnonzero(np.diff(edges)[:-MIN_ROWS] >= MIN_ROWS).tolist():
+        start, end = edges[index : index + 2].tolist()
+        lately = slice((start + end) // 2, end)
+        error = float(np.abs(trend.sp[lately] - trend.pv[lately])[-_HOLD_ROWS - 1 :].min())
+        keeps_moving = edges[index + MIN_ROWS // 3] - end < end - start
+        is_manual[start:end] = keeps_moving and np.ptp(trend.pv[lately]) < _MAX_UNREST * error
+    return is_manual
+
+
+def _switches_to_auto(
+    trend: Trend, is_manual: NDArray[np.bool_], of_setpoint: list[Move], hold: int
+) -> list[Move]:
+    """Returns each row in which the controller took over with a clear error, as a move of that."""
+    if trend.sp is None:
+        return []
+    rows = (np.flatnonzero(is_manual[:-1] & ~is_manual[1:]) + 1).tolist()
+    is_stepped = not np.ptp(trend.op[: hold + 1]) and trend.is_auto is None
+    if trend.op_before is not None and not (is_manual[0] or is_stepped):
+        rows.append(0)
+    known = {move.first for move in of_setpoint}
+    moves = (
+        Move(MoveKind.TO_AUTO, row, row, float(trend.sp[row] - trend.pv[row]))
+        for row in rows
+        if row not in known
+    )
+    noise_sd = noise_in_motion(trend.pv[busiest_rows(trend.pv)]) if rows else 0.0
+    return _not_tiny(
+        [move for move in moves if abs(move.size) > _MIN_CHANGE_OVER_MEDIAN * noise_sd]
+    )
+
+
+def _step_in_the_first_row(trend: Trend) -> list[Move]:
+    size = 0.0 if trend.op_before is None else float(trend.op[0]) - trend.op_before
+    return [Move(MoveKind.OUTPUT, 0, 0, size)] if size else []
 
 
 def _setpoint_moves(trend: Trend) -> list[Move]:
     if trend.sp is None:
         return []
     follows = _tracks(trend.sp, trend.pv)
-    moves = _changes(trend.sp, MoveKind.SETPOINT, ~follows) or _wandering(trend.sp, follows)
+    moves = _changes(trend.sp, MoveKind.SETPOINT, ~follows)
+    if not moves and follows.mean() <= 0.5:
+        moves = _wandering(trend.sp, MoveKind.SETPOINT)
     # In manual, a setpoint moves nothing.
     op_moves_at = np.append(np.flatnonzero(np.diff(trend.op)) + 1, len(trend.op))
     next_op_move = op_moves_at[np.searchsorted(op_moves_at, [move.first - 1 for move in moves])]
@@ -82,9 +143,14 @@ def _tracks(sp: Array, pv: Array) -> NDArray[np.bool_]:
     return np.asarray(follows & np.append(follows[1:], True), dtype=np.bool_)
 
 
-def _output_moves(trend: Trend, rows_in_a_scan: float) -> list[Move]:
+def _output_moves(trend: Trend, hold: int) -> list[Move]:
+    """Returns the output's changes in manual. Without a mode column, their shape has to tell."""
+    if trend.is_auto is not None and not trend.is_auto.all():
+        is_manual = ~trend.is_auto[1:]
+        in_manual = np.append(0.0, np.cumsum(np.diff(trend.op) * is_manual))
+        steps = _changes(trend.op, MoveKind.OUTPUT, is_manual)
+        return steps or _wandering(in_manual, MoveKind.OUTPUT)
     quantum, min_kick = _quantum(trend), _MIN_KICK * np.ptp(trend.op)
-    hold = max(_HOLD_ROWS, round(_SCANS_OF_A_HOLD * rows_in_a_scan))
     return [
         move
         for move in _changes(trend.op, MoveKind.OUTPUT, np.ones(len(trend.op) - 1, dtype=np.bool_))
@@ -125,20 +191,16 @@ def _quantum(trend: Trend) -> float:
     return float(np.percentile(lone, 80)) if is_controlled or is_one_size else 0.0
 
 
-def _wandering(sp: Array, follows: NDArray[np.bool_]) -> list[Move]:
-    """Cuts a setpoint that is never steady, as under a master, into pieces that count as moves."""
-    sizes = np.abs(np.diff(sp))
-    if (
-        follows.mean() > 0.5
-        or np.ptp(sp) <= _MIN_WANDER_RATIO * np.median(sizes)
-        or not np.median(sizes)
-    ):
+def _wandering(signal: Array, kind: MoveKind) -> list[Move]:
+    """Cuts a signal that is never steady, as under a master, into pieces that count as moves."""
+    usual = np.median(np.abs(np.diff(signal)))
+    if not usual or np.ptp(signal) <= _MIN_WANDER_RATIO * usual:
         return []
-    rows = int(np.clip(len(sp) // _MIN_PIECES, _MIN_ROWS_OF_A_PIECE, _MAX_ROWS_OF_A_PIECE))
-    firsts = range(1, len(sp) - rows, rows)[-_MAX_MOVES:]
-    pieces = ((first, sp[first - 1 : first + rows]) for first in firsts)
+    rows = int(np.clip(len(signal) // _MIN_PIECES, _MIN_ROWS_OF_A_PIECE, _MAX_ROWS_OF_A_PIECE))
+    firsts = range(1, len(signal) - rows, rows)[-_MAX_MOVES:]
+    pieces = ((first, signal[first - 1 : first + rows]) for first in firsts)
     return [
-        Move(MoveKind.SETPOINT, first, first + rows - 1, math.copysign(size, each[-1] - each[0]))
+        Move(kind, first, first + rows - 1, math.copysign(size, each[-1] - each[0]))
         for first, each in pieces
         if (size := float(np.ptp(each)))
     ]
@@ -157,7 +219,11 @@ def _is_manual_step(trend: Trend, move: Move, hold: int) -> bool:
     if np.abs(np.diff(path)).sum() > 1.2 * abs(move.size):
         return False
     came_with_pv = np.ptp(trend.pv[max(move.first - 2, 0) : move.first + 1]) > 0
-    return bool(not came_with_pv or any(np.ptp(side) for side in _around(trend.pv, move)))
+    if not came_with_pv:
+        return True
+    # A controller that answered this change of a coarse PV would have answered the others too.
+    sides = zip(*(_around(each, move, MIN_ROWS) for each in (trend.op, trend.pv)), strict=True)
+    return any(np.any((np.diff(op) == 0) & (np.diff(pv) != 0)) for op, pv in sides)
 
 
 def _is_a_kick(trend: Trend, move: Move) -> bool:
@@ -168,11 +234,19 @@ def _is_a_kick(trend: Trend, move: Move) -> bool:
     largest = np.abs(np.diff(trend.op[move.first - 1 : move.last + 1])).max()
     if largest < max(_MIN_KICK_OVER_RIPPLE * np.ptp(before), np.ptp(after), 0.7 * abs(move.size)):
         return False
-    if not np.ptp(before) and np.ptp(_around(trend.pv, move)[0]):
+    if not np.ptp(before) and not _was_steady(trend.pv, move):
         return False  # It comes off a limit.
     earlier = np.abs(np.diff(trend.pv[max(move.first - 20, 0) : move.first - 1]))
     with_it = np.abs(np.diff(trend.pv[move.first - 2 : move.first + 1]))
     return bool(with_it.max() <= 2 * earlier.max())
+
+
+def _was_steady(pv: Array, move: Move) -> bool:
+    """Tells whether PV stood still before a move, compared with what it did after."""
+    before, after = _around(pv, move, min(move.first, 10 * MIN_ROWS))
+    return not np.ptp(before[-_HOLD_ROWS:]) or bool(
+        len(before) >= MIN_ROWS and np.ptp(before) < _MAX_UNREST * np.ptp(after)
+    )
 
 
 def _not_tiny(moves: list[Move]) -> list[Move]:

@@ -4,6 +4,7 @@ A linear loop oscillates as a sine wave. Valve stiction makes the wave square or
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,15 +20,15 @@ _MAX_SPANS, _MAX_POINTS = 4, 4096
 _MIN_AMPLITUDE_OF_PV_RANGE = 0.01
 # A triangle's harmonics are 12 % of its fundamental, and a linear loop's under 2 %.
 _STICTION_HARMONIC_RATIO = 0.05
-_MIN_POINTS_FOR_SHAPE = 12
+_MIN_POINTS_FOR_SHAPE, _POINTS_FOR_SHAPE = 12, 40
 
 
 def find_oscillation(
-    trend: Trend, moves: list[Move], is_clipped: NDArray[np.bool_]
+    trend: Trend, moves: list[Move], is_held: NDArray[np.bool_]
 ) -> Oscillation | None:
     """Returns the longest-lasting oscillation between the moves, or None if there is none."""
     min_amplitude = _MIN_AMPLITUDE_OF_PV_RANGE * np.ptp(trend.pv)
-    found = (_oscillation_in(trend, rows, is_clipped) for rows in _windows(len(trend.pv), moves))
+    found = (_oscillation_in(trend, rows, is_held) for rows in _windows(len(trend.pv), moves))
     large = [each for each in found if each and each.amplitude > min_amplitude]
     return max(large, key=lambda each: each.end_s - each.start_s, default=None)
 
@@ -42,7 +43,7 @@ def _windows(count: int, moves: list[Move]) -> Iterator[slice]:
         yield from (slice(end - length, end) for length in lengths if length >= MIN_ROWS)
 
 
-def _oscillation_in(trend: Trend, rows: slice, is_clipped: NDArray[np.bool_]) -> Oscillation | None:
+def _oscillation_in(trend: Trend, rows: slice, is_held: NDArray[np.bool_]) -> Oscillation | None:
     time_s = trend.time_s[rows]
     even_s = np.linspace(time_s[0], time_s[-1], len(time_s))
     (grid_s, pv, _), (_, op, _) = (
@@ -53,9 +54,13 @@ def _oscillation_in(trend: Trend, rows: slice, is_clipped: NDArray[np.bool_]) ->
     if (cycle := find_cycle(pv)) is None:
         return None
     period = cycle.period_samples
+    period_s = period * float(grid_s[1] - grid_s[0])
+    if len(time_s) > _MAX_POINTS and period < _POINTS_FOR_SHAPE:
+        # The means of several rows have blurred the shape, which the last rows show as it is.
+        last = _oscillation_in(trend, slice(rows.stop - len(time_s) // 2, rows.stop), is_held)
+        return last and replace(last, start_s=float(time_s[0]))
     # Saturation distorts the wave too.
-    is_free = np.ptp(trend.op[rows]) > 0 and not is_clipped[rows].any()
+    is_free = np.ptp(trend.op[rows]) > 0 and not is_held[rows].any()
     has_a_shape = is_free and period >= _MIN_POINTS_FOR_SHAPE and find_cycle(op) is not None
     sticks = has_a_shape and odd_harmonic_ratio(op, pv, period) > _STICTION_HARMONIC_RATIO
-    period_s = period * float(grid_s[1] - grid_s[0])
     return Oscillation(float(time_s[0]), float(time_s[-1]), period_s, cycle.amplitude, bool(sticks))

@@ -1,17 +1,18 @@
 """Finds what a recording shows without a model: its moves, its controller and any loop problems."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from agent.analysis.moves import Move, find_moves
+from agent.analysis.moves import Move, find_moves, manual_rows
 from agent.analysis.oscillation import find_oscillation
 from agent.analysis.p_only_step import p_only_step
 from agent.analysis.response import rise_s
-from agent.analysis.sampling import MIN_ROWS, Sampling, sampling_of
+from agent.analysis.sampling import MIN_ROWS, Sampling
 from agent.analysis.saturation import clipped_rows, saturation_of
+from agent.analysis.stiction import Stiction, find_stiction
 from agent.core.recording import MoveKind, Oscillation, POnlyStep, Saturation
 from agent.signals.controller_estimation import ImpliedController, estimate_settings
 from agent.trends.trend import Trend
@@ -37,40 +38,51 @@ class Overview:
     step: POnlyStep | None
     oscillation: Oscillation | None
     saturation: Saturation | None
+    stiction: Stiction | None
+    is_held: NDArray[np.bool_]
+    """For each row, whether the output was in manual or at a limit."""
 
 
-def overview_of(trend: Trend, scan_s: float | None) -> Overview:
-    """Surveys a recording. `scan_s` is the block's scan time, if the user gave it."""
-    sampling = sampling_of(trend, scan_s)
+def overview_of(trend: Trend, sampling: Sampling) -> Overview:
+    """Surveys a recording."""
     moves = find_moves(trend, sampling.scan_s / sampling.sample_s)
     is_clipped = clipped_rows(trend, moves, sampling)
+    is_held = is_clipped | manual_rows(trend)
     laws, steps = [], []
-    of_setpoint = [index for index, move in enumerate(moves) if move.kind is MoveKind.SETPOINT]
-    for index in of_setpoint[-_MAX_STEPS:]:
-        rows = _rows_of(trend, moves, index)
-        if found := _law_in(trend, moves[index], rows, is_clipped, sampling):
+    controlled = [index for index, move in enumerate(moves) if move.is_under_control]
+    for index in controlled[-_MAX_STEPS:]:
+        move, rows = moves[index], _rows_of(trend, moves, index)
+        if found := _law_in(trend, move, rows, is_held, sampling):
             law, rows = found
             laws.append(law)
-            if law.is_p_only:
-                steps.append(p_only_step(trend, moves[index], rows, law.settings.kc, is_clipped))
+            if law.is_p_only and move.kind is MoveKind.SETPOINT:
+                steps.append(p_only_step(trend, move, rows, law.settings.kc, is_clipped))
     early = _before_any_move(trend, moves)
     # A test changes the settings before it moves the setpoint.
     earliest = slice(early.start, min(early.start + MIN_ROWS, early.stop))
     if (
-        before := _implied_law(trend, earliest, is_clipped, sampling)
+        before := _implied_law(trend, earliest, is_held, sampling)
     ) and before.misfit < _EXACT_LAW_MISFIT:
         laws.insert(0, before)
-    elif not laws and (before := _implied_law(trend, early, is_clipped, sampling)):
+    elif not laws and (before := _implied_law(trend, early, is_held, sampling)):
         laws.append(before)
+    # Lines between values that were stored at different times follow no law.
+    laws = [] if sampling.is_compressed else laws
     usual = [law for law in laws if not law.is_p_only] or laws
+    controller = usual[-1] if usual else None
+    oscillation = find_oscillation(trend, moves, is_held)
+    if oscillation and sampling.is_interpolated:
+        oscillation = replace(oscillation, looks_like_stiction=False)
     return Overview(
         moves,
         sampling,
-        usual[-1] if usual else None,
+        controller,
         any(_differ(law, laws[-1]) for law in laws if law.misfit < _CLOSE_LAW_MISFIT),
         max(reversed([step for step in steps if step]), key=_usefulness, default=None),
-        find_oscillation(trend, moves, is_clipped),
+        oscillation,
         saturation_of(trend, is_clipped, sampling.sample_s),
+        None if sampling.is_interpolated else find_stiction(trend, controller, oscillation),
+        is_held,
     )
 
 
@@ -86,18 +98,18 @@ def _rows_of(trend: Trend, moves: list[Move], index: int) -> slice:
 
 
 def _implied_law(
-    trend: Trend, rows: slice, is_clipped: NDArray[np.bool_], sampling: Sampling
+    trend: Trend, rows: slice, is_held: NDArray[np.bool_], sampling: Sampling
 ) -> ImpliedController | None:
     if trend.sp is None:
         return None
     time_s, sp, pv, op = (each[rows] for each in (trend.time_s, trend.sp, trend.pv, trend.op))
     return estimate_settings(
-        time_s, sp, pv, op, is_clipped[rows], sample_s=sampling.sample_s, scan_s=sampling.scan_s
+        time_s, sp, pv, op, is_held[rows], sample_s=sampling.sample_s, scan_s=sampling.scan_s
     )
 
 
 def _law_in(
-    trend: Trend, move: Move, rows: slice, is_clipped: NDArray[np.bool_], sampling: Sampling
+    trend: Trend, move: Move, rows: slice, is_held: NDArray[np.bool_], sampling: Sampling
 ) -> tuple[ImpliedController, slice] | None:
     """Returns the law around a move, and the rows in which it holds.
 
@@ -108,7 +120,7 @@ def _law_in(
     found = [
         (law, each)
         for each in (rows, late, short)
-        if (law := _implied_law(trend, each, is_clipped, sampling))
+        if (law := _implied_law(trend, each, is_held, sampling))
     ]
     least = min((law.misfit for law, _ in found), default=0.0)
     return next((pair for pair in found if pair[0].misfit < 3 * least + 0.005), None)
@@ -116,7 +128,7 @@ def _law_in(
 
 def _before_any_move(trend: Trend, moves: list[Move]) -> slice:
     """Returns the rows around the largest early disturbance: noise may hardly move the output."""
-    end = moves[0].first if moves else len(trend.pv)
+    end = max(moves[0].first, 1) if moves else len(trend.pv)
     worst = int(np.argmax(np.abs(trend.pv[:end] - trend.pv[:end].mean())))
     start = max(min(worst - _ROWS_WITHOUT_A_MOVE // 2, end - _ROWS_WITHOUT_A_MOVE), 0)
     return slice(start, min(start + _ROWS_WITHOUT_A_MOVE, end))

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from agent.analysis.cross_check import stiction_cycle
 from agent.analysis.overview import Overview
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Option
+from agent.presentation.numbers import duration
 from agent.site.schema import Loop
 from agent.trends.trend import Trend
 
@@ -36,10 +36,13 @@ def for_a_recording(stop: Stop) -> Stop:
     return Stop(stop.reason, stop.seen, _REMEDIES.get(stop.reason, stop.remedy))
 
 
+def with_a_remedy(stop: Stop) -> Stop:
+    """Gives a stop that has no remedy of its own the usual one for its reason."""
+    return stop if stop.remedy else for_a_recording(stop)
+
+
 def without_a_model(trend: Trend, overview: Overview) -> Stop:
     """Returns the likeliest reason why no segment could be fitted."""
-    if overview.oscillation and overview.oscillation.looks_like_stiction:
-        return stiction_cycle()
     if not np.ptp(trend.pv):
         seen = f"PV stays at {trend.pv[0]:g} throughout."
         remedy = f"Check the column, and name the right one with {Option('pv')}."
@@ -62,7 +65,30 @@ def without_a_model(trend: Trend, overview: Overview) -> Stop:
         Reason.NO_USABLE_PART,
         f"{setpoint} and the output is never stepped. It only answers disturbances, which shows "
         "the controller and not the process.",
-        f"Name the setpoint with {Option('sp')}. " * (trend.sp is None) + _RECORD_A_STEP,
+        _without_a_move(trend) + _RECORD_A_STEP,
+    )
+
+
+def _without_a_move(trend: Trend) -> str:
+    """Says how to point out a move that the recording may hold after all."""
+    if trend.sp is None:
+        return f"If the file has the setpoint, name it with {Option('sp')}. "
+    errors = np.abs(trend.sp - trend.pv)
+    if trend.op_before is None and errors[0] > errors.max() / 2 > 2 * errors[-1]:
+        return (
+            "If the loop was started from steady state just as the recording began, give the "
+            f"output's earlier value with {Option('op_before')}. "
+        )
+    return ""
+
+
+def too_compressed(stored_s: float) -> Stop:
+    """Returns the stop for a recording whose stored values are too few to show the process."""
+    return Stop(
+        Reason.SAMPLING_TOO_SLOW,
+        f"the values lie on straight lines about {duration(stored_s, 2)} long, as a historian draws "
+        "them between the values that it stored, and those hide how the process responds.",
+        "Export raw values, or turn the compression off for these tags and record again.",
     )
 
 

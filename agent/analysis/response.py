@@ -7,4 +7,4 @@ from agent.trends.trend import Trend
 
 def rise_s(trend: Trend, move: Move, start: int, end: int | None) -> float:
     """Returns PV's rise time, given that no other move falls between the rows `start` and `end`."""
-    return rise_time_s(trend.time_s[start:end], trend.pv[start:end], move.first - start)
+    return rise_time_s(trend.time_s[start:end], trend.pv[start:end], max(move.first - start, 1))

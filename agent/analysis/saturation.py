@@ -12,13 +12,12 @@ from agent.trends.trend import Trend
 
 def clipped_rows(trend: Trend, moves: list[Move], sampling: Sampling) -> NDArray[np.bool_]:
     """Marks the rows in which the output was saturated, and not set there by hand."""
-    manual_moves = {
-        row
-        for move in moves
-        if move.kind is not MoveKind.SETPOINT
-        for row in (move.first, move.last)
-    }
-    return saturated_samples(trend.op, trend.pv, sampling.scan_s / sampling.sample_s, manual_moves)
+    by_hand = (move for move in moves if move.kind is not MoveKind.SETPOINT)
+    manual_moves = {row for move in by_hand for row in (move.first, move.last)}
+    of_setpoint = {move.first for move in moves if move.kind is MoveKind.SETPOINT}
+    rows_in_a_scan = sampling.scan_s / sampling.sample_s
+    is_clipped = saturated_samples(trend.op, trend.pv, rows_in_a_scan, manual_moves, of_setpoint)
+    return is_clipped if trend.is_auto is None else is_clipped & trend.is_auto
 
 
 def saturation_of(

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from agent.analysis.sampling import Sampling
-from agent.analysis.segments import SegmentFit
+from agent.analysis.segment_fits import SegmentFit
 from agent.core.findings import Findings
 from agent.core.recording import MoveKind
 from agent.identification.acceptance import TYPICAL_BACKLASH

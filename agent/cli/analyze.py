@@ -1,13 +1,20 @@
 """Runs `bumpless analyze`, and shows what the recording says."""
 
-from agent.analysis.observations import facts_of
+from agent.analysis.wording import facts_of
 from agent.cli import output
 from agent.cli.documents import Documents
 from agent.core.request import Choices
 from agent.core.results import Result
 from agent.service.recordings import BlockDescription, TrendSource, analyse
 
-_ROLES = {"time": "time", "sp": "SP", "pv": "PV", "op": "output"}
+_ROLES = {
+    "time": "time",
+    "sp": "SP",
+    "pv": "PV",
+    "op": "output",
+    "mode": "mode",
+    "disturbance": "load",
+}
 _IN_IDEAL_FORM = (
     "Kc is in output units per PV unit, in the ideal form. --profile NAME converts it for your "
     "block; `bumpless profiles` lists the names."

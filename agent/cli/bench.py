@@ -55,6 +55,20 @@ class Recorded(StrEnum):
     RELAY = "relay"
     RELAY_RUNNING = "relay-running"
     AUTO = "auto"
+    FIRST_ROW = "first-row"
+    PULSE = "pulse"
+    START_UP = "start-up"
+    START_UP_BACK = "start-up-back"
+    TO_AUTO = "to-auto"
+    BETWEEN_ROWS = "between-rows"
+    SLOW_MASTER = "slow-master"
+    HISTORY = "history"
+    MEASURED_LOAD = "measured-load"
+    LATE_OUTPUT = "late-output"
+    MIXED_COLUMNS = "mixed-columns"
+    INTERPOLATED = "interpolated"
+    COMPRESSED = "compressed"
+    UNRELATED = "unrelated"
 
 
 NoiseOption = Annotated[

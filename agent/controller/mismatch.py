@@ -7,7 +7,7 @@ from agent.controller.profile import Profile
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Action, Option, SiteKey
 from agent.lti.settings import Settings
-from agent.signals.controller_estimation import Factor
+from agent.signals.law_measurement import Factor
 from agent.signals.significance import detection_threshold
 from agent.site.schema import Loop
 

@@ -11,21 +11,13 @@ from agent.lti.settings import Settings
 
 
 class MoveKind(StrEnum):
-    """Names what was moved: the setpoint, the output, or the output by a relay."""
+    """Names what was moved: the setpoint, the output, the output by a relay, or the mode."""
 
     SETPOINT = "setpoint"
     OUTPUT = "output"
     RELAY = "relay"
-
-
-@dataclass(frozen=True)
-class SegmentSummary:
-    """Describes a stretch around one or more moves, to which a model was fitted."""
-
-    start_s: float
-    end_s: float
-    moves: tuple[MoveKind, ...]
-    used: bool
+    TO_AUTO = "to-auto"
+    """The controller took over while PV was away from its setpoint."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +38,43 @@ class ProcessParameters:
     tu_s: float | None = None
     least_ku: float | None = None
     """The lowest ultimate gain in the uncertainty set."""
+
+
+@dataclass(frozen=True)
+class SegmentSummary:
+    """Describes a stretch around one or more moves, to which a model was fitted."""
+
+    start_s: float
+    end_s: float
+    moves: tuple[MoveKind, ...]
+    used: bool
+    plant: ProcessParameters | None = None
+    """Its own model, if that is trusted."""
+
+
+@dataclass(frozen=True)
+class OperatingPoint:
+    """Gives the size of the process gain near one output and PV."""
+
+    op: float
+    pv: float
+    gain: float
+
+
+@dataclass(frozen=True)
+class FeedForward:
+    """Gives what to add to the output: `gain (1 + lead s) / (1 + lag s) exp(-delay s)` of a load."""
+
+    gain: float
+    """In output units for each unit by which the load changes."""
+    lead_s: float
+    lag_s: float
+    delay_s: float
+    iae_ratio: float = 1.0
+    """The predicted IAE after a step of the load, over that with feedback alone."""
+    static_gain: float = 0.0
+    """The gain to use where there is no lead-lag."""
+    static_iae_ratio: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -100,3 +129,12 @@ class Recording:
     oscillation: Oscillation | None = None
     saturation: Saturation | None = None
     valve: ValveFault | None = None
+    models_agree: bool | None = None
+    """Whether one model suits all the segments that were used, if there are several."""
+    operating_points: tuple[OperatingPoint, ...] = ()
+    """Empty unless the gain differs between them."""
+    output_late_s: float = 0.0
+    """How much later than PV the output was logged. The analysis has corrected that."""
+    load: ProcessParameters | None = None
+    """The path from a measured load to PV. Its gain has a sign."""
+    feed_forward: FeedForward | None = None

@@ -20,7 +20,7 @@ from agent.identification.acceptance import (
     valve_warning,
 )
 from agent.identification.identified_model import Effort
-from agent.signals.controller_estimation import min_move
+from agent.signals.resolution import min_move
 
 # These say only that the response made no sense, so a known cause takes their place.
 _SYMPTOMS = {

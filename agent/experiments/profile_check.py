@@ -24,14 +24,14 @@ from agent.experiments.baseline import MIN_BASELINE_SAMPLES, Baseline
 from agent.experiments.headroom import Envelope, derivative_kick
 from agent.experiments.rig import Rig, wait
 from agent.lti.settings import Settings
-from agent.signals.controller_estimation import (
+from agent.signals.law_measurement import (
     MAX_OP_STEP_OF_SPAN,
     MAX_SKEW_SCANS,
     Factor,
     MeasuredLaw,
     measure_law,
-    min_move,
 )
+from agent.signals.resolution import min_move
 from agent.signals.significance import detection_threshold, difference_error, is_significant
 
 # A gain or an integral action that is off by this ratio leaves a design's margins much as they are.

@@ -8,7 +8,7 @@ from agent.controller.transfer.strategy import Transfer
 from agent.core.samples import Trace
 from agent.lti.settings import Settings
 from agent.presentation.settings import block_name, block_unit, setting_figure
-from agent.signals.controller_estimation import unseen_hold_s
+from agent.signals.resolution import unseen_hold_s
 from agent.site.schema import Loop
 
 T = TypeVar("T")

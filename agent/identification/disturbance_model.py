@@ -20,8 +20,6 @@ from agent.identification.odds import TERM_PENALTY
 from agent.identification.record import MIN_POINTS_PER_CYCLE, FitRecord
 from agent.lti.arrays import Array
 
-# Of PV's range: the prior size of a drift that no coloured noise goes with.
-_EXPECTED_DRIFT = 0.25
 # The prior probability that there is coloured noise at all, and that a second kind is added to it.
 _COLOURED_PROBABILITY = 0.5
 # Of the family: the power at the lowest frequency over the white noise's, and the corners tried.
@@ -66,9 +64,9 @@ class DisturbanceModel:
         return replace(self, variances=np.full_like(self.variances, variance))
 
     def trends(self, record: FitRecord) -> Array:
-        """Returns the cosines of the drift, the curvature and any sinusoid, each at prior size."""
+        """Returns the cosines of drift, curvature, sinusoid and measured load, at prior size."""
         polynomials = _polynomials(record) * self._trend_sizes(record)[:, np.newaxis]
-        return np.vstack([polynomials, _sinusoid(record, self.cycle_omega)])
+        return np.vstack([polynomials, _sinusoid(record, self.cycle_omega), _load(record)])
 
     def drift_size(self, record: FitRecord) -> float:
         """Returns the prior size of a drift, which is also that of the process's initial state."""
@@ -138,8 +136,8 @@ class DisturbanceFitter:
     ) -> tuple[float, DisturbanceModel]:
         """Returns the deviance and H: a spectrum of the family, then a finer level or a second."""
         record = self._record
-        signals = [_polynomials(record), _sinusoid(record, cycle_omega), model.sensitivities]
-        columns = np.vstack([*signals, model.error])
+        signals = [_polynomials(record), _sinusoid(record, cycle_omega), _load(record)]
+        columns = np.vstack([*signals, model.sensitivities, model.error])
         products = np.add.reduceat(columns[:, np.newaxis] * columns, self._starts, axis=-1)
         penalty = TERM_PENALTY * bool(cycle_omega)
         kept = np.ones((1, len(self._omega)))
@@ -203,7 +201,8 @@ class DisturbanceFitter:
         if not len(omegas):
             return 0.0
         weights = variances**-0.5
-        others = np.vstack([_polynomials(self._record), model.sensitivities]) * weights
+        known = _polynomials(self._record), _load(self._record)
+        others = np.vstack([*known, model.sensitivities]) * weights
         basis = np.linalg.qr(others.T)[0]
         error = model.error * weights
         error -= basis @ (error @ basis)
@@ -226,8 +225,8 @@ class DisturbanceFitter:
 
 
 def _trend_sizes(record: FitRecord, coloured_variances: Array) -> Array:
-    """Returns the prior sizes of drift and curvature. A loop in mid-swing may have any."""
-    expected = record.pv_range * (1.0 if record.warm_up else _EXPECTED_DRIFT)
+    """Returns the prior sizes of drift and curvature."""
+    expected = record.pv_range * record.expected_drift
     of_the_noise = 4 * np.maximum(coloured_variances, 0.0) + record.variance_floor
     variances = np.stack([expected**2 + of_the_noise, of_the_noise], axis=1)
     return np.asarray(np.sqrt(variances), dtype=np.float64)
@@ -236,6 +235,10 @@ def _trend_sizes(record: FitRecord, coloured_variances: Array) -> Array:
 def _polynomials(record: FitRecord) -> Array:
     position = np.linspace(-1.0, 1.0, record.count)
     return record.cosines(np.array([position / 2, position**2]))
+
+
+def _load(record: FitRecord) -> Array:
+    return record.cosines(record.load_responses)
 
 
 def _waves(record: FitRecord, omegas: Array) -> Array:

@@ -1,9 +1,9 @@
 """Lists what may stand between the output and the process, besides a wandering load.
 
-A term is a load step, an initial transient, a valve's backlash, stiction or rate limit, or a gain
-that is asymmetric, is curved or has changed. Each may turn the output into the input that the
-process really received, and adds two inputs of unknown weight. These also absorb a small error in
-the term's own parameter, which then counts as model uncertainty.
+A term is a load step, an initial transient, a start-up, a valve's backlash, stiction or rate limit,
+or a gain that is asymmetric, is curved or has changed. Each may turn the output into the input that
+the process really received, and adds two inputs of unknown weight. These also absorb a small error
+in the term's own parameter, which then counts as model uncertainty.
 """
 
 from dataclasses import dataclass, replace
@@ -33,6 +33,8 @@ class TermKind(StrEnum):
 
     LOAD = "load"
     INITIAL_TRANSIENT = "initial transient"
+    START_UP = "start-up"
+    """Before the record, the output stood far from where the record shows it."""
     BACKLASH = "backlash"
     STICTION = "stiction"
     RATE_LIMIT = "rate limit"
@@ -108,6 +110,8 @@ def candidate_terms(record: FitRecord, known: Hypothesis, likely_s: Array) -> li
     grids = {TermKind.LOAD: np.append(times_s, likely_s)}
     if TermKind.INITIAL_TRANSIENT not in kinds:
         grids[TermKind.INITIAL_TRANSIENT] = np.zeros(1)
+    if record.is_recorded and record.expected_drift and TermKind.START_UP not in kinds:
+        grids[TermKind.START_UP] = np.zeros(1)
     if not kinds & _VALVES:
         grids[TermKind.BACKLASH] = moved * np.geomspace(0.04, 0.75, 6)
         grids[TermKind.STICTION] = moved * np.geomspace(0.04, 0.9, 14)
@@ -187,6 +191,8 @@ class ProcessInputs:
                 lost_motion = (valve - record.op) * (term.kind is TermKind.BACKLASH)
                 offset = term.at * (index >= record.baseline_samples)
                 return _PRIOR_ERROR * lost_motion, _PRIOR_ERROR * offset
+            case TermKind.START_UP:
+                return np.full_like(valve, load), 0 * valve
             case TermKind.INITIAL_TRANSIENT:
                 early = np.maximum(1 - index / max(record.baseline_samples, 8), 0.0)
                 return load * early, 2 * load * early**4

@@ -32,18 +32,29 @@ class FitRecord:
 
     `op` has the sign that makes PV rise with it. Until `moved_s` the loop was left alone, whether
     or not it was at steady state. A guess at the process's `period_s` sets how fine the grid is.
+    A recording gives its output's own times, `op_time_s`, since that may change between two rows.
     """
 
     warm_up = 0
     """The number of points at the start that only set the model's state, and are not fitted."""
     gain_factors = (1.0, 1.0)
     """Where `pv` is straightened: the highest and lowest slope of the measured PV against it."""
+    expected_drift = 0.25
+    """Of PV's range: the prior size of a drift, and of the process's initial state."""
 
     def __init__(
-        self, time_s: Array, op: Array, pv: Array, moved_s: float, period_s: float = math.inf
+        self,
+        time_s: Array,
+        op: Array,
+        pv: Array,
+        moved_s: float,
+        period_s: float = math.inf,
+        op_time_s: Array | None = None,
     ) -> None:
-        self.sample_times_s = time_s
-        self.baseline_samples = max(int(np.searchsorted(time_s, moved_s)), 1)
+        self.is_recorded = op_time_s is not None
+        """True for a recording, of which it is not known how the loop ran before."""
+        self.sample_times_s = time_s if op_time_s is None else op_time_s
+        self.baseline_samples = max(int(np.searchsorted(self.sample_times_s, moved_s)), 1)
         """The number of samples before the first move."""
         self.op = op - op[: self.baseline_samples].mean()
         self.noise_sd = noise_in_motion(pv)
@@ -51,7 +62,7 @@ class FitRecord:
         lasting_sd = rounding_sd(pv) * float(np.mean(np.diff(pv) == 0))
         span_s = float(time_s[-1] - time_s[0])
         even_s = np.linspace(time_s[0], time_s[-1], _even_count(time_s, span_s))
-        self.rest_pv = float(pv[: self.baseline_samples].mean())
+        self.rest_pv = float(pv[: max(int(np.searchsorted(time_s, moved_s)), 1)].mean())
         pv = _without_outliers(pv, self.noise_sd) - self.rest_pv
         points = round(min(max(POINTS_PER_PERIOD * span_s / period_s, MIN_POINTS), MAX_POINTS))
         self.time_s, self.pv, self.group = thin(even_s, np.interp(even_s, time_s, pv), points)
@@ -63,6 +74,8 @@ class FitRecord:
         self._size = next_fast_len(self.count, real=True)
         self._damped = np.exp(-_WINDOW_DECAY * np.arange(self.count) / self._size)
         self.s: Spectrum = 2 * (1 - self.delays[1]) / (1 + self.delays[1])
+        self.load_responses: Array = np.empty((0, self.count))
+        """Signals at prior size, of which some sum is what a measured load does to PV."""
 
     def in_motion(self) -> "FitRecord":
         """Returns a copy for a loop that was already moving. PV is fitted only from `moved_s`."""
@@ -70,7 +83,14 @@ class FitRecord:
         moving.warm_up = int(
             np.searchsorted(self.time_s, self.sample_times_s[self.baseline_samples])
         )
+        moving.expected_drift = 1.0
         return moving
+
+    def from_steady_state(self) -> "FitRecord":
+        """Returns a copy for a process that is known to be at steady state as the record begins."""
+        steady = copy.copy(self)
+        steady.expected_drift = 0.0
+        return steady
 
     @functools.cached_property
     def delays(self) -> Spectrum:
@@ -90,6 +110,8 @@ class FitRecord:
         areas = np.cumsum(held[..., :-1] * np.diff(self.sample_times_s), axis=-1)
         areas = np.concatenate([np.zeros_like(held[..., :1]), areas], axis=-1)
         edges_s = np.append(self.time_s[0] - self.step_s, self.time_s)
+        if self.is_recorded:  # Its first move may come before the grid's first step.
+            edges_s[0] = self.sample_times_s[0]
         place = np.interp(edges_s, self.sample_times_s, np.arange(held.shape[-1]))
         before = np.minimum(place.astype(int), held.shape[-1] - 2)
         at_edges = areas[..., before] + (place - before) * np.diff(areas, axis=-1)[..., before]

@@ -15,6 +15,7 @@ import numpy as np
 from agent.identification.disturbance_model import DisturbanceFitter, DisturbanceModel, Linearised
 from agent.identification.hypotheses import (
     MAX_TERMS,
+    FitTerm,
     Hypothesis,
     ProcessInputs,
     TermKind,
@@ -82,18 +83,18 @@ class Candidate:
         return bool(has_gain and has_a_band) and not is_unstabilisable(self.parameters)
 
     def sizes(self, record: FitRecord) -> dict[TermKind, float]:
-        pairs = zip(self.terms, self._term_weights, strict=True)
+        pairs = zip(self.terms, self.term_weights, strict=True)
         return {term.kind: term.size(record, weights) for term, weights in pairs}
 
     def gains(self, record: FitRecord) -> tuple[float, float]:
         """Returns the highest and the lowest gain within the range that the output covered."""
-        pairs = zip(self.terms, self._term_weights, strict=True)
+        pairs = zip(self.terms, self.term_weights, strict=True)
         slopes = max((term.slopes(record, each) for term, each in pairs), key=len, default=[1.0])
         gain, (highest, lowest) = float(self.weights[0]), record.gain_factors
         return gain * max(slopes) * highest, gain * min(slopes) * lowest
 
     @property
-    def _term_weights(self) -> Array:
+    def term_weights(self) -> Array:
         return np.asarray(self.weights[1:].reshape(-1, 2) / self.weights[0], dtype=np.float64)
 
 
@@ -153,6 +154,12 @@ class StructureSearch:
             if len(best.terms) != len(known) + 1 or best.disturbance.is_white:
                 break
             known = best.terms
+
+    def try_term(self, term: FitTerm) -> None:
+        """Adds fits with this one term, whether or not it seems to be needed."""
+        base = _best_of(self._found)
+        tried = self.minimise(self._best_guesses([(term,)], base), base.disturbance)
+        self._found += self._all_structures(self._adapted(tried, 2)[0])
 
     def minimise(
         self,

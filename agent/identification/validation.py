@@ -73,17 +73,9 @@ def validation_error(
     given the disturbances that the later one found, since no model could predict those. Where they
     are stronger than at the model's period, both signals are scaled down to match.
     """
-    record, fit = later.record, later.fit
-    solver = LevenbergMarquardt(record, fit.disturbance)
-    inputs = ProcessInputs(record).spectra([fit.terms])
-    solution = solver.solve(start_from(earlier, record)[2][np.newaxis], inputs)
-    gain = float(earlier.fit.weights[0]) * record.step_s / earlier.record.step_s
-    own, *others = solution.columns[0]
-    residuals = solution.residuals[0] + (solution.weights[0, 0] - gain) * own
-    if others:
-        basis = np.array(others).T
-        residuals -= basis @ np.linalg.lstsq(basis, residuals)[0]
-    own_s = earlier.record.time_s
+    record, own_s = later.record, earlier.record.time_s
+    solver = LevenbergMarquardt(record, later.fit.disturbance)
+    residuals = _residuals_of(earlier, later, solver)
     is_new = (record.time_s > own_s[-1]) | (record.time_s[-1] < own_s[0])
     if is_new.sum() < 2:
         return math.inf
@@ -93,6 +85,28 @@ def validation_error(
     # Over a long record the difference is spread as widely as the moves are.
     count = max(int(is_new.sum()), record.count // 2)
     return math.sqrt(float(beyond @ beyond) / count) / scale
+
+
+def excess_deviance(other: IdentifiedModel, own: IdentifiedModel) -> float:
+    """Returns how much worse the other model fits a record than that record's own model does."""
+    residuals = _residuals_of(other, own, LevenbergMarquardt(own.record, own.fit.disturbance))
+    return float(residuals @ residuals - own.fit.residuals @ own.fit.residuals)
+
+
+def _residuals_of(
+    other: IdentifiedModel, own: IdentifiedModel, solver: LevenbergMarquardt
+) -> Array:
+    """Returns what the other model leaves in a record, given the terms that its own model has."""
+    record = own.record
+    inputs = ProcessInputs(record).spectra([own.fit.terms])
+    solution = solver.solve(start_from(other, record)[2][np.newaxis], inputs)
+    gain = float(other.fit.weights[0]) * record.step_s / other.record.step_s
+    response, *of_terms = solution.columns[0]
+    residuals: Array = solution.residuals[0] + (solution.weights[0, 0] - gain) * response
+    if of_terms:
+        basis = np.array(of_terms).T
+        residuals -= basis @ np.linalg.lstsq(basis, residuals)[0]
+    return residuals
 
 
 def _above_the_load(signal: Array, identified: IdentifiedModel) -> Array:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from agent.analysis.analysis import Analysis
-from agent.analysis.observations import facts_of
+from agent.analysis.wording import facts_of
 from agent.core.results import Result
 from agent.presentation.rules import RuleSettings
 from agent.report.data import Fitted, ReportData

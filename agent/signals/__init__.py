@@ -8,5 +8,9 @@
 | How did it respond to a step? | `step_response`, and `peaks` for the first swing |
 | Does it oscillate? | `oscillation` |
 | Is the output at a limit? | `saturation` |
-| Which PID law links PV and output? | `controller_estimation` |
+| Does the valve stick and slip? | `stick_slip` |
+| How coarse is it, and is it interpolated? | `resolution`, `interpolation` |
+| Is one tag older than another? | `skew` |
+| Which PID law links PV and output? | `controller_estimation`, on the `pid_terms` |
+| Does a block follow the law that is believed? | `law_measurement` |
 """

@@ -1,10 +1,13 @@
-"""Finds how much later than PV a controller's output is read."""
+"""Finds how much later than PV a controller's output is read or logged."""
 
 import numpy as np
+from scipy.fft import irfft, rfft
 
 from agent.lti.arrays import Array
 
 _MAX_LAG_SAMPLES = 3
+# Of a peak in the correlation, over that at no lag. Differenced noise gives 1.5 at the next sample.
+_MIN_PEAK_RATIO = 1.3
 
 
 def output_lag_samples(sp: Array, pv: Array, op: Array) -> int:
@@ -30,3 +33,20 @@ def output_lag_samples(sp: Array, pv: Array, op: Array) -> int:
     lag = int(np.argmax(sizes))
     explained = np.corrcoef(shifted[rows, lag], target)[0, 1] ** 2 if sizes[lag] else 0.0
     return lag if explained > 0.25 and sizes[lag] > 2 * sizes[0] else 0
+
+
+def likeliest_lag(cause: Array, effect: Array) -> tuple[int, float]:
+    """Returns the lag in samples at which two signals are most alike, and their correlation's size.
+
+    The lag is negative if `effect` comes first, and at most an eighth of the samples either way.
+    It is 0 unless they are clearly more alike at another.
+    """
+    scale = float(np.linalg.norm(cause) * np.linalg.norm(effect))
+    if not scale:
+        return 0, 0.0
+    size, reach = 2 * len(cause), len(cause) // 8
+    products = irfft(rfft(effect, size) * rfft(cause, size).conj(), size)
+    lags = np.arange(-reach, reach + 1)
+    best = int(lags[np.abs(products[lags]).argmax()])
+    best *= bool(abs(products[best]) > _MIN_PEAK_RATIO * abs(products[0]))
+    return best, abs(float(products[best])) / scale

@@ -15,7 +15,7 @@ from agent.controller.block import Block
 from agent.controller.tags import AUTO, was_moved
 from agent.core.reasons import Reason, Stop
 from agent.core.samples import Sample
-from agent.signals.controller_estimation import MAX_OP_STEP_OF_SPAN, MAX_SKEW_SCANS, Factor
+from agent.signals.law_measurement import MAX_OP_STEP_OF_SPAN, MAX_SKEW_SCANS, Factor
 
 # Of the jump that a step should make.
 _MAX_ERROR_OF_JUMP, _MAX_CREEP_OF_JUMP, _NEGLIGIBLE_OF_JUMP = 0.2, 0.15, 0.06

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from agent.lti.settings import Settings
-from agent.signals.controller_estimation import estimate_settings, measure_law
+from agent.signals.controller_estimation import estimate_settings
+from agent.signals.law_measurement import measure_law
 
 TIME_S = np.arange(400) * 0.5
 NEVER = np.zeros(len(TIME_S), dtype=bool)
