@@ -45,6 +45,10 @@ class Numbers:
             self._read[column] = values
         return self._read[column]
 
+    def forget(self) -> None:
+        """Frees the values that were read, which in a long file are much of the memory."""
+        self._read.clear()
+
     def _mark(self, column: Column) -> str:
         if mark := self._given_mark or _proven_mark(column):
             return mark
@@ -55,6 +59,8 @@ class Numbers:
             return "."
         mark = _only_mark(ambiguous[0])
         if mark == "." and self._table.separator in (",", None):
+            return mark
+        if self._table.export and self._has_only(mark):
             return mark
         if self._all_have_three_decimals:
             self._notes.append(
@@ -68,6 +74,9 @@ class Numbers:
             "marks decimals or thousands. "
             f"Give {Option('decimal', 'point')} or {Option('decimal', 'comma')}."
         )
+
+    def _has_only(self, mark: str) -> bool:
+        return not any(OTHER_MARK[mark] in cell for each in self._numeric for cell in each.sample)
 
     @cached_property
     def _numeric(self) -> list[Column]:

@@ -9,10 +9,37 @@ Notes = list[str]
 
 _MAX_LISTED = 24
 _MAX_QUOTE_CHARS = 60
+_MAX_STRAY_LINES = 20
 
 
 class Unreadable(Exception):
     """Refuses a file. The text follows the file's name in the message."""
+
+
+class SkippedLines:
+    """Counts the lines of a file that are neither header nor data, so that none goes unsaid."""
+
+    def __init__(self) -> None:
+        self._count, self._first = 0, 0
+
+    def add(self, number: int) -> None:
+        self._first = min(self._first, number) if self._count else number
+        self._count += 1
+
+    def refuse_many(self, rows_of_data: int, expected: str) -> None:
+        """Refuses a file in which so many lines fail that the others may be misread."""
+        if self._count > max(rows_of_data / 5, _MAX_STRAY_LINES):
+            raise Unreadable(
+                f"line {self._first} and {self._count - 1} more do not hold {expected}. Export it "
+                "again, with a separator such as ; that is in no number."
+            )
+
+    def report(self, notes: Notes) -> None:
+        if self._count:
+            notes.append(
+                f"Left out {counted(self._count, 'line')} of titles, comments or other text, "
+                f"the first on line {self._first}."
+            )
 
 
 def usage_error(seen: str, remedy: str) -> Stop:

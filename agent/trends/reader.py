@@ -13,17 +13,21 @@ import numpy as np
 from agent.core.remedies import Option
 from agent.lti.arrays import Array
 from agent.site.toml_file import FileError
-from agent.trends.columns.channels import Channel, Chosen, catalogue, channels_of
+from agent.trends.cells import VALUES
+from agent.trends.columns.channels import ROLES, Channel, Chosen, catalogue, channels_of
+from agent.trends.columns.comparison import Comparison
+from agent.trends.columns.modes import ModeLog, found_by_name, in_auto, mode_log
 from agent.trends.columns.names import parsed
-from agent.trends.columns.roles import choose, loop_name
+from agent.trends.columns.roles import choose, is_declined, loop_name
 from agent.trends.columns.values import values_of
 from agent.trends.export import exported_name
 from agent.trends.files.source import read_table
+from agent.trends.files.table import CellTable, Mask
 from agent.trends.hint_checks import checked
 from agent.trends.numbers import Numbers
-from agent.trends.problems import Notes, Unreadable, counted
+from agent.trends.problems import Notes, Unreadable, counted, quoted, usage_error
 from agent.trends.times.clock import Clock, usual_step
-from agent.trends.times.stream import Stream
+from agent.trends.times.stream import ABSENT, Stream
 from agent.trends.times.timeline import Timeline
 from agent.trends.trend import Hints, Trend
 
@@ -46,32 +50,111 @@ def _read(path: Path, hints: Hints) -> Trend:
     numbers = Numbers(table, hints.decimal, notes)
     channels = channels_of(table, hints)
     if hints.dt_s is None and not any(channel.source for channel in channels):
-        raise Unreadable(
-            f"has no column that tells the time, among {catalogue(table.columns)}. "
-            f"Give the seconds between rows, as in {Option('dt', '1')}, "
-            f"or give {Option('time', 'COLUMN')}."
-        )
+        raise Unreadable(_why_no_times(table, channels))
     own_name = exported_name([column.header for column in table.columns])
-    chosen = choose(_as_exported(channels) if own_name else channels, numbers, hints, notes)
-    signals = {role: values_of(each, table, numbers, notes) for role, each in chosen.items()}
+    channels = _as_exported(channels) if own_name else channels
     timeline = Timeline(table, numbers, hints, notes)
-    if hints.dt_s is None:
-        stream, clock = timeline.by_clock(chosen, signals)
-    else:
-        stream, clock = timeline.by_row(chosen, signals, hints.dt_s), Clock(np.empty(0))
-    stream = _whole_samples(stream, notes)
-    time_s = _elapsed_s(stream.time_s, clock)
+    chosen = choose(channels, Comparison(numbers, timeline.rough_times), hints, notes)
+    notes += [channel.note for channel in chosen.values() if channel.note]
+    mode = _mode_log(table, channels, chosen, hints)
+    stream = _samples(table, numbers, timeline, chosen, mode, hints, notes)
+    time_s = _elapsed_s(stream.time_s, timeline.clock)
     _note_gaps(time_s, stream, notes)
+    is_auto = _is_auto(mode, chosen["pv"], stream, timeline, notes) if mode else None
+    if mode and is_auto is not None:
+        chosen["mode"] = mode.channel
+    else:
+        chosen.pop("mode", None)
     return Trend(
         time_s=time_s,
         pv=stream.signals["pv"],
         op=stream.signals["op"],
         sp=stream.signals.get("sp"),
         name=own_name or loop_name(chosen) or hints.loop,
-        started_at=clock.iso(float(stream.time_s[0])),
+        started_at=timeline.clock.iso(float(stream.time_s[0])),
         columns=_titles(chosen, hints),
         notes=tuple(dict.fromkeys(notes)),
+        is_auto=is_auto,
+        disturbance=stream.signals.get("disturbance"),
+        op_before=timeline.op_before(stream.time_s),
+        assumes_seconds=timeline.clock.assumes_seconds,
     )
+
+
+def _why_no_times(table: CellTable, channels: list[Channel]) -> str:
+    has_spare = any(c.column.kind in VALUES and not c.name.word for c in channels)
+    other = f", or give {Option('time', 'COLUMN')}" if has_spare and len(channels) > 2 else ""
+    return (
+        f"has no column that tells the time, among {catalogue(table.columns)}. "
+        f"Give the seconds between rows, as in {Option('dt', '1')}{other}."
+    )
+
+
+def _samples(
+    table: CellTable,
+    numbers: Numbers,
+    timeline: Timeline,
+    chosen: Chosen,
+    mode: ModeLog | None,
+    hints: Hints,
+    notes: Notes,
+) -> Stream:
+    """Returns the samples in which every signal has a good value, in the order of time."""
+    signals = {r: values_of(c, table, numbers, notes) for r, c in chosen.items() if r != "mode"}
+    numbers.forget()
+    logged = [*signals.values(), *([mode.codes] if mode else [])]
+    if hints.dt_s is None or chosen["pv"].rows is not None:  # Else each row counts as a sample.
+        _note_unused_rows(table, logged, notes)
+    loop = {role: chosen[role] for role in ROLES if role in chosen}
+    if hints.dt_s is None:
+        stream = timeline.by_clock(loop, signals)
+    else:
+        stream = timeline.by_row(loop, signals, hints.dt_s)
+    if channel := chosen.get("disturbance"):
+        load = timeline.load(channel, signals["disturbance"], chosen["pv"], stream)
+        if not np.isfinite(load).any():
+            raise Unreadable(
+                f"has no value of {quoted(channel.title)} while the loop was recorded. "
+                "Export all tags for the same time."
+            )
+        stream = replace(stream, signals=stream.signals | {"disturbance": load})
+    return _whole_samples(stream, notes)
+
+
+def _note_unused_rows(table: CellTable, signals: list[Array], notes: Notes) -> None:
+    is_unused = np.all([values == ABSENT for values in signals], axis=0)
+    if len(lines := np.setdiff1d(table.line_numbers[is_unused], table.blanked_lines)):
+        notes.append(
+            f"Left out {counted(len(lines), 'row')} without a value of this loop, the first on "
+            f"line {lines[0]}."
+        )
+
+
+def _mode_log(
+    table: CellTable, channels: list[Channel], chosen: Chosen, hints: Hints
+) -> ModeLog | None:
+    count = len(table.line_numbers)
+    if "mode" not in chosen:
+        return None if is_declined(hints.mode) else found_by_name(channels, chosen, count)
+    if (log := mode_log(chosen["mode"], count)) is None:
+        raise usage_error(
+            f"{Option('mode')} names {quoted(chosen['mode'].title)}, which holds no modes.",
+            "Give a column with a few words or codes, such as AUTO and MAN.",
+        )
+    return log
+
+
+def _is_auto(
+    mode: ModeLog, pv: Channel, stream: Stream, timeline: Timeline, notes: Notes
+) -> Mask | None:
+    """Returns the mode of each sample. A mode that cannot be read costs the file nothing."""
+    try:
+        codes = timeline.held(mode.channel, mode.codes, pv, stream)
+    except Unreadable:
+        title = quoted(mode.channel.title)
+        notes.append(f"The mode in {title} is not used, since its times cannot be matched.")
+        return None
+    return in_auto(mode, codes, stream.signals["op"], notes)
 
 
 def _as_exported(channels: list[Channel]) -> list[Channel]:
@@ -91,7 +174,7 @@ def _whole_samples(stream: Stream, notes: Notes) -> Stream:
             f"Left out {np.count_nonzero(~is_whole)} of {len(is_whole)} samples for a bad or "
             f"missing value, the first on line {stream.line_numbers[is_whole.argmin()]}."
         )
-    return stream[is_whole]
+    return stream.where(is_whole)
 
 
 def _elapsed_s(time_s: Array, clock: Clock) -> Array:

@@ -1,5 +1,7 @@
 """Numbers in their spellings, bad cells, and rows that are no data."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -139,3 +141,21 @@ def test_joined_files_repeat_their_header(tmp_path):
 
 def test_a_quote_that_swallows_the_rest(tmp_path):
     assert "line 32 has a quote" in refusal(tmp_path, with_cell('"50'))
+
+
+def lines_left_out(trend):
+    return sum(map(int, re.findall(r"Left out (\d+) (?:line|row)", notes_of(trend))))
+
+
+def test_every_line_that_is_not_used_is_counted(tmp_path):
+    header, *rows = plain()
+    strays = ["# paused", "Heater on", "Heater on,,,", "30.5,,,", "pwm: 1", "30.7,50,49"]
+    content = ["Unit 7", "", header, "s,C,C,%", *rows[:31], *strays, header, *rows[31:], "End"]
+    assert_known(trend := read(tmp_path, content))
+    assert lines_left_out(trend) == len(strays) + 2
+
+
+def test_the_other_lines_of_a_serial_log_are_counted(tmp_path):
+    rows = lines("time={s} SP={sp} PV={pv} OP={op}")
+    assert_known(trend := read(tmp_path, ["Booting", *rows[:50], "Kp=2", "", "17", *rows[50:]]))
+    assert lines_left_out(trend) == 3

@@ -5,7 +5,7 @@ import pytest
 
 from agent.cli.wording import for_the_terminal
 from agent.core.reasons import Reason, Stop
-from tests.trends.known import OP, PV, assert_known, lines, notes_of, plain, read, refusal
+from tests.trends.known import OP, PV, SP, assert_known, lines, notes_of, plain, read, refusal
 
 
 def headed(header, template="{s},{sp},{pv},{op}"):
@@ -115,7 +115,7 @@ def test_names_that_go_either_way(tmp_path, header):
 
 
 def test_a_stepped_column_without_a_name_is_offered_and_not_taken(tmp_path):
-    rows = lines("{s},{sp},{pv}")
+    rows = [f"{at},{SP[at] - 30},{PV[at]}" for at in range(len(PV))]
     assert "--pv 3 --op 2" in refusal(tmp_path, rows)
     assert read(tmp_path, rows, op="2").pv.tolist() == PV.tolist()
 

@@ -46,7 +46,10 @@ def test_the_refinerys_files_need_no_flags(loop, tag):
     trend = read_trend(FOLDER / name, Hints())
     assert_columns(trend, name, skip=5, separator="\t", op=1, pv=2, sp=3)
     assert trend.time_s.tolist() == list(range(0, 7510, 10))
-    assert (trend.name, trend.notes) == (tag, ())
+    assert trend.name == tag and trend.is_auto.all()
+    assert trend.notes == (
+        "Left out 2 lines of titles, comments or other text, the first on line 1.",
+    )
 
 
 def test_a_closed_loop_without_a_header_is_known_by_its_shape():

@@ -398,3 +398,83 @@ def test_daylight_saving_with_a_row_for_each_tag(tmp_path, change, in_blocks):
     rows = [f"{row[0]};{tag};{row[at]}" for row in cells for at, tag in ((2, "PV"), (3, "OP"))]
     rows = rows[::2] + rows[1::2] if in_blocks else rows
     assert_known(read(tmp_path, ["Time;Tag;Value", *rows]), 120, has_sp=False)
+
+
+def counter(first, step, jitter):
+    steps = step + np.random.default_rng(0).integers(0, jitter + 1, COUNT)
+    return first + np.cumsum(steps) - steps[0]
+
+
+@pytest.mark.parametrize(
+    ("first", "step", "jitter"),
+    [
+        (1013, 20, 0),
+        (1000, 20, 0),
+        (1013, 10, 0),
+        (2507, 30, 0),
+        (52, 5, 1),
+        (0, 10, 1),
+        (3, 100, 2),
+        (1_000_204, 20_000, 12),
+        (900_000_000, 1000, 12),
+    ],
+)
+def test_a_count_of_milliseconds_or_microseconds_is_asked_about(tmp_path, first, step, jitter):
+    counts = counter(first, step, jitter)
+    assert "--time-unit ms, or us" in refusal(tmp_path, stamped(counts))
+    assert_known(trend := read(tmp_path, stamped(counts), time_unit="ms"), time_s=counts / 1000)
+    assert not trend.assumes_seconds
+
+
+@pytest.mark.parametrize(
+    ("first", "step", "jitter"),
+    [
+        *((0, step, 0) for step in (1, 2, 5, 10, 15, 20, 30, 60, 300)),
+        *((step, step, 0) for step in (5, 20)),
+        (1, 10, 0),
+        (3600, 10, 0),
+        (1013, 1, 0),
+        (36_013, 60, 0),
+        (0, 5, 1),
+    ],
+)
+def test_whole_seconds_need_no_flag_and_are_said_to_be_assumed(tmp_path, first, step, jitter):
+    counts = counter(first, step, jitter)
+    assert_known(trend := read(tmp_path, stamped(counts)), time_s=counts)
+    assert trend.assumes_seconds
+
+
+def test_seconds_are_not_assumed_where_something_tells_them(tmp_path):
+    for rows in (plain(), dated("%H:%M:%S"), stamped(int(UNIX_S) + counter(13, 20, 1))):
+        assert not read(tmp_path, rows).assumes_seconds
+    assert not read(tmp_path, stamped(TIME_S), dt_s=1).assumes_seconds
+
+
+def test_two_rows_at_the_first_time_are_before_and_after_a_step(tmp_path):
+    header, first, *rest = plain()
+    assert_known(trend := read(tmp_path, [header, "0,50,50,0", first, *rest]))
+    assert trend.op_before == 0
+    assert read(tmp_path, [header, *rest[::-1], first, "0,50,50,7"]).op_before == 7
+    assert read(tmp_path, [header, first, first, *rest]).op_before is None
+    assert read(tmp_path, [header, "0,50,50,0", "0,50,Bad,25", *rest]).op_before is None
+    assert read(tmp_path, plain()).op_before is None
+
+
+@pytest.mark.parametrize(
+    ("outputs", "before"),
+    [([(0, 20), (0, 30)], 20), ([(-600, 20), (0, 30)], 20), ([(-1, 20), (0, 30)], None)],
+)
+def test_a_tag_that_steps_at_the_first_time(tmp_path, outputs, before):
+    events = [(at, "PV", at * 2.0) for at in range(12)] + [(at, "OP", op) for at, op in outputs]
+    trend = read(tmp_path, by_tag(events))
+    assert (trend.op_before, trend.op.tolist()) == (before, [30] * 12)
+
+
+def test_a_historian_that_writes_both_sides_of_each_step(tmp_path):
+    rows = [
+        f"{at},{SP[at - late]},{PV[at]},{OP[at - late]}" for at in range(COUNT) for late in (1, 0)
+    ]
+    assert_known(read(tmp_path, [plain()[0], *rows[1:]]))
+    events = [(at, "PV", PV[at]) for at in range(COUNT)]
+    events += [(at, "OP", OP[at - late]) for at in range(COUNT) for late in (1, 0)][1:]
+    assert_known(read(tmp_path, by_tag(events)), has_sp=False)

@@ -11,7 +11,7 @@ from agent.core.remedies import Option
 from agent.trends.cells import CellKind
 from agent.trends.columns import vocabulary
 from agent.trends.columns.names import Name, is_among, is_time, mentions, parsed, tokens_of
-from agent.trends.files.table import CellTable, Column, Indices
+from agent.trends.files.table import CellTable, Column, Indices, Series
 from agent.trends.problems import Unreadable, listed, quoted, usage_error
 from agent.trends.times.sources import (
     TimeSource,
@@ -42,6 +42,10 @@ class Channel:
     """The signal's rows, if it does not have all of the table's."""
     is_signal: bool = True
     """Whether it may be taken without the user naming it."""
+    note: str = ""
+    """What the user should know if it is taken."""
+    label: str = ""
+    """The part of the title that names it, if the rest is the format's."""
 
     @property
     def as_typed(self) -> str:
@@ -66,6 +70,8 @@ _TitledT = TypeVar("_TitledT", bound=_Titled)
 
 
 def channels_of(table: CellTable, hints: Hints) -> list[Channel]:
+    if table.export:
+        return _of_series(table.export.series, hints)
     sources = _sources(table.columns, hints)
     clocks = {column for source in sources for column in source.columns}
     rest = [column for column in table.columns if column not in clocks]
@@ -107,6 +113,18 @@ def _matching(typed: str, among: Sequence[_TitledT]) -> list[_TitledT]:
         or [each for each in among if tokens and tokens_of(each.title) == tokens]
         or [e for e in among if not typed.isdigit() and typed in map(str.strip, e.other_labels)]
     )
+
+
+def _of_series(series: list[Series], hints: Hints) -> list[Channel]:
+    """Returns the signals of a format that has settled which column holds their times."""
+    if hints.time:
+        named_by("time", hints.time, list(dict.fromkeys(each.times for each in series)))
+    channels = []
+    for each in series:
+        name, source = each.name or parsed(each.label or each.title), TimeSource(each.times)
+        located = each.values, source, each.rows, not name.is_auxiliary, each.note, each.label
+        channels.append(Channel(each.number, each.title, list(each.aliases), name, *located))
+    return channels
 
 
 def _sources(columns: list[Column], hints: Hints) -> list[TimeSource]:
@@ -183,16 +201,21 @@ def _by_loop(wide: list[Channel], columns: list[Column]) -> list[Channel]:
     signals = [channel for channel in wide if channel.is_signal and channel.column not in loops]
     if not loops or not any(channel.name.word for channel in signals):
         return []
-    pairs = [(*group, channel) for group in _groups(loops[:1]).items() for channel in signals]
+    groups = _groups(loops[:1]).items()
+    others = [channel for channel in wide if channel not in signals and channel.column not in loops]
+    pairs = [(*group, each) for some in (signals, others) for group in groups for each in some]
     return [
         Channel(
             number,
             f"{loop}.{each.title}",
             [each.title],
-            Name(each.name.word, loop, tuple(tokens_of(loop))),
+            Name(each.name.word, loop, tuple(tokens_of(loop)))
+            if each.is_signal
+            else Name(is_auxiliary=True),
             each.column,
             each.source,
             rows,
+            each.is_signal,
         )
         for number, (loop, rows, each) in enumerate(pairs, start=1)
     ]

@@ -12,6 +12,8 @@ from agent.trends.times.clock import unit_s
 _MAX_LABEL_CHARS = 300
 _TOKEN = re.compile(r"mV\b|[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+|[^\W\dA-Za-z_]+")
 _BRACKETS = re.compile(r"\((?!\d+\))[^()]*\)|(?<=.)\[(?!\d+\])[^\[\]]*\]|/(min|h|s)\b")
+_TYPE_PREFIX = re.compile(r"(?<!\w)(?:[bfnrwx]|lr|di|ui|dw)_?$")
+"""The f of a PLC programmer's fActual tells the data type, and names no loop."""
 _EDGES = " \t\r\n._-:/\\|\"'%°"
 _UNSPACED = [word for word in (*words.WORDS, *words.TIME, *words.QUANTITIES) if word[0] >= "\u3000"]
 
@@ -50,7 +52,8 @@ def parsed(label: str) -> Name:
     if any(t.text in words.NOT_THE_SIGNAL for t in (*near, *after)) or is_time(text[token.end :]):
         return Name(None, "", tuple(t.text for t in before), is_auxiliary=True)
     rest = [t for t in after if t.text not in words.FILLER and t.text not in words.WORDS]
-    loop = text[: token.start] if before else text[rest[0].start :] if rest else ""
+    prefix = _TYPE_PREFIX.sub("", text[: token.start]) if before else ""
+    loop = prefix or (text[rest[0].start :] if rest else "")
     word = words.WORDS.get(token.text) or words.LETTERS[token.text]
     return Name(word, loop.strip(_EDGES), tuple(t.text for t in (*before, *rest)))
 

@@ -8,16 +8,16 @@ a tag with another loop's number.
 
 import re
 from collections import defaultdict
-from itertools import permutations
+from itertools import permutations, product
 
 from agent.core.remedies import Option
 from agent.trends.cells import CellKind
-from agent.trends.columns import vocabulary
-from agent.trends.columns.channels import ROLES, Channel, Chosen, catalogue, named_by
+from agent.trends.columns import questions, vocabulary
+from agent.trends.columns.channels import ROLES, Channel, Chosen, named_by
+from agent.trends.columns.comparison import Comparison
 from agent.trends.columns.names import tokens_of
 from agent.trends.columns.role_inference import RoleInference
 from agent.trends.columns.vocabulary import Word
-from agent.trends.numbers import Numbers
 from agent.trends.problems import Notes, Unreadable, listed, quoted, usage_error
 from agent.trends.times.merge import ROLE_WORDS
 from agent.trends.trend import Hints
@@ -25,11 +25,34 @@ from agent.trends.trend import Hints
 Candidates = dict[str, list[Channel]]
 Key = tuple[str, ...]
 
+_EXTRA_ROLES = ("mode", "disturbance")
 
-def choose(channels: list[Channel], numbers: Numbers, hints: Hints, notes: Notes) -> Chosen:
-    """Returns the channel for each role. Raises `Unreadable` with a question if that is unclear."""
-    wants_sp = (hints.sp or "").strip().lower() != "none"
-    given = _named_by_options(channels, hints, wants_sp)
+
+def choose(channels: list[Channel], comparison: Comparison, hints: Hints, notes: Notes) -> Chosen:
+    """Returns the channel for each role. Raises `Unreadable` with a question if that is unclear.
+
+    The mode and the disturbance are among them only if the user has named them.
+    """
+    given = _named_by_options(channels, hints)
+    extras = {role: given.pop(role) for role in _EXTRA_ROLES if role in given}
+    _refuse_the_loops_own(extras, channels, given, hints.loop)
+    rest = [channel for channel in channels if channel not in extras.values()]
+    try:
+        return _loop_among(rest, given, comparison, hints, notes) | extras
+    except Unreadable as problem:
+        aside = (f" {Option(role)} has taken {quoted(c.title)}." for role, c in extras.items())
+        raise Unreadable(f"{problem}{''.join(aside)}") from None
+
+
+def is_declined(typed: str | None) -> bool:
+    """Returns True if the user has given "none" for a column."""
+    return (typed or "").strip().lower() == "none"
+
+
+def _loop_among(
+    channels: list[Channel], given: Chosen, comparison: Comparison, hints: Hints, notes: Notes
+) -> Chosen:
+    wants_sp = not is_declined(hints.sp)
     candidates = _candidates_by_name(channels, given, hints.loop)
     if candidates.get("sp") and candidates["sp"][0].column.kind is CellKind.EMPTY:
         notes.append(f"{quoted(candidates['sp'][0].title)} is empty, so there is no setpoint.")
@@ -39,19 +62,42 @@ def choose(channels: list[Channel], numbers: Numbers, hints: Hints, notes: Notes
     named = {role: found[0] for role, found in candidates.items() if len(found) == 1}
     if len(named.keys() & {"pv", "op"}) == 2 and not _are_of_one_loop(named["pv"], named["op"]):
         del named["op"]
-    inference = RoleInference(channels, numbers, given, named)
-    if all(len(found) < 2 for found in candidates.values()):
-        seen = inference.open_roles(wants_sp)
-        chosen = given | named | seen
-        if "pv" in chosen and "op" in chosen:
-            inference.refuse_a_swap(chosen)
-            _note_inferred(seen, notes)
-            return {role: chosen[role] for role in ROLES if role in chosen}
-    raise Unreadable(_question(channels, candidates, inference))
+    for role, found in candidates.items():
+        if len(found) > 1:
+            raise Unreadable(questions.which_of(role, found))
+    inference = RoleInference(channels, comparison, given, named)
+    seen = inference.open_roles(wants_sp)
+    chosen = given | named | seen
+    if "pv" not in chosen or "op" not in chosen:
+        raise Unreadable(questions.open_roles(channels, inference))
+    inference.refuse_a_swap(chosen)
+    _note_inferred(seen, notes)
+    return {role: chosen[role] for role in ROLES if role in chosen}
 
 
-def _named_by_options(channels: list[Channel], hints: Hints, wants_sp: bool) -> Chosen:
-    typed = {"sp": hints.sp if wants_sp else None, "pv": hints.pv, "op": hints.op}
+def _refuse_the_loops_own(
+    extras: Chosen, channels: list[Channel], given: Chosen, loop: str | None
+) -> None:
+    """Refuses a mode or a disturbance that by its name is a signal of the loop itself."""
+    try:
+        candidates = _candidates_by_name(channels, given, loop) if extras else {}
+    except Unreadable:
+        return  # Of several loops, it may belong to one that is not meant.
+    own = given | {role: found[0] for role, found in candidates.items() if len(found) == 1}
+    keys = [channel.name.key for channel in own.values()]
+    for (extra, channel), (role, other) in product(extras.items(), own.items()):
+        if channel is other and keys.count(channel.name.key) > 1:
+            raise usage_error(
+                f"{Option(extra)} names {quoted(channel.title)}, which is the loop's "
+                f"{ROLE_WORDS[role]}.",
+                f"Give another column, or name the {ROLE_WORDS[role]} with {Option(role)}.",
+            )
+
+
+def _named_by_options(channels: list[Channel], hints: Hints) -> Chosen:
+    optional = {"sp": hints.sp, "mode": hints.mode, "disturbance": hints.disturbance}
+    typed = {role: text for role, text in optional.items() if not is_declined(text)}
+    typed |= {"pv": hints.pv, "op": hints.op}
     given = {role: named_by(role, text, channels) for role, text in typed.items() if text}
     for (role, channel), (other_role, other) in permutations(given.items(), 2):
         if channel is other:
@@ -66,32 +112,6 @@ def _note_inferred(seen: Chosen, notes: Notes) -> None:
             f"The {ROLE_WORDS[role]} is taken from {quoted(channel.title)} by its values, not by "
             f"its name; {Option(role)} names another."
         )
-
-
-def _question(channels: list[Channel], candidates: Candidates, inference: RoleInference) -> str:
-    for role, found in candidates.items():
-        if len(found) > 1:
-            return (
-                f"has several columns that may be the {ROLE_WORDS[role]}: {catalogue(found)}. "
-                f"Give one, as in {Option(role, str(found[0].number))}."
-            )
-    missing = [role for role in ("pv", "op") if role not in inference.known]
-    missing += ["op"] * inference.is_output_ambiguous
-    filled = [channel for channel in channels if channel.column.kind is not CellKind.EMPTY]
-    roles = " and which the ".join(ROLE_WORDS[role] for role in missing)
-    among = f", among {catalogue(filled)}" if filled else ""
-    sp = "" if "sp" in inference.known else f", and {Option('sp', 'COLUMN')} if one is a setpoint"
-    return f"does not say which is the {roles}{among}. {_offer(missing, inference.likely())}{sp}."
-
-
-def _offer(missing: list[str], likely: Chosen) -> str:
-    options = " ".join(
-        str(Option(role, likely[role].as_typed if role in likely else "COLUMN")) for role in missing
-    )
-    if not likely:
-        return f"Give {options}"
-    guess = " and ".join(f"{quoted(c.title)} as the {ROLE_WORDS[r]}" for r, c in likely.items())
-    return f"Their shapes suggest {guess}. If that is right, give {options}"
 
 
 def _candidates_by_name(channels: list[Channel], given: Chosen, loop: str | None) -> Candidates:
@@ -152,6 +172,7 @@ def _named_loop(
 ) -> Key:
     wanted = tokens_of(typed)
     exact = [key for key in loops if "".join(key) == "".join(wanted)]
+    exact = exact or [key for key, own in likely.items() if tokens_of(own[0].name.loop) == wanted]
     within = [key for key in likely if f" {' '.join(wanted)} " in f" {' '.join(key)} "]
     if len(exact or within) != 1:
         problem = "fits several loops" if exact or within else "is not in the file"
@@ -162,7 +183,10 @@ def _named_loop(
 
 
 def _names(loops: dict[Key, list[Channel]]) -> str:
-    return listed(quoted(own[0].name.loop or own[0].title) for own in loops.values())
+    """Lists loops by names that the user can give. Where the front is the same, all parts count."""
+    names = [own[0].name.loop or own[0].title for own in loops.values()]
+    pairs = zip(names, loops, strict=True)
+    return listed(quoted("_".join(key) if names.count(name) > 1 else name) for name, key in pairs)
 
 
 def _is_whole(candidates: Candidates) -> bool:

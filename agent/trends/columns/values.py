@@ -33,11 +33,10 @@ _OPC_GOOD, _OPC_UA_UNCERTAIN = 192, 2**30
 def values_of(channel: Channel, table: CellTable, numbers: Numbers, notes: Notes) -> Array:
     """Returns a value for each row of the table: NaN if bad, and `ABSENT` if not logged."""
     values = numbers.of(channel.column).copy()
-    is_logged = np.full(len(values), channel.rows is None)
-    if channel.rows is not None:
-        is_logged[channel.rows] = True
+    is_logged = rows_of(channel, len(values))
     if np.isnan(values).any():
-        _refuse_another_header(channel.column, np.isnan(values), table)
+        if not table.export:
+            _refuse_another_header(channel.column, np.isnan(values), table)
         if channel.rows is None:
             is_logged &= ~is_empty(channel.column)
     values[~is_logged] = np.nan
@@ -46,7 +45,7 @@ def values_of(channel: Channel, table: CellTable, numbers: Numbers, notes: Notes
     )
     values[_are_codes(values)] = np.nan
     _note_bad(channel, table, is_logged & np.isnan(values), notes)
-    for quality in _quality_columns(channel, table.columns):
+    for quality in [] if table.export else _quality_columns(channel, table.columns):
         is_bad = _says_bad(quality, is_logged, notes) & np.isfinite(values)
         values[is_bad] = np.nan
         remedy = f"and {quoted(quality.title)}"
@@ -56,7 +55,16 @@ def values_of(channel: Channel, table: CellTable, numbers: Numbers, notes: Notes
             notes.append(
                 f"{quoted(channel.title)} has {count} that {quoted(quality.title)} calls bad."
             )
-    return np.where(is_logged, values, ABSENT)
+    values[~is_logged] = ABSENT
+    return values
+
+
+def rows_of(channel: Channel, count: int) -> Mask:
+    """Marks the rows of the table that belong to a signal."""
+    is_own = np.full(count, channel.rows is None)
+    if channel.rows is not None:
+        is_own[channel.rows] = True
+    return is_own
 
 
 def _note_bad(channel: Channel, table: CellTable, is_bad: Mask, notes: Notes) -> None:

@@ -48,11 +48,13 @@ _SPELLINGS = {
     Word.TARGET: "set target ref reference referencia riferimento desired",
     Word.ACTUAL: "actual measured measurement feedback ist",
     Word.INPUT: "input eingang entree entrada ingresso вход 输入 入力",
-    Word.ACTUATOR: "valve ventil vanne valvula valvola клапан pwm duty heater damper control",
+    Word.ACTUATOR: "valve ventil vanne valvula valvola клапан pwm duty heater damper control "
+    "heatingdemand",
 }
 WORDS = {spelling: word for word, text in _SPELLINGS.items() for spelling in text.split()}
 LETTERS = {word.value: word for word in (Word.W, Word.R, Word.X, Word.Y, Word.U)}
 WEAK = (Word.TARGET, Word.ACTUAL, Word.INPUT, Word.ACTUATOR)
+OUTPUTS = (Word.OP, Word.OUTPUT, Word.CV, Word.MV, Word.CO, Word.ACTUATOR)
 
 QUALITY = _words(
     "quality qual qualitat qualite calidad opcquality status statuscode sts validity valid 质量"
@@ -67,6 +69,7 @@ FILLER = _words("value valuey val y wert valeur valor avg average mean eu percen
 QUANTITIES = _words(
     "t temp temperature temperatur temperatura flow level pressure press speed rpm ph voltage "
     "current durchfluss druck fullstand niveau debit pression caudal nivel presion "
+    "humidity velocity velocidad vitesse drehzahl geschwindigkeit "
     "温度 流量 液位 压力"
 )
 TIME = _words(
@@ -82,3 +85,19 @@ TAGS = _words(
 )
 LOOPS = _words("loop loopname loopid tag tagname controller regler regelkreis 位号")
 VALUE_HEADERS = _words("value varvalue val floatvalue wert valeur valor reading значение 值 数值")
+
+MODE = _words("mode modus modo betriebsart automan manauto режим 模式 モード")
+AUTO = _words("auto aut automatic automatik automatico automatique авто автомат 自动 自動 자동")
+MANUAL = _words("man manual manuell manuel manuale hand handbetrieb ручной 手动 手動 수동")
+NEGATIONS = _words("not no off disable disabled")
+MODE_FILLER = NEGATIONS | _words(
+    "on enable enabled en active actual act blk is in sts status state flag bit cv column pid ctrl "
+    "control controller loop operating b x e n i f r q"
+)
+"""What a mode column's header may hold besides the loop's name."""
+AUTO_STATES = AUTO | _words("a c cas casc cascade kaskade rcas bcas rsp ratio closedloop 串级")
+MANUAL_STATES = MANUAL | _words(
+    "m h iman lo oos os rout ddc prd track trk tracking hold override off aus stop standby "
+    "inactive openloop outofservice tune tuning autotune pretuning"
+)
+"""The modes in which someone or something else than the PID law sets the output."""

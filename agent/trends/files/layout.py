@@ -9,7 +9,7 @@ from statistics import mode
 
 from agent.trends.cells import VALUES, CellKind, kind_of, usual_kind
 from agent.trends.columns.names import is_time, parsed
-from agent.trends.problems import Notes, Unreadable, counted
+from agent.trends.problems import Notes, SkippedLines, Unreadable, counted
 from agent.trends.times.clock import unit_s
 
 Row = list[str]
@@ -76,6 +76,14 @@ def find_heading(head: list[Line], separator: str | None) -> Heading:
     headers = _aligned(head[at], kinds, rows[first_row:], separator)
     headers = _completed(headers, others, rows[at - 1] if at else [])
     return Heading(headers, [rows[at], *others], first_row, kinds)
+
+
+def trimmed(row: Row) -> Row:
+    """Returns the cells without their padding, and without the empty ones at the end."""
+    cells = list(map(str.strip, row))
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
 
 
 def count_roles(row: Row) -> int:
@@ -193,9 +201,20 @@ class Body:
     def __init__(self, heading: Heading, separator: str | None) -> None:
         self._heading, self._width = heading, len(heading.headers)
         self._keeps_places = separator != " "
-        self._broken: list[int] = []
+        self.broken: list[int] = []
         self._summaries = 0
         self._was_short = False
+        self._skipped = SkippedLines()
+        filled = sum(kind is not CellKind.EMPTY for kind in heading.kinds)
+        self._header_rows = heading.label_rows[:1] + [
+            row for row in heading.label_rows[1:] if _labels_columns(row, filled)
+        ]
+
+    def count_preamble(self, lines: list[Line]) -> None:
+        """Counts the lines above the data that are no part of the header."""
+        for number, row in lines:
+            if trimmed(row) and row not in self._header_rows:
+                self._skipped.add(number)
 
     def blocks(self, lines: Iterator[Line]) -> Iterator[list[Line]]:
         held: list[Line] = []  # The last few, among which a summary may be.
@@ -221,13 +240,19 @@ class Body:
 
     def _sorted_out(self, batch: list[Line]) -> Iterator[Line]:
         for number, row in batch:
-            if not "".join(row).strip() or row in self._heading.label_rows or _is_comment(row[0]):
+            if not "".join(row).strip() or row in self._header_rows:
+                continue
+            if row in self._heading.label_rows or _is_comment(row[0]):
+                self._skipped.add(number)
                 continue
             is_short = len(row) < self._heading.width
             if len(row) == self._width:
                 yield number, row
             elif any(kind_of(cell) in VALUES for cell in row):
                 yield number, self._fitted(number, row, is_short and self._was_short)
+            else:
+                self._skipped.add(number)
+                continue
             self._was_short = is_short
 
     def _fitted(self, number: int, row: Row, follows_a_short_row: bool) -> Row:
@@ -241,7 +266,7 @@ class Body:
         if is_short or any(kind_of(cell) in VALUES for cell in row[self._width :]):
             if self._is_summary(row):
                 return (row + [""] * self._width)[: self._width]
-            self._broken.append(number)
+            self.broken.append(number)
             return [""] * self._width
         return (row + [""] * self._width)[: self._width]
 
@@ -258,21 +283,29 @@ class Body:
         return any(_SUMMARY.fullmatch(label.strip()) for label in labels)
 
     def report(self, count: int, notes: Notes) -> None:
-        if len(self._broken) > max(count / 5, 3):
+        if len(self.broken) > max(count / 5, 3):
             raise Unreadable(
-                f"line {self._broken[0]} and {len(self._broken) - 1} more do not have the "
+                f"line {self.broken[0]} and {len(self.broken) - 1} more do not have the "
                 f"{self._heading.width} cells of the other rows. Export it again, with a separator "
                 "such as ; that is in no number."
             )
-        if self._broken:
+        if self.broken:
             notes.append(
-                f"Left out {counted(len(self._broken), 'row')} with too few or too many cells, "
-                f"the first on line {self._broken[0]}."
+                f"Left out {counted(len(self.broken), 'row')} with too few or too many cells, "
+                f"the first on line {self.broken[0]}."
             )
+        self._skipped.report(notes)
         if self._summaries:
             notes.append(
                 f"Left out {counted(self._summaries, 'row')} of text or totals at the end."
             )
+
+
+def _labels_columns(row: Row, filled_columns: int) -> bool:
+    """Returns True for a row of units or descriptions, and False for a title or a comment."""
+    kinds = [kind_of(cell) for cell in row if cell.strip()]
+    is_text = all(kind is CellKind.TEXT for kind in kinds)
+    return is_text and len(kinds) >= max(filled_columns / 2, 2) and not _is_comment(row[0])
 
 
 def _is_comment(cell: str) -> bool:

@@ -4,7 +4,8 @@ import stat
 from pathlib import Path
 
 from agent.core.remedies import Option
-from agent.trends.files.table import CellTable, table_of
+from agent.trends.files.formats.known import table_in
+from agent.trends.files.table import CellTable
 from agent.trends.files.text import lines_of, text_rows
 from agent.trends.files.workbook import workbook_rows
 from agent.trends.problems import Notes, Unreadable, usage_error
@@ -28,7 +29,7 @@ def read_table(path: Path, hints: Hints, notes: Notes) -> CellTable:
     except OSError as error:
         raise Unreadable(f"cannot be read ({error.strerror}). Check the name.") from error
     if data.startswith(_WORKBOOKS):
-        return table_of(workbook_rows(data, hints.sheet, notes), notes)
+        return table_in(workbook_rows(data, hints.sheet, notes), notes)
     for signature, problem in _OTHER_FORMATS.items():
         if data.startswith(signature):
             raise Unreadable(problem)
@@ -36,7 +37,7 @@ def read_table(path: Path, hints: Hints, notes: Notes) -> CellTable:
         raise usage_error(
             f"{path.name} is a text file, and has no sheets.", f"Leave out {Option('sheet')}."
         )
-    return table_of(text_rows(lines_of(data, hints.encoding, notes)), notes)
+    return table_in(text_rows(lines_of(data, hints.encoding, notes)), notes)
 
 
 def _read_bytes(path: Path) -> bytes:

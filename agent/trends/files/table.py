@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from agent.trends.cells import CellKind, kind_of, usual_kind
+from agent.trends.columns.names import Name
 from agent.trends.files.layout import HEAD_LINES, Body, Line, Rows, find_heading
 from agent.trends.problems import Notes, Unreadable, quoted
 
@@ -22,6 +23,7 @@ MAX_ROWS = 5_000_000
 MAX_COLUMNS = 2000
 
 _SAMPLE_CELLS = 400
+_BLOCK_CELLS = 4000
 
 
 @dataclass(eq=False)
@@ -65,12 +67,45 @@ class Column:
 
 
 @dataclass(frozen=True)
+class Series:
+    """Locates a signal in a file whose format says where its times and values are."""
+
+    number: int
+    title: str
+    values: Column
+    times: Column
+    rows: Indices | None = None
+    """The signal's rows, if it does not have all of the table's."""
+    name: Name | None = None
+    """Its role and loop, where they are not those of its title."""
+    aliases: tuple[str, ...] = ()
+    note: str = ""
+    """What the user should know if the signal is used."""
+    label: str = ""
+    """The part of the title that names it, if the rest is the format's."""
+
+
+@dataclass(frozen=True)
+class Export:
+    """Holds what a file's format tells beyond its cells. No such format groups thousands."""
+
+    series: list[Series]
+    on_change: frozenset[str] = frozenset()
+    """The roles whose signals are logged only when they change, and hold for any time between."""
+    initial_op: float | None = None
+    """The output until it is first logged."""
+
+
+@dataclass(frozen=True)
 class CellTable:
     """Holds a file's columns, and the line number of each row."""
 
     columns: list[Column]
     line_numbers: Indices
     separator: str | None
+    export: Export | None = None
+    blanked_lines: tuple[int, ...] = ()
+    """The damaged lines, which a note has counted and whose rows are empty."""
 
     def place(self, column: Column, row: int) -> str:
         """Describes a cell for a message."""
@@ -79,8 +114,6 @@ class CellTable:
 
 def table_of(rows: Rows, notes: Notes) -> CellTable:
     head = list(islice(rows.lines, HEAD_LINES))
-    if any(len(row) > MAX_COLUMNS for _, row in head):
-        raise Unreadable(f"has over {MAX_COLUMNS} columns. Export fewer tags, one to a column.")
     heading = find_heading(head, rows.separator)
     # "Min" beside numbers is a row of limits, and no unit.
     labels = [row for row in heading.label_rows[1:] if CellKind.NUMBER not in map(kind_of, row)]
@@ -89,9 +122,16 @@ def table_of(rows: Rows, notes: Notes) -> CellTable:
         for at, header in enumerate(heading.headers)
     ]
     body = Body(heading, rows.separator)
+    body.count_preamble(head[: heading.first_row])
     numbers = _fill(columns, body.blocks(chain(head[heading.first_row :], rows.lines)))
     body.report(len(numbers), notes)
-    return CellTable(columns, numbers, rows.separator)
+    return CellTable(columns, numbers, rows.separator, blanked_lines=tuple(body.broken))
+
+
+def fill(columns: list[Column], lines: Iterator[Line]) -> Indices:
+    """Adds rows that have a cell for each column, and returns their line numbers."""
+    size = max(_BLOCK_CELLS // len(columns), 100)
+    return _fill(columns, iter(lambda: list(islice(lines, size)), []))
 
 
 @contextmanager

@@ -21,6 +21,7 @@ from agent.core.remedies import Option
 from agent.site.toml_file import wide_encoding
 from agent.trends.cells import VALUES, kind_of
 from agent.trends.columns.names import count_known_words
+from agent.trends.files.formats.known import stated_separator
 from agent.trends.files.layout import HEAD_LINES, Line, Row, Rows
 from agent.trends.problems import Notes, Unreadable
 
@@ -42,7 +43,7 @@ _SPACED_CELL = re.compile(
     r"|(?i:date +time|datum +(?:uhr)?zeit)\b"
     r"|[^\s(\[]+ ?[(\[][^)\]]*[)\]](?!\S)|\S+)"
 )
-
+_SINGLE_SPACED_CELL = re.compile(r'("[^"]*"|\S+| )(?: |$)')
 
 _PAIR = re.compile(
     r"(?<![\w.])(?!T\d\d:)((?:[A-Za-z]{3,12} )?[^\W\d][\w.]*(?: ?[(\[][^)\]]*[)\]])?) ?[:=][ \t]*"
@@ -115,6 +116,9 @@ def text_rows(lines: Iterator[str]) -> Rows:
     every: Iterator[str] = chain(head, lines)
     if _mostly(sample, r'"([^"]|"")*[,;\t]([^"]|"")*"[,;]*\s*$'):
         return text_rows(line.strip(",;\r\n")[1:-1].replace('""', '"') + "\n" for line in every)
+    if stated := stated_separator(head):
+        split = _single_spaced if stated == " " else partial(_delimited, stated)
+        return Rows(_in_batches(every, split), stated)
     if labels := _labels_of(head, sample):
         return Rows(_labelled_lines(every, labels), None)
     separator = _separator([_ARROW.sub("", line) for line in sample])
@@ -191,6 +195,12 @@ def _spaced_lines(usual: Row, batch: list[str], first: int) -> list[Line]:
     return list(enumerate(rows, start=first))
 
 
+def _single_spaced(batch: list[str], first: int) -> list[Line]:
+    """Splits lines at single spaces. A further space stands for a cell without a value."""
+    rows = (_SINGLE_SPACED_CELL.findall(line.rstrip()) for line in batch)
+    return [(at, [cell.strip('"') for cell in row]) for at, row in enumerate(rows, start=first)]
+
+
 def _as_a_header(line: str, width: int) -> Row | None:
     """Splits a header, which may have spaces in its names or other separators than the data."""
     text = re.sub(r"(?i)\b(date|datum) +(?=time|zeit|uhrzeit)", r"\1 ", line.strip().lstrip("#% "))
@@ -260,6 +270,8 @@ def _labelled_lines(lines: Iterable[str], labels: list[str]) -> Iterator[Line]:
         if len(pairs.keys() & labels) >= 2:
             stamp = _LEADING_STAMP.match(line)
             yield number, [stamp[1] if stamp else "", *map(pairs.get, labels, repeat(""))]
+        elif line.strip():
+            yield number, ["#"]  # It is counted as a comment.
 
 
 def _pairs(line: str) -> dict[str, str]:

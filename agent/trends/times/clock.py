@@ -62,6 +62,8 @@ class Clock:
     """If the order of day and month is ambiguous, how much later the other readings are."""
     period_s: float | None = None
     """The time after which it wraps to 0, as a time of day does."""
+    assumes_seconds: bool = False
+    """True if nothing but custom says that its numbers are seconds."""
 
     def iso(self, seconds: float) -> str | None:
         if not self.is_dated or self.other_readings_s:

@@ -1,7 +1,8 @@
 """Reads a time that is a plain number: elapsed, from an epoch, or a spreadsheet's days.
 
 A time without a unit is read as seconds, with a note, if its steps suit seconds, as 0.1, 5 and 60
-do. Steps such as 250 and 0.01667 are refused.
+do. Steps such as 250 and 0.01667 are refused, and so are whole numbers that behave like a
+microcontroller's count of milliseconds: it starts when the program does, and its steps jitter.
 """
 
 import math
@@ -64,7 +65,8 @@ def count_clock(
             f"The times in {title} state no unit and were read as seconds, with "
             f"{usual_step(known):.4g} s between rows; {Option('time_unit')} names another."
         )
-    return Clock(values / round(1 / unit) if unit and unit <= 1e-3 else values * (unit or 1.0))
+        return Clock(values, assumes_seconds=True)
+    return Clock(values / round(1 / unit) if unit <= 1e-3 else values * unit)
 
 
 def _stated_unit_s(column: Column) -> float | None:
@@ -90,7 +92,7 @@ def _refuse_unlikely_seconds(table: CellTable, column: Column, values: Array, kn
     step = usual_step(known)
     is_even = np.mean(np.abs(np.diff(known)) == step) > 0.9
     is_usual = step in _USUAL_STEPS_S and (is_even or step % 60 == 0)
-    units = ["ms"] if step >= 20 and not is_usual else []
+    units = ["ms", "us"] if (step >= 20 and not is_usual) or _is_tick_count(known, step) else []
     if step < 1 and not _is_round(step):
         whole = {"min": step * MINUTE_S, "h": step * HOUR_S}
         units = [unit for unit, step_s in whole.items() if step_s > 0.99 and _is_round(step_s)]
@@ -98,8 +100,33 @@ def _refuse_unlikely_seconds(table: CellTable, column: Column, values: Array, kn
         place = table.place(column, int(np.isfinite(values).argmax()))
         raise Unreadable(
             f"{place}, which moves by {step:g} a row and states no unit. "
-            f"Give {Option('time_unit', units[0])}, or s, or another unit."
+            f"Give {Option('time_unit', units[0])}, or {', or '.join([*units[1:], 's'])}, "
+            "or another unit."
         )
+
+
+def _is_tick_count(known: Array, step: float) -> bool:
+    """Returns True if whole numbers look more like millis() than like a logger's seconds.
+
+    A logger's seconds start at 0, or keep to multiples of their step. The smaller the step, the
+    more usual it is in seconds, and the more it takes to doubt them.
+    """
+    if step < 2 or step == MINUTE_S or (known % 1).any() or not _is_steady(known, step):
+        return False
+    steps = np.abs(np.diff(known))
+    has_jitter = np.mean(steps[steps > 0] % step != 0) > 0.05
+    first = known.min()
+    is_late = first > 2 * step
+    if has_jitter:
+        keeps_to_the_clock = first == 0 and np.abs((known + step / 2) % step - step / 2).max() <= 2
+        return bool(is_late or (step >= 10 and not keeps_to_the_clock))
+    return bool(is_late and (step == 20 or (step >= 5 and first % step != 0)))
+
+
+def _is_steady(known: Array, step: float) -> bool:
+    """Returns True if the rows come at a fixed rate, and not whenever a value changes."""
+    steps = np.abs(np.diff(known))
+    return bool(np.mean(np.abs(steps[steps > 0] - step) <= max(0.2 * step, 1)) > 0.8)
 
 
 def are_dates(known: Array) -> bool:
@@ -116,7 +143,7 @@ def _from_an_epoch(values: Array, known: Array, unit: float | None) -> Clock | N
     for per_second in (1 / unit,) if unit else (1.0, 1e3, 1e6, 1e9):
         if _UNIX_S[0] < middle / per_second < _UNIX_S[1]:
             # A controller's micros() passes through the same numbers, in far larger steps.
-            if not unit and usual_step(known) / per_second > HOUR_S:
+            if not unit and _is_too_slow(known / per_second):
                 return None
             is_labview = middle / per_second > 3e9  # It counts from 1904.
             return Clock(values / per_second - is_labview * 2_082_844_800, True, UTC)
@@ -124,6 +151,13 @@ def _from_an_epoch(values: Array, known: Array, unit: float | None) -> Clock | N
         if low < middle < high and not unit:
             return Clock(np.round(values / 1e7 - epoch_s, 4), True, is_wall_clock=True)
     return None
+
+
+def _is_too_slow(known_s: Array) -> bool:
+    """Returns True for steps of over an hour, or for long and steady ones of no whole minutes."""
+    step_s = usual_step(known_s)
+    is_odd = step_s >= 500 and abs(step_s - MINUTE_S * round(step_s / MINUTE_S)) > 2
+    return step_s > HOUR_S or (is_odd and _is_steady(known_s, step_s))
 
 
 def _days_at_1970(known: Array) -> int | None:

@@ -57,6 +57,8 @@ def find_changes(pv: Stream, clock: Clock, zone: str | None, notes: Notes) -> li
 
 def without_changes(stream: Stream, changes: list[ClockChange]) -> Stream:
     """Returns the stream on the clock as it was before the first change."""
+    if not changes:
+        return stream
     local_s, corrected_s = stream.time_s, stream.time_s.copy()
     for change in changes:
         within = (local_s >= change.start_s) & (local_s < change.end_s)

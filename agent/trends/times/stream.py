@@ -38,7 +38,11 @@ class Stream:
 
     def only(self, role: str) -> "Stream":
         values = self.signals[role]
-        return replace(self, signals={role: values})[values != ABSENT]
+        return replace(self, signals={role: values}).where(values != ABSENT)
+
+    def where(self, is_kept: Mask) -> "Stream":
+        """Returns the marked samples, without a copy if they are all."""
+        return self if is_kept.all() else self[is_kept]
 
 
 def oldest_first(stream: Stream, clock: Clock, notes: Notes) -> Stream:
@@ -106,33 +110,56 @@ def _starts_again(stream: Stream, clock: Clock, steps_back: int) -> bool:
     return bool(stream.time_s.min() < stream.time_s[0] - _SLIP_STEPS * usual_step(stream.time_s))
 
 
-def without_repeats(stream: Stream, notes: Notes) -> Stream:
-    """Spreads out the rows that share a coarse stamp, or else keeps the last of them."""
+def spread_out(stream: Stream, notes: Notes) -> Stream:
+    """Spreads out the rows that share a stamp, if that is because the stamps are coarse."""
     is_repeat = np.diff(stream.time_s) == 0
-    if not is_repeat.any():
+    if is_repeat.sum() <= 0.05 * len(is_repeat) or not _differ(stream, is_repeat):
+        return stream
+    if _are_steps(stream, is_repeat):
         return stream
     firsts = np.flatnonzero(np.concatenate([[True], ~is_repeat]))
-    if is_repeat.mean() > 0.05 and _differ(stream, is_repeat):
-        if "pv" in stream.signals:
-            _refuse_mixed_loops(stream, round(len(stream.time_s) / len(firsts)))
-        if tick_s := _tick_s(stream.time_s, firsts):
-            notes.append(
-                f"Time stamps are only to {tick_s:g} s, so the rows that share one were spread "
-                f"evenly; {Option('dt')} gives their true spacing."
-            )
-            return stream.at(_spread(stream.time_s, firsts, tick_s))
-        if "pv" in stream.signals and is_repeat.mean() > 0.6:
-            raise Unreadable(
-                f"line {stream.line_numbers[is_repeat.argmax() + 1]} and most others have the time "
-                f"of the row before. Give {Option('dt')} with the seconds between rows, "
-                f"or another {Option('time')}."
-            )
-    notes.append(f"Of rows with the same time the last was kept, and {_dropped(is_repeat)}.")
-    return stream[np.concatenate([~is_repeat, [True]])]
+    if "pv" in stream.signals:
+        _refuse_mixed_loops(stream, round(len(stream.time_s) / len(firsts)))
+    if tick_s := _tick_s(stream.time_s, firsts):
+        notes.append(
+            f"Time stamps are only to {tick_s:g} s, so the rows that share one were spread "
+            f"evenly; {Option('dt')} gives their true spacing."
+        )
+        return stream.at(_spread(stream.time_s, firsts, tick_s))
+    if "pv" in stream.signals and is_repeat.mean() > 0.6:
+        raise Unreadable(
+            f"line {stream.line_numbers[is_repeat.argmax() + 1]} and most others have the time "
+            f"of the row before. Give {Option('dt')} with the seconds between rows, "
+            f"or another {Option('time')}."
+        )
+    return stream
 
 
-def _dropped(is_repeat: np.ndarray) -> str:
-    return f"{counted(int(is_repeat.sum()), 'row')} left out"
+def without_repeats(streams: list[Stream], notes: Notes) -> list[Stream]:
+    """Keeps the last of each stream's rows that share a time: after a step, it is the new value."""
+    are_kept = [np.append(np.diff(stream.time_s) != 0, True) for stream in streams]
+    pairs = list(zip(streams, are_kept, strict=True))
+    if count := len(np.unique(np.concatenate([s.line_numbers[~kept] for s, kept in pairs]))):
+        notes.append(
+            f"Of rows with the same time the last was kept, and {counted(count, 'row')} left out."
+        )
+    return [stream.where(kept) for stream, kept in pairs]
+
+
+def _are_steps(stream: Stream, is_repeat: Mask) -> bool:
+    """Returns True if rows that share a time are pairs of the values before and after a step.
+
+    The first of such a pair repeats the setpoint and the output of the row above it.
+    """
+    moves = {role: np.abs(np.diff(values)) > 0 for role, values in stream.signals.items()}
+    pv_moves = moves.pop("pv", None)
+    is_entry = np.append(is_repeat[1:], False)
+    if not moves or (is_entry & is_repeat).any():
+        return False
+    held_move = np.any(list(moves.values()), axis=0)
+    if held_move[is_entry].any():
+        return False
+    return pv_moves is None or not (pv_moves & is_repeat & ~held_move).any()
 
 
 def _differ(stream: Stream, is_repeat: np.ndarray) -> bool:

@@ -1,0 +1,31 @@
+"""Recognises the formats that have a reader of their own, by the first lines of a file."""
+
+import re
+from itertools import chain, islice
+
+from agent.trends.files.formats import codesys, home_assistant, klipper, twincat
+from agent.trends.files.layout import HEAD_LINES, Rows
+from agent.trends.files.table import MAX_COLUMNS, CellTable, table_of
+from agent.trends.problems import Notes, Unreadable
+
+_FORMATS = (codesys, twincat, home_assistant, klipper)
+
+
+def stated_separator(head: list[str]) -> str | None:
+    """Returns the separator that follows a format's keyword, where counting numbers may fail."""
+    matches = (re.match(each.SEPARATOR, line) for each in _FORMATS for line in head)
+    return next((found[1] for found in matches if found), None)
+
+
+def table_in(rows: Rows, notes: Notes) -> CellTable:
+    """Returns the cells of a file in a known format, or else those of a plain table."""
+    head = list(islice(rows.lines, HEAD_LINES))
+    if any(len(row) > MAX_COLUMNS for _, row in head):
+        raise Unreadable(f"has over {MAX_COLUMNS} columns. Export fewer tags, one to a column.")
+    whole = Rows(chain(head, rows.lines), rows.separator)
+    filled = [row for _, row in head if row]
+    for each in _FORMATS:
+        if each.matches(filled):
+            table: CellTable = each.table_of(whole, notes)
+            return table
+    return table_of(whole, notes)
