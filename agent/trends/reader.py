@@ -102,9 +102,8 @@ def _samples(
     """Returns the samples in which every signal has a good value, in the order of time."""
     signals = {r: values_of(c, table, numbers, notes) for r, c in chosen.items() if r != "mode"}
     numbers.forget()
-    logged = [*signals.values(), *([mode.codes] if mode else [])]
     if hints.dt_s is None or chosen["pv"].rows is not None:  # Else each row counts as a sample.
-        _note_unused_rows(table, logged, notes)
+        _note_unused_rows(table, signals | ({"mode": mode.codes} if mode else {}), notes)
     loop = {role: chosen[role] for role in ROLES if role in chosen}
     if hints.dt_s is None:
         stream = timeline.by_clock(loop, signals)
@@ -121,8 +120,17 @@ def _samples(
     return _whole_samples(stream, notes)
 
 
-def _note_unused_rows(table: CellTable, signals: list[Array], notes: Notes) -> None:
-    is_unused = np.all([values == ABSENT for values in signals], axis=0)
+def _note_unused_rows(table: CellTable, signals: dict[str, Array], notes: Notes) -> None:
+    """Counts the rows without a signal of the loop. A mode or a load may have rows of its own."""
+    is_absent = {role: values == ABSENT for role, values in signals.items()}
+    is_unused = np.all(
+        [
+            rows
+            for role, rows in is_absent.items()
+            if role in ROLES or (rows > is_absent["pv"]).any()
+        ],
+        axis=0,
+    )
     if len(lines := np.setdiff1d(table.line_numbers[is_unused], table.blanked_lines)):
         notes.append(
             f"Left out {counted(len(lines), 'row')} without a value of this loop, the first on "

@@ -1,10 +1,17 @@
 """CODESYS traces, TwinCAT Scope exports, Home Assistant histories and Klipper's heat test."""
 
+import io
+import random
+import re
+from contextlib import suppress
 from datetime import timedelta
 
 import numpy as np
+import openpyxl
 import pytest
 
+from agent.core.reasons import Stop
+from agent.site.toml_file import FileError
 from tests.trends.known import (
     COUNT,
     OP,
@@ -12,6 +19,7 @@ from tests.trends.known import (
     SP,
     START,
     assert_known,
+    lines,
     notes_of,
     read,
     refusal,
@@ -145,6 +153,12 @@ def test_a_damaged_scope_export(tmp_path):
     assert "separator" in refusal(tmp_path, scope(OWN_TIMELINES, ",", ","))
 
 
+def test_a_plain_table_with_a_word_of_scope_is_still_one(tmp_path):
+    rows = ["SampleTime[ms],SP,PV,OP", *lines("{i}000,{sp},{pv},{op}")]
+    assert_known(read(tmp_path, rows))
+    assert_known(read(tmp_path, ["Name,Scope", "Starttime of export,133916886000000000", *rows]))
+
+
 def stamp(seconds):
     return f"{(START + timedelta(seconds=float(seconds))).isoformat(timespec='milliseconds')}Z"
 
@@ -262,3 +276,45 @@ def test_a_heat_test_as_a_table_with_its_peaks_below(tmp_path):
     rows = [f"{at}.5, {PV[at]}, {OP[at]}, {SP[at]}" for at in range(COUNT)]
     peaks = ["sample, low time, low, high time, high, max power", "0, 1.0, 2.0, 3.0, 4.0, 1.0"]
     assert_known(read(tmp_path, ["time, temp, pwm, target", *rows, *peaks]))
+
+
+SAMPLES = {
+    "trace": (trace(), {}),
+    "scope": (scope(OWN_TIMELINES), {}),
+    "history": (history() + states("sensor.wind", SP), {"disturbance": "sensor.wind"}),
+    "thermostat": (thermostat(), {}),
+    "heat test": (heat_test(1)[1], {}),
+}
+
+
+@pytest.mark.parametrize("kind", SAMPLES)
+def test_a_format_that_was_saved_again_as_a_workbook(tmp_path, kind):
+    rows, hints = SAMPLES[kind]
+    book = openpyxl.Workbook()
+    for row in rows:
+        cells = re.split({"trace": "; ?", "scope": "\t", "heat test": " "}.get(kind, ","), row)
+        book.active.append([float(c) if re.fullmatch(r"[\d.]+", c) else c or None for c in cells])
+    book.save(data := io.BytesIO())
+    saved, original = read(tmp_path, data.getvalue(), **hints), read(tmp_path, rows, **hints)
+    for signal in ("time_s", "pv", "op", "sp", "is_auto", "disturbance", "op_before"):
+        np.testing.assert_array_equal(getattr(saved, signal), getattr(original, signal))
+
+
+def read_with_damage(folder, kind, seed):
+    dice, (rows, hints) = random.Random(seed), SAMPLES[kind]
+    data = bytearray("\n".join(rows).encode())
+    for _ in range(dice.choice([1, 3, 30])):
+        at = dice.randrange(dice.choice([300, len(data)]))
+        junk = dice.choices(b'0123456789,;.:-"\n\t e', k=dice.randrange(4))
+        data[at : at + dice.choice([0, 1, 40])] = junk
+    with suppress(FileError, Stop):
+        trend = read(folder, bytes(data[: dice.choice([200, 600, None, None])]), **hints)
+        assert trend.time_s[0] == 0 and (np.diff(trend.time_s) > 0).all()
+        signals = [trend.time_s, trend.pv, trend.op, trend.sp, trend.is_auto, trend.disturbance]
+        assert np.isfinite([each for each in signals if each is not None]).all()
+
+
+@pytest.mark.parametrize("kind", SAMPLES)
+def test_damage_gives_a_valid_trend_or_a_message(tmp_path, kind):
+    for seed in range(15):
+        read_with_damage(tmp_path, kind, seed)

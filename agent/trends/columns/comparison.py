@@ -7,6 +7,7 @@ import numpy as np
 from agent.lti.arrays import Array
 from agent.trends.columns.channels import Channel
 from agent.trends.numbers import Numbers
+from agent.trends.problems import Unreadable
 from agent.trends.times.clock import usual_step
 from agent.trends.times.sources import TimeSource
 
@@ -21,7 +22,10 @@ class Comparison:
 
     def has_numbers(self, channel: Channel) -> bool:
         """Returns False for a tag whose rows hold only words."""
-        return channel.rows is None or bool(np.isfinite(self._own(channel)).any())
+        try:
+            return channel.rows is None or bool(np.isfinite(self._own(channel)).any())
+        except Unreadable:
+            return True  # Its decimal mark is open, which matters only if it is used.
 
     def values(self, channels: list[Channel]) -> list[Array]:
         """Returns arrays of one length without a bad value. They are empty if no time is shared."""

@@ -63,7 +63,7 @@ def mode_log(channel: Channel, row_count: int) -> ModeLog | None:
 
 def found_by_name(channels: list[Channel], chosen: Chosen, row_count: int) -> ModeLog | None:
     """Returns the mode column of the chosen loop, if the file has one."""
-    own = [c for c in channels if c not in chosen.values() and _is_of_the_loop(c, chosen, channels)]
+    own = _of_the_loop(channels, chosen)
     logs = [log for c in own if _may_name_a_mode(c) and (log := mode_log(c, row_count))]
     return max(filter(_looks_like_a_mode, logs), key=_rank, default=None)
 
@@ -122,18 +122,20 @@ def _subject(tokens: set[str]) -> set[str]:
     return tokens - words.MODE - words.AUTO - words.MANUAL - words.MODE_FILLER
 
 
-def _is_of_the_loop(channel: Channel, chosen: Chosen, channels: list[Channel]) -> bool:
-    """Returns True if a name has nothing but the loop's name. Among several loops, all of it."""
+def _of_the_loop(channels: list[Channel], chosen: Chosen) -> list[Channel]:
+    """Returns the channels that bear no name but the loop's: among several loops, all of it."""
     pv, op = chosen["pv"].name, chosen["op"].name
     # In a cascade, the output is another block's setpoint, and that block has its own mode.
     keys = [_subject(set(name.key)) for name in ([pv] if op.word is Word.SP else [pv, op])]
-    subject = _subject(_tokens(channel))
-    if any(
-        c.name.word in _OWN_OUTPUTS and c.name.word is op.word and c.name.key != op.key
-        for c in channels
-    ):
-        return subject in keys
-    return any(subject <= key for key in keys)
+    is_alone = op.word not in _OWN_OUTPUTS or all(
+        each.name.key == op.key for each in channels if each.name.word is op.word
+    )
+    subjects = {each: _subject(_tokens(each)) for each in channels if each not in chosen.values()}
+    return [
+        channel
+        for channel, subject in subjects.items()
+        if subject in keys or (is_alone and any(subject <= key for key in keys))
+    ]
 
 
 def _may_name_a_mode(channel: Channel) -> bool:

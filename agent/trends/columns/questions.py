@@ -56,5 +56,6 @@ def _offer(roles: list[str], likely: Chosen) -> str:
     )
     if not likely:
         return f"Give {options}"
-    guess = " and ".join(f"{quoted(c.title)} as the {ROLE_WORDS[r]}" for r, c in likely.items())
+    *first, last = (f"{quoted(c.title)} as the {ROLE_WORDS[r]}" for r, c in likely.items())
+    guess = f"{', '.join(first)} and {last}" if first else last
     return f"Their shapes suggest {guess}. If that is right, give {options}"

@@ -12,7 +12,7 @@ from itertools import takewhile
 import numpy as np
 
 from agent.trends.columns.names import Name, parsed, tokens_of
-from agent.trends.columns.vocabulary import OUTPUTS, Word
+from agent.trends.columns.vocabulary import OUTPUTS, QUANTITIES, Word
 from agent.trends.files.layout import Line, Row, Rows, trimmed
 from agent.trends.files.table import CellTable, Column, Export, Indices, Series, fill
 from agent.trends.problems import Notes, SkippedLines, Unreadable, counted, quoted
@@ -23,7 +23,8 @@ _ENTITY, _STATE, _TIME = "entity_id", "state", "last_changed"
 _ENTITY_ID = re.compile(r"\w+\.\w+")
 _NO_STATE = ("unavailable", "unknown")
 _SWITCHED = {"on": "1", "off": "0"}
-_ACTIONS = {"heating": "1", "humidifying": "1", "cooling": "-1", "drying": "-1"}
+_ACTIONS = dict.fromkeys(("heating", "preheating", "humidifying"), "1")
+_ACTIONS |= dict.fromkeys(("cooling", "drying"), "-1")
 _ACTIONS |= dict.fromkeys(("idle", "off", "fan"), "0")
 _ACTION_NOTE = "1 stands for heating or humidifying, -1 for cooling or drying, and 0 for neither"
 _ATTRIBUTES: dict[str, dict[str, Word | None]] = {
@@ -168,7 +169,8 @@ def _filled(column: Column, rows: Indices) -> Indices:
 
 def _ranked(series: list[Series]) -> list[Series]:
     """Sets a thermostat's on and off aside if an entity of its own may hold the output."""
-    if not any(s.name and s.name.word in OUTPUTS and s.values.header == _STATE for s in series):
+    names = [each.name for each in series if each.name and each.values.header == _STATE]
+    if not any(name.word in OUTPUTS and QUANTITIES.isdisjoint(name.key) for name in names):
         return series
     return [
         replace(each, name=replace(each.name, word=None, is_auxiliary=True))

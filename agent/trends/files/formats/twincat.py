@@ -14,7 +14,7 @@ from agent.trends.files.layout import Line, Row, Rows, trimmed
 from agent.trends.files.table import CellTable, Column, Export, Series, fill
 from agent.trends.problems import Notes, SkippedLines, Unreadable
 
-SEPARATOR = r'"?(?:Starttime of export|SampleTime\[ms\])"?([;,:|\t ])'
+SEPARATOR = r'"?(?:Starttime of export|SampleTime\[ms\])"?([;,:|\t ]) *"?\d'
 
 _OWN_KEYS = ("Starttime of export", "SampleTime[ms]")
 _FILE_KEYS = ("Name", "File", "Starttime of export", "Endtime of export", "EOF")
@@ -24,9 +24,13 @@ _MIN_FILETIME = 1e17
 
 
 def matches(head: list[Row]) -> bool:
-    return any(
-        row[0].strip() in _OWN_KEYS or (row[0] in _NAME_KEYS and row[0] in row[2:3]) for row in head
-    )
+    """Returns True if the channels are named in Scope's way, and not in a plain header."""
+    names = [trimmed(row) for row in head if row[0].strip() in _NAME_KEYS]
+    own = [row for row in head if row[0].strip() in _OWN_KEYS and row[1:2] and row[1].strip()]
+    has_own_keys = any(kind_of(row[1]) is CellKind.NUMBER for row in own)
+    # The first row of Name is the project's.
+    has_channels = len(names) > 1 or any(len(row) > 2 for row in names)
+    return (has_own_keys and has_channels) or any(row[0] in row[2:3] for row in names)
 
 
 def table_of(rows: Rows, notes: Notes) -> CellTable:
