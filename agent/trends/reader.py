@@ -15,7 +15,7 @@ from agent.lti.arrays import Array
 from agent.site.toml_file import FileError
 from agent.trends.cells import VALUES
 from agent.trends.columns.channels import ROLES, Channel, Chosen, catalogue, channels_of
-from agent.trends.columns.comparison import Comparison
+from agent.trends.columns.comparison import SideBySide
 from agent.trends.columns.modes import ModeLog, found_by_name, in_auto, mode_log
 from agent.trends.columns.names import parsed
 from agent.trends.columns.roles import choose, is_declined, loop_name
@@ -54,7 +54,7 @@ def _read(path: Path, hints: Hints) -> Trend:
     own_name = exported_name([column.header for column in table.columns])
     channels = _as_exported(channels) if own_name else channels
     timeline = Timeline(table, numbers, hints, notes)
-    chosen = choose(channels, Comparison(numbers, timeline.rough_times), hints, notes)
+    chosen = choose(channels, SideBySide(numbers, timeline.rough_times), hints, notes)
     notes += [channel.note for channel in chosen.values() if channel.note]
     mode = _mode_log(table, channels, chosen, hints)
     stream = _samples(table, numbers, timeline, chosen, mode, hints, notes)

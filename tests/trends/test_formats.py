@@ -268,8 +268,15 @@ def test_a_klipper_heat_test(tmp_path, first_row):
 def test_a_heat_test_without_its_start_or_with_a_damaged_switch(tmp_path):
     _, rows = heat_test(0)
     assert read(tmp_path, rows[:-COUNT] + rows[-COUNT + 10 :]).op_before is None
-    rows[2] = "pwm: 508.700"
-    assert "line 3" in refusal(tmp_path, rows)
+    for damaged in ("pwm: 508.700", "508.700 1.000 7"):
+        assert "line 3" in refusal(tmp_path, [*rows[:2], damaged, *rows[3:]])
+
+
+@pytest.mark.parametrize("form", ['"{}"', "{},", "{} "])
+def test_a_heat_test_that_a_spreadsheet_has_saved(tmp_path, form):
+    duty, rows = heat_test(1)
+    rows[:2] = rows[0].upper(), rows[1].replace(" ", "\N{NO-BREAK SPACE}", 1)
+    assert read(tmp_path, list(map(form.format, rows))).op.tolist() == duty.tolist()
 
 
 def test_a_heat_test_as_a_table_with_its_peaks_below(tmp_path):

@@ -78,7 +78,7 @@ def test_codes_are_known_by_the_output(tmp_path, header, auto, manual):
     assert f'"{manual}" as manual' in notes_of(trend)
 
 
-@pytest.mark.parametrize("codes", [modes(3, 4), [3] * COUNT])
+@pytest.mark.parametrize("codes", [modes(3, 4), [3] * COUNT, modes("AUTO", "Folgen")])
 def test_codes_that_nothing_explains_are_not_used(tmp_path, codes):
     assert_known(trend := read(tmp_path, with_columns("Mode", codes)))
     assert trend.is_auto is None and "mode" not in trend.columns

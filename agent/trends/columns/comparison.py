@@ -14,7 +14,7 @@ from agent.trends.times.sources import TimeSource
 _MAX_SAMPLES = 200_000
 
 
-class Comparison:
+class SideBySide:
     """Gives the values of several signals side by side."""
 
     def __init__(self, numbers: Numbers, times_of: Callable[[TimeSource], Array]) -> None:

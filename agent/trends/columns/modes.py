@@ -5,6 +5,7 @@ output, which stands still in manual and keeps moving in auto.
 """
 
 import re
+import unicodedata
 from collections import defaultdict
 from dataclasses import dataclass
 from itertools import compress, count
@@ -82,10 +83,13 @@ def in_auto(log: ModeLog, codes: Array, op: Array, notes: Notes) -> Mask | None:
     if log.texts == ["0"] and stated.get(0) and _seen_in(op, codes == 0) is False:
         stated = {}
     seen = {code: _seen_in(op, codes == code) for code in present if code not in stated}
-    inferred = {code: meaning for code, meaning in seen.items() if meaning is not None}
-    # A code that the output keeps moving in may be a manual ramp, unless another one contrasts.
-    if not stated and len(set(inferred.values())) < 2:
-        inferred = {}
+    # Only a contrast tells: the output also moves while it tracks, and stands still at a limit.
+    contrast = {*stated.values(), *seen.values()} >= {True, False}
+    inferred = {
+        code: meaning
+        for code, meaning in seen.items()
+        if contrast and meaning is not None and not (meaning and True in stated.values())
+    }
     meanings = stated | inferred
     is_known = np.isin(codes, list(meanings))
     unknown = listed(quoted(texts[code]) for code in present if code not in meanings)
@@ -110,7 +114,7 @@ def in_auto(log: ModeLog, codes: Array, op: Array, notes: Notes) -> Mask | None:
 
 def _spelled(cell: str) -> str:
     """Returns one spelling for a code, or "" for a cell without one."""
-    text = re.sub(r"(?<=\d)[.,]0*$", "", cell.strip())
+    text = re.sub(r"(?<=\d)[.,]0*$", "", unicodedata.normalize("NFKC", cell).strip())
     return "" if _NO_VALUE.fullmatch(text.lower()) else text
 
 

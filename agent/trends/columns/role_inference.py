@@ -16,7 +16,7 @@ from agent.trends.cells import CellKind
 from agent.trends.columns import vocabulary
 from agent.trends.columns.behaviour import acts_on, follower, is_derived, is_stepwise
 from agent.trends.columns.channels import ROLES, Channel, Chosen
-from agent.trends.columns.comparison import Comparison
+from agent.trends.columns.comparison import SideBySide
 from agent.trends.columns.names import mentions
 from agent.trends.columns.suggestion import suggested
 from agent.trends.columns.vocabulary import Word
@@ -33,7 +33,7 @@ class RoleInference:
     """Tests the unassigned signals for behaving like a setpoint, a PV or an output."""
 
     def __init__(
-        self, channels: list[Channel], comparison: Comparison, given: Chosen, named: Chosen
+        self, channels: list[Channel], comparison: SideBySide, given: Chosen, named: Chosen
     ) -> None:
         known = given | named
         self._comparison, self.known = comparison, known

@@ -14,7 +14,7 @@ from agent.core.remedies import Option
 from agent.trends.cells import CellKind
 from agent.trends.columns import questions, vocabulary
 from agent.trends.columns.channels import ROLES, Channel, Chosen, named_by
-from agent.trends.columns.comparison import Comparison
+from agent.trends.columns.comparison import SideBySide
 from agent.trends.columns.names import tokens_of
 from agent.trends.columns.role_inference import RoleInference
 from agent.trends.columns.vocabulary import Word
@@ -28,7 +28,7 @@ Key = tuple[str, ...]
 _EXTRA_ROLES = ("mode", "disturbance")
 
 
-def choose(channels: list[Channel], comparison: Comparison, hints: Hints, notes: Notes) -> Chosen:
+def choose(channels: list[Channel], comparison: SideBySide, hints: Hints, notes: Notes) -> Chosen:
     """Returns the channel for each role. Raises `Unreadable` with a question if that is unclear.
 
     The mode and the disturbance are among them only if the user has named them.
@@ -50,7 +50,7 @@ def is_declined(typed: str | None) -> bool:
 
 
 def _loop_among(
-    channels: list[Channel], given: Chosen, comparison: Comparison, hints: Hints, notes: Notes
+    channels: list[Channel], given: Chosen, comparison: SideBySide, hints: Hints, notes: Notes
 ) -> Chosen:
     wants_sp = not is_declined(hints.sp)
     candidates = _candidates_by_name(channels, given, hints.loop)

@@ -48,9 +48,9 @@ def suggested(signals: Signals, known: Chosen) -> Chosen:
 
     steps = [channel for channel, values in signals.items() if is_stepwise(values)]
     moving = {c: values for c, values in signals.items() if c not in steps}
-    ways = [
-        way for sp in steps if suits("sp", sp) and (way := _closed_loop(sp, signals[sp], moving))
-    ]
+    # A constant is as likely the bias that the output stays near.
+    setpoints = [c for c in steps if suits("sp", c) and ("sp" in known or np.ptp(signals[c]) > 0)]
+    ways = [way for sp in setpoints if (way := _closed_loop(sp, signals[sp], moving))]
     if not ways and "sp" not in known:
         ways = [
             {"pv": pv, "op": op}
@@ -69,6 +69,8 @@ def _closed_loop(sp: Channel, target: Array, moving: Signals) -> Chosen:
         return {}
     pv = list(moving)[at]
     error = target - moving[pv]
+    if 0 < np.ptp(target) < 5 * np.median(_offsets(target, moving[pv])):
+        return {}  # It passes near the setpoint, and does not settle there.
     others = {
         c: v for c, v in moving.items() if c is not pv and not _is_a_term(v, error, moving[pv])
     }
@@ -106,9 +108,14 @@ def _is_controlled(steps: Array, pv: Channel, moving: Signals) -> bool:
 
 def _rests_on(steps: Array, values: Array) -> bool:
     """Returns True if the signal has the steps' own value just before one, or at the end."""
+    is_on_them = _offsets(steps, values).min() <= 0.05 * np.ptp(values)
+    return follows(steps, values) and bool(is_on_them)
+
+
+def _offsets(steps: Array, values: Array) -> Array:
+    """Returns how far a signal is from the steps' value just before each, and at the end."""
     ends = [*(np.flatnonzero(np.diff(steps)) + 1).tolist(), len(steps)]
-    offsets = [np.median((values - steps)[max(end - MIN_ROWS, 0) : end]) for end in ends]
-    return follows(steps, values) and bool(np.abs(offsets).min() <= 0.05 * np.ptp(values))
+    return np.abs([np.median((values - steps)[max(end - MIN_ROWS, 0) : end]) for end in ends])
 
 
 def _is_named_a_drive(channel: Channel) -> bool:

@@ -43,7 +43,7 @@ _SPACED_CELL = re.compile(
     r"|(?i:date +time|datum +(?:uhr)?zeit)\b"
     r"|[^\s(\[]+ ?[(\[][^)\]]*[)\]](?!\S)|\S+)"
 )
-_SINGLE_SPACED_CELL = re.compile(r'("[^"]*"|\S+| )(?: |$)')
+_SINGLE_SPACED_CELL = re.compile(r'("[^"]*"|[^ ]+| )(?: |$)')
 
 _PAIR = re.compile(
     r"(?<![\w.])(?!T\d\d:)((?:[A-Za-z]{3,12} )?[^\W\d][\w.]*(?: ?[(\[][^)\]]*[)\]])?) ?[:=][ \t]*"

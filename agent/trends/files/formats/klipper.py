@@ -4,6 +4,7 @@ A line `pwm: time duty` stands for each change of the heater, which is off until
 `time temperature` follows for each reading. Times are in seconds, and the duty is from 0 to 1.
 """
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -21,7 +22,7 @@ _PWM = "pwm:"
 
 
 def matches(head: list[Row]) -> bool:
-    return any(row[0].strip() == _PWM and _are_a_sample(_filled(row)[1:]) for row in head)
+    return any(words[:1] == [_PWM] and _are_a_sample(words[1:]) for words in map(_words, head))
 
 
 def table_of(rows: Rows, notes: Notes) -> CellTable:
@@ -45,20 +46,21 @@ def table_of(rows: Rows, notes: Notes) -> CellTable:
 
 def _samples(lines: Iterator[Line], is_pwm: list[bool], skipped: SkippedLines) -> Iterator[Line]:
     for number, row in lines:
-        cells = _filled(row)
-        is_duty = cells[:1] == [_PWM]
-        if _are_a_sample(cells[is_duty:]):
+        words = _words(row)
+        is_duty = words[:1] == [_PWM]
+        if _are_a_sample(words[is_duty:]):
             is_pwm.append(is_duty)
-            yield number, cells[is_duty:]
-        elif is_duty:
-            # Without it, the heater would seem to stay as it was.
-            raise Unreadable(f"line {number} is no `pwm: time duty`. Fix that line.")
-        elif cells:
+            yield number, words[is_duty:]
+        elif re.search(r"pwm.*\d", " ".join(words)) or (words and is_pwm[-1:] == [True]):
+            # If a switch were left out, the heater would seem to stay as it was.
+            raise Unreadable(f"line {number} is no `pwm: time duty`. Fix or delete that line.")
+        elif words:
             skipped.add(number)
 
 
-def _filled(row: Row) -> Row:
-    return [cell for cell in map(str.strip, row) if cell]
+def _words(row: Row) -> Row:
+    """Splits a row at white space, since a spreadsheet may have kept a line in one cell."""
+    return " ".join(row).lower().rstrip(",; ").split()
 
 
 def _are_a_sample(cells: Row) -> bool:
