@@ -59,8 +59,8 @@ class Analysis:
         self._samples, self._late_s = aligned(stored, sampling)
         self.overview, self.scan_s = overview_of(self._samples, sampling), sampling.scan_s
         mixed = mixed_up(self._samples, sampling)
-        controller = None if mixed else self.overview.controller
-        self._old = controller.settings if controller else None
+        self._controller = None if mixed else self.overview.controller
+        self._old = None if mixed else self.overview.old_settings
         self.conclusion = Conclusion([], mixed) if mixed else self._concluded()
         self._sign = self._process_sign()
         weight = self._old.b if self._old else 1.0
@@ -98,19 +98,24 @@ class Analysis:
         goal = goal_of(self._request, block, noise_in_motion(trend.pv))
         signs = possible_signs(trend, overview)
         fitter = SegmentFitter(trend, overview.moves, overview.sampling, signs)
-        old_kc = self._old.kc if self._old else None
+        old_kc = self._controller.settings.kc if self._controller else None
         found = conclusion_of(Evaluator(trend, fitter, overview.sampling, loop, goal, old_kc))
         found = self._beside_stiction(found, loop) if overview.stiction else found
         if found is None or found.best is None:
             return found
         assert isinstance(found.acceptance, Findings)
         best = found.best.fit.identified
-        is_slight = (
-            len(overview.moves) == 1 and np.ptp(best.record.op) < MAX_VALVE_BAND * loop.op_span
+        is_disturbed = not found.acceptance.is_explained
+        is_slight = bool(np.ptp(best.record.op) < MAX_VALVE_BAND * loop.op_span)
+        is_weak = len(overview.moves) == 1 and (is_slight or is_disturbed)
+        stop = contradiction_by_the_loop(
+            best.model,
+            trend,
+            [fit.segment for fit in found.fits],
+            overview,
+            is_weak=is_weak or (is_disturbed and best.is_valve_suspected),
+            is_disturbed=is_disturbed,
         )
-        is_weak = bool(is_slight or not found.acceptance.is_explained)
-        segments = [fit.segment for fit in found.fits]
-        stop = contradiction_by_the_loop(best.model, trend, segments, overview, is_weak=is_weak)
         return Conclusion(found.all, stop) if stop else found
 
     def _beside_stiction(self, found: Conclusion | None, loop: Loop) -> Conclusion:
@@ -129,7 +134,7 @@ class Analysis:
     def _process_sign(self) -> float | None:
         if self.conclusion and self.conclusion.best:
             return self.conclusion.best.fit.sign
-        return self.overview.controller.sign if self.overview.controller and self._old else None
+        return self._controller.sign if self._controller else None
 
     def _proposer_of(self, conclusion: Conclusion | None) -> Proposer | None:
         if conclusion is None or not isinstance(findings := conclusion.acceptance, Findings):

@@ -25,7 +25,7 @@ from agent.trends.trend import Trend
 _ROLES = ("sp", "pv", "op")
 # A law is clearly better than another if it leaves under this share of the other's misfit.
 _CLEARLY_BETTER = 0.5
-_MAX_MISFIT_OF_ANOTHER_ORDER = 0.1
+_MAX_MISFIT_AS_PROOF = 0.1
 # Between PV's noise and the output's. White noise has -2/3 from one second difference to the next.
 _MIN_CORRELATION, _MAX_CORRELATION_OF_NOISE = 0.5, -0.4
 
@@ -56,6 +56,8 @@ def _output_lag(trend: Trend, sampling: Sampling) -> tuple[int, bool]:
         return 0, False
     misfits = [_misfit(_law(_shifted(trend, *each), sampling)) for each in shifts]
     misfits[0] *= _CLEARLY_BETTER
+    if shifts[0] == (0, 0):  # Only a close law can stand in for the noise.
+        misfits[0] = min(misfits[0], _MAX_MISFIT_AS_PROOF)
     of_op, of_sp = shifts[int(np.argmin(misfits))]
     return of_op, bool(of_sp)
 
@@ -94,9 +96,7 @@ def mixed_up(trend: Trend, sampling: Sampling) -> Stop | None:
     is_plausible = _roughness(signals["pv"]) >= _CLEARLY_BETTER * _roughness(signals["sp"])
     as_given = misfits.pop(_ROLES) if is_plausible else misfits.pop(_ROLES) + math.inf
     order = min(misfits, key=lambda each: misfits[each], default=_ROLES)
-    if misfits.get(order, math.inf) >= min(
-        _CLEARLY_BETTER * as_given, _MAX_MISFIT_OF_ANOTHER_ORDER
-    ):
+    if misfits.get(order, math.inf) >= min(_CLEARLY_BETTER * as_given, _MAX_MISFIT_AS_PROOF):
         return None
     options = (
         str(Option(role, trend.columns.get(source, source)))

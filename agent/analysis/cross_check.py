@@ -18,6 +18,7 @@ from agent.core.comparison import SAME_IAE, SAME_MS, Comparison
 from agent.core.reasons import Reason, Stop
 from agent.core.recording import MoveKind
 from agent.core.remedies import Option
+from agent.identification.acceptance import MAX_QUIET_MISFIT
 from agent.identification.hypotheses import TermKind
 from agent.identification.odds import VERDICT_DEVIANCE
 from agent.identification.record import MIN_POINTS
@@ -40,7 +41,9 @@ _STABILITY_ALLOWANCES = ((1.0, 1.0), (0.75, 1.0), (1.0, 1.5))
 # A loop of this Ms and Mt is well damped, whatever robustness was asked for.
 _WELL_DAMPED_PEAK = 1.7
 _MAX_IAE_RATIO = 10.0
-# The setpoint has to explain half of PV's variance.
+# The odds assume a Gaussian disturbance. Another loop's steps have reached twice the usual bound.
+_DISTURBED_EVIDENCE_RATIO = 2.5
+# The setpoint has to explain half of PV's variance, and beside a wandering load at least some.
 _MAX_ERROR_FROM_THE_SETPOINT = math.sqrt(0.5)
 
 
@@ -60,9 +63,7 @@ def implausible_fit(trend: Trend, fit: SegmentFit, *, is_controlled: bool) -> St
         if not _MIN_FOLLOWING * step < record.pv_range < _MAX_FOLLOWING * step:
             seen = f"PV moved by {record.pv_range:.2g} for a setpoint move of {step:.2g}."
             return Stop(Reason.INCONSISTENT, seen, "")
-    # With a load step for each move, a model can follow the steps of any other loop's PV.
-    loads = sum(term.kind is TermKind.LOAD for term in identified.fit.terms)
-    if not identified.has_clearly_responded or (loads >= len(moves) and not is_controlled):
+    if not (identified.has_clearly_responded if is_controlled else _is_no_coincidence(trend, fit)):
         seen = f"PV did not clearly answer an output move of {np.ptp(record.op):.2g}."
         remedy = "Check the valve and the columns, or record larger steps."
         return Stop(Reason.NO_RESPONSE, seen, remedy)
@@ -72,10 +73,29 @@ def implausible_fit(trend: Trend, fit: SegmentFit, *, is_controlled: bool) -> St
             "the setpoint moves too slowly to show the process's time constant and dead time.",
             "Record a setpoint step, or an output step in manual.",
         )
+    seen_s = record.time_s[-1] - record.sample_times_s[record.baseline_samples]
+    if 2 * identified.model.delay_s > seen_s:
+        seen = "PV moves so late that the recording hardly shows a response."
+        return Stop(Reason.NO_RESPONSE, seen, "Check the columns, or record for longer.")
     if fit.evidence_of_sign < VERDICT_DEVIANCE:
         seen = "it is not clear whether PV rises or falls with the output."
         return Stop(Reason.INCONSISTENT, seen, "")
     return None
+
+
+def _is_no_coincidence(trend: Trend, fit: SegmentFit) -> bool:
+    """Tells whether the fit alone shows that this PV belongs to this output.
+
+    A model with a long dead time can match any one step of another loop's PV to a move. It then
+    needs a load step for each of the others, or a wandering load for them all.
+    """
+    identified, end_s = fit.identified, trend.time_s[fit.segment.end - 1]
+    moves_s = trend.time_s[[move.first for move in fit.segment.moves]]
+    answered = np.count_nonzero(moves_s + identified.model.delay_s < end_s)
+    loads = sum(term.kind is TermKind.LOAD for term in identified.fit.terms)
+    is_disturbed = loads or identified.misfit > MAX_QUIET_MISFIT
+    needed = VERDICT_DEVIANCE * (_DISTURBED_EVIDENCE_RATIO if is_disturbed else 1)
+    return bool(loads < answered and identified.evidence_of_response > needed)
 
 
 def _excites_the_loop(time_s: Array, sp: Array, fit: SegmentFit) -> bool:
@@ -103,16 +123,22 @@ def follows_like_a_setpoint(trend: Trend, segment: Segment) -> bool:
 
 
 def contradiction_by_the_loop(
-    model: Model, trend: Trend, segments: list[Segment], overview: Overview, *, is_weak: bool
+    model: Model,
+    trend: Trend,
+    segments: list[Segment],
+    overview: Overview,
+    *,
+    is_weak: bool,
+    is_disturbed: bool,
 ) -> Stop | None:
     """Returns a stop unless the old controller on the model behaves as the recorded loop did.
 
     A limit cycle from the valve passes for a process with far too much gain. The evidence `is_weak`
-    if the model fits loosely, or rests on one small move.
+    if the valve is suspected, or the model rests on one move that is small or fits loosely.
     """
-    if overview.controller is None or overview.controller_has_changed or overview.saturation:
+    old = overview.old_settings
+    if old is None or overview.controller_has_changed or overview.saturation:
         return None
-    old = overview.controller.settings
     near = (
         replace(old, kc=old.kc * of_kc, ti_s=old.ti_s * of_ti)
         for of_kc, of_ti in _STABILITY_ALLOWANCES
@@ -134,7 +160,7 @@ def contradiction_by_the_loop(
         if ms < UNSAFE_MS and trend.disturbance is None and not overview.is_held[each.rows].any()
         if all(move.kind is MoveKind.SETPOINT for move in each.moves)
     ]
-    if errors and min(errors) > _MAX_ERROR_FROM_THE_SETPOINT:
+    if errors and min(errors) > (1.0 if is_disturbed else _MAX_ERROR_FROM_THE_SETPOINT):
         seen = "the present settings on the best model do not reproduce what PV did."
         return Stop(Reason.INCONSISTENT, seen, "")
     return None

@@ -8,6 +8,8 @@ known, the settings are cautious ones for a worst-case dead time.
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from agent.analysis.cross_check import implausible_fit
 from agent.analysis.model_selection import fopdt_model
 from agent.analysis.refusals import for_a_recording, too_compressed
@@ -46,6 +48,8 @@ class Evaluation:
     acceptance: Findings | Stop
     max_dead_time_s: float | None = None
     """What the settings allow for, if the samples do not show the dead time."""
+    shows_a_response: bool = True
+    """False if the fit cannot be told from a coincidence, and so says nothing of the valve."""
 
 
 @dataclass(frozen=True)
@@ -61,14 +65,16 @@ class Evaluator:
 
     def evaluated(self, fit: SegmentFit) -> Evaluation:
         if stop := implausible_fit(self.trend, fit, is_controlled=bool(self.old_kc)):
-            return Evaluation(fit, stop)
+            return Evaluation(fit, stop, shows_a_response=False)
         identified = fit.identified
         cost = uncertainty_cost_of(identified, self.goal)
         validation = ModelValidation(identified, cost, self._validation_error(fit))
         is_hidden = (
             response_period_s(identified.model) < MIN_POINTS_PER_CYCLE * self.sampling.stored_s
         )
-        if is_hidden and self.sampling.is_compressed:
+        duration_s = float(np.ptp(identified.record.time_s))
+        is_short = duration_s < MIN_POINTS_PER_CYCLE * self.sampling.stored_s
+        if self.sampling.is_compressed and (is_hidden or is_short):
             return Evaluation(fit, too_compressed(self.sampling.stored_s))
         suits_pi = not needs_derivative(identified.model, identified.period_s)
         # A loop in mid-swing does not show its gain apart from its dead time.
@@ -80,7 +86,7 @@ class Evaluator:
         if isinstance(evaluation.acceptance, Stop):
             return evaluation
         widened = with_unobserved_effects(
-            evaluation.acceptance, evaluation.fit, self.sampling, self.loop.op_span
+            evaluation.acceptance, evaluation.fit, self.sampling, self.loop.op_span, self.goal
         )
         return replace(evaluation, acceptance=widened)
 

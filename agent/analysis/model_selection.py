@@ -11,14 +11,17 @@ import numpy as np
 
 from agent.identification.hypotheses import FitTerm, TermKind
 from agent.identification.identified_model import IdentifiedModel, identified_model_of, start_from
+from agent.identification.levenberg_marquardt import LevenbergMarquardt
 from agent.identification.odds import EDGE_DEVIANCE
 from agent.identification.pv_curve import with_a_pv_curve
 from agent.identification.record import FitRecord
-from agent.identification.structure_search import Candidate, StructureSearch
+from agent.identification.structure_search import Candidate, Start, StructureSearch
 from agent.identification.structures import A1, DELAY, POLE, ZERO, Structure, as_model, bounds_of
 from agent.lti.arrays import Array
 from agent.lti.model import Model
 from agent.lti.time_response import step_response
+
+_MAX_RIVALS, _RESPONSE_POINTS = 6, 1024
 
 
 def quick_fit(record: FitRecord, *, in_full: bool, may_start_up: bool = False) -> Candidate | None:
@@ -30,7 +33,7 @@ def quick_fit(record: FitRecord, *, in_full: bool, may_start_up: bool = False) -
     search = StructureSearch(record)
     search.fit_linear(roughly=not in_full)
     if may_start_up:
-        search.try_term(FitTerm(TermKind.START_UP))
+        search.try_hypotheses([(FitTerm(TermKind.START_UP),)], search.best, math.inf)
     return next(iter(_borne_out(search)), None)
 
 
@@ -41,27 +44,53 @@ def parsimonious_model(
 
     Another fit of the same process is a `hint`: one more place for the search to start from.
     """
-    # In a steady cycle, half a period of dead time looks like an unstable pole.
-    search = StructureSearch(record, stable=bool(record.warm_up))
-    search.fit_linear(start_from(hint, record) if hint else None)
-    search.add_terms()
+    search = _searched(record, start_from(hint, record) if hint else None)
+    if search.best.disturbance.cycle_omega:
+        # A sinusoid can take the place of the response to a relay, and so mislead the search.
+        plain = _searched(record.without(cycle=True), None)
+        search = min(search, plain, key=lambda each: (not each.ranked, each.best.score))
+    if not _is_borne_out(search.best, search.record):
+        search = _searched(search.record.without(zero=True), None)
     search = with_a_pv_curve(search)
     return _simplest_of(search, _borne_out(search), extra_delay_s)
 
 
+def _searched(record: FitRecord, start: Start | None) -> StructureSearch:
+    # In a steady cycle, half a period of dead time looks like an unstable pole.
+    search = StructureSearch(record, stable=bool(record.warm_up))
+    search.fit_linear(start)
+    if not record.warm_up:  # Its few harmonics cannot tell a term from the process.
+        search.add_terms()
+    return search
+
+
 def _borne_out(search: StructureSearch) -> list[Candidate]:
-    """Returns the ranked fits, less those with an inverse response that PV is not seen to end.
+    return [fit for fit in search.ranked if _is_borne_out(fit, search.record)]
 
-    One that lasts as long as the record would explain a process of the other sign.
+
+def _is_borne_out(fit: Candidate, record: FitRecord) -> bool:
+    """Tells whether PV is seen to go the wrong way and turn round, if the fit says that it does.
+
+    An inverse response as long as the record would explain a process of the other sign. One that
+    the steps do not show is the controller's reaction to a disturbance, read backwards.
     """
-    record = search.record
+    if fit.parameters[ZERO] >= 0:
+        return True
     seen_s = float(record.time_s[-1] - record.sample_times_s[record.baseline_samples])
-
-    def turns_round(fit: Candidate) -> bool:
-        response = step_response(as_model(fit.parameters, 1.0, record.step_s), seen_s)[1]
-        return bool(response.max() > -response.min())
-
-    return [fit for fit in search.ranked if fit.parameters[ZERO] >= 0 or turns_round(fit)]
+    time_s, response = step_response(
+        as_model(fit.parameters, float(fit.weights[0]), record.step_s), seen_s, _RESPONSE_POINTS
+    )
+    changes = np.diff(record.op)
+    is_a_step = np.abs(changes) > np.abs(changes).max() / 2
+    steps, steps_s = changes[is_a_step], record.sample_times_s[1:][is_a_step]
+    errors = LevenbergMarquardt(record, fit.disturbance).errors(fit.residuals)[0]
+    at_the_dip, before = (
+        np.interp(steps_s + offset_s, record.time_s, errors)
+        for offset_s in (time_s[response.argmin()], -record.step_s)
+    )
+    missing = float((at_the_dip - before) @ steps / (steps @ steps))
+    is_seen = fit.disturbance.is_white or missing < -response.min() / 2
+    return bool(is_seen and response.max() > -response.min())
 
 
 def fopdt_model(identified: IdentifiedModel, extra_delay_s: float) -> IdentifiedModel | None:
@@ -93,10 +122,23 @@ def _simplest_of(
 ) -> IdentifiedModel | None:
     if not ranked:
         return None
+    ranked = _with_and_without_drift(search, ranked[:_MAX_RIVALS]) + ranked[_MAX_RIVALS:]
     best = _simplest(search, _without_drift(search, ranked[0]))
     ranked = ranked if best is ranked[0] else [replace(best, deviance=ranked[0].deviance), *ranked]
     identified = identified_model_of(search, ranked, extra_delay_s)
     return replace(identified, model=_simplified(identified))
+
+
+def _with_and_without_drift(search: StructureSearch, fits: list[Candidate]) -> list[Candidate]:
+    """Ranks each fit at its likelier, so that a drift that is not there costs no certainty."""
+    steady = (
+        search.minimise([fit.start], replace(fit.disturbance, may_drift=False))[0] for fit in fits
+    )
+    likelier = (
+        tried if tried.is_valid and tried.deviance < fit.deviance else fit
+        for fit, tried in zip(fits, steady, strict=True)
+    )
+    return sorted(likelier, key=lambda fit: fit.score)
 
 
 def _without_drift(search: StructureSearch, fit: Candidate) -> Candidate:

@@ -20,10 +20,10 @@ def recording_of(
     """Builds the `recording` of a result."""
     tried, used = (conclusion.all, conclusion.used) if conclusion else ([], ())
     best, scan_s = conclusion and conclusion.best, overview.sampling.scan_s
-    fitted = (each.fit.identified for each in used or tried)
+    fitted = (each.fit.identified for each in used or tried if each.shows_a_response)
     # Lines between stored values bend a response just as a faulty valve does.
     is_raw = not overview.sampling.is_interpolated
-    faults = [each.valve_fault for each in fitted if each.has_clearly_responded and is_raw]
+    faults = [each.valve_fault for each in fitted if is_raw]
     return Recording(
         len(trend.time_s),
         float(trend.time_s[-1]),

@@ -5,6 +5,7 @@ import numpy as np
 from agent.analysis.conclusion import Conclusion, gains_at_one_frequency
 from agent.analysis.evaluation import Evaluation
 from agent.core.recording import OperatingPoint
+from agent.identification.acceptance import MIN_GAIN_RATIO
 from agent.identification.hypotheses import TermKind
 from agent.lti.time_constants import time_constant_form
 from agent.trends.trend import Trend
@@ -25,7 +26,9 @@ def operating_points(trend: Trend, conclusion: Conclusion) -> tuple[OperatingPoi
         for each, gain in zip(used, gains, strict=True)
         for point in _points_of(trend, each, scale * gain / gains[0], conclusion.models_agree)
     ]
-    return tuple(sorted(points, key=lambda point: point.op)) if len(points) > 1 else ()
+    gains = [point.gain for point in points]
+    differs = bool(points) and max(gains) > MIN_GAIN_RATIO * min(gains)
+    return tuple(sorted(points, key=lambda point: point.op)) if differs else ()
 
 
 def _points_of(

@@ -14,6 +14,7 @@ from agent.analysis.sampling import MIN_ROWS, Sampling
 from agent.analysis.saturation import clipped_rows, saturation_of
 from agent.analysis.stiction import Stiction, find_stiction
 from agent.core.recording import MoveKind, Oscillation, POnlyStep, Saturation
+from agent.lti.settings import Settings
 from agent.signals.controller_estimation import ImpliedController, estimate_settings
 from agent.trends.trend import Trend
 
@@ -42,6 +43,11 @@ class Overview:
     is_held: NDArray[np.bool_]
     """For each row, whether the output was in manual or at a limit."""
 
+    @property
+    def old_settings(self) -> Settings | None:
+        """Returns the controller's settings, if the recording determines them."""
+        return self.controller.settings if self.controller and self.controller.is_certain else None
+
 
 def overview_of(trend: Trend, sampling: Sampling) -> Overview:
     """Surveys a recording."""
@@ -69,7 +75,8 @@ def overview_of(trend: Trend, sampling: Sampling) -> Overview:
     # Lines between values that were stored at different times follow no law.
     laws = [] if sampling.is_compressed else laws
     usual = [law for law in laws if not law.is_p_only] or laws
-    controller = usual[-1] if usual else None
+    certain = [law for law in usual if law.is_certain] or usual
+    controller = certain[-1] if certain else None
     oscillation = find_oscillation(trend, moves, is_held)
     if oscillation and sampling.is_interpolated:
         oscillation = replace(oscillation, looks_like_stiction=False)
@@ -137,7 +144,8 @@ def _before_any_move(trend: Trend, moves: list[Move]) -> slice:
 def _differ(one: ImpliedController, other: ImpliedController) -> bool:
     a, b = one.settings, other.settings
     pairs = (a.kc, b.kc), (a.kc / a.ti_s, b.kc / b.ti_s)
-    return not all(math.isclose(*pair, rel_tol=_SETTINGS_TOLERANCE) for pair in pairs)
+    is_alike = all(math.isclose(*pair, rel_tol=_SETTINGS_TOLERANCE) for pair in pairs)
+    return one.is_certain and other.is_certain and not is_alike
 
 
 def _usefulness(step: POnlyStep) -> tuple[bool, bool]:

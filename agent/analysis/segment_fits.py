@@ -16,15 +16,15 @@ from agent.identification.acceptance import can_be_shown
 from agent.identification.identified_model import IdentifiedModel
 from agent.identification.odds import EDGE_DEVIANCE, VERDICT_DEVIANCE
 from agent.identification.record import MIN_POINTS_PER_CYCLE
-from agent.identification.structures import as_model
+from agent.identification.structures import ZERO, as_model
 from agent.lti.margins import response_period_s
 from agent.signals.noise import noise_in_motion
 from agent.signals.significance import is_significant
 from agent.trends.trend import Trend
 
-# It stops at this many segments if they hold this many moves, and else at that many segments.
+# The search stops once it has both.
 _ENOUGH_SEGMENTS, _ENOUGH_MOVES = 3, 8
-_MAX_FAILURES = 3
+_MAX_FAILURES, _MAX_ROUGH_FITS = 3, 5
 # A segment is chosen again if its model's period is off the guess by this factor.
 _REFIT_PERIOD_RATIO = 2.0
 # Of the largest of its kind: a move that is large enough to validate a model on.
@@ -61,14 +61,16 @@ class SegmentFitter:
         shares = [round(math.log2(abs(move.size) / largest[move.kind])) for move in self._moves]
         left = sorted(range(len(shares)), key=lambda index: (shares[index], index), reverse=True)
         fits: list[SegmentFit] = []
-        failures = moves = 0
-        while left and failures < _MAX_FAILURES:
-            if fit := self._around(left.pop(0), [each.segment for each in fits], wide):
-                fits.append(fit)
-                left = [index for index in left if self._moves[index] not in fit.segment.moves]
-            failures, moves = failures + (not fit), moves + (len(fit.segment.moves) if fit else 0)
-            if len(fits) >= _ENOUGH_SEGMENTS and moves >= _ENOUGH_MOVES:
-                break
+        failures = 0
+        while left and failures < _MAX_FAILURES and not _are_enough(fits):
+            # Without a response its time scale is a guess, so a later segment may take its moves.
+            taken = [each.segment for each in fits if each.identified.has_responded]
+            if (fit := self._around(left.pop(0), taken, wide)) is None:
+                failures += 1
+                continue
+            moves = fit.segment.moves
+            fits = [*(each for each in fits if each.segment.moves[0] not in moves), fit]
+            left = [index for index in left if self._moves[index] not in moves]
         return sorted(fits, key=lambda fit: fit.segment.start)
 
     def validation_pairs(
@@ -108,10 +110,14 @@ class SegmentFitter:
         end = moves[index + 1].first if index + 1 < len(moves) else None
         rising_s = rise_s(self._trend, moves[index], moves[index - 1].first if index else 0, end)
         scale, signs = TimeScale(rising_s, rising_s), self._signs
-        for _ in range(2):
+        for attempt in range(_MAX_ROUGH_FITS):
             segment = self._segmenter.around(index, scale, taken, wide=wide)
             signs, period_s = self._rough_fit(segment, scale.period_s)
+            # A grid that is too coarse makes the period seem long, so it may take a few rounds.
+            is_shrinking = _REFIT_PERIOD_RATIO * period_s < scale.period_s
             scale = TimeScale(rising_s, period_s)
+            if attempt and not is_shrinking:
+                break
         fit = None
         for _ in range(2):
             segment = self._segmenter.around(index, scale, taken, wide=wide)
@@ -129,7 +135,7 @@ class SegmentFitter:
         fits = [
             (fit.score, sign, as_model(fit.parameters, 1.0, record.step_s), record.step_s)
             for sign in self._signs
-            if (record := record_of(self._trend, segment, sign, period_s))
+            if (record := record_of(self._trend, segment, sign, period_s / 2))
             if (fit := quick_fit(record, in_full=is_open, may_start_up=may_start_up))
         ]
         if not fits:
@@ -145,10 +151,24 @@ class SegmentFitter:
         """Fits each sign in full, and returns the better fit with its lead."""
         found = (self._fit(self._timed(segment, each, period_s), each, period_s) for each in signs)
         fits = sorted(filter(None, found), key=lambda fit: fit.identified.fit.score)
+        if fits and len(self._signs) > 1 and (mirrored := self._mirrored(fits[0], period_s)):
+            rival = min([mirrored, *fits[1:]], key=lambda fit: fit.identified.fit.score)
+            fits = sorted([fits[0], rival], key=lambda fit: fit.identified.fit.score)
         if len(fits) < 2:
             return next(iter(fits), None)
         best, other = (each.identified.fit.score for each in fits)
         return replace(fits[0], evidence_of_sign=other - best)
+
+    def _mirrored(self, fit: SegmentFit, period_s: float) -> SegmentFit | None:
+        """Fits the other sign from a fit's zero reversed. A strong lead looks much the same so."""
+        parameters = fit.identified.fit.parameters.copy()
+        record = record_of(self._trend, fit.segment, -fit.sign, period_s)
+        if not (parameters[ZERO] and record):
+            return None
+        parameters[ZERO] *= -1
+        hint = replace(fit.identified, fit=replace(fit.identified.fit, parameters=parameters))
+        identified = parsimonious_model(record, self._scan_s / 2, hint)
+        return identified and SegmentFit(fit.segment, -fit.sign, identified)
 
     def _timed(self, segment: Segment, sign: float, period_s: float) -> Segment:
         """Times the steps within their sample, if PV answers in the very row that shows one.
@@ -179,3 +199,8 @@ class SegmentFitter:
             identified = parsimonious_model(record, self._scan_s / 2) if record else None
             self._fitted[segment, sign] = identified and SegmentFit(segment, sign, identified)
         return self._fitted[segment, sign]
+
+
+def _are_enough(fits: list[SegmentFit]) -> bool:
+    moves = sum(len(fit.segment.moves) for fit in fits)
+    return len(fits) >= _ENOUGH_SEGMENTS and moves >= _ENOUGH_MOVES

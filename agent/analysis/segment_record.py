@@ -43,7 +43,8 @@ def record_of(trend: Trend, segment: Segment, sign: float, period_s: float) -> F
         )
     if is_from_rest:
         return record.from_steady_state()
-    return record.in_motion() if segment.warm_up else record
+    # In a steady cycle, a sinusoid cannot be told from the response itself.
+    return record.in_motion().without(cycle=True) if segment.warm_up else record
 
 
 def rows_in_a_sample(segment: Segment) -> int:

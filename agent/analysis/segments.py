@@ -12,6 +12,7 @@ import numpy as np
 
 from agent.analysis.moves import Move
 from agent.analysis.sampling import MIN_ROWS
+from agent.core.recording import MoveKind
 from agent.identification.record import MAX_PERIODS, MAX_POINTS
 from agent.lti.arrays import Array
 from agent.trends.trend import Trend
@@ -74,10 +75,14 @@ class Segmenter:
         time_s, moves, moves_s = self._trend.time_s, self._moves, self._moves_s
         max_s = max(MAX_PERIODS * scale.period_s, MAX_POINTS * self._sample_s)
         after_s = _MIN_PERIODS * max(scale.rise_s, scale.period_s)
-        after_s = min(max(after_s, 2 * MIN_ROWS * self._sample_s), max_s)
+        after_s = min(max(after_s, 2 * MIN_ROWS * self._sample_s), max_s / 3)
+        # With what comes before and after its moves, the fit's grid must still resolve a period.
+        span_s = max(max_s - 4 / 3 * after_s, after_s)
         low, high = self._bounds(moves[index], scale, taken)
         inside = range(*np.searchsorted(self._firsts, [low + bool(low), high]).tolist())
-        first, last = self._joined(index, inside, max_s if wide else after_s, after_s, max_s)
+        first, last = self._joined(
+            index, inside, max(span_s / 2, after_s) if wide else after_s, after_s, span_s
+        )
         if first:
             low = max(low, min(moves[first - 1].last, moves[first].first - 1))
         if last + 1 < len(moves):
@@ -96,7 +101,8 @@ class Segmenter:
         """Sets the first moves aside as a warm-up, if the loop starts in mid-swing."""
         pv, first = self._trend.pv, segment.moves[0].first
         is_from_rest = not segment.start and self._trend.op_before is not None
-        if is_from_rest or len(segment.moves) < 2 * _MOVES_TO_WARM_UP + 1:
+        is_a_relay = segment.moves[-1].kind is MoveKind.RELAY
+        if is_from_rest or len(segment.moves) < 2 * _MOVES_TO_WARM_UP + (-1 if is_a_relay else 1):
             return segment
         # PV may be still for less than the time between two moves merely through the dead time.
         hold = max((segment.moves[-1].first - first) // (len(segment.moves) - 1), 6)

@@ -14,13 +14,27 @@ from agent.analysis.segment_fits import SegmentFit
 from agent.core.findings import Findings
 from agent.core.recording import MoveKind
 from agent.identification.acceptance import TYPICAL_BACKLASH
+from agent.identification.hypotheses import VALVES
 from agent.identification.identified_model import IdentifiedModel
-from agent.identification.valve_models import band_crossings
+from agent.identification.odds import EDGE_DEVIANCE, VERDICT_DEVIANCE, deviance_of
+from agent.identification.structure_search import StructureSearch
+from agent.identification.structures import Structure
+from agent.identification.uncertainty_set import uncertainty_set_of
+from agent.identification.valve_models import with_backlash
+from agent.lti.margins import peak_sensitivity
 from agent.lti.model import Model
+from agent.lti.settings import Settings
+from agent.tuning.robust import Goal, UncertainModel, optimum
 from agent.tuning.rules.simc import reduced
 
-# Factors on the gain: what takes Ms only from 1.7 to about 2, and the most that is allowed for.
-_TOLERATED_GAIN_ERROR, _MAX_BACKLASH_FACTOR = 1.2, 3.0
+# A second set reaches to three standard deviations, where Ms only has to stay under this.
+_FURTHER_DEVIANCE, _MAX_REMOTE_MS = 3**2 - EDGE_DEVIANCE, 1.95
+# The factor on the gain that takes Ms only from 1.7 to about that.
+_TOLERATED_GAIN_ERROR = 1.15
+# Each is a share of the typical backlash, and where the valve starts in it.
+_BACKLASHES = ((1.0, 0.0), (1.0, -0.9), (1.0, 0.9), (0.5, 0.0))
+# Of such backlash, before the fit has been seen.
+_BACKLASH_PENALTY = deviance_of(0.15)
 # Of the first harmonic: a third that is weaker says little of the process.
 _MIN_THIRD_HARMONIC = 0.25
 # The steepest process that a cycle may hide has a lag of this many radians of it.
@@ -36,39 +50,76 @@ _TYPICAL_LOOP_GAIN = 0.42
 
 
 def with_unobserved_effects(
-    findings: Findings, fit: SegmentFit, sampling: Sampling, op_span: float
+    findings: Findings, fit: SegmentFit, sampling: Sampling, op_span: float, goal: Goal
 ) -> Findings:
-    """Adds models for the output's timing, hidden backlash and a cycle with no start."""
+    """Adds models for the output's timing, a cycle with no start, and what is unlikely but unsafe."""
     model = fit.identified.model
     # The output may have moved at any time since the row before.
     later = model.delayed(sampling.stored_s - sampling.sample_s / 2)
-    findings = _widened(findings, later)
-    return _for_a_cycle_alone(_for_backlash(findings, fit, op_span), fit)
-
-
-def _widened(findings: Findings, alternative: Model) -> Findings:
-    return replace(findings, uncertainty_set=(*findings.uncertainty_set, alternative))
-
-
-def _for_backlash(findings: Findings, fit: SegmentFit, op_span: float) -> Findings:
-    """Allows for typical backlash, which passes for a lower gain unless the output reverses.
-
-    It slows the settings where the output moved by under about 5 % of its range.
-    """
-    identified = fit.identified
-    backlash, moved = TYPICAL_BACKLASH * op_span, float(np.ptp(identified.record.op))
-    # A reversal counts by its share of the moves. Even a small one would expose a wider band.
-    has_reversed = band_crossings(identified.record.op, moved / _MAX_BACKLASH_FACTOR) > 1
-    if has_reversed and not fit.segment.warm_up:
-        backlash = min(backlash, identified.undetected_backlash)
-    factor = moved / max(moved - backlash, moved / _MAX_BACKLASH_FACTOR) / _TOLERATED_GAIN_ERROR
-    if factor <= 1:
+    findings = _for_a_cycle_alone(_widened(findings, later), fit)
+    design = optimum(UncertainModel(model, findings.uncertainty_set), goal)
+    if design is None:
         return findings
-    findings = _widened(findings, identified.model.scaled(factor))
-    return findings.warned(
-        f"The output moved by only {moved:.2g}, of a range taken as {op_span:g}. A little backlash "
-        "in a valve would hide much of the process gain, so the settings allow for that."
+    linear, of_valves = _remote_models(fit.identified, op_span, sampling.scan_s / 2)
+    findings = _widened(findings, *_unsafe(linear, design.settings))
+    if not (unsafe := _unsafe(of_valves, design.settings)):
+        return findings
+    return _widened(findings, *unsafe).warned(
+        f"The output moved by {np.ptp(fit.identified.record.op):.2g}, of a range taken as "
+        f"{op_span:g}. A little backlash in a valve would hide much of the response to that, so "
+        "the settings allow for it."
     )
+
+
+def _widened(findings: Findings, *alternatives: Model) -> Findings:
+    return replace(findings, uncertainty_set=(*findings.uncertainty_set, *alternatives))
+
+
+def _remote_models(
+    identified: IdentifiedModel, op_span: float, extra_delay_s: float
+) -> tuple[list[Model], list[Model]]:
+    """Returns the edges of a wider uncertainty set, without and with a healthy valve's backlash.
+
+    A slow controller crosses that backlash slowly, which passes for a lower gain or a longer lag.
+    """
+    record, best = identified.record, identified.fit
+    band = min(TYPICAL_BACKLASH * op_span, float(np.ptp(record.op)))
+    others = tuple(term for term in best.terms if term.kind not in VALVES)
+    stable, bound = Structure.UNSTABLE not in best.structure, best.score + 2 * VERDICT_DEVIANCE
+    searches = [StructureSearch(record, stable=stable)]
+    drifting = replace(best, disturbance=replace(best.disturbance, may_drift=True))
+    searches[0].try_hypotheses([best.terms], drifting, math.inf)
+    for share, offset in _BACKLASHES:
+        valve = with_backlash(record.op, band * share, offset)
+        searches.append(StructureSearch(record.with_the_input(valve), stable=stable))
+        searches[-1].try_hypotheses([*dict.fromkeys([(), others])], best, bound)
+    rankings = [[best, *searches[0].ranked], *(search.ranked for search in searches[1:])]
+    odds = [0.0, *[_BACKLASH_PENALTY] * len(_BACKLASHES)]
+    scores = [
+        min((fit.score for fit in ranked), default=math.inf) + penalty
+        for ranked, penalty in zip(rankings, odds, strict=True)
+    ]
+    linear, *of_valves = (
+        [
+            edge.delayed(extra_delay_s)
+            for edge in uncertainty_set_of(
+                search, sorted(ranked, key=lambda fit: fit.score), identified.period_s, further
+            )
+        ]
+        if (further := _FURTHER_DEVIANCE + min(scores) - score) > -EDGE_DEVIANCE
+        else []
+        for search, ranked, score in zip(searches, rankings, scores, strict=True)
+    )
+    return linear, [model for models in of_valves for model in models]
+
+
+def _unsafe(models: list[Model], settings: Settings) -> list[Model]:
+    """Returns the models on which the settings would be unsafe, as the usual bound has to see them.
+
+    They are too unlikely to deserve that bound in full, so their gain is cut by what it tolerates.
+    """
+    unsafe = (each for each in models if peak_sensitivity(each, settings) > _MAX_REMOTE_MS)
+    return [each.scaled(1 / _TOLERATED_GAIN_ERROR) for each in unsafe]
 
 
 def _for_a_cycle_alone(findings: Findings, fit: SegmentFit) -> Findings:

@@ -163,6 +163,17 @@ def bench_trend(
     raise typer.Exit(output.REFUSED if report.problems else output.OK)
 
 
+@bench.command("month")
+def bench_month(seed: SeedOption = 0, json: JsonFlag = False) -> None:
+    """Have analyze find five steps in a month at 1 s. Fails off target, or past 60 s or 1 GB."""
+    from agent.bench.trend_speed import run_a_month
+    from agent.cli import bench_output, output
+
+    report = run_a_month(seed, lambda path: (*_BUMPLESS, "analyze", str(path), "--json"))
+    bench_output.show_trend(report, json)
+    raise typer.Exit(output.REFUSED if report.problems else output.OK)
+
+
 @bench.command("overshoot")
 def bench_overshoot(
     noise: NoiseOption = 0.1,

@@ -40,7 +40,7 @@ _MAX_ERROR_TO_GUIDE = 0.5
 MAX_QUIET_MISFIT = 0.03
 """Of PV's movement: a disturbance that is not worth a word, and leaves a step's areas usable."""
 # The ratio of the highest process gain to the lowest: worth a warning, and too much to tune for.
-_WARN_GAIN_RATIO, MAX_GAIN_RATIO = 1.15, 6.0
+MIN_GAIN_RATIO, MAX_GAIN_RATIO = 1.15, 6.0
 
 # A valve's band, as a share of the output's range: the least that is a fault, what is common in
 # a healthy valve, and the most that still allows tuning.
@@ -183,7 +183,7 @@ def term_warnings(identified: IdentifiedModel, loop: Loop) -> Iterator[str]:
             f"PV has a cycle of {duration(cycle_s)} that this loop's output does not cause. Look "
             "for its source outside the loop. The model allows for it."
         )
-    if identified.gain_ratio > _WARN_GAIN_RATIO:
+    if identified.gain_ratio > MIN_GAIN_RATIO:
         yield (
             f"The process is {'asymmetric' if TermKind.ASYMMETRY in sizes else 'not linear'}: "
             f"{_describe_gains(identified)}. The settings are for the highest gain, and so are "

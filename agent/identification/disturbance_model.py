@@ -113,7 +113,7 @@ class DisturbanceFitter:
         """Returns the likeliest H, with a sinusoid if that pays for its penalty."""
         family = self._family(model.power_gain)
         deviance, found = self._fit_spectrum(model, family, 0.0)
-        if found.is_white:
+        if found.is_white or not self._record.may_cycle:
             return found
         # A sinusoid that H has tried to follow stands out more against white noise.
         white = np.full(len(self._omega), found.white_variance)

@@ -47,7 +47,7 @@ VALVE_FAULTS = {
     TermKind.BACKLASH: ValveFaultKind.BACKLASH,
     TermKind.STICTION: ValveFaultKind.STICTION,
 }
-_VALVES = {*VALVE_FAULTS, TermKind.RATE_LIMIT}
+VALVES = {*VALVE_FAULTS, TermKind.RATE_LIMIT}
 _CHANGES = {TermKind.LOAD, TermKind.GAIN_CHANGE}
 _GAINS = {TermKind.ASYMMETRY, TermKind.CURVE, TermKind.GAIN_CHANGE}
 
@@ -79,7 +79,7 @@ class FitTerm:
         if self.kind in _GAINS:
             slopes = self.slopes(record, weights)
             return slopes[-1] / slopes[0] if self.kind is TermKind.ASYMMETRY else _ratio(slopes)
-        if self.kind in _VALVES:
+        if self.kind in VALVES:
             return self.at * (1 + _PRIOR_ERROR * float(weights[0]))
         return _PRIOR_LOAD * float(np.ptp(record.op) * weights[0])
 
@@ -110,9 +110,9 @@ def candidate_terms(record: FitRecord, known: Hypothesis, likely_s: Array) -> li
     grids = {TermKind.LOAD: np.append(times_s, likely_s)}
     if TermKind.INITIAL_TRANSIENT not in kinds:
         grids[TermKind.INITIAL_TRANSIENT] = np.zeros(1)
-    if record.is_recorded and record.expected_drift and TermKind.START_UP not in kinds:
+    if record.may_start_up and TermKind.START_UP not in kinds:
         grids[TermKind.START_UP] = np.zeros(1)
-    if not kinds & _VALVES:
+    if not kinds & VALVES:
         grids[TermKind.BACKLASH] = moved * np.geomspace(0.04, 0.75, 6)
         grids[TermKind.STICTION] = moved * np.geomspace(0.04, 0.9, 14)
         grids[TermKind.RATE_LIMIT] = moved / (record.step_s * stroke_steps)
@@ -129,7 +129,7 @@ def neighbours(record: FitRecord, term: FitTerm, reach: float) -> list[FitTerm]:
     if term.kind in _CHANGES:
         gap_s = float(np.ptp(record.time_s)) / _LOAD_TIMES
         return [replace(term, at=term.at + gap_s * offset) for offset in offsets]
-    if term.kind not in _VALVES:
+    if term.kind not in VALVES:
         return [term]
     ratio = {TermKind.BACKLASH: 1.5, TermKind.STICTION: 1.3, TermKind.RATE_LIMIT: 2.0}[term.kind]
     starts = {0.0, -_START_OFFSET, _START_OFFSET} - {term.start_offset}
@@ -158,7 +158,7 @@ class ProcessInputs:
 
     def signals(self, hypothesis: Hypothesis) -> Array:
         """Returns the same inputs for one hypothesis, at the record's samples."""
-        valves = (self._position(term) for term in hypothesis if term.kind in _VALVES)
+        valves = (self._position(term) for term in hypothesis if term.kind in VALVES)
         valve = next(valves, self._record.op)
         return np.array([valve, *(row for term in hypothesis for row in self._extra(term, valve))])
 

@@ -39,6 +39,8 @@ class FitRecord:
     """The number of points at the start that only set the model's state, and are not fitted."""
     gain_factors = (1.0, 1.0)
     """Where `pv` is straightened: the highest and lowest slope of the measured PV against it."""
+    may_cycle = may_have_a_zero = True
+    """Whether the disturbance model may have a sinusoid, and the process a zero."""
     expected_drift = 0.25
     """Of PV's range: the prior size of a drift, and of the process's initial state."""
 
@@ -51,8 +53,8 @@ class FitRecord:
         period_s: float = math.inf,
         op_time_s: Array | None = None,
     ) -> None:
-        self.is_recorded = op_time_s is not None
-        """True for a recording, of which it is not known how the loop ran before."""
+        self.is_recorded = self.may_start_up = op_time_s is not None
+        """Both are true for a recording, unless it is known how the loop ran before."""
         self.sample_times_s = time_s if op_time_s is None else op_time_s
         self.baseline_samples = max(int(np.searchsorted(self.sample_times_s, moved_s)), 1)
         """The number of samples before the first move."""
@@ -86,10 +88,22 @@ class FitRecord:
         moving.expected_drift = 1.0
         return moving
 
+    def with_the_input(self, position: Array) -> "FitRecord":
+        """Returns a copy in which the process receives a valve's position, and not the output."""
+        moved = copy.copy(self)
+        moved.op = position - position[: self.baseline_samples].mean()
+        return moved
+
+    def without(self, *, cycle: bool = False, zero: bool = False) -> "FitRecord":
+        """Returns a copy that is to be fitted without a sinusoid, or without a zero."""
+        plain = copy.copy(self)
+        plain.may_cycle, plain.may_have_a_zero = self.may_cycle > cycle, self.may_have_a_zero > zero
+        return plain
+
     def from_steady_state(self) -> "FitRecord":
         """Returns a copy for a process that is known to be at steady state as the record begins."""
         steady = copy.copy(self)
-        steady.expected_drift = 0.0
+        steady.expected_drift, steady.may_start_up = 0.03, False
         return steady
 
     @functools.cached_property

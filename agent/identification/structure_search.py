@@ -15,7 +15,6 @@ import numpy as np
 from agent.identification.disturbance_model import DisturbanceFitter, DisturbanceModel, Linearised
 from agent.identification.hypotheses import (
     MAX_TERMS,
-    FitTerm,
     Hypothesis,
     ProcessInputs,
     TermKind,
@@ -155,11 +154,17 @@ class StructureSearch:
                 break
             known = best.terms
 
-    def try_term(self, term: FitTerm) -> None:
-        """Adds fits with this one term, whether or not it seems to be needed."""
-        base = _best_of(self._found)
-        tried = self.minimise(self._best_guesses([(term,)], base), base.disturbance)
-        self._found += self._all_structures(self._adapted(tried, 2)[0])
+    def try_hypotheses(self, hypotheses: list[Hypothesis], like: Candidate, bound: float) -> None:
+        """Adds fits under each hypothesis, in full if a first try comes below this deviance."""
+        starts = self._best_guesses(hypotheses, like)
+        for fit in self.minimise(starts, like.disturbance, 2 * _BRIEF_ITERATIONS):
+            if fit.deviance < bound:
+                self._found += self._all_structures(fit)
+
+    @property
+    def best(self) -> Candidate:
+        """Returns the best fit so far, which is invalid if all are."""
+        return _best_of(self._found)
 
     def minimise(
         self,
@@ -238,6 +243,7 @@ class StructureSearch:
             (structure, fit.terms, parameters)
             for structure, parameters in richer_guesses(plain.parameters)
             if not (self._stable and Structure.UNSTABLE in structure)
+            if self.record.may_have_a_zero or Structure.ZERO not in structure
         ]
         fits = self.minimise(starts, fit.disturbance)
         closest = min(fits, key=lambda each: (not each.is_valid, each.residuals @ each.residuals))

@@ -43,15 +43,19 @@ _REACHES, _FRACTIONS = (0.03, 0.3), (1.0, 0.7, 0.35)
 
 
 def uncertainty_set_of(
-    search: StructureSearch, ranked: list[Candidate], period_s: float
+    search: StructureSearch, ranked: list[Candidate], period_s: float, widened_by: float = 0.0
 ) -> list[Model]:
-    """Returns the furthest allowed model, of any structure, in each harmful direction."""
+    """Returns the furthest allowed model, of any structure, in each harmful direction.
+
+    `widened_by` is deviance that a model may add beyond the usual.
+    """
+    edge = EDGE_DEVIANCE + widened_by
     step_s = search.record.step_s
     omega = 2 * math.pi * step_s / period_s * _FREQUENCY_RATIOS
     found = [
-        _allowed_near(search, fit, omega, min(max(EDGE_DEVIANCE - excess, 0.0), EDGE_DEVIANCE))
+        _allowed_near(search, fit, omega, min(max(edge - excess, 0.0), edge))
         for fit in ranked[:_MAX_CANDIDATES]
-        if (excess := fit.score - ranked[0].score) < RIVAL_DEVIANCE
+        if (excess := fit.score - ranked[0].score) < RIVAL_DEVIANCE + widened_by
     ]
     parameters, min_gains, max_gains = (np.concatenate(each) for each in zip(*found, strict=True))
     gains = np.where(_DIRECTIONS.real < 0, min_gains[:, np.newaxis], max_gains[:, np.newaxis])

@@ -1,14 +1,17 @@
 """Validates a model on samples that it was not fitted to, and measures its uncertainty."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
 
-from agent.identification.hypotheses import ProcessInputs, TermKind
+from agent.identification.disturbance_model import DisturbanceFitter
+from agent.identification.hypotheses import Hypothesis, ProcessInputs, TermKind
 from agent.identification.identified_model import IdentifiedModel, start_from
 from agent.identification.levenberg_marquardt import LevenbergMarquardt
+from agent.identification.record import FitRecord
+from agent.identification.structure_search import StructureSearch
 from agent.lti.arrays import Array
 from agent.tuning.robust import Goal, UncertainModel, cost_of_uncertainty
 
@@ -75,7 +78,7 @@ def validation_error(
     """
     record, own_s = later.record, earlier.record.time_s
     solver = LevenbergMarquardt(record, later.fit.disturbance)
-    residuals = _residuals_of(earlier, later, solver)
+    residuals = _residuals_of(earlier, record, later.fit.terms, solver)
     is_new = (record.time_s > own_s[-1]) | (record.time_s[-1] < own_s[0])
     if is_new.sum() < 2:
         return math.inf
@@ -88,19 +91,34 @@ def validation_error(
 
 
 def excess_deviance(other: IdentifiedModel, own: IdentifiedModel) -> float:
-    """Returns how much worse the other model fits a record than that record's own model does."""
-    residuals = _residuals_of(other, own, LevenbergMarquardt(own.record, own.fit.disturbance))
-    return float(residuals @ residuals - own.fit.residuals @ own.fit.residuals)
+    """Returns how much worse the other model scores on a record than that record's own does.
+
+    It gets a disturbance model of its own, with or without the record's terms: those were chosen to
+    suit the record's model.
+    """
+    record, scores = own.record, []
+    structure, _, parameters = start_from(other, record)
+    search, gain = StructureSearch(record), _gain_on(other, record)
+    for terms in dict.fromkeys([own.fit.terms, ()]):
+        (fit,) = search.minimise([(structure, terms, parameters)], own.fit.disturbance, 0)
+        fit = replace(fit, weights=np.append(gain, fit.weights[1:]))
+        solver = LevenbergMarquardt(record, DisturbanceFitter(record).fit(search.linearised(fit)))
+        residuals = _residuals_of(other, record, terms, solver)
+        penalty = sum(term.penalty for term in terms) - sum(each.penalty for each in own.fit.terms)
+        scores.append(solver.base_deviance + float(residuals @ residuals) + penalty)
+    return min(scores) - own.fit.deviance
+
+
+def _gain_on(other: IdentifiedModel, record: FitRecord) -> float:
+    return float(other.fit.weights[0]) * record.step_s / other.record.step_s
 
 
 def _residuals_of(
-    other: IdentifiedModel, own: IdentifiedModel, solver: LevenbergMarquardt
+    other: IdentifiedModel, record: FitRecord, terms: Hypothesis, solver: LevenbergMarquardt
 ) -> Array:
-    """Returns what the other model leaves in a record, given the terms that its own model has."""
-    record = own.record
-    inputs = ProcessInputs(record).spectra([own.fit.terms])
+    """Returns what the other model leaves in a record, where only the terms' sizes are fitted."""
+    inputs, gain = ProcessInputs(record).spectra([terms]), _gain_on(other, record)
     solution = solver.solve(start_from(other, record)[2][np.newaxis], inputs)
-    gain = float(other.fit.weights[0]) * record.step_s / other.record.step_s
     response, *of_terms = solution.columns[0]
     residuals: Array = solution.residuals[0] + (solution.weights[0, 0] - gain) * response
     if of_terms:

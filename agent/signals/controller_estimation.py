@@ -12,6 +12,8 @@ from agent.signals.pid_terms import filtered_rate, integral_of, least_squares, s
 
 # An increment spans one in `_SPANS` of the rows.
 _MIN_ROWS, _SPANS = 20, 30
+# An output with fewer distinct values is a relay's or an operator's.
+_MIN_LEVELS = 4
 # Of the output's increments: the most that a law may leave, and the least that a term must explain.
 _MAX_UNEXPLAINED, _MIN_TERM_SHARE = 0.3, 0.03
 _MAX_KC_ERROR, _MAX_INTEGRAL_ERROR, _TERM_OVER_MISFIT = 0.2, 0.3, 10.0
@@ -31,6 +33,8 @@ class ImpliedController:
     """The direction in which the output moves when the setpoint rises."""
     misfit: float
     """The share of the output's increments that the law leaves unexplained."""
+    is_certain: bool
+    """False if other settings fit as well, though the law and its sign are clear."""
 
     @property
     def is_p_only(self) -> bool:
@@ -62,7 +66,7 @@ def estimate_settings(
     It regresses increments over a few samples, and not levels. So a stretch at a limit can be left
     out, and an integral that the samples only approximate does not drift away.
     """
-    if len(time_s) < _MIN_ROWS:
+    if len(time_s) < _MIN_ROWS or len(np.unique(op)) < _MIN_LEVELS:
         return None
     terms = {"pv": -pv, "sp": sp, "integral": integral_of(time_s, sp - pv)}
     # The tags of one row may be a sample apart, either way.
@@ -79,12 +83,14 @@ def estimate_settings(
         _MIN_TERM_SHARE, _TERM_OVER_MISFIT * found.misfit + 1e-5
     )
     weight = found.weights["sp"] / gain if found.shares["sp"] else 1.0
-    if has_integral:  # In a sine wave, a skew between the tags looks like integral action.
-        is_known = rate > 0 and found.errors["integral"] < _MAX_INTEGRAL_ERROR * abs(rate * gain)
-    else:  # No block gives its setpoint more weight than PV, or no effect at all.
-        is_known = _WEIGHT_TOLERANCE < weight < 1 + _WEIGHT_TOLERANCE
-    if not is_known:
-        return None
+    if rate < 0 if has_integral else weight < _WEIGHT_TOLERANCE:
+        return None  # Such a block would not take PV to its setpoint.
+    # In a sine wave, a skew between the tags or the setpoint's weight looks like integral action.
+    is_certain = (
+        found.errors["integral"] < _MAX_INTEGRAL_ERROR * abs(rate * gain)
+        if has_integral
+        else weight < 1 + _WEIGHT_TOLERANCE
+    )
     settings = Settings(
         abs(gain),
         1 / rate if has_integral else math.inf,
@@ -92,7 +98,7 @@ def estimate_settings(
         min(td_s / lag_s, 100.0) if td_s and lag_s else Settings.n,
         _setpoint_weight(weight),
     )
-    return ImpliedController(settings, math.copysign(1.0, gain), found.misfit)
+    return ImpliedController(settings, math.copysign(1.0, gain), found.misfit, is_certain)
 
 
 class _Increments:

@@ -219,12 +219,20 @@ def find_cycle(values: Array) -> RegularCycle | None:
     return RegularCycle(period, math.sqrt(2 * covariance[first]))
 
 
+def _without_a_line(values: Array, period_samples: float) -> Array:
+    """Takes out a line that is fitted beside the wave. Fitted alone, it would leave a saw-tooth."""
+    angles = 2 * math.pi * np.arange(len(values)) / period_samples
+    columns = np.stack([np.ones_like(angles), angles, np.cos(angles), np.sin(angles)], axis=1)
+    return np.asarray(values - columns[:, :2] @ np.linalg.lstsq(columns, values)[0][:2])
+
+
 def odd_harmonic_ratio(op: Array, pv: Array, period_samples: float) -> float:
     """Returns the 3rd to 7th odd harmonics over the fundamental, for the more distorted signal.
 
     It averages the cycles between the output's upward zero crossings, and leaves out what noise
     would give. Even harmonics do not count: a linear cycle that grows or decays has them too.
     """
+    op, pv = (_without_a_line(each, period_samples) for each in (op, pv))
     width = max(round(period_samples / 4), 1)
     smoothed = np.convolve(op, np.full(width, 1 / width), "same")
     ups = np.flatnonzero((smoothed[:-1] < 0) & (smoothed[1:] >= 0))

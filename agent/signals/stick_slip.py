@@ -6,6 +6,7 @@ its PV would creep with the output.
 """
 
 import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +20,7 @@ _MIN_POINTS_OF_A_LEVEL = 5
 _MIN_JUMP_OVER_SCATTER = 4.0
 # Of a jump: how far PV may creep on a level.
 _MAX_CREEP = 0.4
-_MIN_SLIPS, _MIN_SHARE_OF_JUMPS = 2, 0.7
+_MIN_SLIPS, _MIN_SHARE_OF_MOVEMENT = 2, 0.5
 
 
 @dataclass(frozen=True)
@@ -33,18 +34,17 @@ class StickSlip:
 
 
 def find_stick_slip(op: Array, pv: Array) -> StickSlip | None:
-    """Returns the slips, if they are most of PV's jumps. `op` has the sign that raises PV."""
+    """Returns the slips, if they are most of PV's movement. `op` has the sign that raises PV."""
     levels = [each for each in _levels(pv) if each.stop - each.start >= _MIN_POINTS_OF_A_LEVEL]
-    jumps, slips, stuck_at = 0, {}, 0
+    slips, stuck_at, moved, slipped = {}, 0, 0.0, 0.0
     for before, after in itertools.pairwise(levels):
-        if jump := _jump(pv, before, after):
-            jumps += 1
-            if _has_crept(np.sign(jump) * op[before.start : after.start], before):
-                slips[before.stop] = float(
-                    np.ptp(op[max(stuck_at, before.start - 2) : after.start])
-                )
+        moved += (pv[after].mean() - pv[before].mean()) ** 2
+        jump = _jump(pv, before, after)
+        if jump and _has_crept(np.sign(jump) * op[before.start : after.start], before):
+            slipped += jump**2
+            slips[before.stop] = float(np.ptp(op[max(stuck_at, before.start - 2) : after.start]))
         stuck_at = before.stop - 1
-    if len(slips) < max(_MIN_SLIPS, _MIN_SHARE_OF_JUMPS * jumps):
+    if len(slips) < _MIN_SLIPS or slipped < _MIN_SHARE_OF_MOVEMENT * moved:
         return None
     # Slips the same way are closer together than the band, which only a reversal shows whole.
     band = float(np.quantile(list(slips.values()), 0.75, method="higher"))
@@ -77,7 +77,10 @@ def _jump(pv: Array, before: slice, after: slice) -> float:
     # An analyser, or a coarse sensor, holds PV with no scatter at all.
     is_measured = all(np.count_nonzero(np.diff(side)) > len(side) / 2 for side in sides)
     is_abrupt = after.start - before.stop <= len(sides[0]) / 2
-    is_clear = abs(jump) > max(_MIN_JUMP_OVER_SCATTER * scatter, creep / _MAX_CREEP)
+    # A few points of a ramp can look flat by chance.
+    by_chance = detection_threshold(scatter * math.sqrt(12 / min(map(len, sides))))
+    is_flat = creep < min(_MAX_CREEP * abs(jump), abs(jump) - by_chance)
+    is_clear = is_flat and abs(jump) > _MIN_JUMP_OVER_SCATTER * scatter
     return jump if is_measured and is_abrupt and is_clear else 0.0
 
 
