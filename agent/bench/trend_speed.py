@@ -41,8 +41,7 @@ _PLANT = PlantSpec(num=(2.0,), den=(320.0, 48.0, 1.0), delay_s=5.0)
 _KC, _TI_S, _NOISE = 0.8, 45.0, 0.05
 _STEP_EVERY_S = 900
 _POLL_S = 0.02
-# Of the load that wanders: the time constants of its parts, and what they do to PV over a step.
-_LOAD_LAGS_S, _LOAD_LEVEL, _STEP = (100.0, 1000.0), 0.1, 5.0
+_STEP, _LOAD_LAGS_S = 5.0, (100.0, 1000.0)
 
 
 @dataclass(frozen=True)
@@ -68,9 +67,15 @@ def run_bench(rows: int, command_for: Callable[[Path], Sequence[str]]) -> SpeedR
 
 
 def run_a_month(
-    seed: int, command_for: Callable[[Path], Sequence[str]], rows: int = ROWS_OF_A_MONTH
+    seed: int,
+    level: float,
+    command_for: Callable[[Path], Sequence[str]],
+    rows: int = ROWS_OF_A_MONTH,
 ) -> SpeedReport:
-    """Times the analysis of normal operation, and scores what it finds on the true plant."""
+    """Times the analysis of normal operation, and scores what it finds on the true plant.
+
+    `level` is the standard deviation that the load gives PV, over the usual step.
+    """
     draw = np.random.default_rng(seed)
     steps_s = (np.arange(_STEPS_OF_A_MONTH) + draw.uniform(0.1, 0.9, _STEPS_OF_A_MONTH)) * (
         rows / _STEPS_OF_A_MONTH
@@ -78,7 +83,7 @@ def run_a_month(
     sizes = _STEP * draw.uniform(0.7, 1.3, len(steps_s)) * (-1) ** np.arange(len(steps_s))
     setpoints = np.append(0.0, np.cumsum(sizes))[np.searchsorted(steps_s, np.arange(rows))]
     true_model = Model(_PLANT.num, _PLANT.den, _PLANT.delay_s).sampled_every(1.0)
-    lines = _lines(setpoints, _wandering_load(true_model, rows, draw), seed)
+    lines = _lines(setpoints, level * _wandering_load(true_model, rows, draw), seed)
     run, figures = _timed(lines, rows, command_for)
     problems = problems_of(run.printed, run.wall_s, run.peak_mb, MAX_S_OF_A_MONTH)
     if not (result := _parsed(run.printed)).get("settings"):
@@ -135,11 +140,11 @@ def problems_of(printed: str, wall_s: float, peak_mb: float, max_s: float = MAX_
 
 
 def _wandering_load(model: Model, rows: int, draw: np.random.Generator) -> Array:
-    """Returns a fast and a slow low-pass noise, which each give PV the same variance."""
+    """Returns a fast and a slow low-pass noise, which give PV a deviation of one step in all."""
     load = np.zeros(rows)
     for lag_s in _LOAD_LAGS_S:
         unit = WanderSpec(kind="low-pass", size=1.0, time_s=lag_s)
-        sd = _LOAD_LEVEL * _STEP / pv_sd_under(unit, model, Settings(_KC, _TI_S))
+        sd = _STEP / pv_sd_under(unit, model, Settings(_KC, _TI_S))
         kept = math.exp(-1 / lag_s)
         white = draw.normal(0.0, sd * math.sqrt((1 - kept**2) / len(_LOAD_LAGS_S)), rows)
         load += filtered(np.ones(1), np.array([1.0, -kept]), white)

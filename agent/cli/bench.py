@@ -164,12 +164,20 @@ def bench_trend(
 
 
 @bench.command("month")
-def bench_month(seed: SeedOption = 0, json: JsonFlag = False) -> None:
+def bench_month(
+    seed: SeedOption = 0,
+    load: Annotated[
+        float, typer.Option(min=0, max=50, help="How far the load moves PV, in % of a step.")
+    ] = 10.0,
+    json: JsonFlag = False,
+) -> None:
     """Have analyze find five steps in a month at 1 s. Fails off target, or past 60 s or 1 GB."""
     from agent.bench.trend_speed import run_a_month
     from agent.cli import bench_output, output
 
-    report = run_a_month(seed, lambda path: (*_BUMPLESS, "analyze", str(path), "--json"))
+    report = run_a_month(
+        seed, load / 100, lambda path: (*_BUMPLESS, "analyze", str(path), "--json")
+    )
     bench_output.show_trend(report, json)
     raise typer.Exit(output.REFUSED if report.problems else output.OK)
 
