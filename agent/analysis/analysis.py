@@ -32,13 +32,12 @@ from agent.core.reasons import Outcome, Stop
 from agent.core.request import Choices, Controller, Request, Rule
 from agent.core.results import Measurement, OldSettings, PlantTestSummary, Result
 from agent.identification.acceptance import (
+    MAX_VALIDATION_ERROR,
     MAX_VALVE_BAND,
     rules_out_tuning,
-    shows_the_gain,
     valve_stop,
     valve_warning,
 )
-from agent.identification.hypotheses import TermKind
 from agent.lti.settings import Settings
 from agent.signals.noise import noise_in_motion
 from agent.site.schema import Loop
@@ -119,16 +118,16 @@ class Analysis:
         return Conclusion(found.all, stop) if stop else found
 
     def _beside_stiction(self, found: Conclusion | None, loop: Loop) -> Conclusion:
-        """Keeps a model only if the valve's band is small, in its range and beside the moves."""
+        """Keeps a model only if the valve's band is small, and fitted or lost beside the moves."""
         assert self.overview.stiction
         fault = self.overview.stiction.fault
-        if found and found.best and isinstance(found.acceptance, Findings):
+        if found and found.best and isinstance(findings := found.acceptance, Findings):
             identified = found.best.fit.identified
-            sticking = replace(identified, term_sizes={TermKind.STICTION: fault.band})
-            if shows_the_gain(sticking) and not rules_out_tuning(fault, loop):
-                is_known = bool(identified.valve_fault)
-                warned = found.acceptance.warned(*[valve_warning(fault)] * (not is_known))
-                return replace(found, acceptance=warned)
+            is_lost = fault.band < MAX_VALIDATION_ERROR * np.ptp(identified.record.op)
+            if identified.valve_fault and not rules_out_tuning(fault, loop):
+                return found
+            if is_lost and not rules_out_tuning(fault, loop):
+                return replace(found, acceptance=findings.warned(valve_warning(fault)))
         return Conclusion(found.all if found else [], valve_stop(fault))
 
     def _process_sign(self) -> float | None:

@@ -18,7 +18,7 @@ from agent.core.comparison import SAME_IAE, SAME_MS, Comparison
 from agent.core.reasons import Reason, Stop
 from agent.core.recording import MoveKind
 from agent.core.remedies import Option
-from agent.identification.acceptance import MAX_QUIET_MISFIT
+from agent.identification.acceptance import MAX_QUIET_MISFIT, MAX_VALIDATION_ERROR
 from agent.identification.hypotheses import TermKind
 from agent.identification.odds import VERDICT_DEVIANCE
 from agent.identification.record import MIN_POINTS
@@ -63,39 +63,65 @@ def implausible_fit(trend: Trend, fit: SegmentFit, *, is_controlled: bool) -> St
         if not _MIN_FOLLOWING * step < record.pv_range < _MAX_FOLLOWING * step:
             seen = f"PV moved by {record.pv_range:.2g} for a setpoint move of {step:.2g}."
             return Stop(Reason.INCONSISTENT, seen, "")
-    if not (identified.has_clearly_responded if is_controlled else _is_no_coincidence(trend, fit)):
-        seen = f"PV did not clearly answer an output move of {np.ptp(record.op):.2g}."
-        remedy = "Check the valve and the columns, or record larger steps."
-        return Stop(Reason.NO_RESPONSE, seen, remedy)
     if trend.sp is not None and not _excites_the_loop(trend.time_s[rows], trend.sp[rows], fit):
         return Stop(
             Reason.NO_USABLE_PART,
             "the setpoint moves too slowly to show the process's time constant and dead time.",
             "Record a setpoint step, or an output step in manual.",
         )
+    is_tied = is_controlled or _follows_its_setpoint(trend, fit.segment)
+    if not (identified.has_clearly_responded if is_tied else _is_no_coincidence(trend, fit)):
+        seen = f"PV did not clearly answer an output move of {np.ptp(record.op):.2g}."
+        remedy = "Check the valve and the columns, or record larger steps."
+        return Stop(Reason.NO_RESPONSE, seen, remedy)
     seen_s = record.time_s[-1] - record.sample_times_s[record.baseline_samples]
     if 2 * identified.model.delay_s > seen_s:
         seen = "PV moves so late that the recording hardly shows a response."
         return Stop(Reason.NO_RESPONSE, seen, "Check the columns, or record for longer.")
     if fit.evidence_of_sign < VERDICT_DEVIANCE:
         seen = "it is not clear whether PV rises or falls with the output."
-        return Stop(Reason.INCONSISTENT, seen, "")
+        remedy = "Record a step from a steady loop."
+        if not fit.segment.start and trend.op_before is None:
+            remedy += (
+                f" Or give the output's value before the first row, with {Option('op_before')}."
+            )
+        return Stop(Reason.INCONSISTENT, seen, remedy)
     return None
+
+
+def _follows_its_setpoint(trend: Trend, segment: Segment) -> bool:
+    if trend.sp is None or not all(move.is_under_control for move in segment.moves):
+        return False
+    sp, pv = trend.sp[segment.rows], trend.pv[segment.rows]
+    return bool(np.std(sp - pv) < np.std(sp) / 2)
 
 
 def _is_no_coincidence(trend: Trend, fit: SegmentFit) -> bool:
     """Tells whether the fit alone shows that this PV belongs to this output.
 
-    A model with a long dead time can match any one step of another loop's PV to a move. It then
-    needs a load step for each of the others, or a wandering load for them all.
+    A model with a long dead time can match any one step of another loop's PV to a move. For the
+    others it needs accidents: a load step, a valve that hides a move, or a large wandering load.
     """
     identified, end_s = fit.identified, trend.time_s[fit.segment.end - 1]
     moves_s = trend.time_s[[move.first for move in fit.segment.moves]]
-    answered = np.count_nonzero(moves_s + identified.model.delay_s < end_s)
-    loads = sum(term.kind is TermKind.LOAD for term in identified.fit.terms)
-    is_disturbed = loads or identified.misfit > MAX_QUIET_MISFIT
+    answered = np.count_nonzero(moves_s + 1.5 * identified.model.delay_s < end_s)
+    accidents = sum(t.kind is TermKind.LOAD or t.is_valve_fault for t in identified.fit.terms)
+    is_disturbed = accidents or identified.misfit > MAX_QUIET_MISFIT
+    accidents += identified.misfit > MAX_VALIDATION_ERROR or _moves_by_itself(trend, fit.segment)
+    if any(move.is_under_control for move in fit.segment.moves):
+        answered = min(answered, 1)  # Nothing shows that the output answered them.
     needed = VERDICT_DEVIANCE * (_DISTURBED_EVIDENCE_RATIO if is_disturbed else 1)
-    return bool(loads < answered and identified.evidence_of_response > needed)
+    return bool(accidents < answered and identified.evidence_of_response > needed)
+
+
+def _moves_by_itself(trend: Trend, segment: Segment) -> bool:
+    """Tells whether PV moved as far while the output stood still, before the segment's first move."""
+    first = segment.moves[0].first
+    start = max(first - 4 * (segment.end - first), 0)
+    start += int(np.flatnonzero(np.diff(trend.op[start:first])).max(initial=0))
+    # The response to an earlier move has had the first half of that time to end.
+    before = trend.pv[(start + first) // 2 : first]
+    return len(before) > 1 and bool(np.ptp(before) > np.ptp(trend.pv[first : segment.end]))
 
 
 def _excites_the_loop(time_s: Array, sp: Array, fit: SegmentFit) -> bool:
@@ -169,17 +195,20 @@ def contradiction_by_the_loop(
 def _error_from_the_setpoint(loop: ClosedLoop, trend: Trend, segment: Segment) -> float:
     """Simulates the loop from the setpoint alone, and returns its RMS error over PV's own RMS."""
     assert trend.sp is not None
-    start_s = trend.time_s[segment.start]
-    time_s = trend.time_s[segment.rows] - start_s
-    even_s = np.linspace(0.0, time_s[-1], len(time_s))
-    step = loop.setpoint_step(2 * float(time_s[-1]))
-    sp, pv = (np.interp(even_s, time_s, each[segment.rows]) for each in (trend.sp, trend.pv))
-    response = np.interp(even_s, step.time_s, step.pv)
-    error = pv - scipy.signal.fftconvolve(np.diff(sp, prepend=sp[0]), response)[: len(pv)]
     # The loop may still be on its way from an earlier setpoint, or from its start.
-    ahead = int(np.searchsorted(even_s, trend.time_s[segment.moves[0].first] - start_s))
-    error, pv = thin(even_s[ahead:], error[ahead:], MIN_POINTS)[1], thin(even_s, pv, MIN_POINTS)[1]
-    return float(error.std() / pv.std())
+    rows = slice(max(3 * segment.start - 2 * segment.end, 0), segment.end)
+    time_s = trend.time_s[rows]
+    even_s = np.linspace(time_s[0], time_s[-1], len(time_s))
+    step = loop.setpoint_step(2 * float(np.ptp(time_s)))
+    sp, pv = (np.interp(even_s, time_s, each[rows]) for each in (trend.sp, trend.pv))
+    response = np.interp(even_s - even_s[0], step.time_s, step.pv)
+    error = pv - scipy.signal.fftconvolve(np.diff(sp, prepend=sp[0]), response)[: len(pv)]
+    is_inside = even_s >= trend.time_s[segment.start]
+    pv_sd, *error_sds = (
+        float(thin(even_s[is_inside], each[is_inside], MIN_POINTS)[1].std())
+        for each in (pv, error, error - (sp[0] - pv[0]) * response)
+    )
+    return min(error_sds) / pv_sd
 
 
 def compared_with_the_old(predicted: Comparison, ms: float | None) -> Comparison:

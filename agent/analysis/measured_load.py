@@ -48,7 +48,7 @@ def load_path(trend: Trend, process: SegmentFit, sampling: Sampling) -> LoadPath
         (found, sign)
         for sign in (1.0, -1.0)
         if (record := record_of(by_load, whole, sign, period_s))
-        if (found := identify(record, 0.0, effort=Effort.LINEAR, stable=True))
+        if (found := identify(record.without(zero=True), 0.0, effort=Effort.LINEAR, stable=True))
     ]
     best, sign = min(fits, key=lambda each: each[0].fit.score, default=(None, 0.0))
     is_clear = best and best.has_clearly_responded and can_be_shown(best)

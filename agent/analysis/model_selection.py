@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from agent.identification.hypotheses import FitTerm, TermKind
+from agent.identification.hypotheses import TermKind
 from agent.identification.identified_model import IdentifiedModel, identified_model_of, start_from
 from agent.identification.levenberg_marquardt import LevenbergMarquardt
 from agent.identification.odds import EDGE_DEVIANCE
@@ -24,16 +24,14 @@ from agent.lti.time_response import step_response
 _MAX_RIVALS, _RESPONSE_POINTS = 6, 1024
 
 
-def quick_fit(record: FitRecord, *, in_full: bool, may_start_up: bool = False) -> Candidate | None:
+def quick_fit(record: FitRecord, *, in_full: bool) -> Candidate | None:
     """Fits a linear model. The plain structure is enough for the time scale.
 
     The sign takes every structure, `in_full`: the plain one would follow an inverse response's
-    first swing. If the record `may_start_up`, PV may also answer a step that it does not show.
+    first swing.
     """
     search = StructureSearch(record)
     search.fit_linear(roughly=not in_full)
-    if may_start_up:
-        search.try_hypotheses([(FitTerm(TermKind.START_UP),)], search.best, math.inf)
     return next(iter(_borne_out(search)), None)
 
 
@@ -122,9 +120,13 @@ def _simplest_of(
 ) -> IdentifiedModel | None:
     if not ranked:
         return None
-    ranked = _with_and_without_drift(search, ranked[:_MAX_RIVALS]) + ranked[_MAX_RIVALS:]
     best = _simplest(search, _without_drift(search, ranked[0]))
-    ranked = ranked if best is ranked[0] else [replace(best, deviance=ranked[0].deviance), *ranked]
+    if 0 < best.parameters[POLE] * search.record.count < 1:
+        # An integrator needs the drift, for the least imbalance at the start.
+        drifting = _simplest(search, ranked[0])
+        best = best if drifting.parameters[POLE] else drifting
+    ranked = _with_and_without_drift(search, ranked[:_MAX_RIVALS]) + ranked[_MAX_RIVALS:]
+    ranked = [replace(best, deviance=best.deviance + ranked[0].score - best.score), *ranked]
     identified = identified_model_of(search, ranked, extra_delay_s)
     return replace(identified, model=_simplified(identified))
 

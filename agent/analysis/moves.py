@@ -215,6 +215,8 @@ def _is_manual_step(trend: Trend, move: Move, hold: int) -> bool:
     before, after = _around(trend.op, move, hold)
     if np.ptp(before) or np.ptp(after) or len(after) < hold:
         return False
+    if len(before) < hold and not move.is_abrupt:
+        return False
     path = trend.op[move.first - 1 : move.last + 1]
     if np.abs(np.diff(path)).sum() > 1.2 * abs(move.size):
         return False

@@ -12,6 +12,7 @@ from agent.analysis.response import rise_s
 from agent.analysis.sampling import MIN_ROWS, Sampling
 from agent.analysis.segment_record import record_of
 from agent.analysis.segments import Segment, Segmenter, TimeScale
+from agent.core.recording import MoveKind
 from agent.identification.acceptance import can_be_shown
 from agent.identification.identified_model import IdentifiedModel
 from agent.identification.odds import EDGE_DEVIANCE, VERDICT_DEVIANCE
@@ -130,13 +131,11 @@ class SegmentFitter:
 
     def _rough_fit(self, segment: Segment, period_s: float) -> tuple[tuple[float, ...], float]:
         """Returns the signs that quick fits do not rule out, and the period of the best."""
-        is_open = len(self._signs) > 1
-        may_start_up = is_open and not segment.start and self._trend.op_before is None
         fits = [
             (fit.score, sign, as_model(fit.parameters, 1.0, record.step_s), record.step_s)
             for sign in self._signs
             if (record := record_of(self._trend, segment, sign, period_s / 2))
-            if (fit := quick_fit(record, in_full=is_open, may_start_up=may_start_up))
+            if (fit := quick_fit(record, in_full=len(self._signs) > 1))
         ]
         if not fits:
             return self._signs, period_s
@@ -154,10 +153,26 @@ class SegmentFitter:
         if fits and len(self._signs) > 1 and (mirrored := self._mirrored(fits[0], period_s)):
             rival = min([mirrored, *fits[1:]], key=lambda fit: fit.identified.fit.score)
             fits = sorted([fits[0], rival], key=lambda fit: fit.identified.fit.score)
-        if len(fits) < 2:
+        if not fits or len(self._signs) == 1:
             return next(iter(fits), None)
-        best, other = (each.identified.fit.score for each in fits)
-        return replace(fits[0], evidence_of_sign=other - best)
+        best, *others = (each.identified.fit.score for each in fits)
+        rival_score = min([*others, self._score_from_off(fits[0], period_s)])
+        return replace(fits[0], evidence_of_sign=rival_score - best)
+
+    def _score_from_off(self, fit: SegmentFit, period_s: float) -> float:
+        """Scores the other sign, for an output that was switched on just as the recording began.
+
+        PV's late answer to that would pass for an answer to switching it off.
+        """
+        trend, segment = self._trend, fit.segment
+        off = float(trend.op[segment.rows].min())
+        if segment.start or trend.op_before is not None or trend.op[0] == off:
+            return math.inf
+        moves = (Move(MoveKind.OUTPUT, 0, 0, float(trend.op[0]) - off), *segment.moves)
+        from_off = replace(trend, op_before=off), replace(segment, moves=moves)
+        record = record_of(*from_off, -fit.sign, period_s)
+        found = quick_fit(record, in_full=True) if record and not segment.warm_up else None
+        return found.score if found else math.inf
 
     def _mirrored(self, fit: SegmentFit, period_s: float) -> SegmentFit | None:
         """Fits the other sign from a fit's zero reversed. A strong lead looks much the same so."""

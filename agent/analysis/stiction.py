@@ -36,7 +36,8 @@ def find_stiction(
         periods = math.floor((cycle.end_s - cycle.start_s) / cycle.period_s)
         swings = [np.ptp(each) for each in np.array_split(trend.op[rows], periods) if len(each)]
         return _stiction(float(np.median(swings)), cycle.start_s, cycle.end_s)
-    for count in _WINDOWS if controller else ():
+    # A measured load that comes in steps makes PV jump too.
+    for count in _WINDOWS if controller and trend.disturbance is None else ():
         rows = busiest_rows(trend.pv, count)
         (time_s, op, _), (_, pv, _) = (
             thin(trend.time_s[rows], each[rows], _MAX_POINTS) for each in (trend.op, trend.pv)

@@ -149,7 +149,7 @@ def knows_its_gain(plain: IdentifiedModel) -> bool:
     That is the static gain, or the slope of a process that takes longer than the record to settle.
     """
     omega = np.array([2 * math.pi / np.ptp(plain.record.time_s)])
-    gains = [float(np.abs(each.at(omega))[0]) for each in (plain.model, *plain.uncertainty_set)]
+    gains = [float(np.abs(each.at(omega))[0]) for each in (plain.model, *plain.edges)]
     return max(gains) < _MAX_GAIN_SPREAD * min(gains)
 
 

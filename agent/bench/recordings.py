@@ -115,7 +115,7 @@ def pulse_at_the_start(recorder: Recorder, period_s: float, _: int) -> None:
     recorder.to_manual()
     recorder.run(2 * recorder.plc.scan_s)
     del recorder.rows[:-1]
-    recorder.plc.operate("manual_op", _STEADY_STATE + 4 * _STEP)
+    recorder.plc.operate("manual_op", _STEADY_STATE + 2 * _STEP)
     recorder.run(period_s / 4)
     recorder.plc.operate("manual_op", _STEADY_STATE)
     recorder.run(_HOLD * period_s)

@@ -19,7 +19,10 @@ _MAX_UNEXPLAINED, _MIN_TERM_SHARE = 0.3, 0.03
 _MAX_KC_ERROR, _MAX_INTEGRAL_ERROR, _TERM_OVER_MISFIT = 0.2, 0.3, 10.0
 # In samples. A derivative time under the minimum is only the tags' skew.
 _FILTER_GRID, _MIN_TD = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0), 1.5
-_DERIVATIVE_MISFIT_RATIO = 0.5
+_CLEARLY_BETTER = 0.5
+_PI = ("pv", "sp", "integral")
+# A law that leaves less was logged at every scan.
+_EXACT_MISFIT = 0.005
 # A setpoint weight this close to 0 or 1 is taken as exactly that.
 _WEIGHT_TOLERANCE = 0.22
 
@@ -85,15 +88,21 @@ def estimate_settings(
     weight = found.weights["sp"] / gain if found.shares["sp"] else 1.0
     if rate < 0 if has_integral else weight < _WEIGHT_TOLERANCE:
         return None  # Such a block would not take PV to its setpoint.
-    # In a sine wave, a skew between the tags or the setpoint's weight looks like integral action.
+    # Noise between the rows biases an integral term that explains less than the law leaves. Under a
+    # slow setpoint, too high a weight on it stands in for that term.
     is_certain = (
         found.errors["integral"] < _MAX_INTEGRAL_ERROR * abs(rate * gain)
+        and found.shares["integral"] > found.misfit
         if has_integral
         else weight < 1 + _WEIGHT_TOLERANCE
     )
+    # A block that scans between the rows has integrated half a row less of the latest error.
+    unseen = (
+        rate * sample_s / 2 * (has_integral and found.misfit > _EXACT_MISFIT and scan_s <= sample_s)
+    )
     settings = Settings(
-        abs(gain),
-        1 / rate if has_integral else math.inf,
+        abs(gain) * (1 + unseen),
+        (1 + unseen) / rate if has_integral else math.inf,
         td_s,
         min(td_s / lag_s, 100.0) if td_s and lag_s else Settings.n,
         _setpoint_weight(weight),
@@ -144,17 +153,19 @@ def _with_any_derivative(
     increments: _Increments, terms: dict[str, Array], sample_s: float
 ) -> tuple[_TermFit, float, float]:
     """Returns the best fit, with the derivative time and its filter's lag, or zeros."""
-    plain = increments.solve(terms)
+    plain, in_step = increments.solve(terms), increments.solve({name: terms[name] for name in _PI})
+    # In a sine wave a skew looks like integral action, so it is allowed for only where it shows.
+    plain = plain if plain.misfit < _CLEARLY_BETTER * in_step.misfit else in_step
     tried = {
         lag: increments.solve(
-            {name: terms[name] for name in ("pv", "sp", "integral")}
+            {name: terms[name] for name in _PI}
             | {f"rate of {name}": filtered_rate(terms[name], lag) for name in ("pv", "sp")}
         )
         for lag in _FILTER_GRID
     }
     lag, best = min(tried.items(), key=lambda pair: pair[1].misfit)
     td = best.weights["rate of pv"] / (best.weights["pv"] or math.inf)
-    is_better = best.misfit < (_DERIVATIVE_MISFIT_RATIO if lag else 1.2) * plain.misfit + 1e-9
+    is_better = best.misfit < (_CLEARLY_BETTER if lag else 1.2) * plain.misfit + 1e-9
     if is_better and td > _MIN_TD and best.shares["rate of pv"] > _MIN_TERM_SHARE:
         return best, td * sample_s, lag * sample_s
     return plain, 0.0, 0.0

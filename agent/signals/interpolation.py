@@ -45,7 +45,10 @@ def interpolation_of(time_s: Array, values: Array) -> Lines | None:
     is_sharp = (starts[1:] - ends[:-1] < _MIN_ROWS_OF_A_LINE) & (
         bends * np.minimum(lengths_s[1:], lengths_s[:-1]) > _MIN_SHARPNESS * rounding
     )
-    is_a_line = np.append(starts[0] == 0, is_sharp) & np.append(is_sharp, ends[-1] == knots[-1])
+    is_sharp = np.concatenate([[starts[0] == 0], is_sharp, [ends[-1] == knots[-1]]])
+    # Two stored values may lie nearly in line with a third. A curve has many such joints in a row.
+    is_sharp[1:-1] |= is_sharp[:-2] & is_sharp[2:] & (starts[1:] == ends[:-1])
+    is_a_line = is_sharp[:-1] & is_sharp[1:]
     weights = movement[is_long] * is_a_line
     if weights.sum() <= _MIN_SHARE_OF_MOVEMENT * movement.sum():
         return None

@@ -67,7 +67,7 @@ def _levels(pv: Array) -> list[slice]:
 
 
 def _jump(pv: Array, before: slice, after: slice) -> float:
-    """Returns PV's change between two levels, or 0 unless it is abrupt and both are flat."""
+    """Returns PV's change between two levels, or 0 unless it is clear and both are flat."""
     sides = pv[before], pv[after]
     jump = float(sides[1].mean() - sides[0].mean())
     scatter = float(np.concatenate([side - side.mean() for side in sides]).std())
@@ -76,17 +76,18 @@ def _jump(pv: Array, before: slice, after: slice) -> float:
     )
     # An analyser, or a coarse sensor, holds PV with no scatter at all.
     is_measured = all(np.count_nonzero(np.diff(side)) > len(side) / 2 for side in sides)
-    is_abrupt = after.start - before.stop <= len(sides[0]) / 2
     # A few points of a ramp can look flat by chance.
     by_chance = detection_threshold(scatter * math.sqrt(12 / min(map(len, sides))))
     is_flat = creep < min(_MAX_CREEP * abs(jump), abs(jump) - by_chance)
     is_clear = is_flat and abs(jump) > _MIN_JUMP_OVER_SCATTER * scatter
-    return jump if is_measured and is_abrupt and is_clear else 0.0
+    return jump if is_measured and is_clear else 0.0
 
 
 def _has_crept(op: Array, level: slice) -> bool:
-    """Tells whether the output rose on a level, mostly by small changes that are not its noise."""
+    """Tells whether the output clearly rose on a level, for far longer than PV then took to jump."""
     on_it = op[: level.stop - level.start]
-    travel, changes = float(on_it[-2:].mean() - on_it[:2].mean()), np.diff(op)
+    risen = on_it - on_it[:2].mean()
+    travel = float(risen[-2:].mean())
     by_chance = detection_threshold(float(np.median(np.abs(np.diff(on_it, 2)))) / 1.65)
-    return travel > max(by_chance, 3 * float(changes.max()))
+    creeping = np.count_nonzero((risen > 0.2 * travel) & (risen < 0.9 * travel))
+    return bool(travel > by_chance and creeping > len(op) - len(on_it) + 1)

@@ -24,7 +24,8 @@ _POINTS = 4096
 def feed_forward(process: Model, load: Model, settings: Settings) -> FeedForward:
     """Returns the feed-forward to subtract, for models whose gains are both positive."""
     horizon_s = ClosedLoop(process, settings).horizon_s()
-    integrates = not (process.den[-1] and load.den[-1])
+    # Beyond the loop's own response, a time constant acts as an integrator, and is as uncertain.
+    integrates = max(reduced(each, lags_kept=1).lag_s for each in (process, load)) > 5 * horizon_s
     of_output, of_load = (_fopdt(each, integrates) for each in (process, load))
     static = FeedForward(of_load.gain / of_output.gain, 0.0, 0.0, 0.0)
     found = lead_lag(of_output, of_load, settings)

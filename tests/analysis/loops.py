@@ -2,6 +2,8 @@
 
 import math
 
+import pytest
+
 from agent.analysis.analysis import Analysis
 from agent.analysis.target import Target
 from agent.bench.recordings import Recorder, setpoint_steps
@@ -12,6 +14,10 @@ from agent.simulation.plant_file import PlantFile
 from agent.tuning.robust import Goal, UncertainModel, optimum
 
 PERIOD_S = 35.0
+
+over_seeds = pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 10))]
+)
 
 
 def plant(num=(2.0,), den=(30.0, 1.0), delay_s=6.0, sensor=None, valve=None, load=None, **start):
@@ -26,14 +32,14 @@ def plant(num=(2.0,), den=(30.0, 1.0), delay_s=6.0, sensor=None, valve=None, loa
     return PlantFile.model_validate(tables)
 
 
-def stepped(loop, script=setpoint_steps, steps=2, every=1, period_s=PERIOD_S):
-    recorder = Recorder(loop, seed=1, every=every)
+def stepped(loop, script=setpoint_steps, steps=2, every=1, period_s=PERIOD_S, seed=1):
+    recorder = Recorder(loop, seed=seed, every=every)
     script(recorder, period_s, steps)
     return recorder.trend()
 
 
-def left_alone(loop, duration_s=1500):
-    recorder = Recorder(loop, seed=1)
+def left_alone(loop, duration_s=1500, seed=1):
+    recorder = Recorder(loop, seed=seed)
     recorder.run(duration_s)
     return recorder.trend()
 

@@ -9,6 +9,8 @@ import pytest
 
 from agent.analysis.cross_check import contradiction_by_the_loop
 from agent.analysis.overview import overview_of
+from agent.analysis.sampling import stored_values
+from agent.analysis.segments import Segment
 from agent.bench import recordings
 from agent.bench.recordings import Recorder
 from agent.core.reasons import Reason
@@ -123,15 +125,18 @@ def test_cautious_settings_do_not_pass_for_better_than_well_damped_ones():
     assert result.predicted.already_as_good and "can stay" in result.message
 
 
-def test_a_model_that_the_running_loop_contradicts_is_refused():
-    overview = overview_of(stepped(plant()), None)
-    assert contradiction_by_the_loop(true_model(plant()), [], overview, is_weak=False) is None
-    assert (
-        contradiction_by_the_loop(
-            true_model(plant()).scaled(10), [], overview, is_weak=False
-        ).reason
-        is Reason.INCONSISTENT
+@pytest.mark.parametrize(
+    ("factor", "words"), [(1, None), (10, "would be unstable"), (0.05, "do not reproduce")]
+)
+def test_a_model_that_the_running_loop_contradicts_is_refused(factor, words):
+    trend = stepped(plant())
+    overview = overview_of(*stored_values(trend, None))
+    whole = [Segment(tuple(overview.moves), 0, len(trend.pv))]
+    model = true_model(plant()).scaled(factor)
+    stop = contradiction_by_the_loop(
+        model, trend, whole, overview, is_weak=False, is_disturbed=False
     )
+    assert words in stop.seen if words else stop is None
 
 
 def test_swapped_columns_give_no_settings():
