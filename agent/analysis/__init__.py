@@ -2,14 +2,17 @@
 
 `analysis.Analysis` runs the steps in this order:
 
-1. `overview` finds what needs no model: the `sampling`, the `moves`, the controller's settings,
-   saturation and oscillation.
-2. `segments` picks up to three stretches around the largest moves, and fits each with the
-   structure search of a live test. `model_selection` prefers the simplest model that will do.
-3. `evaluation` puts each model through the acceptance policy, and compares the segments.
-4. `cross_check` refuses a model that the recording contradicts, and `uncertainty` widens the
-   uncertainty set by what the recording cannot show.
-5. `proposal` designs on the best segment's model, for settings that suit every accepted segment.
+1. `sampling` drops interpolated rows, and `columns` finds a late output or mixed-up columns.
+2. `overview` finds what needs no model: the `moves`, the controller's settings, `saturation`,
+   `oscillation` and `stiction`. From those, `action` tells the sign of the gain if it can.
+3. `segments` picks stretches around the largest moves, `segment_record` prepares each, and
+   `segment_fits` fits it with the structure search of a live test. `model_selection` prefers the
+   simplest model that will do.
+4. `evaluation` puts each model through `response_check` and the acceptance policy, and
+   `uncertainty` widens its uncertainty set by what a recording cannot show.
+5. `conclusion` compares the segments, and fits their mean (`pooling`) if they agree.
+   `cross_check` refuses a model that the running loop contradicts.
+6. `proposal` designs the settings, and `measured_load` fits the path for a feed-forward.
 
-`observations` and `refusals` put the outcome into words.
+`observations` and `operating_points` gather the outcome, and `wording` and `refusals` word it.
 """

@@ -14,13 +14,13 @@ from agent.analysis.conclusion import Conclusion, conclusion_of
 from agent.analysis.cross_check import (
     compared_with_the_old,
     contradiction_by_the_loop,
-    follows_like_a_setpoint,
 )
 from agent.analysis.evaluation import Evaluator
 from agent.analysis.measured_load import load_path
 from agent.analysis.observations import load_parameters, recording_of
 from agent.analysis.overview import overview_of
 from agent.analysis.proposal import Proposer
+from agent.analysis.response_check import follows_like_a_setpoint
 from agent.analysis.sampling import stored_values
 from agent.analysis.segment_fits import SegmentFitter
 from agent.analysis.segment_record import rows_in_a_sample

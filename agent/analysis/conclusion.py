@@ -173,11 +173,12 @@ def _validated(
     assert isinstance(findings, Findings) and isinstance(findings.features, ModelFeatures)
     errors = [validation_error(identified, each.fit.identified) for each in others]
     errors = [each for each in errors if math.isfinite(each)]
-    if findings.features.forecast_error is None and errors:
+    is_validated = findings.features.forecast_error is not None
+    if errors and not is_validated:
         findings = replace(
             findings, features=replace(findings.features, forecast_error=max(errors))
         )
-    elif findings.features.forecast_error is None:
+    elif not is_validated:
         is_one = len(best.fit.segment.moves) == 1 and not agrees
         findings = findings.warned(_ONE_MOVE if is_one else _NOT_VALIDATED)
     if max(errors, default=0.0) > MAX_VALIDATION_ERROR and not agrees:

@@ -1,10 +1,9 @@
-"""Checks a model and its settings against what else the recording shows.
+"""Checks a model and its settings against the way that the recorded loop ran.
 
-A fit can succeed on swapped columns, on a controller's reaction to a load, or on a valve's limit
-cycle. These checks use evidence that the fit does not.
+A fit can succeed on a controller's reaction to a load, or on a valve's limit cycle. These checks
+use evidence that the fit does not.
 """
 
-import itertools
 import math
 from dataclasses import replace
 
@@ -12,140 +11,25 @@ import numpy as np
 import scipy
 
 from agent.analysis.overview import Overview
-from agent.analysis.segment_fits import SegmentFit
 from agent.analysis.segments import Segment
 from agent.core.comparison import SAME_IAE, SAME_MS, Comparison
 from agent.core.reasons import Reason, Stop
 from agent.core.recording import MoveKind
-from agent.core.remedies import Option
-from agent.identification.acceptance import MAX_QUIET_MISFIT, MAX_VALIDATION_ERROR
-from agent.identification.hypotheses import TermKind
-from agent.identification.odds import VERDICT_DEVIANCE
 from agent.identification.record import MIN_POINTS
-from agent.lti.arrays import Array
 from agent.lti.closed_loop import ClosedLoop
 from agent.lti.margins import peak_sensitivity
 from agent.lti.model import Model
-from agent.signals.oscillation import detrended
 from agent.signals.smoothing import thin
 from agent.trends.trend import Trend
 from agent.tuning.design import UNSAFE_MS
-
-# Of the output's range.
-_MAX_SETPOINT_OFFSET = 0.03
-# Of the setpoint's range: how far PV goes in a loop that follows it.
-_MIN_FOLLOWING, _MAX_FOLLOWING = 0.03, 8.0
 
 # Factors on Kc and Ti. A loop whose swings grow slowly is stable under one of them.
 _STABILITY_ALLOWANCES = ((1.0, 1.0), (0.75, 1.0), (1.0, 1.5))
 # A loop of this Ms and Mt is well damped, whatever robustness was asked for.
 _WELL_DAMPED_PEAK = 1.7
 _MAX_IAE_RATIO = 10.0
-# The odds assume a Gaussian disturbance. Another loop's steps have reached twice the usual bound.
-_DISTURBED_EVIDENCE_RATIO = 2.5
 # The setpoint has to explain half of PV's variance, and beside a wandering load at least some.
 _MAX_ERROR_FROM_THE_SETPOINT = math.sqrt(0.5)
-
-
-def implausible_fit(trend: Trend, fit: SegmentFit, *, is_controlled: bool) -> Stop | None:
-    """Returns a stop unless PV really responded to the segment's moves. Some model fits any PV.
-
-    A controller's law already ties the output to PV, if the loop `is_controlled`.
-    """
-    rows, identified, moves = fit.segment.rows, fit.identified, fit.segment.moves
-    record = identified.record
-    if np.array_equal(trend.pv[rows], trend.op[rows]):
-        seen = "PV and the output hold the same values."
-        remedy = f"Name the right columns with {Option('pv')} and {Option('op')}."
-        return Stop(Reason.NO_RESPONSE, seen, remedy)
-    if trend.sp is not None and all(move.kind is MoveKind.SETPOINT for move in moves):
-        step = float(np.ptp(trend.sp[rows]))
-        if not _MIN_FOLLOWING * step < record.pv_range < _MAX_FOLLOWING * step:
-            seen = f"PV moved by {record.pv_range:.2g} for a setpoint move of {step:.2g}."
-            return Stop(Reason.INCONSISTENT, seen, "")
-    if trend.sp is not None and not _excites_the_loop(trend.time_s[rows], trend.sp[rows], fit):
-        return Stop(
-            Reason.NO_USABLE_PART,
-            "the setpoint moves too slowly to show the process's time constant and dead time.",
-            "Record a setpoint step, or an output step in manual.",
-        )
-    is_tied = is_controlled or _follows_its_setpoint(trend, fit.segment)
-    if not (identified.has_clearly_responded if is_tied else _is_no_coincidence(trend, fit)):
-        seen = f"PV did not clearly answer an output move of {np.ptp(record.op):.2g}."
-        remedy = "Check the valve and the columns, or record larger steps."
-        return Stop(Reason.NO_RESPONSE, seen, remedy)
-    seen_s = record.time_s[-1] - record.sample_times_s[record.baseline_samples]
-    if 2 * identified.model.delay_s > seen_s:
-        seen = "PV moves so late that the recording hardly shows a response."
-        return Stop(Reason.NO_RESPONSE, seen, "Check the columns, or record for longer.")
-    if fit.evidence_of_sign < VERDICT_DEVIANCE:
-        seen = "it is not clear whether PV rises or falls with the output."
-        remedy = "Record a step from a steady loop."
-        if not fit.segment.start and trend.op_before is None:
-            remedy += (
-                f" Or give the output's value before the first row, with {Option('op_before')}."
-            )
-        return Stop(Reason.INCONSISTENT, seen, remedy)
-    return None
-
-
-def _follows_its_setpoint(trend: Trend, segment: Segment) -> bool:
-    if trend.sp is None or not all(move.is_under_control for move in segment.moves):
-        return False
-    sp, pv = trend.sp[segment.rows], trend.pv[segment.rows]
-    return bool(np.std(sp - pv) < np.std(sp) / 2)
-
-
-def _is_no_coincidence(trend: Trend, fit: SegmentFit) -> bool:
-    """Tells whether the fit alone shows that this PV belongs to this output.
-
-    A model with a long dead time can match any one step of another loop's PV to a move. For the
-    others it needs accidents: a load step, a valve that hides a move, or a large wandering load.
-    """
-    identified, end_s = fit.identified, trend.time_s[fit.segment.end - 1]
-    moves_s = trend.time_s[[move.first for move in fit.segment.moves]]
-    answered = np.count_nonzero(moves_s + 1.5 * identified.model.delay_s < end_s)
-    accidents = sum(t.kind is TermKind.LOAD or t.is_valve_fault for t in identified.fit.terms)
-    is_disturbed = accidents or identified.misfit > MAX_QUIET_MISFIT
-    accidents += identified.misfit > MAX_VALIDATION_ERROR or _moves_by_itself(trend, fit.segment)
-    if any(move.is_under_control for move in fit.segment.moves):
-        answered = min(answered, 1)  # Nothing shows that the output answered them.
-    needed = VERDICT_DEVIANCE * (_DISTURBED_EVIDENCE_RATIO if is_disturbed else 1)
-    return bool(accidents < answered and identified.evidence_of_response > needed)
-
-
-def _moves_by_itself(trend: Trend, segment: Segment) -> bool:
-    """Tells whether PV moved as far while the output stood still, before the segment's first move."""
-    first = segment.moves[0].first
-    start = max(first - 4 * (segment.end - first), 0)
-    start += int(np.flatnonzero(np.diff(trend.op[start:first])).max(initial=0))
-    # The response to an earlier move has had the first half of that time to end.
-    before = trend.pv[(start + first) // 2 : first]
-    return len(before) > 1 and bool(np.ptp(before) > np.ptp(trend.pv[first : segment.end]))
-
-
-def _excites_the_loop(time_s: Array, sp: Array, fit: SegmentFit) -> bool:
-    """Tells whether a setpoint without steps stands out from the noise where the loop will work.
-
-    If it does not, the model there rests on the controller's answer to that noise.
-    """
-    if any(move.is_abrupt or move.kind is not MoveKind.SETPOINT for move in fit.segment.moves):
-        return True
-    record, variances = fit.identified.record, fit.identified.fit.disturbance.variances
-    # The taper keeps the ends of a slow wave from passing for fast movement.
-    tapered = detrended(np.interp(record.time_s, time_s, sp)) * np.hanning(record.count)
-    is_fast = record.omega > math.pi * record.step_s / fit.identified.period_s
-    return float(np.sum((record.cosines(tapered) ** 2 / variances)[is_fast])) > VERDICT_DEVIANCE
-
-
-def follows_like_a_setpoint(trend: Trend, segment: Segment) -> bool:
-    """Tells whether PV settles at the very values of the column that was taken for the output."""
-    edges = [segment.start, *(move.first for move in segment.moves), segment.end]
-    tails = (slice(end - 1 - (end - start) // 5, end) for start, end in itertools.pairwise(edges))
-    errors = [abs(np.mean(trend.pv[tail] - trend.op[tail])) for tail in tails if tail.stop]
-    return trend.sp is None and bool(
-        max(errors) < _MAX_SETPOINT_OFFSET * np.ptp(trend.op[segment.rows])
-    )
 
 
 def contradiction_by_the_loop(

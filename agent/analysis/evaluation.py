@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from agent.analysis.cross_check import implausible_fit
 from agent.analysis.model_selection import fopdt_model
 from agent.analysis.refusals import for_a_recording, too_compressed
+from agent.analysis.response_check import implausible_fit
 from agent.analysis.sampling import Sampling
 from agent.analysis.segment_fits import SegmentFit, SegmentFitter
 from agent.analysis.uncertainty import knows_its_gain, with_unobserved_effects, worst_case

@@ -121,10 +121,6 @@ def _simplest_of(
     if not ranked:
         return None
     best = _simplest(search, _without_drift(search, ranked[0]))
-    if 0 < best.parameters[POLE] * search.record.count < 1:
-        # An integrator needs the drift, for the least imbalance at the start.
-        drifting = _simplest(search, ranked[0])
-        best = best if drifting.parameters[POLE] else drifting
     ranked = _with_and_without_drift(search, ranked[:_MAX_RIVALS]) + ranked[_MAX_RIVALS:]
     ranked = [replace(best, deviance=best.deviance + ranked[0].score - best.score), *ranked]
     identified = identified_model_of(search, ranked, extra_delay_s)
@@ -161,7 +157,8 @@ def _simplest(search: StructureSearch, fit: Candidate) -> Candidate:
             fit, held = tried, [A1]
     if pole * search.record.count < 1:
         tried = _constrained_fit(search, fit, fit.parameters, [*held, POLE])
-        if tried.is_valid and tried.deviance < max_deviance:
+        # So slow a process is far more often a level than not.
+        if tried.is_valid and tried.deviance < max_deviance + EDGE_DEVIANCE:
             fit = tried
     return fit
 

@@ -149,7 +149,9 @@ def _output_moves(trend: Trend, hold: int) -> list[Move]:
         is_manual = ~trend.is_auto[1:]
         in_manual = np.append(0.0, np.cumsum(np.diff(trend.op) * is_manual))
         steps = _changes(trend.op, MoveKind.OUTPUT, is_manual)
-        return steps or _wandering(in_manual, MoveKind.OUTPUT)
+        # Without its column, the setpoint's steps show only as the output's.
+        if (found := steps or _wandering(in_manual, MoveKind.OUTPUT)) or trend.sp is not None:
+            return found
     quantum, min_kick = _quantum(trend), _MIN_KICK * np.ptp(trend.op)
     return [
         move

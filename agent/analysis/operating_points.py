@@ -14,12 +14,12 @@ _ENDS = (0.02, 0.98)
 
 
 def operating_points(trend: Trend, conclusion: Conclusion) -> tuple[OperatingPoint, ...]:
-    """Returns the gain at each segment and at both ends of a curve, or nothing if it is one gain."""
+    """Returns the gain of each segment and at both ends of a curve, if the gains differ."""
     if conclusion.best is None:
         return ()
     used = list(conclusion.used)
     scale = abs(time_constant_form(used[0].fit.identified.model).gain)
-    # Over a short segment a static gain is uncertain, so the segments are compared at one frequency.
+    # Over a short segment a static gain is uncertain, so they are compared at one frequency.
     gains = gains_at_one_frequency(used)
     points = [
         point
@@ -47,7 +47,7 @@ def _points_of(
 
 
 def _slopes_from_low_pv_to_high(evaluation: Evaluation) -> list[float]:
-    """Returns the gain at both ends of a segment over its highest, or nothing if it has no curve."""
+    """Returns the gain at both ends of a segment over its highest, if it has a curve."""
     identified = evaluation.fit.identified
     record, fit = identified.record, identified.fit
     slopes = np.ones(2)

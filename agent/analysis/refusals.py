@@ -86,8 +86,8 @@ def too_compressed(stored_s: float) -> Stop:
     """Returns the stop for a recording whose stored values are too few to show the process."""
     return Stop(
         Reason.SAMPLING_TOO_SLOW,
-        f"the values lie on straight lines about {duration(stored_s, 2)} long, as a historian draws "
-        "them between the values that it stored, and those hide how the process responds.",
+        f"the values lie on straight lines about {duration(stored_s, 2)} long, which a historian "
+        "has drawn between those that it stored. They hide how the process responds.",
         "Export raw values, or turn the compression off for these tags and record again.",
     )
 

@@ -23,7 +23,7 @@ from agent.signals.noise import noise_in_motion
 from agent.signals.significance import is_significant
 from agent.trends.trend import Trend
 
-# The search stops once it has both.
+# The search stops once it has both, of segments in which PV responds.
 _ENOUGH_SEGMENTS, _ENOUGH_MOVES = 3, 8
 _MAX_FAILURES, _MAX_ROUGH_FITS = 3, 5
 # A segment is chosen again if its model's period is off the guess by this factor.
@@ -183,7 +183,7 @@ class SegmentFitter:
         parameters[ZERO] *= -1
         hint = replace(fit.identified, fit=replace(fit.identified.fit, parameters=parameters))
         identified = parsimonious_model(record, self._scan_s / 2, hint)
-        return identified and SegmentFit(fit.segment, -fit.sign, identified)
+        return SegmentFit(fit.segment, -fit.sign, identified) if identified else None
 
     def _timed(self, segment: Segment, sign: float, period_s: float) -> Segment:
         """Times the steps within their sample, if PV answers in the very row that shows one.
@@ -212,10 +212,14 @@ class SegmentFitter:
         if (segment, sign) not in self._fitted:
             record = record_of(self._trend, segment, sign, period_s)
             identified = parsimonious_model(record, self._scan_s / 2) if record else None
-            self._fitted[segment, sign] = identified and SegmentFit(segment, sign, identified)
+            self._fitted[segment, sign] = (
+                SegmentFit(segment, sign, identified) if identified else None
+            )
         return self._fitted[segment, sign]
 
 
 def _are_enough(fits: list[SegmentFit]) -> bool:
-    moves = sum(len(fit.segment.moves) for fit in fits)
-    return len(fits) >= _ENOUGH_SEGMENTS and moves >= _ENOUGH_MOVES
+    answered = [fit for fit in fits if fit.identified.has_responded]
+    moves = sum(len(fit.segment.moves) for fit in answered)
+    has_both = len(answered) >= _ENOUGH_SEGMENTS and moves >= _ENOUGH_MOVES
+    return has_both or len(fits) - len(answered) >= _ENOUGH_MOVES

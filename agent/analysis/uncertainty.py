@@ -1,7 +1,8 @@
 """Widens the uncertainty set by what a recording cannot show, and a live test would go on to see.
 
-That is half a sample of dead time, backlash that no reversal exposes, the response below a steady
-cycle's frequency, and the whole dead time where the samples are too coarse for it.
+That is half a sample of dead time, the response below a steady cycle's frequency, and the whole
+dead time where the samples are too coarse for it. And since a recording gets no second try, less
+likely models count too, with and without a healthy valve's backlash, where they would be unsafe.
 """
 
 import math
@@ -52,7 +53,7 @@ _TYPICAL_LOOP_GAIN = 0.42
 def with_unobserved_effects(
     findings: Findings, fit: SegmentFit, sampling: Sampling, op_span: float, goal: Goal
 ) -> Findings:
-    """Adds models for the output's timing, a cycle with no start, and what is unlikely but unsafe."""
+    """Adds models for the output's timing, a cycle with no start, and the unlikely but unsafe."""
     model = fit.identified.model
     # The output may have moved at any time since the row before.
     later = model.delayed(sampling.stored_s - sampling.sample_s / 2)

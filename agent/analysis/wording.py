@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from datetime import datetime, timedelta
 
 from agent.analysis.overview import Overview
 from agent.core.recording import FeedForward, MoveKind, POnlyStep, ProcessParameters, Recording
@@ -11,6 +12,7 @@ from agent.presentation.numbers import duration, figure, percent, seconds
 from agent.presentation.settings import in_ideal_form
 from agent.tuning.rules.overshoot import VALID_OVERSHOOT
 
+_LONG_RECORDING_S = 6 * 3600
 ASSUMED_SECONDS = "That takes the file's times as seconds."
 NO_CLEAR_LOAD = (
     "The measured load has no clear effect on PV in this recording, so there is no feed-forward. "
@@ -36,19 +38,7 @@ def facts_of(recording: Recording, old: Settings | None) -> Iterator[tuple[str, 
     since = f", from {recording.started_at}" if recording.started_at else ""
     pace = f"{recording.rows:,} rows, every {duration(recording.sample_time_s)}"
     yield "Samples", f"{pace}, over {duration(recording.duration_s)}{since}."
-    for segment in recording.parts:
-        counts = Counter(segment.moves)
-        moves = ", ".join(f"{n} {_MOVES[kind][n > 1]}" for kind, n in counts.items())
-        span = f"from {_position(segment.start_s)} to {_position(segment.end_s)}"
-        own = f": {_model(segment.plant)}" if segment.plant and len(recording.parts) > 1 else ""
-        yield "Used" if segment.used else "Not used", f"{moves}, {span}{own}."
-    if recording.models_agree is not None:
-        agree = "They agree: one model suits all that were used."
-        yield "Models", agree if recording.models_agree else "They differ by more than chance."
-    if points := recording.operating_points:
-        gains = [point.gain for point in points]
-        each = (f"{figure(p.gain, 2)} at output {p.op:.3g} and PV {p.pv:.3g}" for p in points)
-        yield "Gain", f"It varies by a factor of {max(gains) / min(gains):.1f}: {'; '.join(each)}."
+    yield from _facts_of_the_segments(recording)
     if recording.plant:
         way = "rises" if recording.action == "reverse" else "falls"
         yield "Action", f"PV {way} with the output ({recording.action} action)."
@@ -62,10 +52,35 @@ def facts_of(recording: Recording, old: Settings | None) -> Iterator[tuple[str, 
         yield "Feed-forward", _feed_forward(recording.feed_forward)
 
 
+def _facts_of_the_segments(recording: Recording) -> Iterator[tuple[str, str]]:
+    for segment in recording.parts:
+        counts = Counter(segment.moves)
+        moves = ", ".join(f"{n} {_MOVES[kind][n > 1]}" for kind, n in counts.items())
+        span = f"from {_position(segment.start_s)} to {_position(segment.end_s)}"
+        if recording.started_at and recording.duration_s > _LONG_RECORDING_S:
+            start = datetime.fromisoformat(recording.started_at) + timedelta(0, segment.start_s)
+            span += f" ({start:%Y-%m-%d %H:%M})"
+        own = f": {_model(segment.plant)}" if segment.plant and len(recording.parts) > 1 else ""
+        yield "Used" if segment.used else "Not used", f"{moves}, {span}{own}."
+    if (
+        recording.parts
+        and (more := recording.moves - sum(len(e.moves) for e in recording.parts)) > 0
+    ):
+        yield "Not fitted", f"{more:,} more of the {recording.moves:,} moves."
+    if recording.models_agree is not None:
+        agree = "They agree: one model suits all that were used."
+        yield "Models", agree if recording.models_agree else "They differ by more than chance."
+    if points := recording.operating_points:
+        gains = [point.gain for point in points]
+        each = (f"{figure(p.gain, 2)} at output {p.op:.3g} and PV {p.pv:.3g}" for p in points)
+        yield "Gain", f"It varies by a factor of {max(gains) / min(gains):.1f}: {'; '.join(each)}."
+
+
 def _model(plant: ProcessParameters) -> str:
     parts = [f"gain {figure(plant.gain)}{' a second (integrating)' * plant.integrating}"]
     if plant.lags_s:
-        lags = " and ".join(duration(lag_s, 2) for lag_s in plant.lags_s)
+        *first, last = (duration(lag_s, 2) for lag_s in plant.lags_s)
+        lags = f"{', '.join(first)} and {last}" if first else last
         parts.append(f"time constant{'s' * (len(plant.lags_s) > 1)} {lags}")
     if plant.lead_s:
         kind = "lead" if plant.lead_s > 0 else "inverse response"
@@ -118,8 +133,8 @@ def late_output(late_s: float) -> str:
     """Returns the warning for an output that was not logged in step with PV."""
     return (
         f"The output is logged {duration(abs(late_s))} {'later' if late_s > 0 else 'earlier'} than "
-        "PV: only so do they follow a controller's law. The analysis has corrected that. Check "
-        "the time stamps of these tags."
+        "PV, as the controller's law shows. The analysis has corrected that. Check the time "
+        "stamps of these tags."
     )
 
 

@@ -37,7 +37,7 @@ from hil_sim.spec import (
 Section = TypeVar("Section", bound=BaseModel)
 
 _DURATION_IN_PERIODS = 60
-_BEST_MS = 1.6
+BEST_MS = 1.6
 # How long a loop runs under a wandering load before its test.
 _RUN_IN_TIME_CONSTANTS = 4
 _MAX_RUN_IN_SCANS = 30_000
@@ -125,7 +125,7 @@ def true_model(case: Case) -> Model:
 
 def best_pi(case: Case) -> Optimum:
     """Returns the PI with the least load IAE on the true plant."""
-    best = optimum(UncertainModel(true_model(case)), Goal(_BEST_MS))
+    best = optimum(UncertainModel(true_model(case)), Goal(BEST_MS))
     assert best
     return best
 

@@ -5,6 +5,7 @@ import random
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from agent.lti.arrays import Array, filtered
 from agent.trends.trend import Trend
@@ -39,11 +40,11 @@ def compressed(trend: Trend, deviation: float) -> Trend:
     return replace(trend, pv=pv, op=op)
 
 
-def _on_lines(values: Array, kept: Array | np.ndarray[tuple[int], np.dtype[np.intp]]) -> Array:
-    return np.interp(np.arange(len(values)), kept, values[kept.astype(int)]).round(_DECIMALS)
+def _on_lines(values: Array, kept: NDArray[np.intp]) -> Array:
+    return np.asarray(np.interp(np.arange(len(values)), kept, values[kept]).round(_DECIMALS))
 
 
-def _swinging_door(values: Array, deviation: float) -> Array:
+def _swinging_door(values: Array, deviation: float) -> NDArray[np.intp]:
     kept, low, high = [0], -np.inf, np.inf
     for row in range(1, len(values)):
         rise, run = values[row] - values[kept[-1]], row - kept[-1]
@@ -51,7 +52,7 @@ def _swinging_door(values: Array, deviation: float) -> Array:
         if low > high:
             kept.append(row - 1)
             low, high = values[row] - values[row - 1] + np.array([-deviation, deviation])
-    return np.array([*kept, len(values) - 1], dtype=np.float64)
+    return np.array([*kept, len(values) - 1])
 
 
 def unrelated_signals(seed: int) -> Trend:

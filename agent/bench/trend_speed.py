@@ -21,10 +21,10 @@ from typing import Any
 import numpy as np
 import psutil
 
+from agent.bench.cases import BEST_MS
 from agent.bench.figures import Figures
 from agent.bench.load_level import pv_sd_under
 from agent.bench.tuning import TARGET_IAE, TARGET_MS
-from agent.core.request import Choices
 from agent.lti.arrays import Array, filtered
 from agent.lti.model import Model
 from agent.lti.prediction import predict
@@ -61,9 +61,9 @@ class SpeedReport:
 
 def run_bench(rows: int, command_for: Callable[[Path], Sequence[str]]) -> SpeedReport:
     """Times the process that `command_for` gives, which must print a file's analysis as JSON."""
-    setpoints = _STEP * (np.arange(rows) // _STEP_EVERY_S % 2)
+    setpoints = np.where(np.arange(rows) // _STEP_EVERY_S % 2, _STEP, 0.0)
     run, figures = _timed(_lines(setpoints, np.zeros(rows), 0), rows, command_for)
-    return SpeedReport(figures, problems_of(run.printed, run.wall_s, run.peak_mb))
+    return SpeedReport(figures, problems_of(run.printed, run.wall_s, run.peak_mb, MAX_S))
 
 
 def run_a_month(
@@ -92,7 +92,7 @@ def run_a_month(
     found = sum(any(p["start_s"] < at_s < p["end_s"] for p in parts) for at_s in steps_s.tolist())
     settings = Settings(result["settings"]["kc"], result["settings"]["ti_s"])
     truth = predict(true_model, settings, 0.0, 1.0)
-    best = optimum(UncertainModel(true_model), Goal(Choices().request().ms))
+    best = optimum(UncertainModel(true_model), Goal(BEST_MS))
     assert best
     ms, iae_ratio = truth.ms or math.inf, (truth.iae or math.inf) / best.iae
     if found < len(steps_s):

@@ -137,7 +137,7 @@ def bench_analyze(
     every: Annotated[int, typer.Option(min=1, max=50, help="Log one scan in so many.")] = 1,
     json: JsonFlag = False,
 ) -> None:
-    """Score the settings from recordings of the same plants. Takes several minutes."""
+    """Score the settings from recordings of the same plants. Each kind takes minutes."""
     from agent.bench.analysis import run_bench
     from agent.bench.cases import select_cases
     from agent.cli import bench_output

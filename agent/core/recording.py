@@ -63,7 +63,7 @@ class OperatingPoint:
 
 @dataclass(frozen=True)
 class FeedForward:
-    """Gives what to add to the output: `gain (1 + lead s) / (1 + lag s) exp(-delay s)` of a load."""
+    """Gives the path from a load to the output: `gain (1 + lead s) exp(-delay s) / (1 + lag s)`."""
 
     gain: float
     """In output units for each unit by which the load changes."""

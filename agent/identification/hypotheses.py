@@ -69,7 +69,8 @@ class FitTerm:
     @property
     def penalty(self) -> float:
         """Returns the prior odds against the term, which a change shares among its times."""
-        return TERM_PENALTY + deviance_of(1 / _LOAD_TIMES) * (self.kind in _CHANGES)
+        is_timed = self.kind in _CHANGES or self.kind is TermKind.START_UP
+        return TERM_PENALTY + deviance_of(1 / _LOAD_TIMES) * is_timed
 
     def size(self, record: FitRecord, weights: Array) -> float:
         """Returns a load's size, a band, a rate or a ratio of gains, from its inputs' weights.

@@ -10,6 +10,7 @@ from typing import Literal
 import numpy as np
 
 from agent.analysis.overview import Overview, overview_of
+from agent.analysis.sampling import stored_values
 from agent.presentation.numbers import figure
 from agent.trends.trend import Trend
 
@@ -37,7 +38,7 @@ class LoopHealth:
 
 def health_of(trend: Trend, name: str) -> LoopHealth:
     """Returns what one loop's recording shows of its health."""
-    overview, duration_s = overview_of(trend, None), float(trend.time_s[-1])
+    overview, duration_s = overview_of(*stored_values(trend, None)), float(trend.time_s[-1])
     saturated_s = overview.saturation.duration_s if overview.saturation else 0.0
     metrics = {
         "duration_s": duration_s,
@@ -72,9 +73,9 @@ def _findings(trend: Trend, overview: Overview, share_saturated: float) -> Itera
             "Put the loop in manual for a few periods. If PV still oscillates, the cause is "
             "outside the loop; if not, it is the tuning or the valve.",
         )
-    if cycle and cycle.looks_like_stiction:
+    if overview.stiction:
         yield HealthFinding(
             "stiction",
-            "Stiction is suspected: the oscillation is square or saw-toothed.",
+            "Stiction is suspected: the loop moves in square or saw-toothed waves.",
             "Have the valve and its positioner checked before tuning.",
         )

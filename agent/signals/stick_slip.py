@@ -52,7 +52,7 @@ def find_stick_slip(op: Array, pv: Array) -> StickSlip | None:
 
 
 def _levels(pv: Array) -> list[slice]:
-    """Cuts PV into the constant levels that fit it best, at a price for each (optimal partition)."""
+    """Cuts PV into the constant levels that fit it best at a price for each (optimal partition)."""
     price = detection_threshold(noise_in_motion(pv), comparisons=len(pv)) ** 2
     sums = np.append(0.0, np.cumsum(pv - pv.mean()))
     costs, starts = np.zeros(len(sums)), [0]
@@ -84,7 +84,7 @@ def _jump(pv: Array, before: slice, after: slice) -> float:
 
 
 def _has_crept(op: Array, level: slice) -> bool:
-    """Tells whether the output clearly rose on a level, for far longer than PV then took to jump."""
+    """Tells whether the output clearly rose on a level, for longer than PV then took to jump."""
     on_it = op[: level.stop - level.start]
     risen = on_it - on_it[:2].mean()
     travel = float(risen[-2:].mean())

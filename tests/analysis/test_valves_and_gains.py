@@ -1,4 +1,4 @@
-"""Tests that a sticking valve is found in a recording, and that a curved gain is not taken for one."""
+"""Tests that a sticking valve is found, and that a curved gain is not taken for one."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,5 @@
 import json
+import sys
 
 import pytest
 from typer.testing import CliRunner
@@ -24,3 +25,13 @@ def test_a_slow_run_and_one_without_settings_fail():
     assert trend_speed.problems_of(tuned, 19.0, 900.0) == []
     assert "limit is 20 s" in trend_speed.problems_of(tuned, 21.0, 900.0)[0]
     assert "no settings" in trend_speed.problems_of("", 1.0, 100.0)[0]
+
+
+@pytest.mark.slow
+def test_the_month_counts_the_steps_that_were_used():
+    def command_for(path):
+        return sys.executable, "-m", "agent.cli", "analyze", str(path), "--json", "--to", "16000"
+
+    report = trend_speed.run_a_month(0, 0.02, command_for, rows=20_000)
+    assert report.figures["steps_used"] == 4 and report.figures["ms"] < 1.7
+    assert "It used 4 of the 5 setpoint changes." in report.problems
