@@ -15,6 +15,7 @@ from agent.core.recording import MoveKind
 from agent.core.remedies import Option
 from agent.identification.acceptance import MAX_QUIET_MISFIT, MAX_VALIDATION_ERROR
 from agent.identification.hypotheses import TermKind
+from agent.identification.identified_model import IdentifiedModel
 from agent.identification.odds import VERDICT_DEVIANCE
 from agent.lti.arrays import Array
 from agent.signals.oscillation import detrended
@@ -26,6 +27,8 @@ _MAX_SETPOINT_OFFSET = 0.03
 _MIN_FOLLOWING, _MAX_FOLLOWING = 0.03, 8.0
 # The odds assume a Gaussian disturbance. Another loop's steps have reached twice the usual bound.
 _DISTURBED_EVIDENCE_RATIO = 2.5
+# Of the output's movement.
+_MIN_ACCIDENT = 0.3
 
 
 def implausible_fit(trend: Trend, fit: SegmentFit, *, is_controlled: bool) -> Stop | None:
@@ -85,14 +88,29 @@ def _is_no_coincidence(trend: Trend, fit: SegmentFit) -> bool:
     """
     identified, end_s = fit.identified, trend.time_s[fit.segment.end - 1]
     moves_s = trend.time_s[[move.first for move in fit.segment.moves]]
-    answered = int(np.count_nonzero(moves_s + 1.5 * identified.model.delay_s < end_s))
-    accidents = sum(t.kind is TermKind.LOAD or t.is_valve_fault for t in identified.fit.terms)
-    is_disturbed = accidents or identified.misfit > MAX_QUIET_MISFIT
-    accidents += identified.misfit > MAX_VALIDATION_ERROR or _moves_by_itself(trend, fit.segment)
+    moves_s = moves_s[moves_s + 1.5 * identified.model.delay_s < end_s]
+    # Moves in quick succession get one answer.
+    answered = int(np.count_nonzero(np.diff(moves_s, prepend=-np.inf) > identified.period_s / 8))
     if any(move.is_under_control for move in fit.segment.moves):
         answered = min(answered, 1)  # Nothing shows that the output answered them.
+    # Each accident can hide the answer to one move, and feign that to another.
+    excused = 2 * _accidents(identified)
+    excused += identified.misfit > MAX_VALIDATION_ERROR or _moves_by_itself(trend, fit.segment)
+    is_disturbed = excused or identified.misfit > MAX_QUIET_MISFIT
     needed = VERDICT_DEVIANCE * (_DISTURBED_EVIDENCE_RATIO if is_disturbed else 1)
-    return bool(accidents < answered and identified.evidence_of_response > needed)
+    return bool(excused < answered and identified.evidence_of_response > needed)
+
+
+def _accidents(identified: IdentifiedModel) -> int:
+    """Counts the fit's loads and valve terms that are about as large as its moves."""
+    record, fit = identified.record, identified.fit
+    sizes = (
+        abs(term.size(record, weights))
+        for term, weights in zip(fit.terms, fit.term_weights, strict=True)
+        if term.is_valve_fault or term.kind in (TermKind.LOAD, TermKind.START_UP)
+    )
+    large = sum(size > _MIN_ACCIDENT * float(np.ptp(record.op)) for size in sizes)
+    return large + bool(identified.rate_limit_per_s and len(fit.terms) > 1)
 
 
 def _moves_by_itself(trend: Trend, segment: Segment) -> bool:

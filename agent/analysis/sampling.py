@@ -40,6 +40,9 @@ def stored_values(trend: Trend, scan_s: float | None) -> tuple[Trend, Sampling]:
     if (lines := interpolation_of(busiest.time_s, busiest.pv)) is None:
         return trend, sampling
     if not lines.is_even:
+        is_stepped = np.count_nonzero(np.diff(busiest.op)) < MIN_ROWS
+        if is_stepped and not np.ptp(busiest.pv[busiest.time_s <= lines.corner_s]):
+            return trend, sampling  # A simulated level, with no noise, is that straight too.
         of_op_s = slope_length_s(busiest.time_s, busiest.op, np.abs(np.diff(busiest.pv)))
         return trend, replace(sampling, stored_s=max(lines.length_s, of_op_s), is_interpolated=True)
     stored_s = np.arange(lines.corner_s % lines.length_s, trend.time_s[-1], lines.length_s)

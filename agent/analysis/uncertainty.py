@@ -28,14 +28,15 @@ from agent.lti.settings import Settings
 from agent.tuning.robust import Goal, UncertainModel, optimum
 from agent.tuning.rules.simc import reduced
 
-# A second set reaches to three standard deviations, where Ms only has to stay under this.
-_FURTHER_DEVIANCE, _MAX_REMOTE_MS = 3**2 - EDGE_DEVIANCE, 1.95
+# The deviance to which a second set reaches, and the odds against a healthy valve's backlash. One
+# move has no reversal to expose that, and nothing to validate its model on.
+_REACH, _REACH_AFTER_ONE_MOVE = (3.0**2, deviance_of(0.15)), (3.5**2, 0.0)
+# On that set, Ms only has to stay under this.
+_MAX_REMOTE_MS = 1.95
 # The factor on the gain that takes Ms only from 1.7 to about that.
 _TOLERATED_GAIN_ERROR = 1.15
 # Each is a share of the typical backlash, and where the valve starts in it.
 _BACKLASHES = ((1.0, 0.0), (1.0, -0.9), (1.0, 0.9), (0.5, 0.0))
-# Of such backlash, before the fit has been seen.
-_BACKLASH_PENALTY = deviance_of(0.15)
 # Of the first harmonic: a third that is weaker says little of the process.
 _MIN_THIRD_HARMONIC = 0.25
 # The steepest process that a cycle may hide has a lag of this many radians of it.
@@ -61,7 +62,7 @@ def with_unobserved_effects(
     design = optimum(UncertainModel(model, findings.uncertainty_set), goal)
     if design is None:
         return findings
-    linear, of_valves = _remote_models(fit.identified, op_span, sampling.scan_s / 2)
+    linear, of_valves = _remote_models(fit, op_span, sampling.scan_s / 2)
     findings = _widened(findings, *_unsafe(linear, design.settings))
     if not (unsafe := _unsafe(of_valves, design.settings)):
         return findings
@@ -77,12 +78,13 @@ def _widened(findings: Findings, *alternatives: Model) -> Findings:
 
 
 def _remote_models(
-    identified: IdentifiedModel, op_span: float, extra_delay_s: float
+    fit: SegmentFit, op_span: float, extra_delay_s: float
 ) -> tuple[list[Model], list[Model]]:
     """Returns the edges of a wider uncertainty set, without and with a healthy valve's backlash.
 
     A slow controller crosses that backlash slowly, which passes for a lower gain or a longer lag.
     """
+    identified, is_one_move = fit.identified, len(fit.segment.moves) == 1
     record, best = identified.record, identified.fit
     band = min(TYPICAL_BACKLASH * op_span, float(np.ptp(record.op)))
     others = tuple(term for term in best.terms if term.kind not in VALVES)
@@ -95,19 +97,20 @@ def _remote_models(
         searches.append(StructureSearch(record.with_the_input(valve), stable=stable))
         searches[-1].try_hypotheses([*dict.fromkeys([(), others])], best, bound)
     rankings = [[best, *searches[0].ranked], *(search.ranked for search in searches[1:])]
-    odds = [0.0, *[_BACKLASH_PENALTY] * len(_BACKLASHES)]
+    reach, of_backlash = _REACH_AFTER_ONE_MOVE if is_one_move else _REACH
+    odds = [0.0, *[of_backlash] * len(_BACKLASHES)]
     scores = [
-        min((fit.score for fit in ranked), default=math.inf) + penalty
+        min((each.score for each in ranked), default=math.inf) + penalty
         for ranked, penalty in zip(rankings, odds, strict=True)
     ]
     linear, *of_valves = (
         [
             edge.delayed(extra_delay_s)
             for edge in uncertainty_set_of(
-                search, sorted(ranked, key=lambda fit: fit.score), identified.period_s, further
+                search, sorted(ranked, key=lambda each: each.score), identified.period_s, further
             )
         ]
-        if (further := _FURTHER_DEVIANCE + min(scores) - score) > -EDGE_DEVIANCE
+        if (further := reach - EDGE_DEVIANCE + min(scores) - score) > -EDGE_DEVIANCE
         else []
         for search, ranked, score in zip(searches, rankings, scores, strict=True)
     )

@@ -36,7 +36,7 @@ def interpolation_of(time_s: Array, values: Array) -> Lines | None:
     knots, rounding = _knots(time_s, values)
     movement = np.diff(values[knots]) ** 2
     is_long = np.diff(knots) >= _MIN_ROWS_OF_A_LINE
-    if is_long.sum() < 3:
+    if is_long.sum() < 2:
         return None
     starts, ends = knots[:-1][is_long], knots[1:][is_long]
     lengths_s = time_s[ends] - time_s[starts]

@@ -84,10 +84,11 @@ def _jump(pv: Array, before: slice, after: slice) -> float:
 
 
 def _has_crept(op: Array, level: slice) -> bool:
-    """Tells whether the output clearly rose on a level, for longer than PV then took to jump."""
+    """Tells whether the output rose bit by bit on a level, for longer than PV took to jump."""
     on_it = op[: level.stop - level.start]
     risen = on_it - on_it[:2].mean()
     travel = float(risen[-2:].mean())
     by_chance = detection_threshold(float(np.median(np.abs(np.diff(on_it, 2)))) / 1.65)
     creeping = np.count_nonzero((risen > 0.2 * travel) & (risen < 0.9 * travel))
-    return bool(travel > by_chance and creeping > len(op) - len(on_it) + 1)
+    kick = float((op[2:] - op[:-2]).max())
+    return bool(travel > max(by_chance, 2 * kick) and creeping > len(op) - len(on_it) + 1)

@@ -75,6 +75,11 @@ def test_a_smooth_response_is_not_taken_for_interpolated(den):
     assert not warns(analysed(stepped(loop)), "straight lines")
 
 
+def test_a_level_without_noise_is_not_taken_for_compressed():
+    loop = plant((0.02,), (1.0, 0.0), sensor={"noise": 0.0})
+    assert true_ms(loop, analysed(stepped(loop, recordings.output_steps))) < 1.7
+
+
 @pytest.mark.parametrize(
     "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 40))]
 )
