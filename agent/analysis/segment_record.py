@@ -41,6 +41,7 @@ def record_of(trend: Trend, segment: Segment, sign: float, period_s: float) -> F
         record.load_responses = _responses(
             record, _means(np.append(0.0, load), held_s, kept), period_s
         )
+    record.starts_up = segment.starts_up
     if is_from_rest:
         return record.from_steady_state()
     # In a steady cycle, a sinusoid cannot be told from the response itself.

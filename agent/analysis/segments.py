@@ -49,6 +49,8 @@ class Segment:
     """The number of moves that only set the model's state, before PV is fitted."""
     early: float = 0.0
     """The share of a sample by which its steps came before the rows that show them."""
+    starts_up: bool = False
+    """True if it begins as the loop starts, from an output that is not known."""
 
     @property
     def rows(self) -> slice:
@@ -94,8 +96,16 @@ class Segmenter:
         start = max(low, int(np.searchsorted(time_s, moves_s[first] - before_s)))
         end = int(np.searchsorted(time_s, end_s, "right"))
         start = max(min(start, moves[first].first - 1), low)
+        if not (first or low) and moves_s[0] - time_s[0] < span_s and self._starts_up():
+            return Segment(tuple(moves[: last + 1]), 0, end, starts_up=True)
         segment = Segment(tuple(moves[first : last + 1]), start, end)
         return self._warming_up(segment, low)
+
+    def _starts_up(self) -> bool:
+        """Tells whether the recording begins far from its setpoint. That shows the process too."""
+        sp, move = self._trend.sp, self._moves[0]
+        is_far = sp is not None and abs(sp[0] - self._trend.pv[0]) > abs(move.size) / 2
+        return bool(is_far and move.kind is MoveKind.SETPOINT and self._trend.op_before is None)
 
     def _warming_up(self, segment: Segment, low: int) -> Segment:
         """Sets the first moves aside as a warm-up, if the loop starts in mid-swing."""

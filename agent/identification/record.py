@@ -41,6 +41,8 @@ class FitRecord:
     """Where `pv` is straightened: the highest and lowest slope of the measured PV against it."""
     may_cycle = may_have_a_zero = True
     """Whether the disturbance model may have a sinusoid, and the process a zero."""
+    starts_up = False
+    """True if every fit needs the term for a start-up."""
     expected_drift = 0.25
     """Of PV's range: the prior size of a drift, and of the process's initial state."""
 

@@ -15,6 +15,7 @@ import numpy as np
 from agent.identification.disturbance_model import DisturbanceFitter, DisturbanceModel, Linearised
 from agent.identification.hypotheses import (
     MAX_TERMS,
+    FitTerm,
     Hypothesis,
     ProcessInputs,
     TermKind,
@@ -113,6 +114,7 @@ class StructureSearch:
         self._stable: bool = like._stable if like else stable
         self._disturbances = DisturbanceFitter(record)
         self._guesses = initial_guesses(record)
+        self._given: Hypothesis = (FitTerm(TermKind.START_UP),) * record.starts_up
         self._found: list[Candidate] = []
 
     @property
@@ -132,7 +134,8 @@ class StructureSearch:
         """
         white = DisturbanceModel.white(self.record)
         if earlier:
-            again = self._adapted(self.minimise([(earlier[0], (), earlier[2])], self._alone, 0), 1)
+            start = earlier[0], self._given, earlier[2]
+            again = self._adapted(self.minimise([start], self._alone, 0), 1)
             fit = self._plain_fit([white, again[0].disturbance], [again[0].start])
         else:
             # Under white noise a large disturbance misleads the search, and under PV's own spectrum
@@ -143,11 +146,11 @@ class StructureSearch:
 
     def add_terms(self, earlier: Start | None = None) -> None:
         """Adds terms for as long as one wins and leaves something to explain."""
-        known: Hypothesis = ()
+        known = self._given
         if earlier and earlier[1]:
             again = self.minimise([earlier], _best_of(self._found).disturbance, _BRIEF_ITERATIONS)
             self._found += self._all_structures(self._adapted(again, 1)[0])
-        for _ in range(MAX_TERMS):
+        for _ in range(MAX_TERMS - len(known)):
             self._add_a_term(known)
             best = _best_of(self._found)
             if len(best.terms) != len(known) + 1 or best.disturbance.is_white:
@@ -220,9 +223,13 @@ class StructureSearch:
     def _plain_fit(self, disturbances: list[DisturbanceModel], more: list[Start]) -> Candidate:
         """Starts from the best guesses under each disturbance model, and fits under the last."""
         solvers = (LevenbergMarquardt(self.record, each) for each in disturbances)
-        solutions = (solver.solve(self._guesses, self.inputs.spectra([()])) for solver in solvers)
+        solutions = (
+            solver.solve(self._guesses, self.inputs.spectra([self._given])) for solver in solvers
+        )
         best = [self._best_of_distinct_delays(each) for each in solutions]
-        starts: list[Start] = [(Structure.PLAIN, (), self._guesses[row]) for row in np.unique(best)]
+        starts: list[Start] = [
+            (Structure.PLAIN, self._given, self._guesses[row]) for row in np.unique(best)
+        ]
         return _best_of(self.minimise(starts + more, disturbances[-1], 2 * _BRIEF_ITERATIONS))
 
     def _best_of_distinct_delays(self, solution: Solution) -> list[int]:

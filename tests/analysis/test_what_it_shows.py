@@ -169,6 +169,8 @@ def test_any_numbers_give_a_result(seed):
         return np.cumsum(changes) * draw.choice([1e-6, 1, 1e6])
 
     time_s = np.cumsum(draw.choice([1.0, 1.0, 1.0, 0.3, 40.0], rows))
-    result = analysed(Trend(time_s - time_s[0], signal(), signal(), signal()))
+    trend = Trend(time_s - time_s[0], signal(), signal(), signal())
+    extras = {"is_auto": signal() >= 0, "disturbance": signal(), "op_before": float(signal()[-1])}
+    result = analysed(replace(trend, **{k: v for k, v in extras.items() if draw.random() < 0.4}))
     assert bool(result.settings) != bool(result.reason)
     assert json.loads(json.dumps(result.as_json(), allow_nan=False))["recording"]["rows"] == rows
