@@ -4,7 +4,7 @@ import numpy as np
 
 from agent.analysis.conclusion import Conclusion, gains_at_one_frequency
 from agent.analysis.evaluation import Evaluation
-from agent.core.recording import OperatingPoint
+from agent.core.recording import LocalGain
 from agent.identification.acceptance import MIN_GAIN_RATIO
 from agent.identification.hypotheses import TermKind
 from agent.lti.time_constants import time_constant_form
@@ -13,7 +13,7 @@ from agent.trends.trend import Trend
 _ENDS = (0.02, 0.98)
 
 
-def operating_points(trend: Trend, conclusion: Conclusion) -> tuple[OperatingPoint, ...]:
+def operating_points(trend: Trend, conclusion: Conclusion) -> tuple[LocalGain, ...]:
     """Returns the gain of each segment and at both ends of a curve, if the gains differ."""
     if conclusion.best is None:
         return ()
@@ -33,16 +33,16 @@ def operating_points(trend: Trend, conclusion: Conclusion) -> tuple[OperatingPoi
 
 def _points_of(
     trend: Trend, evaluation: Evaluation, highest: float, models_agree: bool | None
-) -> list[OperatingPoint]:
+) -> list[LocalGain]:
     fit = evaluation.fit
     op, pv = trend.op[fit.segment.rows], trend.pv[fit.segment.rows]
     if slopes := _slopes_from_low_pv_to_high(evaluation):
         ends = np.quantile(fit.sign * op, _ENDS) * fit.sign, np.quantile(pv, _ENDS)
         return [
-            OperatingPoint(float(at_op), float(at_pv), highest * slope)
+            LocalGain(float(at_op), float(at_pv), highest * slope)
             for at_op, at_pv, slope in zip(*ends, slopes, strict=True)
         ]
-    middle = OperatingPoint(float(op.mean()), float(pv.mean()), highest)
+    middle = LocalGain(float(op.mean()), float(pv.mean()), highest)
     return [middle] if models_agree is False else []
 
 

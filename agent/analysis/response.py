@@ -7,4 +7,7 @@ from agent.trends.trend import Trend
 
 def rise_s(trend: Trend, move: Move, start: int, end: int | None) -> float:
     """Returns PV's rise time, given that no other move falls between the rows `start` and `end`."""
-    return rise_time_s(trend.time_s[start:end], trend.pv[start:end], max(move.first - start, 1))
+    # For a move in the first row, that row has to stand for the time before.
+    first = max(move.first - start, 1)
+    rows = slice(start, end and max(end, start + first + 1))
+    return rise_time_s(trend.time_s[rows], trend.pv[rows], first)

@@ -41,7 +41,8 @@ def stored_values(trend: Trend, scan_s: float | None) -> tuple[Trend, Sampling]:
         return trend, sampling
     if not lines.is_even:
         is_stepped = np.count_nonzero(np.diff(busiest.op)) < MIN_ROWS
-        if is_stepped and not np.ptp(busiest.pv[busiest.time_s <= lines.corner_s]):
+        before = busiest.pv[: np.searchsorted(busiest.time_s, lines.corner_s) // 2]
+        if is_stepped and len(before) and not np.ptp(before):
             return trend, sampling  # A simulated level, with no noise, is that straight too.
         of_op_s = slope_length_s(busiest.time_s, busiest.op, np.abs(np.diff(busiest.pv)))
         return trend, replace(sampling, stored_s=max(lines.length_s, of_op_s), is_interpolated=True)

@@ -53,7 +53,7 @@ class SegmentSummary:
 
 
 @dataclass(frozen=True)
-class OperatingPoint:
+class LocalGain:
     """Gives the size of the process gain near one output and PV."""
 
     op: float
@@ -131,7 +131,7 @@ class Recording:
     valve: ValveFault | None = None
     models_agree: bool | None = None
     """Whether one model suits all the segments that were used, if there are several."""
-    operating_points: tuple[OperatingPoint, ...] = ()
+    operating_points: tuple[LocalGain, ...] = ()
     """Empty unless the gain differs between them."""
     output_late_s: float = 0.0
     """How much later than PV the output was logged. The analysis has corrected that."""

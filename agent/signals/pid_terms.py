@@ -15,6 +15,8 @@ _COLLINEAR = 1e-8
 
 @dataclass(frozen=True)
 class Regression:
+    """Holds a least-squares fit."""
+
     coefficients: Array
     residuals: Array
     pseudoinverse: Array
