@@ -14,9 +14,11 @@ from agent.analysis.segment_record import record_of
 from agent.analysis.segments import Segment, Segmenter, TimeScale
 from agent.core.recording import MoveKind
 from agent.identification.acceptance import can_be_shown
+from agent.identification.hypotheses import TermKind
 from agent.identification.identified_model import IdentifiedModel
 from agent.identification.odds import EDGE_DEVIANCE, VERDICT_DEVIANCE
 from agent.identification.record import MIN_POINTS_PER_CYCLE
+from agent.identification.structure_search import Candidate
 from agent.identification.structures import ZERO, as_model
 from agent.lti.margins import response_period_s
 from agent.signals.noise import noise_in_motion
@@ -155,9 +157,11 @@ class SegmentFitter:
             fits = sorted([fits[0], rival], key=lambda fit: fit.identified.fit.score)
         if not fits or len(self._signs) == 1:
             return next(iter(fits), None)
-        best, *others = (each.identified.fit.score for each in fits)
-        rival_score = min([*others, self._score_from_off(fits[0], period_s)])
-        return replace(fits[0], evidence_of_sign=rival_score - best)
+        best, *others = (each.identified.fit for each in fits)
+        # With a load step at just the time of a move, either sign fits any recording.
+        scores = [other.score for other in others if _loads(other) <= _loads(best)]
+        rival_score = min([*scores, self._score_from_off(fits[0], period_s)])
+        return replace(fits[0], evidence_of_sign=rival_score - best.score)
 
     def _score_from_off(self, fit: SegmentFit, period_s: float) -> float:
         """Scores the other sign, for an output that was switched on just as the recording began.
@@ -216,6 +220,10 @@ class SegmentFitter:
                 SegmentFit(segment, sign, identified) if identified else None
             )
         return self._fitted[segment, sign]
+
+
+def _loads(fit: Candidate) -> int:
+    return sum(term.kind is TermKind.LOAD for term in fit.terms)
 
 
 def _are_enough(fits: list[SegmentFit]) -> bool:

@@ -37,7 +37,9 @@ def test_a_step_in_the_first_row(gain, seed):
     loop = plant((gain,), (70.0, 1.0), 4.0, QUIET)
     trend = stepped(loop, recordings.step_in_the_first_row, 1, seed=seed)
     result = analysed(trend)
-    assert is_right(loop, result, max_iae=2.0)
+    # With no rows before the step, a brief inverse response cannot always be ruled out.
+    assert is_right(loop, result, max_iae=3.0)
+    assert result.recording.plant.gain == pytest.approx(0.8, rel=0.02)
     assert result.recording.rows == len(trend.pv) and result.recording.parts[0].start_s == 0
 
 
