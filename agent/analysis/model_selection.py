@@ -43,10 +43,12 @@ def parsimonious_model(
     Another fit of the same process is a `hint`: one more place for the search to start from.
     """
     search = _searched(record, start_from(hint, record) if hint else None)
-    if search.best.disturbance.cycle_omega:
+    if omega := search.best.disturbance.cycle_omega:
         # A sinusoid can take the place of the response to a relay, and so mislead the search.
-        plain = _searched(record.without(cycle=True), None)
-        search = min(search, plain, key=lambda each: (not each.ranked, each.best.score))
+        # That happens most where an inverse response gives the cycle half of its phase lag.
+        inverse = Structure.ZERO, (), np.array([omega, 0.2 / omega, 1 / omega, 0.0, -1 / omega])
+        others = (_searched(record.without(cycle=True), start) for start in (None, inverse))
+        search = min(search, *others, key=lambda each: (not each.ranked, each.best.score))
     if not _is_borne_out(search.best, search.record):
         search = _searched(search.record.without(zero=True), None)
     search = with_a_pv_curve(search)

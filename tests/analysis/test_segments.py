@@ -14,7 +14,15 @@ from agent.core.reasons import Reason
 from agent.core.recording import MoveKind
 from agent.core.request import Controller, Rule
 from agent.trends.trend import Trend
-from tests.analysis.loops import analysed, iae_over_the_best, plant, stepped, true_ms, warns
+from tests.analysis.loops import (
+    analysed,
+    iae_over_the_best,
+    over_seeds,
+    plant,
+    stepped,
+    true_ms,
+    warns,
+)
 
 PLANTS = {
     "lag": plant(),
@@ -104,6 +112,13 @@ def test_a_relay_that_was_already_running_gives_safe_settings():
     loop = plant(num=(0.06,), den=(8.0, 1.0, 0.0), delay_s=2.0, kc=0.5, ti_s=80.0)
     result = analysed(stepped(loop, recordings.running_relay, period_s=60.0))
     assert true_ms(loop, result) < 1.8 and warns(result, "one frequency")
+
+
+@over_seeds
+def test_a_relay_on_a_strong_inverse_response_is_not_taken_for_an_outside_cycle(seed):
+    loop = plant((-229.0, 1.07), (32032.0, 367.0, 1.0), 12.0, scan_s=31.0, kc=0.12, ti_s=500.0)
+    result = analysed(stepped(loop, recordings.relay_cycles, period_s=750.0, seed=seed))
+    assert true_ms(loop, result) < 1.8 and not warns(result, "has a cycle")
 
 
 def test_a_cycles_dead_time_is_not_taken_for_steady_state():
