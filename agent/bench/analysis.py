@@ -53,6 +53,8 @@ _EXPORTS: dict[str, Callable[[Trend, float, random.Random], Trend]] = {
 _IN_MANUAL = ("output", "output-back", "first-row", "pulse", "to-auto")
 _ROWS_IN_A_PERIOD_BETWEEN_ROWS = 16
 _MAX_MS, _TOLERANCE = 2.0, 0.1
+# A law that lacks its integral is infinitely far off, and JSON has no infinity.
+_MAX_ERROR = 100.0
 
 
 @dataclass(frozen=True)
@@ -138,7 +140,8 @@ def summarise(scores: list[AnalysisScore]) -> Figures:
     proposed = [each for each in scores if each.result.settings]
     plants = (each.result.recording and each.result.recording.plant for each in proposed)
     errors = [each.settings_error for each in scores if not math.isnan(each.settings_error)]
-    stable = [each for each in proposed if math.isfinite(each.ms)]
+    errors = [min(each, _MAX_ERROR) for each in errors]
+    stable = [each for each in proposed if math.isfinite(each.ms + each.iae_ratio)]
     return {
         "runs": len(scores),
         "proposed": len(proposed),
