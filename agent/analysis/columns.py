@@ -13,11 +13,12 @@ import numpy as np
 
 from agent.analysis.edits import busiest_rows, taken
 from agent.analysis.moves import manual_rows
+from agent.analysis.overview import implied_law
 from agent.analysis.sampling import MIN_ROWS, Sampling
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Option
 from agent.lti.arrays import Array
-from agent.signals.controller_estimation import ImpliedController, estimate_settings
+from agent.signals.controller_estimation import ImpliedController
 from agent.signals.saturation import saturated_samples
 from agent.signals.skew import likeliest_lag
 from agent.trends.trend import Trend
@@ -91,10 +92,10 @@ def mixed_up(trend: Trend, sampling: Sampling) -> Stop | None:
         # With the setpoint and PV swapped, the law fits as well. But only PV is ever rough.
         if order == _ROLES or _roughness(sp) < _CLEARLY_BETTER * _roughness(pv):
             law = _law(replace(busiest, sp=sp, pv=pv, op=op), sampling)
-            is_a_law = order == _ROLES or (law and math.isfinite(law.settings.ti_s))
-            misfits[order] = _misfit(law if is_a_law or (law and law.is_p_only) else None)
+            is_usual = law and (law.is_p_only or math.isfinite(law.settings.ti_s))
+            misfits[order] = _misfit(law if is_usual or order == _ROLES else None)
     is_plausible = _roughness(signals["pv"]) >= _CLEARLY_BETTER * _roughness(signals["sp"])
-    as_given = misfits.pop(_ROLES) if is_plausible else misfits.pop(_ROLES) + math.inf
+    as_given = misfits.pop(_ROLES) + (0.0 if is_plausible else math.inf)
     order = min(misfits, key=lambda each: misfits[each], default=_ROLES)
     if misfits.get(order, math.inf) >= min(_CLEARLY_BETTER * as_given, _MAX_MISFIT_AS_PROOF):
         return None
@@ -115,18 +116,8 @@ def _roughness(signal: Array) -> float:
 
 
 def _law(trend: Trend, sampling: Sampling) -> ImpliedController | None:
-    if trend.sp is None:
-        return None
     is_held = saturated_samples(trend.op, trend.pv) | manual_rows(trend)
-    return estimate_settings(
-        trend.time_s,
-        trend.sp,
-        trend.pv,
-        trend.op,
-        is_held,
-        sample_s=sampling.sample_s,
-        scan_s=sampling.scan_s,
-    )
+    return implied_law(trend, slice(None), is_held, sampling)
 
 
 def _misfit(law: ImpliedController | None) -> float:

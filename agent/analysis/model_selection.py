@@ -76,9 +76,10 @@ def _is_borne_out(fit: Candidate, record: FitRecord) -> bool:
     """
     if fit.parameters[ZERO] >= 0:
         return True
-    seen_s = float(record.time_s[-1] - record.sample_times_s[record.baseline_samples])
     time_s, response = step_response(
-        as_model(fit.parameters, float(fit.weights[0]), record.step_s), seen_s, _RESPONSE_POINTS
+        as_model(fit.parameters, float(fit.weights[0]), record.step_s),
+        record.observed_s,
+        _RESPONSE_POINTS,
     )
     changes = np.diff(record.op)
     is_a_step = np.abs(changes) > np.abs(changes).max() / 2

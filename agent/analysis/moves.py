@@ -36,7 +36,7 @@ _MAX_MOVES = 5000
 _MIN_WANDER_RATIO = 16.0
 _MIN_PIECES, _MIN_ROWS_OF_A_PIECE, _MAX_ROWS_OF_A_PIECE = 16, 10, 150
 # Of the error at a switch to auto: how far PV may have moved in manual just before.
-_MAX_UNREST = 1 / 3
+_MAX_STEADY_MOVEMENT = 1 / 3
 _MIN_SWITCHES, _MAX_EVEN_RATIO = 5, 1.6
 
 
@@ -91,7 +91,9 @@ def manual_rows(trend: Trend) -> NDArray[np.bool_]:
         lately = slice((start + end) // 2, end)
         error = float(np.abs(trend.sp[lately] - trend.pv[lately])[-_HOLD_ROWS - 1 :].min())
         keeps_moving = edges[index + MIN_ROWS // 3] - end < end - start
-        is_manual[start:end] = keeps_moving and np.ptp(trend.pv[lately]) < _MAX_UNREST * error
+        is_manual[start:end] = (
+            keeps_moving and np.ptp(trend.pv[lately]) < _MAX_STEADY_MOVEMENT * error
+        )
     return is_manual
 
 
@@ -249,7 +251,7 @@ def _was_steady(pv: Array, move: Move) -> bool:
     """Tells whether PV stood still before a move, compared with what it did after."""
     before, after = _around(pv, move, min(move.first, 10 * MIN_ROWS))
     return not np.ptp(before[-_HOLD_ROWS:]) or bool(
-        len(before) >= MIN_ROWS and np.ptp(before) < _MAX_UNREST * np.ptp(after)
+        len(before) >= MIN_ROWS and np.ptp(before) < _MAX_STEADY_MOVEMENT * np.ptp(after)
     )
 
 

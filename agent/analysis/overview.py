@@ -67,10 +67,10 @@ def overview_of(trend: Trend, sampling: Sampling) -> Overview:
     # A test changes the settings before it moves the setpoint.
     earliest = slice(early.start, min(early.start + MIN_ROWS, early.stop))
     if (
-        before := _implied_law(trend, earliest, is_held, sampling)
+        before := implied_law(trend, earliest, is_held, sampling)
     ) and before.misfit < _EXACT_LAW_MISFIT:
         laws.insert(0, before)
-    elif not laws and (before := _implied_law(trend, early, is_held, sampling)):
+    elif not laws and (before := implied_law(trend, early, is_held, sampling)):
         laws.append(before)
     # Lines between values that were stored at different times follow no law.
     laws = [] if sampling.is_compressed else laws
@@ -104,9 +104,10 @@ def _rows_of(trend: Trend, moves: list[Move], index: int) -> slice:
     return slice(int(max(start, low)), int(min(end, high)))
 
 
-def _implied_law(
+def implied_law(
     trend: Trend, rows: slice, is_held: NDArray[np.bool_], sampling: Sampling
 ) -> ImpliedController | None:
+    """Returns the law that these rows follow, where the output was not held."""
     if trend.sp is None:
         return None
     time_s, sp, pv, op = (each[rows] for each in (trend.time_s, trend.sp, trend.pv, trend.op))
@@ -127,7 +128,7 @@ def _law_in(
     found = [
         (law, each)
         for each in (rows, late, short)
-        if (law := _implied_law(trend, each, is_held, sampling))
+        if (law := implied_law(trend, each, is_held, sampling))
     ]
     least = min((law.misfit for law, _ in found), default=0.0)
     return next((pair for pair in found if pair[0].misfit < 3 * least + 0.005), None)

@@ -58,8 +58,7 @@ def implausible_fit(trend: Trend, fit: SegmentFit, *, is_controlled: bool) -> St
         seen = f"PV did not clearly answer an output move of {np.ptp(record.op):.2g}."
         remedy = "Check the valve and the columns, or record larger steps."
         return Stop(Reason.NO_RESPONSE, seen, remedy)
-    seen_s = record.time_s[-1] - record.sample_times_s[record.baseline_samples]
-    if 2 * identified.model.delay_s > seen_s:
+    if 2 * identified.model.delay_s > record.observed_s:
         seen = "PV moves so late that the recording hardly shows a response."
         return Stop(Reason.NO_RESPONSE, seen, "Check the columns, or record for longer.")
     if fit.evidence_of_sign < VERDICT_DEVIANCE:

@@ -56,7 +56,7 @@ class FitRecord:
         op_time_s: Array | None = None,
     ) -> None:
         self.is_recorded = self.may_start_up = op_time_s is not None
-        """Both are true for a recording, unless it is known how the loop ran before."""
+        """A recording may begin with a start-up, unless it is known to begin at steady state."""
         self.sample_times_s = time_s if op_time_s is None else op_time_s
         self.baseline_samples = max(int(np.searchsorted(self.sample_times_s, moved_s)), 1)
         """The number of samples before the first move."""
@@ -107,6 +107,11 @@ class FitRecord:
         steady = copy.copy(self)
         steady.expected_drift, steady.may_start_up = 0.03, False
         return steady
+
+    @property
+    def observed_s(self) -> float:
+        """Returns how long the record lasts after its first move."""
+        return float(self.time_s[-1] - self.sample_times_s[self.baseline_samples])
 
     @functools.cached_property
     def delays(self) -> Spectrum:
