@@ -12,7 +12,7 @@ from agent.lti.arrays import Array
 from agent.lti.model import Model
 from agent.lti.reaction_curve import reaction_curve
 from agent.tuning.optimiser import setpoint_weight
-from agent.tuning.robust import Goal, UncertainModel, optimum
+from agent.tuning.robust import Constraints, UncertainModel, optimum
 from agent.tuning.rules.tau import tau_gain, tau_terms
 from hil_sim.plant.benchmark import benchmark_plants
 
@@ -38,7 +38,9 @@ def thesis_plants() -> list[Model]:
 def functions(plants: list[Model], ms: float, *, derivative: bool) -> dict[str, Array]:
     curves, rows = [reaction_curve(plant) for plant in plants], []
     for plant, curve in zip(plants, curves, strict=True):
-        found = optimum(UncertainModel(plant), Goal(ms, filters=(10.0,) if derivative else ()))
+        found = optimum(
+            UncertainModel(plant), Constraints(ms, filters=(10.0,) if derivative else ())
+        )
         assert found
         best = found.settings
         ratios = [best.kc * tau_gain(curve), best.ti_s / curve.l_s, best.td_s / curve.l_s]

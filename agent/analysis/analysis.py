@@ -44,7 +44,7 @@ from agent.site.schema import Loop
 from agent.trends.trend import Trend
 from agent.tuning.feed_forward import feed_forward
 from agent.tuning.proposal import choices_of, proposal_message, with_findings
-from agent.tuning.rules.optimal import goal_of
+from agent.tuning.rules.optimal import constraints_of
 
 METHOD = "analyze"
 
@@ -94,11 +94,13 @@ class Analysis:
         trend, overview = self._samples, self.overview
         loop = self._target.loop_for(trend, self.scan_s)
         block = Profile(loop).abilities(self._old or Settings(1.0, 1.0))
-        goal = goal_of(self._request, block, noise_in_motion(trend.pv))
+        constraints = constraints_of(self._request, block, noise_in_motion(trend.pv))
         signs = possible_signs(trend, overview)
         fitter = SegmentFitter(trend, overview.moves, overview.sampling, signs)
         old_kc = self._controller.settings.kc if self._controller else None
-        found = conclusion_of(Evaluator(trend, fitter, overview.sampling, loop, goal, old_kc))
+        found = conclusion_of(
+            Evaluator(trend, fitter, overview.sampling, loop, constraints, old_kc)
+        )
         found = self._beside_stiction(found, loop) if overview.stiction else found
         if found is None or found.best is None:
             return found

@@ -33,7 +33,7 @@ from agent.identification.validation import (
 from agent.lti.margins import needs_derivative, response_period_s
 from agent.site.schema import Loop
 from agent.trends.trend import Trend
-from agent.tuning.robust import Goal
+from agent.tuning.robust import Constraints
 
 # Of PV's whole range, for the validation error: after a step back, an integrator just stands still.
 _MIN_RANGE = 0.5
@@ -60,14 +60,14 @@ class Evaluator:
     fitter: SegmentFitter
     sampling: Sampling
     loop: Loop
-    goal: Goal
+    constraints: Constraints
     old_kc: float | None
 
     def evaluated(self, fit: SegmentFit) -> Evaluation:
         if stop := implausible_fit(self.trend, fit, is_controlled=bool(self.old_kc)):
             return Evaluation(fit, stop, shows_a_response=False)
         identified = fit.identified
-        cost = uncertainty_cost_of(identified, self.goal)
+        cost = uncertainty_cost_of(identified, self.constraints)
         validation = ModelValidation(identified, cost, self._validation_error(fit))
         is_hidden = (
             response_period_s(identified.model) < MIN_POINTS_PER_CYCLE * self.sampling.stored_s
@@ -86,7 +86,11 @@ class Evaluator:
         if isinstance(evaluation.acceptance, Stop):
             return evaluation
         widened = with_unobserved_effects(
-            evaluation.acceptance, evaluation.fit, self.sampling, self.loop.op_span, self.goal
+            evaluation.acceptance,
+            evaluation.fit,
+            self.sampling,
+            self.loop.op_span,
+            self.constraints,
         )
         return replace(evaluation, acceptance=widened)
 

@@ -25,7 +25,7 @@ from agent.identification.valve_models import with_backlash
 from agent.lti.margins import peak_sensitivity
 from agent.lti.model import Model
 from agent.lti.settings import Settings
-from agent.tuning.robust import Goal, UncertainModel, optimum
+from agent.tuning.robust import Constraints, UncertainModel, optimum
 from agent.tuning.rules.simc import reduced
 
 # The deviance to which a second set reaches, and the odds against a healthy valve's backlash. One
@@ -52,14 +52,18 @@ _TYPICAL_LOOP_GAIN = 0.42
 
 
 def with_unobserved_effects(
-    findings: Findings, fit: SegmentFit, sampling: Sampling, op_span: float, goal: Goal
+    findings: Findings,
+    fit: SegmentFit,
+    sampling: Sampling,
+    op_span: float,
+    constraints: Constraints,
 ) -> Findings:
     """Adds models for the output's timing, a cycle with no start, and the unlikely but unsafe."""
     model = fit.identified.model
     # The output may have moved at any time since the row before.
     later = model.delayed(sampling.stored_s - sampling.sample_s / 2)
     findings = _for_a_cycle_alone(_widened(findings, later), fit)
-    design = optimum(UncertainModel(model, findings.uncertainty_set), goal)
+    design = optimum(UncertainModel(model, findings.uncertainty_set), constraints)
     if design is None:
         return findings
     linear, of_valves = _remote_models(fit, op_span, sampling.scan_s / 2)

@@ -22,7 +22,7 @@ from agent.lti.settings import Settings
 from agent.simulation.plant_file import PlantFile
 from agent.site.schema import Limits
 from agent.tuning.optimiser import Optimum
-from agent.tuning.robust import Goal, UncertainModel, optimum
+from agent.tuning.robust import Constraints, UncertainModel, optimum
 from hil_sim.plant.benchmark import STARTS, benchmark_plants
 from hil_sim.spec import (
     ControllerSpec,
@@ -125,7 +125,7 @@ def true_model(case: Case) -> Model:
 
 def best_pi(case: Case) -> Optimum:
     """Returns the PI with the least load IAE on the true plant."""
-    best = optimum(UncertainModel(true_model(case)), Goal(BEST_MS))
+    best = optimum(UncertainModel(true_model(case)), Constraints(BEST_MS))
     assert best
     return best
 

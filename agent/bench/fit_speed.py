@@ -10,7 +10,7 @@ from agent.identification.identified_model import identify
 from agent.identification.record import FitRecord
 from agent.lti.arrays import Array
 from agent.lti.prediction import predict
-from agent.tuning.robust import Goal, UncertainModel, optimum
+from agent.tuning.robust import Constraints, UncertainModel, optimum
 from hil_sim.plant.field import Sensor
 from hil_sim.plant.process import Plant
 
@@ -38,7 +38,7 @@ def _cpu_s(case: Case, times_faster: int) -> float:
     started_s = time.process_time()
     identified = identify(FitRecord(*samples, _OUT * case.period_s), scan_s / 2, None)
     assert identified
-    best = optimum(UncertainModel(identified.model, identified.uncertainty_set), Goal(1.6))
+    best = optimum(UncertainModel(identified.model, identified.uncertainty_set), Constraints(1.6))
     assert best
     predict(identified.model, best.settings, identified.noise_sd, scan_s)
     return time.process_time() - started_s

@@ -29,7 +29,7 @@ from agent.lti.arrays import Array, filtered
 from agent.lti.model import Model
 from agent.lti.prediction import predict
 from agent.lti.settings import Settings
-from agent.tuning.robust import Goal, UncertainModel, optimum
+from agent.tuning.robust import Constraints, UncertainModel, optimum
 from hil_sim.plant.process import Plant
 from hil_sim.spec import PlantSpec, WanderSpec
 
@@ -92,7 +92,7 @@ def run_a_month(
     found = sum(any(p["start_s"] < at_s < p["end_s"] for p in parts) for at_s in steps_s.tolist())
     settings = Settings(result["settings"]["kc"], result["settings"]["ti_s"])
     truth = predict(true_model, settings, 0.0, 1.0)
-    best = optimum(UncertainModel(true_model), Goal(BEST_MS))
+    best = optimum(UncertainModel(true_model), Constraints(BEST_MS))
     assert best
     ms, iae_ratio = truth.ms or math.inf, (truth.iae or math.inf) / best.iae
     if found < len(steps_s):

@@ -12,12 +12,19 @@ from agent.cli.options import (
     ControllerOption,
     CsvOption,
     DetuneOption,
+    DeviationOption,
+    FlowChangeOption,
+    GoalOption,
     JsonFlag,
+    LambdaOption,
     MsOption,
+    OvershootOption,
     ReportOption,
     RuleOption,
+    above_zero,
     parsed_ms,
 )
+from agent.core.goals import Goal
 from agent.core.request import Choices
 
 analyze_command = typer.Typer()
@@ -28,12 +35,6 @@ Span = tuple[float, float]
 def _finite(value: float | None) -> float | None:
     if value is not None and not math.isfinite(value):
         raise typer.BadParameter(f"{value} is no number.")
-    return value
-
-
-def _positive(value: float | None) -> float | None:
-    if value is not None and not 0 < value < math.inf:
-        raise typer.BadParameter(f"{value:g} is not above 0.")
     return value
 
 
@@ -80,7 +81,7 @@ ScanOption = Annotated[
     typer.Option(
         "--scan",
         metavar="SECONDS",
-        callback=_positive,
+        callback=above_zero,
         help="The block's scan time, if it is longer than the time between rows.",
     ),
 ]
@@ -111,6 +112,11 @@ def analyze(
     op_range: OpRangeOption = None,
     site: SiteOption = None,
     scan_s: ScanOption = None,
+    goal: GoalOption = None,
+    max_overshoot: OvershootOption = None,
+    lambda_s: LambdaOption = None,
+    max_flow_change: FlowChangeOption = None,
+    max_deviation: DeviationOption = None,
     rule: RuleOption = None,
     controller: ControllerOption = None,
     ms: MsOption = None,
@@ -130,5 +136,6 @@ def analyze(
     hints = Hints(*columns, dt_s, loop, *spelling, sheet, mode=mode, disturbance=disturbance)
     source = TrendSource(file, hints, from_s, to_s, op_before)
     block = BlockDescription(site, profile, pv_range, op_range, scan_s)
-    choices = Choices(None, rule, controller, parsed_ms(ms), detune)
+    asked = Goal(goal, max_overshoot, lambda_s, max_flow_change, max_deviation)
+    choices = Choices(None, rule, controller, parsed_ms(ms), detune, asked)
     raise typer.Exit(run_analyze(source, block, choices, Documents(report, csv), as_json=json))

@@ -19,11 +19,16 @@ from agent.cli.options import (
     ControllerOption,
     CsvOption,
     DetuneOption,
+    DeviationOption,
     FaultSeedOption,
+    FlowChangeOption,
+    GoalOption,
     JsonFlag,
+    LambdaOption,
     LoopArgument,
     MethodOption,
     MsOption,
+    OvershootOption,
     PlantArgument,
     Protocol,
     ProtocolOption,
@@ -36,6 +41,7 @@ from agent.cli.options import (
     parsed_ms,
 )
 from agent.cli.service_commands import service_commands
+from agent.core.goals import Goal
 from agent.core.request import Choices
 
 _WRITE_TO_A_PLANT = {"tune", "apply", "rollback", "recover", "serve", "demo"}
@@ -169,6 +175,11 @@ def tune(
     verify: VerifyFlag = False,
     allow_high_ms: AllowFlag = False,
     method: MethodOption = None,
+    goal: GoalOption = None,
+    max_overshoot: OvershootOption = None,
+    lambda_s: LambdaOption = None,
+    max_flow_change: FlowChangeOption = None,
+    max_deviation: DeviationOption = None,
     rule: RuleOption = None,
     controller: ControllerOption = None,
     ms: MsOption = None,
@@ -189,7 +200,8 @@ def tune(
     from agent.cli.jobs import run_tune
     from agent.service.jobs import ApplyOptions
 
-    choices = Choices(method, rule, controller, parsed_ms(ms), detune)
+    asked = Goal(goal, max_overshoot, lambda_s, max_flow_change, max_deviation)
+    choices = Choices(method, rule, controller, parsed_ms(ms), detune, asked)
     options, documents = ApplyOptions(verify, allow_high_ms), Documents(report, csv)
     raise typer.Exit(
         run_tune(site, loop, choices, relay_run, apply, options, documents, as_json=json)
@@ -200,6 +212,11 @@ def tune(
 def retune(
     site: SiteArgument,
     run: RunArgument,
+    goal: GoalOption = None,
+    max_overshoot: OvershootOption = None,
+    lambda_s: LambdaOption = None,
+    max_flow_change: FlowChangeOption = None,
+    max_deviation: DeviationOption = None,
     rule: RuleOption = None,
     controller: ControllerOption = None,
     ms: MsOption = None,
@@ -212,7 +229,8 @@ def retune(
     from agent.cli.documents import Documents
     from agent.cli.jobs import run_retune
 
-    choices = Choices(None, rule, controller, parsed_ms(ms), detune)
+    asked = Goal(goal, max_overshoot, lambda_s, max_flow_change, max_deviation)
+    choices = Choices(None, rule, controller, parsed_ms(ms), detune, asked)
     raise typer.Exit(run_retune(site, run, choices, Documents(report, csv), as_json=json))
 
 
@@ -323,6 +341,11 @@ def simulate(
     seed: SeedOption = 0,
     fault_seed: FaultSeedOption = None,
     method: MethodOption = None,
+    goal: GoalOption = None,
+    max_overshoot: OvershootOption = None,
+    lambda_s: LambdaOption = None,
+    max_flow_change: FlowChangeOption = None,
+    max_deviation: DeviationOption = None,
     rule: RuleOption = None,
     controller: ControllerOption = None,
     ms: MsOption = None,
@@ -335,7 +358,8 @@ def simulate(
     from agent.cli.documents import Documents
     from agent.cli.simulate import run_simulate
 
-    choices = Choices(method, rule, controller, parsed_ms(ms), detune)
+    asked = Goal(goal, max_overshoot, lambda_s, max_flow_change, max_deviation)
+    choices = Choices(method, rule, controller, parsed_ms(ms), detune, asked)
     documents = Documents(report, csv)
     raise typer.Exit(run_simulate(plant, seed, fault_seed, choices, documents, as_json=json))
 

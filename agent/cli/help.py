@@ -6,6 +6,7 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from agent.cli.wording import for_the_terminal
+from agent.core.goals import GoalKind
 from agent.core.request import Controller, Method, Rule
 
 COMMAND_GROUPS = {
@@ -43,7 +44,7 @@ class GroupedCommands(TyperGroup):
 
 
 class ExplainedCommand(TyperCommand):
-    """Explains the choices of whichever of --method, --rule and --controller a command has."""
+    """Explains the choices of whichever of --method, --rule, --goal and --controller it has."""
 
     def format_epilog(self, ctx: Any, formatter: Any) -> None:
         options = {param.name for param in self.params}
@@ -61,6 +62,7 @@ def _explanations() -> dict[str, tuple[str, list[tuple[str, str]]]]:
             "Rules [and the methods that they work from]",
             [(each, f"{each.description}. [{_methods_of(each)}]") for each in Rule],
         ),
+        "goal": ("Goals", [(each, f"{each.description}.") for each in GoalKind]),
         "controller": ("Controllers", [(each, f"{each.description}.") for each in Controller]),
     }
 

@@ -1,11 +1,13 @@
 """Declares the arguments and options that several commands share."""
 
+import math
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from agent.core.goals import MAX_OVERSHOOT_PERCENT, GoalKind
 from agent.core.request import MS_WORDS, Controller, Method, Rule
 
 
@@ -31,6 +33,18 @@ def _detune_in_range(detune: float) -> float:
     if not 0.5 <= detune <= 20:  # Unlike typer's own range check, this also refuses NaN.
         raise typer.BadParameter(f"{detune:g} is not between 0.5 and 20.")
     return detune
+
+
+def above_zero(value: float | None) -> float | None:
+    if value is not None and not 0 < value < math.inf:
+        raise typer.BadParameter(f"{value:g} is not above 0.")
+    return value
+
+
+def _overshoot_in_range(percent: float | None) -> float | None:
+    if percent is not None and not 0 <= percent <= MAX_OVERSHOOT_PERCENT:
+        raise typer.BadParameter(f"{percent:g} is not between 0 and {MAX_OVERSHOOT_PERCENT:g}.")
+    return percent
 
 
 SiteArgument = Annotated[Path, typer.Argument(metavar="SITE", help="The site file.")]
@@ -66,6 +80,48 @@ MsOption = Annotated[
         metavar="MS",
         help="The maximum sensitivity Ms to design for: smooth (1.3), normal (1.6, or 1.4 for the "
         "kappa and tau rules), fast (2.0) or a number.",
+    ),
+]
+GoalOption = Annotated[
+    GoalKind | None,
+    typer.Option(
+        "--goal",
+        case_sensitive=False,
+        metavar="GOAL",
+        help="What to tune for. Default: the loop's own goal, or else load.",
+    ),
+]
+OvershootOption = Annotated[
+    float | None,
+    typer.Option(
+        metavar="PERCENT",
+        callback=_overshoot_in_range,
+        help="The setpoint goal's overshoot. Default: 2.",
+    ),
+]
+LambdaOption = Annotated[
+    float | None,
+    typer.Option(
+        "--lambda",
+        metavar="SECONDS",
+        callback=above_zero,
+        help="The lambda goal's closed-loop time constant, or arrest time.",
+    ),
+]
+FlowChangeOption = Annotated[
+    float | None,
+    typer.Option(
+        metavar="OP",
+        callback=above_zero,
+        help="The level goal's largest flow change, in output units.",
+    ),
+]
+DeviationOption = Annotated[
+    float | None,
+    typer.Option(
+        metavar="PV",
+        callback=above_zero,
+        help="The level goal's largest deviation from the setpoint, in PV units.",
     ),
 ]
 AllowFlag = Annotated[

@@ -4,7 +4,7 @@ from agent.core.remedies import Action, Option
 from agent.presentation.wording import worded
 
 # Their flags are Python's keywords, or would be in pairs with one.
-_FLAGS = {"from_s": "--from", "to_s": "--to"}
+_FLAGS = {"from_s": "--from", "to_s": "--to", "lambda_s": "--lambda"}
 
 
 def as_typed(remedy: Option | Action) -> str:

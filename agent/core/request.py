@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
+from agent.core.goals import NO_GOAL, Goal, GoalKind
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Option
 
@@ -79,6 +80,7 @@ class Controller(StrEnum):
     PI = "pi"
     PID = "pid"
     PPI = "ppi"
+    P = "p"
 
     @property
     def description(self) -> str:
@@ -122,8 +124,9 @@ _METHODS = {
 # Where a method's default rule does not suit a request, the first that does is taken.
 _RULES = {
     Rule.OPTIMAL: _RuleSpec(
-        "Least IAE after a load step, within a bound on Ms and Mt",
+        "The best settings for the goal, within a bound on Ms and Mt",
         (Method.AUTO, Method.STEP),
+        (Controller.PI, Controller.PID, Controller.P),
         default_ms=OPTIMAL_DEFAULT_MS,
     ),
     Rule.KAPPA: _RuleSpec(
@@ -172,6 +175,7 @@ _CONTROLLERS = {
     Controller.PI: "Proportional and integral action; suits most loops",
     Controller.PID: "With derivative action; faster on a second time constant, but noisier",
     Controller.PPI: "Predictive PI for a long dead time; the block must have one",
+    Controller.P: "Proportional action alone, for the level goal; it leaves an offset",
 }
 
 
@@ -184,6 +188,8 @@ class Request:
     controller: Controller = Controller.PI
     ms: float | None = None
     detune: float = 1.0
+    goal: Goal = NO_GOAL
+    """As it was asked for. The loop's own goal fills in the rest."""
 
 
 @dataclass(frozen=True)
@@ -195,6 +201,7 @@ class Choices:
     controller: Controller | None = None
     ms: float | None = None
     detune: float = 1.0
+    goal: Goal = NO_GOAL
 
     def request(self) -> Request:
         """Fills in the first method, rule and controller that suit the rest."""
@@ -211,19 +218,21 @@ class Choices:
             f"{self._options()} do not go together.",
             "good-gain gives only PI and kristiansson-lennartson only PID. PPI comes from the "
             f"kappa rule, and {Option('ms')} is for the PI and PID of the rules optimal, kappa "
-            "and tau.",
+            "and tau. Only the optimal rule follows a goal.",
         )
 
     def _candidates(self) -> list[Request]:
         # A method whose own rule was asked for comes before one that merely offers it.
         methods = sorted(Method, key=lambda method: method.rules[0] is not self.rule)
+        goal = self.goal.with_its_kind()
         return [
-            Request(method, rule, controller, self._ms_of(rule, controller), self.detune)
+            Request(method, rule, controller, self._ms_of(rule, controller), self.detune, goal)
             for method in ([self.method] if self.method else methods)
             for rule in method.rules
             for controller in rule.controllers
             if self.rule in (None, rule) and self.controller in (None, controller)
             if self.ms is None or self._ms_of(rule, controller) is not None
+            if rule is Rule.OPTIMAL or goal.kind in (None, GoalKind.LOAD)
         ]
 
     def _ms_of(self, rule: Rule, controller: Controller) -> float | None:
@@ -232,7 +241,12 @@ class Choices:
         return rule.default_ms if self.ms is None else self.ms
 
     def _options(self) -> str:
-        chosen = {"rule": self.rule, "controller": self.controller, "ms": self.ms}
+        chosen: dict[str, str | float | None] = {
+            "rule": self.rule,
+            "controller": self.controller,
+            "ms": self.ms,
+        }
+        chosen["goal"] = self.goal.with_its_kind().kind
         return " and ".join(str(Option(name, value)) for name, value in chosen.items() if value)
 
 

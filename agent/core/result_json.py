@@ -12,6 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field, field_serializer, field_valid
 from agent.core.comparison import Classic, Comparison
 from agent.core.features import AnyFeatures, Verification
 from agent.core.findings import TestedRange
+from agent.core.goals import Goal
 from agent.core.reasons import Outcome, Reason
 from agent.core.recording import Recording
 from agent.core.remedies import Option, Remedy, SiteKey
@@ -48,9 +49,16 @@ class ResultDocument(BaseModel):
     run: str | None = Field(None, description="The run's id, if the job got that far.")
     loop: str | None = Field(None, description="The loop's name.")
     method: str | None = Field(None, description="The test that was asked for.")
-    rule: Rule | None = Field(None, description="The tuning rule.")
+    rule: Rule | None = Field(
+        None, description="The tuning rule; null for the engineer's own numbers."
+    )
     ms: float | None = Field(None, description="The Ms asked of the optimal, kappa or tau rule.")
     detune: float | None = Field(None, description="The detuning factor.")
+    goal: Goal | None = Field(
+        None,
+        description="What the settings are for: `kind`, and whichever of `max_overshoot`, "
+        "`lambda_s`, `max_flow_change` and `max_deviation` it takes. A classic rule has none.",
+    )
     source_run: str | None = Field(None, description="After a retune, the run of its test.")
     outcome: Outcome = Field(
         Outcome.REFUSED,

@@ -16,6 +16,7 @@ from typing import Any
 from agent.core.comparison import Classic, Comparison
 from agent.core.features import AnyFeatures, Verification
 from agent.core.findings import FittedPv, TestedRange
+from agent.core.goals import Goal
 from agent.core.reasons import Outcome, Reason, Stop
 from agent.core.recording import Recording
 from agent.core.remedies import remedies_in
@@ -29,9 +30,12 @@ from agent.lti.settings import Settings
 class DesignChoices:
     """Holds what the settings were asked for with."""
 
-    rule: Rule
+    rule: Rule | None
+    """None for the engineer's own numbers."""
     ms: float | None = None
     detune: float | None = None
+    goal: Goal | None = None
+    """None where a rule follows no goal, and in a run that an earlier release stored."""
 
 
 @dataclass(frozen=True)
@@ -147,6 +151,10 @@ class Result:
     def rule(self) -> Rule | None:
         return self.choices.rule if self.choices else None
 
+    @property
+    def goal(self) -> Goal | None:
+        return self.choices.goal if self.choices else None
+
     def warned(self, *warnings: str) -> "Result":
         return replace(self, warnings=(*self.warnings, *warnings))
 
@@ -167,6 +175,7 @@ class Result:
             rule=self.rule,
             ms=choices.ms if choices else None,
             detune=choices.detune if choices else None,
+            goal=self.goal,
             source_run=self.source_run,
             outcome=self.outcome,
             reason=self.reason,
@@ -210,7 +219,9 @@ class Result:
             reason=doc.reason,
             message=doc.message,
             warnings=doc.warnings,
-            choices=DesignChoices(doc.rule, doc.ms, doc.detune) if doc.rule else None,
+            choices=DesignChoices(doc.rule, doc.ms, doc.detune, doc.goal)
+            if doc.rule or doc.goal
+            else None,
             test=PlantTestSummary(doc.steps, doc.elapsed_s, doc.confirmed_profile),
             recording=doc.recording,
             old=OldSettings(doc.old_settings, doc.old_native),

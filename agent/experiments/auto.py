@@ -49,7 +49,7 @@ from agent.tuning.p_only_gain import (
     next_test_gain,
     recentring_ti_s,
 )
-from agent.tuning.robust import Goal
+from agent.tuning.robust import Constraints
 from agent.tuning.rules.base import needs_derivative_action
 
 # A smaller change of gain is not worth a ramp.
@@ -58,9 +58,9 @@ _MIN_RAMP_FACTOR = 1.2
 _FIRST_WAIT_TI = 5.0
 
 
-async def auto_test(rig: Rig, baseline: Baseline, goal: Goal) -> Findings:
+async def auto_test(rig: Rig, baseline: Baseline, constraints: Constraints) -> Findings:
     """Runs the test, and ends under P-only control with the setpoint back if there is time."""
-    test, found_with = _AutoTest(rig, baseline, goal), rig.settings
+    test, found_with = _AutoTest(rig, baseline, constraints), rig.settings
     await test.first_step()
     while not test.is_done():
         await test.next_move()
@@ -79,10 +79,10 @@ def _about_the_old_settings(findings: Findings, old: Settings) -> list[str]:
 
 
 class _AutoTest:
-    def __init__(self, rig: Rig, baseline: Baseline, goal: Goal) -> None:
+    def __init__(self, rig: Rig, baseline: Baseline, constraints: Constraints) -> None:
         self._rig, self._baseline = rig, baseline
         self._loop = _MovingLoop(rig, baseline)
-        self.estimator = OnlineEstimator(rig, baseline, goal, hold_delay_s)
+        self.estimator = OnlineEstimator(rig, baseline, constraints, hold_delay_s)
         self._own_ti_s, self._disturbance_sd = rig.settings.ti_s, disturbance_sd(rig)
         # Noise alone gives the root of 2 times its own size.
         by_noise = max(baseline.headroom.min_step, 2 * baseline.pv.noise_sd)

@@ -10,19 +10,19 @@ from agent.experiments.overshoot.experiment import overshoot_pid_test, overshoot
 from agent.experiments.relay.experiment import relay_test
 from agent.experiments.rig import Rig
 from agent.experiments.step import step_test
-from agent.tuning.rules.optimal import goal_of
+from agent.tuning.rules.optimal import constraints_of
 
 
 async def experiment(
     rig: Rig, baseline: Baseline, request: Request, earlier_relay: Findings | None
 ) -> Findings:
     """Runs the request's test. Only the kappa test uses an `earlier_relay` run."""
-    goal = goal_of(request, rig.profile.abilities(rig.settings), baseline.pv.noise_sd)
+    constraints = constraints_of(request, rig.profile.abilities(rig.settings), baseline.pv.noise_sd)
     match request:
         case Request(method=Method.AUTO):
-            return await auto_test(rig, baseline, goal)
+            return await auto_test(rig, baseline, constraints)
         case Request(method=Method.STEP):
-            return await step_test(rig, baseline, goal)
+            return await step_test(rig, baseline, constraints)
         case Request(method=Method.KAPPA):
             return await kappa_test(rig, baseline, earlier_relay)
         case Request(method=Method.RELAY):

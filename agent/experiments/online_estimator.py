@@ -11,7 +11,7 @@ from agent.experiments.rig import Rig, time_left_s, wait
 from agent.identification.identified_model import Effort, IdentifiedModel
 from agent.identification.record import MAX_PERIODS
 from agent.identification.validation import ModelValidation, validate_model
-from agent.tuning.robust import Goal
+from agent.tuning.robust import Constraints
 
 FIRST_HOLD_PERIODS = 0.7
 """How long a test's first move is watched."""
@@ -32,7 +32,11 @@ class OnlineEstimator:
     """
 
     def __init__(
-        self, rig: Rig, baseline: Baseline, goal: Goal, extra_delay_s: Callable[[Rig], float]
+        self,
+        rig: Rig,
+        baseline: Baseline,
+        constraints: Constraints,
+        extra_delay_s: Callable[[Rig], float],
     ) -> None:
         self.moves = 0
         self.identified: IdentifiedModel | None = None
@@ -40,7 +44,7 @@ class OnlineEstimator:
         self.validation: ModelValidation | None = None
         self.moves_s: list[float] = []
         """When each move was made, since the first that PV responded to."""
-        self._rig, self._baseline, self._goal = rig, baseline, goal
+        self._rig, self._baseline, self._constraints = rig, baseline, constraints
         self._extra_delay_s = extra_delay_s
         self._before_the_move: IdentifiedModel | None = None
         self._latest: IdentifiedModel | None = None
@@ -119,7 +123,7 @@ class OnlineEstimator:
         self.validation = None
         if self.identified:
             self.validation = await rig.compute(
-                validate_model, self.identified, self._before_the_move, self._goal
+                validate_model, self.identified, self._before_the_move, self._constraints
             )
 
     @property

@@ -40,7 +40,7 @@ from agent.identification.validation import ModelValidation
 from agent.lti.reaction_curve import reaction_curve
 from agent.lti.time_response import step_response
 from agent.site.schema import Loop
-from agent.tuning.robust import Goal
+from agent.tuning.robust import Constraints
 
 _MAX_PV_MOVE_OF_HEADROOM = 0.5
 # Of how far PV may go.
@@ -50,9 +50,9 @@ _HOLD_PERIODS = 1.2
 _MIN_PULSE_OF_STEP = 0.15
 
 
-async def step_test(rig: Rig, baseline: Baseline, goal: Goal) -> Findings:
+async def step_test(rig: Rig, baseline: Baseline, constraints: Constraints) -> Findings:
     """Runs the test, and ends in manual with the output at its original value."""
-    test = _StepTest(rig, baseline, goal)
+    test = _StepTest(rig, baseline, constraints)
     await test.first_step()
     validation = await test.step_back()
     estimator = test.estimator
@@ -74,8 +74,8 @@ def _findings(validation: ModelValidation | None, loop: Loop) -> Findings:
 class _StepTest:
     """Makes the steps. A level is the output's change, signed as the PV change it should cause."""
 
-    def __init__(self, rig: Rig, baseline: Baseline, goal: Goal) -> None:
-        self.estimator = OnlineEstimator(rig, baseline, goal, switch_delay_s)
+    def __init__(self, rig: Rig, baseline: Baseline, constraints: Constraints) -> None:
+        self.estimator = OnlineEstimator(rig, baseline, constraints, switch_delay_s)
         self._rig, self._baseline, self._start = rig, baseline, baseline.point
         self._needed_size, self._wrong_way = 0.0, WrongWayCheck(rig, baseline)
         self._direction = max(

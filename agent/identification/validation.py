@@ -13,7 +13,7 @@ from agent.identification.levenberg_marquardt import LevenbergMarquardt
 from agent.identification.record import FitRecord
 from agent.identification.structure_search import StructureSearch
 from agent.lti.arrays import Array
-from agent.tuning.robust import Goal, UncertainModel, cost_of_uncertainty
+from agent.tuning.robust import Constraints, UncertainModel, cost_of_uncertainty
 
 
 class DeadTime(Enum):
@@ -48,22 +48,24 @@ class ModelValidation:
 
 
 def validate_model(
-    later: IdentifiedModel, earlier: IdentifiedModel | None, goal: Goal
+    later: IdentifiedModel, earlier: IdentifiedModel | None, constraints: Constraints
 ) -> ModelValidation:
     """Validates a live test's latest model against the one from before its last move."""
-    cost = uncertainty_cost_of(later, goal)
+    cost = uncertainty_cost_of(later, constraints)
     if earlier is None:
         return ModelValidation(later, cost, math.inf, has_new_term=True)
     error = validation_error(earlier, later)
     return ModelValidation(later, cost, error, _has_new_term(earlier, later))
 
 
-def uncertainty_cost_of(identified: IdentifiedModel, goal: Goal) -> float:
+def uncertainty_cost_of(identified: IdentifiedModel, constraints: Constraints) -> float:
     """Returns the share of IAE that robustness over the model's uncertainty set costs.
 
     A gain that is known to vary is no uncertainty, so its lowest value does not count.
     """
-    return cost_of_uncertainty(UncertainModel(identified.design_model, identified.edges), goal)
+    return cost_of_uncertainty(
+        UncertainModel(identified.design_model, identified.edges), constraints
+    )
 
 
 def validation_error(

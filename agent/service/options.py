@@ -8,6 +8,7 @@ from typing import Annotated, TypeVar
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, ValidationError
 from typing_extensions import TypedDict  # Pydantic takes typing's own only from Python 3.12.
 
+from agent.core.goals import MAX_OVERSHOOT_PERCENT, Goal, GoalKind
 from agent.core.request import MS_WORDS, Choices, Controller, Method, Rule
 
 OptionsT = TypeVar("OptionsT")
@@ -15,7 +16,7 @@ OptionsT = TypeVar("OptionsT")
 DETUNE_RANGE = (0.5, 20.0)
 
 
-def _one_of(words: type[Method | Rule | Controller]) -> AfterValidator:
+def _one_of(words: type[Method | Rule | Controller | GoalKind]) -> AfterValidator:
     def word(given: str) -> str:
         if (spelled := given.strip().lower().replace("_", "-")) not in list(words):
             raise ValueError(f"must be one of {', '.join(words)}")
@@ -49,6 +50,11 @@ _File = Annotated[str | Path, BeforeValidator(str)]
 class RuleOptions(TypedDict, total=False):
     """Says how settings are to be designed."""
 
+    goal: Annotated[str, _one_of(GoalKind)]
+    max_overshoot: Annotated[_Number, Field(ge=0, le=MAX_OVERSHOOT_PERCENT)]
+    lambda_s: _Positive
+    max_flow_change: _Positive
+    max_deviation: _Positive
     rule: Annotated[str, _one_of(Rule)]
     controller: Annotated[str, _one_of(Controller)]
     ms: Annotated[float | str, AfterValidator(_ms)]
@@ -144,4 +150,11 @@ def choices_in(options: RuleOptions, method: str | None = None) -> Choices:
         Controller(controller) if controller else None,
         None if ms is None else float(ms),
         options.get("detune", 1.0),
+        Goal(
+            GoalKind(options["goal"]) if "goal" in options else None,
+            options.get("max_overshoot"),
+            options.get("lambda_s"),
+            options.get("max_flow_change"),
+            options.get("max_deviation"),
+        ),
     )

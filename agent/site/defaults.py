@@ -36,7 +36,9 @@ def _merged(defaults: Table, own: Table) -> Table:
 
 
 def _clash(default: Table, own: Table) -> bool:
-    """Tells whether two tags give their addresses in different ways, and so cannot be merged."""
+    """Tells whether two goals differ in kind, or two tags in their way to give an address."""
+    if "kind" in default and own.get("kind", default["kind"]) != default["kind"]:
+        return True
     default_keys, own_keys = _ADDRESS_KEYS.intersection(default), _ADDRESS_KEYS.intersection(own)
     return bool(default_keys and own_keys) and default_keys != own_keys
 
@@ -54,10 +56,10 @@ def default_problems(site: Table) -> list[Problem]:
 
 
 def _is_only_incomplete(error: ErrorDetails) -> bool:
-    """Tells whether a loop could still fix this: a missing key, or a tag that is given in part."""
+    """Tells whether a loop could still fix this: a missing key, or a table given in part."""
     last = error["loc"][-1]
     is_missing_key = error["type"] == "missing" and isinstance(last, str)
-    return is_missing_key or (error["type"] == "value_error" and last == "RegisterTag")
+    return is_missing_key or (error["type"] == "value_error" and last in ("RegisterTag", "goal"))
 
 
 def traced_to_defaults(problems: Iterable[Problem], site: Table) -> Iterator[Problem]:

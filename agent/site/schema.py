@@ -13,6 +13,7 @@ from pydantic import (
     model_validator,
 )
 
+from agent.site.goal_table import GoalTable
 from agent.site.profile_files import as_profile, with_profile
 from agent.site.profile_schema import (
     ControlAction,
@@ -186,7 +187,19 @@ class Loop(Section):
     area: Annotated[str, label(100)] = Field(
         "", description="the plant area, in up to 100 characters"
     )
-    type: LoopType = Field("other", description="the kind of loop")
+    type: LoopType = Field("other", description="the kind of loop, which picks its default goal")
+    master: Text | None = Field(
+        None, description="on the slave of a cascade, the name of the loop that sets its setpoint"
+    )
+    goal: GoalTable | None = Field(
+        None, description="a goal table with a kind; by default the goal follows from the type"
+    )
+    pv_filter_s: float = Field(
+        0.0,
+        strict=True,
+        ge=0,
+        description="the time constant of a filter between the process and the block's PV",
+    )
     connection: str = Field(description="the name of a [connections.NAME] table")
     profile: Annotated[ProfileSpec, BeforeValidator(as_profile)] = Field(
         description='a shipped profile such as "generic-ideal", or your own .toml file'

@@ -10,7 +10,7 @@ from agent.core.comparison import SAME_MS
 from agent.core.findings import Findings
 from agent.core.reasons import Outcome
 from agent.core.remedies import Option
-from agent.core.request import Controller, Request
+from agent.core.request import Controller, Request, Rule
 from agent.core.results import DesignChoices, Measurement, Proposal, Result
 from agent.core.samples import Values
 from agent.lti.settings import Settings
@@ -18,6 +18,7 @@ from agent.presentation.numbers import figure, percent
 from agent.presentation.settings import in_ideal_form, settings_headline
 from agent.site.schema import Loop
 from agent.tuning.design import HIGH_MS, Design, design
+from agent.tuning.loop_goal import goal_for
 from agent.tuning.predictions import needs_override, with_predictions
 from agent.tuning.suitability import check_request
 
@@ -79,6 +80,11 @@ def propose(
     """
     check_request(profile.loop, request, tests=False)
     result = replace(measured, choices=choices_of(request))
+    if request.rule is Rule.OPTIMAL:
+        goal, assumptions = goal_for(profile.loop, request.goal, findings.tested)
+        request = replace(request, goal=goal)
+        result = replace(result, choices=replace(choices_of(request), goal=goal))
+        result = result.warned(*assumptions)
     if findings.why_not_pid:
         request = replace(request, controller=Controller.PI)
         result = result.warned(f"These are PI settings: {findings.why_not_pid}")

@@ -23,8 +23,8 @@ _MAX_PID_TO_PI_IAE = 0.95
 
 
 @dataclass(frozen=True)
-class Goal:
-    """Holds the constraints of a design: the bound on Ms and Mt, the ranges and the noise."""
+class Constraints:
+    """Holds what limits a design: the bound on Ms and Mt, the ranges and the noise."""
 
     ms: float
     ranges: Ranges = field(default_factory=Ranges)
@@ -48,17 +48,17 @@ class UncertainModel:
         return [Bound(self.best, ms), *(Bound(each, relaxed_ms) for each in self.uncertainty_set)]
 
 
-def optimum(plants: UncertainModel, goal: Goal, slack: float = 1.0) -> Optimum | None:
+def optimum(plants: UncertainModel, constraints: Constraints, slack: float = 1.0) -> Optimum | None:
     """Returns the optimum, if there is one. With no `slack`, all models have the same bound."""
-    optimiser = Optimiser(plants.best, plants.bounds(goal.ms, slack), goal.ranges)
+    optimiser = Optimiser(plants.best, plants.bounds(constraints.ms, slack), constraints.ranges)
 
     def with_derivative(td_s: float, n: float) -> Optimum | None:
-        noise_per_kc = output_noise(Settings(1.0, math.inf, td_s, n), goal.scan_s)
-        return optimiser.best(td_s, n, goal.max_noise / noise_per_kc)
+        noise_per_kc = output_noise(Settings(1.0, math.inf, td_s, n), constraints.scan_s)
+        return optimiser.best(td_s, n, constraints.max_noise / noise_per_kc)
 
-    best = optimiser.best(max_kc=goal.max_noise)
+    best = optimiser.best(max_kc=constraints.max_noise)
     to_beat = _MAX_PID_TO_PI_IAE * _iae(best)
-    for n in goal.filters:
+    for n in constraints.filters:
         times_s = optimiser.derivative_times_s()
         for _ in range(_TD_ZOOMS):
             found = [with_derivative(td_s, n) for td_s in times_s.tolist()]
@@ -70,30 +70,30 @@ def optimum(plants: UncertainModel, goal: Goal, slack: float = 1.0) -> Optimum |
     return best
 
 
-def reachable(plants: UncertainModel, goal: Goal) -> Goal | None:
-    """Returns the goal with the lowest bound, from its own up, that allows integral action."""
+def reachable(plants: UncertainModel, constraints: Constraints) -> Constraints | None:
+    """Returns the constraints with the lowest bound, from theirs up, that allows an integral."""
 
     def can_meet(ms: float) -> bool:
-        tighter = replace(goal, ms=1 + (ms - 1) / _INTEGRAL_ALLOWANCE)
+        tighter = replace(constraints, ms=1 + (ms - 1) / _INTEGRAL_ALLOWANCE)
         return bool(optimum(plants, replace(tighter, filters=())) or optimum(plants, tighter))
 
-    if can_meet(goal.ms):
-        return goal
+    if can_meet(constraints.ms):
+        return constraints
     if not can_meet(_MAX_MS):
         return None
-    low, high = goal.ms, _MAX_MS
+    low, high = constraints.ms, _MAX_MS
     while high > 1.01 * low:
         middle = math.sqrt(low * high)
         low, high = (low, middle) if can_meet(middle) else (middle, high)
-    return replace(goal, ms=high)
+    return replace(constraints, ms=high)
 
 
-def cost_of_uncertainty(plants: UncertainModel, goal: Goal) -> float:
+def cost_of_uncertainty(plants: UncertainModel, constraints: Constraints) -> float:
     """Returns the fraction by which the IAE grows if the uncertainty set must keep the bound."""
     alone = UncertainModel(plants.best)
-    if (met := reachable(alone, goal)) is None:
+    if (met := reachable(alone, constraints)) is None:
         return math.inf
-    if met.ms > goal.ms:
+    if met.ms > constraints.ms:
         # At the very edge of what can be met, any uncertainty would cost all integral action.
         met = replace(met, ms=met.ms + (met.ms - 1) / 2)
     return _iae(optimum(plants, met, slack=0.0)) / _iae(optimum(alone, met)) - 1

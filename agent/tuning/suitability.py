@@ -5,10 +5,12 @@ from dataclasses import replace
 from agent.controller.profile import Profile
 from agent.controller.tags import SETTING_TAGS
 from agent.controller.transfer.selection import transfer_for
+from agent.core.goals import GoalKind
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Option
 from agent.core.request import Controller, Method, Request, Rule
 from agent.site.schema import Loop
+from agent.tuning.loop_goal import goal_for
 
 
 def suited_to(loop: Loop, request: Request) -> Request:
@@ -60,6 +62,13 @@ def _softening(loop: Loop) -> str:
 def check_request(loop: Loop, request: Request, *, tests: bool) -> None:
     """Raises Stop for a request that the block cannot carry out, so that no test is wasted."""
     request = suited_to(loop, request) if tests else request
+    goal = goal_for(loop, request.goal)[0] if request.rule is Rule.OPTIMAL else request.goal
+    if request.controller is Controller.P and goal.kind is not GoalKind.LEVEL:
+        raise Stop(
+            Reason.BAD_USAGE,
+            f"P-only control leaves an offset, and so is only for {Option('goal', 'level')}.",
+            f"Use that goal, or {Option('controller', 'pi')}.",
+        )
     if tests and request.method.drives_the_output and loop.tags.manual_op is None:
         raise Stop(
             Reason.BAD_USAGE,

@@ -11,7 +11,7 @@ from agent.core.request import Choices
 from agent.lti.model import Model
 from agent.lti.prediction import predict
 from agent.simulation.plant_file import PlantFile
-from agent.tuning.robust import Goal, UncertainModel, optimum
+from agent.tuning.robust import Constraints, UncertainModel, optimum
 
 PERIOD_S = 35.0
 
@@ -60,7 +60,7 @@ def true_ms(loop, result):
 
 
 def iae_over_the_best(loop, result):
-    best = optimum(UncertainModel(true_model(loop)), Goal(1.6))
+    best = optimum(UncertainModel(true_model(loop)), Constraints(1.6))
     return predict(true_model(loop), result.settings, 0.0, loop.controller.scan_s).iae / best.iae
 
 

@@ -13,7 +13,7 @@ from agent.identification import validation
 from agent.lti.prediction import predict
 from agent.runtime.jobs.retune import retune
 from agent.store.runs import Runs
-from agent.tuning.robust import Goal, UncertainModel, optimum
+from agent.tuning.robust import Constraints, UncertainModel, optimum
 from tests.harness import choices, heater, on_bench, plant_of, true_ms, tuned_by, with_fault
 
 UNSTABLE = plant_of([1], [2.5, -1], 1, 0.1, 1.6, 20, limits={"max_step": 2})
@@ -28,7 +28,8 @@ def assert_on_target(plant, result):
     truth = true_model(Case("", plant, 0, 0))
     predicted = predict(truth, result.settings, 0.0, 1.0)
     assert (
-        predicted.ms <= 1.7 and predicted.iae <= 1.1 * optimum(UncertainModel(truth), Goal(1.6)).iae
+        predicted.ms <= 1.7
+        and predicted.iae <= 1.1 * optimum(UncertainModel(truth), Constraints(1.6)).iae
     )
 
 

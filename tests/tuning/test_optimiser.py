@@ -14,7 +14,7 @@ from agent.lti.model import Model
 from agent.lti.prediction import output_noise, predict
 from agent.lti.settings import Settings
 from agent.tuning.optimiser import setpoint_weight
-from agent.tuning.robust import Goal, UncertainModel, cost_of_uncertainty, optimum, reachable
+from agent.tuning.robust import Constraints, UncertainModel, cost_of_uncertainty, optimum, reachable
 from hil_sim.blocks.generic_ideal import GenericIdealBlock
 from hil_sim.plant.benchmark import benchmark_plants
 from hil_sim.plant.process import Plant
@@ -44,7 +44,7 @@ def test_it_matches_the_best_pi_of_all_64_plants():
     assert len(PLANTS) == 64
     for name, each in PLANTS.items():
         plant, _ = scanned(name)
-        predicted = on(plant, optimum(UncertainModel(plant), Goal(1.6)).settings)
+        predicted = on(plant, optimum(UncertainModel(plant), Constraints(1.6)).settings)
         assert predicted.iae == pytest.approx(each.best_iae, rel=0.02), name
         assert predicted.peak < 1.605, name
 
@@ -102,7 +102,9 @@ def simulated(name, settings, scans, load=0.0, sp=50.0):
 
 def test_pid_beats_pi_and_does_on_the_simulator_what_was_predicted():
     plant, scan_s = scanned("lags-4")
-    pi, pid = (optimum(UncertainModel(plant), Goal(1.6, filters=each)) for each in ((), (10.0,)))
+    pi, pid = (
+        optimum(UncertainModel(plant), Constraints(1.6, filters=each)) for each in ((), (10.0,))
+    )
     assert pid.iae < 0.65 * pi.iae and on(plant, pid.settings).peak < 1.605
     errors = simulated("lags-4", pid.settings, 1500, load=1.0)
     assert np.abs(errors).sum() * scan_s == pytest.approx(pid.iae, rel=0.04)
@@ -117,14 +119,14 @@ def test_the_iae_of_a_predictive_pi():
 
 def test_no_pid_on_a_grid_is_better():
     plant, _ = scanned("double-lag-2")
-    best = optimum(UncertainModel(plant), Goal(1.6, filters=(10.0,)))
+    best = optimum(UncertainModel(plant), Constraints(1.6, filters=(10.0,)))
     own, grid = best.settings, itertools.product((0.9, 0.97, 1.03, 1.1), repeat=3)
     near = [on(plant, Settings(kc * own.kc, ti * own.ti_s, td * own.td_s)) for kc, ti, td in grid]
     assert min(each.iae for each in near if each.peak <= 1.6) > 0.99 * best.iae
 
 
 def test_the_output_noise_is_what_the_block_makes_and_keeps_to_its_bound():
-    goal = Goal(1.6, filters=(10.0,), max_noise=4.0, scan_s=0.25)
+    goal = Constraints(1.6, filters=(10.0,), max_noise=4.0, scan_s=0.25)
     bounded = optimum(UncertainModel(HEATER), goal).settings
     free = optimum(UncertainModel(HEATER), replace(goal, max_noise=math.inf)).settings
     assert bounded.td_s > 0 and output_noise(bounded, 0.25) <= 4.0001 < output_noise(free, 0.25)
@@ -136,7 +138,7 @@ def test_the_output_noise_is_what_the_block_makes_and_keeps_to_its_bound():
 
 def test_the_setpoint_weight_takes_the_overshoot_away():
     plant, _ = scanned("integrator-delay")
-    plain = optimum(UncertainModel(plant), Goal(1.6)).settings
+    plain = optimum(UncertainModel(plant), Constraints(1.6)).settings
     weighted = replace(plain, b=setpoint_weight(plant, plain))
     peaks = [simulated("integrator-delay", s, 600, sp=51.0).max() for s in (plain, weighted)]
     assert peaks[0] > 1.3 and 1.0 < peaks[1] < 1.12
@@ -144,40 +146,40 @@ def test_the_setpoint_weight_takes_the_overshoot_away():
 
 def test_it_keeps_to_the_ranges():
     ranges = Ranges(kc=(0.1, 0.5), ti_s=(10.0, 20.0))
-    settings = optimum(UncertainModel(HEATER), Goal(1.6, ranges)).settings
+    settings = optimum(UncertainModel(HEATER), Constraints(1.6, ranges)).settings
     assert (settings.kc, settings.ti_s) == pytest.approx((0.5, 10.0), rel=0.001)
 
 
 def test_the_uncertainty_set_holds_the_design_back_at_a_cost_in_iae():
     uncertainty_set = [HEATER.scaled(1.3), HEATER.delayed(1.0)]
-    settings = optimum(UncertainModel(HEATER, uncertainty_set), Goal(1.6)).settings
+    settings = optimum(UncertainModel(HEATER, uncertainty_set), Constraints(1.6)).settings
     assert 1.69 < max(on(each, settings).peak for each in uncertainty_set) < 1.7
-    assert cost_of_uncertainty(UncertainModel(HEATER, [HEATER]), Goal(1.6)) == pytest.approx(
+    assert cost_of_uncertainty(UncertainModel(HEATER, [HEATER]), Constraints(1.6)) == pytest.approx(
         0, abs=1e-9
     )
-    assert cost_of_uncertainty(UncertainModel(HEATER, uncertainty_set), Goal(1.6)) > 0.3
+    assert cost_of_uncertainty(UncertainModel(HEATER, uncertainty_set), Constraints(1.6)) > 0.3
 
 
 @pytest.mark.parametrize("factor", [10, 30])
 def test_no_gain_is_taken_from_beyond_the_stability_of_the_uncertainty_set(factor):
     plant = Model((1.0,), (1.0, 3.0, 3.0, 1.0), 0.0)
-    settings = optimum(UncertainModel(plant, [plant.scaled(factor)]), Goal(1.6)).settings
+    settings = optimum(UncertainModel(plant, [plant.scaled(factor)]), Constraints(1.6)).settings
     assert on(plant.scaled(factor), settings).peak < 1.7
 
 
 def test_an_unstable_plant_gets_nearly_the_least_peak_that_any_gain_gives():
-    assert optimum(UncertainModel(UNSTABLE), Goal(1.6)) is None
+    assert optimum(UncertainModel(UNSTABLE), Constraints(1.6)) is None
     settings = optimum(
-        UncertainModel(UNSTABLE), reachable(UncertainModel(UNSTABLE), Goal(1.6))
+        UncertainModel(UNSTABLE), reachable(UncertainModel(UNSTABLE), Constraints(1.6))
     ).settings
     least = min(on(UNSTABLE, Settings(kc, math.inf)).peak for kc in np.linspace(1.5, 4, 26))
     assert least < on(UNSTABLE, settings).peak < 1.08 * least and settings.ti_s < 60
-    assert reachable(UncertainModel(replace(UNSTABLE, delay_s=6.0)), Goal(1.6)) is None
+    assert reachable(UncertainModel(replace(UNSTABLE, delay_s=6.0)), Constraints(1.6)) is None
 
 
 def test_a_plant_that_needs_some_gain_gets_the_better_of_its_two_stable_intervals():
     plant = Model((60.0, 1.0), (2300.0, 770.0, 1.0, 0.0), 5.0)
-    assert optimum(UncertainModel(plant), Goal(1.6)).settings.kc > 0.3
+    assert optimum(UncertainModel(plant), Constraints(1.6)).settings.kc > 0.3
 
 
 def test_what_has_no_finite_value_is_none():
@@ -192,5 +194,5 @@ def test_what_has_no_finite_value_is_none():
     [(0.88, 11.5, True), (0.5, 23.0, False), (1.4, 9.0, False), (0.88, math.inf, False)],
 )
 def test_old_settings_are_as_good_only_if_as_fast_and_as_robust(kc, ti_s, is_as_good):
-    new = on(HEATER, optimum(UncertainModel(HEATER), Goal(1.6)).settings)
+    new = on(HEATER, optimum(UncertainModel(HEATER), Constraints(1.6)).settings)
     assert compared(on(HEATER, Settings(kc, ti_s)), new).already_as_good is is_as_good

@@ -1,7 +1,7 @@
 """Implements the optimal rule: the least load IAE within a bound on Ms and Mt.
 
-It turns a request into the optimiser's goal, and says where the result falls short of it. Detuning
-by F makes the bound hold at F times the process gain too.
+It turns a request into the optimiser's constraints, and says where the result falls short of them.
+Detuning by F makes the bound hold at F times the process gain too.
 """
 
 import math
@@ -14,7 +14,7 @@ from agent.core.request import OPTIMAL_DEFAULT_MS, Controller, Request, Rule
 from agent.lti.margins import needs_derivative, response_period_s
 from agent.presentation.settings import in_ideal_form
 from agent.tuning.optimiser import setpoint_weight
-from agent.tuning.robust import Goal, UncertainModel, optimum, reachable
+from agent.tuning.robust import Constraints, UncertainModel, optimum, reachable
 from agent.tuning.rules.base import RuleResult, needs_derivative_action
 
 _FILTERS = (4.0, 10.0)
@@ -22,12 +22,12 @@ _FILTERS = (4.0, 10.0)
 _MIN_REPORTED_IAE_RATIO = 1.05
 
 
-def goal_of(request: Request, block: Abilities, noise_sd: float) -> Goal:
-    """Returns the optimiser's goal. A test for another rule still stops by the default goal."""
+def constraints_of(request: Request, block: Abilities, noise_sd: float) -> Constraints:
+    """Returns the optimiser's constraints. A test for another rule stops by the default ones."""
     ms = request.ms if request.ms and request.rule is Rule.OPTIMAL else OPTIMAL_DEFAULT_MS
     filters = (block.fixed_n,) if block.filter_n is None else _FILTERS
     noise_sd = max(noise_sd, 1e-300)
-    return Goal(
+    return Constraints(
         ms,
         block.ranges,
         filters if request.controller is Controller.PID else (),
@@ -40,16 +40,16 @@ def optimal_rule(
     plants: UncertainModel, request: Request, block: Abilities, noise_sd: float
 ) -> RuleResult:
     """Returns the optimal settings. Raises Stop if none stabilise every model."""
-    asked = goal_of(request, block, noise_sd)
+    asked = constraints_of(request, block, noise_sd)
     designed_for = _detuned(plants, request.detune)
-    goal = reachable(designed_for, asked)
-    if goal is None or (found := optimum(designed_for, goal)) is None:
+    constraints = reachable(designed_for, asked)
+    if constraints is None or (found := optimum(designed_for, constraints)) is None:
         raise _no_stable_settings(plants, asked)
     settings, notes = found.settings, []
-    if goal.ms > asked.ms:
-        notes.append(_unreachable_note(plants, asked, goal))
-    notes += _costly_limits(designed_for, goal, found.iae, noise_sd)
-    if goal.filters and not settings.td_s:
+    if constraints.ms > asked.ms:
+        notes.append(_unreachable_note(plants, asked, constraints))
+    notes += _costly_limits(designed_for, constraints, found.iae, noise_sd)
+    if constraints.filters and not settings.td_s:
         notes.append("These are PI settings: derivative action would take under 5 % off the IAE.")
     if block.weight is not None:
         settings = replace(settings, b=setpoint_weight(plants.best, settings))
@@ -64,19 +64,21 @@ def _detuned(plants: UncertainModel, factor: float) -> UncertainModel:
     return UncertainModel(scaled[0], scaled[1:] + [plants.best] * (factor > 1))
 
 
-def _costly_limits(plants: UncertainModel, goal: Goal, iae: float, noise_sd: float) -> list[str]:
+def _costly_limits(
+    plants: UncertainModel, constraints: Constraints, iae: float, noise_sd: float
+) -> list[str]:
     """Returns a note for each limit without which the IAE would be markedly less."""
-    noise = goal.max_noise
+    noise = constraints.max_noise
     limits = {
-        "The ranges of the block's settings hold": replace(goal, ranges=Ranges()),
+        "The ranges of the block's settings hold": replace(constraints, ranges=Ranges()),
         f"A limit of {noise * noise_sd:.2g} on the output's noise (limits.op_noise) holds": replace(
-            goal, max_noise=math.inf
+            constraints, max_noise=math.inf
         ),
     }
     notes = []
     for limit, freed in limits.items():
         if (
-            freed != goal
+            freed != constraints
             and (free := optimum(plants, freed))
             and iae > _MIN_REPORTED_IAE_RATIO * free.iae
         ):
@@ -87,8 +89,8 @@ def _costly_limits(plants: UncertainModel, goal: Goal, iae: float, noise_sd: flo
     return notes
 
 
-def _unreachable_note(plants: UncertainModel, asked: Goal, goal: Goal) -> str:
-    unlimited = reachable(UncertainModel(plants.best), Goal(asked.ms, filters=asked.filters))
+def _unreachable_note(plants: UncertainModel, asked: Constraints, constraints: Constraints) -> str:
+    unlimited = reachable(UncertainModel(plants.best), Constraints(asked.ms, filters=asked.filters))
     if unlimited and unlimited.ms == asked.ms:
         why = "within the site file's limits, on every model of the uncertainty set"
     else:
@@ -96,11 +98,11 @@ def _unreachable_note(plants: UncertainModel, asked: Goal, goal: Goal) -> str:
     advice = "" if asked.filters else f" It may do better with {Option('controller', 'pid')}."
     return (
         f"Ms and Mt of {asked.ms:g} cannot be met {why}. These are the most robust settings with "
-        f"integral action, at {goal.ms:.2f}.{advice}"
+        f"integral action, at {constraints.ms:.2f}.{advice}"
     )
 
 
-def _no_stable_settings(plants: UncertainModel, asked: Goal) -> Stop:
+def _no_stable_settings(plants: UncertainModel, asked: Constraints) -> Stop:
     if not asked.filters and needs_derivative(plants.best, response_period_s(plants.best)):
         return needs_derivative_action()
     return Stop(
