@@ -159,7 +159,7 @@ def _findings(result: Result, loop: Loop | None) -> Iterator[str]:
     yield process_line(result, loop)
     yield from measured_lines(result, loop)
     yield tested_range_line(result, loop)
-    yield check_step_line(result)
+    yield check_step_line(result, loop)
     if result.features and not result.recording:
         steps = f", with {result.test.steps} setpoint steps" if result.test.steps else ""
         took = f"in {duration(result.test.elapsed_s)}{steps}"

@@ -176,7 +176,7 @@ class ValveFault:
 
 @dataclass(frozen=True)
 class Verification:
-    """Holds what a setpoint step measured with the applied settings."""
+    """Holds what a setpoint step measured with the applied settings, and what was predicted."""
 
     step: float
     overshoot: float
@@ -184,3 +184,7 @@ class Verification:
     """Until PV stayed within a tenth of the step; None if it had not by the end."""
     iae_s: float
     """The integrated absolute error over the step's size."""
+    predicted_overshoot: float | None = None
+    predicted_settling_s: float | None = None
+    predicted_iae_s: float | None = None
+    """The model's, over the same time. All three are None where nothing was predicted."""

@@ -114,7 +114,9 @@ class ResultDocument(BaseModel):
     verification: Verification | None = Field(
         None,
         description="The check step: `step`, `overshoot`, `settling_s` (to within a tenth of the "
-        "step) and `iae_s` (the integrated absolute error divided by the step).",
+        "step) and `iae_s` (the integrated absolute error divided by the step). The model's "
+        "figures for the same step are `predicted_overshoot`, `predicted_settling_s` and "
+        "`predicted_iae_s`. They are null without a trusted model, or with `setpoint_filter`.",
     )
     recording: Recording | None = Field(None, description="What an analysed recording showed.")
     check_by_hand: _Values = Field(

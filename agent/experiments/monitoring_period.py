@@ -9,8 +9,10 @@ the test's models: it overshoots by far more than predicted, or has come less th
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
+from agent.core.check_step import CheckStep
 from agent.core.features import AnyFeatures, RelayFeatures, Verification
 from agent.core.findings import Findings
 from agent.core.reasons import Reason, Stop
@@ -19,7 +21,7 @@ from agent.experiments.baseline import MIN_BASELINE_SAMPLES, Baseline, no_headro
 from agent.experiments.headroom import Envelope, derivative_kick
 from agent.experiments.rig import Rig, time_left_s, wait
 from agent.signals.oscillation import is_sustained, swing_sizes
-from agent.signals.step_response import measure_step
+from agent.signals.step_response import measure_step, with_prediction
 from agent.site.schema import Loop
 from agent.tuning.robust import UncertainModel
 from agent.tuning.step_bounds import StepBounds, step_bounds
@@ -53,8 +55,13 @@ async def monitor(rig: Rig, since_s: float, duration_s: float) -> None:
         await wait(rig, duration_s / 2)
 
 
-async def check_step(rig: Rig, findings: Findings) -> Verification:
-    """Steps the setpoint out and back. Raises Stop if PV is far from what the model predicts."""
+async def check_step(
+    rig: Rig, findings: Findings, note: Callable[[CheckStep], None]
+) -> Verification:
+    """Steps the setpoint out and back. Raises Stop if PV is far from what the model predicts.
+
+    `note` is told of the step as it is made and again once it is measured, so a stop loses nothing.
+    """
     features, plants, bounds = findings.features, _plants(findings), None
     if plants:
         on_error = rig.loop.derivative_on == "error"
@@ -69,13 +76,22 @@ async def check_step(rig: Rig, findings: Findings) -> Verification:
         raise no_headroom(baseline.headroom, start)
     noise_sd = baseline.pv.noise_sd
     rig.bound_output(start.op)
+    from_sp = rig.setpoint
     rig.announce(f"Check step: setpoint to {start.sp + step:.5g}")
     stepped_s = rig.now_s
-    measured = await _step(rig, start.sp + step, features.tp_s, noise_sd)
+    await rig.set_setpoint(start.sp + step)
+    predicted = bounds.predicted if bounds and not rig.loop.setpoint_filter else None
+    made = CheckStep(rig.now_s, from_sp, rig.setpoint, predicted)
+    note(made)
+    measured = await _response(rig, from_sp, features.tp_s, noise_sd)
+    if predicted:
+        measured = with_prediction(measured, predicted, rig.now_s - made.at_s)
+    note(replace(made, until_s=rig.now_s, measured=measured))
     if bounds:
         _check_against(bounds, measured, rig, baseline, stepped_s)
     rig.announce(f"Returning the setpoint to {start.sp:.5g}")
-    await _step(rig, start.sp, features.tp_s, noise_sd)
+    await rig.set_setpoint(start.sp)
+    await _response(rig, made.to_sp, features.tp_s, noise_sd)
     rig.bound_output(None)  # From here on, the output answers to the load alone.
     return measured
 
@@ -118,9 +134,8 @@ def _check_against(
         )
 
 
-async def _step(rig: Rig, setpoint: float, tp_s: float, noise_sd: float) -> Verification:
-    start = rig.setpoint
-    await rig.set_setpoint(setpoint)
+async def _response(rig: Rig, start: float, tp_s: float, noise_sd: float) -> Verification:
+    """Measures how PV follows the setpoint, which has just been stepped from `start`."""
     stepped_s, step = rig.now_s, rig.setpoint - start
     give_up_s = min(MAX_MONITORING_PERIODS * MONITORING_TP * tp_s, time_left_s(rig) / 3)
     while True:

@@ -71,16 +71,26 @@ def measured_lines(result: Result, loop: Loop | None) -> list[str]:
     return _of_a_test(result.features, loop, action_sign(result, loop)) if result.features else []
 
 
-def check_step_line(result: Result) -> str:
-    """Returns what an apply's check step measured, or "" if there was none."""
+def check_step_line(result: Result, loop: Loop | None) -> str:
+    """Returns what an apply's check step measured and what was predicted, or "" without one."""
     if (check := result.verification) is None:
         return ""
+    step = f"{check.step:+.3g} {loop.units if loop else ''}".rstrip()
     settled = "had not settled"
     if check.settling_s is not None:
         settled = f"settled in {duration(check.settling_s)}"
+    line = (
+        f"Measured: a setpoint step of {step} under the new settings overshot by "
+        f"{percent(check.overshoot)} and {settled}, with an IAE of {duration(check.iae_s)} times "
+        "the step."
+    )
+    if check.predicted_overshoot is None or check.predicted_iae_s is None:
+        return line
+    settling_s = check.predicted_settling_s
+    settling = "not settled" if settling_s is None else duration(settling_s)
     return (
-        f"Measured: a setpoint step of {check.step:+.3g} under the new settings overshot by "
-        f"{percent(check.overshoot)} and {settled}."
+        f"{line} Predicted: {percent(check.predicted_overshoot)}, {settling} and "
+        f"{duration(check.predicted_iae_s)}."
     )
 
 

@@ -19,6 +19,7 @@ from agent.runtime.scheduler import Scheduler, Work
 from agent.runtime.status import Status
 from agent.runtime.writes.writer import Writer
 from agent.site.schema import AgentSection
+from agent.store.applies import Applies
 from agent.store.database import Database, StoreError
 from agent.store.journal import Change, Journal, Purpose
 from agent.store.markers import Markers
@@ -56,6 +57,7 @@ class Context:
         self.journal = Journal(database, who, markers)
         self.markers = markers
         self.runs = Runs(database)
+        self.applies = Applies(database)
         self.abort = asyncio.Event()
         self._timeouts = timeouts
 

@@ -5,9 +5,11 @@ over the step, so it heads from 0 for 1. `peaks` measures the first swing.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from agent.core.check_step import PredictedStep
 from agent.core.features import Verification
 from agent.lti.arrays import Array
 from agent.signals.significance import is_significant
@@ -36,6 +38,19 @@ def measure_step(time_s: Array, response: Array, step: float, noise_sd: float) -
         overshoot,
         float(time_s[settled_from]) if settled_from < len(time_s) else None,
         float(np.trapezoid(error, time_s) + time_s[0]),
+    )
+
+
+def with_prediction(measured: Verification, predicted: PredictedStep, end_s: float) -> Verification:
+    """Adds the figures of the predicted response, measured in the same way up to `end_s`."""
+    time_s = np.array([*(each for each in predicted.time_s if each < end_s), end_s])
+    response = np.interp(time_s, predicted.time_s, predicted.pv)
+    expected = measure_step(time_s, response, measured.step, 0.0)
+    return replace(
+        measured,
+        predicted_overshoot=expected.overshoot,
+        predicted_settling_s=expected.settling_s,
+        predicted_iae_s=expected.iae_s,
     )
 
 

@@ -7,6 +7,7 @@
 | fits | The PV that each test's model simulates, as JSON |
 | changes | The journal: each test, apply or rollback, with the original values and how it ended |
 | writes | The journal: each write of a change, with what is known of its outcome |
+| applies, apply_samples | What each apply saw: its phases and check step as JSON, and its trend |
 | audit | Who asked for what, and what came of it |
 """
 
@@ -105,6 +106,24 @@ _MIGRATIONS = (
     ALTER TABLE changes ADD COLUMN wiring TEXT;
     ALTER TABLE changes ADD COLUMN unclear TEXT NOT NULL DEFAULT '{}';
     CREATE TABLE fits (run TEXT PRIMARY KEY REFERENCES runs, points TEXT NOT NULL)
+    """,
+    """
+    CREATE TABLE applies (
+        change INTEGER PRIMARY KEY REFERENCES changes,
+        stopped_by TEXT,
+        phases TEXT NOT NULL,
+        check_step TEXT,
+        predicted TEXT
+    );
+    CREATE TABLE apply_samples (
+        change INTEGER NOT NULL REFERENCES applies,
+        time_s REAL NOT NULL,
+        pv REAL NOT NULL,
+        sp REAL NOT NULL,
+        op REAL NOT NULL
+    );
+    CREATE INDEX samples_of_apply ON apply_samples (change);
+    CREATE INDEX audit_of_run ON audit (run)
     """,
 )
 SCHEMA_VERSION = len(_MIGRATIONS)

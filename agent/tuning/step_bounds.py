@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agent.lti.closed_loop import ClosedLoop
+from agent.core.check_step import PredictedStep
+from agent.lti.closed_loop import ClosedLoop, Response
 from agent.lti.margins import peak_sensitivity
 from agent.lti.settings import Settings
 from agent.tuning.robust import UncertainModel
@@ -17,6 +18,7 @@ _BAND = 0.1
 _RISEN = 0.9
 # A loop that has come less than this share of the slowest model's way is not that loop.
 _MIN_PROGRESS = 0.5
+_KEPT_POINTS, _KEPT_DECIMALS = 400, 5
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class StepBounds:
     """When the model's PV has come nine tenths of the way."""
     min_rise: float
     """How far PV must have come by then."""
+    predicted: PredictedStep
 
 
 def step_bounds(
@@ -53,4 +56,13 @@ def step_bounds(
         max(each.overshoot for each in responses) + _BAND,
         float(predicted.time_s[risen]),
         _MIN_PROGRESS * min(float(each.pv[: risen + 1].max()) for each in responses),
+        _thinned(predicted),
     )
+
+
+def _thinned(response: Response) -> PredictedStep:
+    """Keeps few enough points to store, closest together where the response is fastest."""
+    shares = np.linspace(0.0, 1.0, _KEPT_POINTS) ** 2
+    kept = np.unique((shares * (len(response.time_s) - 1)).astype(int))
+    time_s, pv = (each[kept].round(_KEPT_DECIMALS) for each in (response.time_s, response.pv))
+    return PredictedStep(tuple(time_s.tolist()), tuple(pv.tolist()))

@@ -4,9 +4,12 @@ import functools
 from collections.abc import Iterator
 from dataclasses import replace
 
+import structlog
+
 from agent.controller.block import Block
 from agent.controller.setting_ranges import setting_range_problems
 from agent.controller.tags import SETTING_TAGS, settings_in
+from agent.core.check_step import CheckStep
 from agent.core.features import Verification
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Action, Option
@@ -26,6 +29,7 @@ from agent.runtime.jobs.undo import settings_written
 from agent.runtime.lifecycle import Event, State
 from agent.runtime.live_rig import LiveRig
 from agent.runtime.writes.writer import Writer
+from agent.store.database import StoreError
 from agent.store.runs import StoredRun
 from agent.supervision import readiness
 from agent.supervision.plausibility import requirement_problems
@@ -34,6 +38,8 @@ from agent.tuning.predictions import with_predictions
 from agent.tuning.proposal import findings_in
 
 _SAMPLES_TO_SEE_IT_FOLLOW = 4
+
+_log = structlog.get_logger()
 
 
 async def apply(context: Context, run: StoredRun, proposal: Result, verify: bool) -> Result:
@@ -97,6 +103,7 @@ class _Apply:
         self._context = context
         self._proposal, self._native = proposal, proposal.native
         self._verify, self._noise_sd = verify, run.noise_sd or 0.0
+        self._check_step: CheckStep | None = None
         self._in_auto = block.profile.is_in_control(first.values)
         self._monitoring_s = monitoring_period_s(block.loop, proposal.features)
         context.status.expect_monitoring(self._monitoring_s)
@@ -132,7 +139,9 @@ class _Apply:
         result = apply_messages.applied(
             self._proposal, context.block, self._writer.ownership.held, rig.now_s
         )
-        return context.saved(apply_messages.tried(result, self._in_auto, rig.now_s, verification))
+        result = context.saved(apply_messages.tried(result, self._in_auto, rig.now_s, verification))
+        await self._save_recording(None)
+        return result
 
     async def _write_and_watch(self) -> Verification | None:
         context, rig = self._context, self._rig
@@ -148,13 +157,16 @@ class _Apply:
         if self._verify:
             findings = findings_in(self._proposal, rig.loop)
             assert findings
-            verification = await check_step(rig, findings)
+            verification = await check_step(rig, findings, self._note_check_step)
         if self._in_auto:
             await monitor(rig, written_s, self._monitoring_s)
         # Before the journal says "kept": after a crash between the two, the PLC would undo it.
         await self._writer.disarm_the_watchdog()
         await rig.next_sample()
         return verification
+
+    def _note_check_step(self, step: CheckStep) -> None:
+        self._check_step = step
 
     async def _leave_no_trace_of_manual(self) -> None:
         writer, ownership = self._writer, self._writer.ownership
@@ -169,4 +181,22 @@ class _Apply:
         context, proposal = self._context, self._proposal
         restored = await context.stop_and_restore(self._writer, self._noise_sd, stop)
         context.saved(apply_messages.with_failed_apply(proposal, stop))
-        return context.aborted(proposal, self._writer, stop, restored)
+        measured = self._check_step.measured if self._check_step else None
+        stopped = replace(proposal, verification=measured)
+        result = context.aborted(stopped, self._writer, stop, restored)
+        await self._save_recording(stop)
+        return result
+
+    async def _save_recording(self, stop: Stop | None) -> None:
+        """Stores what the apply saw. Its outcome is settled by now, and no failure changes it."""
+        context, change, trace = self._context, self._change.id, self._rig.trace
+        assert change is not None
+        columns = (trace.time_s, trace.pv, trace.sp, trace.op)
+        try:
+            stopped_by = stop.seen if stop else None
+            context.applies.add(change, self._rig.phases, self._check_step, stopped_by)
+            async for part in context.scheduler.in_parts(len(trace.op)):
+                rows = zip(*(each[part] for each in columns), strict=True)
+                context.applies.save_samples(change, rows)
+        except StoreError as error:
+            _log.warning("The samples were not saved", loop=context.block.name, cause=str(error))
