@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import structlog
 
-from agent.controller.tags import AUTO_TAGS, CASCADE, SETTING_TAGS, settings_in
+from agent.controller.tags import SETTING_TAGS, settings_in
 from agent.core.features import RelayFeatures
 from agent.core.findings import Findings, TestedRange
 from agent.core.reasons import Outcome, Reason, Stop
@@ -13,24 +13,21 @@ from agent.core.remedies import Action, Option
 from agent.core.request import Method, Request
 from agent.core.results import OldSettings, PlantTestSummary, Result
 from agent.core.samples import Sample
-from agent.experiments.baseline import Baseline, watch_baseline
+from agent.experiments.baseline import watch_baseline
 from agent.experiments.diagnosis import with_cause
 from agent.experiments.methods import experiment
-from agent.experiments.profile_check import ProfileCheck, check_profile
 from agent.experiments.rig import time_left_s
 from agent.runtime import messages
 from agent.runtime.context import Context
+from agent.runtime.jobs.checked_run import CheckedRun
 from agent.runtime.jobs.same_loop import check_same_loop
 from agent.runtime.lifecycle import Event, State
-from agent.runtime.live_rig import LiveRig
 from agent.runtime.restore.restore import Restored
 from agent.runtime.scheduler import Work
-from agent.runtime.writes.writer import Writer
 from agent.signals.noise import noise_in_motion
 from agent.site.loop_setup import setup_text
 from agent.store.database import StoreError
 from agent.supervision.readiness import readiness_problems
-from agent.supervision.supervisor import Scope
 from agent.tuning.proposal import asked_for, findings_in, live_proposal, with_findings
 from agent.tuning.suitability import check_request, manual_notice, suited_to
 
@@ -83,27 +80,16 @@ def _refused(context: Context, result: Result, stop: Stop) -> Result:
     return result.stopped(outcome, stop, messages.UNTOUCHED)
 
 
-class _Test:
+class _Test(CheckedRun):
     def __init__(
         self, context: Context, run: str, first: Sample, request: Request, relay: Findings | None
     ) -> None:
-        block = context.block
-        needs_manual = block.transfer.needs_manual(SETTING_TAGS)
-        self._may_go_manual = request.method.drives_the_output or needs_manual
-        tags = {*AUTO_TAGS, "mode", *(("manual_op", "op") if self._may_go_manual else ())}
-        # A master's setpoint becomes the original only once the loop has left cascade.
-        tags -= {"sp"} if first["mode"] == CASCADE else set()
-        originals = {tag: value for tag, value in first.values.items() if tag in tags}
-        self._profile_check = ProfileCheck()
+        needs_manual = context.block.transfer.needs_manual(SETTING_TAGS)
+        may_go_manual = request.method.drives_the_output or needs_manual
+        super().__init__(context, run, first, may_go_manual=may_go_manual)
         self._first_write_of_the_test: int | None = None
-        self._context = context
         self._request, self._relay = request, relay
         self._relay_since_s: float | None = None
-        self._change = context.new_change(run, "test", originals)
-        self._writer = Writer(block, context.journal, self._change)
-        self._noise_sd = 0.0
-        scope = Scope(block.loop.limits.max_duration_s)
-        self._rig = LiveRig(self._writer, context.status, first, scope, context.scheduler)
 
     async def run(self, result: Result) -> Result:
         rig, change = self._rig, self._change
@@ -127,23 +113,11 @@ class _Test:
     async def _check_and_test(self) -> Findings:
         context, rig, method = self._context, self._rig, self._request.method
         by_output, is_fitted = method.drives_the_output, method.fits_every_sample
-        if self._change.originals["mode"] == CASCADE:
-            await self._leave_cascade()
         watch = functools.partial(watch_baseline, rig, by_output=by_output, is_fitted=is_fitted)
-        baseline = await watch()
-        rig.bound_output(baseline.point.op)
-        if self._may_go_manual:
-            self._change.set_original("op", baseline.point.op)
-        ownership = self._writer.ownership
-        if ownership.block_tracking.overwrites("sp", ownership.held["mode"]):
-            # A step starts from where it has settled.
-            self._change.set_original("sp", baseline.headroom.original_sp)
-        self._noise_sd = baseline.pv.noise_sd
-        context.runs.save_noise(self._change.run, self._noise_sd)  # For a restore after a crash.
-        self._put_the_originals_on_record()
-        await self._writer.arm_the_watchdog()
+        needs_the_setpoint = method not in (Method.RELAY, Method.STEP)
+        baseline = await self._check(watch, needs_the_setpoint=needs_the_setpoint)
         # A fit takes the pulse as one more move. The other tests need steady state again.
-        if await self._check_the_profile(baseline) and (baseline.no_headroom or not is_fitted):
+        if self._profile_check.has_moved_the_plant and (baseline.no_headroom or not is_fitted):
             baseline = await watch()
         if stop := baseline.no_headroom:
             raise Stop(stop.reason, stop.seen, stop.remedy)
@@ -160,33 +134,6 @@ class _Test:
             # A sensor that reports in steps shows its noise only once it moves.
             recent = rig.trace.since(rig.now_s, at_least=_SAMPLES_FOR_NOISE)
             self._noise_sd = max(self._noise_sd, noise_in_motion(recent.pv))
-
-    def _put_the_originals_on_record(self) -> None:
-        if self._change.id is None:
-            self._context.journal.open(self._change)
-            self._context.status.on(Event.PASS)
-        else:
-            self._context.journal.record_originals(self._change)
-
-    async def _leave_cascade(self) -> None:
-        rig = self._rig
-        self._put_the_originals_on_record()
-        rig.announce("Taking the loop from cascade to auto")
-        await rig.leave_cascade()
-        self._writer.ownership.start_guarding("sp", rig.trace.sp[-1])
-
-    async def _check_the_profile(self, baseline: Baseline) -> bool:
-        """Returns whether that has disturbed the plant."""
-        block = self._context.block
-        self._profile_check = await check_profile(
-            self._rig,
-            baseline,
-            needs_the_setpoint=self._request.method not in (Method.RELAY, Method.STEP),
-            was_confirmed=lambda: self._context.runs.has_confirmed(
-                block.name, block.location, block.profile.digest
-            ),
-        )
-        return self._profile_check.has_moved_the_plant
 
     async def _end(self, result: Result, ending: Findings | Stop) -> Result:
         context, writer = self._context, self._writer

@@ -1,0 +1,75 @@
+"""Opens a run on a live loop: its baseline, its journal entry and the check of its profile."""
+
+from collections.abc import Awaitable, Callable
+
+from agent.controller.tags import AUTO_TAGS, CASCADE
+from agent.core.samples import Sample
+from agent.experiments.baseline import Baseline
+from agent.experiments.profile_check import ProfileCheck, check_profile
+from agent.runtime.context import Context
+from agent.runtime.lifecycle import Event
+from agent.runtime.live_rig import LiveRig
+from agent.runtime.writes.writer import Writer
+from agent.supervision.supervisor import Scope
+
+
+class CheckedRun:
+    """Makes the checks that come before any setting is written. A subclass restores the loop."""
+
+    def __init__(self, context: Context, run: str, first: Sample, *, may_go_manual: bool) -> None:
+        block = context.block
+        self._may_go_manual = may_go_manual
+        tags = {*AUTO_TAGS, "mode", *(("manual_op", "op") if may_go_manual else ())}
+        # A master's setpoint becomes the original only once the loop has left cascade.
+        tags -= {"sp"} if first["mode"] == CASCADE else set()
+        originals = {tag: value for tag, value in first.values.items() if tag in tags}
+        self._profile_check = ProfileCheck()
+        self._context = context
+        self._change = context.new_change(run, "test", originals)
+        self._writer = Writer(block, context.journal, self._change)
+        self._noise_sd = 0.0
+        scope = Scope(block.loop.limits.max_duration_s)
+        self._rig = LiveRig(self._writer, context.status, first, scope, context.scheduler)
+
+    async def _check(
+        self, watch: Callable[[], Awaitable[Baseline]], *, needs_the_setpoint: bool
+    ) -> Baseline:
+        """Returns the baseline from before the profile check, or raises Stop."""
+        context, rig, block = self._context, self._rig, self._context.block
+        if self._change.originals["mode"] == CASCADE:
+            await self._leave_cascade()
+        baseline = await watch()
+        rig.bound_output(baseline.point.op)
+        if self._may_go_manual:
+            self._change.set_original("op", baseline.point.op)
+        ownership = self._writer.ownership
+        if ownership.block_tracking.overwrites("sp", ownership.held["mode"]):
+            # A step starts from where it has settled.
+            self._change.set_original("sp", baseline.headroom.original_sp)
+        self._noise_sd = baseline.pv.noise_sd
+        context.runs.save_noise(self._change.run, self._noise_sd)  # For a restore after a crash.
+        self._put_the_originals_on_record()
+        await self._writer.arm_the_watchdog()
+        self._profile_check = await check_profile(
+            rig,
+            baseline,
+            needs_the_setpoint=needs_the_setpoint,
+            was_confirmed=lambda: context.runs.has_confirmed(
+                block.name, block.location, block.profile.digest
+            ),
+        )
+        return baseline
+
+    def _put_the_originals_on_record(self) -> None:
+        if self._change.id is None:
+            self._context.journal.open(self._change)
+            self._context.status.on(Event.PASS)
+        else:
+            self._context.journal.record_originals(self._change)
+
+    async def _leave_cascade(self) -> None:
+        rig = self._rig
+        self._put_the_originals_on_record()
+        rig.announce("Taking the loop from cascade to auto")
+        await rig.leave_cascade()
+        self._writer.ownership.start_guarding("sp", rig.trace.sp[-1])
