@@ -12,7 +12,7 @@
    `uncertainty` widens its uncertainty set by what a recording cannot show.
 5. `conclusion` compares the segments, and fits their mean (`pooling`) if they agree.
    `cross_check` refuses a model that the running loop contradicts.
-6. `proposal` designs the settings, and `measured_load` fits the path for a feed-forward.
+6. `identification.proposer` designs the settings, and `measured_load` fits a feed-forward's path.
 
 `observations` and `operating_points` gather the outcome, and `wording` and `refusals` word it.
 """

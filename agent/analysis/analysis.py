@@ -19,7 +19,6 @@ from agent.analysis.evaluation import Evaluator
 from agent.analysis.measured_load import load_path
 from agent.analysis.observations import load_parameters, recording_of
 from agent.analysis.overview import overview_of
-from agent.analysis.proposal import Proposer
 from agent.analysis.response_check import follows_like_a_setpoint
 from agent.analysis.sampling import stored_values
 from agent.analysis.segment_fits import SegmentFitter
@@ -38,6 +37,7 @@ from agent.identification.acceptance import (
     valve_stop,
     valve_warning,
 )
+from agent.identification.proposer import Proposer
 from agent.lti.settings import Settings
 from agent.signals.noise import noise_in_motion
 from agent.site.schema import Loop

@@ -101,12 +101,3 @@ def check_the_action(stated: Loop | None, sign: float) -> None:
             f'PV {way} as the output rises, which does not suit action = "{stated.action}".',
             "Check that the recording is of this loop, and its action in the site file.",
         )
-
-
-def needs_dead_time(rule: str) -> Stop:
-    """Returns the stop for a rule that cannot work from the gain alone."""
-    return Stop(
-        Reason.WRONG_RULE,
-        f"the {rule} rule needs the dead time, which these samples do not show.",
-        f"Use {Option('rule', 'optimal')}, which gives cautious settings without it.",
-    )

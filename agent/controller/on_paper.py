@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 from agent.controller.profile import Profile
+from agent.lti.settings import Settings
 from agent.site.profile_schema import ProfileSpec
 from agent.site.schema import Loop, Tags
 
@@ -21,3 +22,8 @@ def loop_on_paper(spec: ProfileSpec, keys: Mapping[str, object], more: Iterable[
 def blank_values(profile: Profile) -> dict[str, float]:
     """Returns values that stand in for what the block holds, where nothing tells."""
     return dict.fromkeys(profile.tags, 1.0) | {"integral_hold": 0.0}
+
+
+def assumed_values(profile: Profile, implied: Settings | None) -> dict[str, float]:
+    """Returns the settings tags of a block that was not read, from what a recording implies."""
+    return profile.to_native(implied or Settings(1.0, 1.0), blank_values(profile))

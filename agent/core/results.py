@@ -155,6 +155,11 @@ class Result:
     def goal(self) -> Goal | None:
         return self.choices.goal if self.choices else None
 
+    @property
+    def is_off_line(self) -> bool:
+        """Tells whether it rests on a recording alone. A saved one's apply reads the old tags."""
+        return self.method == "analyze" and not (self.run and self.old.native)
+
     def warned(self, *warnings: str) -> "Result":
         return replace(self, warnings=(*self.warnings, *warnings))
 

@@ -8,4 +8,5 @@ prediction error, and `identified_model.identify` is its entry point.
 - `levenberg_marquardt` fits, `structure_search` chooses by `odds`, and `uncertainty_set` bounds.
 - `validation` checks a model on later samples, and `acceptance` says what it is good for.
 - `stopping_rule` tells a live test when it has seen enough.
+- `proposer` designs settings from a model alone, by any rule whose test the model can stand in for.
 """

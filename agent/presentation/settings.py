@@ -150,7 +150,7 @@ def terms_in_use(settings: Sequence[Settings]) -> dict[str, str]:
 
 def old_heading(result: Result) -> str:
     """Returns "Old", or "Implied" for settings that were estimated from a recording."""
-    return "Implied" if result.method == "analyze" else "Old"
+    return "Implied" if result.is_off_line else "Old"
 
 
 def _native_terms(native: Values, spec: ProfileSpec | None, before: Values | None) -> list[str]:

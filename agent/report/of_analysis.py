@@ -23,7 +23,7 @@ def report_data_of(analysis: Analysis, result: Result, file: Path, has_units: bo
         analysis.trend,
         analysis.scan_s,
         analysis.loop if has_units else None,
-        phases=list(_phases(result)),
+        phases=list(phases_of(result)),
         fitted=[Fitted(*map(np.array, astuple(fit.identified.fitted_pv))) for fit in fits],
         other_rules=[RuleSettings(x.rule, x.settings, x.predicted) for x in analysis.other_rules()],
         facts=[("File", _identified(file)), *facts_of(result.recording, result.old.settings)],
@@ -38,7 +38,8 @@ def _identified(file: Path) -> str:
         return f"{file.name}, SHA-256 {hashlib.file_digest(opened, 'sha256').hexdigest()}"
 
 
-def _phases(result: Result) -> Iterator[tuple[float, str]]:
+def phases_of(result: Result) -> Iterator[tuple[float, str]]:
+    """Yields the start and the label of each stretch of a recording."""
     assert result.recording
     parts = result.recording.parts
     starts_s = [*(part.start_s for part in parts[1:]), result.recording.duration_s]

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from agent.analysis.proposal import Proposer
 from agent.controller.profile import Profile
 from agent.core.features import ModelFeatures
 from agent.core.findings import Findings
@@ -15,6 +14,7 @@ from agent.core.remedies import Option
 from agent.core.request import Request
 from agent.core.results import Result
 from agent.identification.acceptance import features_of_model
+from agent.identification.proposer import Proposer
 from agent.lti.margins import ultimate_point
 from agent.lti.model import Model
 from agent.service.recordings import BlockDescription

@@ -7,10 +7,11 @@ from agent.controller.grid import Grid
 from agent.controller.profile import Profile
 from agent.core.reasons import Outcome, Reason, Stop
 from agent.core.remedies import Action
-from agent.core.request import Choices, Method
+from agent.core.request import Choices, Method, Request
 from agent.core.results import Result
+from agent.identification.proposer import Proposer
 from agent.runtime import messages
-from agent.runtime.jobs.same_loop import check_same_loop, check_same_meaning
+from agent.runtime.jobs.same_loop import as_measured, check_same_loop, check_same_meaning
 from agent.site.loop_setup import setup_text
 from agent.site.schema import Loop
 from agent.store.runs import Runs, StoredRun, new_run_id
@@ -22,10 +23,24 @@ def retune(runs: Runs, source: StoredRun, loop: Loop, choices: Choices) -> Resul
     try:
         result = proposal_from(source, loop, choices, check_same_loop(runs, source, loop))
     except Stop as stop:
-        return _blank(source).stopped(Outcome.REFUSED, stop, messages.UNTOUCHED)
+        return refusal(source, stop)
+    store_retune(runs, source, loop, result)
+    return result
+
+
+def refusal(source: StoredRun, stop: Stop) -> Result:
+    return _blank(source).stopped(Outcome.REFUSED, stop, messages.UNTOUCHED)
+
+
+def store_retune(runs: Runs, source: StoredRun, loop: Loop, result: Result) -> None:
     assert result.run
     runs.add(replace(source, id=result.run, result=result.as_json(), setup=setup_text(loop)))
-    return result
+
+
+def retune_request(stored: Result, choices: Choices) -> Request:
+    """Completes the choices for a run. A recording's model stands in for any test."""
+    method = None if stored.recording else Method(stored.method or "")
+    return replace(choices, method=method).request()
 
 
 def _blank(source: StoredRun) -> Result:
@@ -44,18 +59,24 @@ def proposal_from(
     # Only the server could tell which of its nodes are integers.
     resolution = stored.proposal.resolution if stored.proposal else {}
     seen = {tag: Grid(step) for tag, step in resolution.items()}
-    profile = Profile(loop, seen | Profile(loop).grids)
+    profile = Profile(as_measured(stored, loop), seen | Profile(loop).grids)
     if (findings := findings_in(stored, profile.loop)) is None:
         raise Stop(
             Reason.NO_PROPOSAL,
             f"run {source.id} measured nothing that settings can be made from.",
             f"{Action('history')} shows the runs that did.",
         )
-    request = replace(choices, method=Method(source.method)).request()
+    request = retune_request(replace(stored, method=source.method), choices)
     check_same_meaning(stored, loop)
     findings = findings.warned(*(each for each in warnings if each not in findings.warnings))
     result = with_findings(asked_for(blank, request), findings, profile.loop)
     result = replace(
         result, run=new_run_id(), source_run=stored.source_run or source.id, old=stored.old
     )
-    return live_proposal(result, findings, request, profile, "The plant was not touched.")
+    if stored.recording:
+        proposer = Proposer.of_a_recording(stored, findings, profile)
+        findings = proposer.findings_for(request)
+        old = replace(stored.old, native=stored.old.native or proposer.present())
+        result = replace(result, method=source.method, recording=stored.recording, old=old)
+    result = live_proposal(result, findings, request, profile, "The plant was not touched.")
+    return replace(result, old=stored.old)  # A recording's old tags stay unread until its apply.

@@ -55,6 +55,13 @@ def check_same_loop(runs: Runs, run: StoredRun, loop: Loop) -> tuple[str, ...]:
     return () if all(setups) else (_NOT_ON_RECORD,)
 
 
+def as_measured(stored: Result, loop: Loop) -> Loop:
+    """Returns the loop with the sample time to design for. A recording brings its own."""
+    if stored.recording is None:
+        return loop
+    return loop.model_copy(update={"sample_time_s": stored.recording.scan_s})
+
+
 def check_same_meaning(result: Result, loop: Loop) -> None:
     """Raises Stop unless the run's tag values still mean the settings that it took them for."""
     pairs = (result.old.native, result.old.settings), (result.native, result.settings)

@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from agent.analysis.refusals import needs_dead_time
-from agent.controller.on_paper import blank_values
+from agent.controller.on_paper import assumed_values
 from agent.controller.profile import Profile
 from agent.core.features import AnyFeatures, ModelFeatures
 from agent.core.findings import Findings
@@ -27,20 +26,30 @@ class Proposer:
     step: POnlyStep | None
     shows_dead_time: bool
 
+    @classmethod
+    def of_a_recording(cls, stored: Result, findings: Findings, profile: Profile) -> "Proposer":
+        """Returns the proposer that a saved recording's analysis had."""
+        assert stored.recording and stored.recording.plant
+        step, delay_s = stored.recording.p_only_step, stored.recording.plant.delay_s
+        return cls(findings, profile, stored.old.settings, step, delay_s is not None)
+
     def proposal(self, result: Result, request: Request) -> Result:
         """Adds the requested rule's proposal to `result`, which already holds the findings."""
+        return propose(result, self.findings_for(request), request, self.profile, self.present())
+
+    def findings_for(self, request: Request) -> Findings:
+        """Returns the findings as the rule's own test would give them, or raises Stop."""
         if request.rule is not Rule.OPTIMAL and not self.shows_dead_time:
-            raise needs_dead_time(request.rule)
+            raise _needs_dead_time(request.rule)
         if request.rule is Rule.GOOD_GAIN:
             seen = "the good-gain rule needs its own search for a gain, which no model replaces."
             remedy = f"Use {Option('rule', 'optimal')}, or tune the live loop."
             raise Stop(Reason.WRONG_RULE, seen, remedy)
-        findings = replace(self.findings, features=self._features(request))
-        return propose(result, findings, request, self.profile, self.present())
+        return replace(self.findings, features=self._features(request))
 
     def present(self) -> dict[str, float]:
         """Returns what the block would hold for the old settings, in its own units."""
-        return self.profile.to_native(self.old or Settings(1.0, 1.0), blank_values(self.profile))
+        return assumed_values(self.profile, self.old)
 
     def _features(self, request: Request) -> AnyFeatures:
         fitted, model = self.findings.features, self.findings.model
@@ -49,3 +58,12 @@ class Proposer:
             assert self.step.features
             return self.step.features
         return features_for(request.method, fitted, model)
+
+
+def _needs_dead_time(rule: str) -> Stop:
+    """Returns the stop for a rule that cannot work from the gain alone."""
+    return Stop(
+        Reason.WRONG_RULE,
+        f"the {rule} rule needs the dead time, which these samples do not show.",
+        f"Use {Option('rule', 'optimal')}, which gives cautious settings without it.",
+    )
