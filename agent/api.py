@@ -132,8 +132,8 @@ def rehearse(
 
 
 def _files(given: _options.FileOptions) -> RunFiles:
-    report, csv = given.get("report"), given.get("csv")
-    return RunFiles(Path(report) if report else None, Path(csv) if csv else None)
+    report, csv, comment = given.get("report"), given.get("csv"), given.get("comment")
+    return RunFiles(Path(report) if report else None, Path(csv) if csv else None, comment)
 
 
 def _block(given: _options.BlockOptions) -> BlockDescription:

@@ -9,6 +9,7 @@ import typer
 from agent.cli import trend_options as reading
 from agent.cli.help import ExplainedCommand
 from agent.cli.options import (
+    CommentOption,
     ControllerOption,
     CsvOption,
     DetuneOption,
@@ -123,6 +124,7 @@ def analyze(
     detune: DetuneOption = 1.0,
     report: ReportOption = None,
     csv: CsvOption = None,
+    comment: CommentOption = None,
     json: JsonFlag = False,
 ) -> None:
     """Propose settings from a recorded trend. It needs no PLC."""
@@ -138,4 +140,5 @@ def analyze(
     block = BlockDescription(site, profile, pv_range, op_range, scan_s)
     asked = Goal(goal, max_overshoot, lambda_s, max_flow_change, max_deviation)
     choices = Choices(None, rule, controller, parsed_ms(ms), detune, asked)
-    raise typer.Exit(run_analyze(source, block, choices, Documents(report, csv), as_json=json))
+    documents = Documents(report, csv, comment)
+    raise typer.Exit(run_analyze(source, block, choices, documents, as_json=json))

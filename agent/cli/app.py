@@ -16,6 +16,7 @@ from agent.cli.logs import configure_logging
 from agent.cli.options import (
     AllowFlag,
     AnyLoop,
+    CommentOption,
     ControllerOption,
     CsvOption,
     DetuneOption,
@@ -193,6 +194,7 @@ def tune(
     ] = None,
     report: ReportOption = None,
     csv: CsvOption = None,
+    comment: CommentOption = None,
     json: JsonFlag = False,
 ) -> None:
     """Test a live loop, restore it, and propose settings. Ctrl-C stops and restores."""
@@ -202,7 +204,7 @@ def tune(
 
     asked = Goal(goal, max_overshoot, lambda_s, max_flow_change, max_deviation)
     choices = Choices(method, rule, controller, parsed_ms(ms), detune, asked)
-    options, documents = ApplyOptions(verify, allow_high_ms), Documents(report, csv)
+    options, documents = ApplyOptions(verify, allow_high_ms), Documents(report, csv, comment)
     raise typer.Exit(
         run_tune(site, loop, choices, relay_run, apply, options, documents, as_json=json)
     )
@@ -223,6 +225,7 @@ def retune(
     detune: DetuneOption = 1.0,
     report: ReportOption = None,
     csv: CsvOption = None,
+    comment: CommentOption = None,
     json: JsonFlag = False,
 ) -> None:
     """Propose other settings from a stored run. The plant is not touched."""
@@ -231,7 +234,7 @@ def retune(
 
     asked = Goal(goal, max_overshoot, lambda_s, max_flow_change, max_deviation)
     choices = Choices(None, rule, controller, parsed_ms(ms), detune, asked)
-    raise typer.Exit(run_retune(site, run, choices, Documents(report, csv), as_json=json))
+    raise typer.Exit(run_retune(site, run, choices, Documents(report, csv, comment), as_json=json))
 
 
 @app.command()
@@ -242,6 +245,7 @@ def apply(
     allow_high_ms: AllowFlag = False,
     report: ReportOption = None,
     csv: CsvOption = None,
+    comment: CommentOption = None,
     json: JsonFlag = False,
 ) -> None:
     """Write a run's proposed settings, and monitor the loop. On trouble it rolls back."""
@@ -249,7 +253,7 @@ def apply(
     from agent.cli.jobs import run_apply
     from agent.service.jobs import ApplyOptions
 
-    options, documents = ApplyOptions(verify, allow_high_ms), Documents(report, csv)
+    options, documents = ApplyOptions(verify, allow_high_ms), Documents(report, csv, comment)
     raise typer.Exit(run_apply(site, run, options, documents, as_json=json))
 
 
@@ -300,13 +304,14 @@ def report(
         ),
     ] = None,
     csv: CsvOption = None,
+    comment: CommentOption = None,
     json: JsonFlag = False,
 ) -> None:
     """Write a stored run's report, as one HTML file. Connects to nothing."""
     from agent.cli.documents import Documents
     from agent.cli.report import run_report
 
-    raise typer.Exit(run_report(site, run, Documents(output, csv), as_json=json))
+    raise typer.Exit(run_report(site, run, Documents(output, csv, comment), as_json=json))
 
 
 @app.command()
@@ -352,6 +357,7 @@ def simulate(
     detune: DetuneOption = 1.0,
     report: ReportOption = None,
     csv: CsvOption = None,
+    comment: CommentOption = None,
     json: JsonFlag = False,
 ) -> None:
     """Run a whole test on a simulated plant, on virtual time."""
@@ -360,7 +366,7 @@ def simulate(
 
     asked = Goal(goal, max_overshoot, lambda_s, max_flow_change, max_deviation)
     choices = Choices(method, rule, controller, parsed_ms(ms), detune, asked)
-    documents = Documents(report, csv)
+    documents = Documents(report, csv, comment)
     raise typer.Exit(run_simulate(plant, seed, fault_seed, choices, documents, as_json=json))
 
 

@@ -117,6 +117,7 @@ def _jobs_on(path: Path, attendant: Attendant = at_the_terminal) -> SiteJobs:
 def _finish(site: SiteFile, result: Result, documents: Documents, as_json: bool) -> int:
     """Prints the result, and only then writes the files, which thus cannot hold it back."""
     status = _show(site, result, as_json, _next_step(site.path, result))
+    documents = documents.with_the_comment_stored(site, result.run)
     documents.write(lambda: report_after(site, result), aloud=not as_json)
     return status
 

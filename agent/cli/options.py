@@ -150,6 +150,10 @@ DetuneOption = Annotated[
 ReportOption = Annotated[
     Path | None, typer.Option("--report", metavar="FILE", help="Also write the HTML report.")
 ]
+CommentOption = Annotated[
+    str | None,
+    typer.Option(metavar="TEXT", help="Your comment, for the report. A stored run keeps it."),
+]
 CsvOption = Annotated[
     Path | None, typer.Option("--csv", metavar="FILE", help="Also write the samples as CSV.")
 ]

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from agent.core.comments import Comment
 from agent.core.results import Result
 from agent.lti.arrays import Array
 from agent.presentation.measured import action_sign
@@ -63,6 +64,8 @@ class ReportData:
     changes: Sequence[PastChange] = ()
     """The test, and any apply and rollback, with every value that each wrote."""
     requests: Sequence[PastRequest] = ()
+    comments: Sequence[Comment] = ()
+    """Oldest first. A retune also has those on its test."""
 
     @property
     def action(self) -> str | None:

@@ -40,16 +40,16 @@ def report_data_of(database: Database, run_id: str, site: Site | None = None) ->
         return _of_a_run(database, run, site, None)
     requests = PastRun(database, run_id).requests()
     endings = [each for each in requests if each.action == "start" and each.outcome != "asked"]
-    return (
-        _of_a_refusal(_result_from_audit(endings[-1], run_id), requests, site) if endings else None
-    )
+    if not endings:
+        return None
+    return _of_a_refusal(database, _result_from_audit(endings[-1], run_id), site)
 
 
 def report_data_after(database: Database, latest: Result, site: Site | None = None) -> ReportData:
     """Returns the data for a result that a job just gave, which the store may not have kept."""
     if latest.run and (run := Runs(database).get(latest.run)):
         return _of_a_run(database, run, site, latest)
-    return _of_a_refusal(latest, PastRun(database, latest.run or "").requests(), site)
+    return _of_a_refusal(database, latest, site)
 
 
 def of_a_simulation(database: Database, latest: Result, facts: list[tuple[str, str]]) -> ReportData:
@@ -57,11 +57,15 @@ def of_a_simulation(database: Database, latest: Result, facts: list[tuple[str, s
     return replace(report_data_after(database, latest), is_simulated=True, facts=facts)
 
 
-def _of_a_refusal(result: Result, requests: list[PastRequest], site: Site | None) -> ReportData:
+def _of_a_refusal(database: Database, result: Result, site: Site | None) -> ReportData:
     """Builds the data of a run that never started, and so has no row of its own."""
     loop = site.loops.get(result.loop or "") if site else None
+    past = PastRun(database, result.run or "")
+    requests, comments = past.requests(), past.comments()
     started_at = requests[0].at if requests else None
-    return ReportData(result, None, 0.0, loop, started_at=started_at, requests=requests)
+    return ReportData(
+        result, None, 0.0, loop, started_at=started_at, requests=requests, comments=comments
+    )
 
 
 def _result_from_audit(ending: PastRequest, run_id: str) -> Result:
@@ -76,6 +80,7 @@ def _of_a_run(
     loop_now = site.loops.get(run.loop) if site else None
     loop, changes = setup.loop if setup else loop_now, past.changes()
     result = _result_of(run, latest)
+    test = PastRun(database, result.source_run) if result and result.source_run else None
     report_data = ReportData(
         _with_the_originals(_as_journalled(result or _unfinished(run), changes), changes, loop),
         None,
@@ -87,6 +92,7 @@ def _of_a_run(
         is_unfinished=result is None,
         changes=changes,
         requests=past.requests(),
+        comments=sorted([*(test.comments() if test else ()), *past.comments()], key=lambda x: x.at),
     )
     report_data = _with_the_samples(report_data, database, run)
     notices: list[Notice] = [

@@ -62,10 +62,11 @@ class RuleOptions(TypedDict, total=False):
 
 
 class FileOptions(TypedDict, total=False):
-    """Names the files to write beside a result."""
+    """Names the files to write beside a result, and gives a comment for the report."""
 
     report: _File
     csv: _File
+    comment: str
 
 
 class BlockOptions(TypedDict, total=False):

@@ -8,15 +8,18 @@ import os
 import secrets
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import structlog
 
+from agent.core.comments import Comment, comment_text
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Option
 from agent.presentation.wording import Wording, plainly
+from agent.store.audit import Actor
+from agent.store.database import timestamp
 
 if TYPE_CHECKING:
     from agent.report.data import ReportData
@@ -39,9 +42,13 @@ class RunFiles:
 
     report: Path | None = None
     csv: Path | None = None
+    comment: str | None = None
+    """The engineer's comment for the report, as long as no store has taken it."""
 
     def check(self, *inputs: Path) -> None:
         """Raises Stop if a file could not be written, so that no plant is tested in vain."""
+        if self.comment is not None:
+            comment_text(self.comment)
         if self.report and self.csv and _are_the_same(self.report, self.csv):
             seen = f"The report and the samples would both go to {self.csv}."
             raise Stop(Reason.BAD_USAGE, seen, "Give each a file of its own.")
@@ -60,7 +67,7 @@ class RunFiles:
             )
         for file in self._wanted():
             try:
-                _save(file, report_data, wording)
+                _save(file, self._with_the_comment(report_data), wording)
             except OSError as error:
                 raise _cannot_write(file.path, _cause(error)) from error
         return self._wanted()
@@ -69,10 +76,14 @@ class RunFiles:
         self, report_data: Callable[[], "ReportData"], wording: Wording = plainly
     ) -> list[SavedFile]:
         """Writes what it can after a run, and returns those files. It logs a failure."""
+        if self.comment and not self.report:
+            _log.warning(
+                f"The comment is not kept: no store has it, so it needs {Option('report')}"
+            )
         if not self._wanted():
             return []
         try:
-            made = report_data()
+            made = self._with_the_comment(report_data())
         except (Exception, KeyboardInterrupt) as error:
             _log.error("No report or samples were written", cause=_cause(error))
             return []
@@ -85,6 +96,12 @@ class RunFiles:
             else:
                 saved.append(file)
         return saved
+
+    def _with_the_comment(self, report_data: "ReportData") -> "ReportData":
+        if self.comment is None:
+            return report_data
+        comment = Comment(comment_text(self.comment), Actor.at_the_command_line().who, timestamp())
+        return replace(report_data, comments=[*report_data.comments, comment])
 
     def _wanted(self) -> list[SavedFile]:
         report = [SavedFile("Report", self.report)] if self.report else []

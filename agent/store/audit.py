@@ -10,6 +10,9 @@ import structlog
 
 from agent.store.database import Database, StoreError, timestamp
 
+COMMENT = "comment"
+"""The action of an entry whose detail is an engineer's comment on its run."""
+
 _MAX_DETAIL_CHARS = 1000
 _ENTRIES = """
     SELECT at, who, via, loop, run, action, outcome, detail, tag, previous, value, read_back FROM (
@@ -81,17 +84,30 @@ class Audit:
         run: str | None = None,
     ) -> None:
         """Adds an entry, or else logs it: a full disk must not block an abort or a restore."""
-        row = actor.who, actor.via, loop, run, action, outcome, detail[:_MAX_DETAIL_CHARS]
         try:
-            with self._database.transaction() as connection:
-                connection.execute(
-                    "INSERT INTO audit (at, who, via, loop, run, action, outcome, detail)"
-                    " VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
-                    (self._database.now(), *row),
-                )
+            self._insert(actor, loop, run, action, outcome, detail[:_MAX_DETAIL_CHARS])
         except StoreError as error:
             told = {"who": actor.who, "action": action, "outcome": outcome, "cause": str(error)}
             _log.warning("The audit trail was not updated", loop=loop, **told)
+
+    def add_comment(self, actor: Actor, run: str, text: str) -> bool:
+        """Adds a comment, or returns False if the run is unknown. Raises StoreError."""
+        # A run that was refused before it began is in the audit trail alone.
+        query = (
+            "SELECT loop FROM runs WHERE id = ?1 UNION ALL SELECT loop FROM audit WHERE run = ?1"
+        )
+        if not (known := self._database.rows(f"{query} LIMIT 1", run)):
+            return False
+        self._insert(actor, known[0]["loop"], run, COMMENT, "added", text)
+        return True
+
+    def _insert(self, actor: Actor, *entry: str | None) -> None:
+        with self._database.transaction() as connection:
+            connection.execute(
+                "INSERT INTO audit (at, who, via, loop, run, action, outcome, detail)"
+                " VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+                (self._database.now(), actor.who, actor.via, *entry),
+            )
 
     def entries(self, loop: str | None = None, since: datetime | None = None) -> Iterator[Entry]:
         """Yields the entries, oldest first."""

@@ -4,7 +4,9 @@ import json
 import sqlite3
 from dataclasses import dataclass
 
+from agent.core.comments import Comment
 from agent.core.findings import FittedPv
+from agent.store.audit import COMMENT
 from agent.store.database import Database
 from agent.store.journal import Purpose
 
@@ -77,9 +79,13 @@ class PastRun:
     def requests(self) -> list[PastRequest]:
         query = (
             "SELECT at, who, via, loop, action, outcome, detail FROM audit"
-            " WHERE run = ? ORDER BY id"
+            " WHERE run = ? AND action != ? ORDER BY id"
         )
-        return [PastRequest(*row) for row in self._database.rows(query, self._run)]
+        return [PastRequest(*row) for row in self._database.rows(query, self._run, COMMENT)]
+
+    def comments(self) -> list[Comment]:
+        query = "SELECT detail, who, at, run FROM audit WHERE run = ? AND action = ? ORDER BY id"
+        return [Comment(*row) for row in self._database.rows(query, self._run, COMMENT)]
 
     def later_apply(self) -> tuple[str, str] | None:
         """Returns the run and the time of the last apply that another run has made since."""
