@@ -3,7 +3,7 @@
 Nothing here knows a protocol: agent/site/wiring registers them.
 """
 
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Iterable, Mapping
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -34,6 +34,10 @@ class Link:
     def block(self, name: str, loop: Loop) -> Block:
         device = self.device_of(loop)
         return Block(name, loop, device.driver, device.name, device.word_order)
+
+
+def blocks_of(loops: Mapping[str, Loop], links: Mapping[str, Link]) -> dict[str, Block]:
+    return {name: links[loop.connection].block(name, loop) for name, loop in loops.items()}
 
 
 @asynccontextmanager

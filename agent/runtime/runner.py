@@ -11,6 +11,7 @@ from typing import TypeVar
 import structlog
 
 from agent.controller.block import Block
+from agent.controller.cascade import NO_CASCADE, Cascade
 from agent.core.reasons import Outcome
 from agent.core.remedies import Option
 from agent.core.request import Choices, Request
@@ -52,12 +53,13 @@ class Runner:
         *,
         actor: Actor = BUMPLESS,
         scheduler: Scheduler | None = None,
+        cascade: Cascade = NO_CASCADE,
     ) -> None:
         """Takes as `host_folder` one that is shared with processes of another state folder."""
         scheduler, markers = scheduler or Scheduler(), Markers(host_folder)
         self._context = Context(block, database, timeouts, actor.who, scheduler, markers)
         self.status = self._context.status
-        self._block = block
+        self._block, self._cascade = block, cascade
         self._audit = functools.partial(Audit(database).record, actor, loop=block.name)
         self._proposal_lifetime_s = timeouts.proposal_lifetime_s
         self._state_dir = database.state_dir
@@ -154,7 +156,7 @@ class Runner:
         async def locked_job() -> Result:
             if not self._is_locked:
                 raise StoreError(f"{self._state_dir} cannot be used (it takes no lock file)")
-            with group_locks(self._state_dir, self._block.loop.groups):
+            with group_locks(self._state_dir, (*self._block.loop.groups, *self._cascade.groups)):
                 return await job()
 
         recovered = await self._recover()

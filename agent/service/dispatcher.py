@@ -121,7 +121,7 @@ class CommandDispatcher:
             s for s in self._managed_loops.values() if s.state not in (State.IDLE, State.PROPOSED)
         ]
         for other in others:
-            if shared := set(managed_loop.block.loop.groups).intersection(other.block.loop.groups):
+            if shared := managed_loop.groups & other.groups:
                 text = f"{other.name} of the group {min(shared)} is in {other.state}. Wait for it."
                 raise RefusalError(RefusalCode.BUSY, text)
         if sum(other.is_busy for other in others) >= self._max_tests:

@@ -10,16 +10,18 @@ from contextlib import asynccontextmanager, closing
 from dataclasses import asdict, dataclass, replace
 from typing import TypeVar
 
+from agent.controller.cascade import NO_CASCADE, Cascade
 from agent.core.reasons import Outcome, Reason, Stop
 from agent.core.remedies import Option
 from agent.core.request import Choices, Method, Request
 from agent.core.results import Result
 from agent.core.samples import Trace
-from agent.runtime.connections import link_of
+from agent.runtime.connections import blocks_of, links_of
 from agent.runtime.jobs import retune as retuning
 from agent.runtime.runner import Runner
 from agent.runtime.status import Attendant, unattended
 from agent.service.queries import no_such_run
+from agent.site.cascades import CascadeTree
 from agent.site.loader import SiteFile
 from agent.store.audit import Actor
 from agent.store.database import Database
@@ -76,7 +78,7 @@ class SiteJobs:
                 result = await runner.apply(result.run, **asdict(then_apply))
             return FinishedTest(result, trace)
 
-        return self._run(loop, job)
+        return self._run(loop, job, with_cascade=True)
 
     def retune(self, run_id: str, choices: Choices) -> Result:
         """Proposes other settings from a stored run, as a new run. It connects to nothing."""
@@ -87,11 +89,13 @@ class SiteJobs:
     def apply(self, run_id: str, options: ApplyOptions) -> Result:
         """Writes a run's proposal and monitors the loop. On trouble it rolls back."""
         loop = self._stored_run(run_id).loop
-        return self._run(loop, lambda runner: runner.apply(run_id, **asdict(options)))
+        return self._run(
+            loop, lambda runner: runner.apply(run_id, **asdict(options)), with_cascade=True
+        )
 
     def rollback(self, loop: str) -> Result:
         """Puts back the settings from before the loop's last apply."""
-        return self._run(loop, Runner.rollback)
+        return self._run(loop, Runner.rollback, with_cascade=False)
 
     def _stored_run(self, run_id: str) -> StoredRun:
         with closing(Database(self.site.state_dir)) as database:
@@ -99,9 +103,11 @@ class SiteJobs:
                 return run
         raise no_such_run(self.site, run_id)
 
-    def _run(self, loop: str, job: Callable[[Runner], Awaitable[T]]) -> T:
+    def _run(self, loop: str, job: Callable[[Runner], Awaitable[T]], *, with_cascade: bool) -> T:
         async def attended(database: Database) -> T:
-            async with runner_for(self.site, loop, database, self.actor) as runner:
+            async with runner_for(
+                self.site, loop, database, self.actor, with_cascade=with_cascade
+            ) as runner:
                 with self.attendant(runner.status, runner.abort):
                     return await job(runner)
 
@@ -112,10 +118,19 @@ class SiteJobs:
 
 @asynccontextmanager
 async def runner_for(
-    site: SiteFile, loop: str, database: Database, actor: Actor
+    site: SiteFile, loop: str, database: Database, actor: Actor, *, with_cascade: bool = False
 ) -> AsyncIterator[Runner]:
-    """Yields a runner on the loop's connection, which a hung disk cannot hold up."""
+    """Yields a runner on the loop's connection, which a hung disk cannot hold up.
+
+    Only a test or an apply runs `with_cascade`: no restore may need another loop's connection.
+    """
     database.sync_in_the_background()
-    async with link_of(site, site.loop(loop).connection) as link:
-        block = link.block(loop, site.loop(loop))
-        yield Runner(block, database, site.site.agent, host_folder(), actor=actor)
+    tree = CascadeTree(site.site.loops)
+    names = (loop, *tree.relatives_of(loop)) if with_cascade else (loop,)
+    loops = {name: site.loop(name) for name in names}
+    async with links_of(site, loops.values()) as links:
+        blocks = blocks_of(loops, links)
+        cascade = Cascade.around(loop, tree, blocks) if with_cascade else NO_CASCADE
+        yield Runner(
+            blocks[loop], database, site.site.agent, host_folder(), actor=actor, cascade=cascade
+        )

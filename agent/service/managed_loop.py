@@ -15,6 +15,7 @@ from pathlib import Path
 import structlog
 
 from agent.controller.block import Block
+from agent.controller.cascade import NO_CASCADE, Cascade
 from agent.core.reasons import Outcome, Reason
 from agent.core.remedies import Action
 from agent.core.results import Result
@@ -76,8 +77,11 @@ class SharedResources:
 class ManagedLoop:
     """Runs one job at a time on a loop, and keeps retrying a restore that has failed."""
 
-    def __init__(self, block: Block, poller: Poller, shared: SharedResources) -> None:
+    def __init__(
+        self, block: Block, poller: Poller, shared: SharedResources, cascade: Cascade = NO_CASCADE
+    ) -> None:
         self.name, self.block, self.poller = block.name, block, poller
+        self.cascade, self.groups = cascade, {*block.loop.groups, *cascade.groups}
         self.last_run = LastRun()
         self.task: asyncio.Task[None] | None = None
         self._state = State.IDLE
@@ -119,7 +123,7 @@ class ManagedLoop:
         shared = self._shared
         runner = self._runner = Runner(
             self.block, shared.database, shared.timeouts, shared.host_folder,
-            actor=actor, scheduler=shared.scheduler,
+            actor=actor, scheduler=shared.scheduler, cascade=self.cascade,
         )  # fmt: skip
         runner.status.subscribe(self._follow, self._note_sample)
         self._began_s = self._clock()

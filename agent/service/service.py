@@ -7,13 +7,15 @@ from dataclasses import replace
 
 import structlog
 
-from agent.runtime.connections import Link
+from agent.controller.cascade import Cascade
+from agent.runtime.connections import Link, blocks_of
 from agent.runtime.lifecycle import State
 from agent.runtime.restore.open_restores import Owners
 from agent.service.dispatcher import CommandDispatcher
 from agent.service.managed_loop import ManagedLoop, SharedResources
 from agent.service.poller import Poller
 from agent.service.retention import drop_old_samples
+from agent.site.cascades import CascadeTree
 from agent.site.schema import Site
 from agent.store.audit import BUMPLESS, Audit
 from agent.store.database import StoreError
@@ -34,10 +36,14 @@ class Service:
         self.shared = shared = replace(shared, timeouts=timeouts)
         self.pollers = {name: Poller(name, site.service.poll_s) for name in links}
         self.managed_loops: dict[str, ManagedLoop] = {}
-        for name, loop in site.loops.items():
-            block, poller = links[loop.connection].block(name, loop), self.pollers[loop.connection]
+        blocks, tree = blocks_of(site.loops, links), CascadeTree(site.loops)
+        for name, block in blocks.items():
+            poller, cascade = (
+                self.pollers[block.loop.connection],
+                Cascade.around(name, tree, blocks),
+            )
             poller.add(block)
-            self.managed_loops[name] = ManagedLoop(block, poller, shared)
+            self.managed_loops[name] = ManagedLoop(block, poller, shared, cascade)
         self._owners = Owners(managed_loop.block for managed_loop in self.managed_loops.values())
         self.dispatcher = CommandDispatcher(
             self.managed_loops, shared.database, site.service.max_tests

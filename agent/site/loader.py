@@ -2,9 +2,11 @@
 
 import functools
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from agent.site.cascades import master_problems
 from agent.site.cross_checks import site_problems, table_at
 from agent.site.defaults import default_problems, traced_to_defaults, with_defaults
 from agent.site.profile_files import profile_or_error, with_whole_path
@@ -32,7 +34,7 @@ class SiteFile:
             # Each loop would only repeat these, or miss the key that a default misspells.
             _without_loops(path, tables, wrong_defaults)
         merged, traced = _with_defaults(tables), functools.partial(traced_to_defaults, site=tables)
-        return cls(path, validated(path, merged, Site, site_problems, traced))
+        return cls(path, validated(path, merged, Site, _problems, traced))
 
     @classmethod
     def load_without_loops(cls, path: Path) -> "SiteFile":
@@ -58,6 +60,11 @@ class SiteFile:
         return self.site.loops[name]
 
 
+def _problems(site: Table) -> Iterator[Problem]:
+    yield from site_problems(site)
+    yield from master_problems(site)
+
+
 def _without_loops(path: Path, tables: Table, known: list[Problem]) -> Site:
     """Validates the other tables. Raises a FileError if they have problems, or any are `known`."""
     return validated(
@@ -70,8 +77,12 @@ def _without_loops(path: Path, tables: Table, known: list[Problem]) -> Site:
 
 def _with_defaults(tables: Table) -> Table:
     defaults = table_at(tables, "defaults")
+    # A default master is that of all the other loops.
+    of_that_master = {key: value for key, value in defaults.items() if key != "master"}
     loops = {
-        name: with_defaults(loop, defaults) if isinstance(loop, dict) else loop
+        name: with_defaults(loop, of_that_master if name == defaults.get("master") else defaults)
+        if isinstance(loop, dict)
+        else loop
         for name, loop in table_at(tables, "loops").items()
     }
     return tables | {"loops": loops} if loops else tables
