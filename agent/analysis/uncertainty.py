@@ -25,7 +25,7 @@ from agent.identification.valve_models import with_backlash
 from agent.lti.margins import peak_sensitivity
 from agent.lti.model import Model
 from agent.lti.settings import Settings
-from agent.tuning.robust import Constraints, UncertainModel, optimum
+from agent.tuning.robust import TOLERATED_GAIN_ERROR, Constraints, UncertainModel, optimum
 from agent.tuning.rules.simc import reduced
 
 # The deviance to which a second set reaches, and the odds against a healthy valve's backlash. One
@@ -33,8 +33,6 @@ from agent.tuning.rules.simc import reduced
 _REACH, _REACH_AFTER_ONE_MOVE = (3.0**2, deviance_of(0.15)), (3.5**2, 0.0)
 # On that set, Ms only has to stay under this.
 _MAX_REMOTE_MS = 1.95
-# The factor on the gain that takes Ms only from 1.7 to about that.
-_TOLERATED_GAIN_ERROR = 1.15
 # Each is a share of the typical backlash, and where the valve starts in it.
 _BACKLASHES = ((1.0, 0.0), (1.0, -0.9), (1.0, 0.9), (0.5, 0.0))
 # Of the first harmonic: a third that is weaker says little of the process.
@@ -127,7 +125,7 @@ def _unsafe(models: list[Model], settings: Settings) -> list[Model]:
     They are too unlikely to deserve that bound in full, so their gain is cut by what it tolerates.
     """
     unsafe = (each for each in models if peak_sensitivity(each, settings) > _MAX_REMOTE_MS)
-    return [each.scaled(1 / _TOLERATED_GAIN_ERROR) for each in unsafe]
+    return [each.scaled(1 / TOLERATED_GAIN_ERROR) for each in unsafe]
 
 
 def _for_a_cycle_alone(findings: Findings, fit: SegmentFit) -> Findings:

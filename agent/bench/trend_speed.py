@@ -94,7 +94,7 @@ def run_a_month(
     truth = predict(true_model, settings, 0.0, 1.0)
     best = optimum(UncertainModel(true_model), Constraints(BEST_MS))
     assert best
-    ms, iae_ratio = truth.ms or math.inf, (truth.iae or math.inf) / best.iae
+    ms, iae_ratio = truth.ms or math.inf, (truth.iae or math.inf) / best.cost
     if found < len(steps_s):
         problems.append(f"It used {found} of the {len(steps_s)} setpoint changes.")
     if ms > TARGET_MS or iae_ratio > TARGET_IAE:

@@ -171,4 +171,4 @@ def _as_a_plain_tuner_would(result: Result) -> Result:
 
 def best_iae(case: Case) -> float:
     """Returns the best PI's IAE: the stored one, or else the optimum for the true plant."""
-    return case.best_iae or best_pi(case).iae
+    return case.best_iae or best_pi(case).cost

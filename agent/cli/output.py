@@ -15,6 +15,7 @@ from agent.cli.wording import as_typed, for_the_terminal
 from agent.controller.profile import Profile
 from agent.core.reasons import Outcome, Reason, Stop
 from agent.core.results import Result
+from agent.presentation.goals import goal_line, goal_table
 from agent.presentation.measured import (
     check_step_line,
     measured_lines,
@@ -22,7 +23,9 @@ from agent.presentation.measured import (
     tested_range_line,
 )
 from agent.presentation.numbers import duration, sentence
+from agent.presentation.operating_points import characteriser_line, operating_point_tables
 from agent.presentation.predictions import comparison_table
+from agent.presentation.pv_filter import filter_table
 from agent.presentation.settings import ideal_table, native_table, settings_summary
 from agent.presentation.table import Table
 from agent.presentation.wording import without_controls, worded_throughout
@@ -144,10 +147,11 @@ def _show(result: Result, loop: Loop | None, next_step: str) -> None:
 def _show_the_proposal(result: Result, loop: Loop | None) -> None:
     if result.settings is None:
         return
-    for table in (native_table(result, loop), ideal_table(result), comparison_table(result)):
-        if table:
-            show_table(table)
-            say("")
+    tables = [native_table(result, loop), ideal_table(result), comparison_table(result)]
+    tables += [goal_table(result, loop), filter_table(result, loop)]
+    for table in filter(None, (*tables, *operating_point_tables(result, loop))):
+        show_table(table)
+        say("")
     if classic := result.classic:
         present = result.native
         native = Profile(loop).to_native(classic.settings, present) if loop and present else None
@@ -156,6 +160,8 @@ def _show_the_proposal(result: Result, loop: Loop | None) -> None:
 
 
 def _findings(result: Result, loop: Loop | None) -> Iterator[str]:
+    yield characteriser_line(result, loop)
+    yield goal_line(result, loop)
     yield process_line(result, loop)
     yield from measured_lines(result, loop)
     yield tested_range_line(result, loop)
@@ -164,4 +170,5 @@ def _findings(result: Result, loop: Loop | None) -> Iterator[str]:
         steps = f", with {result.test.steps} setpoint steps" if result.test.steps else ""
         took = f"in {duration(result.test.elapsed_s)}{steps}"
         source = f"from run {result.source_run}" if result.source_run else took
-        yield f"Method {result.method}, rule {result.rule or result.method}, {source}."
+        rule = "your own numbers" if result.own_settings else f"rule {result.rule or result.method}"
+        yield f"Method {result.method}, {rule}, {source}."

@@ -186,6 +186,9 @@ class Profile:
             self.loop.sample_time_s,
             self.loop.limits.op_noise or _DEFAULT_OP_NOISE_OF_SPAN * self.loop.op_span,
             self.spec.filter_n * (_IDEAL_N_OF_SERIES if is_series else 1.0),
+            self.fixed_weight,
+            self.loop.derivative_on == "error",
+            self.loop.pv_filter_s,
         )
 
     @property

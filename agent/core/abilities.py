@@ -28,3 +28,7 @@ class Abilities:
     """A standard deviation of the output."""
     fixed_n: float = 10.0
     """The derivative filter where it cannot be set."""
+    fixed_weight: float = 1.0
+    """The setpoint weight where it cannot be set."""
+    derivative_on_error: bool = False
+    pv_filter_s: float = 0.0

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from agent.core.goals import Goal
 from agent.core.request import Rule
 from agent.lti.prediction import Prediction
 from agent.lti.settings import Settings
@@ -30,10 +31,27 @@ class Classic:
     predicted: Prediction
 
 
-def compared(old: Prediction | None, new: Prediction) -> Comparison:
-    """Compares two predictions. The old settings are as good if as robust and as fast."""
+def compared(old: Prediction | None, new: Prediction, goal: Goal | None = None) -> Comparison:
+    """Compares two predictions. The old settings are as good if as robust, and as near the goal."""
     if old is None:
         return Comparison(None, new, already_as_good=False)
     is_as_robust = old.peak <= new.peak + SAME_MS
-    is_as_fast = old.iae is not None and old.iae <= SAME_IAE * (new.iae or math.inf)
-    return Comparison(old, new, is_as_robust and is_as_fast)
+    return Comparison(old, new, is_as_robust and _serves_as_well(old, new, goal or Goal()))
+
+
+def _serves_as_well(old: Prediction, new: Prediction, goal: Goal) -> bool:
+    if goal.max_flow_change and goal.max_deviation:
+        is_within = goal.max_flow_change * (old.load_peak or math.inf) <= goal.max_deviation
+        return is_within and _is_about_as_low(old.op_rate_per_s, new.op_rate_per_s)
+    is_as_quick = _is_about_as_low(old.iae, new.iae)
+    if goal.lambda_s:
+        pair = old.lambda_s, new.lambda_s
+        return is_as_quick and _is_about_as_low(*pair) and _is_about_as_low(*pair[::-1])
+    if goal.max_overshoot is not None:
+        is_within = old.overshoot <= max(goal.max_overshoot / 100, new.overshoot)
+        return is_within and is_as_quick and _is_about_as_low(old.rise_s, new.rise_s)
+    return is_as_quick
+
+
+def _is_about_as_low(old: float | None, new: float | None) -> bool:
+    return old is not None and old <= SAME_IAE * (new or math.inf)

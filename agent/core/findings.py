@@ -41,6 +41,25 @@ class TestedRange:
         return cls(_sustained_range(op), _sustained_range(pv))
 
 
+@dataclass(frozen=True)
+class OperatingPoint:
+    """Holds what another run found of the process. The field names are keys of a result's JSON."""
+
+    run: str
+    tested: TestedRange | None
+    model: Model
+    rival_models: tuple[Model, ...]
+    noise_sd: float
+
+    @property
+    def op(self) -> float | None:
+        return sum(self.tested.op) / 2 if self.tested else None
+
+    def delayed(self, extra_s: float) -> "OperatingPoint":
+        others = tuple(each.delayed(extra_s) for each in self.rival_models)
+        return replace(self, model=self.model.delayed(extra_s), rival_models=others)
+
+
 def _sustained_range(values: Array) -> tuple[float, float]:
     valid = values[np.isfinite(values)]
     blocks = min(max(len(valid) // _MIN_BLOCK_SAMPLES, 1), _RANGE_BLOCKS)
@@ -67,6 +86,8 @@ class Findings:
     noise_sd: float = 0.0
     fitted: FittedPv | None = None
     tested: TestedRange | None = None
+    other_points: tuple[OperatingPoint, ...] = ()
+    """Those that the settings must also suit, with their half sample of delay."""
 
     @property
     def allows_for_a_load(self) -> bool:

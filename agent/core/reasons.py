@@ -119,6 +119,10 @@ class Reason(StrEnum):
         "move.",
     )
     UNSAFE_SETTINGS = "unsafe-settings", "A model of the test puts the settings near oscillation."
+    GOAL_UNREACHABLE = (
+        "goal-unreachable",
+        "The goal cannot be met safely on this process. The message says what can.",
+    )
     NEEDS_OVERRIDE = (
         "needs-override",
         "The settings have a predicted Ms over 2.2, and were not written.",

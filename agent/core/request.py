@@ -1,5 +1,6 @@
 """Defines the methods, rules and controllers that a user can ask for, and which go together."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
@@ -190,6 +191,8 @@ class Request:
     detune: float = 1.0
     goal: Goal = NO_GOAL
     """As it was asked for. The loop's own goal fills in the rest."""
+    own: Mapping[str, float] | None = None
+    """The engineer's own numbers, in the block's units, which take the place of the rule."""
 
 
 @dataclass(frozen=True)
@@ -202,9 +205,12 @@ class Choices:
     ms: float | None = None
     detune: float = 1.0
     goal: Goal = NO_GOAL
+    own: Mapping[str, float] | None = None
 
     def request(self) -> Request:
         """Fills in the first method, rule and controller that suit the rest."""
+        if self.own:
+            return self._with_own_numbers()
         if request := next(iter(self._candidates()), None):
             _check_ms(request)
             return request
@@ -220,6 +226,15 @@ class Choices:
             f"kappa rule, and {Option('ms')} is for the PI and PID of the rules optimal, kappa "
             "and tau. Only the optimal rule follows a goal.",
         )
+
+    def _with_own_numbers(self) -> Request:
+        if self.rule or self.controller or self.ms or self.detune != 1:
+            raise _bad_usage(
+                f"{Option('set')} gives the settings themselves, and leaves nothing to design.",
+                f"Leave out {Option('rule')}, {Option('controller')}, {Option('ms')} and "
+                f"{Option('detune')}.",
+            )
+        return replace(Choices(self.method).request(), goal=self.goal.with_its_kind(), own=self.own)
 
     def _candidates(self) -> list[Request]:
         # A method whose own rule was asked for comes before one that merely offers it.

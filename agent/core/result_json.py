@@ -5,13 +5,21 @@ stored must still validate.
 """
 
 import math
-from typing import Literal
+from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, field_serializer, field_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    SerializerFunctionWrapHandler,
+    field_serializer,
+    field_validator,
+)
 
+from agent.core.alternatives import Characteriser, FilterAdvice, ScheduleEntry
 from agent.core.comparison import Classic, Comparison
 from agent.core.features import AnyFeatures, Verification
-from agent.core.findings import TestedRange
+from agent.core.findings import OperatingPoint, TestedRange
 from agent.core.goals import Goal
 from agent.core.reasons import Outcome, Reason
 from agent.core.recording import Recording
@@ -21,6 +29,7 @@ from agent.lti.model import Model
 from agent.lti.settings import Settings
 
 _Values = dict[str, float]
+_WITH_SETTINGS = ("settings", "old_settings", "pv_filter", "schedule", "characteriser")
 
 
 class RemedyDocument(BaseModel):
@@ -59,6 +68,7 @@ class ResultDocument(BaseModel):
         description="What the settings are for: `kind`, and whichever of `max_overshoot`, "
         "`lambda_s`, `max_flow_change` and `max_deviation` it takes. A classic rule has none.",
     )
+    own_settings: _Values | None = Field(None, description="The engineer's own numbers, as given.")
     source_run: str | None = Field(None, description="After a retune, the run of its test.")
     outcome: Outcome = Field(
         Outcome.REFUSED,
@@ -74,10 +84,12 @@ class ResultDocument(BaseModel):
     )
     warnings: tuple[str, ...] = Field((), description="Sentences for people.")
     test_warnings: tuple[str, ...] = Field((), description="Those that hold for any rule.")
-    settings: Settings | None = Field(None, description="The new settings, in ideal form.")
+    settings: Settings | None = Field(
+        None, description="The new settings, in ideal form. `ti_s` is null for no integral action."
+    )
     native: _Values | None = Field(None, description="The same, as the block's tags hold them.")
     old_settings: Settings | None = Field(
-        None, description="The settings that were found. `ti_s` is null for no integral action."
+        None, description="The settings that were found, in the same form."
     )
     old_native: _Values | None = Field(None, description="The same, as the tags held them.")
     resolution: _Values = Field({}, description="The step of each tag that holds only multiples.")
@@ -111,6 +123,28 @@ class ResultDocument(BaseModel):
         "`predicted` for them.",
     )
     ppi: Settings | None = Field(None, description="The predictive PI that kappa advises.")
+    pv_filter: FilterAdvice | None = Field(
+        None,
+        description="Where noise limits the gain, a filter to put on PV: `filter_s`, its "
+        "`settings`, `native` and `predicted`, and the valve's `travel_per_h` from noise beside "
+        "the proposal's `unfiltered_travel_per_h`.",
+    )
+    other_points: tuple[OperatingPoint, ...] = Field(
+        (),
+        description="The other runs that the settings suit, each with its `run`, `tested` range, "
+        "`model`, `rival_models` and `noise_sd`.",
+    )
+    schedule: tuple[ScheduleEntry, ...] = Field(
+        (),
+        description="With other points, each one's `run`, `op`, `pv` and `relative_gain`, what is "
+        "`predicted` there for the proposal, and its own `settings` and `native`, whose prediction "
+        "is `scheduled`.",
+    )
+    characteriser: Characteriser | None = Field(
+        None,
+        description="The `valve` position for each `output` that would even out the gain, with the "
+        "`settings` and `native` that go with it.",
+    )
     verification: Verification | None = Field(
         None,
         description="The check step: `step`, `overshoot`, `settling_s` (to within a tenth of the "
@@ -128,15 +162,21 @@ class ResultDocument(BaseModel):
     steps: int = Field(0, description="The setpoint changes, without the profile check's pulses.")
     elapsed_s: float = Field(0.0, description="The plant time of the test and of its apply.")
 
-    @field_serializer("old_settings")
-    def _no_integral_as_null(self, settings: Settings | None) -> dict[str, float | None] | None:
-        if settings is None:
-            return None
-        return {key: None if math.isinf(value) else value for key, value in vars(settings).items()}
+    @field_serializer(*_WITH_SETTINGS, mode="wrap")
+    def _no_integral_as_null(self, value: object, serialize: SerializerFunctionWrapHandler) -> Any:
+        return _with_ti_s(serialize(value), math.inf, None)
 
-    @field_validator("old_settings", mode="before")
+    @field_validator(*_WITH_SETTINGS, mode="before")
     @classmethod
     def _null_as_no_integral(cls, value: object) -> object:
-        if isinstance(value, dict) and value.get("ti_s") is None:
-            return {**value, "ti_s": math.inf}
+        return _with_ti_s(value, None, math.inf)
+
+
+def _with_ti_s(value: object, old: float | None, new: float | None) -> object:
+    """Returns JSON values with `new` in place of each integral time that is `old`."""
+    if isinstance(value, list | tuple):
+        return [_with_ti_s(each, old, new) for each in value]
+    if not isinstance(value, dict):
         return value
+    inner = {key: _with_ti_s(each, old, new) for key, each in value.items()}
+    return inner | ({"ti_s": new} if "kc" in value and value.get("ti_s") == old else {})

@@ -13,9 +13,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from agent.core.alternatives import Characteriser, FilterAdvice, ScheduleEntry
 from agent.core.comparison import Classic, Comparison
 from agent.core.features import AnyFeatures, Verification
-from agent.core.findings import FittedPv, TestedRange
+from agent.core.findings import FittedPv, OperatingPoint, TestedRange
 from agent.core.goals import Goal
 from agent.core.reasons import Outcome, Reason, Stop
 from agent.core.recording import Recording
@@ -36,6 +37,8 @@ class DesignChoices:
     detune: float | None = None
     goal: Goal | None = None
     """None where a rule follows no goal, and in a run that an earlier release stored."""
+    own: dict[str, float] | None = None
+    """The engineer's own numbers, as they were given."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,7 @@ class Measurement:
     tested: TestedRange | None = None
     fitted: FittedPv | None = field(default=None, compare=False, repr=False)
     """It is not part of the JSON: the store keeps it beside the test's samples."""
+    other_points: tuple[OperatingPoint, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -78,6 +82,9 @@ class Proposal:
     predicted: Comparison | None = None
     classic: Classic | None = None
     ppi: Settings | None = None
+    pv_filter: FilterAdvice | None = None
+    schedule: tuple[ScheduleEntry, ...] = ()
+    characteriser: Characteriser | None = None
 
 
 @dataclass(frozen=True)
@@ -160,6 +167,10 @@ class Result:
         """Tells whether it rests on a recording alone. A saved one's apply reads the old tags."""
         return self.method == "analyze" and not (self.run and self.old.native)
 
+    @property
+    def own_settings(self) -> dict[str, float] | None:
+        return self.choices.own if self.choices else None
+
     def warned(self, *warnings: str) -> "Result":
         return replace(self, warnings=(*self.warnings, *warnings))
 
@@ -181,6 +192,7 @@ class Result:
             ms=choices.ms if choices else None,
             detune=choices.detune if choices else None,
             goal=self.goal,
+            own_settings=self.own_settings,
             source_run=self.source_run,
             outcome=self.outcome,
             reason=self.reason,
@@ -203,6 +215,10 @@ class Result:
             predicted=new.predicted if new else None,
             classic=new.classic if new else None,
             ppi=new.ppi if new else None,
+            pv_filter=new.pv_filter if new else None,
+            other_points=measured.other_points if measured else (),
+            schedule=new.schedule if new else (),
+            characteriser=new.characteriser if new else None,
             verification=self.verification,
             recording=self.recording,
             check_by_hand=self.restore.check_by_hand,
@@ -224,8 +240,8 @@ class Result:
             reason=doc.reason,
             message=doc.message,
             warnings=doc.warnings,
-            choices=DesignChoices(doc.rule, doc.ms, doc.detune, doc.goal)
-            if doc.rule or doc.goal
+            choices=DesignChoices(doc.rule, doc.ms, doc.detune, doc.goal, doc.own_settings)
+            if doc.rule or doc.own_settings
             else None,
             test=PlantTestSummary(doc.steps, doc.elapsed_s, doc.confirmed_profile),
             recording=doc.recording,
@@ -248,10 +264,21 @@ def _measurement_in(doc: ResultDocument) -> Measurement | None:
         doc.noise_sd,
         doc.test_warnings,
         doc.tested_range,
+        other_points=doc.other_points,
     )
 
 
 def _proposal_in(doc: ResultDocument) -> Proposal | None:
     if doc.settings is None:
         return None
-    return Proposal(doc.settings, doc.native, doc.resolution, doc.predicted, doc.classic, doc.ppi)
+    return Proposal(
+        doc.settings,
+        doc.native,
+        doc.resolution,
+        doc.predicted,
+        doc.classic,
+        doc.ppi,
+        doc.pv_filter,
+        doc.schedule,
+        doc.characteriser,
+    )

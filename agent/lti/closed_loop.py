@@ -14,6 +14,7 @@ from agent.lti.time_response import LaplaceInversion
 # With this damping, the wrap-round of PV's final value adds under 0.01 % to an overshoot.
 _POINTS, _DAMPING = 8192, 10.0
 _SETTLING_BAND = 0.1
+RISEN = 1 - _SETTLING_BAND
 _FIRST_HORIZON_IN_PERIODS, _MAX_HORIZONS = 8, 3
 
 
@@ -36,6 +37,19 @@ class Response:
         return float(np.abs(self.pv).max())
 
     @property
+    def rise_s(self) -> float | None:
+        """Returns the time from which PV stays past nine tenths of its final change, if it does."""
+        last = int(np.flatnonzero(self.pv <= RISEN * self.final_pv)[-1])
+        return float(self.time_s[last + 1]) if self.final_pv and last + 1 < len(self.pv) else None
+
+    def op_rate_per_s(self, scan_s: float) -> float:
+        """Returns the output's fastest change, over a scan at least."""
+        points = min(math.ceil(scan_s / self.time_s[1]), len(self.op) // 2) or 1
+        # The series is least exact at the end of the horizon, where nothing moves fast.
+        op = self.op[: len(self.op) // 2 + 1]
+        return float(np.abs(op[points:] - op[:-points]).max() / self.time_s[points])
+
+    @property
     def settling_s(self) -> float | None:
         """Returns the settling time, or None if PV does not settle well within the horizon.
 
@@ -55,6 +69,8 @@ class ClosedLoop:
     """With the delay of the scan."""
     settings: Settings
     derivative_on_error: bool = False
+    pv_filter_s: float = 0.0
+    """With this filter of the plant's stated, PV in a response is the process behind it."""
 
     def setpoint_step(self, horizon_s: float) -> Response:
         """Returns the response to a unit step of the setpoint."""
@@ -62,14 +78,16 @@ class ClosedLoop:
         plant, controller = self.plant.laplace(inversion.s), self.settings.laplace(inversion.s)
         op = controller * self._setpoint_filter(inversion.s) / (1 + plant * controller)
         p_only_final = self.settings.b * self._load_offset * self.settings.kc
-        return _response(inversion, plant * op, op, 1.0 if self._has_integral else p_only_final)
+        pv = plant * op * (1 + self.pv_filter_s * inversion.s)
+        return _response(inversion, pv, op, 1.0 if self._has_integral else p_only_final)
 
     def load_step(self, horizon_s: float) -> Response:
         """Returns the response to a unit step of load at the plant's input."""
         inversion = LaplaceInversion(horizon_s, _POINTS, _DAMPING)
         plant, controller = self.plant.laplace(inversion.s), self.settings.laplace(inversion.s)
         pv = plant / (1 + plant * controller)
-        return _response(inversion, pv, -controller * pv, self._load_offset)
+        process = pv * (1 + self.pv_filter_s * inversion.s)
+        return _response(inversion, process, -controller * pv, self._load_offset)
 
     def horizon_s(self) -> float:
         """Returns a time in which both responses settle, unless one takes hundreds of periods."""

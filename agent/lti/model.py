@@ -37,6 +37,11 @@ class Model:
     def scaled(self, factor: float) -> "Model":
         return replace(self, num=tuple(factor * term for term in self.num))
 
+    def refiltered(self, old_filter_s: float, new_filter_s: float) -> "Model":
+        """Returns the model with another time constant in the filter on PV that it includes."""
+        old, new = ((each, 1.0) if each else (1.0,) for each in (old_filter_s, new_filter_s))
+        return self.times(Model(old, new, 0.0))
+
     def without_fast_zero(self, period_s: float) -> "Model":
         """Returns the model with a fast zero turned into dead time, exactly so at that period.
 

@@ -1,11 +1,12 @@
 """Predicts a loop's margins, load IAE, setpoint overshoot and output noise from a model."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from agent.lti.closed_loop import ClosedLoop, LoadIae
 from agent.lti.margins import StabilityMargins, stability_margins
 from agent.lti.model import Model
+from agent.lti.noise import output_noise
 from agent.lti.settings import Settings
 
 _HORIZON_IN_PERIODS, _POINTS = 12, 4096
@@ -29,7 +30,25 @@ class Prediction:
     iae: float | None = None
     """In PV units times seconds, after a load of one output unit."""
     setpoint_overshoot: float | None = None
-    """As a fraction of PV's final change. A stored result may lack it."""
+    """As a fraction of PV's final change. A stored result may lack it, and all that follows."""
+    process_overshoot: float | None = None
+    """That of the process behind a filter on PV, if there is one."""
+    rise_s: float | None = None
+    """From a setpoint step until PV stays past nine tenths of it."""
+    lambda_s: float | None = None
+    """The closed-loop time constant, or on an integrating process the arrest time."""
+    load_peak: float | None = None
+    """The process's largest deviation after a load of one output unit."""
+    op_rate_per_s: float | None = None
+    """The output's fastest change after that load."""
+    op_overshoot: float | None = None
+    """How far the output then passes its final change, as a fraction of it."""
+
+    @property
+    def overshoot(self) -> float:
+        """Returns the process's own overshoot, behind any filter. It is infinite if unknown."""
+        known = (self.process_overshoot, self.setpoint_overshoot, math.inf)
+        return next(each for each in known if each is not None)
 
     @property
     def peak(self) -> float:
@@ -44,6 +63,7 @@ def predict(
     scan_s: float,
     *,
     derivative_on_error: bool = False,
+    pv_filter_s: float = 0.0,
 ) -> Prediction:
     """Returns the prediction for these settings. `plant` includes the delay of the scan."""
     op_noise = noise_sd * output_noise(settings, scan_s)
@@ -51,6 +71,8 @@ def predict(
     if not margins.stable:
         return Prediction(False, op_noise)
     loop = ClosedLoop(plant, settings, derivative_on_error)
+    process, horizon_s = replace(loop, pv_filter_s=pv_filter_s), loop.horizon_s()
+    setpoint, load = loop.setpoint_step(horizon_s), process.load_step(horizon_s)
     return Prediction(
         True,
         op_noise,
@@ -60,17 +82,13 @@ def predict(
         margins.phase_margin_deg,
         margins.delay_margin_s,
         _load_iae(plant, settings, margins),
-        loop.setpoint_step(loop.horizon_s()).overshoot,
+        setpoint.overshoot,
+        process_overshoot=process.setpoint_step(horizon_s).overshoot if pv_filter_s else None,
+        rise_s=setpoint.rise_s,
+        load_peak=max(load.peak, load.final_pv),
+        op_rate_per_s=load.op_rate_per_s(scan_s),
+        op_overshoot=max(float(-load.op.min()) - 1, 0.0),
     )
-
-
-def output_noise(settings: Settings, scan_s: float) -> float:
-    """Returns the output's standard deviation from unit white noise, through the P and D terms."""
-    if not settings.td_s:
-        return settings.kc
-    filter_s = settings.td_s / settings.n
-    kick, decay = settings.td_s / (filter_s + scan_s), filter_s / (filter_s + scan_s)
-    return settings.kc * math.sqrt((1 + kick) ** 2 + kick**2 * (1 - decay) / (1 + decay))
 
 
 def _load_iae(plant: Model, settings: Settings, margins: StabilityMargins) -> float | None:

@@ -21,6 +21,12 @@ def figure(value: float, digits: int = 3) -> str:
     return np.format_float_positional(value + 0.0, digits, fractional=False, trim="-")
 
 
+def rounded_up(value: float, digits: int = 2) -> float:
+    """Returns the least number of so many significant digits that is not below the value."""
+    unit = 10.0 ** (math.floor(math.log10(abs(value))) + 1 - digits)
+    return float(f"{math.ceil(value / unit) * unit:.{digits + 1}g}")
+
+
 def percent(share: float, decimals: int = 0) -> str:
     return f"{100 * share:.{decimals}f} %"
 

@@ -18,6 +18,7 @@ from agent.presentation.table import Row, Table
 from agent.site.schema import Loop
 
 _UNSTABLE, _UNLIMITED = "unstable", "no limit"
+_BEHIND_THE_FILTER = "Overshoot behind the filter"
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,7 @@ _OF_A_PREDICTION: Mapping[str, Callable[[Prediction], str]] = {
     "Delay margin": lambda each: _or(_UNLIMITED, each.delay_margin_s, seconds),
     "Load IAE": lambda each: _or("offset", each.iae, figure),
     "Setpoint overshoot": lambda each: _or(NOTHING, each.setpoint_overshoot, percent),
+    _BEHIND_THE_FILTER: lambda each: _or(NOTHING, each.process_overshoot, percent),
     "Output noise": lambda each: figure(each.op_noise, 2),
 }
 _OF_A_CASE: Mapping[str, Callable[[StabilityMargins, Response, Response], str]] = {
@@ -89,11 +91,13 @@ _BRIEF = {
     "Load IAE": "less is better",
     "Load peak": "",
     "Setpoint overshoot": "",
+    _BEHIND_THE_FILTER: "",
     "Setpoint settling": "",
     "Output noise": "",
 }
 _RESPONSES = {
     "Setpoint overshoot": "beyond where PV ends",
+    _BEHIND_THE_FILTER: "what the process itself does, which the filtered PV hides",
     "Setpoint settling": "until PV stays within a tenth of its move",
     "Setpoint offset": "the error that stays without integral action",
     "Load peak": "in PV units, after a load of one output unit",
@@ -124,13 +128,13 @@ def comparison_table(result: Result) -> Table | None:
         return None
     columns = {old_heading(result): result.predicted.old} if result.predicted.old else {}
     columns["New"] = result.predicted.new
-    marked_column = len(columns) - 1
+    marked_column, has_a_filter = len(columns) - 1, columns["New"].process_overshoot is not None
     if result.classic:
         columns[f"{result.classic.rule} rule"] = result.classic.predicted
     rows = [
         Row(name, [predicted_cell(name, each) for each in columns.values()])
         for name in _OF_A_PREDICTION
-        if name != "Mt"
+        if name != "Mt" and (name != _BEHIND_THE_FILTER or has_a_filter)
     ]
     return Table(["Predicted", *columns], rows, marked_column)
 
@@ -155,10 +159,11 @@ def margin_table(cases: Sequence[PredictedCase]) -> Table | None:
 def _table(
     title: str, cases: Sequence[PredictedCase], notes: Mapping[str, str], without: str = ""
 ) -> Table | None:
+    has_a_filter = any(case.predicted.process_overshoot is not None for case in cases)
     rows = [
         Row(name, [_cell(name, case) for case in cases], note)
         for name, note in notes.items()
-        if name != without
+        if name != without and (name != _BEHIND_THE_FILTER or has_a_filter)
     ]
     return Table([title, *(case.name for case in cases)], rows, len(cases) - 1) if cases else None
 

@@ -127,6 +127,25 @@ def ideal_table(result: Result) -> Table | None:
     return Table([IDEAL_HEADING, *columns], rows, len(columns) - 1 if result.settings else None)
 
 
+def setting_rows(held: Sequence[tuple[Settings, Values | None]], loop: Loop | None) -> list[Row]:
+    """Returns a row for each term in use, in the block's units if all columns have them."""
+    natives = [native for _, native in held if native]
+    if not (loop and natives and len(natives) == len(held)):
+        terms = terms_in_use([settings for settings, _ in held])
+        cells = [ideal_terms(settings) for settings, _ in held]
+        return [Row(name, [each[name] for each in cells], unit) for name, unit in terms.items()]
+    tags = [
+        tag
+        for tag in natives[0]
+        if any(tag in _acting_tags(each) or each[tag] != natives[0][tag] for each in natives)
+    ]
+    labels = {tag: _label(tag, loop.profile) for tag in tags}
+    return [
+        Row(label, [setting_figure(each[tag]) for each in natives], note)
+        for tag, (label, note) in labels.items()
+    ]
+
+
 def ideal_terms(settings: Settings) -> dict[str, str]:
     """Returns the figure of each term of the ideal form, by its symbol. Times are in seconds."""
     return {
@@ -153,12 +172,16 @@ def old_heading(result: Result) -> str:
     return "Implied" if result.is_off_line else "Old"
 
 
-def _native_terms(native: Values, spec: ProfileSpec | None, before: Values | None) -> list[str]:
+def _acting_tags(native: Values) -> set[str]:
     has_derivative = native.get("derivative", 0.0) * native.get("derivative_enable", 1.0)
     acting = {"gain", "integral", *(("derivative",) if has_derivative else ())}
     acting |= {"dead_time"} if native.get("dead_time") else set()
     acting |= {"integral_hold"} if native.get("integral_hold") else set()
-    acting |= {"setpoint_weight"} if native.get("setpoint_weight", 1.0) != 1 else set()
+    return acting | ({"setpoint_weight"} if native.get("setpoint_weight", 1.0) != 1 else set())
+
+
+def _native_terms(native: Values, spec: ProfileSpec | None, before: Values | None) -> list[str]:
+    acting = _acting_tags(native)
     return [
         f"{block_name(tag, spec)} {setting_figure(value)} {block_unit(tag, spec)}".rstrip()
         if spec

@@ -25,7 +25,7 @@ from agent.site.profile_schema import (
     SpTracking,
     TracksInManual,
 )
-from agent.site.section import Flag, Positive, Section, SettingRange, Span, Text, label
+from agent.site.section import Flag, Number, Positive, Section, SettingRange, Span, Text, label
 from agent.site.validation import unless_refused_already
 from agent.site.wiring import TAG_HELP, Connection, DeviceId, Endpoint, TagAddress
 from agent.site.wiring.opcua import is_loopback
@@ -199,6 +199,9 @@ class Loop(Section):
         strict=True,
         ge=0,
         description="the time constant of a filter between the process and the block's PV",
+    )
+    split_range_at: Number | None = Field(
+        None, description="on a split range, the output at which the second valve takes over"
     )
     connection: str = Field(description="the name of a [connections.NAME] table")
     profile: Annotated[ProfileSpec, BeforeValidator(as_profile)] = Field(

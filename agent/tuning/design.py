@@ -40,6 +40,8 @@ class Design:
     warnings: tuple[str, ...]
     ppi: Settings | None
     """The advice for a long dead time."""
+    with_a_filter: tuple[float, Settings] | None = None
+    """A filter on PV that would do better, with its settings."""
 
 
 def design(
@@ -50,6 +52,7 @@ def design(
     *,
     trusted: bool,
     uncertainty_set: Sequence[Model] = (),
+    remote: Sequence[Model] = (),
     noise_sd: float = 0.0,
     as_held: Callable[[Settings], Settings] = lambda settings: settings,
 ) -> Design:
@@ -60,8 +63,12 @@ def design(
     """
     if request.rule is Rule.OPTIMAL:
         assert model and trusted
-        best = optimal_rule(UncertainModel(model, uncertainty_set), request, block, noise_sd)
-        made = Design(_with_the_blocks_options(best, block)[0], best.notes, None)
+        best = optimal_rule(
+            UncertainModel(model, uncertainty_set, remote), request, block, noise_sd
+        )
+        made = Design(
+            _with_the_blocks_options(best, block)[0], best.notes, None, best.with_a_filter
+        )
     else:
         made = _by_a_classic_rule(features, model, request, block, trusted=trusted)
     checked = [_UNCHECKED]
@@ -70,6 +77,25 @@ def design(
         checked = _robustness_warnings(*_ms_of(features, plants, as_held(made.settings)), request)
     advice = [_ppi_warning(made.ppi)] if made.ppi else []
     return replace(made, warnings=(*made.warnings, *checked, *advice))
+
+
+def own_design(features: AnyFeatures, plants: UncertainModel | None, settings: Settings) -> Design:
+    """Puts the engineer's own settings through a rule's checks. Raises Stop if they are unsafe."""
+    if plants is None:
+        return Design(settings, (_UNCHECKED,), None)
+    ms, worst_ms = _ms_of(features, plants, settings)
+    gentler = "Try less gain or a longer integral time."
+    if math.isinf(worst_ms) or ms > UNSAFE_MS:
+        seen = "as unstable" if math.isinf(worst_ms) else f"near oscillation, at an Ms of {ms:.1f}"
+        raise Stop(
+            Reason.UNSAFE_SETTINGS,
+            f"a model of the test shows these settings {seen}.",
+            f"{gentler} Without {Option('set')}, Bumpless proposes its own.",
+        )
+    warnings = (
+        (f"{_may_oscillate(ms, worst_ms)} {gentler}",) if is_over(worst_ms, WARNED_MS) else ()
+    )
+    return Design(settings, warnings, None)
 
 
 def _by_a_classic_rule(
@@ -176,12 +202,10 @@ def _robustness_warnings(ms: float, worst_ms: float, request: Request) -> list[s
         )
     # The optimal rule has already held the uncertainty set to the Ms that was asked for.
     if is_over(ms if request.rule is Rule.OPTIMAL else worst_ms, WARNED_MS):
-        uncertain = f", but within the model's uncertainty it may be {worst_ms:.2f}"
         return [
-            f"These settings may oscillate: the predicted Ms is {ms:.2f}"
-            f"{'' if is_over(ms, WARNED_MS) else uncertain}, over {WARNED_MS:g}. "
-            f"For more damping use {Option('detune', 1.5 * request.detune)}, unless the plant is "
-            "unstable without control."
+            f"{_may_oscillate(ms, worst_ms)} For more damping use "
+            f"{Option('detune', 1.5 * request.detune)}, unless the plant is unstable without "
+            "control."
         ]
     if request.rule is not Rule.OPTIMAL and ms > _MS_ALLOWANCE * (request.ms or math.inf):
         return [
@@ -189,6 +213,14 @@ def _robustness_warnings(ms: float, worst_ms: float, request: Request) -> list[s
             "unlike those that the tables were made for."
         ]
     return []
+
+
+def _may_oscillate(ms: float, worst_ms: float) -> str:
+    uncertain = f", but within the model's uncertainty it may be {worst_ms:.2f}"
+    return (
+        f"These settings may oscillate: the predicted Ms is {ms:.2f}"
+        f"{'' if is_over(ms, WARNED_MS) else uncertain}, over {WARNED_MS:g}."
+    )
 
 
 def is_over(ms: float, limit: float) -> bool:

@@ -41,10 +41,10 @@ class Bound:
 
 @dataclass(frozen=True)
 class Optimum:
-    """Holds the best settings found, and their load IAE."""
+    """Holds the best settings found, and their cost, which for the optimiser is the load IAE."""
 
     settings: Settings
-    iae: float
+    cost: float
 
 
 class Optimiser:
@@ -63,17 +63,17 @@ class Optimiser:
         """Returns the optimum for this Td and N, or None if no settings keep the bounds."""
         unit = Settings(1.0, math.inf, td_s, n)
         found = (self._best_within(unit, span) for span in self.allowed_gains(unit, max_kc))
-        return min(filter(None, found), key=lambda each: each.iae, default=None)
+        return min(filter(None, found), key=lambda each: each.cost, default=None)
 
     def _best_within(self, unit: Settings, span: tuple[float, float]) -> Optimum | None:
         gains, shares = np.linspace(*span, 2 * _GAINS), np.array([1.0, 0.8, 0.6, 0.4])
         for _ in range(_ZOOMS):
-            ki = self._highest_ki(unit, gains)[:, np.newaxis] * shares
+            ki = self.highest_ki(unit, gains)[:, np.newaxis] * shares
             iae = self._iae(unit, gains[:, np.newaxis], ki)
             row, column = np.unravel_index(np.argmin(iae), iae.shape)
             kc, min_iae = float(gains[row]), float(iae[row, column])
             ti_s = max(kc / max(float(ki[row, column]), 1e-300), self._ranges.ti_s[0])
-            gains, shares = _around(gains, row, _GAINS), _around(shares, column, 4)
+            gains, shares = around(gains, row, _GAINS), around(shares, column, 4)
         return Optimum(replace(unit, kc=kc, ti_s=ti_s), min_iae) if math.isfinite(min_iae) else None
 
     def derivative_times_s(self) -> Array:
@@ -103,7 +103,7 @@ class Optimiser:
             if low <= high and all(peak_sensitivity(each, middle) < math.inf for each in plants):
                 yield low, high
 
-    def _highest_ki(self, unit: Settings, gains: Array) -> Array:
+    def highest_ki(self, unit: Settings, gains: Array) -> Array:
         """Returns each gain's highest integral gain ki, which moves C(jw) down by ki / w."""
         gaps = gains[:, np.newaxis, np.newaxis] * unit.laplace(self._s) - self._centres
         spare = self._radii**2 - gaps.real**2
@@ -137,6 +137,6 @@ def _forbidden_circles(bounds: Sequence[Bound], s: Spectrum) -> tuple[Spectrum, 
     return centres, np.vstack([np.abs(inverses) / ms, np.abs(inverses) * ms / (ms**2 - 1)])
 
 
-def _around(grid: Array, index: int | np.intp, count: int) -> Array:
+def around(grid: Array, index: int | np.intp, count: int) -> Array:
     """Returns a finer grid between the neighbours of one point."""
     return np.linspace(grid[max(index - 1, 0)], grid[min(index + 1, len(grid) - 1)], count)

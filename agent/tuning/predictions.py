@@ -1,38 +1,56 @@
 """Adds to a proposal what its model predicts, and holds back one that is predicted to oscillate."""
 
-import functools
 import math
 from contextlib import suppress
 from dataclasses import replace
 
 from agent.core.comparison import Classic, compared
 from agent.core.features import StepFeatures
+from agent.core.goals import GoalKind
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Action, Option
 from agent.core.request import Controller, Method, Request, Rule
 from agent.core.results import Result
-from agent.lti.prediction import predict
+from agent.lti.model import Model
+from agent.lti.prediction import Prediction, predict
+from agent.lti.settings import Settings
 from agent.site.schema import Loop
 from agent.tuning.design import HIGH_MS, is_over
+from agent.tuning.goals.lambda_tuning import lambda_of
+from agent.tuning.robust import UncertainModel
 from agent.tuning.rules.selection import by_the_rule
+
+
+def predicted_on(loop: Loop, model: Model, settings: Settings, noise_sd: float) -> Prediction:
+    """Returns the prediction for a loop's block. `model` includes the delay of the scan."""
+    return predict(
+        model,
+        settings,
+        noise_sd,
+        loop.sample_time_s,
+        derivative_on_error=loop.derivative_on == "error",
+        pv_filter_s=loop.pv_filter_s,
+    )
 
 
 def with_predictions(result: Result, loop: Loop) -> Result:
     """Returns the result with the old, the new and a classic rule's settings compared."""
-    measured, proposal = result.measurement, result.proposal
+    measured, proposal, goal = result.measurement, result.proposal, result.goal
     if not (measured and measured.model and proposal):
         return result
-    scan_s = loop.sample_time_s
-    model = measured.model.sampled_every(scan_s)
-    on_the_model = functools.partial(
-        predict,
-        model,
-        noise_sd=measured.noise_sd or 0.0,
-        scan_s=scan_s,
-        derivative_on_error=loop.derivative_on == "error",
-    )
+    model = measured.model.sampled_every(loop.sample_time_s)
+
+    def on_the_model(settings: Settings) -> Prediction:
+        predicted = predicted_on(loop, model, settings, measured.noise_sd or 0.0)
+        if not (goal and goal.lambda_s and predicted.stable):
+            return predicted
+        others = [each.sampled_every(loop.sample_time_s) for each in measured.uncertainty_set]
+        lambda_s = lambda_of(UncertainModel(model, others), settings, goal.lambda_s)
+        return replace(predicted, lambda_s=lambda_s)
+
     classic = None
-    if result.rule is Rule.OPTIMAL:
+    # The classic rules are for tight control, and so say nothing of another goal.
+    if result.rule is Rule.OPTIMAL and (goal is None or goal.kind is GoalKind.LOAD):
         request = Request(Method.AUTO, Rule.OVERSHOOT)
         if isinstance(measured.features, StepFeatures):
             controller = Controller.PID if proposal.settings.td_s else Controller.PI
@@ -41,13 +59,17 @@ def with_predictions(result: Result, loop: Loop) -> Result:
             settings = by_the_rule(measured.features, model, request).settings
             classic = Classic(request.rule, settings, on_the_model(settings))
     old = on_the_model(result.old.settings) if result.old.settings else None
-    predicted = compared(old, on_the_model(proposal.settings))
+    predicted = compared(old, on_the_model(proposal.settings), goal)
+    if measured.other_points:  # The old settings may be good at this point alone.
+        predicted = replace(predicted, already_as_good=False)
     return replace(result, proposal=replace(proposal, predicted=predicted, classic=classic))
 
 
 def needs_override(result: Result) -> Stop | None:
     """Returns why these settings may be written only at an engineer's word, if that is so."""
-    ms = (result.predicted.new.ms or math.inf) if result.predicted else 0.0
+    predictions = [each.predicted for each in result.proposal.schedule] if result.proposal else []
+    predictions += [result.predicted.new] if result.predicted else []
+    ms = max((each.ms or math.inf for each in predictions), default=0.0)
     if not is_over(ms, HIGH_MS):
         return None
     danger = f"an Ms of {ms:.2f}, over the limit of {HIGH_MS}," if ms < math.inf else "oscillation"

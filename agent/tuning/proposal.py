@@ -2,30 +2,35 @@
 
 import functools
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from agent.controller.profile import Profile
 from agent.controller.setting_ranges import setting_range_problems
-from agent.core.comparison import SAME_MS
-from agent.core.findings import Findings
-from agent.core.reasons import Outcome
+from agent.core.findings import Findings, OperatingPoint
+from agent.core.goals import GoalKind
+from agent.core.reasons import Outcome, Stop
 from agent.core.remedies import Option
 from agent.core.request import Controller, Request, Rule
 from agent.core.results import DesignChoices, Measurement, Proposal, Result
 from agent.core.samples import Values
 from agent.lti.settings import Settings
-from agent.presentation.numbers import figure, percent
+from agent.presentation.goals import goal_headline
 from agent.presentation.settings import in_ideal_form, settings_headline
 from agent.site.schema import Loop
-from agent.tuning.design import HIGH_MS, Design, design
-from agent.tuning.loop_goal import goal_for
-from agent.tuning.predictions import needs_override, with_predictions
+from agent.tuning.comparison_warnings import comparison_warnings
+from agent.tuning.design import HIGH_MS, Design, design, own_design
+from agent.tuning.filter_advice import filter_advice, filter_warning
+from agent.tuning.goals.integrating import may_integrate
+from agent.tuning.goals.of_the_loop import LEVEL_HINT, goal_for, unfollowed_goal
+from agent.tuning.held import Held, as_proposed
+from agent.tuning.operating_points import plants_over, points_of
+from agent.tuning.own_numbers import with_own_numbers
+from agent.tuning.predictions import needs_override, predicted_on, with_predictions
+from agent.tuning.robust import UncertainModel
+from agent.tuning.schedule import GainScheduler, split_range_warnings
 from agent.tuning.suitability import check_request
 
 _MAX_SILENT_ROUNDING = 0.05
-_MAX_SILENT_GAIN_RATIO = 4.0
-# Between two predictions, well beyond what the model's error could make of it.
-_CLEAR_RATIO = 1.2
 
 
 def asked_for(result: Result, request: Request) -> Result:
@@ -34,6 +39,8 @@ def asked_for(result: Result, request: Request) -> Result:
 
 
 def choices_of(request: Request) -> DesignChoices:
+    if request.own:
+        return DesignChoices(None, own=dict(request.own))
     return DesignChoices(request.rule, request.ms, request.detune)
 
 
@@ -50,6 +57,7 @@ def with_findings(result: Result, findings: Findings, loop: Loop) -> Result:
         warnings=findings.warnings,
         tested=findings.tested,
         fitted=findings.fitted,
+        other_points=tuple(each.delayed(-half_sample_s) for each in findings.other_points),
     )
     return replace(result.warned(*findings.warnings), measurement=measurement)
 
@@ -67,6 +75,7 @@ def findings_in(stored: Result, loop: Loop) -> Findings | None:
         uncertainty_set=tuple(m.sampled_every(sample_time_s) for m in measured.uncertainty_set),
         noise_sd=measured.noise_sd or 0.0,
         tested=measured.tested,
+        other_points=tuple(each.delayed(sample_time_s / 2) for each in measured.other_points),
     )
 
 
@@ -78,27 +87,36 @@ def propose(
     `measured` already holds the findings, and `present` is what the block holds now. All that is
     checked, said and predicted is for the settings as the block would hold them.
     """
-    check_request(profile.loop, request, tests=False)
-    result = replace(measured, choices=choices_of(request))
-    if request.rule is Rule.OPTIMAL:
-        goal, assumptions = goal_for(profile.loop, request.goal, findings.tested)
-        request = replace(request, goal=goal)
-        result = replace(result, choices=replace(choices_of(request), goal=goal))
-        result = result.warned(*assumptions)
-    if findings.why_not_pid:
+    loop = profile.loop
+    check_request(loop, request, tests=False)
+    result, request = _with_the_goal(
+        replace(measured, choices=choices_of(request)), findings, request, loop
+    )
+    if findings.why_not_pid and not request.own:
         request = replace(request, controller=Controller.PI)
         result = result.warned(f"These are PI settings: {findings.why_not_pid}")
-    made = design(
-        findings.features,
-        findings.model,
-        request,
-        profile.abilities(measured.old.settings or profile.from_native(present)),
-        trusted=findings.is_trusted,
-        uncertainty_set=findings.uncertainty_set,
-        noise_sd=findings.noise_sd,
-        as_held=functools.partial(profile.as_held, present=present),
+    old = measured.old.settings or profile.from_native(present)
+    designer = _Designer(findings, request, profile, present, old)
+    points = (
+        points_of(findings, measured.source_run or measured.run or "") if findings.model else []
     )
-    return _as_held(result, made, profile, present)
+    noise_sd = max((point.noise_sd for point in points), default=findings.noise_sd)
+    made, (held, native) = designer.proposed(
+        plants_over(points, loop) if points else None, noise_sd
+    )
+    if problem := next(setting_range_problems(profile, native, present), None):
+        raise problem
+    resolution = {tag: step for tag in native if (step := profile.grid(tag).step)}
+    result = replace(
+        result.warned(*made.warnings, *_rounding_warnings(made.settings, held)),
+        outcome=Outcome.PROPOSED,
+        proposal=Proposal(held, native, resolution, ppi=made.ppi),
+    )
+    result = _with_the_filter(with_predictions(result, loop), made, designer)
+    if findings.other_points:
+        result = _with_the_schedule(result, points, designer)
+    tested = [findings.tested, *(point.tested for point in findings.other_points)]
+    return result.warned(*comparison_warnings(result), *split_range_warnings(loop, tested))
 
 
 def live_proposal(
@@ -124,69 +142,98 @@ def proposal_message(result: Result, loop: Loop, *, is_cautious: bool = False) -
         else in_ideal_form(result.proposal.settings)
     )
     message = f"{result.loop}: proposed {'cautious settings, ' * is_cautious}{settings}."
-    overshoot = predicted.new.setpoint_overshoot if predicted else None
-    if overshoot is not None and not is_cautious:  # Those are designed without the dead time.
-        message += f" Predicted setpoint overshoot {percent(overshoot)}."
+    headline = goal_headline(result, loop)
+    if headline and not is_cautious:  # Those are designed without the dead time.
+        message += f" {headline}"
     if predicted and predicted.already_as_good:
         message += " The present settings are already as good, and can stay."
     return message
 
 
-def _as_held(result: Result, made: Design, profile: Profile, present: Values) -> Result:
-    native = profile.to_native(made.settings, present)
-    if problem := next(setting_range_problems(profile, native, present), None):
-        raise problem
-    held = profile.as_held(made.settings, present)
-    resolution = {tag: step for tag in native if (step := profile.grid(tag).step)}
-    result = replace(
-        result.warned(*made.warnings, *_rounding_warnings(made.settings, held)),
-        outcome=Outcome.PROPOSED,
-        proposal=Proposal(held, native, resolution, ppi=made.ppi),
+def _with_the_goal(
+    result: Result, findings: Findings, request: Request, loop: Loop
+) -> tuple[Result, Request]:
+    """Completes the request's goal, and says where the loop may be meant for another."""
+    goal, notes = goal_for(loop, request.goal, findings.tested)
+    is_unstated = request.goal.kind is None
+    if request.rule is not Rule.OPTIMAL and not request.own:
+        unfollowed = is_unstated and goal.kind is not GoalKind.LOAD
+        return result.warned(*[unfollowed_goal(goal, request.rule)] * unfollowed), request
+    is_a_default = is_unstated and not (loop.goal or loop.master or request.own)
+    if is_a_default and loop.type in ("other", "level") and findings.model:
+        notes += [LEVEL_HINT] * may_integrate(
+            UncertainModel(findings.model, findings.uncertainty_set)
+        )
+    choices = replace(choices_of(request), goal=goal)
+    return replace(result.warned(*notes), choices=choices), replace(request, goal=goal)
+
+
+@dataclass(frozen=True)
+class _Designer:
+    """Designs for one request and one block, on whichever models it is given."""
+
+    findings: Findings
+    request: Request
+    profile: Profile
+    present: Values
+    old: Settings
+
+    def held(self, settings: Settings) -> Held:
+        return as_proposed(self.profile, self.present, settings)
+
+    def design(self, plants: UncertainModel | None, noise_sd: float) -> Design:
+        return design(
+            self.findings.features,
+            plants.best if plants else None,
+            self.request,
+            self.profile.abilities(self.old),
+            trusted=self.findings.is_trusted,
+            uncertainty_set=plants.uncertainty_set if plants else (),
+            remote=plants.remote if plants else (),
+            noise_sd=noise_sd,
+            as_held=lambda settings: self.held(settings)[0],
+        )
+
+    def held_for(self, plants: UncertainModel, noise_sd: float) -> Held | None:
+        try:
+            return self.held(self.design(plants, noise_sd).settings)
+        except Stop:
+            return None
+
+    def proposed(self, plants: UncertainModel | None, noise_sd: float) -> tuple[Design, Held]:
+        """Returns the design or the engineer's own numbers, and what the block would then hold."""
+        if self.request.own is None:
+            made = self.design(plants, noise_sd)
+            return made, self.held(made.settings)
+        native = with_own_numbers(self.profile, self.present, self.request.own)
+        settings = self.profile.from_native(native)
+        return own_design(self.findings.features, plants, settings), (settings, native)
+
+
+def _with_the_filter(result: Result, made: Design, designer: _Designer) -> Result:
+    findings, loop = designer.findings, designer.profile.loop
+    if not (made.with_a_filter and findings.model and result.proposal):
+        return result
+    filter_s, settings = made.with_a_filter
+    held = designer.held(settings)
+    advice = filter_advice(loop, findings, result.proposal.settings, filter_s, held)
+    return replace(result, proposal=replace(result.proposal, pv_filter=advice)).warned(
+        filter_warning(advice, loop)
     )
-    if result.old.settings and result.old.settings.td_s and not held.td_s:
-        result = result.warned(
-            "Applying these settings switches the derivative action off. "
-            "A well-tuned PID may do better."
-        )
-    result = with_predictions(result, profile.loop)
-    return result.warned(*_gain_warnings(result, held), *_speed_warnings(result))
 
 
-def _gain_warnings(result: Result, new: Settings) -> list[str]:
-    old, detune = result.old.settings, (result.choices and result.choices.detune) or 1.0
-    if old is None or not new.kc > _MAX_SILENT_GAIN_RATIO * old.kc > 0:
-        return []
-    return [
-        f"The gain is {figure(new.kc / old.kc, 2)} times the old one, so the output will move that "
-        "much more for the same error or noise. That is right for a loop that was sluggish, but "
-        "check that the valve, and any loop that this one feeds, can take it. If the old gain was "
-        f"low on purpose, as on a surge tank, keep it or use {Option('detune', 2 * detune)}."
-    ]
-
-
-def _speed_warnings(result: Result) -> list[str]:
-    """Returns a warning for settings that are clearly slower than the old, with what they gain."""
-    if not (result.predicted and (old := result.predicted.old)):
-        return []
-    new = result.predicted.new
-    if not (old.iae and new.iae and new.iae > _CLEAR_RATIO * old.iae):
-        return []
-    why = "They are no more robust either, so the old ones can stay."
-    if old.peak > new.peak + SAME_MS:
-        name, was, now = ("Ms", old.ms, new.ms) if old.peak == old.ms else ("Mt", old.mt, new.mt)
-        why = (
-            "They may still be right, since the old ones are nearer to oscillation: "
-            f"{name} falls from {was:.2f} to {now:.2f}."
-        )
-    elif old.op_noise > _CLEAR_RATIO * new.op_noise:
-        why = (
-            "They may still be right, since they wear the valve less: the output's noise falls "
-            f"from {figure(old.op_noise, 2)} to {figure(new.op_noise, 2)}."
-        )
-    return [
-        "These settings are slower than the old ones: the predicted load IAE is "
-        f"{figure(new.iae / old.iae, 2)} times as high. {why}"
-    ]
+def _with_the_schedule(result: Result, points: list[OperatingPoint], designer: _Designer) -> Result:
+    assert result.proposal
+    loop, settings = designer.profile.loop, result.proposal.settings
+    scheduler = GainScheduler(
+        points, loop, designer.held_for, functools.partial(predicted_on, loop)
+    )
+    proposal = replace(
+        result.proposal,
+        schedule=scheduler.schedule(settings),
+        characteriser=scheduler.characteriser(),
+    )
+    return replace(result.warned(*scheduler.warnings(settings)), proposal=proposal)
 
 
 def _rounding_warnings(wanted: Settings, held: Settings) -> list[str]:

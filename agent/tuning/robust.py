@@ -1,25 +1,29 @@
 """Designs for an uncertain plant: optimal on the best model, and robust on the uncertainty set."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from agent.core.abilities import Ranges
+from agent.lti.arrays import Array
+from agent.lti.margins import stability_margins
 from agent.lti.model import Model
-from agent.lti.prediction import output_noise
+from agent.lti.noise import output_noise
 from agent.lti.settings import Settings
 from agent.tuning.optimiser import Bound, Optimiser, Optimum
 
 # A model of the uncertainty set may pass the bound on Ms by what this error in the gain would add.
 _ALLOWED_GAIN_ERROR = 0.1
+# The factor on the gain that takes Ms only from 1.7 to about 1.95.
+TOLERATED_GAIN_ERROR = 1.15
 # Where the bound cannot be met, this factor on the least Ms - 1 is given up for integral action.
 _INTEGRAL_ALLOWANCE = 1.12
 _MAX_MS = 20.0
 _TD_ZOOMS = 2
-# Derivative action that takes less than this off the IAE is not worth its noise.
-_MAX_PID_TO_PI_IAE = 0.95
+# Derivative action that takes less than this off the cost is not worth its noise.
+_MAX_PID_TO_PI_COST = 0.95
 
 
 @dataclass(frozen=True)
@@ -41,33 +45,67 @@ class UncertainModel:
 
     best: Model
     uncertainty_set: Sequence[Model] = ()
+    remote: Sequence[Model] = ()
+    """Models on which the loop has to keep the bound, but no goal."""
+
+    def changed(self, change: Callable[[Model], Model]) -> "UncertainModel":
+        """Returns the same with each model changed."""
+        return UncertainModel(
+            change(self.best), [*map(change, self.uncertainty_set)], [*map(change, self.remote)]
+        )
 
     def bounds(self, ms: float, slack: float = 1.0) -> list[Bound]:
         """Returns a bound for each model: for an `ms` of 1.6, 1.7 on the uncertainty set."""
         relaxed_ms = ms + slack * _ALLOWED_GAIN_ERROR * ms * (ms - 1)
-        return [Bound(self.best, ms), *(Bound(each, relaxed_ms) for each in self.uncertainty_set)]
+        others = (*self.uncertainty_set, *self.remote)
+        return [Bound(self.best, ms), *(Bound(each, relaxed_ms) for each in others)]
 
 
 def optimum(plants: UncertainModel, constraints: Constraints, slack: float = 1.0) -> Optimum | None:
-    """Returns the optimum, if there is one. With no `slack`, all models have the same bound."""
+    """Returns the least load IAE, if there is one. With no `slack`, all have the same bound."""
     optimiser = Optimiser(plants.best, plants.bounds(constraints.ms, slack), constraints.ranges)
+    return best_structure(optimiser.best, optimiser.derivative_times_s(), constraints)
 
-    def with_derivative(td_s: float, n: float) -> Optimum | None:
+
+def best_structure(
+    best_for: Callable[[float, float, float], Optimum | None],
+    derivative_times_s: Array,
+    constraints: Constraints,
+) -> Optimum | None:
+    """Returns the best PI, or a clearly better PID. `best_for` takes Td, N and the highest Kc."""
+
+    def within_the_noise(td_s: float, n: float) -> Optimum | None:
         noise_per_kc = output_noise(Settings(1.0, math.inf, td_s, n), constraints.scan_s)
-        return optimiser.best(td_s, n, constraints.max_noise / noise_per_kc)
+        return best_for(td_s, n, constraints.max_noise / noise_per_kc)
 
-    best = optimiser.best(max_kc=constraints.max_noise)
-    to_beat = _MAX_PID_TO_PI_IAE * _iae(best)
+    best = within_the_noise(0.0, Settings.n)
+    to_beat = _MAX_PID_TO_PI_COST * _cost(best)
     for n in constraints.filters:
-        times_s = optimiser.derivative_times_s()
+        times_s = derivative_times_s
         for _ in range(_TD_ZOOMS):
-            found = [with_derivative(td_s, n) for td_s in times_s.tolist()]
-            index = int(np.argmin([_iae(each) for each in found]))
-            if _iae(found[index]) < to_beat:
-                best, to_beat = found[index], _iae(found[index])
+            found = [within_the_noise(td_s, n) for td_s in times_s.tolist()]
+            index = int(np.argmin([_cost(each) for each in found]))
+            if _cost(found[index]) < to_beat:
+                best, to_beat = found[index], _cost(found[index])
             low, high = times_s[max(index - 1, 0)], times_s[min(index + 1, len(times_s) - 1)]
             times_s = np.geomspace(low, high, 8)[1:-1]
     return best
+
+
+def broken_constraint(
+    plants: UncertainModel, constraints: Constraints, settings: Settings
+) -> str | None:
+    """Names the first constraint that the settings break, if they break one."""
+    if not constraints.ranges.kc[0] <= settings.kc <= constraints.ranges.kc[1]:
+        return "the range of the block's gain"
+    if output_noise(settings, constraints.scan_s) > constraints.max_noise:
+        return "the limit on the output's noise (limits.op_noise)"
+    for bound in plants.bounds(constraints.ms):
+        margins = stability_margins(bound.plant, settings)
+        if max(margins.ms, margins.mt) > bound.ms:
+            at_the_end = settings.ti_s in constraints.ranges.ti_s and settings.ti_s < math.inf
+            return "the range of the block's integral time" if at_the_end else "the bound on Ms"
+    return None
 
 
 def reachable(plants: UncertainModel, constraints: Constraints) -> Constraints | None:
@@ -96,8 +134,8 @@ def cost_of_uncertainty(plants: UncertainModel, constraints: Constraints) -> flo
     if met.ms > constraints.ms:
         # At the very edge of what can be met, any uncertainty would cost all integral action.
         met = replace(met, ms=met.ms + (met.ms - 1) / 2)
-    return _iae(optimum(plants, met, slack=0.0)) / _iae(optimum(alone, met)) - 1
+    return _cost(optimum(plants, met, slack=0.0)) / _cost(optimum(alone, met)) - 1
 
 
-def _iae(found: Optimum | None) -> float:
-    return found.iae if found else math.inf
+def _cost(found: Optimum | None) -> float:
+    return found.cost if found else math.inf

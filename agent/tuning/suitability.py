@@ -10,7 +10,7 @@ from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Option
 from agent.core.request import Controller, Method, Request, Rule
 from agent.site.schema import Loop
-from agent.tuning.loop_goal import goal_for
+from agent.tuning.goals.of_the_loop import goal_for
 
 
 def suited_to(loop: Loop, request: Request) -> Request:
@@ -62,12 +62,23 @@ def _softening(loop: Loop) -> str:
 def check_request(loop: Loop, request: Request, *, tests: bool) -> None:
     """Raises Stop for a request that the block cannot carry out, so that no test is wasted."""
     request = suited_to(loop, request) if tests else request
-    goal = goal_for(loop, request.goal)[0] if request.rule is Rule.OPTIMAL else request.goal
+    goal = (
+        goal_for(loop, request.goal)[0]
+        if request.rule is Rule.OPTIMAL or request.own
+        else request.goal
+    )
     if request.controller is Controller.P and goal.kind is not GoalKind.LEVEL:
         raise Stop(
             Reason.BAD_USAGE,
             f"P-only control leaves an offset, and so is only for {Option('goal', 'level')}.",
             f"Use that goal, or {Option('controller', 'pi')}.",
+        )
+    if request.detune != 1 and goal.kind in (GoalKind.LAMBDA, GoalKind.LEVEL):
+        slower = Option("lambda_s" if goal.kind is GoalKind.LAMBDA else "max_deviation")
+        raise Stop(
+            Reason.BAD_USAGE,
+            f"the {goal.kind} goal sets the loop's speed itself, and takes no {Option('detune')}.",
+            f"For a slower loop, raise {slower}.",
         )
     if tests and request.method.drives_the_output and loop.tags.manual_op is None:
         raise Stop(

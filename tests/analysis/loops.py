@@ -61,7 +61,7 @@ def true_ms(loop, result):
 
 def iae_over_the_best(loop, result):
     best = optimum(UncertainModel(true_model(loop)), Constraints(1.6))
-    return predict(true_model(loop), result.settings, 0.0, loop.controller.scan_s).iae / best.iae
+    return predict(true_model(loop), result.settings, 0.0, loop.controller.scan_s).iae / best.cost
 
 
 def warns(result, words):

@@ -29,7 +29,7 @@ def assert_on_target(plant, result):
     predicted = predict(truth, result.settings, 0.0, 1.0)
     assert (
         predicted.ms <= 1.7
-        and predicted.iae <= 1.1 * optimum(UncertainModel(truth), Constraints(1.6)).iae
+        and predicted.iae <= 1.1 * optimum(UncertainModel(truth), Constraints(1.6)).cost
     )
 
 

@@ -11,7 +11,8 @@ import pytest
 from agent.core.abilities import Ranges
 from agent.core.comparison import compared
 from agent.lti.model import Model
-from agent.lti.prediction import output_noise, predict
+from agent.lti.noise import output_noise
+from agent.lti.prediction import predict
 from agent.lti.settings import Settings
 from agent.tuning.optimiser import setpoint_weight
 from agent.tuning.robust import Constraints, UncertainModel, cost_of_uncertainty, optimum, reachable
@@ -122,7 +123,7 @@ def test_no_pid_on_a_grid_is_better():
     best = optimum(UncertainModel(plant), Constraints(1.6, filters=(10.0,)))
     own, grid = best.settings, itertools.product((0.9, 0.97, 1.03, 1.1), repeat=3)
     near = [on(plant, Settings(kc * own.kc, ti * own.ti_s, td * own.td_s)) for kc, ti, td in grid]
-    assert min(each.iae for each in near if each.peak <= 1.6) > 0.99 * best.iae
+    assert min(each.iae for each in near if each.peak <= 1.6) > 0.99 * best.cost
 
 
 def test_the_output_noise_is_what_the_block_makes_and_keeps_to_its_bound():

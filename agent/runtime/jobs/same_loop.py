@@ -21,7 +21,7 @@ from agent.store.runs import Runs, StoredRun
 
 # These label the loop, guard or schedule a run, or show in the tags and the run's location.
 _HARMLESS_KEYS = {
-    *("description", "units", "area", "type", "master", "goal"),
+    *("description", "units", "area", "type", "master", "goal", "split_range_at"),
     *("limits", "groups", "probation_s", "leave_cascade", "sp_tracking", "tracks_in_manual"),
     *("connection", "device_id", "decimals", "node_prefix"),
 }

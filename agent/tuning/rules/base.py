@@ -20,6 +20,8 @@ class RuleResult:
     sets_weight: bool = False
     sets_filter: bool = False
     """Where the rule does not choose the setpoint weight or N, the block keeps its own."""
+    with_a_filter: tuple[float, Settings] | None = None
+    """A filter on PV that would do better, with its settings."""
 
 
 def limit_cycle(features: AnyFeatures) -> RelayFeatures:

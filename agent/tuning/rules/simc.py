@@ -29,7 +29,7 @@ _INTEGRATOR_S = 1e15
 _LEAD_ITERATIONS = 4
 _MAX_NEIGHBOUR_RATIO = 1.6
 # A second time constant under this share of the dead time is not worth derivative action.
-_MIN_SECOND_LAG_PER_DELAY = 0.2
+MIN_SECOND_LAG_PER_DELAY = 0.2
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ def simc_rule(features: AnyFeatures, model: Model | None, request: Request) -> R
     plant, notes = reduced(model, lags_kept=1), []
     if request.controller is Controller.PID:
         sopdt = reduced(model, lags_kept=2)
-        if sopdt.second_lag_s > _MIN_SECOND_LAG_PER_DELAY * sopdt.delay_s:
+        if sopdt.second_lag_s > MIN_SECOND_LAG_PER_DELAY * sopdt.delay_s:
             plant = sopdt
         else:
             notes.append(

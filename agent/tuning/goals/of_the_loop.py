@@ -6,12 +6,18 @@ from agent.core.findings import TestedRange
 from agent.core.goals import DEFAULT_OVERSHOOT_PERCENT, Goal, GoalKind
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Option
+from agent.core.request import Rule
 from agent.presentation.numbers import figure, listed
 from agent.site.schema import Loop
 
 _GOAL_OF_TYPE = {"flow": GoalKind.SETPOINT, "surge-level": GoalKind.LEVEL}
 # For a surge level with no numbers: of the output's range, and of the way to the nearer PV limit.
 _USUAL_FLOW_CHANGE, _USUAL_DEVIATION = 0.2, 0.8
+LEVEL_HINT = (
+    "This process integrates, as a level does, and these settings hold it tightly. If the vessel "
+    f"is there to smooth a flow, use {Option('goal', 'level')} with {Option('max_flow_change')} "
+    f"and {Option('max_deviation')}. If tight control is right, {Option('goal', 'load')} says so."
+)
 
 
 def default_goal(loop: Loop) -> Goal:
@@ -40,6 +46,14 @@ def goal_for(loop: Loop, asked: Goal, tested: TestedRange | None = None) -> tupl
         seen = f"the {goal.kind} goal needs {listed([str(Option(each)) for each in goal.missing])}."
         raise Stop(Reason.BAD_USAGE, seen, "Add that, or give the loop a goal table.")
     return replace(goal, kind=goal.kind or GoalKind.LOAD), notes
+
+
+def unfollowed_goal(goal: Goal, rule: Rule) -> str:
+    """Returns the warning for a classic rule on a loop that is meant for something else."""
+    return (
+        f"This loop's goal is {goal.kind}, and the {rule} rule tunes tightly whatever the goal. "
+        f"Only {Option('rule', 'optimal')} follows it, after the auto or the step method."
+    )
 
 
 def _usual_level_goal(loop: Loop, tested: TestedRange | None) -> Goal:
