@@ -42,7 +42,7 @@ class TestedRange:
 
 
 @dataclass(frozen=True)
-class OperatingPoint:
+class MeasuredPoint:
     """Holds what another run found of the process. The field names are keys of a result's JSON."""
 
     run: str
@@ -55,7 +55,7 @@ class OperatingPoint:
     def op(self) -> float | None:
         return sum(self.tested.op) / 2 if self.tested else None
 
-    def delayed(self, extra_s: float) -> "OperatingPoint":
+    def delayed(self, extra_s: float) -> "MeasuredPoint":
         others = tuple(each.delayed(extra_s) for each in self.rival_models)
         return replace(self, model=self.model.delayed(extra_s), rival_models=others)
 
@@ -86,7 +86,7 @@ class Findings:
     noise_sd: float = 0.0
     fitted: FittedPv | None = None
     tested: TestedRange | None = None
-    other_points: tuple[OperatingPoint, ...] = ()
+    other_points: tuple[MeasuredPoint, ...] = ()
     """Those that the settings must also suit, with their half sample of delay."""
 
     @property

@@ -19,7 +19,7 @@ from pydantic import (
 from agent.core.alternatives import Characteriser, FilterAdvice, ScheduleEntry
 from agent.core.comparison import Classic, Comparison
 from agent.core.features import AnyFeatures, Verification
-from agent.core.findings import OperatingPoint, TestedRange
+from agent.core.findings import MeasuredPoint, TestedRange
 from agent.core.goals import Goal
 from agent.core.reasons import Outcome, Reason
 from agent.core.recording import Recording
@@ -129,7 +129,7 @@ class ResultDocument(BaseModel):
         "`settings`, `native` and `predicted`, and the valve's `travel_per_h` from noise beside "
         "the proposal's `unfiltered_travel_per_h`.",
     )
-    other_points: tuple[OperatingPoint, ...] = Field(
+    other_points: tuple[MeasuredPoint, ...] = Field(
         (),
         description="The other runs that the settings suit, each with its `run`, `tested` range, "
         "`model`, `rival_models` and `noise_sd`.",

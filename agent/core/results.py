@@ -16,7 +16,7 @@ from typing import Any
 from agent.core.alternatives import Characteriser, FilterAdvice, ScheduleEntry
 from agent.core.comparison import Classic, Comparison
 from agent.core.features import AnyFeatures, Verification
-from agent.core.findings import FittedPv, OperatingPoint, TestedRange
+from agent.core.findings import FittedPv, MeasuredPoint, TestedRange
 from agent.core.goals import Goal
 from agent.core.reasons import Outcome, Reason, Stop
 from agent.core.recording import Recording
@@ -68,7 +68,7 @@ class Measurement:
     tested: TestedRange | None = None
     fitted: FittedPv | None = field(default=None, compare=False, repr=False)
     """It is not part of the JSON: the store keeps it beside the test's samples."""
-    other_points: tuple[OperatingPoint, ...] = ()
+    other_points: tuple[MeasuredPoint, ...] = ()
 
 
 @dataclass(frozen=True)

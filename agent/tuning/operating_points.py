@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from agent.core.findings import Findings, OperatingPoint
+from agent.core.findings import Findings, MeasuredPoint
 from agent.lti.arrays import Array
 from agent.lti.margins import response_period_s, ultimate_point
 from agent.lti.model import Model
@@ -28,20 +28,22 @@ _SAME_PERIOD_RATIO = 1.5
 _CURVE_POINTS = 1001
 
 
-def points_of(findings: Findings, run: str) -> list[OperatingPoint]:
+def points_of(findings: Findings, run: str) -> list[MeasuredPoint]:
     """Returns the findings' own point and the others, from the lowest output to the highest."""
     assert findings.model
-    own = OperatingPoint(
+    own = MeasuredPoint(
         run, findings.tested, findings.model, findings.uncertainty_set, findings.noise_sd
     )
     return sorted((own, *findings.other_points), key=lambda point: point.op or 0.0)
 
 
-def plants_over(points: Sequence[OperatingPoint], loop: Loop) -> UncertainModel:
+def plants_over(points: Sequence[MeasuredPoint], loop: Loop) -> UncertainModel:
     """Returns the models of all points, with the one that is hardest to control as the best.
 
     Where the gain grows steadily towards a limit of the output, the loop must be safe there too.
     """
+    if len(points) == 1:
+        return UncertainModel(points[0].model, points[0].rival_models)
     hardest, *others = sorted(points, key=lambda point: _highest_gain(point.model))
     models = [model for point in others for model in (point.model, *point.rival_models)]
     curve = GainCurve.of(points, loop)
@@ -52,14 +54,14 @@ def plants_over(points: Sequence[OperatingPoint], loop: Loop) -> UncertainModel:
     return UncertainModel(hardest.model, [*hardest.rival_models, *models], remote)
 
 
-def relative_gains(points: Sequence[OperatingPoint]) -> list[float]:
+def relative_gains(points: Sequence[MeasuredPoint]) -> list[float]:
     """Returns each point's gain over the highest, at the slowest of their periods."""
     omega = 2 * math.pi / max(response_period_s(point.model) for point in points)
     gains = [float(np.abs(point.model.at(np.array([omega])))[0]) for point in points]
     return [gain / max(gains) for gain in gains]
 
 
-def share_their_dynamics(points: Sequence[OperatingPoint]) -> bool:
+def share_their_dynamics(points: Sequence[MeasuredPoint]) -> bool:
     periods_s = [response_period_s(point.model) for point in points]
     return max(periods_s) < _SAME_PERIOD_RATIO * min(periods_s)
 
@@ -68,20 +70,20 @@ def share_their_dynamics(points: Sequence[OperatingPoint]) -> bool:
 class GainCurve:
     """Holds the relative gain at several outputs, and any output at which it jumps."""
 
-    points: Sequence[OperatingPoint]
+    points: Sequence[MeasuredPoint]
     ops: Array
     log_gains: Array
     loop: Loop
 
     @classmethod
-    def of(cls, points: Sequence[OperatingPoint], loop: Loop) -> "GainCurve | None":
+    def of(cls, points: Sequence[MeasuredPoint], loop: Loop) -> "GainCurve | None":
         """Returns the curve, if the points are known to lie at clearly different outputs."""
         placed = [
             (each, gain)
             for each, gain in zip(points, relative_gains(points), strict=True)
             if each.op is not None
         ]
-        kept: list[tuple[OperatingPoint, float]] = []
+        kept: list[tuple[MeasuredPoint, float]] = []
         # Of two tests at one output, that with the higher gain is the safer to go by.
         for point, gain in sorted(placed, key=lambda each: -each[1]):
             if all(
@@ -148,7 +150,7 @@ class GainCurve:
         return replace(self, points=points, ops=self.ops[chosen], log_gains=self.log_gains[chosen])
 
 
-def _op(point: OperatingPoint) -> float:
+def _op(point: MeasuredPoint) -> float:
     assert point.op is not None
     return point.op
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 from agent.controller.profile import Profile
 from agent.controller.setting_ranges import setting_range_problems
-from agent.core.findings import Findings, OperatingPoint
+from agent.core.findings import Findings, MeasuredPoint
 from agent.core.goals import GoalKind
-from agent.core.reasons import Outcome, Stop
+from agent.core.reasons import Outcome, Reason, Stop
 from agent.core.remedies import Option
 from agent.core.request import Controller, Request, Rule
 from agent.core.results import DesignChoices, Measurement, Proposal, Result
@@ -92,6 +92,12 @@ def propose(
     result, request = _with_the_goal(
         replace(measured, choices=choices_of(request)), findings, request, loop
     )
+    if findings.other_points and request.rule is not Rule.OPTIMAL and not request.own:
+        raise Stop(
+            Reason.BAD_USAGE,
+            f"the {request.rule} rule cannot design for several operating points.",
+            f"Use {Option('rule', 'optimal')}, on a run of the auto or the step method.",
+        )
     if findings.why_not_pid and not request.own:
         request = replace(request, controller=Controller.PI)
         result = result.warned(f"These are PI settings: {findings.why_not_pid}")
@@ -120,11 +126,19 @@ def propose(
 
 
 def live_proposal(
-    measured: Result, findings: Findings, request: Request, profile: Profile, state_of_loop: str
+    measured: Result,
+    findings: Findings,
+    request: Request,
+    profile: Profile,
+    state_of_loop: str,
+    base: Values | None = None,
 ) -> Result:
-    """Returns a proposal that an apply can write, with its message."""
+    """Returns a proposal that an apply can write, with its message.
+
+    What the request does not set stays as in `base`, or else as the block was found.
+    """
     assert measured.old.native
-    result = propose(measured, findings, request, profile, measured.old.native)
+    result = propose(measured, findings, request, profile, base or measured.old.native)
     if needs_override(result):
         result = result.warned(
             f"The predicted Ms is over {HIGH_MS}, so applying takes {Option('allow_high_ms')}."
@@ -222,7 +236,7 @@ def _with_the_filter(result: Result, made: Design, designer: _Designer) -> Resul
     )
 
 
-def _with_the_schedule(result: Result, points: list[OperatingPoint], designer: _Designer) -> Result:
+def _with_the_schedule(result: Result, points: list[MeasuredPoint], designer: _Designer) -> Result:
     assert result.proposal
     loop, settings = designer.profile.loop, result.proposal.settings
     scheduler = GainScheduler(

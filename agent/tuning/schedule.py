@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from agent.core.alternatives import Characteriser, ScheduleEntry
-from agent.core.findings import OperatingPoint, TestedRange
+from agent.core.findings import MeasuredPoint, TestedRange
 from agent.core.remedies import Action, Option, SiteKey
 from agent.lti.arrays import Array
 from agent.lti.margins import peak_sensitivity
@@ -38,7 +38,7 @@ _WORTH_SCHEDULING = 2.0
 class GainScheduler:
     """Holds the points, with the ways to design for models and to predict on one."""
 
-    points: Sequence[OperatingPoint]
+    points: Sequence[MeasuredPoint]
     loop: Loop
     designed_for: Callable[[UncertainModel, float], Held | None]
     """Takes the noise too, and gives None where the goal cannot be met."""
@@ -107,7 +107,7 @@ class GainScheduler:
                 "them. A third test would, and would give an output characteriser."
             )
 
-    def _entry(self, point: OperatingPoint, gain: float, proposed: Settings) -> ScheduleEntry:
+    def _entry(self, point: MeasuredPoint, gain: float, proposed: Settings) -> ScheduleEntry:
         own = self.designed_for(UncertainModel(point.model, point.rival_models), point.noise_sd)
         settings, native = own or (None, None)
         return ScheduleEntry(

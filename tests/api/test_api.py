@@ -242,4 +242,4 @@ def test_a_wrong_loop_is_refused_as_in_a_site_file():
 def test_a_warning_labels_settings_that_are_not_the_blocks_own():
     block = {"profile": "emerson-deltav", "pv_range": (0, 10)}
     warnings = api.design([0.05], [30, 1], 1, noise_sd=0.3, **block)["warnings"]
-    assert [each for each in warnings if "Kc" in each and "(ideal form)" in each] == warnings != []
+    assert [each for each in warnings if "Kc" in each and "(ideal form" in each] == warnings != []

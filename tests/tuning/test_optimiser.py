@@ -106,7 +106,7 @@ def test_pid_beats_pi_and_does_on_the_simulator_what_was_predicted():
     pi, pid = (
         optimum(UncertainModel(plant), Constraints(1.6, filters=each)) for each in ((), (10.0,))
     )
-    assert pid.iae < 0.65 * pi.iae and on(plant, pid.settings).peak < 1.605
+    assert pid.cost < 0.65 * pi.cost and on(plant, pid.settings).peak < 1.605
     errors = simulated("lags-4", pid.settings, 1500, load=1.0)
     assert np.abs(errors).sum() * scan_s == pytest.approx(pid.iae, rel=0.04)
 

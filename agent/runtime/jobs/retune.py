@@ -5,12 +5,14 @@ from dataclasses import replace
 
 from agent.controller.grid import Grid
 from agent.controller.profile import Profile
+from agent.core.goals import GoalKind
 from agent.core.reasons import Outcome, Reason, Stop
-from agent.core.remedies import Action
+from agent.core.remedies import Action, Option
 from agent.core.request import Choices, Method, Request
 from agent.core.results import Result
 from agent.identification.proposer import Proposer
 from agent.runtime import messages
+from agent.runtime.jobs.other_points import joined
 from agent.runtime.jobs.same_loop import as_measured, check_same_loop, check_same_meaning
 from agent.site.loop_setup import setup_text
 from agent.site.schema import Loop
@@ -18,10 +20,13 @@ from agent.store.runs import Runs, StoredRun, new_run_id
 from agent.tuning.proposal import asked_for, findings_in, live_proposal, with_findings
 
 
-def retune(runs: Runs, source: StoredRun, loop: Loop, choices: Choices) -> Result:
-    """Stores a new proposal as a run of its own, and leaves its source as it is."""
+def retune(
+    runs: Runs, source: StoredRun, loop: Loop, choices: Choices, also: Sequence[StoredRun] = ()
+) -> Result:
+    """Stores a new proposal as a run of its own, which also suits the points of the other runs."""
     try:
-        result = proposal_from(source, loop, choices, check_same_loop(runs, source, loop))
+        warnings = check_same_loop(runs, source, loop)
+        result = proposal_from(joined(runs, source, also, loop), loop, choices, warnings)
     except Stop as stop:
         return refusal(source, stop)
     store_retune(runs, source, loop, result)
@@ -78,5 +83,19 @@ def proposal_from(
         findings = proposer.findings_for(request)
         old = replace(stored.old, native=stored.old.native or proposer.present())
         result = replace(result, method=source.method, recording=stored.recording, old=old)
-    result = live_proposal(result, findings, request, profile, "The plant was not touched.")
+    base = stored.native if request.own else None
+    result = live_proposal(result, findings, request, profile, "The plant was not touched.", base)
+    result = result.warned(*_of_another_goal(stored, request, result))
     return replace(result, old=stored.old)  # A recording's old tags stay unread until its apply.
+
+
+def _of_another_goal(stored: Result, request: Request, result: Result) -> list[str]:
+    """Returns a warning if the goal has changed though none was asked for."""
+    was, now = stored.goal, result.goal
+    if request.goal.kind or request.own or not was or was.kind in (GoalKind.LOAD, now and now.kind):
+        return []
+    options = " ".join(str(Option(*each)) for each in (("goal", was.kind), *was.stated.items()))
+    return [
+        f"Run {stored.run} was for the {was.kind} goal, and these settings are not, since a retune "
+        f"takes over no option. To keep that goal, add {options}."
+    ]

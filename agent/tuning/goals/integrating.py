@@ -8,6 +8,9 @@ import math
 
 import numpy as np
 
+from agent.core.goals import GoalKind
+from agent.core.reasons import Reason, Stop
+from agent.core.remedies import Option
 from agent.lti.margins import response_period_s
 from agent.lti.model import Model
 from agent.tuning.robust import UncertainModel
@@ -20,12 +23,30 @@ _UNFELT_RESPONSES = 4.0
 
 def may_integrate(plants: UncertainModel, response_s: float = 0.0) -> bool:
     """Tells whether the test leaves it open that PV never settles, for a loop of that speed."""
+    if is_unstable(plants):
+        return False
     if any(math.isinf(_slowest_lag_s(each)) for each in (plants.best, *plants.uncertainty_set)):
         return is_lag_dominant(plants.best)
     longest_s = max(
         _UNRESOLVED_PERIODS * response_period_s(plants.best), _UNFELT_RESPONSES * response_s
     )
     return bool(plants.uncertainty_set) and _slowest_lag_s(plants.best) > longest_s
+
+
+def is_unstable(plants: UncertainModel) -> bool:
+    """Tells whether every model runs away without control."""
+    return all(each.den[-1] < 0 for each in (plants.best, *plants.uncertainty_set))
+
+
+def check_stable(plants: UncertainModel, kind: GoalKind) -> None:
+    """Raises Stop for a process that cannot be controlled gently."""
+    if is_unstable(plants):
+        raise Stop(
+            Reason.GOAL_UNREACHABLE,
+            f"this process runs away without control, and the {kind} goal would hold it too "
+            "loosely.",
+            f"Use {Option('goal', 'load')}.",
+        )
 
 
 def is_lag_dominant(model: Model) -> bool:

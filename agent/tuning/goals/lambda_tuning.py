@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from agent.core.abilities import Ranges
+from agent.core.goals import GoalKind
 from agent.core.remedies import Option
 from agent.lti.closed_loop import ClosedLoop
 from agent.lti.model import Model
@@ -21,7 +22,7 @@ from agent.lti.settings import Settings, from_series
 from agent.lti.time_constants import time_constant_form
 from agent.presentation.numbers import duration, seconds
 from agent.tuning.goals.base import DesignProblem, GoalDesign
-from agent.tuning.goals.integrating import as_integrator, may_integrate
+from agent.tuning.goals.integrating import as_integrator, check_stable, may_integrate
 from agent.tuning.robust import UncertainModel, broken_constraint
 from agent.tuning.rules.simc import MIN_SECOND_LAG_PER_DELAY, reduced
 
@@ -75,6 +76,7 @@ def for_lambda(problem: DesignProblem) -> GoalDesign | None:
     """Returns the settings for the goal's lambda, or for the nearest that the constraints allow."""
     plants, constraints, asked_s = problem.plants, problem.constraints, problem.goal.lambda_s
     assert asked_s
+    check_stable(plants, GoalKind.LAMBDA)
     integrating = may_integrate(plants, asked_s + plants.best.delay_s)
     rule = LambdaRule.of(
         plants.best, integrating=integrating, with_derivative=bool(constraints.filters)

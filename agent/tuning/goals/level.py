@@ -11,6 +11,7 @@ from dataclasses import replace
 
 from scipy.optimize import brentq
 
+from agent.core.goals import GoalKind
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Option
 from agent.core.request import Controller
@@ -19,7 +20,12 @@ from agent.lti.model import Model
 from agent.lti.settings import Settings
 from agent.presentation.numbers import figure, rounded_up
 from agent.tuning.goals.base import DesignProblem, GoalDesign
-from agent.tuning.goals.integrating import as_integrator, is_lag_dominant, may_integrate
+from agent.tuning.goals.integrating import (
+    as_integrator,
+    check_stable,
+    is_lag_dominant,
+    may_integrate,
+)
 from agent.tuning.goals.lambda_tuning import LambdaRule, nearest_allowed
 from agent.tuning.robust import UncertainModel, broken_constraint
 
@@ -31,6 +37,7 @@ _MIN_SILENT_USE = 0.7
 
 def for_averaging_level(problem: DesignProblem) -> GoalDesign | None:
     """Returns the gentlest settings within the deviation, or a refusal with what can be met."""
+    check_stable(problem.plants, GoalKind.LEVEL)
     if not is_lag_dominant(problem.plants.best):
         raise Stop(
             Reason.GOAL_UNREACHABLE,

@@ -77,7 +77,9 @@ def _load_notes(found: Optimum, tightest: Optimum, problem: DesignProblem) -> tu
 
 
 def _weight_advice(problem: DesignProblem) -> str:
-    if problem.block.weight is not None or problem.block.fixed_weight < 1:
+    if problem.block.weight is not None:
+        return "The load goal also keeps the overshoot low here, through the setpoint weight."
+    if problem.block.fixed_weight < 1:
         return ""
     return "A setpoint weight or a setpoint filter in the block would also cut the overshoot."
 
