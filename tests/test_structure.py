@@ -48,7 +48,7 @@ def test_no_lower_layer_names_a_flag_or_a_command_line():
 def test_every_remedy_names_a_real_option_key_or_command():
     flags = {flag for each in commands() for param in each.params for flag in param.opts}
     real = {
-        "Option": {flag[2:].replace("-", "_") for flag in flags} | {"from_s", "to_s"},
+        "Option": {flag[2:].replace("-", "_") for flag in flags} | {"from_s", "to_s", "lambda_s"},
         "SiteKey": {*Loop.model_fields, *Limits.model_fields},
         "Action": {each.name for each in commands()},
     }

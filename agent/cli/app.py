@@ -15,6 +15,7 @@ from agent.cli.help import ExplainedCommand, GroupedCommands
 from agent.cli.logs import configure_logging
 from agent.cli.options import (
     AllowFlag,
+    AlsoOption,
     AnyLoop,
     CommentOption,
     ControllerOption,
@@ -37,9 +38,11 @@ from agent.cli.options import (
     RuleOption,
     RunArgument,
     SeedOption,
+    SetOption,
     SiteArgument,
     VerifyFlag,
     parsed_ms,
+    parsed_settings,
 )
 from agent.cli.service_commands import service_commands
 from agent.core.goals import Goal
@@ -214,6 +217,8 @@ def tune(
 def retune(
     site: SiteArgument,
     run: RunArgument,
+    own: SetOption = None,
+    also: AlsoOption = None,
     goal: GoalOption = None,
     max_overshoot: OvershootOption = None,
     lambda_s: LambdaOption = None,
@@ -233,8 +238,9 @@ def retune(
     from agent.cli.jobs import run_retune
 
     asked = Goal(goal, max_overshoot, lambda_s, max_flow_change, max_deviation)
-    choices = Choices(None, rule, controller, parsed_ms(ms), detune, asked)
-    raise typer.Exit(run_retune(site, run, choices, Documents(report, csv, comment), as_json=json))
+    choices = Choices(None, rule, controller, parsed_ms(ms), detune, asked, parsed_settings(own))
+    documents = Documents(report, csv, comment)
+    raise typer.Exit(run_retune(site, run, choices, also or [], documents, as_json=json))
 
 
 @app.command()

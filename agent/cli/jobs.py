@@ -20,7 +20,12 @@ from agent.store.audit import Actor
 from agent.tuning.predictions import needs_override
 
 # After these, the test's measurements still stand.
-_FIXED_BY_A_RETUNE = (Reason.UNSAFE_SETTINGS, Reason.WRONG_RULE, Reason.NO_LIMIT_CYCLE)
+_FIXED_BY_A_RETUNE = (
+    Reason.UNSAFE_SETTINGS,
+    Reason.WRONG_RULE,
+    Reason.NO_LIMIT_CYCLE,
+    Reason.GOAL_UNREACHABLE,
+)
 
 
 @output.with_clear_errors
@@ -51,11 +56,17 @@ def run_tune(
 
 @output.with_clear_errors
 def run_retune(
-    path: Path, run_id: str, choices: Choices, documents: Documents, *, as_json: bool
+    path: Path,
+    run_id: str,
+    choices: Choices,
+    also: list[str],
+    documents: Documents,
+    *,
+    as_json: bool,
 ) -> int:
     jobs = _jobs_on(path)
     documents.check(path)
-    return _finish(jobs.site, jobs.retune(run_id, choices), documents, as_json)
+    return _finish(jobs.site, jobs.retune(run_id, choices, also), documents, as_json)
 
 
 @output.with_clear_errors

@@ -29,6 +29,24 @@ def parsed_ms(typed: str | None) -> float | None:
         raise typer.BadParameter(message, param_hint="'--ms'") from None
 
 
+def parsed_settings(typed: list[str] | None) -> dict[str, float] | None:
+    """Returns the values of --set by name. A term that is "off" is 0."""
+    settings: dict[str, float] = {}
+    for each in typed or ():
+        name, _, text = (part.strip() for part in each.partition("="))
+        try:
+            value = 0.0 if text.lower() == "off" else float(text)
+        except ValueError:
+            value = math.nan
+        if not (name and math.isfinite(value)):
+            message = f"{each!r} is not a setting and a number, such as gain=3 or integral=0.5."
+            raise typer.BadParameter(message, param_hint="'--set'")
+        if name in settings:
+            raise typer.BadParameter(f"{name} is given twice.", param_hint="'--set'")
+        settings[name] = value
+    return settings or None
+
+
 def _detune_in_range(detune: float) -> float:
     if not 0.5 <= detune <= 20:  # Unlike typer's own range check, this also refuses NaN.
         raise typer.BadParameter(f"{detune:g} is not between 0.5 and 20.")
@@ -123,6 +141,19 @@ DeviationOption = Annotated[
         callback=above_zero,
         help="The level goal's largest deviation from the setpoint, in PV units.",
     ),
+]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="NAME=VALUE",
+        help="Propose your own value, in the block's units, such as gain=3 or integral=20. It can "
+        "be repeated. The other settings stay as the run proposed them.",
+    ),
+]
+AlsoOption = Annotated[
+    list[str] | None,
+    typer.Option(metavar="RUN", help="Also suit this run's operating point. It can be repeated."),
 ]
 AllowFlag = Annotated[
     bool, typer.Option("--allow-high-ms", help="Write settings with a predicted Ms over 2.2.")

@@ -5,7 +5,7 @@ loop is restored. A running service starts its jobs through agent.service.dispat
 """
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, closing
 from dataclasses import asdict, dataclass, replace
 from typing import TypeVar
@@ -80,11 +80,11 @@ class SiteJobs:
 
         return self._run(loop, job, with_cascade=True)
 
-    def retune(self, run_id: str, choices: Choices) -> Result:
+    def retune(self, run_id: str, choices: Choices, also: Sequence[str] = ()) -> Result:
         """Proposes other settings from a stored run, as a new run. It connects to nothing."""
-        run = self._stored_run(run_id)
+        run, *others = map(self._stored_run, (run_id, *also))
         with closing(Database(self.site.state_dir)) as database:
-            return retuning.retune(Runs(database), run, self.site.loop(run.loop), choices)
+            return retuning.retune(Runs(database), run, self.site.loop(run.loop), choices, others)
 
     def apply(self, run_id: str, options: ApplyOptions) -> Result:
         """Writes a run's proposal and monitors the loop. On trouble it rolls back."""

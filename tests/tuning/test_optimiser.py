@@ -108,7 +108,7 @@ def test_pid_beats_pi_and_does_on_the_simulator_what_was_predicted():
     )
     assert pid.cost < 0.65 * pi.cost and on(plant, pid.settings).peak < 1.605
     errors = simulated("lags-4", pid.settings, 1500, load=1.0)
-    assert np.abs(errors).sum() * scan_s == pytest.approx(pid.iae, rel=0.04)
+    assert np.abs(errors).sum() * scan_s == pytest.approx(pid.cost, rel=0.04)
 
 
 def test_the_iae_of_a_predictive_pi():
