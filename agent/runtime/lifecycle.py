@@ -1,13 +1,13 @@
 """Defines the states of a loop, and every transition between them, as one table.
 
-Nothing is written in Idle, Checking or Proposed. The only ways out of the states that write
-(Testing, Applying, Verifying) lead through Restoring, except for an apply that is refused before
-its first write or has passed its monitoring period. RestoreFailed is latched: nothing but another
-restore leaves it, and the service shows it until that one has succeeded.
+Nothing is written in Idle, Checking, Proposed or Retuning. The only ways out of the states that
+write (Testing, Applying, Verifying) lead through Restoring, except for an apply that is refused
+before its first write or has passed its monitoring period. RestoreFailed is latched: nothing but
+another restore leaves it, and the service shows it until that one has succeeded.
 
-Start, abort, apply, discard and rollback are also the operator's commands: one is allowed in just
-the states that have it as an event. Abort and rollback only ask a running job to stop, and the job
-then takes the same edge as refuse or restore.
+Start, abort, apply, discard, rollback and retune are also the operator's commands: one is allowed
+in just the states that have it as an event. Abort and rollback only ask a running job to stop, and
+the job then takes the same edge as refuse or restore.
 """
 
 from enum import StrEnum
@@ -24,6 +24,7 @@ class State(StrEnum):
     APPLYING = "Applying"
     VERIFYING = "Verifying"
     RESTORE_FAILED = "RestoreFailed"
+    RETUNING = "Retuning"
 
 
 class Event(StrEnum):
@@ -42,6 +43,7 @@ class Event(StrEnum):
     CONFIRMED = "confirmed"
     ABORT = "abort"
     ROLLBACK = "rollback"
+    RETUNE = "retune"
 
 
 TRANSITIONS: dict[State, dict[Event, State]] = {
@@ -50,6 +52,7 @@ TRANSITIONS: dict[State, dict[Event, State]] = {
         Event.PROPOSE: State.PROPOSED,
         Event.RESTORE: State.RESTORING,
         Event.ROLLBACK: State.RESTORING,
+        Event.RETUNE: State.RETUNING,
     },
     State.CHECKING: {Event.PASS: State.TESTING, Event.REFUSE: State.IDLE, Event.ABORT: State.IDLE},
     State.TESTING: {Event.RESTORE: State.RESTORING, Event.ABORT: State.RESTORING},
@@ -64,6 +67,12 @@ TRANSITIONS: dict[State, dict[Event, State]] = {
         Event.START: State.CHECKING,
         Event.RESTORE: State.RESTORING,
         Event.ROLLBACK: State.RESTORING,
+        Event.RETUNE: State.RETUNING,
+    },
+    State.RETUNING: {
+        Event.PROPOSE: State.PROPOSED,
+        Event.REFUSE: State.IDLE,
+        Event.ABORT: State.IDLE,
     },
     State.APPLYING: {
         Event.WRITTEN: State.VERIFYING,

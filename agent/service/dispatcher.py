@@ -4,16 +4,27 @@ from collections.abc import Mapping
 
 from agent.core.reasons import Stop
 from agent.core.remedies import Action, Option
+from agent.runtime.jobs.retune import retune_request
 from agent.runtime.lifecycle import Event, State, states_allowing
 from agent.runtime.runner import Runner
 from agent.security.users import Role
-from agent.service.commands import Command, RefusalCode, RefusalError, request_for
+from agent.service.commands import (
+    NO_ARGUMENTS,
+    Arguments,
+    Command,
+    RefusalCode,
+    RefusalError,
+    choices_for,
+    request_for,
+)
 from agent.service.managed_loop import ManagedLoop
 from agent.store.audit import Actor, Audit
 from agent.store.database import Database, StoreError
 from agent.store.runs import Runs
 from agent.tuning.predictions import needs_override
 from agent.tuning.suitability import check_request
+
+_OFF_THE_PLANT = (State.IDLE, State.PROPOSED, State.RETUNING)
 
 
 class CommandDispatcher:
@@ -35,15 +46,26 @@ class CommandDispatcher:
         """Refuses every further command, since the service is stopping."""
         self._is_closed = True
 
-    def ask(self, loop: str, actor: Actor, role: Role, command: Command, method: str = "") -> None:
+    def ask(
+        self,
+        loop: str,
+        actor: Actor,
+        role: Role,
+        command: Command,
+        arguments: Arguments = NO_ARGUMENTS,
+    ) -> None:
         """Starts the command, or raises RefusalError. A job's runner makes its own record."""
         managed_loop = self._managed_loops[loop]
         try:
             self._check(managed_loop, role, command)
-            self._carry_out(managed_loop, actor, command, method)
+            self._carry_out(managed_loop, actor, command, arguments)
         except RefusalError as refusal:
             self.note_refusal(loop, actor, command, refusal)
             raise
+
+    def note_shown(self, loop: str, actor: Actor, run: str) -> None:
+        """Notes that a front end has given a user the values of a run's proposal."""
+        self._managed_loops[loop].note_shown(actor, run)
 
     def note_refusal(self, loop: str, actor: Actor, action: str, refusal: RefusalError) -> None:
         self._audit.record(actor, action, refusal.code, str(refusal), loop=loop)
@@ -66,12 +88,14 @@ class CommandDispatcher:
             raise RefusalError(RefusalCode.BUSY, text)
 
     def _carry_out(
-        self, managed_loop: ManagedLoop, actor: Actor, command: Command, method: str
+        self, managed_loop: ManagedLoop, actor: Actor, command: Command, arguments: Arguments
     ) -> None:
         if command is Command.START:
-            self._start(managed_loop, actor, method)
+            self._start(managed_loop, actor, arguments.method)
+        elif command is Command.RETUNE:
+            self._retune(managed_loop, actor, arguments.options)
         elif command is Command.APPLY:
-            self._apply(managed_loop, actor)
+            self._apply(managed_loop, actor, arguments.run)
         elif command is Command.DISCARD:
             self._discard(managed_loop, actor)
         elif command is Command.ABORT or managed_loop.is_busy:
@@ -94,9 +118,34 @@ class CommandDispatcher:
         self._check_capacity(managed_loop)
         managed_loop.begin(Event.START, actor, lambda runner: runner.tune(request))
 
-    def _apply(self, managed_loop: ManagedLoop, actor: Actor) -> None:
+    def _retune(
+        self, managed_loop: ManagedLoop, actor: Actor, options: Mapping[str, object]
+    ) -> None:
+        choices, last = choices_for(options), managed_loop.last_run
+        is_of_this_loop = last.run and last.run.location == managed_loop.block.location
+        if not (last.run and is_of_this_loop and last.result and last.result.measurement):
+            text = f"The loop's last run has no measurement to work from. Use {Action('tune')}."
+            raise RefusalError(RefusalCode.WRONG_STATE, text)
+        try:
+            request = retune_request(last.result, choices)
+            check_request(managed_loop.block.loop, request, tests=False)
+        except Stop as stop:
+            raise RefusalError(RefusalCode.WRONG_ARGUMENT, _sentence(str(stop))) from stop
+        asked = [f"from run {last.run.id}", *(f"{key} {value}" for key, value in options.items())]
+        self._audit.record(actor, Command.RETUNE, "asked", ", ".join(asked), loop=managed_loop.name)
+        managed_loop.retune(actor, last.run, choices)
+
+    def _apply(self, managed_loop: ManagedLoop, actor: Actor, named: str | None) -> None:
         proposal = managed_loop.last_run.proposal
         assert proposal and proposal.run
+        if named != proposal.run and (named is not None or managed_loop.is_news_to(actor)):
+            managed_loop.note_shown(actor, proposal.run)
+            seen = "has replaced the one before" if named is None else "is not the one you named"
+            text = (
+                f"The proposal on offer, of run {proposal.run}, {seen}. Nothing was written. Look "
+                "at it, and apply again if you want it."
+            )
+            raise RefusalError(RefusalCode.WRONG_STATE, text)
         if stop := needs_override(proposal):
             override = Action("apply", options=(Option("allow_high_ms"),))
             text = f"{_sentence(stop.seen)} Such settings need {override}."
@@ -117,9 +166,7 @@ class CommandDispatcher:
 
     def _check_capacity(self, managed_loop: ManagedLoop) -> None:
         """Refuses a job that would have to wait, since no test may begin unexpectedly later."""
-        others = [
-            s for s in self._managed_loops.values() if s.state not in (State.IDLE, State.PROPOSED)
-        ]
+        others = [s for s in self._managed_loops.values() if s.state not in _OFF_THE_PLANT]
         for other in others:
             if shared := managed_loop.groups & other.groups:
                 text = f"{other.name} of the group {min(shared)} is in {other.state}. Wait for it."

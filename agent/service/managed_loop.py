@@ -3,6 +3,9 @@
 Each job gets a runner of its own. The managed loop follows that runner's states, but shows Idle,
 Proposed or RestoreFailed only once the job has ended and its result is stored, so that the next
 command can follow at once. Its state changes only by the events of agent.runtime.lifecycle.
+
+A retune or another process can replace a proposal at a moment's notice. The managed loop then keeps
+track of who has been shown the new one, so that no one applies it in mistake for the old.
 """
 
 import asyncio
@@ -18,6 +21,7 @@ from agent.controller.block import Block
 from agent.controller.cascade import NO_CASCADE, Cascade
 from agent.core.reasons import Outcome, Reason
 from agent.core.remedies import Action
+from agent.core.request import Choices
 from agent.core.results import Result
 from agent.runtime.lifecycle import BETWEEN_JOBS, Event, State, after, route
 from agent.runtime.restore.open_restores import Owners
@@ -26,11 +30,13 @@ from agent.runtime.scheduler import Scheduler
 from agent.service.last_run import LastRun, read_last_run
 from agent.service.poller import Poller
 from agent.service.progress import progress
+from agent.service.retuning import Retuning
 from agent.site.schema import AgentSection
 from agent.store.audit import BUMPLESS, Actor
 from agent.store.database import Database, StoreError
 from agent.store.journal import Journal
 from agent.store.markers import Markers
+from agent.store.runs import StoredRun
 
 Job = Callable[[Runner], Awaitable[Result | None]]
 
@@ -41,6 +47,7 @@ _JOB_MESSAGES = {
     State.RESTORING: "Putting the original settings back.",
     State.APPLYING: "Writing the new settings. Abort puts the old ones back.",
     State.VERIFYING: "Watching the loop under the new settings. Abort puts the old ones back.",
+    State.RETUNING: "Designing other settings from the last run. The plant is not touched.",
 }
 
 _log = structlog.get_logger()
@@ -89,6 +96,9 @@ class ManagedLoop:
         self._journal = Journal(shared.database, markers=Markers(shared.host_folder))
         self._clock = asyncio.get_running_loop().time
         self._runner: Runner | None = None
+        self._retuning: Retuning | None = None
+        self._shown_to: set[Actor] | None = None
+        """Who knows of a proposal that has replaced another. None for any other proposal."""
         self._began_s = 0.0
         self._last_view = LoopView(State.IDLE, self.last_run.message)
         self._retry_at_s = self._retry_s = 0.0
@@ -107,10 +117,13 @@ class ManagedLoop:
     @property
     def view(self) -> LoopView:
         if self.is_busy:
-            assert self._runner
-            status, elapsed_s = self._runner.status, self._clock() - self._began_s
-            done = progress(self.state, status, elapsed_s, self.block.loop.limits.max_duration_s)
             message = f"{self.name}: {_JOB_MESSAGES[self.state]}"
+            elapsed_s = self._clock() - self._began_s
+            if self.state is State.RETUNING:
+                return LoopView(self.state, message, phase="Designing", elapsed_s=int(elapsed_s))
+            assert self._runner
+            status = self._runner.status
+            done = progress(self.state, status, elapsed_s, self.block.loop.limits.max_duration_s)
             return LoopView(
                 self.state, message, None, status.notices, status.phase, done, int(elapsed_s)
             )
@@ -133,15 +146,36 @@ class ManagedLoop:
         if event:
             self._on(event)
 
+    def retune(self, actor: Actor, source: StoredRun, choices: Choices) -> None:
+        """Starts a design from a stored run. Any proposal stands until that has given another."""
+        shared = self._shared
+        retuning = self._retuning = Retuning(
+            shared.database, shared.scheduler.fits, self.block.loop,
+            shared.timeouts.proposal_lifetime_s,
+        )  # fmt: skip
+        self._began_s = self._clock()
+        self.task = asyncio.ensure_future(self._retune(retuning.run(source, choices, actor), actor))
+        self._on(Event.RETUNE)
+
     def abort(self) -> None:
-        if self._runner:
-            self._runner.abort()
+        if job := self._runner or self._retuning:
+            job.abort()
+
+    def is_news_to(self, actor: Actor) -> bool:
+        """Tells whether the proposal has replaced another, which this user may still be seeing."""
+        return self._shown_to is not None and actor not in self._shown_to
+
+    def note_shown(self, actor: Actor, run: str | None) -> None:
+        proposal = self.last_run.proposal
+        if self._shown_to is not None and proposal and proposal.run == run:
+            self._shown_to.add(actor)
 
     def refresh(self) -> None:
         """Reads the last run again, after something other than its own job changed the store."""
         if self.task or self.state is State.RESTORE_FAILED:
             return
-        before, self.last_run = self.last_run, self._read_last_run()
+        before = self.last_run
+        self._update_last_run()
         if self.last_run != before:
             result = self.last_run.result
             is_its_own = result is not None and result.message == self.last_run.message
@@ -156,7 +190,7 @@ class ManagedLoop:
         has_failed = self.state is State.RESTORE_FAILED
         if open_run is None:
             if has_failed and self._was_open:
-                self.last_run = self._read_last_run()
+                self._update_last_run()
                 self._show_outcome(
                     Result(message=f"{self.name}: {Action('recover')} has closed its open run.")
                 )
@@ -176,7 +210,7 @@ class ManagedLoop:
             self._runner = None  # A recovery that found the loop in another process's hands.
             return
         assert result
-        self.last_run = self._read_last_run()
+        self._update_last_run(own_run=result.run)
         if result.outcome is Outcome.RESTORE_FAILED:
             self._latch(result)
         else:
@@ -185,6 +219,27 @@ class ManagedLoop:
         self._runner = None
         for listener in self._shared.on_result:
             listener(result)
+
+    async def _retune(self, retuning: Awaitable[Result], actor: Actor) -> None:
+        result = await retuning
+        self.task = self._retuning = None
+        self._update_last_run()
+        self.note_shown(actor, result.run)
+        standing = self.last_run.proposal
+        if standing and standing.run != result.run:
+            message = f"{result.message} The proposal on offer is that of run {standing.run}."
+            self._show_outcome(replace(result, message=message, warnings=standing.warnings))
+        else:
+            self._show_outcome(result)
+        for listener in self._shared.on_result:
+            listener(result)
+
+    def _update_last_run(self, own_run: str | None = None) -> None:
+        """Reads the last run. `own_run` is that of a test, which no one can have missed."""
+        before, self.last_run = self.last_run, self._read_last_run()
+        if (run := self.last_run.run) and before.run and run.id != before.run.id:
+            had_settings = bool(before.result and before.result.settings)
+            self._shown_to = set() if had_settings and run.id != own_run else None
 
     def _follow(self, state: State) -> None:
         if state not in BETWEEN_JOBS and self.state is not State.RESTORE_FAILED:

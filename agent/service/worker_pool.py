@@ -96,7 +96,7 @@ def _prepare() -> None:
         for descriptor in (1, 2):
             os.dup2(nowhere.fileno(), descriptor)
     threading.Thread(target=_end_with_the_service, daemon=True).start()
-    for module in ("agent.experiments.methods", "agent.tuning.proposal"):
+    for module in ("agent.experiments.methods", "agent.runtime.jobs.retune"):
         importlib.import_module(module)
     with suppress(psutil.Error):
         if sys.platform == "win32":

@@ -23,6 +23,15 @@ ENGINEER = "Only an engineer at the command line can"
         ("Nothing to do", "Nothing to do"),
         (f"Use {STEP}.", "Use Start(step)."),
         (f"Use {Action('tune', options=(STEP,))}.", "Use Start(step)."),
+        (f"Use {Option('goal', 'level')} or {Action('retune')}.", "Use Retune(level) or Retune."),
+        (
+            f"Use {Action('retune', options=(Option('goal', 'lambda'), Option('lambda_s', 30)))}.",
+            "Use Retune(lambda lambda_s=30).",
+        ),
+        (
+            f"Try {Option('max_deviation', 31)}.",
+            "Try max_deviation=31. Retune takes such options after the goal, as name=value.",
+        ),
         (f"{Action('rollback')} undoes {Action('apply')}.", "Rollback undoes Apply."),
         (
             f"No link. {Action('recover')} restores it.",

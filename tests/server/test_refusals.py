@@ -315,7 +315,7 @@ async def test_the_docs_list_every_node_and_each_has_a_description(site):
         ]
         nodes = [node for top in ours for node in await all_below(top)]
         (argument,) = await hmi.read("Start.InputArguments")
-        nodes.remove(hmi.node("Start.InputArguments"))
+        nodes = [node for node in nodes if not node.nodeid.Identifier.endswith(".InputArguments")]
         assert all([(await node.read_description()).Text for node in nodes])
     assert (argument.Name, argument.DataType) == ("method", ua.NodeId(ua.ObjectIds.String))
     assert "relay" in argument.Description.Text

@@ -7,7 +7,7 @@ from agent.runtime.connections import Link
 from agent.runtime.lifecycle import TRANSITIONS
 from agent.runtime.scheduler import SharedScheduler
 from agent.security.users import Role
-from agent.service.commands import Command, RefusalError
+from agent.service.commands import Arguments, Command, RefusalError
 from agent.service.managed_loop import SharedResources
 from agent.service.service import Service
 from agent.site.schema import Site
@@ -55,10 +55,12 @@ class ServiceStand:
             yield self.service
         assert all(state in TRANSITIONS[before].values() for before, state in self.changes)
 
-    def ask(self, command, loop="A", role="engineer", method=""):
+    def ask(self, command, loop="A", role="engineer", actor=ANN, **arguments):
         """Returns the refusal's code, or None."""
         try:
-            self.service.dispatcher.ask(loop, ANN, Role(role), Command(command), method)
+            self.service.dispatcher.ask(
+                loop, actor, Role(role), Command(command), Arguments(**arguments)
+            )
         except RefusalError as refusal:
             self.refusal = str(refusal)
             return refusal.code

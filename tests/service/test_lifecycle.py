@@ -12,10 +12,11 @@ from agent.service.commands import Command
 def test_the_states_that_allow_each_command():
     assert {each: " ".join(states_allowing(each.event)) for each in Command} == {
         "start": "Idle Proposed",
-        "abort": "Checking Testing Applying Verifying",
+        "abort": "Checking Testing Retuning Applying Verifying",
         "apply": "Proposed",
         "discard": "Proposed",
         "rollback": "Idle Proposed Applying Verifying",
+        "retune": "Idle Proposed",
     }
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from asyncua import Server, ua
 
 from agent.controller.block import Block
+from agent.core.goals import GoalKind
 from agent.core.reasons import Reason, Stop
 from agent.core.request import Method
 from agent.server.opcua.variables import COUNT, TEXT, groups_of
@@ -19,9 +20,25 @@ EVENT_FIELDS = {
     "PreviousState": "Its state before",
     "Reason": "The reason code, or empty",
 }
-METHODS = {command.title(): command for command in Command}
+COMMANDS = {command.title(): command for command in Command}
+APPLY_RUN = "ApplyRun"
+"""Apply has no argument, so this is its twin that names the run."""
+METHODS = COMMANDS | {APPLY_RUN: Command.APPLY}
+ARGUMENTS = {
+    "Start": ("method", f"One of {', '.join(Method)}; empty for auto"),
+    "Retune": (
+        "goal",
+        f"One of {', '.join(GoalKind)} and its numbers, as in lambda 30; empty for the loop's own",
+    ),
+    APPLY_RUN: ("run", "The LastRun.Id of the proposal to write"),
+}
+"""The name and the meaning of the one String that a method takes."""
 COMMAND, COMMAND_CODE, COMMAND_RESULT = "Command", "CommandCode", "CommandResult"
-CODES = dict(enumerate(Command, start=1))
+CODES = dict(enumerate(("Start", "Abort", "Apply", "Discard", "Rollback"), start=1))
+CODES |= {10: "Retune", 11: "Retune load", 12: "Retune setpoint"}
+CODES |= {13: "Retune lambda", 14: "Retune level"}
+"""Each stands for what could be written to Command."""
+WHAT_MAY_FOLLOW = "A method may follow Start, a goal Retune, and a run's id Apply."
 NOT_RESTORED, BUSY = "Service.NotRestored", "Service.Busy"
 
 _INDEX = 2  # The first after the standard's and the server's own.
@@ -31,8 +48,10 @@ _PURPOSES = {
     Command.APPLY: "Writes the proposal, monitors the loop, and rolls back on trouble",
     Command.DISCARD: "Withdraws the proposal",
     Command.ROLLBACK: "Undoes the last apply",
+    Command.RETUNE: "Proposes settings for another goal from the last run, without a new test",
 }
 _PARTS = {
+    "Goal": "What the site file has the loop tuned for, which Start follows",
     "Current": "The settings that the controller holds",
     "Proposed": "The settings that Apply would write",
     "Predicted": "What the process model predicts for the proposal",
@@ -83,10 +102,10 @@ async def _add_variables(nodes: "_Nodes", loop: ua.NodeId, block: Block) -> None
 async def _add_commands(nodes: "_Nodes", loop: ua.NodeId) -> None:
     for name, command in METHODS.items():
         method = await nodes.method(loop, name, f"{_PURPOSES[command]}. For an {command.role}.")
-        if command is Command.START:
-            await nodes.argument(method, "method", f"One of {', '.join(Method)}; empty for auto")
-    words = f"Write one of {', '.join(METHODS)}; a method may follow Start"
-    codes = ", ".join(f"{code} for {command.title()}" for code, command in CODES.items())
+        if name in ARGUMENTS:
+            await nodes.argument(method, *ARGUMENTS[name])
+    words = f"Write one of {', '.join(COMMANDS)}. {WHAT_MAY_FOLLOW}"
+    codes = ", ".join(f"{code} for {text}" for code, text in CODES.items())
     await nodes.variable(loop, COMMAND, TEXT, words, writable=True)
     await nodes.variable(loop, COMMAND_CODE, COUNT, f"Write {codes}", writable=True)
     await nodes.variable(loop, COMMAND_RESULT, TEXT, "The answer to the last command, in words")

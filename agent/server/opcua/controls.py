@@ -1,21 +1,26 @@
 """Turns a method call or a write into a command, and its refusal into a status code."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from asyncua import ua
 
 from agent.security.users import Role
 from agent.server.opcua.address_space import (
+    APPLY_RUN,
+    ARGUMENTS,
     CODES,
     COMMAND,
     COMMAND_CODE,
     COMMAND_RESULT,
+    COMMANDS,
     METHODS,
+    WHAT_MAY_FOLLOW,
     loop_node,
 )
 from agent.server.opcua.publisher import Publisher
-from agent.service.commands import Command, RefusalCode, RefusalError
+from agent.server.opcua.retune_text import options_in
+from agent.service.commands import Arguments, Command, RefusalCode, RefusalError
 from agent.service.service import Service
 from agent.store.audit import Actor
 
@@ -30,7 +35,7 @@ STATUS_OF = {
 }
 
 _Parsed = tuple[Command, str]
-"""A command, and for Start the name of the test method."""
+"""A command, and the text that comes with it."""
 
 
 @dataclass(frozen=True)
@@ -53,9 +58,9 @@ class Controls:
     def __init__(self, service: Service, publisher: Publisher) -> None:
         self._dispatcher, self._publisher = service.dispatcher, publisher
         self._methods = {
-            loop_node(loop, name): (loop, command)
+            loop_node(loop, name): (loop, name)
             for loop in service.managed_loops
-            for name, command in METHODS.items()
+            for name in METHODS
         }
         self._variables = {
             loop_node(loop, name): (loop, parse)
@@ -66,17 +71,20 @@ class Controls:
     def role_needed(self, node: ua.NodeId) -> Role | None:
         """Returns the lowest role that may use the node, or None if it takes no command."""
         if node in self._methods:
-            return self._methods[node][1].role
+            return METHODS[self._methods[node][1]].role
         return Role.OPERATOR if node in self._variables else None
 
+    def note_read(self, caller: Caller, nodes: Iterable[ua.NodeId]) -> None:
+        """Tells the service of each proposal whose values a client is about to read."""
+        for loop, run in self._publisher.proposals_in(nodes):
+            self._dispatcher.note_shown(loop, caller.actor, run)
+
     async def call(self, caller: Caller, call: ua.CallMethodRequest) -> ua.CallMethodResult:
-        loop, command = self._methods.get(call.MethodId, ("", None))
-        if command is None or call.ObjectId != loop_node(loop):
+        loop, name = self._methods.get(call.MethodId, ("", None))
+        if name is None or call.ObjectId != loop_node(loop):
             return ua.CallMethodResult(status_code(_Codes.BadMethodInvalid))
-        given = call.InputArguments or []
-        status = await self._ask(
-            loop, caller, command, lambda: (command, _method_in(command, given))
-        )
+        command, given = METHODS[name], call.InputArguments or []
+        status = await self._ask(loop, caller, command, lambda: (command, _text_in(name, given)))
         if status not in (_Codes.BadTypeMismatch, _Codes.BadInvalidArgument):
             return ua.CallMethodResult(status_code(status))
         of_the_argument = status if status == _Codes.BadTypeMismatch else _Codes.BadOutOfRange
@@ -100,9 +108,10 @@ class Controls:
         self, loop: str, caller: Caller, action: str, parse: Callable[[], _Parsed]
     ) -> int:
         try:
-            command, method = parse()
+            command, text = parse()
             action = command
-            self._dispatcher.ask(loop, caller.actor, caller.role, command, method)
+            arguments = _arguments(command, text)
+            self._dispatcher.ask(loop, caller.actor, caller.role, command, arguments)
             status, answer = _Codes.Good, "accepted."
         except _MalformedError as refusal:
             self._dispatcher.note_refusal(loop, caller.actor, action, refusal)
@@ -118,35 +127,49 @@ def status_code(number: int) -> ua.StatusCode:
     return ua.StatusCode(ua.UInt32(number))
 
 
-def _method_in(command: Command, arguments: list[ua.Variant]) -> str:
-    if command is not Command.START:
+def _arguments(command: Command, text: str) -> Arguments:
+    if command is Command.START:
+        return Arguments(method=text)
+    if command is Command.APPLY:
+        return Arguments(run=text.strip() or None)
+    try:
+        return Arguments(options=options_in(text))
+    except ValueError as error:
+        raise _MalformedError(_Codes.BadInvalidArgument, str(error)) from None
+
+
+def _text_in(method: str, arguments: list[ua.Variant]) -> str:
+    if method not in ARGUMENTS:
         if arguments:
             raise _MalformedError(_Codes.BadTooManyArguments, "It takes no argument.")
         return ""
-    text = "It takes one String: the name of the method, or empty for the default."
+    text = f"It takes one String. {ARGUMENTS[method][1]}."
     if len(arguments) != 1:
         status = _Codes.BadTooManyArguments if arguments else _Codes.BadArgumentsMissing
         raise _MalformedError(status, text)
     if arguments[0].VariantType != ua.VariantType.String or arguments[0].is_array:
         raise _MalformedError(_Codes.BadTypeMismatch, text)
-    return arguments[0].Value or ""
+    given: str = arguments[0].Value or ""
+    if method == APPLY_RUN and not given.strip():  # An HMI's empty field must not mean any run.
+        raise _MalformedError(_Codes.BadInvalidArgument, text)
+    return given
 
 
 def _parse_text(value: ua.Variant) -> _Parsed:
-    text = f"Write one of these as a String: {', '.join(METHODS)}. A method may follow Start."
+    text = f"Write one of these as a String: {', '.join(COMMANDS)}. {WHAT_MAY_FOLLOW}"
     if not isinstance(value.Value, str):
         raise _MalformedError(_Codes.BadTypeMismatch, text)
-    word, _, method = value.Value.strip().partition(" ")
-    command = METHODS.get(word.title())
-    if command is None or (method and command is not Command.START):
+    word, _, rest = value.Value.strip().partition(" ")
+    command = COMMANDS.get(word.title())
+    if command is None or (rest and command not in (Command.START, Command.RETUNE, Command.APPLY)):
         raise _MalformedError(_Codes.BadOutOfRange, text)
-    return command, method
+    return command, rest
 
 
 def _parse_code(value: ua.Variant) -> _Parsed:
-    text = f"Write a whole number from 1 to {len(CODES)}."
+    text = f"Write one of these whole numbers: {', '.join(map(str, CODES))}."
     if type(value.Value) is not int:
         raise _MalformedError(_Codes.BadTypeMismatch, text)
     if value.Value not in CODES:
         raise _MalformedError(_Codes.BadOutOfRange, text)
-    return CODES[value.Value], ""
+    return _parse_text(ua.Variant(CODES[value.Value]))

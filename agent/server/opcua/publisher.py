@@ -3,6 +3,7 @@
 import asyncio
 import math
 from collections import deque
+from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
 from typing import Any
 
@@ -29,6 +30,7 @@ _REFRESH_S, _MIN_REFRESH_PER_LOOP_S = 0.5, 0.01
 _REMINDER_S = 60.0
 _INFO, _WARNING, _ALARM = 100, 500, 1000
 _UNSET = object()
+_OF_A_PROPOSAL = ("Proposed.", "Predicted.", "LastRun.")
 
 
 class _Value(ua.DataValue):
@@ -95,6 +97,13 @@ class Publisher:
         self._states = {
             name: _Node(server, loop_node(name, "State"), TEXT) for name in self._groups
         }
+        self._loop_of_a_proposal_node = {
+            loop_node(name, variable.name): name
+            for name, managed_loop in service.managed_loops.items()
+            for group in groups_of(managed_loop.block)
+            for variable in group.variables
+            if variable.name.startswith(_OF_A_PROPOSAL)
+        }
         self._not_restored = _Node(server, node_id(NOT_RESTORED), COUNT)
         self._busy = _Node(server, node_id(BUSY), COUNT)
         self._changes: deque[tuple[str, State, LoopView, datetime]] = deque()
@@ -129,6 +138,13 @@ class Publisher:
             managed_loops = self._service.managed_loops.values()
             await self._not_restored.show(len(self._service.not_restored))
             await self._busy.show(sum(managed_loop.is_busy for managed_loop in managed_loops))
+
+    def proposals_in(self, nodes: Iterable[ua.NodeId]) -> Iterator[tuple[str, str]]:
+        """Yields the loop and the run that these nodes show now, which may lag the service."""
+        for loop in filter(None, set(map(self._loop_of_a_proposal_node.get, nodes))):
+            # The id is published after the values, so they are never older than it.
+            shown = self._server.read_attribute_value(loop_node(loop, "LastRun.Id")).Value
+            yield loop, shown.Value if shown else ""
 
     async def show_text(self, loop: str, name: str, text: str) -> None:
         await _Node(self._server, loop_node(loop, name), TEXT).show(text)

@@ -52,6 +52,8 @@ class Session(InternalSession):
         ]
 
     async def read(self, params: ua.ReadParameters) -> list[ua.DataValue]:
+        values = (x for x in params.NodesToRead if x.AttributeId == ua.AttributeIds.Value)
+        self.controls.note_read(self.caller, (each.NodeId for each in values))
         pairs = zip(params.NodesToRead, await super().read(params), strict=True)
         return [self._for_this_user(asked, value) for asked, value in pairs]
 

@@ -12,6 +12,7 @@ from asyncua import ua
 
 from agent.controller.block import Block
 from agent.controller.tags import SETTING_TAGS, settings_in
+from agent.core.goals import NO_GOAL, Goal, GoalKind
 from agent.core.results import Result
 from agent.core.samples import Sample, Values
 from agent.lti.prediction import Prediction
@@ -20,6 +21,7 @@ from agent.server.opcua.wording import for_the_hmi
 from agent.service.last_run import LastRun
 from agent.service.managed_loop import LoopView, ManagedLoop
 from agent.site.schema import Loop
+from agent.tuning.loop_goal import default_goal, goal_for
 
 S = TypeVar("S")
 
@@ -37,6 +39,12 @@ _LOOP_KEYS = {
     "units": "The engineering units of PV and SP, from the site file",
     "area": "The loop's plant area, from the site file",
     "type": "The type of loop, such as flow or temperature, from the site file",
+}
+_GOAL_NUMBERS = {
+    "MaxOvershoot": ("max_overshoot", "The setpoint goal's overshoot, in % of the step"),
+    "Lambda": ("lambda_s", "The lambda goal's closed-loop time constant, in seconds"),
+    "MaxFlowChange": ("max_flow_change", "The level goal's flow change, in output units"),
+    "MaxDeviation": ("max_deviation", "The level goal's deviation, in PV units"),
 }
 _PREDICTED = {
     "Ms": ("ms", "The peak sensitivity: 1.3 is smooth, 1.6 normal and 2 fast"),
@@ -87,6 +95,23 @@ def groups_of(block: Block) -> list[Group[Any]]:
 def _loop_keys() -> Iterator[LoopVariable[Loop]]:
     for key, description in _LOOP_KEYS.items():
         yield LoopVariable(key.title(), TEXT, description, attrgetter(key))
+    yield from _goal("Goal.Kind", _stated_goal)
+
+
+def _stated_goal(loop: Loop) -> Goal:
+    """Returns the loop's goal. What a surge level leaves open is known only after a test."""
+    stated = default_goal(loop)
+    return stated if stated.kind is GoalKind.LEVEL else goal_for(loop, NO_GOAL)[0]
+
+
+def _goal(name: str, goal: Callable[[S], Goal | None]) -> Iterator[LoopVariable[S]]:
+    def kind(source: S) -> str:
+        return str(getattr(goal(source), "kind", ""))
+
+    yield LoopVariable(name, TEXT, f"The goal: {', '.join(GoalKind)}; empty if there is none", kind)
+    part = name.partition(".")[0]
+    for number, (field, description) in _GOAL_NUMBERS.items():
+        yield LoopVariable(f"{part}.{number}", NUMBER, description, _field(goal, field))
 
 
 def _status() -> Iterator[LoopVariable[LoopView]]:
@@ -138,7 +163,11 @@ def _proposal(tags: list[str]) -> Iterator[LoopVariable[Result | None]]:
     def predicted(which: str) -> Callable[[Result | None], Prediction | None]:
         return lambda result: getattr(result and result.predicted, which, None)
 
+    def goal(result: Result | None) -> Goal | None:
+        return result.goal if result else None
+
     yield from _settings("Proposed", tags, ideal, native)
+    yield from _goal("Proposed.Goal", goal)
     for name, (field, description) in _PREDICTED.items():
         yield LoopVariable(
             f"Predicted.{name}", NUMBER, description, _field(predicted("new"), field)
