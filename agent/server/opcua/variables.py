@@ -21,7 +21,7 @@ from agent.server.opcua.wording import for_the_hmi
 from agent.service.last_run import LastRun
 from agent.service.managed_loop import LoopView, ManagedLoop
 from agent.site.schema import Loop
-from agent.tuning.loop_goal import default_goal, goal_for
+from agent.tuning.goals.of_the_loop import default_goal, goal_for
 
 S = TypeVar("S")
 
