@@ -11,11 +11,14 @@ from agent.core.features import (
     PdFeatures,
     RelayFeatures,
     StepFeatures,
+    Verification,
 )
 from agent.core.recording import ProcessParameters, Recording
 from agent.core.results import Result
 from agent.presentation.model import model_parameters, process_parameters
 from agent.presentation.numbers import duration, figure, percent, span
+from agent.presentation.table import Row, Table
+from agent.presentation.units import EngineeringUnits, with_unit
 from agent.site.schema import Loop
 
 # The least Ku of the uncertainty set is stated where it is under this share of the model's.
@@ -56,10 +59,10 @@ def tested_range_line(result: Result, loop: Loop | None) -> str:
     """Returns the range of output and PV that the findings come from, or "" if it is unknown."""
     if not (result.measurement and (tested := result.measurement.tested)):
         return ""
-    units = loop.units if loop else ""
+    units = EngineeringUnits.of(loop)
     return (
         f"{'Recorded' if result.recording else 'Tested'} with the output from "
-        f"{_rounded_span(tested.op)} and PV from {_rounded_span(tested.pv, units)}. "
+        f"{_rounded_span(tested.op, units.op)} and PV from {_rounded_span(tested.pv, units.pv)}. "
         "Outside that range the process may differ."
     )
 
@@ -67,7 +70,7 @@ def tested_range_line(result: Result, loop: Loop | None) -> str:
 def measured_lines(result: Result, loop: Loop | None) -> list[str]:
     """Returns the figures that a tuning rule reads, beside those of the process."""
     if result.recording:
-        return _of_a_recording(result.recording)
+        return _of_a_recording(result.recording, loop)
     return _of_a_test(result.features, loop, action_sign(result, loop)) if result.features else []
 
 
@@ -75,42 +78,69 @@ def check_step_line(result: Result, loop: Loop | None) -> str:
     """Returns what an apply's check step measured and what was predicted, or "" without one."""
     if (check := result.verification) is None:
         return ""
-    step = f"{check.step:+.3g} {loop.units if loop else ''}".rstrip()
+    step = _step_size(check, loop)
     settled = "had not settled"
     if check.settling_s is not None:
         settled = f"settled in {duration(check.settling_s)}"
     line = (
         f"Measured: a setpoint step of {step} under the new settings overshot by "
-        f"{percent(check.overshoot)} and {settled}, with an IAE of {duration(check.iae_s)} times "
-        "the step."
+        f"{percent(check.overshoot)} and {settled}, with an IAE of "
+        f"{_iae(check.iae_s, check, loop)}."
     )
     if check.predicted_overshoot is None or check.predicted_iae_s is None:
         return line
-    settling_s = check.predicted_settling_s
-    settling = "not settled" if settling_s is None else duration(settling_s)
     return (
-        f"{line} Predicted: {percent(check.predicted_overshoot)}, {settling} and "
-        f"{duration(check.predicted_iae_s)}."
+        f"{line} Predicted: {percent(check.predicted_overshoot)}, "
+        f"{_settling(check.predicted_settling_s)} and {_iae(check.predicted_iae_s, check, loop)}."
     )
+
+
+def check_step_table(check: Verification, loop: Loop | None) -> Table:
+    """Returns a check step's figures as they were measured, beside any that were predicted."""
+    columns = {"Measured": (check.overshoot, check.settling_s, check.iae_s)}
+    if check.predicted_overshoot is not None and check.predicted_iae_s is not None:
+        predicted = check.predicted_overshoot, check.predicted_settling_s, check.predicted_iae_s
+        columns = {"Predicted": predicted} | columns
+    overshoots, settlings_s, iaes_s = zip(*columns.values(), strict=True)
+    rows = [
+        Row("Overshoot", list(map(percent, overshoots)), "of the step"),
+        Row("Settling", list(map(_settling, settlings_s)), "until PV stays within a tenth of it"),
+        Row("IAE", [_iae(each, check, loop) for each in iaes_s], "the integrated absolute error"),
+    ]
+    return Table([f"Check step of {_step_size(check, loop)}", *columns], rows, len(columns) - 1)
+
+
+def _step_size(check: Verification, loop: Loop | None) -> str:
+    return with_unit(f"{'+' * (check.step > 0)}{figure(check.step)}", EngineeringUnits.of(loop).pv)
+
+
+def _settling(settling_s: float | None) -> str:
+    return "not settled" if settling_s is None else duration(settling_s)
+
+
+def _iae(iae_s: float, check: Verification, loop: Loop | None) -> str:
+    """Returns the IAE of the step as it was made, in PV units times seconds."""
+    unit = EngineeringUnits.of(loop).pv
+    return with_unit(figure(iae_s * abs(check.step)), f"{unit}\N{MIDDLE DOT}s" if unit else "")
 
 
 def _of_a_test(features: AnyFeatures, loop: Loop | None, sign: float) -> list[str]:
     match features:
         case KappaFeatures():
             tau = "" if features.tau is None else f" {_normalised_dead_time(features.tau)}"
-            return [_cycle(features), f"Gain ratio kappa {figure(features.kappa, 2)}.{tau}"]
+            return [_cycle(features, loop), f"Gain ratio kappa {figure(features.kappa, 2)}.{tau}"]
         case RelayFeatures():
-            return [_cycle(features)]
+            return [_cycle(features, loop)]
         case StepFeatures():
             return [_reaction_curve(features, loop, sign)]
         case ModelFeatures():
             return []
         case GoodGainFeatures():
             later = duration(features.tou_s)
-            return [f"{_step(features)} The undershoot came {later} later (Tou)."]
+            return [f"{_step(features, loop)} The undershoot came {later} later (Tou)."]
         case PdFeatures():
-            return [f"{_step(features)} The derivative time was {duration(features.td_s)}."]
-    return [_step(features)]
+            return [f"{_step(features, loop)} The derivative time was {duration(features.td_s)}."]
+    return [_step(features, loop)]
 
 
 def _rounded_span(limits: tuple[float, float], units: str = "") -> str:
@@ -124,19 +154,25 @@ def _small_percent(share: float) -> str:
     return percent(share, 1).replace(".0 ", " ")
 
 
-def _step(step: Features) -> str:
+def _step(step: Features, loop: Loop | None) -> str:
     return (
-        f"Setpoint step at Kc0 {figure(step.kc0)} (ideal form): overshoot "
+        f"Setpoint step at Kc0 {_gain(step.kc0, loop)} (ideal form): overshoot "
         f"{percent(step.overshoot)} after {duration(step.tp_s)}."
     )
 
 
-def _cycle(cycle: RelayFeatures) -> str:
+def _cycle(cycle: RelayFeatures, loop: Loop | None) -> str:
+    units = EngineeringUnits.of(loop)
     return (
-        f"A relay of +/-{figure(cycle.op_amplitude, 2)} swung PV by "
-        f"+/-{figure(cycle.pv_amplitude, 2)}: Ku {figure(cycle.ku)} (ideal form), "
-        f"Tu {duration(cycle.tu_s)}."
+        f"A relay of +/-{with_unit(figure(cycle.op_amplitude, 2), units.op)} swung PV by "
+        f"+/-{with_unit(figure(cycle.pv_amplitude, 2), units.pv)}: Ku {_gain(cycle.ku, loop)} "
+        f"(ideal form), Tu {duration(cycle.tu_s)}."
     )
+
+
+def _gain(kc: float, loop: Loop | None) -> str:
+    units = EngineeringUnits.of(loop)
+    return with_unit(figure(kc), units.controller_gain if units.pv else "")
 
 
 def _reaction_curve(step: StepFeatures, loop: Loop | None, sign: float) -> str:
@@ -170,7 +206,7 @@ def _recorded_process(plant: ProcessParameters, loop: Loop | None, sign: float) 
     return f"Process: {'unstable, ' * (plant.gain < 0)}{parameters}.{unseen}"
 
 
-def _of_a_recording(recording: Recording) -> list[str]:
+def _of_a_recording(recording: Recording, loop: Loop | None) -> list[str]:
     if (plant := recording.plant) is None:
         return []
     way = "rises" if recording.action == "reverse" else "falls"
@@ -179,4 +215,4 @@ def _of_a_recording(recording: Recording) -> list[str]:
         return [action]
     is_uncertain = plant.least_ku < _UNCERTAIN_KU * plant.ku
     least = f", or as low as {figure(plant.least_ku)}" * is_uncertain
-    return [f"{action} Ku {figure(plant.ku)} (ideal form){least}, Tu {duration(plant.tu_s)}."]
+    return [f"{action} Ku {_gain(plant.ku, loop)} (ideal form){least}, Tu {duration(plant.tu_s)}."]

@@ -8,6 +8,7 @@ from agent.lti.margins import response_period_s
 from agent.lti.model import Model
 from agent.lti.time_constants import ModelFactor, TimeConstantForm, time_constant_form
 from agent.presentation.numbers import duration, figure, listed
+from agent.presentation.units import EngineeringUnits
 from agent.site.schema import Loop
 
 _MINUS, _THIN = "\N{MINUS SIGN}", "\N{NARROW NO-BREAK SPACE}"
@@ -100,11 +101,11 @@ def formula_of(model: Model, sign: float = 1.0) -> Formula:
 
 
 def _gain_unit(loop: Loop | None) -> str:
-    if not (loop and loop.units):
+    if not (units := EngineeringUnits.of(loop)).pv:
         return ""
-    if loop.op_span != 100:
-        return f" {loop.units} per output unit"
-    return f" {loop.units} per %" if "/" in loop.units else f" {loop.units}/%"
+    if not units.op:
+        return f" {units.pv} per output unit"
+    return f" {units.pv} per {units.op}" if "/" in units.pv else f" {units.pv}/{units.op}"
 
 
 def _written_gain(form: TimeConstantForm) -> float:

@@ -72,10 +72,6 @@ def _identity(report_data: ReportData) -> Iterator[tuple[str, str | None]]:
     result, loop, trend = report_data.result, report_data.loop, report_data.trend
     yield "Run", result.run
     yield "Started", report_data.started_at and moment(report_data.started_at)
-    yield (
-        "Asked for by",
-        next((each.who for each in report_data.requests if each.action == "start"), None),
-    )
     yield "Test of run", result.source_run
     if trend and trend.started_at and (report_data.is_analysis or result.source_run):
         yield "Recorded", moment(trend.started_at)
@@ -95,7 +91,7 @@ def _identity(report_data: ReportData) -> Iterator[tuple[str, str | None]]:
         # An analysis asks for PV's range only where the gain depends on it.
         has_pv_range = loop.profile.gain.normalised or not report_data.is_analysis
         of_pv = f"PV {span(loop.pv_range, loop.units)}, " * has_pv_range
-        yield "Ranges", f"{of_pv}output {span(loop.op_range)}"
+        yield "Ranges", f"{of_pv}output {span(loop.op_range, report_data.units.op)}"
     if report_data.version not in (None, this_version()):
         yield "Run by", f"Bumpless {report_data.version}"
     yield "Report made", f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC, Bumpless {this_version()}"

@@ -8,7 +8,9 @@ from agent.core.results import Result
 from agent.lti.arrays import Array
 from agent.presentation.measured import action_sign
 from agent.presentation.rules import RuleSettings
+from agent.presentation.units import EngineeringUnits
 from agent.site.schema import Loop
+from agent.store.applies import PastApply
 from agent.store.past_run import PastChange, PastRequest
 from agent.trends.trend import Trend
 
@@ -27,6 +29,17 @@ class Notice:
 
     text: str
     is_alarm: bool = False
+
+
+@dataclass(frozen=True)
+class ApplyData:
+    """Holds one apply of the run, with whatever is on record of it."""
+
+    change: PastChange
+    record: PastApply | None = None
+    trend: Trend | None = None
+    is_left_out: bool = False
+    """Its samples were not read, since there are several later applies."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +77,9 @@ class ReportData:
     changes: Sequence[PastChange] = ()
     """The test, and any apply and rollback, with every value that each wrote."""
     requests: Sequence[PastRequest] = ()
+    test_requests: Sequence[PastRequest] = ()
+    """For a retune, those of its test."""
+    applies: Sequence[ApplyData] = ()
     comments: Sequence[Comment] = ()
     """Oldest first. A retune also has those on its test."""
 
@@ -75,6 +91,10 @@ class ReportData:
     @property
     def action_sign(self) -> float:
         return action_sign(self.result, self.loop)
+
+    @property
+    def units(self) -> EngineeringUnits:
+        return EngineeringUnits.of(self.loop)
 
     @property
     def is_analysis(self) -> bool:

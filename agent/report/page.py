@@ -16,11 +16,13 @@ from agent.presentation.rules import rule_tables
 from agent.presentation.settings import ideal_table, native_table
 from agent.presentation.wording import Wording, plainly, without_controls, worded
 from agent.report import sections
+from agent.report.applied import apply_sections
 from agent.report.banner import banner_of, identity_of
 from agent.report.data import ReportData
 from agent.report.names import file_stem
 from agent.report.plots.frequency import frequency_plot
 from agent.report.plots.responses import response_plot
+from agent.report.sign_off import done_by
 from agent.report.writes import listings_of
 
 
@@ -29,6 +31,7 @@ def html_of(report_data: ReportData, wording: Wording = plainly) -> str:
     result, loop = report_data.result, report_data.loop
     cases = predictions.cases_of(result, loop, report_data.scan_s)
     name = result.loop or (report_data.trend and report_data.trend.name) or "Unnamed loop"
+    time_unit = sections.time_unit_of(report_data)
     html = _template(wording).render(
         report_data=report_data,
         result=result,
@@ -36,6 +39,7 @@ def html_of(report_data: ReportData, wording: Wording = plainly) -> str:
         file_stem=file_stem(name, result.run),
         banner=banner_of(report_data),
         identity=identity_of(report_data),
+        done_by=done_by(report_data),
         native=native_table(result, loop),
         ideal=ideal_table(result),
         brief=predictions.brief_table(cases),
@@ -43,7 +47,8 @@ def html_of(report_data: ReportData, wording: Wording = plainly) -> str:
         tested_range=measured.tested_range_line(result, loop),
         check_step=measured.check_step_line(result, loop),
         findings=measured.measured_lines(result, loop),
-        time_unit=sections.time_unit_of(report_data),
+        phases=[(time_unit.of(at_s), phase) for at_s, phase in report_data.phases],
+        applies=apply_sections(report_data),
         trend=sections.trend_section(report_data),
         model=sections.model_section(report_data),
         cases=cases,

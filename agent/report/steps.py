@@ -10,6 +10,7 @@ import numpy as np
 
 from agent.presentation.numbers import NOTHING, TimeUnit, figure, seconds
 from agent.presentation.table import Row, Table
+from agent.presentation.units import labelled
 from agent.signals.noise import noise_in_motion
 from agent.signals.peaks import find_prompt_swing
 from agent.trends.trend import Trend
@@ -73,7 +74,7 @@ def _step(trend: Trend, start: int, end: int, size: float, noise_sd: float) -> S
     return Step(at_s, size, peak, undershoot if swing.complete else None)
 
 
-def steps_table(steps: list[Step], unit: TimeUnit) -> Table | None:
+def steps_table(steps: list[Step], unit: TimeUnit, pv_unit: str) -> Table | None:
     rows = [
         Row(
             unit.of(step.at_s),
@@ -83,10 +84,10 @@ def steps_table(steps: list[Step], unit: TimeUnit) -> Table | None:
     ]
     headings = [
         "Setpoint step at",
-        "Size",
-        "PV at the peak",
+        labelled("Size", pv_unit),
+        labelled("PV at the peak", pv_unit),
         "Time to it",
-        "PV at the undershoot",
+        labelled("PV at the undershoot", pv_unit),
         "Time to it",
     ]
     return Table(headings, rows) if rows else None

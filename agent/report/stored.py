@@ -4,7 +4,7 @@ The model is not fitted again. The other rules' settings are what a retune would
 report has the samples and the fit of its test, but not the test's writes.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -16,12 +16,13 @@ from agent.core.reasons import Outcome, Reason, Stop
 from agent.core.request import Choices, Controller, Method, Rule
 from agent.core.results import OldSettings, Result
 from agent.presentation.rules import RuleSettings
-from agent.report.data import Notice, ReportData
+from agent.report.data import ApplyData, Notice, ReportData
 from agent.report.model_pv import with_model_pv
 from agent.report.notices import notices_of, setup_notices
 from agent.runtime.jobs.retune import proposal_from
 from agent.site.loop_setup import setup_in
 from agent.site.schema import Loop, Site
+from agent.store.applies import Applies
 from agent.store.database import Database
 from agent.store.past_run import PastChange, PastRequest, PastRun
 from agent.store.runs import Runs, StoredRun
@@ -32,6 +33,7 @@ _DELETED = (
 )
 _NEVER_SAVED = "Samples are saved when a test ends, and this one did not get that far."
 _UNFINISHED = "It is still running, or its process died."
+_MAX_PLOTTED_APPLIES = 3
 
 
 def report_data_of(database: Database, run_id: str, site: Site | None = None) -> ReportData | None:
@@ -92,6 +94,8 @@ def _of_a_run(
         is_unfinished=result is None,
         changes=changes,
         requests=past.requests(),
+        test_requests=test.requests() if test else (),
+        applies=list(_applies(database, run, changes)),
         comments=sorted([*(test.comments() if test else ()), *past.comments()], key=lambda x: x.at),
     )
     report_data = _with_the_samples(report_data, database, run)
@@ -141,7 +145,7 @@ def _with_the_originals(result: Result, changes: list[PastChange], loop: Loop | 
 def _with_the_samples(report_data: ReportData, database: Database, run: StoredRun) -> ReportData:
     test = Runs(database).get(report_data.result.source_run or run.id) or run
     past = PastRun(database, test.id)
-    phases, trend = past.phases(), _trend(past, test)
+    phases, trend = past.phases(), _trend(past.samples(), test.loop, test.started_at)
     if trend:
         step_s = float(np.median(np.diff(trend.time_s)))
         scan_s = report_data.scan_s or step_s
@@ -154,13 +158,23 @@ def _with_the_samples(report_data: ReportData, database: Database, run: StoredRu
     return report_data
 
 
-def _trend(past: PastRun, test: StoredRun) -> Trend | None:
-    rows = np.array(past.samples(), dtype=np.float64).reshape(-1, 4)
+def _applies(database: Database, run: StoredRun, changes: list[PastChange]) -> Iterator[ApplyData]:
+    store, applies = Applies(database), [each for each in changes if each.purpose == "apply"]
+    records = {record.change: record for record in store.of_run(run.id)}
+    for change in applies[:-_MAX_PLOTTED_APPLIES]:
+        yield ApplyData(change, records.get(change.id), is_left_out=True)
+    for change in applies[-_MAX_PLOTTED_APPLIES:]:
+        trend = _trend(store.samples(change.id), run.loop, change.opened_at)
+        yield ApplyData(change, records.get(change.id), trend)
+
+
+def _trend(samples: Sequence[tuple[float, ...]], loop: str, started_at: str) -> Trend | None:
+    rows = np.array(samples, dtype=np.float64).reshape(-1, 4)
     rows = rows[np.isfinite(rows).all(axis=1)]
     time_s, pv, sp, op = rows[np.unique(rows[:, 0], return_index=True)[1]].T
     if len(time_s) < 2:
         return None
-    return Trend(time_s, pv, op, sp, test.loop, test.started_at)
+    return Trend(time_s, pv, op, sp, loop, started_at)
 
 
 def _with_other_rules(report_data: ReportData, run: StoredRun) -> ReportData:

@@ -15,7 +15,7 @@ from agent.lti.arrays import Array
 from agent.signals.significance import is_significant
 from agent.signals.smoothing import thin
 
-_SETTLING_BAND_OF_STEP = 0.1
+SETTLING_BAND_OF_STEP = 0.1
 _MAX_POINTS = 100
 _WINDOW_GROWTH, _MIN_WINDOW_SAMPLES = 1.15, 3
 # A signal has risen once it gains less than the first factor in the second times as long.
@@ -28,7 +28,7 @@ def measure_step(time_s: Array, response: Array, step: float, noise_sd: float) -
         time_s, response, group = thin(time_s, response, _MAX_POINTS)
         noise_sd /= math.sqrt(group)
     error = np.abs(1 - response)
-    band = max(_SETTLING_BAND_OF_STEP, _SETTLING_BAND_OF_STEP / 2 + 3 * noise_sd)
+    band = max(SETTLING_BAND_OF_STEP, SETTLING_BAND_OF_STEP / 2 + 3 * noise_sd)
     outside = np.flatnonzero(error > band)
     settled_from = int(outside[-1]) + 1 if len(outside) else 0
     # The highest of many noisy points is about two standard deviations too high.

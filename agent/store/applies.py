@@ -19,8 +19,6 @@ class PastApply:
 
     change: int
     """Its row in the journal."""
-    who: str | None
-    started_at: str
     stopped_by: str | None
     """What was seen, if the apply was stopped."""
     phases: tuple[tuple[float, str], ...]
@@ -59,14 +57,12 @@ class Applies:
     def of_run(self, run: str) -> list[PastApply]:
         """Returns a run's applies, oldest first."""
         query = (
-            "SELECT applies.*, who, opened_at FROM applies JOIN changes ON changes.id = change"
+            "SELECT applies.* FROM applies JOIN changes ON changes.id = change"
             " WHERE run = ? ORDER BY change"
         )
         return [
             PastApply(
                 row["change"],
-                row["who"],
-                row["opened_at"],
                 row["stopped_by"],
                 tuple((at_s, phase) for at_s, phase in json.loads(row["phases"])),
                 _check_step(row["check_step"], row["predicted"]),

@@ -28,6 +28,7 @@ class PastWrite:
 class PastChange:
     """Holds one journal entry, with its writes."""
 
+    id: int
     purpose: Purpose
     who: str | None
     opened_at: str
@@ -111,6 +112,7 @@ class PastRun:
             )
         )
         return PastChange(
+            row["id"],
             row["purpose"],
             row["who"],
             row["opened_at"],

@@ -16,6 +16,14 @@ from agent.lti.arrays import Array
 INK, BLUE, GREY, PALE, RED = "#1b1f24", "#14568f", "#6b7280", "#eef1f4", "#a8261c"
 NEW: dict[str, Any] = {"color": BLUE, "linewidth": 1.6}
 OLD: dict[str, Any] = {"color": GREY, "linewidth": 1.2, "linestyle": (0, (4, 2))}
+PREDICTED: dict[str, Any] = {"color": "#c2610c", "linewidth": 1.5, "linestyle": (0, (5, 1.5))}
+SETPOINT: dict[str, Any] = {
+    "color": INK,
+    "linewidth": 0.8,
+    "linestyle": (0, (4, 2)),
+    "drawstyle": "steps-post",
+}
+LIMIT: dict[str, Any] = {"color": RED, "linewidth": 1.0, "linestyle": (0, (1, 1.5))}
 
 _WIDTH_IN = 7.2
 _COLUMNS = 900

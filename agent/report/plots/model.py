@@ -8,6 +8,7 @@ from matplotlib.ticker import MaxNLocator
 
 from agent.lti.arrays import Array
 from agent.presentation.numbers import TimeUnit
+from agent.presentation.units import labelled
 from agent.report.data import Fitted
 from agent.report.plots.canvas import BLUE, GREY, INK, canvas, legend_below, svg_of, thinned
 from agent.trends.trend import Trend
@@ -41,7 +42,7 @@ def overlays_of(trend: Trend, fitted: Sequence[Fitted]) -> list[Overlay]:
     return overlays
 
 
-def model_plot(overlays: list[Overlay], unit: TimeUnit, *, is_trusted: bool) -> str:
+def model_plot(overlays: list[Overlay], unit: TimeUnit, pv_unit: str, *, is_trusted: bool) -> str:
     """Plots each of the longest segments in its own panel, since they may be days apart."""
     longest = sorted(overlays, key=lambda each: -len(each.time_s))[:MAX_PANELS]
     shown = sorted(longest, key=lambda each: each.time_s[0])
@@ -60,8 +61,8 @@ def model_plot(overlays: list[Overlay], unit: TimeUnit, *, is_trusted: bool) -> 
             bottom.xaxis.set_major_locator(
                 MaxNLocator(max(9 // len(shown), 3), steps=(1, 2, 5, 10))
             )
-        grid[0, 0].set_ylabel("PV")
-        grid[1, 0].set_ylabel("Residual")
+        grid[0, 0].set_ylabel(labelled("PV", pv_unit))
+        grid[1, 0].set_ylabel(labelled("Residual", pv_unit))
         figure.align_ylabels()
         legend_below(figure, grid[0, 0])
         return svg_of(figure, "model")

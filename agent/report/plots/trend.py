@@ -1,24 +1,27 @@
 """Plots PV, setpoint and output over time, with the phases, the limits and each step's peak."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from matplotlib.axes import Axes
 
-from agent.core.reasons import Outcome
 from agent.presentation.numbers import TimeUnit
-from agent.report.data import ReportData
+from agent.presentation.units import EngineeringUnits, labelled, with_unit
 from agent.report.plots.canvas import (
     BLUE,
     GREY,
     INK,
+    LIMIT,
     PALE,
     RED,
+    SETPOINT,
     canvas,
     legend_below,
     svg_of,
     thinned,
 )
 from agent.report.steps import Step
+from agent.site.schema import Loop
 from agent.trends.trend import Trend
 
 # As shares of the plot's width and height.
@@ -27,38 +30,45 @@ _MAX_PHASES = 200
 _HEIGHT_IN, _LIMIT_LABEL_IN = 3.3, 0.2
 
 
-def trend_plot(report_data: ReportData, trend: Trend, steps: list[Step], unit: TimeUnit) -> str:
+@dataclass(frozen=True)
+class TrendView:
+    """Holds a trend, with what is to be marked on it."""
+
+    trend: Trend
+    phases: Sequence[tuple[float, str]]
+    loop: Loop | None
+    steps: Sequence[Step] = ()
+    was_stopped: bool = False
+    is_a_recording: bool = False
+    """No limits were in force, and its first phase is a segment that was fitted."""
+
+
+def trend_plot(view: TrendView, unit: TimeUnit, name: str) -> str:
+    trend, units = view.trend, EngineeringUnits.of(view.loop)
     with canvas(_HEIGHT_IN) as figure:
         top, bottom = figure.subplots(2, sharex=True, height_ratios=(2, 1))
         time = trend.time_s / unit.size_s
         top.plot(*thinned(time, trend.pv), color=BLUE, linewidth=0.9, label="PV", zorder=3)
         if trend.sp is not None:
-            style = {"linestyle": (0, (4, 2)), "drawstyle": "steps-post", "zorder": 4}
-            top.plot(*thinned(time, trend.sp), color=INK, linewidth=0.8, label="Setpoint", **style)
+            top.plot(*thinned(time, trend.sp), label="Setpoint", zorder=4, **SETPOINT)
         bottom.plot(*thinned(time, trend.op), color=INK, linewidth=0.7, drawstyle="steps-post")
-        _mark_swings(top, steps, unit)
-        if report_data.loop and not report_data.is_analysis:
-            _mark_limits(top, report_data.loop.limits.pv)
-            _mark_limits(bottom, report_data.loop.limits.op)
+        _mark_swings(top, view.steps, unit)
+        if view.loop and not view.is_a_recording:
+            _mark_limits(top, view.loop.limits.pv, units.pv)
+            _mark_limits(bottom, view.loop.limits.op, units.op)
         top.set_xlim(time[0], time[-1])
-        if was_stopped(report_data):
+        if view.was_stopped:
             _mark_the_stop(top, bottom, float(time[0]), float(time[-1]))
-        starts = [at_s / unit.size_s for at_s, _ in report_data.phases]
-        _mark_phases(top, bottom, starts[:_MAX_PHASES], float(time[-1]), report_data.is_analysis)
-        top.set(ylabel="PV")
-        bottom.set(ylabel="Output", xlabel=f"Time, {unit.name}")
+        starts = [at_s / unit.size_s for at_s, _ in view.phases]
+        _mark_phases(top, bottom, starts[:_MAX_PHASES], float(time[-1]), view.is_a_recording)
+        top.set(ylabel=labelled("PV", units.pv))
+        bottom.set(ylabel=labelled("Output", units.op), xlabel=f"Time, {unit.name}")
         figure.align_ylabels()
         legend_below(figure, top, bottom)
-        return svg_of(figure, "trend")
+        return svg_of(figure, name)
 
 
-def was_stopped(report_data: ReportData) -> bool:
-    result = report_data.result
-    has_failed = result.outcome in (Outcome.REFUSED, Outcome.ABORTED, Outcome.RESTORE_FAILED)
-    return has_failed and not report_data.is_analysis and not result.features
-
-
-def _mark_swings(axes: Axes, steps: list[Step], unit: TimeUnit) -> None:
+def _mark_swings(axes: Axes, steps: Sequence[Step], unit: TimeUnit) -> None:
     marks = {
         "Peak": ("o", INK, [step.peak for step in steps]),
         "Undershoot": ("s", "white", [step.undershoot for step in steps if step.undershoot]),
@@ -69,7 +79,7 @@ def _mark_swings(axes: Axes, steps: list[Step], unit: TimeUnit) -> None:
             axes.plot(times, values, marker, ms=5, mfc=fill, mec=INK, label=label, zorder=5)
 
 
-def _mark_limits(axes: Axes, limits: tuple[float, float]) -> None:
+def _mark_limits(axes: Axes, limits: tuple[float, float], unit: str) -> None:
     """Draws the limits. A distant one would flatten the curves, so it is only named at the edge."""
     low, high = axes.get_ylim()
     reach = _NEAR * (high - low)
@@ -78,10 +88,10 @@ def _mark_limits(axes: Axes, limits: tuple[float, float]) -> None:
         limits, (0.0, 1.0), "\N{DOWNWARDS ARROW}\N{UPWARDS ARROW}", strict=True
     ):
         if low - reach < limit < high + reach:
-            axes.axhline(limit, color=RED, linewidth=1.0, linestyle=(0, (1, 1.5)), label="Limit")
+            axes.axhline(limit, label="Limit", **LIMIT)
         else:
             side = "top" if height else "bottom"
-            words = f"{arrow} limit {limit:g}"
+            words = with_unit(f"{arrow} limit {limit:g}", unit)
             axes.text(0.005, height, words, transform=axes.transAxes, va=side, color=RED, size=7)
     axes.autoscale(axis="y")
 

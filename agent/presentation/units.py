@@ -1,0 +1,45 @@
+"""Puts a loop's engineering units on numbers and labels, and leaves them bare where it has none."""
+
+from dataclasses import dataclass
+
+from agent.site.schema import Loop
+
+
+@dataclass(frozen=True)
+class EngineeringUnits:
+    """Holds the units of PV and of the output, each "" where it is unknown."""
+
+    pv: str = ""
+    op: str = ""
+
+    @classmethod
+    def of(cls, loop: Loop | None) -> "EngineeringUnits":
+        """Returns a loop's units. An output is in percent if its range is a hundred wide."""
+        return cls(loop.units, "%" * (loop.op_span == 100)) if loop else cls()
+
+    @property
+    def pv_name(self) -> str:
+        return self.pv or "PV units"
+
+    @property
+    def op_name(self) -> str:
+        return self.op or "output units"
+
+    @property
+    def one_op(self) -> str:
+        return "1 %" if self.op else "one output unit"
+
+    @property
+    def controller_gain(self) -> str:
+        """Returns the unit of Kc, as in "% per degC"."""
+        return f"{self.op or 'output'} per {self.pv}" if self.pv else "output per PV unit"
+
+
+def with_unit(number: str, unit: str) -> str:
+    """Returns text such as "3.5 degC"."""
+    return f"{number} {unit}".rstrip()
+
+
+def labelled(name: str, unit: str) -> str:
+    """Returns the label of an axis or a column, such as "PV, degC"."""
+    return f"{name}, {unit}" if unit else name
