@@ -27,6 +27,7 @@ from agent.analysis.target import Target
 from agent.controller.profile import Profile
 from agent.core.comparison import Classic
 from agent.core.findings import Findings, TestedRange
+from agent.core.goals import NO_GOAL
 from agent.core.reasons import Outcome, Stop
 from agent.core.request import Choices, Controller, Request, Rule
 from agent.core.results import Measurement, OldSettings, PlantTestSummary, Result
@@ -83,7 +84,8 @@ class Analysis:
         for rule in Rule:
             for controller in Controller:
                 with suppress(Stop):
-                    request = Choices(rule=rule, controller=controller).request()
+                    goal = self._request.goal if rule is Rule.OPTIMAL else NO_GOAL
+                    request = Choices(rule=rule, controller=controller, goal=goal).request()
                     other = self._proposer.proposal(measured, request)
                     assert other.settings and other.predicted
                     if (rule, other.settings) not in seen:

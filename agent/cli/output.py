@@ -147,7 +147,7 @@ def _show(result: Result, loop: Loop | None, next_step: str) -> None:
 def _show_the_proposal(result: Result, loop: Loop | None) -> None:
     if result.settings is None:
         return
-    tables = [native_table(result, loop), ideal_table(result), comparison_table(result)]
+    tables = [native_table(result, loop), ideal_table(result, loop), comparison_table(result)]
     tables += [goal_table(result, loop), filter_table(result, loop)]
     for table in filter(None, (*tables, *operating_point_tables(result, loop))):
         show_table(table)

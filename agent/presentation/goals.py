@@ -8,12 +8,13 @@ from agent.lti.prediction import Prediction
 from agent.presentation.numbers import NOTHING, duration, figure, percent
 from agent.presentation.settings import old_heading
 from agent.presentation.table import Row, Table
+from agent.presentation.units import EngineeringUnits, with_unit
 from agent.site.schema import Loop
 
 _Figure = tuple[str, str, Callable[[Prediction], float | None], Callable[[float], str]]
 
 
-def goal_text(goal: Goal, units: str = "") -> str:
+def goal_text(goal: Goal, units: str = "", op_units: str = "") -> str:
     """Returns a goal as in "lambda, a closed-loop time constant or arrest time of 30 s"."""
     match goal:
         case Goal(GoalKind.SETPOINT, max_overshoot=float(overshoot)):
@@ -24,7 +25,7 @@ def goal_text(goal: Goal, units: str = "") -> str:
             return (
                 f"averaging level, the smoothest flow that keeps PV within "
                 f"{_in_units(deviation, units)} of its setpoint after a flow change of "
-                f"{figure(change)} in output units"
+                f"{figure(change)} {op_units or 'in output units'}"
             )
     return "load, the tightest rejection of loads" if goal.kind is GoalKind.LOAD else f"{goal.kind}"
 
@@ -33,7 +34,8 @@ def goal_line(result: Result, loop: Loop | None) -> str:
     """Returns a sentence on what the settings are for, or "" if they follow no goal."""
     if not (result.goal and result.settings):
         return ""
-    return f"Goal: {goal_text(result.goal, loop.units if loop else '')}."
+    units = EngineeringUnits.of(loop)
+    return f"Goal: {goal_text(result.goal, units.pv, units.op)}."
 
 
 def goal_table(result: Result, loop: Loop | None) -> Table | None:
@@ -44,10 +46,18 @@ def goal_table(result: Result, loop: Loop | None) -> Table | None:
     columns["New"] = result.predicted.new
     rows = [
         Row(label, [_cell(each, read, form) for each in columns.values()], note)
-        for label, note, read, form in _figures(result.goal, loop.units if loop else "")
+        for label, note, read, form in _figures(result.goal, EngineeringUnits.of(loop))
     ]
     heading = f"For the {result.goal.kind} goal"
     return Table([heading, *columns], rows, len(columns) - 1) if rows else None
+
+
+def goal_cells(goal: Goal, loop: Loop | None, predicted: Prediction | None) -> dict[str, str]:
+    """Returns the goal's own figures for one set of settings, by their labels."""
+    return {
+        label: _cell(predicted, read, form) if predicted else NOTHING
+        for label, _, read, form in _figures(goal, EngineeringUnits.of(loop))
+    }
 
 
 def goal_headline(result: Result, loop: Loop | None) -> str:
@@ -57,7 +67,8 @@ def goal_headline(result: Result, loop: Loop | None) -> str:
         return ""
     if goal and goal.max_flow_change and new.load_peak:
         deviation = _in_units(goal.max_flow_change * new.load_peak, loop.units if loop else "")
-        return f"Predicted deviation {deviation} after a flow change of {goal.max_flow_change:g}."
+        change = with_unit(f"{goal.max_flow_change:g}", EngineeringUnits.of(loop).op)
+        return f"Predicted deviation {deviation} after a flow change of {change}."
     speed = (
         f"lambda {duration(new.lambda_s)} and " if goal and goal.lambda_s and new.lambda_s else ""
     )
@@ -72,7 +83,7 @@ def goal_headline(result: Result, loop: Loop | None) -> str:
     return f"{headline}."
 
 
-def _figures(goal: Goal, units: str) -> list[_Figure]:
+def _figures(goal: Goal, units: EngineeringUnits) -> list[_Figure]:
     rise: _Figure = ("Rise time", "to 90 % of a setpoint step", lambda each: each.rise_s, duration)
     if goal.max_overshoot is not None:
         return [
@@ -89,19 +100,19 @@ def _figures(goal: Goal, units: str) -> list[_Figure]:
         return [("Lambda", asked, lambda each: each.lambda_s, duration), rise]
     if not (goal.max_flow_change and goal.max_deviation):
         return []
-    change, allowed = goal.max_flow_change, _in_units(goal.max_deviation, units)
+    change, allowed = goal.max_flow_change, _in_units(goal.max_deviation, units.pv)
     return [
         (
             "Largest deviation",
             f"{allowed} allowed",
             lambda each: each.load_peak,
-            lambda peak: _in_units(change * peak, units),
+            lambda peak: _in_units(change * peak, units.pv),
         ),
         (
             "Fastest flow change",
-            "output units a minute",
+            "" if units.op else "output units a minute",
             lambda each: each.op_rate_per_s,
-            lambda rate: figure(60 * change * rate, 2),
+            lambda rate: with_unit(figure(60 * change * rate, 2), units.op and f"{units.op}/min"),
         ),
         ("Flow overshoot", "", lambda each: each.op_overshoot, percent),
     ]

@@ -16,7 +16,7 @@ from agent.core.features import (
 from agent.core.recording import ProcessParameters, Recording
 from agent.core.results import Result
 from agent.presentation.model import model_parameters, process_parameters
-from agent.presentation.numbers import duration, figure, percent, span
+from agent.presentation.numbers import duration, figure, percent, seconds, span
 from agent.presentation.table import Row, Table
 from agent.presentation.units import EngineeringUnits, with_unit
 from agent.site.schema import Loop
@@ -81,7 +81,7 @@ def check_step_line(result: Result, loop: Loop | None) -> str:
     step = _step_size(check, loop)
     settled = "had not settled"
     if check.settling_s is not None:
-        settled = f"settled in {duration(check.settling_s)}"
+        settled = f"settled in {seconds(check.settling_s)}"
     line = (
         f"Measured: a setpoint step of {step} under the new settings overshot by "
         f"{percent(check.overshoot)} and {settled}, with an IAE of "
@@ -115,13 +115,12 @@ def _step_size(check: Verification, loop: Loop | None) -> str:
 
 
 def _settling(settling_s: float | None) -> str:
-    return "not settled" if settling_s is None else duration(settling_s)
+    return "not settled" if settling_s is None else seconds(settling_s)
 
 
 def _iae(iae_s: float, check: Verification, loop: Loop | None) -> str:
     """Returns the IAE of the step as it was made, in PV units times seconds."""
-    unit = EngineeringUnits.of(loop).pv
-    return with_unit(figure(iae_s * abs(check.step)), f"{unit}\N{MIDDLE DOT}s" if unit else "")
+    return with_unit(figure(iae_s * abs(check.step)), EngineeringUnits.of(loop).iae)
 
 
 def _of_a_test(features: AnyFeatures, loop: Loop | None, sign: float) -> list[str]:

@@ -15,6 +15,7 @@ from agent.lti.prediction import Prediction
 from agent.presentation.numbers import NOTHING, figure, percent, seconds
 from agent.presentation.settings import old_heading
 from agent.presentation.table import Row, Table
+from agent.presentation.units import EngineeringUnits
 from agent.site.schema import Loop
 
 _UNSTABLE, _UNLIMITED = "unstable", "no limit"
@@ -100,9 +101,9 @@ _RESPONSES = {
     _BEHIND_THE_FILTER: "what the process itself does, which the filtered PV hides",
     "Setpoint settling": "until PV stays within a tenth of its move",
     "Setpoint offset": "the error that stays without integral action",
-    "Load peak": "in PV units, after a load of one output unit",
+    "Load peak": "the largest error after a load of one output unit",
     "Load recovery": "until the error stays within a tenth of its peak",
-    "Load IAE": "the integrated absolute error, in PV units times seconds",
+    "Load IAE": "the integrated absolute error after that load, with time in seconds",
     "Output noise": "its standard deviation, from the noise of PV",
 }
 _MARGINS = {
@@ -122,6 +123,16 @@ def predicted_cell(name: str, predicted: Prediction | None) -> str:
     return _OF_A_PREDICTION[name](predicted) if predicted.stable else _UNSTABLE
 
 
+def predicted_unit(name: str, loop: Loop | None) -> str:
+    """Returns the unit that a figure's cell leaves out, or "" if none is known."""
+    units = EngineeringUnits.of(loop)
+    return {
+        "Load IAE": units.per_load(units.iae),
+        "Load peak": units.per_load(units.pv),
+        "Output noise": units.op,
+    }.get(name, "")
+
+
 def comparison_table(result: Result) -> Table | None:
     """Returns the result's own predictions: for the old and new settings, and a classic rule's."""
     if result.predicted is None:
@@ -139,21 +150,28 @@ def comparison_table(result: Result) -> Table | None:
     return Table(["Predicted", *columns], rows, marked_column)
 
 
-def brief_table(cases: Sequence[PredictedCase]) -> Table | None:
+def brief_table(cases: Sequence[PredictedCase], loop: Loop | None = None) -> Table | None:
     """Returns the main figures of both the responses and the margins."""
-    return _table("Predicted by the model", cases, _BRIEF)
+    return _table("Predicted by the model", cases, _with_units(_BRIEF, loop))
 
 
-def response_table(cases: Sequence[PredictedCase]) -> Table | None:
+def response_table(cases: Sequence[PredictedCase], loop: Loop | None = None) -> Table | None:
     """Returns the figures of the setpoint and load responses."""
     has_offset = any(case.predicted.stable and case.predicted.iae is None for case in cases)
-    return _table("Predicted", cases, _RESPONSES, "" if has_offset else "Setpoint offset")
+    notes = _with_units(_RESPONSES, loop)
+    return _table("Predicted", cases, notes, "" if has_offset else "Setpoint offset")
 
 
 def margin_table(cases: Sequence[PredictedCase]) -> Table | None:
     """Returns the margins, with the lower gain margin where too little gain is unstable too."""
     has_lower = any(case.margins.lower_gain_margin for case in cases)
     return _table("Predicted", cases, _MARGINS, "" if has_lower else "Lower gain margin")
+
+
+def _with_units(notes: Mapping[str, str], loop: Loop | None) -> dict[str, str]:
+    return {
+        x: "; ".join(filter(None, (predicted_unit(x, loop), note))) for x, note in notes.items()
+    }
 
 
 def _table(

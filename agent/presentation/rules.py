@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from dataclasses import astuple, dataclass, replace
 
 from agent.controller.profile import Profile
+from agent.core.goals import Goal, GoalKind
 from agent.core.results import Result
 from agent.core.samples import Values
 from agent.lti.prediction import Prediction
 from agent.lti.settings import Settings
-from agent.presentation.predictions import predicted_cell
+from agent.presentation.goals import goal_cells
+from agent.presentation.predictions import predicted_cell, predicted_unit
 from agent.presentation.settings import (
     IDEAL_HEADING,
     NATIVE_HEADING,
@@ -21,9 +23,16 @@ from agent.presentation.settings import (
     terms_in_use,
 )
 from agent.presentation.table import Row, Table
+from agent.presentation.units import labelled
 from agent.site.schema import Loop
 
 _FIGURES = ("Ms", "Gain margin", "Phase margin", "Load IAE", "Setpoint overshoot", "Output noise")
+# Beside a goal's own figures, there is room for fewer.
+_BESIDE_A_GOAL = {
+    GoalKind.SETPOINT: ("Ms", "Gain margin", "Load IAE", "Output noise"),
+    GoalKind.LAMBDA: ("Ms", "Load IAE", "Setpoint overshoot", "Output noise"),
+    GoalKind.LEVEL: ("Ms", "Phase margin", "Output noise"),
+}
 _IN_SECONDS = ("Ti", "Td", "L")
 _PID_TAGS = ("gain", "integral", "derivative")
 
@@ -48,11 +57,12 @@ def rule_tables(result: Result, loop: Loop | None, others: Sequence[RuleSettings
     if not (entries := _entries(result, others)):
         return []
     ideal, present = _ideal_table(entries), result.old.native or result.native
+    goal = result.goal or Goal()
     if not (loop and present):
-        return [_with_predictions(ideal, entries)]
+        return [_with_predictions(ideal, entries, goal, loop)]
     profile = Profile(loop)
     natives = [each.native or profile.to_native(each.settings, present) for each in entries]
-    native = _with_predictions(_native_table(entries, natives, loop), entries)
+    native = _with_predictions(_native_table(entries, natives, loop), entries, goal, loop)
     return [native] if all(map(_is_ideal, entries, natives)) else [native, ideal]
 
 
@@ -64,7 +74,7 @@ def _entries(result: Result, others: Sequence[RuleSettings]) -> list[RuleSetting
         own.append(RuleSettings(name, old.settings, old_prediction, old.native))
     if result.settings:
         new_prediction = predicted.new if predicted else None
-        name = result.rule or "New"
+        name = result.rule or "Own numbers"
         new = RuleSettings(name, result.settings, new_prediction, result.native, is_this_run=True)
         own.append(new)
         others = [entry for entry in others if not _are_alike(entry, new)]
@@ -92,14 +102,22 @@ def _native_table(entries: list[RuleSettings], natives: list[Values], loop: Loop
     return Table([NATIVE_HEADING, *(", ".join(filter(None, each)) for each in names)], rows)
 
 
-def _with_predictions(table: Table, entries: list[RuleSettings]) -> Table:
+def _with_predictions(
+    table: Table, entries: list[RuleSettings], goal: Goal, loop: Loop | None
+) -> Table:
     if not any(entry.predicted for entry in entries):
         return table
-    rows = [
-        replace(row, cells=[*row.cells, *(predicted_cell(x, entry.predicted) for x in _FIGURES)])
-        for row, entry in zip(table.rows, entries, strict=True)
+    names = _BESIDE_A_GOAL.get(goal.kind or GoalKind.LOAD, _FIGURES)
+    figures = [
+        goal_cells(goal, loop, entry.predicted)
+        | {labelled(x, predicted_unit(x, loop)): predicted_cell(x, entry.predicted) for x in names}
+        for entry in entries
     ]
-    return Table([*table.headings, *_FIGURES], rows)
+    rows = [
+        replace(row, cells=[*row.cells, *cells.values()])
+        for row, cells in zip(table.rows, figures, strict=True)
+    ]
+    return Table([*table.headings, *figures[0]], rows)
 
 
 def _row(entry: RuleSettings, cells: list[str]) -> Row:

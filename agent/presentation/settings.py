@@ -14,6 +14,7 @@ from agent.core.samples import Values
 from agent.lti.settings import Settings
 from agent.presentation.numbers import NOTHING, figure, listed, sentence
 from agent.presentation.table import Row, Table
+from agent.presentation.units import EngineeringUnits
 from agent.site.profile_schema import ProfileSpec
 from agent.site.schema import Loop
 
@@ -27,12 +28,6 @@ _OTHER_NAMES = {
     "dead_time": "dead time",
     "integral_hold": "integral hold",
     "derivative_enable": "derivative switch",
-}
-_GAIN_UNITS = {
-    ("gain", True): "% per %",
-    ("gain", False): "output per PV unit",
-    ("band", True): "% of PV range",
-    ("band", False): "PV units",
 }
 _TIME_UNITS = {"ms": "milliseconds", "s": "seconds", "min": "minutes"}
 _FILTER_UNITS = {"n": "N", "ratio": "1/N"}
@@ -110,19 +105,19 @@ def native_table(result: Result, loop: Loop | None) -> Table | None:
     rows = []
     for tag in result.native or result.old.native or ():
         cells = [setting_figure(each[tag]) if tag in each else NOTHING for each in columns.values()]
-        label, note = _label(tag, loop.profile) if loop else (tag, "unit unknown")
+        label, note = _label(tag, loop) if loop else (tag, "unit unknown")
         rows.append(Row(label, cells, note))
     return Table([NATIVE_HEADING, *columns], rows, len(columns) - 1 if result.native else None)
 
 
-def ideal_table(result: Result) -> Table | None:
+def ideal_table(result: Result, loop: Loop | None = None) -> Table | None:
     """Returns the old and the new settings in ideal form, or None if there are neither."""
     if not (columns := _columns(result, result.old.settings, result.settings)):
         return None
     terms = [ideal_terms(each) for each in columns.values()]
     rows = [
         Row(name, [each[name] for each in terms], unit)
-        for name, unit in terms_in_use(list(columns.values())).items()
+        for name, unit in terms_in_use(list(columns.values()), loop).items()
     ]
     return Table([IDEAL_HEADING, *columns], rows, len(columns) - 1 if result.settings else None)
 
@@ -131,7 +126,7 @@ def setting_rows(held: Sequence[tuple[Settings, Values | None]], loop: Loop | No
     """Returns a row for each term in use, in the block's units if all columns have them."""
     natives = [native for _, native in held if native]
     if not (loop and natives and len(natives) == len(held)):
-        terms = terms_in_use([settings for settings, _ in held])
+        terms = terms_in_use([settings for settings, _ in held], loop)
         cells = [ideal_terms(settings) for settings, _ in held]
         return [Row(name, [each[name] for each in cells], unit) for name, unit in terms.items()]
     tags = [
@@ -139,7 +134,7 @@ def setting_rows(held: Sequence[tuple[Settings, Values | None]], loop: Loop | No
         for tag in natives[0]
         if any(tag in _acting_tags(each) or each[tag] != natives[0][tag] for each in natives)
     ]
-    labels = {tag: _label(tag, loop.profile) for tag in tags}
+    labels = {tag: _label(tag, loop) for tag in tags}
     return [
         Row(label, [setting_figure(each[tag]) for each in natives], note)
         for tag, (label, note) in labels.items()
@@ -158,9 +153,9 @@ def ideal_terms(settings: Settings) -> dict[str, str]:
     }
 
 
-def terms_in_use(settings: Sequence[Settings]) -> dict[str, str]:
+def terms_in_use(settings: Sequence[Settings], loop: Loop | None = None) -> dict[str, str]:
     """Returns the symbol and the unit of each term that any of the settings needs."""
-    terms = {"Kc": "output per PV unit", "Ti": "seconds", "Td": "seconds"}
+    terms = {"Kc": EngineeringUnits.of(loop).controller_gain, "Ti": "seconds", "Td": "seconds"}
     terms |= {"N": "derivative filter"} if any(each.td_s for each in settings) else {}
     terms |= {"b": "setpoint weight"} if any(each.b != 1 for each in settings) else {}
     has_a_predictor = any(each.dead_time_s for each in settings)
@@ -202,20 +197,27 @@ def _trade_name(tag: str, spec: ProfileSpec) -> str:
     return (names | _OTHER_NAMES).get(tag, tag)
 
 
-def _label(tag: str, spec: ProfileSpec) -> tuple[str, str]:
+def _label(tag: str, loop: Loop) -> tuple[str, str]:
     """Returns a row's label, and a note with the unit and whatever the label does not say."""
-    name, meaning, unit = block_name(tag, spec), _trade_name(tag, spec), _unit_in_full(tag, spec)
+    name, meaning = block_name(tag, loop.profile), _trade_name(tag, loop.profile)
+    unit = _unit_in_full(tag, loop.profile, EngineeringUnits.of(loop))
     if name.lower() == meaning:
         return sentence(name), unit
     return name, ", ".join(filter(None, (meaning, unit)))
 
 
-def _unit_in_full(tag: str, spec: ProfileSpec) -> str:
+def _unit_in_full(tag: str, spec: ProfileSpec, units: EngineeringUnits) -> str:
+    gain_units = {
+        ("gain", True): "% per %",
+        ("gain", False): units.controller_gain,
+        ("band", True): "% of PV range",
+        ("band", False): units.pv_name,
+    }
     _, is_a_rate, time = spec.integral.unit.rpartition("/")
     integral, derivative = _TIME_UNITS[time], _TIME_UNITS[spec.derivative.unit]
     has_repeats = spec.form != "parallel"
     return {
-        "gain": _GAIN_UNITS[spec.gain.kind, spec.gain.normalised],
+        "gain": gain_units[spec.gain.kind, spec.gain.normalised],
         "integral": f"{'repeats ' * has_repeats}per {integral[:-1]}"
         if is_a_rate
         else f"{integral}{' per repeat' * has_repeats}",

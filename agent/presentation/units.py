@@ -25,9 +25,14 @@ class EngineeringUnits:
     def op_name(self) -> str:
         return self.op or "output units"
 
+    def per_load(self, pv_quantity: str) -> str:
+        """Returns the unit of a response to a load, as in "degC per %", or "" if PV has none."""
+        return f"{pv_quantity} per {self.op or 'output unit'}" if self.pv else ""
+
     @property
-    def one_op(self) -> str:
-        return "1 %" if self.op else "one output unit"
+    def iae(self) -> str:
+        pv = f"({self.pv})" if "/" in self.pv else self.pv
+        return f"{pv}\N{MIDDLE DOT}s" if pv else ""
 
     @property
     def controller_gain(self) -> str:

@@ -73,6 +73,8 @@ def _identity(report_data: ReportData) -> Iterator[tuple[str, str | None]]:
     yield "Run", result.run
     yield "Started", report_data.started_at and moment(report_data.started_at)
     yield "Test of run", result.source_run
+    if result.measurement:
+        yield "Also for runs", "\n".join(each.run for each in result.measurement.other_points)
     if trend and trend.started_at and (report_data.is_analysis or result.source_run):
         yield "Recorded", moment(trend.started_at)
     yield "Source", _source(report_data)
@@ -86,7 +88,9 @@ def _identity(report_data: ReportData) -> Iterator[tuple[str, str | None]]:
     if loop:
         yield "Area", loop.area
         yield "Loop type", None if loop.type == "other" else loop.type
+        yield "Master", loop.master
         yield "PV units", loop.units
+        yield "PV filter", seconds(loop.pv_filter_s) if loop.pv_filter_s else None
         yield "Profile", f"{loop.profile.name}, {loop.action} action"
         # An analysis asks for PV's range only where the gain depends on it.
         has_pv_range = loop.profile.gain.normalised or not report_data.is_analysis
@@ -106,6 +110,8 @@ def _source(report_data: ReportData) -> str | None:
 def _rule(result: Result) -> str | None:
     if (choices := result.choices) is None:
         return None
-    ms = f", for Ms {choices.ms:g}" if choices.ms else ""
+    if choices.rule is None:
+        return "none: the engineer's own numbers"
+    ms = f", with Ms up to {choices.ms:g}" if choices.ms else ""
     detune = f", detuned by {choices.detune:g}" if choices.detune not in (None, 1) else ""
     return f"{choices.rule}{ms}{detune}"

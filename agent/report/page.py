@@ -11,7 +11,10 @@ from markupsafe import Markup, escape
 
 from agent.core.remedies import Action, Option
 from agent.presentation import measured, predictions
+from agent.presentation.goals import goal_line, goal_table
 from agent.presentation.numbers import moment, seconds, sentence
+from agent.presentation.operating_points import characteriser_line, operating_point_tables
+from agent.presentation.pv_filter import filter_table
 from agent.presentation.rules import rule_tables
 from agent.presentation.settings import ideal_table, native_table
 from agent.presentation.wording import Wording, plainly, without_controls, worded
@@ -41,8 +44,10 @@ def html_of(report_data: ReportData, wording: Wording = plainly) -> str:
         identity=identity_of(report_data),
         done_by=done_by(report_data),
         native=native_table(result, loop),
-        ideal=ideal_table(result),
-        brief=predictions.brief_table(cases),
+        ideal=ideal_table(result, loop),
+        brief=predictions.brief_table(cases, loop),
+        goal=goal_line(result, loop),
+        goal_figures=goal_table(result, loop),
         process=measured.process_line(result, loop),
         tested_range=measured.tested_range_line(result, loop),
         check_step=measured.check_step_line(result, loop),
@@ -52,10 +57,13 @@ def html_of(report_data: ReportData, wording: Wording = plainly) -> str:
         trend=sections.trend_section(report_data),
         model=sections.model_section(report_data),
         cases=cases,
-        response_svg=response_plot(cases, report_data.action_sign),
-        responses=predictions.response_table(cases),
+        response_svg=response_plot(cases, report_data),
+        responses=predictions.response_table(cases, loop),
         frequency_svg=frequency_plot(cases) if cases else None,
         margins=predictions.margin_table(cases),
+        points=operating_point_tables(result, loop),
+        characteriser=characteriser_line(result, loop),
+        pv_filter=filter_table(result, loop),
         rules=rule_tables(result, loop, report_data.other_rules),
         listings=listings_of(report_data),
     )

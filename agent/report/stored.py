@@ -1,25 +1,22 @@
 """Gathers a run's report data from the store.
 
-The model is not fitted again. The other rules' settings are what a retune would give. A retune's
-report has the samples and the fit of its test, but not the test's writes.
+The model is not fitted again. A retune's report has the samples and the fit of its test, but not
+the test's writes.
 """
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from agent.controller.profile import Profile
 from agent.controller.tags import settings_in
-from agent.core.reasons import Outcome, Reason, Stop
-from agent.core.request import Choices, Controller, Method, Rule
+from agent.core.reasons import Outcome
 from agent.core.results import OldSettings, Result
-from agent.presentation.rules import RuleSettings
 from agent.report.data import ApplyData, Notice, ReportData
 from agent.report.model_pv import with_model_pv
 from agent.report.notices import notices_of, setup_notices
-from agent.runtime.jobs.retune import proposal_from
+from agent.report.other_rules import with_other_rules
 from agent.site.loop_setup import setup_in
 from agent.site.schema import Loop, Site
 from agent.store.applies import Applies
@@ -103,7 +100,7 @@ def _of_a_run(
         *notices_of(report_data, run, past.later_apply(), site, latest),
         *(setup_notices(setup, loop_now) if site else ()),
     ]
-    return _with_other_rules(replace(report_data, notices=notices), run)
+    return with_other_rules(replace(report_data, notices=notices), run)
 
 
 def _result_of(run: StoredRun, latest: Result | None) -> Result | None:
@@ -175,30 +172,3 @@ def _trend(samples: Sequence[tuple[float, ...]], loop: str, started_at: str) -> 
     if len(time_s) < 2:
         return None
     return Trend(time_s, pv, op, sp, loop, started_at)
-
-
-def _with_other_rules(report_data: ReportData, run: StoredRun) -> ReportData:
-    result, loop = report_data.result, report_data.loop
-    if not (loop and result.features and result.old.settings):
-        return report_data
-    run = replace(run, result=result.as_json())
-    found, refused = {}, []
-    for rule, controller in _offered_by(Method(run.method)):
-        try:
-            other = proposal_from(run, loop, Choices(None, rule, controller))
-        except Stop as stop:
-            if stop.reason is not Reason.BAD_USAGE:  # Such as a PPI on a block without one.
-                refused.append((f"{rule} {controller.upper()}", stop.seen))
-            continue
-        assert other.settings
-        predicted = other.predicted.new if other.predicted else None
-        found[rule, other.settings] = RuleSettings(rule, other.settings, predicted, other.native)
-    return replace(report_data, other_rules=list(found.values()), refused_rules=refused)
-
-
-def _offered_by(method: Method) -> Iterator[tuple[Rule, Controller]]:
-    for rule in Rule:
-        for controller in Controller:
-            with suppress(Stop):
-                Choices(method, rule, controller).request()
-                yield rule, controller

@@ -27,6 +27,7 @@ LIMIT: dict[str, Any] = {"color": RED, "linewidth": 1.0, "linestyle": (0, (1, 1.
 
 _WIDTH_IN = 7.2
 _COLUMNS = 900
+_MAX_LEGEND_CHARS = 85
 # A pause of this many samples, and this share of the whole, is drawn as a gap.
 _GAP_IN_SAMPLES, _GAP_OF_SPAN = 10, 0.004
 _STYLE: dict[Any, Any] = {
@@ -93,7 +94,8 @@ def legend_below(figure: Figure, *axes: Axes) -> None:
     for each in axes:
         drawn, labels = each.get_legend_handles_labels()
         handles |= dict(zip(labels, drawn, strict=True))
-    figure.legend(handles.values(), handles, loc="outside lower center", ncols=len(handles))
+    ncols = len(handles) if sum(map(len, handles)) < _MAX_LEGEND_CHARS else 3
+    figure.legend(handles.values(), handles, loc="outside lower center", ncols=ncols)
 
 
 def thinned(time_s: Array, values: Array) -> tuple[Array, Array]:

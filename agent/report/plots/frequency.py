@@ -18,7 +18,7 @@ _LABEL: dict[str, Any] = {"textcoords": "offset points", "color": RED, "size": 7
 
 
 def frequency_plot(cases: list[PredictedCase]) -> str:
-    with canvas(3.4) as figure:
+    with canvas(2.8) as figure:
         axes = figure.subplot_mosaic([["nyquist", "gain"], ["nyquist", "phase"]])
         _nyquist(axes["nyquist"], cases)
         _bode(axes["gain"], axes["phase"], cases)

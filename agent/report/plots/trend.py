@@ -27,7 +27,7 @@ from agent.trends.trend import Trend
 # As shares of the plot's width and height.
 _NUMBER_WIDTH, _NEAR = 0.022, 0.6
 _MAX_PHASES = 200
-_HEIGHT_IN, _LIMIT_LABEL_IN = 3.3, 0.2
+_HEIGHT_IN, _LIMIT_LABEL_IN = 3.0, 0.2
 
 
 @dataclass(frozen=True)

@@ -108,12 +108,16 @@ def for_lambda(problem: DesignProblem) -> GoalDesign | None:
     return GoalDesign(settings, max(lambda_s / asked_s, asked_s / lambda_s) * asked_s, tuple(notes))
 
 
+def lambda_rule_for(plants: UncertainModel, settings: Settings, asked_s: float) -> LambdaRule:
+    """Returns the reduced process by which the lambda of these settings is measured."""
+    integrating = may_integrate(plants, asked_s + plants.best.delay_s)
+    return LambdaRule.of(plants.best, integrating=integrating, with_derivative=settings.td_s > 0)
+
+
 def lambda_of(plants: UncertainModel, settings: Settings, asked_s: float) -> float | None:
     """Returns a stable loop's arrest time or time constant, from the end of the dead time."""
-    integrating = may_integrate(plants, asked_s + plants.best.delay_s)
-    rule = LambdaRule.of(plants.best, integrating=integrating, with_derivative=settings.td_s > 0)
-    loop = ClosedLoop(plants.best, settings)
-    if integrating:
+    rule, loop = lambda_rule_for(plants, settings, asked_s), ClosedLoop(plants.best, settings)
+    if math.isinf(rule.lag_s):
         step = loop.load_step(loop.horizon_s())
         at = 0 if step.final_pv else int(np.argmax(step.pv))
     else:

@@ -1,0 +1,52 @@
+"""Says what a goal adds to the plots of the predicted responses."""
+
+import math
+from dataclasses import dataclass
+
+from agent.core.goals import Goal
+from agent.lti.margins import peak_sensitivity
+from agent.lti.model import Model
+from agent.report.data import ReportData
+from agent.tuning.goals.integrating import as_integrator, is_lag_dominant
+from agent.tuning.goals.lambda_tuning import lambda_rule_for
+from agent.tuning.robust import UncertainModel
+
+
+@dataclass(frozen=True)
+class LambdaMark:
+    """Holds the lambda that was asked for, which counts from the end of the dead time."""
+
+    delay_s: float
+    lambda_s: float
+    is_an_arrest_time: bool
+    """It then belongs to the load step, and otherwise to the setpoint step."""
+
+    @property
+    def at_s(self) -> float:
+        return self.delay_s + self.lambda_s
+
+
+@dataclass(frozen=True)
+class GoalMarks:
+    """Holds a goal's numbers, and where its lambda falls."""
+
+    goal: Goal
+    lambda_mark: LambdaMark | None = None
+    vessel: Model | None = None
+    """For the level goal, a self-regulating model as the integrator that the design allows for."""
+
+
+def goal_marks_of(report_data: ReportData) -> GoalMarks:
+    result, scan_s = report_data.result, report_data.scan_s
+    goal, measured = result.goal or Goal(), result.measurement
+    if not (measured and measured.model and result.settings):
+        return GoalMarks(goal)
+    best, *others = (x.sampled_every(scan_s) for x in (measured.model, *measured.uncertainty_set))
+    if goal.max_deviation and best.den[-1] and is_lag_dominant(best):
+        vessel = as_integrator(best)
+        is_stable = math.isfinite(peak_sensitivity(vessel, result.settings))
+        return GoalMarks(goal, vessel=vessel if is_stable else None)
+    if not goal.lambda_s:
+        return GoalMarks(goal)
+    rule = lambda_rule_for(UncertainModel(best, others), result.settings, goal.lambda_s)
+    return GoalMarks(goal, LambdaMark(rule.delay_s, goal.lambda_s, math.isinf(rule.lag_s)))
