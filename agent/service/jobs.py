@@ -23,7 +23,7 @@ from agent.runtime.status import Attendant, unattended
 from agent.service.queries import no_such_run
 from agent.site.cascades import CascadeTree
 from agent.site.loader import SiteFile
-from agent.store.audit import Actor
+from agent.store.audit import Actor, Audit
 from agent.store.database import Database
 from agent.store.host_folder import host_folder
 from agent.store.runs import Runs, StoredRun
@@ -84,7 +84,10 @@ class SiteJobs:
         """Proposes other settings from a stored run, as a new run. It connects to nothing."""
         run, *others = map(self._stored_run, (run_id, *also))
         with closing(Database(self.site.state_dir)) as database:
-            return retuning.retune(Runs(database), run, self.site.loop(run.loop), choices, others)
+            result = retuning.retune(Runs(database), run, self.site.loop(run.loop), choices, others)
+            told = "retune", result.outcome, result.message
+            Audit(database).record(self.actor, *told, loop=run.loop, run=result.run)
+        return result
 
     def apply(self, run_id: str, options: ApplyOptions) -> Result:
         """Writes a run's proposal and monitors the loop. On trouble it rolls back."""

@@ -50,7 +50,7 @@ def test_a_retune_keeps_its_own_and_shows_those_on_its_test(tmp_path, run):
     assert comments_in()[-1] == (retuned, "Gentler.")
     text = text_of((tmp_path / "r.html").read_text(encoding="utf-8"), "banner")
     assert text.index("At half rate.") < text.index("on the test") < text.index("Gentler.")
-    assert text.count("Gentler.") == 1
+    assert text.count("Gentler.") == 1 and f"Proposed by {getpass.getuser()}@" in text
 
 
 @pytest.mark.slow

@@ -21,7 +21,7 @@ from tests.report.runs import report_data_in, stored, text_of
 
 FITTED = FittedPv((10.0, 20.0, 40.0), (50.0, 51.0, 52.0))
 TESTED = TestedRange((47.04, 55.96), (49.987, 54.321))
-SAID = "Tested with the output from 47 to 56 and PV from 50 to 54.3."
+SAID = "Tested with the output from 47 to 56 % and PV from 50 to 54.3."
 
 
 def tuned_with(folder, monkeypatch, change):
@@ -45,7 +45,7 @@ def test_a_test_and_its_retune_show_the_kept_fit_and_the_range(tmp_path, monkeyp
         report_data = report_data_in(tmp_path, result.run)
         assert tuple(report_data.fitted[0].pv) == FITTED.pv
         assert SAID in text_of(html_of(report_data), "banner")
-        output.report(result, as_json=False)
+        output.report(result, as_json=False, loop=heater().loop())
         assert SAID in " ".join(capsys.readouterr().out.split())
     del document["tested_range"]
     assert Result.from_json(document).measurement.tested is None

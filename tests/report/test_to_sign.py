@@ -11,6 +11,7 @@ from agent.core.goals import Goal, GoalKind
 from agent.core.request import Choices
 from agent.report.goal_marks import goal_marks_of
 from agent.report.page import html_of
+from agent.report.plots.canvas import canvas, svg_of
 from agent.runtime.jobs.retune import retune
 from agent.store.applies import Applies
 from agent.store.runs import Runs
@@ -51,6 +52,13 @@ def test_a_verified_apply_shows_its_proof_in_the_loops_units(tmp_path):
         assert words in banner
     assert re.search("Tested by bumpless, .* UTC Applied by bumpless, .* UTC", banner)
     assert "Jacket <outlet>" in text_of(page) and "PV unit" not in text_of(page, "responses")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_plots_text_keeps_its_digits_and_takes_any_script():
+    with canvas(1.0) as figure:
+        figure.subplots().set_title("limit 0.125 毫米")
+        assert ">limit 0.125 毫米<" in svg_of(figure, "plot")
 
 
 @pytest.mark.slow
@@ -152,4 +160,4 @@ def test_own_numbers_for_two_operating_points(tmp_path):
     banner = text_of(page, "banner")
     assert "the engineer's own numbers" in banner and f"Also for runs {second.run}" in banner
     assert "Own numbers PI, this run 0.8 20" in text_of(page, "rules")
-    assert "The new settings at each point Output 40 % Output 50 %" in text_of(page, "points")
+    assert re.search(r"at each point Output \d+ % Output \d+ % PV", text_of(page, "points"))

@@ -2,6 +2,7 @@
 
 import io
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -12,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from agent.lti.arrays import Array
+from agent.presentation.units import labelled
 
 INK, BLUE, GREY, PALE, RED = "#1b1f24", "#14568f", "#6b7280", "#eef1f4", "#a8261c"
 NEW: dict[str, Any] = {"color": BLUE, "linewidth": 1.6}
@@ -27,7 +29,7 @@ LIMIT: dict[str, Any] = {"color": RED, "linewidth": 1.0, "linestyle": (0, (1, 1.
 
 _WIDTH_IN = 7.2
 _COLUMNS = 900
-_MAX_LEGEND_CHARS = 85
+_MAX_LABEL_CHARS, _MAX_LEGEND_CHARS = 12, 85
 # A pause of this many samples, and this share of the whole, is drawn as a gap.
 _GAP_IN_SAMPLES, _GAP_OF_SPAN = 10, 0.004
 _STYLE: dict[Any, Any] = {
@@ -74,19 +76,32 @@ def canvas(height_in: float) -> Iterator[Figure]:
 def svg_of(figure: Figure, name: str) -> str:
     """Returns the figure as an SVG element. `name` keeps its ids apart from the others'."""
     file = io.StringIO()
-    figure.savefig(file, format="svg")
+    with warnings.catch_warnings():
+        # The browser sets the text, and finds a font for units in any script.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(file, format="svg")
     svg = file.getvalue()
     view_box = re.findall(r'viewBox="[^"]*"', svg)[0]
     svg = svg[svg.index(">", svg.index("<svg")) + 1 :]
     svg = re.sub(r"<(metadata|style)\b.*?</\1>", "", svg, flags=re.DOTALL)
-    svg = re.sub(r'<g id="[^"]*"', "<g", svg).replace("xlink:href", "href")
-    svg = re.sub(r'( id="|href="#|url\(#)', rf"\1{name}-", svg)
-    # The page's font, at sizes that the figure sets.
-    svg = re.sub(r"font-family: [^;\"]*;?", "", svg)
-    svg = re.sub(r"(\d\.\d\d)\d+(?=[ \n\"])", r"\1", svg)
+    svg = re.sub("<[^>]*>", lambda tag: _compact(tag[0], name), svg)
     return f'<svg {view_box} role="img" aria-labelledby="{name}-caption">' + re.sub(
         r"\s+", " ", svg
     )
+
+
+def _compact(tag: str, name: str) -> str:
+    """Shortens one tag. The text between tags is left alone, since its digits all count."""
+    tag = re.sub(r'<g id="[^"]*"', "<g", tag).replace("xlink:href", "href")
+    tag = re.sub(r'( id="|href="#|url\(#)', rf"\1{name}-", tag)
+    # The page's font, at sizes that the figure sets.
+    tag = re.sub(r"font-family: [^;\"]*;?", "", tag)
+    return re.sub(r"(\d\.\d\d)\d+(?=[ \n\"])", r"\1", tag)
+
+
+def axis_label(name: str, unit: str) -> str:
+    """Returns a vertical axis's label, with a long unit on a line of its own."""
+    return labelled(name, unit) if len(name + unit) < _MAX_LABEL_CHARS else f"{name},\n{unit}"
 
 
 def legend_below(figure: Figure, *axes: Axes) -> None:

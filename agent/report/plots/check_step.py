@@ -4,13 +4,14 @@ import numpy as np
 
 from agent.core.check_step import CheckStep
 from agent.presentation.numbers import TimeUnit
-from agent.presentation.units import EngineeringUnits, labelled
+from agent.presentation.units import EngineeringUnits
 from agent.report.plots.canvas import (
     BLUE,
     PALE,
     PREDICTED,
     RED,
     SETPOINT,
+    axis_label,
     canvas,
     legend_below,
     svg_of,
@@ -49,6 +50,6 @@ def check_step_plot(step: CheckStep, trend: Trend, loop: Loop | None, name: str)
         if step.measured is None:
             axes.axvline(edges[-1], color=RED, linewidth=1.8, label="Stopped", clip_on=False)
         axes.set_xlabel(f"Time from the step, {unit.name}")
-        axes.set_ylabel(labelled("PV", EngineeringUnits.of(loop).pv))
+        axes.set_ylabel(axis_label("PV", EngineeringUnits.of(loop).pv))
         legend_below(figure, axes)
         return svg_of(figure, name)

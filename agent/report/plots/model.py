@@ -8,9 +8,17 @@ from matplotlib.ticker import MaxNLocator
 
 from agent.lti.arrays import Array
 from agent.presentation.numbers import TimeUnit
-from agent.presentation.units import labelled
 from agent.report.data import Fitted
-from agent.report.plots.canvas import BLUE, GREY, INK, canvas, legend_below, svg_of, thinned
+from agent.report.plots.canvas import (
+    BLUE,
+    GREY,
+    INK,
+    axis_label,
+    canvas,
+    legend_below,
+    svg_of,
+    thinned,
+)
 from agent.trends.trend import Trend
 
 MAX_PANELS = 4
@@ -61,8 +69,8 @@ def model_plot(overlays: list[Overlay], unit: TimeUnit, pv_unit: str, *, is_trus
             bottom.xaxis.set_major_locator(
                 MaxNLocator(max(9 // len(shown), 3), steps=(1, 2, 5, 10))
             )
-        grid[0, 0].set_ylabel(labelled("PV", pv_unit))
-        grid[1, 0].set_ylabel(labelled("Residual", pv_unit))
+        grid[0, 0].set_ylabel(axis_label("PV", pv_unit))
+        grid[1, 0].set_ylabel(axis_label("Residual", pv_unit))
         figure.align_ylabels()
         legend_below(figure, grid[0, 0])
         return svg_of(figure, "model")

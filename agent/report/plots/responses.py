@@ -15,10 +15,20 @@ from agent.lti.arrays import Array
 from agent.lti.closed_loop import ClosedLoop, Response
 from agent.presentation.numbers import TimeUnit, duration, figure
 from agent.presentation.predictions import PredictedCase
-from agent.presentation.units import EngineeringUnits, labelled, with_unit
+from agent.presentation.units import EngineeringUnits, with_unit
 from agent.report.data import ReportData
 from agent.report.goal_marks import GoalMarks, LambdaMark, goal_marks_of
-from agent.report.plots.canvas import INK, LIMIT, NEW, OLD, RED, canvas, legend_below, svg_of
+from agent.report.plots.canvas import (
+    INK,
+    LIMIT,
+    NEW,
+    OLD,
+    RED,
+    axis_label,
+    canvas,
+    legend_below,
+    svg_of,
+)
 
 # However slow the old response is, the new one keeps this share of the plot.
 _MIN_SHARE = 0.25
@@ -57,8 +67,8 @@ def response_plot(cases: list[PredictedCase], report_data: ReportData) -> str | 
             _draw_as_a_vessel(grid[0, 1], replace(stable[-1].loop, plant=marks.vessel), columns[1])
         _mark_the_goal(grid[0, 0], grid[0, 1], columns, marks, units)
         is_a_level = marks.goal.max_flow_change is not None
-        grid[0, 0].set_ylabel(labelled("Level" if is_a_level else "PV", units.pv))
-        grid[1, 0].set_ylabel(labelled("Output", units.op))
+        grid[0, 0].set_ylabel(axis_label("Level" if is_a_level else "PV", units.pv))
+        grid[1, 0].set_ylabel(axis_label("Output", units.op))
         page.align_ylabels()
         legend_below(page, *grid[0])
         return svg_of(page, "responses")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from matplotlib.axes import Axes
 
 from agent.presentation.numbers import TimeUnit
-from agent.presentation.units import EngineeringUnits, labelled, with_unit
+from agent.presentation.units import EngineeringUnits, with_unit
 from agent.report.plots.canvas import (
     BLUE,
     GREY,
@@ -15,6 +15,7 @@ from agent.report.plots.canvas import (
     PALE,
     RED,
     SETPOINT,
+    axis_label,
     canvas,
     legend_below,
     svg_of,
@@ -61,8 +62,8 @@ def trend_plot(view: TrendView, unit: TimeUnit, name: str) -> str:
             _mark_the_stop(top, bottom, float(time[0]), float(time[-1]))
         starts = [at_s / unit.size_s for at_s, _ in view.phases]
         _mark_phases(top, bottom, starts[:_MAX_PHASES], float(time[-1]), view.is_a_recording)
-        top.set(ylabel=labelled("PV", units.pv))
-        bottom.set(ylabel=labelled("Output", units.op), xlabel=f"Time, {unit.name}")
+        top.set(ylabel=axis_label("PV", units.pv))
+        bottom.set(ylabel=axis_label("Output", units.op), xlabel=f"Time, {unit.name}")
         figure.align_ylabels()
         legend_below(figure, top, bottom)
         return svg_of(figure, name)
