@@ -20,6 +20,7 @@ from agent.core.remedies import Option, SiteKey
 from agent.experiments.baseline import MIN_BASELINE_SAMPLES, Baseline, no_headroom, watch_baseline
 from agent.experiments.headroom import Envelope, derivative_kick
 from agent.experiments.rig import Rig, time_left_s, wait
+from agent.presentation.units import with_unit
 from agent.signals.oscillation import is_sustained, swing_sizes
 from agent.signals.step_response import measure_step, with_prediction
 from agent.site.schema import Loop
@@ -78,7 +79,7 @@ async def check_step(
     noise_sd = baseline.pv.noise_sd
     rig.bound_output(start.op)
     from_sp = rig.setpoint
-    rig.announce(f"Check step: setpoint to {start.sp + step:.5g}")
+    rig.announce(with_unit(f"Check step: setpoint to {start.sp + step:.5g}", rig.loop.units))
     stepped_s = rig.now_s
     await rig.set_setpoint(start.sp + step)
     predicted = bounds.predicted if bounds and not rig.loop.setpoint_filter else None
@@ -91,7 +92,7 @@ async def check_step(
     note(replace(made, until_s=rig.now_s, measured=measured))
     if bounds:
         _check_against(bounds, measured, rig, baseline, stepped_s)
-    rig.announce(f"Returning the setpoint to {start.sp:.5g}")
+    rig.announce(with_unit(f"Returning the setpoint to {start.sp:.5g}", rig.loop.units))
     await rig.set_setpoint(start.sp)
     await _response(rig, made.to_sp, features.tp_s, rise_s, noise_sd)
     rig.bound_output(None)  # From here on, the output answers to the load alone.

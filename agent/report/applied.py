@@ -65,7 +65,7 @@ def _title(report_data: ReportData, number: int) -> str:
         return f"{which} was stopped and undone"
     later = (each for each in report_data.changes if each.id > change.id and each.closed_at)
     is_undone = any(each.purpose == "rollback" for each in later)
-    return f"{which} passed{', and was rolled back later' * is_undone}"
+    return f"{which} was kept{', and rolled back later' * is_undone}"
 
 
 def _section(apply: ApplyData, name: str, loop: Loop | None, title: str) -> ApplySection:

@@ -76,7 +76,7 @@ def test_each_apply_is_shown_with_how_it_ended(tmp_path):
     result = stored(tmp_path, scenario)
     page = page_in(tmp_path, result.run)
     applied = text_of(page, "applied")
-    assert "Apply 1 of 2 passed, and was rolled back later" in applied
+    assert "Apply 1 of 2 was kept, and rolled back later" in applied
     assert re.search("2 of 2 was stopped and undone .* stopped: the check step overshot", applied)
     assert labels_in(page, "applied").count("Stopped") == 1
     assert f"{100 * result.verification.overshoot:.0f} % Settling" in text_of(page, "check-step")

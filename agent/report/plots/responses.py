@@ -32,7 +32,7 @@ from agent.report.plots.canvas import (
 
 # However slow the old response is, the new one keeps this share of the plot.
 _MIN_SHARE = 0.25
-_LEAD_IN, _PAST_SETTLING = 0.03, 1.6
+_LEAD_IN, _PAST_SETTLING, _VISIBLE_OVERSHOOT = 0.03, 1.6, 0.005
 _BEHIND_THE_FILTER: dict[str, Any] = {"linewidth": 1.3, "linestyle": (0, (1, 1.2))}
 _AS_A_VESSEL: dict[str, Any] = {"linewidth": 0.7}
 _AFTER_ONE_TIME_CONSTANT = 1 - 1 / math.e
@@ -99,8 +99,15 @@ def _columns(
 
 def _horizon_s(responses: list[Response]) -> float:
     """Returns a time that shows the last response whole, and as much of the others as fits."""
-    times_s = [_PAST_SETTLING * (each.settling_s or float(each.time_s[-1])) for each in responses]
+    times_s = [_PAST_SETTLING * _last_event_s(each) for each in responses]
     return min(max(times_s), times_s[-1] / _MIN_SHARE)
+
+
+def _last_event_s(response: Response) -> float:
+    """Returns the settling time, or that of a peak which is within the band and comes later."""
+    has_a_peak = response.overshoot > _VISIBLE_OVERSHOOT
+    peak_s = float(response.time_s[response.pv.argmax()]) if has_a_peak else 0.0
+    return max(response.settling_s or float(response.time_s[-1]), peak_s)
 
 
 def _draw(
