@@ -27,7 +27,7 @@ from agent.analysis.target import Target
 from agent.controller.profile import Profile
 from agent.core.comparison import Classic
 from agent.core.findings import Findings, TestedRange
-from agent.core.goals import NO_GOAL
+from agent.core.goals import NO_GOAL, Goal, GoalKind
 from agent.core.reasons import Outcome, Stop
 from agent.core.request import Choices, Controller, Request, Rule
 from agent.core.results import Measurement, OldSettings, PlantTestSummary, Result
@@ -201,9 +201,9 @@ class Analysis:
             raise refusals.for_a_recording(stop) from stop
         proposal = result.proposal
         assert proposal and proposal.predicted
-        is_optimal = self._request.rule is Rule.OPTIMAL and self._request.detune == 1
+        is_tightest = result.goal == Goal(GoalKind.LOAD) and self._request.detune == 1
         predicted = compared_with_the_old(
-            proposal.predicted, self._request.ms if is_optimal else None
+            proposal.predicted, self._request.ms if is_tightest else None
         )
         is_cautious = not self._proposer.shows_dead_time
         proposal = replace(

@@ -6,7 +6,7 @@ from agent.analysis.conclusion import Conclusion, gains_at_one_frequency
 from agent.analysis.evaluation import Evaluation
 from agent.core.recording import LocalGain
 from agent.identification.acceptance import MIN_GAIN_RATIO
-from agent.identification.hypotheses import TermKind
+from agent.identification.hypotheses import KNEES, TermKind
 from agent.lti.time_constants import time_constant_form
 from agent.trends.trend import Trend
 
@@ -52,7 +52,7 @@ def _slopes_from_low_pv_to_high(evaluation: Evaluation) -> list[float]:
     record, fit = identified.record, identified.fit
     slopes = np.ones(2)
     for term, weights in zip(fit.terms, fit.term_weights, strict=True):
-        if term.kind in (TermKind.CURVE, TermKind.ASYMMETRY):
+        if term.kind in (TermKind.CURVE, *KNEES):
             along = term.slopes(record, weights)
             slopes *= np.array([along[0], along[-1]]) / max(along)
     if record.pv is not record.measured_pv:

@@ -36,6 +36,7 @@ def record_of(trend: Trend, segment: Segment, sign: float, period_s: float) -> F
     if not (np.ptp(op) and np.ptp(pv)):
         return None
     record = FitRecord(_thinned(time_s, group), op, pv, moved_s, period_s, held_s[kept])
+    record.op_sign = sign
     if trend.disturbance is not None:
         load = trend.disturbance[rows] - trend.disturbance[segment.start]
         record.load_responses = _responses(

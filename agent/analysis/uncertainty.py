@@ -25,7 +25,13 @@ from agent.identification.valve_models import with_backlash
 from agent.lti.margins import peak_sensitivity
 from agent.lti.model import Model
 from agent.lti.settings import Settings
-from agent.tuning.robust import TOLERATED_GAIN_ERROR, Constraints, UncertainModel, optimum
+from agent.tuning.robust import (
+    TOLERATED_GAIN_ERROR,
+    Constraints,
+    UncertainModel,
+    optimum,
+    reachable,
+)
 from agent.tuning.rules.simc import reduced
 
 # The deviance to which a second set reaches, and the odds against a healthy valve's backlash. One
@@ -61,8 +67,9 @@ def with_unobserved_effects(
     # The output may have moved at any time since the row before.
     later = model.delayed(sampling.stored_s - sampling.sample_s / 2)
     findings = _for_a_cycle_alone(_widened(findings, later), fit)
-    design = optimum(UncertainModel(model, findings.uncertainty_set), constraints)
-    if design is None:
+    plants = UncertainModel(model, findings.uncertainty_set)
+    met = reachable(plants, constraints)
+    if met is None or (design := optimum(plants, met)) is None:
         return findings
     linear, of_valves = _remote_models(fit, op_span, sampling.scan_s / 2)
     findings = _widened(findings, *_unsafe(linear, design.settings))

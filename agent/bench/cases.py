@@ -154,7 +154,7 @@ def _with_wander(case: Case, level: float, draw: random.Random) -> Case:
     kinds = get_args(WanderKind)
     kind = kinds[case.seed % len(kinds)]
     is_periodic = kind == "sinusoid"
-    periods = _log_uniform(draw, 1, 12) if is_periodic else _log_uniform(draw, 0.5, 5)
+    periods = log_uniform(draw, 1, 12) if is_periodic else log_uniform(draw, 0.5, 5)
     phase_deg = draw.uniform(0, 360) * is_periodic
     unit = WanderSpec(kind=kind, size=1.0, time_s=periods * case.period_s, phase_deg=phase_deg)
     model, old, start = true_model(case), old_settings(case), case.plant.controller
@@ -199,14 +199,14 @@ def _with_rate_limit(case: Case, periods: float) -> Case:
 
 
 def _with_filters(case: Case, draw: random.Random) -> Case:
-    filter_s, noise_s, valve_s = (case.period_s * _log_uniform(draw, 0.02, 0.2) for _ in range(3))
+    filter_s, noise_s, valve_s = (case.period_s * log_uniform(draw, 0.02, 0.2) for _ in range(3))
     sensor = _changed(case.plant.sensor, filter_s=filter_s, noise_lag_s=noise_s)
     return _slowed(case, sensor=sensor, valve=ValveSpec(lag_s=valve_s))
 
 
 def _with_analyser(case: Case, draw: random.Random) -> Case:
     scan_s = case.plant.controller.scan_s
-    sample_s = scan_s * max(2, round(case.period_s * _log_uniform(draw, 0.05, 0.3) / scan_s))
+    sample_s = scan_s * max(2, round(case.period_s * log_uniform(draw, 0.05, 0.3) / scan_s))
     delay_s = draw.choice((0.0, sample_s))
     return _slowed(case, sensor=_changed(case.plant.sensor, sample_s=sample_s, delay_s=delay_s))
 
@@ -226,6 +226,12 @@ def _slowed(case: Case, **tables: object) -> Case:
 
 def random_cases(count: int, noise: float, seed: int) -> Iterator[Case]:
     for index in range(1000 * seed, 1000 * seed + count):
+        yield _random_case(random.Random(index), noise, index)
+
+
+def random_stream(noise: float, seed: int) -> Iterator[Case]:
+    """Yields random plants without end, for a benchmark that takes only some kinds."""
+    for index in itertools.count(1_000_000 * (seed + 1)):
         yield _random_case(random.Random(index), noise, index)
 
 
@@ -263,10 +269,10 @@ def _random_case(draw: random.Random, noise: float, seed: int) -> Case:
         ultimate = ultimate_point(unit_model)
         assert ultimate is not None  # Every shape has a delay.
         unit_ku, period_s = ultimate
-        ku = _log_uniform(draw, 0.5, 10)
+        ku = log_uniform(draw, 0.5, 10)
         model = replace(unit_model, num=tuple(term * unit_ku / ku for term in unit_model.num))
-        scan_s = period_s / _log_uniform(draw, 20, 200)
-        start = Settings(ku * _log_uniform(draw, 0.02, 0.6), period_s * _log_uniform(draw, 0.3, 5))
+        scan_s = period_s / log_uniform(draw, 20, 200)
+        start = Settings(ku * log_uniform(draw, 0.02, 0.6), period_s * log_uniform(draw, 0.3, 5))
         if peak_sensitivity(model.sampled_every(scan_s), start) < 4:
             break
     sign = draw.choice((1, -1))
@@ -282,24 +288,24 @@ def _random_case(draw: random.Random, noise: float, seed: int) -> Case:
 
 
 def _random_shape(draw: random.Random) -> tuple[str, Model]:
-    time_constant_s = _log_uniform(draw, 0.1, 3000)
+    time_constant_s = log_uniform(draw, 0.1, 3000)
     shape = draw.choice(("lags", "lags", "integrating", "inverse", "lead", "underdamped"))
     num, den = [1.0], np.array([time_constant_s, 1.0])
     for _ in range(draw.randint(shape in ("inverse", "lead"), 3)):
-        den = np.polymul(den, [time_constant_s * _log_uniform(draw, 0.02, 1), 1.0])
+        den = np.polymul(den, [time_constant_s * log_uniform(draw, 0.02, 1), 1.0])
     if shape == "integrating":
         den = np.polymul(den, [1.0, 0.0])
     elif shape == "inverse":
-        num = [-time_constant_s * _log_uniform(draw, 0.05, 1), 1.0]
+        num = [-time_constant_s * log_uniform(draw, 0.05, 1), 1.0]
     elif shape == "lead":
-        num = [time_constant_s * _log_uniform(draw, 0.1, 0.8), 1.0]
+        num = [time_constant_s * log_uniform(draw, 0.1, 0.8), 1.0]
     elif shape == "underdamped":
-        pair_s = time_constant_s * _log_uniform(draw, 0.1, 1)
+        pair_s = time_constant_s * log_uniform(draw, 0.1, 1)
         den = np.polymul(den, [pair_s**2, 2 * draw.uniform(0.3, 0.9) * pair_s, 1.0])
     return shape, Model(
-        tuple(num), tuple(den.tolist()), time_constant_s * _log_uniform(draw, 0.02, 5)
+        tuple(num), tuple(den.tolist()), time_constant_s * log_uniform(draw, 0.02, 5)
     )
 
 
-def _log_uniform(draw: random.Random, low: float, high: float) -> float:
+def log_uniform(draw: random.Random, low: float, high: float) -> float:
     return math.exp(draw.uniform(math.log(low), math.log(high)))

@@ -45,6 +45,14 @@ class Contender(StrEnum):
     RELAY_ZN = "relay-zn"
 
 
+class ScoredGoal(StrEnum):
+    """Names a goal that `bench goals` scores. `bench tuning` scores the load goal."""
+
+    SETPOINT = "setpoint"
+    LAMBDA = "lambda"
+    LEVEL = "level"
+
+
 class Recorded(StrEnum):
     """Names a kind of recording that `bench analyze` scores."""
 
@@ -114,6 +122,30 @@ def bench_tuning(
         from agent.bench.tuning_plot import save_plot
 
         save_plot(scores, plot)
+
+
+@bench.command("goals")
+def bench_goals(
+    goal: Annotated[
+        list[ScoredGoal] | None, typer.Option(help="Only this goal. It can be repeated.")
+    ] = None,
+    plants: Annotated[int, typer.Option(min=1, max=1000, help="How many for each goal.")] = 100,
+    noise: NoiseOption = 0.1,
+    seed: SeedOption = 0,
+    trouble: TroubleOption = Trouble.NONE,
+    json: JsonFlag = False,
+) -> None:
+    """Score the setpoint, lambda and level goals on random plants. Takes about 3 minutes."""
+    from agent.bench.cases import with_trouble
+    from agent.bench.goals import goal_cases, run_bench
+    from agent.cli import bench_output
+    from agent.core.goals import GoalKind
+
+    cases = {
+        kind: [with_trouble(each, trouble.value) for each in goal_cases(kind, plants, noise, seed)]
+        for kind in map(GoalKind, goal or ScoredGoal)
+    }
+    bench_output.show_goals(run_bench(cases, bench_output.quiet_pool()), json)
 
 
 @bench.command("fit")

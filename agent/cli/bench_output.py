@@ -76,12 +76,28 @@ def show_analysis(kinds: Mapping[str, GroupReport], as_json: bool) -> None:
     if as_json:
         _print_json({"recordings": _groups_as_json(kinds)})
         return
-    table = output.plain_table("Figure", *kinds)
-    for name in next(iter(kinds.values())).figures:
-        table.add_row(name, *(_cell(report.figures[name], 3) for report in kinds.values()))
+    _show_side_by_side(kinds)
+
+
+def show_goals(goals: Mapping[str, GroupReport], as_json: bool) -> None:
+    if as_json:
+        _print_json({"goals": _groups_as_json(goals)})
+        return
+    _show_side_by_side(goals)
+    output.say(
+        "The ratio is the rise time over the fastest PI's, or the closed-loop time constant or the "
+        "deviation over the one that was asked for."
+    )
+
+
+def _show_side_by_side(groups: Mapping[str, GroupReport]) -> None:
+    table, reports = output.plain_table("Figure", *groups), groups.values()
+    for name in dict.fromkeys(name for report in reports for name in report.figures):
+        cells = (_cell(each.figures[name], 3) if name in each.figures else "" for each in reports)
+        table.add_row(name, *cells)
     output.console().print(table)
-    for kind, report in kinds.items():
-        _show_refusals(kind, report)
+    for name, report in groups.items():
+        _show_refusals(name, report)
 
 
 def show_trend(report: SpeedReport, as_json: bool) -> None:

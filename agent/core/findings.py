@@ -1,5 +1,6 @@
 """Defines what an experiment returns. Settings are designed from it later, away from the plant."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -50,6 +51,13 @@ class MeasuredPoint:
     model: Model
     rival_models: tuple[Model, ...]
     noise_sd: float
+    gain_ratio: float = 1.0
+    """The highest gain within the tested range, which is the model's, over the lowest."""
+
+    @property
+    def at_the_middle(self) -> float:
+        """Returns the factor that takes the model's gain to that in the middle of its range."""
+        return 1 / math.sqrt(self.gain_ratio)
 
     @property
     def op(self) -> float | None:

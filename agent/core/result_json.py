@@ -102,6 +102,11 @@ class ResultDocument(BaseModel):
         description="The process model: `num` and `den`, highest power first, and `delay_s`. It is "
         "in PV per output unit, rises with the output, and leaves out half a sample of dead time.",
     )
+    as_integrator: Model | None = Field(
+        None,
+        description="For the lambda and level goals, where the process may integrate: `model` with "
+        "its slowest pole at zero. The predictions then rest on this.",
+    )
     rough_model: Model | None = Field(
         None, description="In place of `model`, one that fits only well enough to check settings."
     )
@@ -132,7 +137,7 @@ class ResultDocument(BaseModel):
     other_points: tuple[MeasuredPoint, ...] = Field(
         (),
         description="The other runs that the settings suit, each with its `run`, `tested` range, "
-        "`model`, `rival_models` and `noise_sd`.",
+        "`model`, `rival_models`, `noise_sd` and `gain_ratio`.",
     )
     schedule: tuple[ScheduleEntry, ...] = Field(
         (),

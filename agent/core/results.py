@@ -85,6 +85,8 @@ class Proposal:
     pv_filter: FilterAdvice | None = None
     schedule: tuple[ScheduleEntry, ...] = ()
     characteriser: Characteriser | None = None
+    as_integrator: Model | None = None
+    """The model that a slow goal's predictions rest on, where the process may integrate."""
 
 
 @dataclass(frozen=True)
@@ -137,6 +139,11 @@ class Result:
     @property
     def model(self) -> Model | None:
         return self.measurement.model if self.measurement else None
+
+    @property
+    def predicting_model(self) -> Model | None:
+        """Returns the model that the predictions rest on."""
+        return (self.proposal and self.proposal.as_integrator) or self.model
 
     @property
     def settings(self) -> Settings | None:
@@ -219,6 +226,7 @@ class Result:
             other_points=measured.other_points if measured else (),
             schedule=new.schedule if new else (),
             characteriser=new.characteriser if new else None,
+            as_integrator=new.as_integrator if new else None,
             verification=self.verification,
             recording=self.recording,
             check_by_hand=self.restore.check_by_hand,
@@ -281,4 +289,5 @@ def _proposal_in(doc: ResultDocument) -> Proposal | None:
         doc.pv_filter,
         doc.schedule,
         doc.characteriser,
+        doc.as_integrator,
     )

@@ -56,6 +56,7 @@ class FitJob:
         if len(time_s) < 8 or not (np.ptp(op) and np.ptp(pv)):
             return None
         record = FitRecord(time_s, self.action_sign * op, pv, self.moved_s, self.period_s)
+        record.op_sign = self.action_sign
         return record.in_motion() if self.is_in_motion else record
 
 

@@ -100,12 +100,13 @@ async def check_step(
 
 
 def _plants(findings: Findings) -> UncertainModel | None:
-    """Returns the test's models, and for a relay the weaker direction of an asymmetric plant."""
+    """Returns every point's models, and for a relay the weaker direction of an asymmetric plant."""
     features, model = findings.features, findings.model
     if not (model and findings.is_trusted):
         return None
     weaker = [model.scaled(1 / features.imbalance)] if isinstance(features, RelayFeatures) else []
-    return UncertainModel(model, [*findings.uncertainty_set, *weaker])
+    elsewhere = [each for at in findings.other_points for each in (at.model, *at.rival_models)]
+    return UncertainModel(model, [*findings.uncertainty_set, *weaker, *elsewhere])
 
 
 def _check_against(

@@ -20,13 +20,13 @@ import numpy as np
 from agent.core.features import ModelFeatures, ValveFault, ValveFaultKind
 from agent.core.findings import Findings
 from agent.core.reasons import Reason, Stop
-from agent.core.remedies import SiteKey
+from agent.core.remedies import Action, Option, SiteKey
 from agent.identification.hypotheses import TermKind
 from agent.identification.identified_model import IdentifiedModel
 from agent.identification.validation import DeadTime, ModelValidation
 from agent.lti.margins import response_period_s
 from agent.lti.model import Model
-from agent.presentation.numbers import duration
+from agent.presentation.numbers import duration, figure
 from agent.site.schema import Loop
 from agent.tuning.p_only_prediction import StepPredictor
 from agent.tuning.rules.base import needs_derivative_action
@@ -50,6 +50,7 @@ MIN_VALVE_BAND, TYPICAL_BACKLASH, MAX_VALVE_BAND = 0.003, 0.01, 0.02
 _MAX_BACKLASH_OF_MOVES, _MAX_STICTION_OF_MOVES = 0.65, 0.4
 
 _CLASSIC_OVERSHOOT = 0.3
+_ASYMMETRIC = "asymmetric, as on a split range or a curved valve"
 FIX_THE_VALVE = "No settings can cure that: have the valve and its positioner checked."
 
 
@@ -183,11 +184,20 @@ def term_warnings(identified: IdentifiedModel, loop: Loop) -> Iterator[str]:
             f"PV has a cycle of {duration(cycle_s)} that this loop's output does not cause. Look "
             "for its source outside the loop. The model allows for it."
         )
-    if identified.gain_ratio > MIN_GAIN_RATIO:
+    if identified.gain_ratio > MIN_GAIN_RATIO and identified.knee_op is not None:
         yield (
-            f"The process is {'asymmetric' if TermKind.ASYMMETRY in sizes else 'not linear'}: "
+            f"The process is {'asymmetric' if TermKind.ASYMMETRY in sizes else 'not linear'}, as "
+            f"on a split range that changes over at an output of about "
+            f"{figure(identified.knee_op, 2)}: {_describe_gains(identified)}. The settings suit "
+            "both sides, and so are slower on the weaker one."
+        )
+    elif identified.gain_ratio > MIN_GAIN_RATIO:
+        yield (
+            f"The process is {_ASYMMETRIC if TermKind.ASYMMETRY in sizes else 'not linear'}: "
             f"{_describe_gains(identified)}. The settings are for the highest gain, and so are "
-            "slower where it is lower."
+            "slower where it is lower. Beyond the tested range it may be higher still: if the loop "
+            f"works there, test there too, and join the runs with {Action('retune')} and "
+            f"{Option('also')}."
         )
 
 

@@ -1,7 +1,7 @@
 """Lists what may stand between the output and the process, besides a wandering load.
 
 A term is a load step, an initial transient, a start-up, a valve's backlash, stiction or rate limit,
-or a gain that is asymmetric, is curved or has changed. Each may turn the output into the input that
+or a gain that is asymmetric, split, curved or changed. Each may turn the output into the input that
 the process really received, and adds two inputs of unknown weight. These also absorb a small error
 in the term's own parameter, which then counts as model uncertainty.
 """
@@ -24,6 +24,8 @@ MAX_INPUTS = 1 + 2 * MAX_TERMS
 # valve's band or rate.
 _PRIOR_LOAD, _PRIOR_ERROR = 0.7, 0.2
 _LOAD_TIMES = 12
+# Of the output's movement: how far from its middle a split may lie.
+_SPLIT_REACH = 0.4
 # Where the valve may sit in its band at the first sample, as a share of the distance to the edge.
 _START_OFFSET = 0.9
 
@@ -39,6 +41,8 @@ class TermKind(StrEnum):
     STICTION = "stiction"
     RATE_LIMIT = "rate limit"
     ASYMMETRY = "asymmetry"
+    SPLIT_RANGE = "split range"
+    """The gain jumps at an output other than that of the steady state."""
     CURVE = "curve"
     GAIN_CHANGE = "gain change"
 
@@ -49,7 +53,8 @@ VALVE_FAULTS = {
 }
 VALVES = {*VALVE_FAULTS, TermKind.RATE_LIMIT}
 _CHANGES = {TermKind.LOAD, TermKind.GAIN_CHANGE}
-_GAINS = {TermKind.ASYMMETRY, TermKind.CURVE, TermKind.GAIN_CHANGE}
+KNEES = {TermKind.ASYMMETRY, TermKind.SPLIT_RANGE}
+_GAINS = {*KNEES, TermKind.CURVE, TermKind.GAIN_CHANGE}
 
 
 @dataclass(frozen=True)
@@ -58,7 +63,7 @@ class FitTerm:
 
     kind: TermKind
     at: float = 0.0
-    """A change's time in seconds, a valve's band in output units, or its rate in those a second."""
+    """A change's time in seconds, a band or a split in output units, or a rate in those."""
     start_offset: float = 0.0
     """Where the valve starts in its band, from -1 to 1."""
 
@@ -68,9 +73,9 @@ class FitTerm:
 
     @property
     def penalty(self) -> float:
-        """Returns the prior odds against the term, which a change shares among its times."""
-        is_timed = self.kind in _CHANGES or self.kind is TermKind.START_UP
-        return TERM_PENALTY + deviance_of(1 / _LOAD_TIMES) * is_timed
+        """Returns the prior odds against the term, which a change shares among its places."""
+        is_placed = self.kind in (*_CHANGES, TermKind.START_UP, TermKind.SPLIT_RANGE)
+        return TERM_PENALTY + deviance_of(1 / _LOAD_TIMES) * is_placed
 
     def size(self, record: FitRecord, weights: Array) -> float:
         """Returns a load's size, a band, a rate or a ratio of gains, from its inputs' weights.
@@ -87,7 +92,7 @@ class FitTerm:
     def slopes(self, record: FitRecord, weights: Array) -> list[float]:
         """Returns factors on the gain, for a curve from the test's lowest output to its highest."""
         slopes = np.ones(1)
-        if self.kind in (TermKind.ASYMMETRY, TermKind.GAIN_CHANGE):
+        if self.kind in (*KNEES, TermKind.GAIN_CHANGE):
             slopes = np.array([1 + weights[0], 1.0])
         elif self.kind is TermKind.CURVE:
             # A few noisy samples at either end say nothing of the slope there.
@@ -130,6 +135,13 @@ def neighbours(record: FitRecord, term: FitTerm, reach: float) -> list[FitTerm]:
     if term.kind in _CHANGES:
         gap_s = float(np.ptp(record.time_s)) / _LOAD_TIMES
         return [replace(term, at=term.at + gap_s * offset) for offset in offsets]
+    if term.kind in (TermKind.CURVE, TermKind.SPLIT_RANGE):
+        # A split range first shows as a curve. Each side must have had a good part of the moves.
+        low, high = np.quantile(record.op, (0.02, 0.98)).tolist()
+        middle = (low + high) / 2 if term.kind is TermKind.CURVE else term.at
+        knees = (middle + _SPLIT_REACH * (high - low) * offset for offset in offsets)
+        inside = (at for at in knees if abs(2 * at - low - high) < 2 * _SPLIT_REACH * (high - low))
+        return [*dict.fromkeys([term, *(FitTerm(TermKind.SPLIT_RANGE, at) for at in inside)])]
     if term.kind not in VALVES:
         return [term]
     ratio = {TermKind.BACKLASH: 1.5, TermKind.STICTION: 1.3, TermKind.RATE_LIMIT: 2.0}[term.kind]
@@ -182,6 +194,9 @@ class ProcessInputs:
         match term.kind:
             case TermKind.ASYMMETRY:
                 return np.minimum(valve, 0.0), 0 * valve
+            case TermKind.SPLIT_RANGE:
+                below, is_below = np.minimum(valve, term.at), (valve < term.at) * 1.0
+                return below - below[0], _PRIOR_ERROR / 2 * load * (is_below - is_below[0])
             case TermKind.CURVE:
                 x = valve / np.abs(record.op).max()
                 return valve * x / 2, valve * x**2 / 6

@@ -9,7 +9,7 @@ import numpy as np
 
 from agent.core.features import ValveFault
 from agent.core.findings import FittedPv
-from agent.identification.hypotheses import VALVE_FAULTS, TermKind
+from agent.identification.hypotheses import KNEES, VALVE_FAULTS, TermKind
 from agent.identification.levenberg_marquardt import LevenbergMarquardt
 from agent.identification.odds import (
     EDGE_DEVIANCE,
@@ -69,6 +69,8 @@ class IdentifiedModel:
     evidence_of_valve_fault: float
     """Of the best fit with a faulty valve, over the best without."""
     evidence_of_rate_limit: float
+    evidence_of_knee: float
+    """Of a gain that jumps at one output, over a curved gain or none that varies."""
     undetected_backlash: float
     """The most backlash that the valve could have without its showing, in output units."""
     hints_at_backlash: bool
@@ -172,6 +174,13 @@ class IdentifiedModel:
         return highest / lowest
 
     @property
+    def knee_op(self) -> float | None:
+        """Returns the block's output at which the gain clearly jumps, as on a split range."""
+        knees = [term.at for term in self.fit.terms if term.kind in KNEES]
+        is_clear = knees and self.evidence_of_knee > VERDICT_DEVIANCE
+        return self.record.op_sign * (self.record.rest_op + knees[0]) if is_clear else None
+
+    @property
     def cycle_period_s(self) -> float | None:
         """Returns the period of a sinusoid in PV that the output does not explain."""
         omega = self.fit.disturbance.cycle_omega
@@ -256,6 +265,7 @@ def identified_model_of(
         no_process - best.score,
         evidence_of(VALVE_FAULTS),
         evidence_of({TermKind.RATE_LIMIT}),
+        evidence_of(KNEES),
         max(bands, default=0.0),
         any(lead > 1 for lead in bands.values()),  # A free parameter gains 1 on average.
         best,

@@ -35,6 +35,8 @@ class FitRecord:
     A recording gives its output's own times, `op_time_s`, since that may change between two rows.
     """
 
+    op_sign = 1.0
+    """The factor that the block's output was given to make `op`."""
     warm_up = 0
     """The number of points at the start that only set the model's state, and are not fitted."""
     gain_factors = (1.0, 1.0)
@@ -60,7 +62,8 @@ class FitRecord:
         self.sample_times_s = time_s if op_time_s is None else op_time_s
         self.baseline_samples = max(int(np.searchsorted(self.sample_times_s, moved_s)), 1)
         """The number of samples before the first move."""
-        self.op = op - op[: self.baseline_samples].mean()
+        self.rest_op = float(op[: self.baseline_samples].mean())
+        self.op = op - self.rest_op
         self.noise_sd = noise_in_motion(pv)
         # Without noise to dither it, a sensor's rounding lasts, and no mean takes it out.
         lasting_sd = rounding_sd(pv) * float(np.mean(np.diff(pv) == 0))

@@ -37,9 +37,9 @@ class PredictedCase:
 
 def cases_of(result: Result, loop: Loop | None, scan_s: float) -> list[PredictedCase]:
     """Returns the old case, if known, and the new. Without a trusted model there are none."""
-    if not (result.model and result.settings and result.predicted):
+    if not (result.predicting_model and result.settings and result.predicted):
         return []
-    plant = result.model.sampled_every(scan_s)
+    plant = result.predicting_model.sampled_every(scan_s)
     on_error = bool(loop and loop.derivative_on == "error")
     new = _case("New", ClosedLoop(plant, result.settings, on_error), result.predicted.new)
     if not (result.old.settings and result.predicted.old):

@@ -9,7 +9,6 @@ from agent.lti.model import Model
 from agent.report.data import ReportData
 from agent.tuning.goals.integrating import as_integrator, is_lag_dominant
 from agent.tuning.goals.lambda_tuning import lambda_rule_for
-from agent.tuning.robust import UncertainModel
 
 
 @dataclass(frozen=True)
@@ -38,15 +37,15 @@ class GoalMarks:
 
 def goal_marks_of(report_data: ReportData) -> GoalMarks:
     result, scan_s = report_data.result, report_data.scan_s
-    goal, measured = result.goal or Goal(), result.measurement
-    if not (measured and measured.model and result.settings):
+    goal = result.goal or Goal()
+    if not (result.predicting_model and result.settings):
         return GoalMarks(goal)
-    best, *others = (x.sampled_every(scan_s) for x in (measured.model, *measured.uncertainty_set))
+    best = result.predicting_model.sampled_every(scan_s)
     if goal.max_deviation and best.den[-1] and is_lag_dominant(best):
         vessel = as_integrator(best)
         is_stable = math.isfinite(peak_sensitivity(vessel, result.settings))
         return GoalMarks(goal, vessel=vessel if is_stable else None)
     if not goal.lambda_s:
         return GoalMarks(goal)
-    rule = lambda_rule_for(UncertainModel(best, others), result.settings, goal.lambda_s)
+    rule = lambda_rule_for(best, result.settings)
     return GoalMarks(goal, LambdaMark(rule.delay_s, goal.lambda_s, math.isinf(rule.lag_s)))

@@ -19,6 +19,7 @@ from agent.lti.margins import ultimate_point
 from agent.lti.model import Model
 from agent.service.recordings import BlockDescription
 from agent.tuning.proposal import choices_of, proposal_message, with_findings
+from agent.tuning.suitability import check_request
 
 # Of the ultimate period. A scan this short costs under a tenth of a degree of phase.
 _NEGLIGIBLE_SCAN = 0.0005
@@ -59,6 +60,7 @@ def design_for(
     if loop.action_sign != sign:
         seen = f'the sign of the model\'s gain does not suit action = "{loop.action}".'
         raise Stop(Reason.BAD_USAGE, seen, "Correct one of the two.")
+    check_request(loop, request, tests=False)
     try:
         sampled = model.sampled_every(scan_s)
         findings = Findings(_features(sampled), sampled, True, warnings, noise_sd=noise_sd)

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from agent.core.features import ModelFeatures
 from agent.core.findings import Findings, MeasuredPoint
 from agent.lti.arrays import Array
 from agent.lti.margins import response_period_s, ultimate_point
@@ -26,13 +27,21 @@ SAME_GAIN_RATIO = 1.15
 # Periods within this factor are of one process, whose gain alone has changed.
 _SAME_PERIOD_RATIO = 1.5
 _CURVE_POINTS = 1001
+# A slope that is more than this many times its neighbour's holds a jump, which need not go on.
+_MAX_SLOPE_RATIO = 2.0
 
 
 def points_of(findings: Findings, run: str) -> list[MeasuredPoint]:
     """Returns the findings' own point and the others, from the lowest output to the highest."""
     assert findings.model
+    ratio = findings.features.gain_ratio if isinstance(findings.features, ModelFeatures) else None
     own = MeasuredPoint(
-        run, findings.tested, findings.model, findings.uncertainty_set, findings.noise_sd
+        run,
+        findings.tested,
+        findings.model,
+        findings.uncertainty_set,
+        findings.noise_sd,
+        ratio or 1.0,
     )
     return sorted((own, *findings.other_points), key=lambda point: point.op or 0.0)
 
@@ -57,8 +66,8 @@ def plants_over(points: Sequence[MeasuredPoint], loop: Loop) -> UncertainModel:
 def relative_gains(points: Sequence[MeasuredPoint]) -> list[float]:
     """Returns each point's gain over the highest, at the slowest of their periods."""
     omega = 2 * math.pi / max(response_period_s(point.model) for point in points)
-    gains = [float(np.abs(point.model.at(np.array([omega])))[0]) for point in points]
-    return [gain / max(gains) for gain in gains]
+    gains = [abs(each.model.at(np.array([omega]))[0]) * each.at_the_middle for each in points]
+    return [float(gain / max(gains)) for gain in gains]
 
 
 def share_their_dynamics(points: Sequence[MeasuredPoint]) -> bool:
@@ -123,7 +132,7 @@ class GainCurve:
         """Returns the model at each limit of the output where the gain is clearly higher still."""
         ends = zip(self.loop.limits.op, (0, -1), strict=True)
         return {
-            op: self.points[end].model.scaled(factor)
+            op: self.points[end].model.scaled(factor * self.points[end].at_the_middle)
             for op, end in ends
             if (factor := float(self.at(np.array([op]))[0] / np.exp(self.log_gains[end]))) > 1.05
             and (op - self.ops[end]) * (self.ops[end] - self.ops.mean()) > 0
@@ -138,12 +147,13 @@ class GainCurve:
         return np.interp(shares, effect, valve), float(gains.mean())
 
     def _outer_slope(self, end: int) -> float:
-        """Returns the slope to go on with: the lesser of the last two, if they agree in sign."""
+        """Returns the slope to go on with: the steeper of the last two, if they are alike."""
         slopes = np.diff(self.log_gains) / np.diff(self.ops)
         last = slopes[:2] if end == 0 else slopes[-2:]
         if len(last) < 2 or last[0] * last[1] <= 0:
             return 0.0
-        return float(min(last, key=abs))
+        gentler, steeper = sorted(last.tolist(), key=abs)
+        return float(min(steeper, _MAX_SLOPE_RATIO * gentler, key=abs))
 
     def _part(self, chosen: NDArray[np.bool_]) -> "GainCurve":
         points = list(itertools.compress(self.points, chosen))

@@ -16,6 +16,7 @@ from agent.lti.prediction import Prediction, predict
 from agent.lti.settings import Settings
 from agent.site.schema import Loop
 from agent.tuning.design import HIGH_MS, is_over
+from agent.tuning.goals.integrating import as_integrator, integrates_for
 from agent.tuning.goals.lambda_tuning import lambda_of
 from agent.tuning.robust import UncertainModel
 from agent.tuning.rules.selection import by_the_rule
@@ -38,15 +39,15 @@ def with_predictions(result: Result, loop: Loop) -> Result:
     measured, proposal, goal = result.measurement, result.proposal, result.goal
     if not (measured and measured.model and proposal):
         return result
-    model = measured.model.sampled_every(loop.sample_time_s)
+    plants = UncertainModel(measured.model, measured.uncertainty_set)
+    plants = plants.changed(lambda each: each.sampled_every(loop.sample_time_s))
+    integrator = as_integrator(measured.model) if integrates_for(plants, goal) else None
+    model = (integrator or measured.model).sampled_every(loop.sample_time_s)
 
     def on_the_model(settings: Settings) -> Prediction:
         predicted = predicted_on(loop, model, settings, measured.noise_sd or 0.0)
-        if not (goal and goal.lambda_s and predicted.stable):
-            return predicted
-        others = [each.sampled_every(loop.sample_time_s) for each in measured.uncertainty_set]
-        lambda_s = lambda_of(UncertainModel(model, others), settings, goal.lambda_s)
-        return replace(predicted, lambda_s=lambda_s)
+        has_a_lambda = goal and goal.lambda_s and predicted.stable
+        return replace(predicted, lambda_s=lambda_of(model, settings) if has_a_lambda else None)
 
     classic = None
     # The classic rules are for tight control, and so say nothing of another goal.
@@ -62,7 +63,8 @@ def with_predictions(result: Result, loop: Loop) -> Result:
     predicted = compared(old, on_the_model(proposal.settings), goal)
     if measured.other_points:  # The old settings may be good at this point alone.
         predicted = replace(predicted, already_as_good=False)
-    return replace(result, proposal=replace(proposal, predicted=predicted, classic=classic))
+    proposal = replace(proposal, predicted=predicted, classic=classic, as_integrator=integrator)
+    return replace(result, proposal=proposal)
 
 
 def needs_override(result: Result) -> Stop | None:

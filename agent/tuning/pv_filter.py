@@ -15,7 +15,7 @@ from agent.tuning.goals.base import DesignProblem, GoalDesign, GoalSolver
 
 _FILTERS_IN_PERIODS = np.geomspace(0.01, 2.0, 12)
 # As factors on the goal's cost: what a filter must gain, and what counts as about the best.
-_MIN_GAIN, _ABOUT_THE_BEST = 1.1, 1.05
+_MIN_GAIN, _ABOUT_THE_BEST = 1.2, 1.05
 
 
 def recommended_filter(
@@ -25,7 +25,7 @@ def recommended_filter(
     block, designs, best_cost = problem.block, {}, unfiltered.cost
     times_s = response_period_s(problem.plants.best) * _FILTERS_IN_PERIODS
     for filter_s in dict.fromkeys(float(f"{each:.2g}") for each in times_s):
-        if filter_s < max(block.pv_filter_s, block.scan_s / 2):
+        if filter_s < max(block.pv_filter_s, block.scan_s):
             continue
         found = solve(_with_the_filter(problem, filter_s))
         if found is None or found.cost > _ABOUT_THE_BEST * best_cost:

@@ -64,10 +64,10 @@ class GainScheduler:
         output = self.loop.op_range[0] + self.loop.op_span * _BREAKPOINTS
         if split is not None:
             fine = np.linspace(*self.loop.op_range, 1001)
-            output = np.union1d(output, np.interp(split, curve.inverse(fine)[0], fine))
+            output = np.union1d(output, _rounded(np.interp([split], curve.inverse(fine)[0], fine)))
         valve, gain = curve.inverse(output)
         models = [
-            model.scaled(gain / math.exp(log_gain))
+            model.scaled(gain * point.at_the_middle / math.exp(log_gain))
             for point, log_gain in zip(curve.points, curve.log_gains, strict=True)
             for model in (point.model, *point.rival_models)
         ]

@@ -82,7 +82,10 @@ def test_a_start_up_is_no_backlash(name):
 
 @pytest.mark.parametrize("name", ["equal-percentage.csv", "split-range.csv"])
 def test_a_gain_that_varies_is_no_friction(name):
-    found = analyze(name)["recording"]
+    result = analyze(name)
+    found, warnings = result["recording"], " ".join(result["warnings"])
+    is_named = "split range that changes over at an output of about 50" in warnings
+    assert is_named == ("split range" in warnings) == (name == "split-range.csv")
     gains = [point["gain"] for point in found["operating_points"]]
     assert found["valve"] is None and 3 < max(gains) / min(gains) < 5
 

@@ -63,7 +63,9 @@ def staircase(loop, outputs, seed):
 @over_seeds
 def test_an_equal_percentage_valve_is_sound_and_its_gains_are_listed(seed):
     loop = plant((0.5,), (3.0, 1.0), 0.8, valve={"rangeability": 50.0}, scan_s=0.3)
-    found = staircase(loop, (60, 70, 80, 90, 80, 70, 60, 50), seed).recording
+    result = staircase(loop, (60, 70, 80, 90, 80, 70, 60, 50), seed)
+    found = result.recording
+    assert "split range" not in " ".join(result.warnings)
     low, *_, high = found.operating_points
     assert found.valve is None and low.op < 60 and high.op > 80
     assert high.gain / low.gain == pytest.approx(4, rel=0.25)
@@ -77,6 +79,8 @@ def test_a_split_range_has_two_gains_and_no_friction(seed):
     low, *_, high = result.recording.operating_points
     assert result.recording.valve is None and true_ms(loop, result) < 1.75
     assert (low.gain, high.gain) == pytest.approx((0.9, 3.0), rel=0.15)
+    # Three outputs cannot tell the two apart.
+    assert "as on a split range or a curved valve" in " ".join(result.warnings)
 
 
 def test_a_linear_process_has_no_operating_points():

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from agent.core.goals import GoalKind
+from agent.core.goals import Goal, GoalKind
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Option
 from agent.lti.margins import response_period_s
@@ -31,6 +31,13 @@ def may_integrate(plants: UncertainModel, response_s: float = 0.0) -> bool:
         _UNRESOLVED_PERIODS * response_period_s(plants.best), _UNFELT_RESPONSES * response_s
     )
     return bool(plants.uncertainty_set) and _slowest_lag_s(plants.best) > longest_s
+
+
+def integrates_for(plants: UncertainModel, goal: Goal | None) -> bool:
+    """Tells whether the goal is a slow one, for which the process is taken as an integrator."""
+    if goal is None or goal.kind not in (GoalKind.LAMBDA, GoalKind.LEVEL):
+        return False
+    return may_integrate(plants, goal.lambda_s + plants.best.delay_s if goal.lambda_s else 0.0)
 
 
 def is_unstable(plants: UncertainModel) -> bool:

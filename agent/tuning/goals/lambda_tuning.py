@@ -22,8 +22,8 @@ from agent.lti.settings import Settings, from_series
 from agent.lti.time_constants import time_constant_form
 from agent.presentation.numbers import duration, seconds
 from agent.tuning.goals.base import DesignProblem, GoalDesign
-from agent.tuning.goals.integrating import as_integrator, check_stable, may_integrate
-from agent.tuning.robust import UncertainModel, broken_constraint
+from agent.tuning.goals.integrating import as_integrator, check_stable, integrates_for
+from agent.tuning.robust import broken_constraint
 from agent.tuning.rules.simc import MIN_SECOND_LAG_PER_DELAY, reduced
 
 # The search for the nearest lambda goes by this factor, and up to this one.
@@ -77,7 +77,7 @@ def for_lambda(problem: DesignProblem) -> GoalDesign | None:
     plants, constraints, asked_s = problem.plants, problem.constraints, problem.goal.lambda_s
     assert asked_s
     check_stable(plants, GoalKind.LAMBDA)
-    integrating = may_integrate(plants, asked_s + plants.best.delay_s)
+    integrating = integrates_for(plants, problem.goal)
     rule = LambdaRule.of(
         plants.best, integrating=integrating, with_derivative=bool(constraints.filters)
     )
@@ -108,15 +108,14 @@ def for_lambda(problem: DesignProblem) -> GoalDesign | None:
     return GoalDesign(settings, max(lambda_s / asked_s, asked_s / lambda_s) * asked_s, tuple(notes))
 
 
-def lambda_rule_for(plants: UncertainModel, settings: Settings, asked_s: float) -> LambdaRule:
+def lambda_rule_for(model: Model, settings: Settings) -> LambdaRule:
     """Returns the reduced process by which the lambda of these settings is measured."""
-    integrating = may_integrate(plants, asked_s + plants.best.delay_s)
-    return LambdaRule.of(plants.best, integrating=integrating, with_derivative=settings.td_s > 0)
+    return LambdaRule.of(model, integrating=not model.den[-1], with_derivative=settings.td_s > 0)
 
 
-def lambda_of(plants: UncertainModel, settings: Settings, asked_s: float) -> float | None:
+def lambda_of(model: Model, settings: Settings) -> float | None:
     """Returns a stable loop's arrest time or time constant, from the end of the dead time."""
-    rule, loop = lambda_rule_for(plants, settings, asked_s), ClosedLoop(plants.best, settings)
+    rule, loop = lambda_rule_for(model, settings), ClosedLoop(model, settings)
     if math.isinf(rule.lag_s):
         step = loop.load_step(loop.horizon_s())
         at = 0 if step.final_pv else int(np.argmax(step.pv))

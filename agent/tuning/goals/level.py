@@ -11,6 +11,7 @@ from dataclasses import replace
 
 from scipy.optimize import brentq
 
+from agent.core.abilities import Ranges
 from agent.core.goals import GoalKind
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Option
@@ -31,6 +32,8 @@ from agent.tuning.robust import UncertainModel, broken_constraint
 
 # In arrest times. Under P-only control, the level has come all the way by then.
 _HORIZON = 12
+# Where the bound on Ms stands in the way, less integral action leaves room for more gain.
+_DAMPINGS = (1.0, 1.4, 2.0)
 # Of the allowed deviation: less is worth a word.
 _MIN_SILENT_USE = 0.7
 
@@ -45,7 +48,17 @@ def for_averaging_level(problem: DesignProblem) -> GoalDesign | None:
             "itself.",
             f"Use {Option('goal', 'lambda')} for a gentle loop, or {Option('goal', 'load')}.",
         )
-    design = _LevelDesign(problem)
+    designs = []
+    for damping in (1.0,) if problem.controller is Controller.P else _DAMPINGS:
+        if (found := with_damping(problem, damping)) and not found.refusal:
+            return found
+        designs += [found] if found else []
+    return min(designs, key=lambda each: each.cost, default=None)
+
+
+def with_damping(problem: DesignProblem, damping: float) -> GoalDesign | None:
+    """Returns the design for one damping ratio, which without dead time is sqrt(ki Kc Ti) / 2."""
+    design = _LevelDesign(problem, damping)
     wanted_s = design.arrest_time_s()
     if (arrest_s := nearest_allowed(wanted_s, lambda each: not design.obstacle(each))) is None:
         return None
@@ -59,7 +72,8 @@ def for_averaging_level(problem: DesignProblem) -> GoalDesign | None:
 class _LevelDesign:
     """Gives the settings, the deviation and any obstacle for each arrest time."""
 
-    def __init__(self, problem: DesignProblem) -> None:
+    def __init__(self, problem: DesignProblem, damping: float) -> None:
+        self._damping = damping
         goal, plants, self._problem = problem.goal, problem.plants, problem
         assert goal.max_flow_change and goal.max_deviation
         self._flow_change, self.allowed = goal.max_flow_change, goal.max_deviation
@@ -70,7 +84,9 @@ class _LevelDesign:
 
     def settings(self, arrest_s: float) -> Settings:
         block, rule = self._problem.block, self._rule
-        settings = rule.settings(arrest_s, self._problem.constraints.ranges)
+        low_s, high_s = self._problem.constraints.ranges.ti_s
+        settings = rule.settings(arrest_s, Ranges())
+        settings = replace(settings, ti_s=min(max(self._damping**2 * settings.ti_s, low_s), high_s))
         if self._problem.controller is Controller.P:
             settings = Settings(1 / (rule.gain * (arrest_s + rule.delay_s)), math.inf)
         return replace(settings, b=block.fixed_weight if block.weight is None else block.weight)
@@ -89,8 +105,8 @@ class _LevelDesign:
 
     def arrest_time_s(self) -> float:
         """Returns the arrest time that uses the whole deviation, or the nearest to that."""
-        # No controller could do with more: this is the ramp's own time to the deviation, times e.
-        longest_s = 1.1 * math.e * self.allowed / (self._rule.gain * self._flow_change)
+        # Without dead time, it is e times as long as the level would take to ramp so far.
+        longest_s = 1.5 * math.e * self.allowed / (self._rule.gain * self._flow_change)
         shortest_s = self._rule.delay_s
         while math.isinf(self.deviation(shortest_s)) and shortest_s < longest_s:
             shortest_s *= 2

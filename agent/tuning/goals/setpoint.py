@@ -17,7 +17,6 @@ from agent.core.remedies import Option
 from agent.lti.arrays import Array
 from agent.lti.closed_loop import RISEN
 from agent.lti.margins import stability_margins
-from agent.lti.model import Spectrum
 from agent.lti.settings import Settings
 from agent.lti.time_response import LaplaceInversion
 from agent.presentation.numbers import percent
@@ -140,7 +139,7 @@ class _SetpointSearch:
         """Returns the highest integral gain within the overshoot, or NaN where there is none."""
 
         def overshoots(ki: Array) -> NDArray[np.bool_]:
-            peaks = self._responses(self._inverses, unit, kc, ki, b).max(axis=-1)
+            peaks = self._responses(unit, kc, ki, b).max(axis=-1)
             return np.asarray((peaks - 1 - self._allowances).max(axis=-1) > overshoot)
 
         high = np.maximum(highest, 1e-300) + 0 * kc
@@ -155,21 +154,21 @@ class _SetpointSearch:
 
     def _response_time_s(self, unit: Settings, kc: Array, ki: Array, b: Array) -> Array:
         step_s = self._inversion.step_s
-        errors = 1 - self._responses(self._inverses[:1], unit, kc, ki, b)[..., 0, :]
+        errors = 1 - self._responses(unit, kc, ki, b)
         # The integrated error is known exactly, and so gives what lies beyond the horizon.
-        tail_s = (self._inverse_gain + kc * (1 - b)) / ki - errors.sum(axis=-1) * step_s
-        shortfall_s = np.maximum(errors, 0.0).sum(axis=-1) * step_s + np.maximum(tail_s, 0.0)
+        best = errors[..., 0, :]
+        tail_s = (self._inverse_gain + kc * (1 - b)) / ki - best.sum(axis=-1) * step_s
+        shortfall_s = np.maximum(best, 0.0).sum(axis=-1) * step_s + np.maximum(tail_s, 0.0)
+        # Over all models, since a response that only just stays up may sag on the real process.
         worst_from_then_on = np.maximum.accumulate(errors[..., ::-1], axis=-1)
-        rise_s = (worst_from_then_on > 1 - RISEN).sum(axis=-1) * step_s
+        rise_s = (worst_from_then_on > 1 - RISEN).sum(axis=-1).mean(axis=-1) * step_s
         return np.asarray(rise_s + shortfall_s, dtype=np.float64)
 
-    def _responses(
-        self, inverses: Spectrum, unit: Settings, kc: Array, ki: Array, b: Array
-    ) -> Array:
+    def _responses(self, unit: Settings, kc: Array, ki: Array, b: Array) -> Array:
         """Returns the step responses, by gain, weight, model and time."""
         s = self._inversion.s
         kc, ki, b = (each[..., np.newaxis, np.newaxis] for each in (kc, ki, b))
         derivative, integral = unit.laplace(s) - 1, ki / s
         forward = (kc * (b + derivative * self._kicks) + integral) * self._unfiltered
         feedback = kc * (1 + derivative) + integral
-        return self._inversion.step_response(forward / (inverses + feedback))
+        return self._inversion.step_response(forward / (self._inverses + feedback))
