@@ -178,9 +178,10 @@ class Plc:
                 self._note_a_cold_start()
 
     def catch_up(self) -> None:
-        if self._catching_up_s is not None:
-            return
-        now_s = self.time_s
+        if self._catching_up_s is None:
+            self._run_until(self.time_s)
+
+    def _run_until(self, now_s: float) -> None:
         while True:
             scan_s = self._scans_done * self.scan_s
             if self._agenda and self._agenda[0][0] <= min(scan_s, now_s):
@@ -239,20 +240,25 @@ class Plc:
                 self._set(tag, wanted, By.BLOCK)
 
     def _scan(self, time_s: float) -> None:
+        self._control(time_s)
+        position = self._valve.move(self._actuator.move(self.block.op))
+        self._move_the_process(flow_change(self.spec.valve, position - _STEADY_STATE), time_s)
+
+    def _control(self, time_s: float) -> None:
         block = self.block
         self._pv = self.sensor.measure(self._true_pv, time_s)
         if self.spec.controller.op_one_scan_old:
             self._old_op = self._value("op")
         if self.running:
             self._run_program(time_s)
-        position = self._valve.move(self._actuator.move(block.op))
-        if self._record:
+        if self._record and time_s >= 0:
             self.traffic_log.note_changes(block, time_s, By.FOLLOWED)
             settings = *block.ideal(), block.mode
             self.scans.append(Scan(time_s, self._true_pv, self._pv, block.sp, block.op, *settings))
-        move = flow_change(self.spec.valve, position - _STEADY_STATE) * (
-            self.spec.plant.gain_below_rest if position < _STEADY_STATE else 1.0
-        )
+
+    def _move_the_process(self, move: float, time_s: float) -> None:
+        """Steps the plant by one scan, with its input this far from steady state."""
+        move *= self.spec.plant.gain_below_rest if move < 0 else 1.0
         load = self._load + sum(each.step(time_s) for each in self._wander)
         plant_input = self.plant_gain * (move + load)
         self._true_pv = _STEADY_STATE + self._plant.step(plant_input)

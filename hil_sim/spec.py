@@ -410,3 +410,27 @@ class LoopSpec(SpecSection):
     def action(self) -> Literal["reverse", "direct"]:
         """Returns the block's action: as stated, or else the one that gives negative feedback."""
         return self.controller.action or ("reverse" if self.plant.rises_with_input else "direct")
+
+
+class SlaveSpec(LoopSpec):
+    """Describes the inner loop of a cascade, and how its master is wired to it."""
+
+    sp_per_op: Number = Field(
+        1.0, description="the % by which its setpoint moves for 1 % of the master's output"
+    )
+    connected: bool = Field(
+        True, strict=True, description="false if the master's output never reaches its setpoint"
+    )
+    master_tracks: bool = Field(
+        False,
+        strict=True,
+        description="true if the master's output tracks its setpoint while it is out of cascade; "
+        "otherwise the master winds up",
+    )
+
+    @field_validator("sp_per_op")
+    @classmethod
+    def _not_zero(cls, factor: float) -> float:
+        if not factor:
+            raise ValueError("is 0. Give another factor, or set connected = false")
+        return factor

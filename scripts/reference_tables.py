@@ -32,7 +32,7 @@ from agent.site.profile_files import profile_named, shipped_names
 from agent.site.profile_schema import ProfileSpec
 from agent.site.schema import Loop, Site, Tags
 from drivers.memory import MemoryDriver
-from hil_sim.spec import FaultKind
+from hil_sim.spec import FaultKind, LoopSpec, SlaveSpec
 
 ROOT = Path(__file__).parent.parent
 _MARKED = re.compile(r"(<!-- generated: ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
@@ -217,7 +217,8 @@ TABLES: dict[str, Callable[[], str]] = {
         dict.fromkeys((*key_rows(wiring.NodeTag), *key_rows(wiring.RegisterTag)))
     ),
     "site-keys": lambda: key_table(key_rows(Site, omit=["connections", "defaults", "loops"])),
-    "plant-keys": lambda: key_table(key_rows(PlantFile, omit=["limits"])),
+    "plant-keys": lambda: key_table(key_rows(PlantFile, omit=["limits", "slave"])),
+    "slave-keys": lambda: key_table(key_rows(SlaveSpec, "slave.", omit=LoopSpec.model_fields)),
     "faults": lambda: table(("Kind", "Effect"), ((code(f), f.description) for f in FaultKind)),
     "profile-keys": lambda: key_table(key_rows(ProfileSpec)),
     "profiles": profile_table,

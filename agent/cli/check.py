@@ -105,6 +105,8 @@ def _plan_lines(found: Inspection, plan: Plan) -> Iterator[str]:
     def of_pv(size: float, sign: str = "") -> str:
         return f"{size:{sign}.3g} {loop.units}".rstrip()
 
+    if found.mode == "cascade":
+        yield "take the loop out of cascade, which leaves its master without effect;"
     if plan.max_sp_move:
         first = f", first by {of_pv(baseline.first_step, '+')}" if baseline else ""
         yield "keep the loop in auto, with the integral action off and the gain varied;"

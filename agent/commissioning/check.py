@@ -6,11 +6,13 @@ from collections.abc import Iterator, Mapping
 from contextlib import closing, suppress
 from dataclasses import asdict, dataclass, field
 
+from agent.commissioning.cascade import CascadeCheck
 from agent.commissioning.hint import Hint
 from agent.commissioning.misreads import Misreads
 from agent.commissioning.plan import Plan, plan_of
 from agent.commissioning.timing import Latency, PvUpdates, time_reads, timing_hints, watch_pv
 from agent.controller.block import Block
+from agent.controller.cascade import Cascade
 from agent.controller.profile import Profile
 from agent.controller.tags import SETTING_TAGS
 from agent.controller.transfer.selection import transfer_for
@@ -21,10 +23,11 @@ from agent.core.request import Choices, Method
 from agent.core.results import Result
 from agent.core.samples import Sample, Values
 from agent.lti.settings import Settings
-from agent.runtime.connections import Link, links_of
+from agent.runtime.connections import Link, blocks_of, links_of
 from agent.runtime.messages import as_stop
 from agent.runtime.precheck import Precheck, precheck
 from agent.runtime.restore.open_restores import Owners, left_behind
+from agent.site.cascades import CascadeTree
 from agent.site.loader import SiteFile
 from agent.site.schema import Loop
 from agent.site.wiring import Device
@@ -107,14 +110,19 @@ class Inspection:
 async def check(site: SiteFile, loop: str | None = None) -> list[Inspection]:
     """Inspects one loop or all. A run that has not finished comes first among its problems."""
     loops = {loop: site.loop(loop)} if loop else site.site.loops
-    async with links_of(site, loops.values()) as links:
-        findings = await inspect(loops, links)
+    tree = CascadeTree(site.site.loops)
+    related = {each: site.loop(each) for name in loops for each in tree.relatives_of(name)}
+    async with links_of(site, (loops | related).values()) as links:
+        findings, cascades = await _inspect_in_cascade(loops, related, tree, links)
     open_runs: list[OpenRun] = []
     if Database.exists_in(site.state_dir):
         with closing(Database(site.state_dir)) as database:
             open_runs = Journal(database).open_runs()
             for found in findings:
                 found.earlier = last_measured(Runs(database), found.block)
+            _add_the_cascades(findings, cascades, open_runs, database)
+    else:
+        _add_the_cascades(findings, cascades, open_runs, None)
     unfinished = Owners(found.block for found in findings).by_loop(open_runs)
     markers = Markers(host_folder())
     for found in findings:
@@ -127,6 +135,37 @@ async def check(site: SiteFile, loop: str | None = None) -> list[Inspection]:
         elif (marker := markers.read(block.location)) and sample:
             found.precheck.problems[:0] = filter(None, [left_behind(marker, block, sample)])
     return findings
+
+
+async def _inspect_in_cascade(
+    loops: Mapping[str, Loop],
+    related: Mapping[str, Loop],
+    tree: CascadeTree,
+    links: Mapping[str, Link],
+) -> tuple[list[Inspection], dict[str, CascadeCheck]]:
+    """Inspects the loops, and reads their masters and slaves, which are in `related`."""
+    names = [name for name in loops if tree.relatives_of(name)]
+    blocks = blocks_of({**related, **{name: loops[name] for name in names}}, links)
+    cascades = {
+        name: CascadeCheck(blocks[name], Cascade.around(name, tree, blocks)) for name in names
+    }
+    await asyncio.gather(*(each.begin() for each in cascades.values()))
+    findings = await inspect(loops, links)
+    last = {found.block.name: found.precheck.sample for found in findings}
+    await asyncio.gather(*(each.end(last[name]) for name, each in cascades.items()))
+    return findings, cascades
+
+
+def _add_the_cascades(
+    findings: list[Inspection],
+    cascades: Mapping[str, CascadeCheck],
+    open_runs: list[OpenRun],
+    database: Database | None,
+) -> None:
+    for found in findings:
+        if cascade := cascades.get(found.block.name):
+            found.precheck.problems[:0] = cascade.problems(open_runs)
+            found.warnings += cascade.warnings(database, found.settings)
 
 
 async def inspect(loops: Mapping[str, Loop], links: Mapping[str, Link]) -> list[Inspection]:

@@ -33,8 +33,8 @@ class Reason(StrEnum):
     BAD_FILE = "bad-file", "The site or plant file is wrong, or has no such loop."
     BUSY = (
         "busy",
-        "Another process is at work on the loop or on one of its `groups`, its watchdog is armed,"
-        " or it holds the values of a run in another journal, or a run did not finish.",
+        "Another process is at work on the loop, its cascade or one of its `groups`, its watchdog "
+        "is armed, or it holds the values of a run in another journal, or a run did not finish.",
     )
     STORE_FAILED = "store-failed", "The state folder cannot be used, or its database is damaged."
     NO_LINK = "no-link", "The PLC did not answer."
@@ -67,6 +67,16 @@ class Reason(StrEnum):
     PV_LIMIT = "pv-limit", "PV passed a limit, or was about to."
     OP_LIMIT = "op-limit", "The output reached a limit, or was about to."
     SATURATED = "saturated", "The output stands still against its P term or `manual_op`."
+    SLAVE_NOT_FOLLOWING = (
+        "slave-not-following",
+        "A slave is out of cascade, its setpoint does not follow its master's output, or its PV "
+        "does not follow its setpoint.",
+    )
+    SLAVE_SATURATED = "slave-saturated", "A slave's output is at a limit, or stands still."
+    MASTER_WINDUP = (
+        "master-windup",
+        "A master's output wound up while its slave was out of cascade for a test.",
+    )
     GROWING_OSCILLATION = "growing-oscillation", "PV's swings grow."
     TIME_LIMIT = "time-limit", "The test took too long."
     TAKEOVER = (

@@ -1,10 +1,14 @@
 """Defines PID settings in the ideal (ISA) form, which all the design code uses."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from agent.lti.model import Spectrum
+
+# A smaller change of a term is within the uncertainty of any model of the loop.
+_MIN_DIFFERENCE = 0.1
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,12 @@ class Settings:
     def detuned(self, factor: float) -> "Settings":
         """Divides Kc and multiplies Ti: less gain alone makes a lag-dominant loop oscillate."""
         return replace(self, kc=self.kc / factor, ti_s=self.ti_s * factor)
+
+
+def differ(one: Settings, other: Settings) -> bool:
+    """Tells whether a loop would respond noticeably differently under the two."""
+    terms = (one.kc, other.kc), (one.ti_s, other.ti_s), (one.td_s, other.td_s), (one.b, other.b)
+    return not all(math.isclose(*pair, rel_tol=_MIN_DIFFERENCE) for pair in terms)
 
 
 def from_series(kc: float, ti_s: float, td_s: float) -> Settings:

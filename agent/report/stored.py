@@ -17,6 +17,7 @@ from agent.report.data import ApplyData, Notice, ReportData
 from agent.report.model_pv import with_model_pv
 from agent.report.notices import notices_of, setup_notices
 from agent.report.other_rules import with_other_rules
+from agent.runtime.jobs.cascade_warnings import slave_changes
 from agent.site.loop_setup import setup_in
 from agent.site.schema import Loop, Site
 from agent.store.applies import Applies
@@ -99,6 +100,7 @@ def _of_a_run(
     notices: list[Notice] = [
         *notices_of(report_data, run, past.later_apply(), site, latest),
         *(setup_notices(setup, loop_now) if site else ()),
+        *map(Notice, slave_changes(database, report_data.result)),
     ]
     return with_other_rules(replace(report_data, notices=notices), run)
 

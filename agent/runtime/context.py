@@ -7,11 +7,14 @@ from contextlib import suppress
 import structlog
 
 from agent.controller.block import Block
+from agent.controller.cascade import Cascade
 from agent.controller.tags import SETTING_TAGS
 from agent.core.reasons import Outcome, Reason, Stop
 from agent.core.results import Result
 from agent.core.samples import Sample
 from agent.runtime import messages
+from agent.runtime.cascade_guard import MAX_REREAD_PAUSE_S, CascadeGuard
+from agent.runtime.jobs.cascade_warnings import review, with_new
 from agent.runtime.lifecycle import Event
 from agent.runtime.restore.journalled_wiring import wiring_text
 from agent.runtime.restore.restore import Restore, Restored
@@ -33,7 +36,6 @@ _URGENT = {
     Reason.GROWING_OSCILLATION,
     Reason.WRONG_DIRECTION,
 }
-_MAX_REREAD_PAUSE_S = 2.0
 _MAX_WAIT_TO_START_S = 60.0
 
 _log = structlog.get_logger()
@@ -50,6 +52,7 @@ class Context:
         who: str,
         scheduler: Scheduler,
         markers: Markers,
+        cascade: Cascade,
     ) -> None:
         self.block = block
         self.scheduler = scheduler
@@ -59,7 +62,10 @@ class Context:
         self.runs = Runs(database)
         self.applies = Applies(database)
         self.abort = asyncio.Event()
-        self._timeouts = timeouts
+        self.cascade = CascadeGuard(block, cascade)
+        self._loops = {each.name: each.loop for each in (block, *cascade.slaves)}
+        self._database, self._timeouts = database, timeouts
+        self._is_in_a_cascade = cascade.outermost is not None
 
     async def first_sample(self, check: Callable[[Sample], Iterator[Stop]]) -> Sample:
         """Returns a sample that passes `check`, or raises. One spike or loss is read again."""
@@ -67,7 +73,7 @@ class Context:
             sample = await self.block.read()
             if not any(check(sample)):
                 return sample
-            await asyncio.sleep(min(self.block.loop.sample_time_s, _MAX_REREAD_PAUSE_S))
+            await asyncio.sleep(min(self.block.loop.sample_time_s, MAX_REREAD_PAUSE_S))
         sample = await self.block.read()
         if problem := next(check(sample), None):
             raise problem
@@ -106,8 +112,33 @@ class Context:
                 task.cancel()
 
     async def wait_for_abort(self) -> None:
+        """Raises Stop once the operator aborts, or another loop of the cascade gives cause to."""
+        if watches := [asyncio.ensure_future(each) for each in self.cascade.watches()]:
+            tasks = [asyncio.ensure_future(self.abort.wait()), *watches]
+            try:
+                await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            finally:
+                for task in tasks:
+                    task.cancel()
+                await asyncio.gather(*tasks, return_exceptions=True)
+            for error in (task.exception() for task in watches if not task.cancelled()):
+                if isinstance(error, Exception):
+                    stop = messages.as_stop(error)
+                    # A new one, since that one would form a cycle with this frame.
+                    raise Stop(stop.reason, stop.seen, stop.remedy)
         await self.abort.wait()
         raise messages.interrupted("Start again when you are ready.")
+
+    async def with_cascade_warnings(self, result: Result) -> Result:
+        """Adds to a proposal what the store and the slaves' present settings say against it."""
+        if not self._is_in_a_cascade:
+            return result
+        try:
+            found = review(self._database, self._loops, result, self.cascade.slave_settings)
+        except StoreError as error:
+            return result.warned(f"The other loops of its cascade were not looked up: {error}.")
+        warnings = await asyncio.get_running_loop().run_in_executor(None, found.warnings)
+        return with_new(result, warnings)
 
     async def restore(self, writer: Writer, noise_sd: float, *, urgent: bool = False) -> Restored:
         self.status.on(Event.RESTORE)

@@ -59,6 +59,13 @@ def disturbed() -> Stop:
     return Stop(Reason.DISTURBED, seen, "Try again when the load is quiet.")
 
 
+def not_tried_in_cascade(problem: Stop) -> str:
+    return (
+        f"The monitoring period may show little of these settings, since {problem.seen} Watch the "
+        "loop once its slave follows it."
+    )
+
+
 def settings_taken_over(tags: list[str]) -> Stop:
     return Stop(
         Reason.TAKEOVER,

@@ -19,6 +19,7 @@ from agent.core.results import Result
 from agent.runtime import messages
 from agent.runtime.context import Context
 from agent.runtime.jobs import apply, apply_messages, tune, undo
+from agent.runtime.jobs.cascade_warnings import with_new
 from agent.runtime.scheduler import Scheduler
 from agent.site.schema import AgentSection
 from agent.store.audit import BUMPLESS, Actor, Audit
@@ -57,7 +58,7 @@ class Runner:
     ) -> None:
         """Takes as `host_folder` one that is shared with processes of another state folder."""
         scheduler, markers = scheduler or Scheduler(), Markers(host_folder)
-        self._context = Context(block, database, timeouts, actor.who, scheduler, markers)
+        self._context = Context(block, database, timeouts, actor.who, scheduler, markers, cascade)
         self.status = self._context.status
         self._block, self._cascade = block, cascade
         self._audit = functools.partial(Audit(database).record, actor, loop=block.name)
@@ -96,11 +97,27 @@ class Runner:
             apply_messages.check_still_offered(stored, proposal, self._proposal_lifetime_s)
             if not allow_high_ms and (stop := needs_override(proposal)):
                 raise stop
+            proposal = await self._in_its_cascade(proposal, verify)
             return await apply.apply(self._context, stored, proposal, verify)
 
         options = {"verify": verify, "allow_high_ms": allow_high_ms}
         asked = " ".join(str(Option(name)) for name, is_given in options.items() if is_given)
         return await self._on_record("apply", asked, blank, lambda: self._alone(blank, job))
+
+    async def _in_its_cascade(self, proposal: Result, verify: bool) -> Result:
+        """Returns a proposal with its cascade's warnings. Only a check step needs the slaves."""
+        context, guard = self._context, self._context.cascade
+        if not self._cascade.outermost:
+            return proposal
+        await guard.read_the_slaves()
+        if verify:
+            guard.rely_on_the_slaves(context.journal.open_runs())
+        warned = await context.with_cascade_warnings(proposal)
+        if problem := next(guard.refusals(context.journal.open_runs()), None):
+            warned = with_new(warned, [messages.not_tried_in_cascade(problem)])
+        for news in warned.warnings[len(proposal.warnings) :]:
+            context.status.give_notice(news)  # While an abort still rolls the settings back.
+        return warned
 
     async def rollback(self) -> Result:
         async def job() -> Result:

@@ -7,6 +7,7 @@ from agent.controller.block import Block
 from agent.core.reasons import Outcome, Stop
 from agent.core.results import Result
 from agent.runtime.jobs.apply_messages import expiry_of
+from agent.runtime.jobs.cascade_warnings import slave_changes
 from agent.runtime.jobs.same_loop import check_same_loop
 from agent.store.database import Database
 from agent.store.journal import Journal
@@ -60,6 +61,7 @@ def read_last_run(database: Database, block: Block, lifetime_s: float) -> LastRu
         return last.withdrawn("is withdrawn, since the loop has changed in the site file")
     if Journal(database).has_tried_to_apply(run.id):
         return last.withdrawn("is withdrawn, since its apply did not finish")
+    last = replace(last, result=result.warned(*slave_changes(database, result)))
     last = replace(last, expires=expiry_of(run, result, lifetime_s))
     return last.withdrawn("has expired") if last.is_out_of_date else last
 

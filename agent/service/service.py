@@ -8,6 +8,7 @@ from dataclasses import replace
 import structlog
 
 from agent.controller.cascade import Cascade
+from agent.core.results import Result
 from agent.runtime.connections import Link, blocks_of
 from agent.runtime.lifecycle import State
 from agent.runtime.restore.open_restores import Owners
@@ -52,6 +53,7 @@ class Service:
         """Loops with an open restore that the site file does not have."""
         self.samples_per_s = 0.0
         shared.on_change.append(self._count_the_samples)
+        shared.on_result.append(self._refresh_the_masters)
         self.last_upkeep_s = asyncio.get_running_loop().time()
         self._keep_samples_days = site.service.keep_samples_days
         self._journal, self._audit = Journal(shared.database), Audit(shared.database)
@@ -102,6 +104,12 @@ class Service:
             managed_loop for managed_loop in self.managed_loops.values() if managed_loop.is_busy
         )
         self.samples_per_s = sum(1 / managed_loop.block.loop.sample_time_s for managed_loop in busy)
+
+    def _refresh_the_masters(self, result: Result) -> None:
+        """Lets a master's proposal say that its slave has been retuned."""
+        if slave := self.managed_loops.get(result.loop or ""):
+            for master in slave.cascade.masters:
+                self.managed_loops[master.name].refresh()
 
     async def _upkeep(self) -> None:
         self.last_upkeep_s = asyncio.get_running_loop().time()

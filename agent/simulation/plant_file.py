@@ -1,9 +1,10 @@
 """Joins the real runner to a simulated PLC. The runner gets the tags, and nothing of the plant."""
 
 import asyncio
+import functools
 import random
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -13,10 +14,11 @@ import structlog
 from pydantic import AfterValidator, Field
 
 from agent.controller.block import Block
+from agent.controller.cascade import NO_CASCADE, Cascade
 from agent.core.request import Controller, Request, Rule
 from agent.runtime.runner import Runner
 from agent.simulation.panel_bank import PanelBank
-from agent.simulation.plant_limits import simulation_problems
+from agent.simulation.plant_limits import simulation_problems, slave_problems
 from agent.site.cross_checks import limit_problems, table_at
 from agent.site.profile_files import as_profile, profile_named, with_whole_path
 from agent.site.schema import AgentSection, Limits, Loop, Tags
@@ -27,13 +29,16 @@ from agent.store.database import Database
 from drivers.memory import MemoryDriver, TagBank
 from hil_sim.blocks import derivative_on_of, registers_of, tags_of
 from hil_sim.blocks.generic_ideal import USUAL_FILTER_N
+from hil_sim.cascade import CascadedPlc
 from hil_sim.faults.draw import draw_faults
 from hil_sim.faults.inject import faulty_link
 from hil_sim.plc import OPTION_TAGS, WATCHDOG_TAGS, Plc
-from hil_sim.spec import FaultSpec, LoopSpec
+from hil_sim.spec import FaultSpec, LoopSpec, SlaveSpec
 
-LOOP_NAME = "TIC101"
+LOOP_NAME, SLAVE_NAME = "TIC101", "TIC102"
 _PERCENT = (0.0, 100.0)
+# So that the slave's noise is not that of the master under the next seed.
+_SLAVE_SEED_OFFSET = 2**32
 
 _log = structlog.get_logger()
 
@@ -50,13 +55,32 @@ class PlantFile(LoopSpec):
     profile: Annotated[str, AfterValidator(_loads)] | None = Field(
         None, description="another profile for the agent to use; by default the block's own"
     )
+    slave: SlaveSpec | None = Field(
+        None, description="a [slave] table, which makes this loop the master of a cascade"
+    )
 
     @classmethod
     def read(cls, path: Path) -> "PlantFile":
         tables = with_whole_path(read_tables(path), path)
         plant = validated(path, tables, cls, _plant_problems)
         refuse_any(path, simulation_problems(plant, plant.limits.max_duration_s))
+        if plant.slave:
+            refuse_any(path, slave_problems(plant, plant.slave, plant.limits.max_duration_s))
         return plant
+
+    def plcs(self, clock: Callable[[], float], seed: int, *, record: bool = False) -> list[Plc]:
+        """Returns the simulated loop, and after it any slave."""
+        if self.slave is None:
+            return [Plc(self, clock, seed=seed, record=record)]
+        slave = CascadedPlc(self.slave, clock, seed=seed + _SLAVE_SEED_OFFSET, record=record)
+        return [CascadedPlc(self, clock, slave, seed=seed, record=record), slave]
+
+    def slave_loop(self) -> Loop:
+        """Returns the site file's keys for the slave, with its whole ranges for limits."""
+        assert self.slave
+        limits = self.limits.model_copy(update={"pv": _PERCENT, "op": _PERCENT})
+        alone = PlantFile(plant=self.slave.plant, controller=self.slave.controller, limits=limits)
+        return alone.loop().model_copy(update={"master": LOOP_NAME})
 
     def with_faults_from(self, seed: int | None, *, by_hand: bool = False) -> "PlantFile":
         """Returns the plant with the further faults that the seed draws, if there is one."""
@@ -106,11 +130,13 @@ class PlantFile(LoopSpec):
         return unused if watchdog else unused.union(WATCHDOG_TAGS)
 
 
-def block_on(bank: TagBank[str], plant: LoopSpec, loop: Loop, device: str = "memory") -> Block:
+def block_on(
+    bank: TagBank[str], plant: LoopSpec, loop: Loop, device: str = "memory", name: str = LOOP_NAME
+) -> Block:
     """Returns the agent's view of a simulated block, with no wire between them."""
     if registers := registers_of(plant):
-        return Block(LOOP_NAME, loop, MemoryDriver(PanelBank(bank, registers)), device)
-    return Block(LOOP_NAME, loop, MemoryDriver(bank), device)
+        return Block(name, loop, MemoryDriver(PanelBank(bank, registers)), device)
+    return Block(name, loop, MemoryDriver(bank), device)
 
 
 def loop_name(number: int) -> str:
@@ -118,8 +144,8 @@ def loop_name(number: int) -> str:
     return f"TIC{101 + number}"
 
 
-def announce_fault(fault: FaultSpec) -> None:
-    _log.info(f"Simulated fault: {fault}", loop=LOOP_NAME)
+def announce_fault(fault: FaultSpec, loop: str = LOOP_NAME) -> None:
+    _log.info(f"Simulated fault: {fault}", loop=loop)
 
 
 def _plant_problems(plant: Table) -> Iterator[Problem]:
@@ -142,21 +168,28 @@ def throwaway_runner(block: Block, *, durable: bool = False) -> Iterator[Runner]
         yield Runner(block, database, AgentSection())
 
 
-def runner_on_loop_time(block: Block, database: Database) -> Runner:
+def runner_on_loop_time(block: Block, database: Database, cascade: Cascade = NO_CASCADE) -> Runner:
     """Returns a runner whose store dates its records by the event loop's clock, virtual or not."""
     clock = asyncio.get_running_loop().time
     zero = datetime.now(UTC) - timedelta(seconds=clock())
     database.date_records_by(lambda: zero + timedelta(seconds=clock()))
-    return Runner(block, database, AgentSection(), actor=Actor.at_the_command_line())
+    return Runner(
+        block, database, AgentSection(), actor=Actor.at_the_command_line(), cascade=cascade
+    )
 
 
 def simulated_with(
     database: Database, plant: PlantFile, seed: int, *, record: bool = False
 ) -> tuple[Plc, Runner]:
     """Returns a simulated PLC on the event loop's clock, and a runner on its tags."""
-    plc = Plc(plant, asyncio.get_running_loop().time, seed=seed, record=record)
+    plc, *slaves = plant.plcs(asyncio.get_running_loop().time, seed, record=record)
     block = block_on(faulty_link(plc, announce_fault), plant, plant.loop())
-    return plc, runner_on_loop_time(block, database)
+    cascade = NO_CASCADE
+    for slave in slaves:
+        link = faulty_link(slave, functools.partial(announce_fault, loop=SLAVE_NAME))
+        slave_block = block_on(link, slave.spec, plant.slave_loop(), "slave", SLAVE_NAME)
+        cascade = Cascade(LOOP_NAME, slaves=(slave_block,))
+    return plc, runner_on_loop_time(block, database, cascade)
 
 
 @contextmanager

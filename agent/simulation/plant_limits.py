@@ -6,7 +6,7 @@ import numpy as np
 
 from agent.site.cross_checks import sample_time_problems
 from agent.site.validation import Problem
-from hil_sim.spec import LoopSpec
+from hil_sim.spec import LoopSpec, SlaveSpec, ValveSpec
 
 _MAX_TEST_SCANS = 2_000_000
 _MAX_DEAD_TIME_SCANS = 100_000
@@ -39,6 +39,19 @@ def simulation_problems(spec: LoopSpec, max_duration_s: float) -> Iterator[Probl
     if strikes > _MAX_FAULT_STRIKES:
         seen = f"would strike {strikes:,.0f} times in max_duration_s"
         yield "faults", f"{seen}, and the limit is {_MAX_FAULT_STRIKES:,}. Raise every_s"
+
+
+def slave_problems(master: LoopSpec, slave: SlaveSpec, max_duration_s: float) -> Iterator[Problem]:
+    """Yields the same for a cascade's slave, and the keys that mean nothing in a cascade."""
+    if master.valve != ValveSpec():
+        yield "valve", "belongs to the slave, in a cascade. Rename it to [slave.valve]"
+    if slave.controller.running_for_s:
+        yield "slave.controller.running_for_s", "is set for both loops by the master. Move it there"
+    start = slave.controller.model_copy(update={"running_for_s": master.controller.running_for_s})
+    as_it_runs = slave.model_copy(update={"controller": start})
+    for key, text in simulation_problems(as_it_runs, max_duration_s):
+        is_the_masters = key in ("limits.max_duration_s", "controller.running_for_s")
+        yield (key, f"for the slave, {text}") if is_the_masters else (f"slave.{key}", text)
 
 
 def _pole_problem(den: tuple[float, ...], scan_s: float) -> str | None:

@@ -3,8 +3,10 @@
 import functools
 import importlib.metadata
 import json
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
 
+from agent.lti.settings import Settings
 from agent.site.profile_schema import ProfileSpec
 from agent.site.schema import Loop
 
@@ -17,6 +19,8 @@ class Setup:
 
     loop: Loop
     version: str
+    slaves: Mapping[str, Settings] = field(default_factory=dict)
+    """What the loop's slaves held as its test began, which is part of the process tested."""
 
 
 @functools.cache
@@ -27,8 +31,9 @@ def this_version() -> str:
         return "unknown"
 
 
-def setup_text(loop: Loop) -> str:
-    return json.dumps({"version": this_version(), "loop": keys_of(loop)})
+def setup_text(loop: Loop, slaves: Mapping[str, Settings] | None = None) -> str:
+    held = {"slaves": {name: asdict(each) for name, each in slaves.items()}} if slaves else {}
+    return json.dumps({"version": this_version(), "loop": keys_of(loop), **held})
 
 
 def keys_of(loop: Loop) -> dict[str, object]:
@@ -50,6 +55,8 @@ def setup_in(text: str | None) -> Setup | None:
     try:
         stored = json.loads(text)
         profile = ProfileSpec.model_validate(stored["loop"]["profile"])
-        return Setup(Loop.model_validate(stored["loop"] | {"profile": profile}), stored["version"])
+        loop = Loop.model_validate(stored["loop"] | {"profile": profile})
+        slaves = {name: Settings(**each) for name, each in stored.get("slaves", {}).items()}
+        return Setup(loop, stored["version"], slaves)
     except ValueError:
         return None

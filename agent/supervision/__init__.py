@@ -11,5 +11,6 @@
 | late-data | Readings came a second and a sample late, or none for 10 s and 5 | `supervisor` |
 
 The `supervisor` runs these on every sample that `spikes` lets through. `readiness` and
-`plausibility` judge a single reading, as before a run.
+`plausibility` judge a single reading, as before a run. `slave` and `master` judge the
+readings of the other loops of a cascade.
 """

@@ -12,7 +12,7 @@ from agent.core.remedies import SiteKey
 from agent.core.samples import Sample
 
 # An output that is reported in whole percent can hide less than the first.
-_MIN_DEMAND_OF_SPAN = 0.015
+MIN_DEMAND_OF_SPAN = 0.015
 _MIN_JUMP_OF_SPAN = 0.02
 # The P term may be off by this factor before a move counts as not its own.
 _P_TERM_ERROR_FACTOR = 3.0
@@ -65,7 +65,7 @@ class OutputWatch:
         recent.append(sample)
 
     def _is_overdue(self, demand: float, sample: Sample) -> bool:
-        if abs(demand) < _MIN_DEMAND_OF_SPAN * self._span:
+        if abs(demand) < MIN_DEMAND_OF_SPAN * self._span:
             self._demanded_s = None
         elif self._demanded_s is None:
             self._demanded_s = sample.time_s
@@ -90,7 +90,7 @@ class OutputWatch:
     def _saturation(self, sample: Sample) -> Iterator[Stop]:
         profile = self._block.profile
         demand = profile.p_term(sample.values) - profile.p_term(self._moved.values)
-        if abs(demand) >= _MIN_DEMAND_OF_SPAN * self._span:
+        if abs(demand) >= MIN_DEMAND_OF_SPAN * self._span:
             demand = self._less_the_integral(demand, sample)
         if self._is_overdue(demand, sample):
             yield Stop(
@@ -132,7 +132,7 @@ class OutputWatch:
         if same(was, now) or len(self._recent) < 3 or not same(self._recent[-3]["manual_op"], was):
             return
         outputs = [self._recent[index]["op"] for index in (-3, -2, -1)]
-        margin = _MIN_DEMAND_OF_SPAN * self._span + max(outputs) - min(outputs)
+        margin = MIN_DEMAND_OF_SPAN * self._span + max(outputs) - min(outputs)
         margin += self._unshown_move(before, sample)
         if not min(outputs) - margin <= now <= max(outputs) + margin:
             yield takeover(f"changed manual_op from {was:.4g} to {now:.4g}")

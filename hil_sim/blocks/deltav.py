@@ -62,8 +62,7 @@ class DeltaVBlock(VendorBlock):
         super().put("manual_op" if tag in _OUT else tag, value)
 
     def _permitted(self) -> list[float]:
-        has_a_master = self._start.mode == "cascade"
-        return [_OOS, _MAN, _AUTO] + [_TARGETS[CASCADE]] * has_a_master
+        return [_OOS, _MAN, _AUTO] + [_TARGETS[CASCADE]] * self._has_a_master
 
     def _convert(self, settings: Ideal) -> dict[str, float]:
         values = settings.kc, settings.ti_s or NO_INTEGRAL_S, settings.td_s

@@ -41,8 +41,8 @@ class PideIndependentBlock(LogixBlock):
     @property
     def next_mode(self) -> float:
         asked = [mode for mode, tag in _REQUESTS.items() if self._held[tag]]
-        has_a_master = self._start.mode == "cascade"
-        if not asked or self._held["program_control"] or (asked == [CASCADE] and not has_a_master):
+        lacks_a_master = asked == [CASCADE] and not self._has_a_master
+        if not asked or self._held["program_control"] or lacks_a_master:
             return self.mode
         return asked[0]
 

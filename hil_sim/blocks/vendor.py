@@ -58,6 +58,8 @@ class VendorBlock(ABC):
         self.op = STEADY_STATE
         self.op_limits = (0.0, 100.0)
         self.override: float | None = None
+        self.cascade_sp: float | None = None
+        """A real master's output, in % of PV's range. Without one, a stand-in swings slowly."""
         self._start, self._scan_s = start, start.scan_s
         self._pv_span, self._op_span = pv_span, op_span
         self._sign = 1.0 if reverse else -1.0
@@ -208,7 +210,9 @@ class VendorBlock(ABC):
             self._held["sp"] = self._on_the_wire("sp", pv)
             self._path = self._path._replace(ramped=pv, working=pv)
         elif self.mode == CASCADE:
-            self._held["sp"] = self._on_the_wire("sp", self._path.ramped + self._master_move())
+            sp = self.cascade_sp
+            sp = self._path.ramped + self._master_move() if sp is None else sp
+            self._held["sp"] = self._on_the_wire("sp", sp)
         self._path = self._path.towards(self.sp, self._scan_s)
         self._sp = self._pv_span.in_units(self._path.working)
 
@@ -217,6 +221,10 @@ class VendorBlock(ABC):
         self._scans_in_cascade += 1
         turn = 2 * math.pi / _MASTER_PERIOD_IN_SCANS
         return _MASTER_SWING_PERCENT * turn * math.cos(turn * self._scans_in_cascade)
+
+    @property
+    def _has_a_master(self) -> bool:
+        return self._start.mode == "cascade" or self.cascade_sp is not None
 
     @property
     def _output(self) -> float:

@@ -180,6 +180,7 @@ class _Apply:
     async def _roll_back(self, stop: Stop) -> Result:
         context, proposal = self._context, self._proposal
         restored = await context.stop_and_restore(self._writer, self._noise_sd, stop)
+        stop = await context.cascade.explained(stop)
         context.saved(apply_messages.with_failed_apply(proposal, stop))
         measured = self._check_step.measured if self._check_step else None
         stopped = replace(proposal, verification=measured)

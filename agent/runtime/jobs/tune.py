@@ -48,16 +48,31 @@ async def tune(context: Context, result: Result, request: Request, relay_run: st
         request, result = suited, asked_for(result, suited).warned(_BY_THE_OUTPUT)
     relay = _stored_relay(context, relay_run) if relay_run else None
     await context.wait_for_a_turn_to_start()
-    context.runs.start(
-        run, block.name, block.location, request.method.value, setup_text(block.loop)
-    )
+    await context.cascade.read_the_slaves()
+    setup = setup_text(block.loop, context.cascade.slave_settings)
+    context.runs.start(run, block.name, block.location, request.method.value, setup)
     context.status.on(Event.START)
     try:
-        problems = functools.partial(readiness_problems, block, method=request.method)
-        first = await context.first_sample(problems)
+        first = await _first_sample(context, request.method)
     except Exception as error:
         return context.saved(_refused(context, result, messages.as_stop(error)))
-    return context.saved(await _Test(context, run, first, request, relay).run(result))
+    result = await _Test(context, run, first, request, relay).run(result)
+    return context.saved(
+        await context.with_cascade_warnings(result.warned(*context.cascade.warnings))
+    )
+
+
+async def _first_sample(context: Context, method: Method) -> Sample:
+    """Returns the sample that a test starts from, once the loop and its cascade are ready."""
+    # The slaves come first, since one that is out of cascade may have forced its master's mode.
+    context.cascade.rely_on_the_slaves(context.journal.open_runs())
+    problems = functools.partial(readiness_problems, context.block, method=method)
+    first = await context.first_sample(problems)
+    if not context.block.loop.master:
+        return first
+    if notice := await context.cascade.check_the_master(first):
+        context.status.give_notice(notice)
+    return await context.first_sample(problems)  # The master may have taken seconds to answer.
 
 
 def _stored_relay(context: Context, run: str) -> Findings:
@@ -183,7 +198,7 @@ class _Test(CheckedRun):
     async def _explained(self, stop: Stop) -> Stop:
         ending = await self._with_cause(stop)
         assert isinstance(ending, Stop)
-        return ending
+        return await self._context.cascade.explained(ending)
 
     async def _with_cause(self, ending: Findings | Stop) -> Findings | Stop:
         try:
