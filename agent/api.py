@@ -48,7 +48,7 @@ def analyze(source: _Source, **options: Unpack[_options.AnalyzeOptions]) -> dict
     """Fits a process model to a recording and proposes settings, or says why it cannot.
 
     `source` is the path of a trend file, or a mapping or DataFrame with the columns `time_s`,
-    `pv`, `op` and perhaps `sp`. Options include `rule`, `controller`, `ms`, `detune`, `profile`,
+    `pv`, `op` and perhaps `sp`. Options include `goal`, `controller`, `ms`, `rule`, `profile`,
     `pv_range`, `site`, `from_s`, `to_s` and `report`.
     """
     given = checked(_options.AnalyzeOptions, options)
@@ -89,7 +89,7 @@ def design(
     """Designs settings for the process `num(s) / den(s) * exp(-delay_s s)`, with predictions.
 
     Coefficients come highest power first, with time in seconds and the gain in PV units for each
-    output unit. Options include `rule`, `controller`, `ms`, `detune`, `profile`, `pv_range`,
+    output unit. Options include `goal`, `controller`, `ms`, `rule`, `profile`, `pv_range`,
     `scan` (the block's scan time) and `noise_sd` (of PV).
     """
     given, model = checked(_options.DesignOptions, options), model_from(num, den, delay_s)
