@@ -7,7 +7,7 @@ from agent.core.goals import GoalKind
 from agent.core.remedies import Option
 from agent.core.results import Result
 from agent.lti.settings import Settings
-from agent.presentation.numbers import figure
+from agent.presentation.numbers import figure, percent
 
 _MAX_SILENT_GAIN_RATIO = 4.0
 # Between two predictions, well beyond what the model's error could make of it.
@@ -22,10 +22,30 @@ def comparison_warnings(result: Result) -> Iterator[str]:
             "Applying these settings switches the derivative action off. "
             "A well-tuned PID may do better."
         )
+    if result.own_settings:
+        yield from _goal_warnings(result)
     yield from _gain_warnings(result, new)
     # The other goals give up speed after a load on purpose.
     if result.goal is None or result.goal.kind is GoalKind.LOAD:
         yield from _speed_warnings(result)
+
+
+def _goal_warnings(result: Result) -> Iterator[str]:
+    """Yields each limit of the goal that the engineer's own numbers would pass."""
+    if not (result.goal and result.predicted):
+        return
+    goal, new = result.goal, result.predicted.new
+    if goal.max_overshoot is not None and round(100 * new.overshoot) > goal.max_overshoot:
+        yield (
+            f"These settings overshoot by {percent(new.overshoot)}, and the goal allows "
+            f"{goal.max_overshoot:g} %."
+        )
+    deviation = (goal.max_flow_change or 0.0) * (new.load_peak or 0.0)
+    if goal.max_deviation and float(figure(deviation)) > goal.max_deviation:
+        yield (
+            f"With these settings, a flow change of {goal.max_flow_change:g} moves the level by "
+            f"{figure(deviation)}, and the goal allows {goal.max_deviation:g}."
+        )
 
 
 def _gain_warnings(result: Result, new: Settings) -> list[str]:

@@ -94,7 +94,7 @@ class GainScheduler:
             )
         elif at_the_limits := curve.models_at_the_limits():
             worst = (
-                f"Ms would be {peak_sensitivity(model, proposed):.2f} at an output of {figure(op)}"
+                f"{_robustness(peak_sensitivity(model, proposed))} at an output of {figure(op)}"
                 for op, model in at_the_limits.items()
             )
             yield (
@@ -133,6 +133,10 @@ def split_range_warnings(loop: Loop, tested: Sequence[TestedRange | None]) -> li
         f"The settings may oscillate {other} it. Test there too, and join the two runs with "
         f"{Action('retune')} and {Option('also')}."
     ]
+
+
+def _robustness(ms: float) -> str:
+    return f"Ms would be {ms:.2f}" if math.isfinite(ms) else "the loop would be unstable"
 
 
 def _rounded(values: Array) -> tuple[float, ...]:

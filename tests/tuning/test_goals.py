@@ -82,6 +82,11 @@ def test_lambda_with_derivative_action_cancels_the_second_time_constant():
     assert [settings[each] for each in ("kc", "ti_s", "td_s")] == [1.17, 70, 8.57]
 
 
+def test_a_lambda_that_the_loop_will_not_show_gets_a_warning():
+    found = designed(LAG, Goal(lambda_s=15.0), Abilities(Ranges(), fixed_weight=0.0))
+    assert "the model predicts 47" in found.notes[0] and "P term" in found.notes[0]
+
+
 def test_lambda_keeps_its_pace_where_the_integral_time_has_a_floor():
     block = Abilities(Ranges(ti_s=(40.0, 1000.0)))
     settings = designed(LAG, Goal(lambda_s=30.0), block).settings

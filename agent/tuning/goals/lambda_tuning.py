@@ -30,6 +30,8 @@ from agent.tuning.rules.simc import MIN_SECOND_LAG_PER_DELAY, reduced
 _FACTOR, _MAX_FACTOR, _BISECTIONS = 1.4, 1e4, 6
 # In responses of the loop: a time constant whose tail after a load is worth a warning.
 _MAX_SILENT_TAIL = 4.0
+# Dead time alone makes the predicted lambda up to about this much longer than the rule's.
+_MAX_SILENT_RATIO = 1.35
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ class LambdaRule:
             kc = ti_s / (self.gain * response_s**2)
         else:
             # A longer Ti with more gain keeps the integral gain, which sets the pace.
-            ti_s = max(self.lag_s, ranges.ti_s[0])
+            ti_s = max(self.lag_s, ranges.ti_s[0], 1.001 * ranges.kc[0] * self.gain * response_s)
             kc = ti_s / (self.gain * response_s)
         ideal = from_series(kc, ti_s, self.second_lag_s)
         td_s = min(ideal.td_s, ranges.td_s[1]) if ideal.td_s >= ranges.td_s[0] else 0.0
@@ -100,10 +102,15 @@ def for_lambda(problem: DesignProblem) -> GoalDesign | None:
             f"settings are for {seconds(lambda_s)}, the nearest that can.",
         )
     settings = replace(settings_at(lambda_s), b=problem.block.fixed_weight)
-    if settings.b < 1 and not integrating:
+    model = as_integrator(plants.best) if integrating else plants.best
+    predicted_s = lambda_of(model, settings) or lambda_s
+    if abs(math.log(predicted_s / lambda_s)) > math.log(_MAX_SILENT_RATIO):
+        why = "the rule takes the process for one time constant and a dead time"
+        if settings.b < 1 and not integrating:
+            why = "this block's P term does not act on the whole of a setpoint step"
         notes.append(
-            "This block's P term does not act on the whole of a setpoint step, so PV follows one "
-            "more slowly than lambda."
+            f"These are the rule's settings for a lambda of {seconds(lambda_s)}, but the model "
+            f"predicts {seconds(predicted_s)}, because {why}."
         )
     return GoalDesign(settings, max(lambda_s / asked_s, asked_s / lambda_s) * asked_s, tuple(notes))
 

@@ -27,7 +27,7 @@ from agent.tuning.robust import best_structure, optimum
 # As shares of the step: what a model of the uncertainty set may add to the overshoot, and what
 # rounding the settings may.
 _ALLOWANCE, _ROUNDING = 0.03, 0.002
-_HORIZON_IN_PERIODS, _POINTS, _DAMPING = 5, 512, 9.0
+_HORIZON_IN_PERIODS, _POINTS, _DAMPING = 8, 1024, 9.0
 _GAINS, _ZOOMS, _BISECTIONS = 7, 3, 10
 _WEIGHTS = np.linspace(0.0, 1.0, 6)
 # Of the highest integral gain. With less, a load would in effect never be corrected.
