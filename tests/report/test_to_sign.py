@@ -119,6 +119,7 @@ def test_the_setpoint_goal_has_its_bound_and_the_optimal_pid_keeps_it_too(tmp_pa
 def test_lambda_is_marked_after_the_dead_time_on_the_step_that_it_is_for(tmp_path, plant, name):
     report_data = tuned_for(tmp_path, Goal(GoalKind.LAMBDA, lambda_s=40.0), plant)
     assert f"{name} asked for, 40 s" in labels_in(html_of(report_data), "responses")
+    assert all(each.predicted.lambda_s for each in report_data.other_rules)
     assert goal_marks_of(report_data).lambda_mark.at_s == pytest.approx(43, abs=1.5)
 
 
