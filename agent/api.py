@@ -9,7 +9,7 @@ import logging
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -34,9 +34,11 @@ from agent.service.recordings import (
     as_trend_file,
 )
 from agent.service.run_files import RunFiles
+from agent.service.saved_recordings import analyse_and_save
 from agent.simulation.rehearsal import Simulator, rehearse_on
 from agent.site.toml_file import FileError
-from agent.store.database import Database
+from agent.store.audit import Actor
+from agent.store.database import Database, StoreError
 from agent.trends.trend import Hints
 
 __all__ = ["Simulator", "analyze", "assess", "design", "rehearse"]
@@ -49,17 +51,26 @@ def analyze(source: _Source, **options: Unpack[_options.AnalyzeOptions]) -> dict
 
     `source` is the path of a trend file, or a mapping or DataFrame with the columns `time_s`,
     `pv`, `op` and perhaps `sp`. Options include `goal`, `controller`, `ms`, `rule`, `profile`,
-    `pv_range`, `site`, `from_s`, `to_s` and `report`.
+    `pv_range`, `site`, `from_s`, `to_s` and `report`. With `site`, `save=True` stores the
+    proposal as a run that can be applied, and the result has its id as `run`.
     """
     given = checked(_options.AnalyzeOptions, options)
     try:
         with _as_a_library(), _trend_source(source, given) as trend_source:
             files, block = _files(given), _block(given)
             files.check(*filter(None, (trend_source.path, block.site)))
-            analysed = analyse(trend_source, block, choices_in(given).request())
+            request = choices_in(given).request()
+            if given.get("save"):
+                actor = replace(Actor.at_the_command_line(), via="Python")
+                analysed = analyse_and_save(trend_source, block, request, actor, files.comment)
+                files = files.after_the_comment_is_stored() if analysed.result.run else files
+            else:
+                analysed = analyse(trend_source, block, request)
             files.try_to_save(analysed.report_data, _in_python)
     except FileError as error:
         return _as_dict(Result(reason=Reason.BAD_FILE, message=str(error)))
+    except StoreError as error:
+        return _as_dict(Result(reason=Reason.STORE_FAILED, message=f"{error}. {error.remedy}"))
     return _as_dict(analysed.result)
 
 

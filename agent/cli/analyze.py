@@ -3,9 +3,10 @@
 from agent.analysis.wording import facts_of
 from agent.cli import output
 from agent.cli.documents import Documents
-from agent.core.request import Choices
+from agent.core.request import Choices, Request
 from agent.core.results import Result
-from agent.service.recordings import BlockDescription, TrendSource, analyse
+from agent.service.recordings import AnalysedRecording, BlockDescription, TrendSource, analyse
+from agent.store.audit import Actor
 
 _ROLES = {
     "time": "time",
@@ -28,18 +29,37 @@ def run_analyze(
     choices: Choices,
     documents: Documents,
     *,
+    save: bool = False,
     as_json: bool,
 ) -> int:
     request = choices.request()
     documents.check(*filter(None, (source.path, block.site)))
-    analysed = analyse(source, block, request)
+    analysed = (
+        _saved(source, block, request, documents) if save else analyse(source, block, request)
+    )
     result = analysed.result
     if not as_json:
         _show_the_recording(result)
-    next_step = _IN_IDEAL_FORM if result.settings and not analysed.loop else ""
-    status = output.report(result, as_json, next_step, loop=analysed.loop)
+    status = output.report(result, as_json, _next_step(analysed, block), loop=analysed.loop)
+    documents = documents.after_the_comment_is_stored() if result.run else documents
     documents.write(analysed.report_data, aloud=not as_json)
     return status
+
+
+def _saved(
+    source: TrendSource, block: BlockDescription, request: Request, documents: Documents
+) -> AnalysedRecording:
+    from agent.service.saved_recordings import analyse_and_save  # It loads the drivers.
+
+    return analyse_and_save(source, block, request, Actor.at_the_command_line(), documents.comment)
+
+
+def _next_step(analysed: AnalysedRecording, block: BlockDescription) -> str:
+    if analysed.result.run and block.site:
+        from agent.cli.jobs import next_step
+
+        return next_step(block.site, analysed.result)
+    return _IN_IDEAL_FORM if analysed.result.settings and not analysed.loop else ""
 
 
 def _show_the_recording(result: Result) -> None:

@@ -77,6 +77,12 @@ SiteOption = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="Take the profile, ranges and limits from a site file."),
 ]
+SaveFlag = Annotated[
+    bool,
+    typer.Option(
+        "--save", help="Store the proposal as a run that `apply` can write. Needs --site."
+    ),
+]
 ScanOption = Annotated[
     float | None,
     typer.Option(
@@ -112,6 +118,7 @@ def analyze(
     pv_range: PvRangeOption = None,
     op_range: OpRangeOption = None,
     site: SiteOption = None,
+    save: SaveFlag = False,
     scan_s: ScanOption = None,
     goal: GoalOption = None,
     max_overshoot: OvershootOption = None,
@@ -141,4 +148,4 @@ def analyze(
     asked = Goal(goal, max_overshoot, lambda_s, max_flow_change, max_deviation)
     choices = Choices(None, rule, controller, parsed_ms(ms), detune, asked)
     documents = Documents(report, csv, comment)
-    raise typer.Exit(run_analyze(source, block, choices, documents, as_json=json))
+    raise typer.Exit(run_analyze(source, block, choices, documents, save=save, as_json=json))

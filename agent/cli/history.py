@@ -38,6 +38,8 @@ def _show(entries: list[HistoryEntry]) -> None:
         outcome = f"{result.outcome}\n{result.reason}" if result.reason else result.outcome
         loop = entry.loop
         old, new = ("\n".join(native_lines(x, loop)) for x in (result.old.native, result.native))
+        if result.is_off_line:
+            old = "not read yet"
         if result.predicted and (overshoot := result.predicted.new.setpoint_overshoot) is not None:
             new += f"\novershoot {percent(overshoot)}"
         table.add_row(heading, f"{run.loop}\n{run.method}", outcome, old, new)

@@ -127,21 +127,24 @@ def _jobs_on(path: Path, attendant: Attendant = at_the_terminal) -> SiteJobs:
 
 def _finish(site: SiteFile, result: Result, documents: Documents, as_json: bool) -> int:
     """Prints the result, and only then writes the files, which thus cannot hold it back."""
-    status = _show(site, result, as_json, _next_step(site.path, result))
+    status = _show(site, result, as_json, next_step(site.path, result))
     documents = documents.with_the_comment_stored(site, result.run)
     documents.write(lambda: report_after(site, result), aloud=not as_json)
     return status
 
 
-def _show(site: SiteFile, result: Result, as_json: bool, next_step: str = "") -> int:
-    return output.report(result, as_json, next_step, loop=site.site.loops.get(result.loop or ""))
+def _show(site: SiteFile, result: Result, as_json: bool, then: str = "") -> int:
+    return output.report(result, as_json, then, loop=site.site.loops.get(result.loop or ""))
 
 
-def _next_step(path: Path, result: Result) -> str:
+def next_step(path: Path, result: Result) -> str:
+    """Returns the command that follows on a result, ready to be copied, or "" if none does."""
     site, loop = (f'"{word}"' if " " in word else word for word in (str(path), result.loop or ""))
     if result.features and result.reason in _FIXED_BY_A_RETUNE:
         return f"That needs no new test: bumpless retune {site} {result.run} [OPTIONS]"
     flag = " --allow-high-ms" if needs_override(result) else ""
+    if result.reason is Reason.NEEDS_VERIFY:
+        return f"To try them with a step: bumpless apply {site} {result.run} --verify{flag}"
     if result.reason is Reason.NEEDS_OVERRIDE:
         return f"To write them all the same: bumpless apply {site} {result.run} --allow-high-ms"
     return {

@@ -137,6 +137,11 @@ class Reason(StrEnum):
         "needs-override",
         "The settings have a predicted Ms over 2.2, and were not written.",
     )
+    NEEDS_VERIFY = (
+        "needs-verify",
+        "A saved recording does not seem to match the loop, or the profile could not be confirmed, "
+        "so its settings are written only with a check step.",
+    )
     WRONG_RULE = (
         "wrong-rule",
         "The rule does not suit this plant, or needs what this run did not measure.",

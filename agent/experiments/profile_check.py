@@ -64,7 +64,11 @@ class ProfileCheck:
 
     is_confirmed: bool = False
     has_moved_the_plant: bool = False
-    warnings: tuple[str, ...] = ()
+    why_unconfirmed: str = ""
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return (_UNCONFIRMED.format(self.why_unconfirmed),) if self.why_unconfirmed else ()
 
 
 async def check_profile(
@@ -95,7 +99,7 @@ async def check_profile(
         if is_sure
         else _unconfirmed(check.why_unconfirmed(), was_confirmed())
     )
-    return ProfileCheck(found.is_confirmed, True, found.warnings)
+    return replace(found, has_moved_the_plant=True)
 
 
 def wrong_gain_from_noise(rig: Rig) -> Stop | None:
@@ -116,8 +120,7 @@ def wrong_gain_from_noise(rig: Rig) -> Stop | None:
 
 
 def _unconfirmed(why: str, was_confirmed: bool) -> ProfileCheck:
-    warnings = () if was_confirmed else (_UNCONFIRMED.format(why),)
-    return ProfileCheck(was_confirmed, warnings=warnings)
+    return ProfileCheck(was_confirmed, why_unconfirmed="" if was_confirmed else why)
 
 
 def _rounding_error(step: float) -> float:

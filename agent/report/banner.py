@@ -104,7 +104,10 @@ def _identity(report_data: ReportData) -> Iterator[tuple[str, str | None]]:
 def _source(report_data: ReportData) -> str | None:
     if report_data.is_simulated:
         return "a simulated plant"
-    return "a recording; no controller was connected" if report_data.is_analysis else None
+    if not report_data.is_analysis:
+        return None
+    was_connected = report_data.changes or not report_data.result.is_off_line
+    return "a recording" if was_connected else "a recording; no controller was connected"
 
 
 def _rule(result: Result) -> str | None:

@@ -26,11 +26,11 @@ def report_data_of(analysis: Analysis, result: Result, file: Path, has_units: bo
         phases=list(phases_of(result)),
         fitted=[Fitted(*map(np.array, astuple(fit.identified.fitted_pv))) for fit in fits],
         other_rules=[RuleSettings(x.rule, x.settings, x.predicted) for x in analysis.other_rules()],
-        facts=[("File", _identified(file)), *facts_of(result.recording, result.old.settings)],
+        facts=[("File", identified(file)), *facts_of(result.recording, result.old.settings)],
     )
 
 
-def _identified(file: Path) -> str:
+def identified(file: Path) -> str:
     """Returns the file's name and hash, since a signature is for this very file."""
     if not file.is_file():
         return file.name

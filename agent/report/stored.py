@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from agent.analysis.wording import facts_of
 from agent.controller.profile import Profile
 from agent.controller.tags import settings_in
 from agent.core.reasons import Outcome
@@ -18,6 +19,7 @@ from agent.report.model_pv import with_model_pv
 from agent.report.notices import notices_of, setup_notices
 from agent.report.other_rules import with_other_rules
 from agent.runtime.jobs.cascade_warnings import slave_changes
+from agent.runtime.jobs.same_loop import as_measured
 from agent.site.loop_setup import setup_in
 from agent.site.schema import Loop, Site
 from agent.store.applies import Applies
@@ -80,13 +82,15 @@ def _of_a_run(
     loop_now = site.loops.get(run.loop) if site else None
     loop, changes = setup.loop if setup else loop_now, past.changes()
     result = _result_of(run, latest)
+    loop = as_measured(result, loop) if result and loop else loop
+    recording = result.recording if result else None
     test = PastRun(database, result.source_run) if result and result.source_run else None
     report_data = ReportData(
         _with_the_originals(_as_journalled(result or _unfinished(run), changes), changes, loop),
         None,
         loop.sample_time_s if loop else 0.0,
         loop,
-        facts=[("Controller", run.location)],
+        facts=[("Controller", run.location), *(facts_of(recording, None) if recording else ())],
         started_at=run.started_at,
         version=setup.version if setup else None,
         is_unfinished=result is None,
@@ -133,7 +137,7 @@ def _as_journalled(result: Result, changes: list[PastChange]) -> Result:
 
 def _with_the_originals(result: Result, changes: list[PastChange], loop: Loop | None) -> Result:
     """Adds the original settings, which after a crash only the journal knows."""
-    if result.old.native or not changes:
+    if result.old.native or result.is_off_line or not changes:
         return result
     native = settings_in(changes[0].originals)
     is_readable = loop and set(native) == set(settings_in(dict.fromkeys(loop.tags.named(), 0.0)))
@@ -144,7 +148,9 @@ def _with_the_originals(result: Result, changes: list[PastChange], loop: Loop | 
 def _with_the_samples(report_data: ReportData, database: Database, run: StoredRun) -> ReportData:
     test = Runs(database).get(report_data.result.source_run or run.id) or run
     past = PastRun(database, test.id)
-    phases, trend = past.phases(), _trend(past.samples(), test.loop, test.started_at)
+    recording = report_data.result.recording
+    started_at = recording.started_at if recording else test.started_at
+    phases, trend = past.phases(), _trend(past.samples(), test.loop, started_at)
     if trend:
         step_s = float(np.median(np.diff(trend.time_s)))
         scan_s = report_data.scan_s or step_s
@@ -167,10 +173,11 @@ def _applies(database: Database, run: StoredRun, changes: list[PastChange]) -> I
         yield ApplyData(change, records.get(change.id), trend)
 
 
-def _trend(samples: Sequence[tuple[float, ...]], loop: str, started_at: str) -> Trend | None:
+def _trend(samples: Sequence[tuple[float, ...]], loop: str, started_at: str | None) -> Trend | None:
     rows = np.array(samples, dtype=np.float64).reshape(-1, 4)
-    rows = rows[np.isfinite(rows).all(axis=1)]
+    has_sp = np.isfinite(rows[:, 2]).any()  # A saved recording may have none.
+    rows = rows[np.isfinite(rows if has_sp else rows[:, [0, 1, 3]]).all(axis=1)]
     time_s, pv, sp, op = rows[np.unique(rows[:, 0], return_index=True)[1]].T
     if len(time_s) < 2:
         return None
-    return Trend(time_s, pv, op, sp, loop, started_at)
+    return Trend(time_s, pv, op, sp if has_sp else None, loop, started_at)

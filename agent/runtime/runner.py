@@ -98,7 +98,7 @@ class Runner:
             if not allow_high_ms and (stop := needs_override(proposal)):
                 raise stop
             proposal = await self._in_its_cascade(proposal, verify)
-            return await apply.apply(self._context, stored, proposal, verify)
+            return await apply.apply(self._context, stored, proposal, verify, allow_high_ms)
 
         options = {"verify": verify, "allow_high_ms": allow_high_ms}
         asked = " ".join(str(Option(name)) for name, is_given in options.items() if is_given)

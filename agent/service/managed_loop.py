@@ -96,6 +96,7 @@ class ManagedLoop:
         self._journal = Journal(shared.database, markers=Markers(shared.host_folder))
         self._clock = asyncio.get_running_loop().time
         self._runner: Runner | None = None
+        self._runner_state = State.IDLE
         self._retuning: Retuning | None = None
         self._shown_to: set[Actor] | None = None
         """Who knows of a proposal that has replaced another. None for any other proposal."""
@@ -149,10 +150,10 @@ class ManagedLoop:
     def retune(self, actor: Actor, source: StoredRun, choices: Choices) -> None:
         """Starts a design from a stored run. Any proposal stands until that has given another."""
         shared = self._shared
+        loops = {each.name: each.loop for each in (self.block, *self.cascade.slaves)}
         retuning = self._retuning = Retuning(
-            shared.database, shared.scheduler.fits, self.block.loop,
-            shared.timeouts.proposal_lifetime_s,
-        )  # fmt: skip
+            shared.database, shared.scheduler.fits, loops, shared.timeouts.proposal_lifetime_s
+        )
         self._began_s = self._clock()
         self.task = asyncio.ensure_future(self._retune(retuning.run(source, choices, actor), actor))
         self._on(Event.RETUNE)
@@ -242,6 +243,10 @@ class ManagedLoop:
             self._shown_to = set() if had_settings and run.id != own_run else None
 
     def _follow(self, state: State) -> None:
+        before, self._runner_state = self._runner_state, state
+        # The profile check of a saved recording is a test to the runner, and part of the apply.
+        if self.state is State.APPLYING and {before, state} & {State.CHECKING, State.TESTING}:
+            return
         if state not in BETWEEN_JOBS and self.state is not State.RESTORE_FAILED:
             self._move_to(state)
 

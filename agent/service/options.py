@@ -105,6 +105,8 @@ class ReadingOptions(TypedDict, total=False):
 class AnalyzeOptions(ReadingOptions, BlockOptions, RuleOptions, FileOptions, total=False):
     """Holds the options of an analysis."""
 
+    save: bool
+
 
 class DesignOptions(BlockOptions, RuleOptions, total=False):
     """Holds the options of a design for a model."""

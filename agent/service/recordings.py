@@ -94,6 +94,17 @@ class AnalysedRecording:
     _analysis: Analysis
     _path: Path
 
+    @property
+    def trend(self) -> Trend:
+        return self._analysis.trend
+
+    def warned(self, *warnings: str) -> "AnalysedRecording":
+        """Adds warnings about the recording, which thus stay with every retune of it."""
+        result = self.result.warned(*warnings)
+        if measured := result.measurement:
+            measured = replace(measured, warnings=(*measured.warnings, *warnings))
+        return replace(self, result=replace(result, measurement=measured))
+
     def report_data(self) -> ReportData:
         return report_data_of(self._analysis, self.result, self._path, self.loop is not None)
 
@@ -103,14 +114,14 @@ def analyse(source: TrendSource, block: BlockDescription, request: Request) -> A
     target, name = block.target(source.hints.loop)
     trend = _read_for_a_site(source) if name else source.read()
     analysis = Analysis(trend, name or trend.name or source.path.stem, request, target)
-    result = analysis.result()
+    loop = analysis.loop if target.has_units else None
+    analysed = AnalysedRecording(analysis.result(), loop, analysis, source.path)
     if name and trend.name and trend.name.casefold() != name.casefold():
-        result = result.warned(
+        return analysed.warned(
             f"The file's columns are named for {trend.name}, and the profile and the ranges are "
             f"those of {name}. Check that it is the same loop."
         )
-    loop = analysis.loop if target.has_units else None
-    return AnalysedRecording(result, loop, analysis, source.path)
+    return analysed
 
 
 def _read_for_a_site(source: TrendSource) -> Trend:

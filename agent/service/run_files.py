@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple, Self
 
 import structlog
 
@@ -55,6 +55,10 @@ class RunFiles:
         for path in filter(None, (self.report, self.csv)):
             if problem := _problem_with(path, inputs):
                 raise _cannot_write(path, problem)
+
+    def after_the_comment_is_stored(self) -> Self:
+        """Returns the files of an analysis, whose report does not come from the store."""
+        return self if self.report else replace(self, comment=None)
 
     def save(self, report_data: "ReportData", wording: Wording = plainly) -> list[SavedFile]:
         """Writes the files and returns them. Raises Stop if one cannot be written."""

@@ -13,6 +13,7 @@ from agent.core.check_step import CheckStep
 from agent.core.features import Verification
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Action, Option
+from agent.core.request import Method
 from agent.core.results import OldSettings, Result
 from agent.core.samples import Sample
 from agent.experiments.monitoring_period import (
@@ -24,7 +25,8 @@ from agent.experiments.monitoring_period import (
 from agent.runtime import messages
 from agent.runtime.context import Context
 from agent.runtime.jobs import apply_messages
-from agent.runtime.jobs.same_loop import check_same_loop
+from agent.runtime.jobs.recording_checks import RecordingChecks
+from agent.runtime.jobs.same_loop import as_measured, check_same_loop
 from agent.runtime.jobs.undo import settings_written
 from agent.runtime.lifecycle import Event, State
 from agent.runtime.live_rig import LiveRig
@@ -36,22 +38,57 @@ from agent.supervision.plausibility import requirement_problems
 from agent.supervision.supervisor import Scope
 from agent.tuning.predictions import with_predictions
 from agent.tuning.proposal import findings_in
+from drivers.base import LinkError
 
 _SAMPLES_TO_SEE_IT_FOLLOW = 4
 
 _log = structlog.get_logger()
 
 
-async def apply(context: Context, run: StoredRun, proposal: Result, verify: bool) -> Result:
+async def apply(
+    context: Context, run: StoredRun, proposal: Result, verify: bool, allow_high_ms: bool
+) -> Result:
     warnings = check_same_loop(context.runs, run, context.block.loop)
     proposal = proposal.warned(*(each for each in warnings if each not in proposal.warnings))
-    assert proposal.native and proposal.old.native
-    block, native = context.block, proposal.native
     if proposal.predicted and not proposal.predicted.new.stable:
         raise apply_messages.unstable()  # Only an older version has proposed such.
-    first = await context.first_sample(functools.partial(_problems, block, verify))
+    first = await _first_sample(context, proposal, verify)
+    if not proposal.is_off_line:
+        return await _apply(context, run, proposal, first, verify)
+    checks = RecordingChecks(context, proposal, verify=verify, allow_high_ms=allow_high_ms)
+    try:
+        checked = await checks.run(
+            first, follows_a_sibling=_holds_a_sibling(context, first, proposal)
+        )
+        if checked.proposal is None:
+            return checked
+        run = replace(run, noise_sd=max(run.noise_sd or 0.0, checks.noise_sd))
+        first = await _first_sample(context, checked, verify)
+        return await _apply(context, run, checked, first, verify, unchecked=proposal)
+    except (Stop, LinkError) as error:
+        return checks.stopped(messages.as_stop(error))
+
+
+async def _first_sample(context: Context, proposal: Result, verify: bool) -> Sample:
+    assert proposal.native
+    problems = functools.partial(_problems, context.block, verify, proposal.is_off_line)
+    first = await context.first_sample(problems)
     if (tags := set(settings_in(first.values))) != set(proposal.native):
         raise apply_messages.other_tags(tags, set(proposal.native))
+    return first
+
+
+async def _apply(
+    context: Context,
+    run: StoredRun,
+    proposal: Result,
+    first: Sample,
+    verify: bool,
+    unchecked: Result | None = None,
+) -> Result:
+    """Takes as `unchecked` a recording's proposal as saved, which a stop leaves on record."""
+    assert proposal.native and proposal.old.native
+    block, native = context.block, proposal.native
     is_in_already = block.holds(first, proposal.native)
     if is_in_already and not verify:
         return context.saved(apply_messages.applied(proposal, block, first.values, 0.0))
@@ -59,12 +96,12 @@ async def apply(context: Context, run: StoredRun, proposal: Result, verify: bool
         if not _holds_a_sibling(context, first, proposal):
             raise apply_messages.settings_changed(first.values, proposal.old.native, block.loop)
         old = OldSettings(block.profile.from_native(first.values), settings_in(first.values))
-        proposal = with_predictions(replace(proposal, old=old), block.loop)
+        proposal = with_predictions(replace(proposal, old=old), as_measured(proposal, block.loop))
     if problem := next(setting_range_problems(block.profile, native, first.values), None):
         raise problem
     if context.abort.is_set():
         raise messages.interrupted(f"Run {run.id} can still be written with {Action('apply')}.")
-    return await _Apply(context, run, proposal, first, verify).run()
+    return await _Apply(context, run, proposal, first, verify).run(unchecked or proposal)
 
 
 def _holds_a_sibling(context: Context, sample: Sample, proposal: Result) -> bool:
@@ -78,9 +115,12 @@ def _holds_a_sibling(context: Context, sample: Sample, proposal: Result) -> bool
     return is_of_one_test and context.block.holds(sample, settings_written(applied))
 
 
-def _problems(block: Block, verify: bool, sample: Sample) -> Iterator[Stop]:
-    if verify:
-        yield from readiness.readiness_problems(block, sample)
+def _problems(block: Block, verify: bool, is_off_line: bool, sample: Sample) -> Iterator[Stop]:
+    if verify or is_off_line:
+        # Like a step test, the checks of a recording can do with a loop in manual.
+        yield from readiness.readiness_problems(
+            block, sample, Method.AUTO if verify else Method.STEP
+        )
     yield from readiness.quality_problems(block, sample)
     yield from requirement_problems(block.loop, sample)
     yield from readiness.watchdog_problems(sample)
@@ -110,6 +150,10 @@ class _Apply:
         # Without a check step, the setpoint is the operator's to move.
         tags = [*SETTING_TAGS, "mode", "sp"] if verify else [*SETTING_TAGS, "mode"]
         tags += block.transfer.side_effect_tags
+        if block.profile.spec.integral.off == "bias" and block.profile.integral_is_off(
+            self._native
+        ):
+            tags.append("bias")  # It takes over from the integral.
         originals = {tag: first[tag] for tag in tags if tag in first.values}
         self._change = context.new_change(run.id, "apply", originals)
         self._writer = Writer(block, context.journal, self._change, () if verify else ("sp",))
@@ -124,7 +168,8 @@ class _Apply:
         )
         self._rig = LiveRig(self._writer, context.status, first, scope, context.scheduler)
 
-    async def run(self) -> Result:
+    async def run(self, on_record: Result) -> Result:
+        """Takes as `on_record` the proposal that the run keeps if the apply is stopped."""
         context, rig = self._context, self._rig
         context.journal.open(self._change)
         if context.status.state is not State.PROPOSED:
@@ -134,7 +179,7 @@ class _Apply:
             verification = await rig.supervise(self._write_and_watch, context.wait_for_abort())
             context.journal.close(self._change, "kept")
         except Exception as error:
-            return await self._roll_back(messages.as_stop(error))
+            return await self._roll_back(messages.as_stop(error), on_record)
         context.status.on(Event.CONFIRMED)
         result = apply_messages.applied(
             self._proposal, context.block, self._writer.ownership.held, rig.now_s
@@ -155,7 +200,7 @@ class _Apply:
         await self._leave_no_trace_of_manual()
         verification = None
         if self._verify:
-            findings = findings_in(self._proposal, rig.loop)
+            findings = findings_in(self._proposal, as_measured(self._proposal, rig.loop))
             assert findings
             verification = await check_step(rig, findings, self._note_check_step)
         if self._in_auto:
@@ -177,11 +222,11 @@ class _Apply:
                 await writer.write("manual_op", ownership.target("manual_op"))
         await writer.tidy()
 
-    async def _roll_back(self, stop: Stop) -> Result:
+    async def _roll_back(self, stop: Stop, on_record: Result) -> Result:
         context, proposal = self._context, self._proposal
         restored = await context.stop_and_restore(self._writer, self._noise_sd, stop)
         stop = await context.cascade.explained(stop)
-        context.saved(apply_messages.with_failed_apply(proposal, stop))
+        context.saved(apply_messages.with_failed_apply(on_record, stop))
         measured = self._check_step.measured if self._check_step else None
         stopped = replace(proposal, verification=measured)
         result = context.aborted(stopped, self._writer, stop, restored)

@@ -1,8 +1,10 @@
 """Opens a run on a live loop: its baseline, its journal entry and the check of its profile."""
 
+import functools
 from collections.abc import Awaitable, Callable
 
 from agent.controller.tags import AUTO_TAGS, CASCADE
+from agent.core.request import Method
 from agent.core.samples import Sample
 from agent.experiments.baseline import Baseline
 from agent.experiments.profile_check import ProfileCheck, check_profile
@@ -10,7 +12,21 @@ from agent.runtime.context import Context
 from agent.runtime.lifecycle import Event
 from agent.runtime.live_rig import LiveRig
 from agent.runtime.writes.writer import Writer
+from agent.supervision.readiness import readiness_problems
 from agent.supervision.supervisor import Scope
+
+
+async def ready_sample(context: Context, method: Method) -> Sample:
+    """Returns the sample that a test starts from, once the loop and its cascade are ready."""
+    # The slaves come first, since one that is out of cascade may have forced its master's mode.
+    context.cascade.rely_on_the_slaves(context.journal.open_runs())
+    problems = functools.partial(readiness_problems, context.block, method=method)
+    first = await context.first_sample(problems)
+    if not context.block.loop.master:
+        return first
+    if notice := await context.cascade.check_the_master(first):
+        context.status.give_notice(notice)
+    return await context.first_sample(problems)  # The master may have taken seconds to answer.
 
 
 class CheckedRun:

@@ -19,7 +19,7 @@ from agent.experiments.methods import experiment
 from agent.experiments.rig import time_left_s
 from agent.runtime import messages
 from agent.runtime.context import Context
-from agent.runtime.jobs.checked_run import CheckedRun
+from agent.runtime.jobs.checked_run import CheckedRun, ready_sample
 from agent.runtime.jobs.same_loop import check_same_loop
 from agent.runtime.lifecycle import Event, State
 from agent.runtime.restore.restore import Restored
@@ -27,7 +27,6 @@ from agent.runtime.scheduler import Work
 from agent.signals.noise import noise_in_motion
 from agent.site.loop_setup import setup_text
 from agent.store.database import StoreError
-from agent.supervision.readiness import readiness_problems
 from agent.tuning.proposal import asked_for, findings_in, live_proposal, with_findings
 from agent.tuning.suitability import check_request, manual_notice, suited_to
 
@@ -53,26 +52,13 @@ async def tune(context: Context, result: Result, request: Request, relay_run: st
     context.runs.start(run, block.name, block.location, request.method.value, setup)
     context.status.on(Event.START)
     try:
-        first = await _first_sample(context, request.method)
+        first = await ready_sample(context, request.method)
     except Exception as error:
         return context.saved(_refused(context, result, messages.as_stop(error)))
     result = await _Test(context, run, first, request, relay).run(result)
     return context.saved(
         await context.with_cascade_warnings(result.warned(*context.cascade.warnings))
     )
-
-
-async def _first_sample(context: Context, method: Method) -> Sample:
-    """Returns the sample that a test starts from, once the loop and its cascade are ready."""
-    # The slaves come first, since one that is out of cascade may have forced its master's mode.
-    context.cascade.rely_on_the_slaves(context.journal.open_runs())
-    problems = functools.partial(readiness_problems, context.block, method=method)
-    first = await context.first_sample(problems)
-    if not context.block.loop.master:
-        return first
-    if notice := await context.cascade.check_the_master(first):
-        context.status.give_notice(notice)
-    return await context.first_sample(problems)  # The master may have taken seconds to answer.
 
 
 def _stored_relay(context: Context, run: str) -> Findings:
