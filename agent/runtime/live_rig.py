@@ -203,9 +203,8 @@ class LiveRig:
         if needs_manual:
             await self._to_manual()
         elif profile.integral_is_off(native) > profile.integral_is_off(held) and not self.in_manual:
-            await self._preload_the_bias(
-                self.trace.since(self.now_s, _SAMPLES_FOR_A_BIAS), held["sp"]
-            )
+            sp = held.get("sp", self.trace.sp[-1])  # An apply leaves it to the operator.
+            await self._preload_the_bias(self.trace.since(self.now_s, _SAMPLES_FOR_A_BIAS), sp)
         before, after = write_order(profile, held, native)
         for tag in before:
             await self._writer.write(tag, native[tag])

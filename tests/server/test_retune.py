@@ -1,14 +1,19 @@
 """Checks that an HMI can choose another goal, and applies only what it was shown."""
 
 import asyncio
+import json
 
 import pytest
 from asyncua import ua
 from asyncua.ua import uaerrors
 
 from agent.server.opcua.retune_text import options_in
+from agent.server.opcua.variables import groups_of
+from hil_sim.plc import Plc
 from tests.cli.processes import FOUND, tags_of
+from tests.harness import plant_of
 from tests.server.stand import panel, serving, site_to_serve
+from tests.service.site import on_a_stand
 
 
 @pytest.mark.parametrize(
@@ -41,6 +46,38 @@ def test_a_goal_and_its_numbers_are_read_from_one_string(text, options):
 def test_other_text_is_refused(text, told):
     with pytest.raises(ValueError, match=told):
         options_in(text)
+
+
+def test_a_p_only_proposal_is_published_and_applied(tmp_path):
+    async def scenario(stand):
+        wire = stand.wires["A"]
+        wire.__init__(Plc(drum, asyncio.get_running_loop().time))
+        async with stand.serving() as service:
+            await stand.propose()
+            assert stand.ask("retune", options=options_in("level 10 12 controller=p")) is None
+            await stand.until("Proposed")
+            managed_loop = service.managed_loops["A"]
+            shown = {
+                variable.name: variable.value(group.source(managed_loop))
+                for group in groups_of(managed_loop.block)
+                for variable in group.variables
+            }
+            assert stand.ask("apply") is None
+            await stand.until("Idle", within_s=5000)
+            assert stand.tags()["integral"] == 0, stand.view().message
+            return shown
+
+    drum = plant_of([0.02], [1.0, 0.0], 2.0, 0.5, 2.0, 200.0)
+    shown = on_a_stand(tmp_path, scenario, {"A": {"sample_time_s": 0.5, "units": "cm"}})
+    assert (shown["Proposed.Ti"], shown["Proposed.Integral"], shown["Predicted.IAE"]) == (
+        0,
+        0,
+        None,
+    )
+    assert (shown["Proposed.MaxFlowChange"], shown["Proposed.MaxDeviation"]) == (10, 12)
+    assert "within 12 cm" in shown["Proposed.GoalText"] and shown["Goal.Kind"] == "load"
+    result = json.loads(shown["LastRun.Result"], parse_constant=pytest.fail)
+    assert result["settings"]["ti_s"] is None
 
 
 @pytest.mark.slow

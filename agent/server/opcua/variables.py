@@ -17,6 +17,7 @@ from agent.core.results import Result
 from agent.core.samples import Sample, Values
 from agent.lti.prediction import Prediction
 from agent.lti.settings import Settings
+from agent.presentation.goals import goal_line
 from agent.server.opcua.wording import for_the_hmi
 from agent.service.last_run import LastRun
 from agent.service.managed_loop import LoopView, ManagedLoop
@@ -87,7 +88,7 @@ def groups_of(block: Block) -> list[Group[Any]]:
         Group(attrgetter("view"), tuple(_status())),
         Group(attrgetter("block.latest"), tuple(_live(block)), _NO_LINK),
         Group(held, tuple(_current(block, tags)), _NO_LINK),
-        Group(attrgetter("last_run.proposal"), tuple(_proposal(tags))),
+        Group(attrgetter("last_run.proposal"), tuple(_proposal(block.loop, tags))),
         Group(attrgetter("last_run"), tuple(_last_run())),
     ]
 
@@ -153,7 +154,7 @@ def _current(block: Block, tags: list[str]) -> Iterator[LoopVariable[Values | No
     yield from _settings("Current", tags, ideal, native)
 
 
-def _proposal(tags: list[str]) -> Iterator[LoopVariable[Result | None]]:
+def _proposal(loop: Loop, tags: list[str]) -> Iterator[LoopVariable[Result | None]]:
     def native(tag: str) -> Callable[[Result | None], object]:
         return lambda result: result.native.get(tag) if result and result.native else None
 
@@ -166,8 +167,12 @@ def _proposal(tags: list[str]) -> Iterator[LoopVariable[Result | None]]:
     def goal(result: Result | None) -> Goal | None:
         return result.goal if result else None
 
+    def goal_in_words(result: Result | None) -> str:
+        return goal_line(result, loop) if result else ""
+
     yield from _settings("Proposed", tags, ideal, native)
     yield from _goal("Proposed.Goal", goal)
+    yield LoopVariable("Proposed.GoalText", TEXT, "The goal, as a sentence", goal_in_words)
     for name, (field, description) in _PREDICTED.items():
         yield LoopVariable(
             f"Predicted.{name}", NUMBER, description, _field(predicted("new"), field)
