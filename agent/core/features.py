@@ -187,4 +187,4 @@ class Verification:
     predicted_overshoot: float | None = None
     predicted_settling_s: float | None = None
     predicted_iae_s: float | None = None
-    """The model's, over the same time. All three are None where nothing was predicted."""
+    """The model's. All three are None where nothing was predicted."""

@@ -30,7 +30,7 @@ from agent.tuning.step_bounds import StepBounds, step_bounds
 # In peak times of the test; the loop's period is about two.
 MONITORING_TP, _SETTLED_FOR_TP = 8, 2
 MAX_MONITORING_PERIODS = 3
-_MAX_RISE_TIMES = 1.5
+_MAX_OF_PREDICTED_TIME = 1.5
 _MIN_SWING_OF_MAX_STEP, _NEGLIGIBLE_SWING_OF_MAX_STEP = 0.1, 0.2
 _NOT_AS_TESTED = (
     "Check that the block's cycle time is that of its task, check the valve, and tune again when "
@@ -85,8 +85,8 @@ async def check_step(
     predicted = bounds.predicted if bounds and not rig.loop.setpoint_filter else None
     made = CheckStep(rig.now_s, from_sp, rig.setpoint, predicted)
     note(made)
-    rise_s = bounds.rise_s if bounds else 0.0
-    measured = await _response(rig, from_sp, features.tp_s, rise_s, noise_sd)
+    over_s = bounds.over_s if bounds else 0.0
+    measured = await _response(rig, from_sp, features.tp_s, over_s, noise_sd)
     if predicted:
         measured = with_prediction(measured, predicted, rig.now_s - made.at_s)
     note(replace(made, until_s=rig.now_s, measured=measured))
@@ -94,7 +94,7 @@ async def check_step(
         _check_against(bounds, measured, rig, baseline, stepped_s)
     rig.announce(with_unit(f"Returning the setpoint to {start.sp:.5g}", rig.loop.units))
     await rig.set_setpoint(start.sp)
-    await _response(rig, made.to_sp, features.tp_s, rise_s, noise_sd)
+    await _response(rig, made.to_sp, features.tp_s, over_s, noise_sd)
     rig.bound_output(None)  # From here on, the output answers to the load alone.
     return measured
 
@@ -139,18 +139,23 @@ def _check_against(
 
 
 async def _response(
-    rig: Rig, start: float, tp_s: float, rise_s: float, noise_sd: float
+    rig: Rig, start: float, tp_s: float, over_s: float, noise_sd: float
 ) -> Verification:
-    """Measures how PV follows the setpoint, which has just been stepped from `start`."""
+    """Measures how PV follows the setpoint, which has just been stepped from `start`.
+
+    Before `over_s`, PV may only be passing through the band on its way to a predicted overshoot.
+    """
     stepped_s, step = rig.now_s, rig.setpoint - start
     # Settings that are gentle on purpose may take far longer than the test's own steps.
-    wanted_s = max(MAX_MONITORING_PERIODS * MONITORING_TP * tp_s, _MAX_RISE_TIMES * rise_s)
+    wanted_s = max(MAX_MONITORING_PERIODS * MONITORING_TP * tp_s, _MAX_OF_PREDICTED_TIME * over_s)
     give_up_s = min(wanted_s, time_left_s(rig) / 3)
     while True:
         await wait(rig, tp_s / 2)
         samples, elapsed_s = rig.trace.since(stepped_s), rig.now_s - stepped_s
         response = (samples.pv - start) / step
         measured = measure_step(samples.time_s - stepped_s, response, step, noise_sd / abs(step))
+        if elapsed_s < over_s:
+            measured = replace(measured, settling_s=None)
         if (
             measured.settling_s is not None
             and elapsed_s > measured.settling_s + _SETTLED_FOR_TP * tp_s

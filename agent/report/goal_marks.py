@@ -1,14 +1,18 @@
-"""Says what a goal adds to the plots of the predicted responses."""
+"""Says what a goal changes in the report's predictions: the marks on its plots, and their model."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from agent.core.goals import Goal
+from agent.core.goals import Goal, GoalKind
+from agent.core.results import OldSettings, Proposal, Result
 from agent.lti.margins import peak_sensitivity
 from agent.lti.model import Model
+from agent.presentation.rules import RuleSettings
 from agent.report.data import ReportData
+from agent.site.schema import Loop
 from agent.tuning.goals.integrating import as_integrator, is_lag_dominant
 from agent.tuning.goals.lambda_tuning import lambda_rule_for
+from agent.tuning.predictions import with_predictions
 
 
 @dataclass(frozen=True)
@@ -49,3 +53,12 @@ def goal_marks_of(report_data: ReportData) -> GoalMarks:
         return GoalMarks(goal)
     rule = lambda_rule_for(best, result.settings)
     return GoalMarks(goal, LambdaMark(rule.delay_s, goal.lambda_s, math.isinf(rule.lag_s)))
+
+
+def for_the_goal(other: RuleSettings, result: Result, loop: Loop) -> RuleSettings:
+    """Predicts a rule's settings as the run's own are, since a slow goal may change the model."""
+    if not (result.goal and result.goal.kind in (GoalKind.LAMBDA, GoalKind.LEVEL)):
+        return other
+    alone = replace(result, old=OldSettings(), proposal=Proposal(other.settings))
+    compared = with_predictions(alone, loop).predicted
+    return replace(other, predicted=compared.new if compared else None)

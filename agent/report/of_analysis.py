@@ -12,12 +12,14 @@ from agent.analysis.wording import facts_of
 from agent.core.results import Result
 from agent.presentation.rules import RuleSettings
 from agent.report.data import Fitted, ReportData
+from agent.report.goal_marks import for_the_goal
 
 
 def report_data_of(analysis: Analysis, result: Result, file: Path, has_units: bool) -> ReportData:
     """Returns the data for an analysis's report, which shows the analysis's own fits."""
     assert result.recording
     fits = analysis.conclusion.fits if analysis.conclusion else []
+    others = (RuleSettings(x.rule, x.settings, x.predicted) for x in analysis.other_rules())
     return ReportData(
         result,
         analysis.trend,
@@ -25,7 +27,7 @@ def report_data_of(analysis: Analysis, result: Result, file: Path, has_units: bo
         analysis.loop if has_units else None,
         phases=list(phases_of(result)),
         fitted=[Fitted(*map(np.array, astuple(fit.identified.fitted_pv))) for fit in fits],
-        other_rules=[RuleSettings(x.rule, x.settings, x.predicted) for x in analysis.other_rules()],
+        other_rules=[for_the_goal(each, result, analysis.loop) for each in others],
         facts=[("File", identified(file)), *facts_of(result.recording, result.old.settings)],
     )
 

@@ -4,16 +4,15 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
-from agent.core.goals import NO_GOAL, GoalKind
+from agent.core.goals import NO_GOAL
 from agent.core.reasons import Reason, Stop
 from agent.core.request import Choices, Controller, Rule
-from agent.core.results import OldSettings, Proposal, Result
+from agent.core.results import Result
 from agent.presentation.rules import RuleSettings
 from agent.report.data import ReportData
+from agent.report.goal_marks import for_the_goal
 from agent.runtime.jobs.retune import proposal_from, retune_request
-from agent.site.schema import Loop
 from agent.store.runs import StoredRun
-from agent.tuning.predictions import with_predictions
 
 
 def with_other_rules(report_data: ReportData, run: StoredRun) -> ReportData:
@@ -35,15 +34,6 @@ def with_other_rules(report_data: ReportData, run: StoredRun) -> ReportData:
         found[rule, other.settings] = RuleSettings(rule, other.settings, predicted, other.native)
     others = [for_the_goal(each, result, loop) for each in found.values()]
     return replace(report_data, other_rules=others, refused_rules=refused)
-
-
-def for_the_goal(other: RuleSettings, result: Result, loop: Loop) -> RuleSettings:
-    """Predicts a rule's settings as the run's own are, since a slow goal may change the model."""
-    if not (result.goal and result.goal.kind in (GoalKind.LAMBDA, GoalKind.LEVEL)):
-        return other
-    alone = replace(result, old=OldSettings(), proposal=Proposal(other.settings))
-    compared = with_predictions(alone, loop).predicted
-    return replace(other, predicted=compared.new if compared else None)
 
 
 def _offered_for(result: Result) -> Iterator[tuple[Rule, Controller, Choices]]:

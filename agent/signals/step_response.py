@@ -42,14 +42,15 @@ def measure_step(time_s: Array, response: Array, step: float, noise_sd: float) -
 
 
 def with_prediction(measured: Verification, predicted: PredictedStep, end_s: float) -> Verification:
-    """Adds the figures of the predicted response, measured in the same way up to `end_s`."""
+    """Adds the figures of the predicted response, with the overshoot and IAE up to `end_s`."""
     time_s = np.array([*(each for each in predicted.time_s if each < end_s), end_s])
     response = np.interp(time_s, predicted.time_s, predicted.pv)
     expected = measure_step(time_s, response, measured.step, 0.0)
+    whole = measure_step(np.array(predicted.time_s), np.array(predicted.pv), measured.step, 0.0)
     return replace(
         measured,
         predicted_overshoot=expected.overshoot,
-        predicted_settling_s=expected.settling_s,
+        predicted_settling_s=whole.settling_s,
         predicted_iae_s=expected.iae_s,
     )
 

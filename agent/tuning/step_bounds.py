@@ -18,6 +18,8 @@ _BAND = 0.1
 _RISEN = 0.9
 # A loop that has come less than this share of the slowest model's way is not that loop.
 _MIN_PROGRESS = 0.5
+# As a share of the step: a lower peak is not worth waiting for.
+_MIN_PEAK = 0.03
 _KEPT_POINTS, _KEPT_DECIMALS = 400, 5
 
 
@@ -31,6 +33,8 @@ class StepBounds:
     """When the model's PV has come nine tenths of the way."""
     min_rise: float
     """How far PV must have come by then."""
+    over_s: float
+    """When the model's PV has both passed its peak and settled."""
     predicted: PredictedStep
 
 
@@ -56,8 +60,15 @@ def step_bounds(
         max(each.overshoot for each in responses) + _BAND,
         float(predicted.time_s[risen]),
         _MIN_PROGRESS * min(float(each.pv[: risen + 1].max()) for each in responses),
+        _over_s(predicted),
         _thinned(predicted),
     )
+
+
+def _over_s(response: Response) -> float:
+    has_a_peak = response.overshoot > _MIN_PEAK
+    peak_s = float(response.time_s[response.pv.argmax()]) if has_a_peak else 0.0
+    return max(response.settling_s or float(response.time_s[-1]), peak_s)
 
 
 def _thinned(response: Response) -> PredictedStep:

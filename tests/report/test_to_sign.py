@@ -104,6 +104,18 @@ def test_a_check_step_waits_for_a_loop_that_is_slow_on_purpose(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_vessels_check_step_is_predicted_as_its_proposal_was(tmp_path):
+    goal = Goal(GoalKind.LEVEL, max_flow_change=20.0, max_deviation=10.0)
+    result = stored(tmp_path, lambda bench: verified(bench, goal=goal), DRUM, loop={"units": "cm"})
+    check = result.verification
+    assert result.outcome == "applied" and result.predicting_model != result.model
+    proposed = result.predicted.new.setpoint_overshoot
+    assert check.predicted_overshoot == pytest.approx(proposed, abs=0.01)
+    assert check.overshoot == pytest.approx(proposed, abs=0.04)
+    assert f"A check step of {check.step:+.3g} cm" in result.message
+
+
+@pytest.mark.slow
 def test_the_setpoint_goal_has_its_bound_and_the_optimal_pid_keeps_it_too(tmp_path):
     report_data = tuned_for(tmp_path, Goal(GoalKind.SETPOINT, max_overshoot=5.0))
     page = html_of(report_data)

@@ -11,6 +11,7 @@ from agent.controller.setting_ranges import setting_range_problems
 from agent.controller.tags import SETTING_TAGS, settings_in
 from agent.core.check_step import CheckStep
 from agent.core.features import Verification
+from agent.core.findings import Findings
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Action, Option
 from agent.core.request import Method
@@ -31,6 +32,7 @@ from agent.runtime.jobs.undo import settings_written
 from agent.runtime.lifecycle import Event, State
 from agent.runtime.live_rig import LiveRig
 from agent.runtime.writes.writer import Writer
+from agent.site.schema import Loop
 from agent.store.database import StoreError
 from agent.store.runs import StoredRun
 from agent.supervision import readiness
@@ -134,6 +136,17 @@ def _problems(block: Block, verify: bool, is_off_line: bool, sample: Sample) -> 
         yield from readiness.headroom_problems(block.loop, sample)
 
 
+def _as_predicted(proposal: Result, loop: Loop) -> Findings:
+    """Returns the findings, with the model that the predictions rest on as their best."""
+    findings = findings_in(proposal, loop)
+    assert findings and proposal.proposal
+    if not (findings.model and (integrator := proposal.proposal.as_integrator)):
+        return findings
+    others = (findings.model, *findings.uncertainty_set)
+    model = integrator.sampled_every(loop.sample_time_s)
+    return replace(findings, model=model, uncertainty_set=others)
+
+
 class _Apply:
     def __init__(
         self, context: Context, run: StoredRun, proposal: Result, first: Sample, verify: bool
@@ -184,7 +197,8 @@ class _Apply:
         result = apply_messages.applied(
             self._proposal, context.block, self._writer.ownership.held, rig.now_s
         )
-        result = context.saved(apply_messages.tried(result, self._in_auto, rig.now_s, verification))
+        result = apply_messages.tried(result, rig.loop, self._in_auto, rig.now_s, verification)
+        result = context.saved(result)
         await self._save_recording(None)
         return result
 
@@ -200,8 +214,7 @@ class _Apply:
         await self._leave_no_trace_of_manual()
         verification = None
         if self._verify:
-            findings = findings_in(self._proposal, as_measured(self._proposal, rig.loop))
-            assert findings
+            findings = _as_predicted(self._proposal, as_measured(self._proposal, rig.loop))
             verification = await check_step(rig, findings, self._note_check_step)
         if self._in_auto:
             await monitor(rig, written_s, self._monitoring_s)

@@ -10,7 +10,9 @@ from agent.core.reasons import Outcome, Reason, Stop
 from agent.core.remedies import Action, Option
 from agent.core.results import Result
 from agent.core.samples import Values
+from agent.presentation.numbers import seconds
 from agent.presentation.settings import settings_headline
+from agent.presentation.units import with_unit
 from agent.runtime.messages import but_for, journalled_loop
 from agent.runtime.restore.restore import Restored
 from agent.runtime.tag_values import listed
@@ -36,7 +38,7 @@ def applied(proposal: Result, block: Block, held: Values, apply_s: float) -> Res
 
 
 def tried(
-    result: Result, in_auto: bool, watched_s: float, verification: Verification | None
+    result: Result, loop: Loop, in_auto: bool, watched_s: float, verification: Verification | None
 ) -> Result:
     result = replace(result, verification=verification)
     if not in_auto:
@@ -46,11 +48,9 @@ def tried(
     message = f"{result.message} The loop was watched for {watched_s:.0f} s."
     if verification is None:
         return replace(result, message=message)
-    step, settling_s = verification.step, verification.settling_s
-    settled = "had not settled" if settling_s is None else f"settled in {settling_s:.3g} s"
-    message += (
-        f" A check step of {step:+.3g} overshot by {verification.overshoot:.0%} and {settled}."
-    )
+    step, settling_s = with_unit(f"{verification.step:+.3g}", loop.units), verification.settling_s
+    settled = "had not settled" if settling_s is None else f"settled in {seconds(settling_s)}"
+    message += f" A check step of {step} overshot by {verification.overshoot:.0%} and {settled}."
     if verification.overshoot > _LARGE_OVERSHOOT:
         result = result.warned(
             "The check step overshot a lot. For more damping, roll back and tune with "
