@@ -12,6 +12,7 @@ from agent.site.loader import SiteFile
 from agent.site.loop_setup import setup_text
 from agent.store.audit import Audit
 from agent.store.database import FILE_NAME, StoreError
+from drivers.base import LinkError
 from tests.report.runs import CONFIG, bumpless, site_in, stored, text_of
 
 TYPED = "Valve <b>repacked</b> & `stroked`;\nΔp 2 bar"
@@ -64,6 +65,16 @@ def test_one_that_the_store_refuses_still_reaches_the_report(tmp_path, run, monk
     assert "Gentler." in (tmp_path / "r.html").read_text(encoding="utf-8")
     refused = bumpless("report", "site.toml", run, "--comment", "Gentler.")
     assert refused.exit_code and "the disk is full" in refused.stderr
+
+
+def test_a_tune_and_an_apply_keep_theirs_however_they_end(tmp_path, run, monkeypatch):
+    async def no_link(*_):
+        raise LinkError("the PLC did not answer")
+
+    monkeypatch.setattr("agent.controller.block.Block.read", no_link)
+    tuned = bumpless("tune", "site.toml", "TIC101", "--comment", "First try.", "--json")
+    assert bumpless("apply", "site.toml", run, "--comment", "MOC 14.").exit_code == 1
+    assert comments_in() == [(json.loads(tuned.stdout)["run"], "First try."), (run, "MOC 14.")]
 
 
 @pytest.mark.parametrize(
