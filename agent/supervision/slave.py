@@ -40,6 +40,8 @@ _MIN_VALVE_DEMAND_OF_SPAN = 0.1
 # A setpoint that falls short by the second factor lowers a model's gain so far that Ms rises from
 # 1.6 to about 1.8. The first is beyond rounding.
 _MIN_SHORTFALL, _MAX_SHORTFALL = 1.02, 1.2
+# One fine move proves nothing: a setpoint that is rounded may have begun between two steps.
+_MOVES_FOR_A_RESOLUTION = 10
 _READINGS_KEPT = 2000
 # From here on, a correlation of a half is significant.
 _MIN_READINGS_FOR_A_CAUSE = 100
@@ -129,9 +131,13 @@ class SlaveWatch:
         self._frozen = FrozenWatch(slave.loop, first)
         self._readings: deque[_SlaveReading] = deque(maxlen=_READINGS_KEPT)
         self._at_a_limit: deque[tuple[float, bool]] = deque()
+        self._start: _SlaveReading | None = None
+        self._op_move = self._sp_move = 0.0
+        """The furthest that the master's output and the setpoint have been from the start."""
         self._integral = 0.0
         self._sp_moved_s = -math.inf
-        self._finest_sp_move, self._next_search_s = math.inf, -math.inf
+        self._finest_sp_moves = [math.inf] * _MOVES_FOR_A_RESOLUTION
+        self._next_search_s = -math.inf
         self._op_for_the_sp = math.nan
         """The master's output that the present setpoint stands for."""
         self._demand_at_the_last_move = 0.0
@@ -146,6 +152,9 @@ class SlaveWatch:
         now = self._reading(sample, master_op)
         before = self._readings[-1] if self._readings else None
         self._readings.append(now)
+        self._start = start = self._start or now
+        self._op_move = max(self._op_move, abs(now.master_op - start.master_op))
+        self._sp_move = max(self._sp_move, abs(now.sp - start.sp))
         yield from self._setpoint_stands_still(before, now)
         if before and now.sp == before.sp and now.time_s >= self._next_search_s:
             self._next_search_s = now.time_s + self.slave.max_scan_s
@@ -197,7 +206,7 @@ class SlaveWatch:
     ) -> Iterator[Stop]:
         if before and now.sp != before.sp:
             self._sp_moved_s = now.time_s
-            self._finest_sp_move = min(self._finest_sp_move, abs(now.sp - before.sp))
+            self._finest_sp_moves = sorted([*self._finest_sp_moves, abs(now.sp - before.sp)])[:-1]
         # The two loops are read apart, so a move may show in the setpoint first.
         if before is None or now.time_s - self._sp_moved_s <= self.master.max_scan_s:
             self._op_for_the_sp = now.master_op
@@ -215,7 +224,7 @@ class SlaveWatch:
         sp = np.array([each.sp for each in self._readings])
         period_s = max(self.master.loop.sample_time_s, self.slave.loop.sample_time_s)
         readings = math.ceil((self.master.max_scan_s + self.slave.max_scan_s) / period_s)
-        resolution = min(self._finest_sp_move, MIN_DEMAND_OF_SPAN * self.slave.loop.pv_span)
+        resolution = min(self._finest_sp_moves[-1], MIN_DEMAND_OF_SPAN * self.slave.loop.pv_span)
         plateau = worst_plateau(op, sp, self._clear_op_move, resolution, readings)
         if plateau and plateau.shortfall > max_shortfall:
             yield self._not_following(
@@ -296,7 +305,7 @@ class SlaveWatch:
         It is smaller once the setpoint has shown a fine resolution, and larger for an integer tag.
         """
         smallest_span = _MIN_SETPOINT_SCALE * self.slave.loop.pv_span
-        seen = min(self._finest_sp_move / smallest_span, MIN_DEMAND_OF_SPAN)
+        seen = min(self._finest_sp_moves[-1] / smallest_span, MIN_DEMAND_OF_SPAN)
         share = max(seen, self.slave.profile.grid("sp").step / smallest_span, _MIN_OP_MOVE_OF_SPAN)
         return share * self.master.loop.op_span
 
@@ -305,7 +314,10 @@ class SlaveWatch:
         return max(self._min_op_move, MIN_DEMAND_OF_SPAN * self.master.loop.op_span)
 
     def _is_off_setpoint(self, now: _SlaveReading) -> bool:
+        """Tells whether the error is beyond a dead band, or a large share of the test's move."""
         dead_band = _MAX_DEAD_BAND_OF_SPAN * self.slave.loop.pv_span
+        if self._op_move >= self._clear_op_move and self._sp_move:
+            dead_band = min(dead_band, (_MAX_SHORTFALL - 1) * self._sp_move)
         return abs(now.sp - now.pv) > dead_band + self.slave.profile.grid("pv").step
 
     def _has_lasted(self, symptom: str, is_there: bool, time_s: float) -> bool:
@@ -338,10 +350,8 @@ class SlaveWatch:
         )
 
     def _saturated(self, seen: str, first_remedy: str) -> Stop:
-        ops = [each.master_op for each in self._readings]
-        move = max(abs(op - ops[0]) for op in ops)
         remedy = f"{first_remedy}Try where {self.slave.name} has more headroom"
-        if move >= self._clear_op_move:
+        if (move := self._op_move) >= self._clear_op_move:
             remedy += f", or with {SiteKey('max_op_move', move / 2):.2g} for {self.master.name}"
         seen = f"its slave {self.slave.name} is saturated: {seen}"
         return Stop(Reason.SLAVE_SATURATED, seen, f"{remedy}.")

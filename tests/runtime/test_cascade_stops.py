@@ -33,7 +33,7 @@ HEALTHY = {
     "ramped setpoint": tuned_slave(controller={"sp_ramp_per_s": 0.3}),
     "coarse": tuned_slave(sensor={"noise": 0.0, "quantum": 0.5}),
     "rounded setpoint": tuned_slave(
-        controller=GENERIC, faults=[{"kind": "rounding", "tag": "sp", "value": 0.5}]
+        controller=GENERIC, faults=[{"kind": "rounding", "tag": "sp", "value": 1.0}]
     ),
     "slow link": tuned_slave(faults=[{"kind": "link-slow", "value": 1.2}]),
     "no integral": reactor(controller=GENERIC | {"kc": 2.0, "ti_s": 0.0}),
@@ -125,6 +125,14 @@ def test_a_clamp_shows_though_noise_keeps_lifting_the_output_off_it(tmp_path):
     assert with_fault(tmp_path, "output-clamp", plant, range=(0.0, 51.0))[1].reason == (
         "slave-saturated"
     )
+
+
+@pytest.mark.slow
+def test_a_clamp_shows_on_a_transmitter_whose_range_dwarfs_the_test(tmp_path):
+    wide = {"plant": {"num": [0.05]}, "controller": {"kc": 26.6}, "sensor": {"noise": 0.002}}
+    plant = tuned_slave({"plant": {"num": [40.0]}}, sp_per_op=0.05, **wide)
+    _, result = with_fault(tmp_path, "output-clamp", plant, "relay", range=(48.0, 52.0))
+    assert result.reason == "slave-saturated"
 
 
 @pytest.mark.slow
