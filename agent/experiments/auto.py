@@ -21,6 +21,7 @@ from dataclasses import replace
 import numpy as np
 
 from agent.core.findings import Findings
+from agent.core.goals import Goal
 from agent.experiments.baseline import MIN_BASELINE_SAMPLES, ArrivalCycle, Baseline, no_headroom
 from agent.experiments.escalation import Escalation, max_blind_move, max_silence_s, no_response
 from agent.experiments.headroom import SAMPLES_PER_POINT, OperatingPoint
@@ -58,9 +59,9 @@ _MIN_RAMP_FACTOR = 1.2
 _FIRST_WAIT_TI = 5.0
 
 
-async def auto_test(rig: Rig, baseline: Baseline, constraints: Constraints) -> Findings:
+async def auto_test(rig: Rig, baseline: Baseline, constraints: Constraints, goal: Goal) -> Findings:
     """Runs the test, and ends under P-only control with the setpoint back if there is time."""
-    test, found_with = _AutoTest(rig, baseline, constraints), rig.settings
+    test, found_with = _AutoTest(rig, baseline, constraints, goal), rig.settings
     await test.first_step()
     while not test.is_done():
         await test.next_move()
@@ -79,10 +80,10 @@ def _about_the_old_settings(findings: Findings, old: Settings) -> list[str]:
 
 
 class _AutoTest:
-    def __init__(self, rig: Rig, baseline: Baseline, constraints: Constraints) -> None:
+    def __init__(self, rig: Rig, baseline: Baseline, constraints: Constraints, goal: Goal) -> None:
         self._rig, self._baseline = rig, baseline
         self._loop = _MovingLoop(rig, baseline)
-        self.estimator = OnlineEstimator(rig, baseline, constraints, hold_delay_s)
+        self.estimator = OnlineEstimator(rig, baseline, constraints, goal, hold_delay_s)
         self._own_ti_s, self._disturbance_sd = rig.settings.ti_s, disturbance_sd(rig)
         # Noise alone gives the root of 2 times its own size.
         by_noise = max(baseline.headroom.min_step, 2 * baseline.pv.noise_sd)
@@ -141,7 +142,7 @@ class _AutoTest:
         is_a_new_gain = loop.kc > self._stepped_kc
         await self._step(self._next_step())
         if loop.has_returned:
-            await self._watch(1.0)
+            await self._watch(max(estimator.slow_hold_periods, 1.0))
             return
         periods = estimator.unequal_hold_periods
         is_fit_due = estimator.is_fit_due(periods * estimator.period_s) or estimator.moves <= 4
@@ -153,7 +154,8 @@ class _AutoTest:
     @property
     def _is_settled(self) -> bool:
         estimator, loop = self.estimator, self._rig.loop
-        return is_settled(estimator.validation, estimator.moves, loop, self._was_at_rest)
+        is_known = is_settled(estimator.validation, estimator.moves, loop, self._was_at_rest)
+        return is_known and not estimator.slow_hold_periods
 
     async def _recentre_if_drifted(self, identified: IdentifiedModel) -> None:
         """Brings PV back if the load has taken it further than the steps could."""
@@ -213,7 +215,10 @@ class _AutoTest:
             and self.estimator.has_time_for(2)
             and not self._is_settled
         )
-        crosses = may_cross and needs_a_wider_step(self.estimator.validation, self._rig.loop)
+        crosses = may_cross and (
+            self.estimator.slow_hold_periods > 0
+            or needs_a_wider_step(self.estimator.validation, self._rig.loop)
+        )
         return widest if loop.has_returned or crosses or abs(back) < 0.3 * abs(widest) else back
 
     async def _raise_gain_until_pv_responds(self) -> None:

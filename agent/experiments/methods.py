@@ -1,6 +1,7 @@
 """Picks the experiment that a request runs."""
 
 from agent.core.findings import Findings
+from agent.core.goals import NO_GOAL
 from agent.core.request import Controller, Method, Request, Rule
 from agent.experiments.auto import auto_test
 from agent.experiments.baseline import Baseline
@@ -10,6 +11,7 @@ from agent.experiments.overshoot.experiment import overshoot_pid_test, overshoot
 from agent.experiments.relay.experiment import relay_test
 from agent.experiments.rig import Rig
 from agent.experiments.step import step_test
+from agent.tuning.goals.of_the_loop import goal_for
 from agent.tuning.rules.optimal import constraints_of
 
 
@@ -18,11 +20,12 @@ async def experiment(
 ) -> Findings:
     """Runs the request's test. Only the kappa test uses an `earlier_relay` run."""
     constraints = constraints_of(request, rig.profile.abilities(rig.settings), baseline.pv.noise_sd)
+    goal = goal_for(rig.loop, request.goal)[0] if request.rule is Rule.OPTIMAL else NO_GOAL
     match request:
         case Request(method=Method.AUTO):
-            return await auto_test(rig, baseline, constraints)
+            return await auto_test(rig, baseline, constraints, goal)
         case Request(method=Method.STEP):
-            return await step_test(rig, baseline, constraints)
+            return await step_test(rig, baseline, constraints, goal)
         case Request(method=Method.KAPPA):
             return await kappa_test(rig, baseline, earlier_relay)
         case Request(method=Method.RELAY):

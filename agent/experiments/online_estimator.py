@@ -4,12 +4,14 @@ import math
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 
+from agent.core.goals import Goal
 from agent.experiments.baseline import Baseline
 from agent.experiments.escalation import response_threshold
 from agent.experiments.fitting import FitJob
 from agent.experiments.rig import Rig, time_left_s, wait
 from agent.identification.identified_model import Effort, IdentifiedModel
 from agent.identification.record import MAX_PERIODS
+from agent.identification.slow_response import slow_hold_s
 from agent.identification.validation import ModelValidation, validate_model
 from agent.tuning.robust import Constraints
 
@@ -23,6 +25,8 @@ _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 # The time to the next fit: a share of the test so far, and in samples at least.
 _FIT_INTERVAL_OF_ELAPSED, _MIN_FIT_INTERVAL_SAMPLES = 0.3, 4
 _MAX_HOLD_OF_TIME_LEFT = 0.5
+# What a goal may add to a test. Its settings allow for the uncertainty that is then left.
+_MAX_SLOW_MOVES, _MAX_SLOW_HOLD_OF_TIME_LEFT = 5, 0.15
 
 
 class OnlineEstimator:
@@ -36,6 +40,7 @@ class OnlineEstimator:
         rig: Rig,
         baseline: Baseline,
         constraints: Constraints,
+        goal: Goal,
         extra_delay_s: Callable[[Rig], float],
     ) -> None:
         self.moves = 0
@@ -45,6 +50,8 @@ class OnlineEstimator:
         self.moves_s: list[float] = []
         """When each move was made, since the first that PV responded to."""
         self._rig, self._baseline, self._constraints = rig, baseline, constraints
+        self._goal, self._slow_moves = goal, 0
+        self._is_a_slow_move = False
         self._extra_delay_s = extra_delay_s
         self._before_the_move: IdentifiedModel | None = None
         self._latest: IdentifiedModel | None = None
@@ -73,6 +80,8 @@ class OnlineEstimator:
         """Notes a move about to be made. `afresh` counts it as the first."""
         if afresh:
             self.moves, self.moves_s, self.identified, self._before_the_move = 0, [], None, None
+        self._slow_moves += self._is_a_slow_move
+        self._is_a_slow_move = self.slow_hold_periods > 0
         self.moves += 1
         self._first_move_s = min(self._first_move_s, self._rig.now_s)
         self.moves_s.append(self._rig.now_s)
@@ -128,8 +137,18 @@ class OnlineEstimator:
 
     @property
     def unequal_hold_periods(self) -> float:
-        """Returns how long to hold this move: from half a period to one and a half."""
-        return 0.5 * math.pow(3, self.moves * _GOLDEN_RATIO % 1)
+        """Returns how long to hold this move: unless the goal needs more, 0.5 to 1.5 periods."""
+        return 0.5 * math.pow(3, self.moves * _GOLDEN_RATIO % 1) * max(self.slow_hold_periods, 1.0)
+
+    @property
+    def slow_hold_periods(self) -> float:
+        """Returns the hold that the goal still needs, or 0 if it needs or may have no more."""
+        validation = self.validation
+        if validation is None or self.moves < 2 or self._slow_moves >= _MAX_SLOW_MOVES:
+            return 0.0
+        hold_s = slow_hold_s(validation.identified, self._goal, self._slow_moves)
+        periods = min(hold_s, _MAX_SLOW_HOLD_OF_TIME_LEFT * time_left_s(self._rig)) / self.period_s
+        return periods if periods > min(hold_s / self.period_s, 1.0) / 2 else 0.0
 
     def has_time_for(self, moves: int) -> bool:
         """Tells whether so many more moves fit in the time left, each with the longest hold."""

@@ -15,6 +15,7 @@ import numpy as np
 
 from agent.core.features import StepFeatures
 from agent.core.findings import Findings
+from agent.core.goals import Goal
 from agent.core.reasons import Reason, Stop
 from agent.experiments.baseline import Baseline, no_headroom
 from agent.experiments.escalation import (
@@ -50,14 +51,14 @@ _HOLD_PERIODS = 1.2
 _MIN_PULSE_OF_STEP = 0.15
 
 
-async def step_test(rig: Rig, baseline: Baseline, constraints: Constraints) -> Findings:
+async def step_test(rig: Rig, baseline: Baseline, constraints: Constraints, goal: Goal) -> Findings:
     """Runs the test, and ends in manual with the output at its original value."""
-    test = _StepTest(rig, baseline, constraints)
+    test = _StepTest(rig, baseline, constraints, goal)
     await test.first_step()
     validation = await test.step_back()
     estimator = test.estimator
     while estimator.moves < MAX_MOVES and estimator.has_time_for(3):
-        if is_settled(validation, estimator.moves, rig.loop):
+        if is_settled(validation, estimator.moves, rig.loop) and not estimator.slow_hold_periods:
             break
         await test.step_out()
         validation = await test.step_back()
@@ -74,8 +75,8 @@ def _findings(validation: ModelValidation | None, loop: Loop) -> Findings:
 class _StepTest:
     """Makes the steps. A level is the output's change, signed as the PV change it should cause."""
 
-    def __init__(self, rig: Rig, baseline: Baseline, constraints: Constraints) -> None:
-        self.estimator = OnlineEstimator(rig, baseline, constraints, switch_delay_s)
+    def __init__(self, rig: Rig, baseline: Baseline, constraints: Constraints, goal: Goal) -> None:
+        self.estimator = OnlineEstimator(rig, baseline, constraints, goal, switch_delay_s)
         self._rig, self._baseline, self._start = rig, baseline, baseline.point
         self._needed_size, self._wrong_way = 0.0, WrongWayCheck(rig, baseline)
         self._direction = max(
