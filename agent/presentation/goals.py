@@ -5,7 +5,7 @@ from collections.abc import Callable
 from agent.core.goals import Goal, GoalKind
 from agent.core.results import Result
 from agent.lti.prediction import Prediction
-from agent.presentation.numbers import NOTHING, duration, figure, percent
+from agent.presentation.numbers import NOTHING, duration, figure, percent, seconds
 from agent.presentation.settings import old_heading
 from agent.presentation.table import Row, Table
 from agent.presentation.units import EngineeringUnits, with_unit
@@ -84,7 +84,7 @@ def goal_headline(result: Result, loop: Loop | None) -> str:
 
 
 def _figures(goal: Goal, units: EngineeringUnits) -> list[_Figure]:
-    rise: _Figure = ("Rise time", "to 90 % of a setpoint step", lambda each: each.rise_s, duration)
+    rise: _Figure = ("Rise time", "to 90 % of a setpoint step", lambda each: each.rise_s, seconds)
     if goal.max_overshoot is not None:
         return [
             (
@@ -96,8 +96,8 @@ def _figures(goal: Goal, units: EngineeringUnits) -> list[_Figure]:
             rise,
         ]
     if goal.lambda_s:
-        asked = f"{duration(goal.lambda_s)} asked for"
-        return [("Lambda", asked, lambda each: each.lambda_s, duration), rise]
+        asked = f"{seconds(goal.lambda_s)} asked for"
+        return [("Lambda", asked, lambda each: each.lambda_s, seconds), rise]
     if not (goal.max_flow_change and goal.max_deviation):
         return []
     change, allowed = goal.max_flow_change, _in_units(goal.max_deviation, units.pv)

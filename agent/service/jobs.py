@@ -18,6 +18,7 @@ from agent.core.results import Result
 from agent.core.samples import Trace
 from agent.runtime.connections import blocks_of, links_of
 from agent.runtime.jobs import retune as retuning
+from agent.runtime.jobs.cascade_warnings import with_cascade_warnings
 from agent.runtime.runner import Runner
 from agent.runtime.status import Attendant, unattended
 from agent.service.queries import no_such_run
@@ -85,6 +86,7 @@ class SiteJobs:
         run, *others = map(self._stored_run, (run_id, *also))
         with closing(Database(self.site.state_dir)) as database:
             result = retuning.retune(Runs(database), run, self.site.loop(run.loop), choices, others)
+            result = with_cascade_warnings(database, self.site.site.loops, result)
             told = "retune", result.outcome, result.message
             Audit(database).record(self.actor, *told, loop=run.loop, run=result.run)
         return result

@@ -196,9 +196,13 @@ def test_an_equal_percentage_valve_tuned_at_three_points_is_safe_over_its_range(
     assert own.reason == "unsafe-settings" or needs_override(own)
 
 
-def test_runs_that_cannot_be_joined_are_refused(tmp_path):
+def test_runs_are_joined_only_where_that_makes_sense(tmp_path):
     async def scenario(bench):
-        return await runs_at(bench, (50, 60))
+        first, second = await runs_at(bench, (50, 60))
+        await bench.runner.apply(second.run)
+        # The block now holds neither run's old settings, but those of one of the joined tests.
+        assert (await bench.runner.apply(retuned(bench, first, second, ms=1.3).run)).reason is None
+        return first, second
 
     bench, (first, second) = on_bench(tmp_path, scenario, flow_loop())
     assert "one and the same test" in retuned(bench, first, retuned(bench, first)).message

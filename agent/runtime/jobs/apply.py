@@ -113,8 +113,13 @@ def _holds_a_sibling(context: Context, sample: Sample, proposal: Result) -> bool
     sibling = Result.from_json(run.result) if run and run.result else None
     if applied is None or sibling is None:
         return False
-    is_of_one_test = (sibling.source_run or sibling.run) == (proposal.source_run or proposal.run)
+    is_of_one_test = bool(_tests_behind(sibling) & _tests_behind(proposal))
     return is_of_one_test and context.block.holds(sample, settings_written(applied))
+
+
+def _tests_behind(result: Result) -> set[str | None]:
+    others = result.measurement.other_points if result.measurement else ()
+    return {result.source_run or result.run, *(point.run for point in others)}
 
 
 def _problems(block: Block, verify: bool, is_off_line: bool, sample: Sample) -> Iterator[Stop]:

@@ -17,7 +17,7 @@ from agent.lti.model import Model
 from agent.lti.settings import Settings, differ
 from agent.presentation.numbers import figure
 from agent.presentation.settings import in_ideal_form
-from agent.runtime.jobs.same_loop import check_same_loop
+from agent.runtime.jobs.same_loop import as_measured, check_same_loop
 from agent.site.loop_setup import setup_in
 from agent.site.schema import Loop
 from agent.store.applied_settings import settings_written_since
@@ -89,7 +89,7 @@ def review(
     test = runs.get(result.source_run or result.run or "")
     if not (test and result.settings and name in loops):
         return CascadeReview()
-    findings = findings_in(result, loops[name])
+    findings = findings_in(result, as_measured(result, loops[name]))
     tuned = (findings.model, result.settings) if findings and findings.model else None
     found = _review_of_the_slaves(database, loops, name, test, tuned, held or {})
     found.detune = (result.choices and result.choices.detune) or 1.0
@@ -194,7 +194,7 @@ def _tuned_slave(
 
 def _newest_model(runs: Runs, name: str, loop: Loop) -> tuple[StoredRun, Result, Model] | None:
     for run, result in _results_of(runs, name):
-        findings = None if result.source_run else findings_in(result, loop)
+        findings = None if result.source_run else findings_in(result, as_measured(result, loop))
         if findings and findings.model and findings.is_trusted:
             with suppress(Stop):  # Of a loop that the site file now describes differently.
                 check_same_loop(runs, run, loop)
