@@ -26,8 +26,11 @@ def as_proposed(profile: Profile, present: Values, settings: Settings) -> Held:
 
 
 def _rounded(profile: Profile, tag: str, value: float) -> float:
-    """Rounds a value, but not out of its range or off its grid. One that means off stays."""
-    if not value or (tag == "integral" and value == profile.off_value):
+    """Rounds a value, but not out of its range or off its grid. Off and either limit stay."""
+    is_off = not value or (tag == "integral" and value == profile.off_value)
+    if is_off or any(
+        same(value, limit) for limit in profile.native_range(tag) if math.isfinite(limit)
+    ):
         return value
     choices = (
         float(f"{value:.{_DIGITS}g}"),

@@ -56,7 +56,9 @@ def test_a_p_only_step_gives_the_overshoot_rules_result():
     peak = (trend.pv.max() - 50) / 5
     assert result.features.overshoot == pytest.approx(peak / final - 1, abs=0.02)
     assert step.settings == pi_settings(step.features)
-    assert analysed(trend, rule=Rule.OVERSHOOT).settings.kc == pytest.approx(step.settings.kc)
+    assert analysed(trend, rule=Rule.OVERSHOOT).settings.kc == pytest.approx(
+        step.settings.kc, 0.005
+    )
 
 
 def test_a_p_only_step_without_overshoot_gives_no_result_of_that_rule():

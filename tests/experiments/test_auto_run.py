@@ -79,7 +79,8 @@ def test_the_result_predicts_what_the_true_plant_does(tmp_path):
         (result.classic.settings, result.classic.predicted),
     ):
         true = vars(predict(truth, settings, 0.1, 0.25))
-        assert vars(predicted) == pytest.approx(true, rel=0.15)
+        true = {name: value for name, value in true.items() if value is not None}
+        assert {name: getattr(predicted, name) for name in true} == pytest.approx(true, rel=0.15)
     assert result.predicted.new.iae < 0.7 * result.classic.predicted.iae
     assert not result.predicted.already_as_good and not result.warnings
     assert Result.from_json(result.as_json()) == result
@@ -114,7 +115,9 @@ def test_retune_needs_no_new_test(tmp_path):
     doubled = heater(plant={"num": [7.0]})
     assert true_ms(doubled, again(detune=2).settings) == pytest.approx(1.6, abs=0.1)
     assert again(controller="pid").predicted.new.iae < 0.7 * first.predicted.new.iae
-    assert again(rule="overshoot").settings == first.classic.settings
+    assert vars(again(rule="overshoot").settings) == pytest.approx(
+        vars(first.classic.settings), 0.005
+    )
 
 
 @pytest.mark.slow

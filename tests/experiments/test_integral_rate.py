@@ -9,7 +9,7 @@ import pytest
 from agent.controller.profile import Profile
 from agent.core.reasons import Reason, Stop
 from agent.experiments.profile_check import check_profile
-from agent.runtime.jobs import tune
+from agent.runtime.jobs import checked_run
 from agent.store.runs import Runs
 from hil_sim.spec import BLOCK_NAMES
 from tests.harness import heater, on_bench, plant_of, tuned_by
@@ -59,7 +59,7 @@ def checked(tmp_path, monkeypatch):
         assert bench.plc.block.sp == pytest.approx(50)
         return result, found[0] if found else None
 
-    monkeypatch.setattr(tune, "check_profile", check_and_stop)
+    monkeypatch.setattr(checked_run, "check_profile", check_and_stop)
     return run
 
 

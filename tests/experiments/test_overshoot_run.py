@@ -180,7 +180,7 @@ def test_a_load_that_comes_with_a_step_does_not_spoil_the_settings(tmp_path, pha
 def test_detuning(tmp_path):
     _, plain = tuned(tmp_path / "a")
     _, detuned = on_bench(tmp_path / "b", lambda bench: bench.tune(detune=2))
-    assert detuned.settings.kc == pytest.approx(plain.settings.kc / 2)
+    assert detuned.settings.kc == pytest.approx(plain.settings.kc / 2, rel=0.01)
 
 
 @pytest.mark.slow

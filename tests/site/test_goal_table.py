@@ -9,7 +9,7 @@ from agent.tuning.goals.of_the_loop import default_goal
 
 SITE = """
 [connections.plc]
-protocol = "modbus"
+protocol = "modbus-tcp"
 host = "127.0.0.1"
 [defaults]
 connection = "plc"
