@@ -1,5 +1,6 @@
-"""Warns where a proposal differs from the old settings in a way that an engineer may not expect."""
+"""Warns where a proposal does what an engineer may not expect, beside the old settings."""
 
+import math
 from collections.abc import Iterator
 
 from agent.core.comparison import SAME_MS
@@ -14,7 +15,7 @@ _MAX_SILENT_GAIN_RATIO = 4.0
 _CLEAR_RATIO = 1.2
 
 
-def comparison_warnings(result: Result) -> Iterator[str]:
+def comparison_warnings(result: Result, max_op_noise: float) -> Iterator[str]:
     assert result.settings
     old, new = result.old.settings, result.settings
     if old and old.td_s and not new.td_s:
@@ -23,11 +24,23 @@ def comparison_warnings(result: Result) -> Iterator[str]:
             "A well-tuned PID may do better."
         )
     if result.own_settings:
+        yield from _own_warnings(result, new, max_op_noise)
         yield from _goal_warnings(result)
     yield from _gain_warnings(result, new)
     # The other goals give up speed after a load on purpose.
     if result.goal is None or result.goal.kind is GoalKind.LOAD:
         yield from _speed_warnings(result)
+
+
+def _own_warnings(result: Result, new: Settings, max_op_noise: float) -> Iterator[str]:
+    """Yields what a design would not have done unasked."""
+    if math.isinf(new.ti_s):
+        yield "These settings have no integral action, so a load leaves PV off its setpoint."
+    if result.predicted and (noise := result.predicted.new.op_noise) > max_op_noise:
+        yield (
+            f"These settings put a noise of {figure(noise, 2)} on the output, and limits.op_noise "
+            f"allows {figure(max_op_noise, 2)}."
+        )
 
 
 def _goal_warnings(result: Result) -> Iterator[str]:

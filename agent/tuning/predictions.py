@@ -61,7 +61,8 @@ def with_predictions(result: Result, loop: Loop) -> Result:
             classic = Classic(request.rule, settings, on_the_model(settings))
     old = on_the_model(result.old.settings) if result.old.settings else None
     predicted = compared(old, on_the_model(proposal.settings), goal)
-    if measured.other_points:  # The old settings may be good at this point alone.
+    # The old settings may be good at this point alone, and an engineer's numbers claim no optimum.
+    if measured.other_points or result.own_settings:
         predicted = replace(predicted, already_as_good=False)
     proposal = replace(proposal, predicted=predicted, classic=classic, as_integrator=integrator)
     return replace(result, proposal=proposal)

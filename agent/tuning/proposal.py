@@ -1,12 +1,11 @@
 """Turns findings into a proposal. Tests, retunes, recordings and reports all come this one way."""
 
-import functools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from agent.controller.profile import Profile
 from agent.controller.setting_ranges import setting_range_problems
-from agent.core.findings import Findings, MeasuredPoint
+from agent.core.findings import Findings
 from agent.core.goals import GoalKind
 from agent.core.reasons import Outcome, Reason, Stop
 from agent.core.remedies import Option
@@ -18,16 +17,14 @@ from agent.presentation.goals import goal_headline
 from agent.presentation.settings import in_ideal_form, settings_headline
 from agent.site.schema import Loop
 from agent.tuning.comparison_warnings import comparison_warnings
-from agent.tuning.design import HIGH_MS, Design, design, own_design
-from agent.tuning.filter_advice import filter_advice, filter_warning
+from agent.tuning.design import HIGH_MS
+from agent.tuning.designer import Designer, with_the_filter, with_the_schedule
 from agent.tuning.goals.integrating import may_integrate
 from agent.tuning.goals.of_the_loop import LEVEL_HINT, goal_for, unfollowed_goal
-from agent.tuning.held import Held, as_proposed
 from agent.tuning.operating_points import plants_over, points_of
-from agent.tuning.own_numbers import with_own_numbers
-from agent.tuning.predictions import needs_override, predicted_on, with_predictions
+from agent.tuning.predictions import needs_override, with_predictions
 from agent.tuning.robust import UncertainModel
-from agent.tuning.schedule import GainScheduler, split_range_warnings
+from agent.tuning.schedule import split_range_warnings
 from agent.tuning.suitability import check_request
 
 _MAX_SILENT_ROUNDING = 0.05
@@ -102,7 +99,7 @@ def propose(
         request = replace(request, controller=Controller.PI)
         result = result.warned(f"These are PI settings: {findings.why_not_pid}")
     old = measured.old.settings or profile.from_native(present)
-    designer = _Designer(findings, request, profile, present, old)
+    designer = Designer(findings, request, profile, present, old)
     points = (
         points_of(findings, measured.source_run or measured.run or "") if findings.model else []
     )
@@ -118,11 +115,14 @@ def propose(
         outcome=Outcome.PROPOSED,
         proposal=Proposal(held, native, resolution, ppi=made.ppi),
     )
-    result = _with_the_filter(with_predictions(result, loop), made, designer)
+    result = with_the_filter(with_predictions(result, loop), made, designer)
     if findings.other_points:
-        result = _with_the_schedule(result, points, designer)
+        result = with_the_schedule(result, points, designer)
     tested = [findings.tested, *(point.tested for point in findings.other_points)]
-    return result.warned(*comparison_warnings(result), *split_range_warnings(loop, tested))
+    return result.warned(
+        *comparison_warnings(result, profile.abilities(old).max_op_noise),
+        *split_range_warnings(loop, tested),
+    )
 
 
 def live_proposal(
@@ -173,81 +173,15 @@ def _with_the_goal(
     if request.rule is not Rule.OPTIMAL and not request.own:
         unfollowed = is_unstated and goal.kind is not GoalKind.LOAD
         return result.warned(*[unfollowed_goal(goal, request.rule)] * unfollowed), request
-    is_a_default = is_unstated and not (loop.goal or loop.master or request.own)
+    if request.own and goal.kind is GoalKind.LOAD:
+        return result, request  # That goal has no numbers to hold them against.
+    is_a_default = is_unstated and not (loop.goal or loop.master)
     if is_a_default and loop.type in ("other", "level") and findings.model:
         notes += [LEVEL_HINT] * may_integrate(
             UncertainModel(findings.model, findings.uncertainty_set)
         )
     choices = replace(choices_of(request), goal=goal)
     return replace(result.warned(*notes), choices=choices), replace(request, goal=goal)
-
-
-@dataclass(frozen=True)
-class _Designer:
-    """Designs for one request and one block, on whichever models it is given."""
-
-    findings: Findings
-    request: Request
-    profile: Profile
-    present: Values
-    old: Settings
-
-    def held(self, settings: Settings) -> Held:
-        return as_proposed(self.profile, self.present, settings)
-
-    def design(self, plants: UncertainModel | None, noise_sd: float) -> Design:
-        return design(
-            self.findings.features,
-            plants.best if plants else None,
-            self.request,
-            self.profile.abilities(self.old),
-            trusted=self.findings.is_trusted,
-            uncertainty_set=plants.uncertainty_set if plants else (),
-            remote=plants.remote if plants else (),
-            noise_sd=noise_sd,
-            as_held=lambda settings: self.held(settings)[0],
-        )
-
-    def held_for(self, plants: UncertainModel, noise_sd: float) -> Held | None:
-        try:
-            return self.held(self.design(plants, noise_sd).settings)
-        except Stop:
-            return None
-
-    def proposed(self, plants: UncertainModel | None, noise_sd: float) -> tuple[Design, Held]:
-        """Returns the design or the engineer's own numbers, and what the block would then hold."""
-        if self.request.own is None:
-            made = self.design(plants, noise_sd)
-            return made, self.held(made.settings)
-        native = with_own_numbers(self.profile, self.present, self.request.own)
-        settings = self.profile.from_native(native)
-        return own_design(self.findings.features, plants, settings), (settings, native)
-
-
-def _with_the_filter(result: Result, made: Design, designer: _Designer) -> Result:
-    findings, loop = designer.findings, designer.profile.loop
-    if not (made.with_a_filter and findings.model and result.proposal):
-        return result
-    filter_s, settings = made.with_a_filter
-    held = designer.held(settings)
-    advice = filter_advice(loop, findings, result.proposal.settings, filter_s, held)
-    return replace(result, proposal=replace(result.proposal, pv_filter=advice)).warned(
-        filter_warning(advice, loop)
-    )
-
-
-def _with_the_schedule(result: Result, points: list[MeasuredPoint], designer: _Designer) -> Result:
-    assert result.proposal
-    loop, settings = designer.profile.loop, result.proposal.settings
-    scheduler = GainScheduler(
-        points, loop, designer.held_for, functools.partial(predicted_on, loop)
-    )
-    proposal = replace(
-        result.proposal,
-        schedule=scheduler.schedule(settings),
-        characteriser=scheduler.characteriser(),
-    )
-    return replace(result.warned(*scheduler.warnings(settings)), proposal=proposal)
 
 
 def _rounding_warnings(wanted: Settings, held: Settings) -> list[str]:

@@ -98,7 +98,9 @@ def test_a_goal_that_cannot_be_met_keeps_the_test_for_a_retune(tmp_path):
 
 @pytest.fixture(scope="module")
 def tested(tmp_path_factory):
-    plant = heater(controller={"block": "emerson-deltav"}, limits={"gain": [0.01, 10]})
+    plant = heater(
+        controller={"block": "emerson-deltav"}, limits={"gain": [0.01, 10], "op_noise": 0.4}
+    )
     return on_bench(tmp_path_factory.mktemp("state"), lambda bench: bench.tune("auto"), plant)
 
 
@@ -113,7 +115,11 @@ def test_own_numbers_are_proposed_as_typed_with_the_usual_predictions(tested):
 def test_a_setting_that_is_not_given_stays_as_the_run_proposed_it(tested):
     own = retuned(*tested, own={"gain": 0.5})
     assert own.native == tested[1].native | {"gain": 0.5}
-    assert math.isinf(retuned(tested[0], own, own={"integral": 0.0}).settings.ti_s)
+    p_only = retuned(tested[0], own, own={"integral": 0.0})
+    assert math.isinf(p_only.settings.ti_s) and "no integral action" in p_only.warnings[0]
+    assert p_only.goal is None and not p_only.predicted.already_as_good
+    noisy = retuned(*tested, own={"gain": 1.1, "derivative": 1.5})
+    assert "limits.op_noise allows 0.4" in noisy.warnings[-1]
 
 
 @pytest.mark.parametrize(
