@@ -47,6 +47,11 @@ def choices(method=None, rule=None, controller=None, **rest):
     return Choices(*named, **rest)
 
 
+def to_three_digits(settings):
+    """Matches the `vars` of these settings as a proposal rounds them."""
+    return pytest.approx(vars(settings), rel=0.005)
+
+
 def true_ms(plant, settings):
     return peak_sensitivity(true_model(Case("", plant, 0, 0)), settings)
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 
+from agent.controller.profile import Profile
 from agent.core.comparison import SAME_MS
 from agent.core.goals import GoalKind
 from agent.core.remedies import Option
@@ -15,7 +16,7 @@ _MAX_SILENT_GAIN_RATIO = 4.0
 _CLEAR_RATIO = 1.2
 
 
-def comparison_warnings(result: Result, max_op_noise: float) -> Iterator[str]:
+def comparison_warnings(result: Result, profile: Profile) -> Iterator[str]:
     assert result.settings
     old, new = result.old.settings, result.settings
     if old and old.td_s and not new.td_s:
@@ -24,7 +25,7 @@ def comparison_warnings(result: Result, max_op_noise: float) -> Iterator[str]:
             "A well-tuned PID may do better."
         )
     if result.own_settings:
-        yield from _own_warnings(result, new, max_op_noise)
+        yield from _own_warnings(result, new, profile.abilities(new).max_op_noise)
         yield from _goal_warnings(result)
     yield from _gain_warnings(result, new)
     # The other goals give up speed after a load on purpose.

@@ -1,7 +1,9 @@
 """Gives settings as a block would hold them in a proposal: in its units, to three digits."""
 
 import math
+from dataclasses import astuple
 
+from agent.controller.grid import tidy
 from agent.controller.profile import Profile
 from agent.controller.tags import same
 from agent.core.samples import Values
@@ -22,7 +24,7 @@ def as_proposed(profile: Profile, present: Values, settings: Settings) -> Held:
         tag: value if same(value, present.get(tag, math.nan)) else _rounded(profile, tag, value)
         for tag, value in exact.items()
     }
-    return profile.from_native(native), native
+    return Settings(*map(tidy, astuple(profile.from_native(native)))), native
 
 
 def _rounded(profile: Profile, tag: str, value: float) -> float:

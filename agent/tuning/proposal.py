@@ -120,7 +120,7 @@ def propose(
         result = with_the_schedule(result, points, designer)
     tested = [findings.tested, *(point.tested for point in findings.other_points)]
     return result.warned(
-        *comparison_warnings(result, profile.abilities(old).max_op_noise),
+        *comparison_warnings(result, profile),
         *split_range_warnings(loop, tested),
     )
 

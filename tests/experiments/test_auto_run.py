@@ -14,7 +14,16 @@ from agent.lti.prediction import predict
 from agent.runtime.jobs.retune import retune
 from agent.store.runs import Runs
 from agent.tuning.robust import Constraints, UncertainModel, optimum
-from tests.harness import choices, heater, on_bench, plant_of, true_ms, tuned_by, with_fault
+from tests.harness import (
+    choices,
+    heater,
+    on_bench,
+    plant_of,
+    to_three_digits,
+    true_ms,
+    tuned_by,
+    with_fault,
+)
 
 UNSTABLE = plant_of([1], [2.5, -1], 1, 0.1, 1.6, 20, limits={"max_step": 2})
 
@@ -115,9 +124,7 @@ def test_retune_needs_no_new_test(tmp_path):
     doubled = heater(plant={"num": [7.0]})
     assert true_ms(doubled, again(detune=2).settings) == pytest.approx(1.6, abs=0.1)
     assert again(controller="pid").predicted.new.iae < 0.7 * first.predicted.new.iae
-    assert vars(again(rule="overshoot").settings) == pytest.approx(
-        vars(first.classic.settings), 0.005
-    )
+    assert vars(again(rule="overshoot").settings) == to_three_digits(first.classic.settings)
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from agent.cli.wording import for_the_terminal
 from agent.core.results import Result
 from agent.runtime.jobs.retune import retune
 from agent.store.runs import Runs
-from tests.harness import choices, heater, on_bench, plant_of, true_ms, tuned_by
+from tests.harness import choices, heater, on_bench, plant_of, to_three_digits, true_ms, tuned_by
 
 LONG_DEAD_TIME = [2.0], [3.0, 1.0], 8.0, 0.25, 0.05, 6.0
 THREE_LAGS = [1.5], [27.0, 27.0, 9.0, 1.0], 1.0, 0.25, 0.3, 15.0
@@ -116,9 +116,9 @@ def test_ppi_is_written_to_a_block_that_has_it_and_beats_pi_on_a_load(tmp_path):
 
     plant = plant_of(*LONG_DEAD_TIME, controller={"dead_time_s": 0.0})
     bench, (pi, ppi, pi_error, ppi_error) = on_bench(tmp_path, scenario, plant)
-    assert (
-        "--controller ppi" in for_the_terminal(pi.warnings[0]) and pi.proposal.ppi == ppi.settings
-    )
+    assert "--controller ppi" in for_the_terminal(pi.warnings[0]) and vars(
+        ppi.settings
+    ) == to_three_digits(pi.proposal.ppi)
     expected = {"gain": 0.5, "integral": 3, "derivative": 0, "dead_time": 8.1}
     assert ppi.native == pytest.approx(expected, rel=0.12)
     assert bench.plc.block.dead_time == ppi.native["dead_time"] and ppi_error < 0.7 * pi_error
@@ -149,7 +149,7 @@ def test_retune_gives_every_rule_from_one_run_without_touching_the_plant(tmp_pat
         assert made.settings.td_s > 0 and true_ms(plant, made.settings) < 2.4, rule
         assert (made.rule, made.source_run, made.features) == (rule, tested.run, tested.features)
     halved = retuned(bench, tested.run, detune=2).settings
-    assert halved.kc == pytest.approx(tested.settings.kc / 2)
+    assert halved.kc == pytest.approx(tested.settings.kc / 2, 0.01)
     assert len(bench.wire.writes) == writes
     assert Result.from_json(Runs(bench.database).get(tested.run).result) == tested
 

@@ -5,7 +5,7 @@ import pytest
 from agent.cli.wording import for_the_terminal
 from agent.tuning.rules.good_gain import good_gain_pi
 from agent.tuning.rules.overshoot import pi_settings
-from tests.harness import heater, on_bench, plant_of, true_ms, tuned_by
+from tests.harness import heater, on_bench, plant_of, to_three_digits, true_ms, tuned_by
 
 PAPERS_PID_PLANT = [1.0], [1.0, 2.0, 1.0, 0.0], 0.0, 0.02, 0.2, 12.0
 DOUBLE_INTEGRATOR = [0.01], [1.0, 0.0, 0.0], 1.0, 0.25, 2.0, 40.0
@@ -31,7 +31,9 @@ PLAIN_INTEGRATOR = [0.1], [1.0, 0.0], 0.0, 0.25, 1.0, 40.0
 def test_good_gain_finds_haugens_settings_by_itself(tmp_path, plant, kc, ti_s):
     bench, result = tuned_by(tmp_path, plant, "good-gain")
     found, settings = result.features, result.settings
-    assert (settings.kc, settings.ti_s) == pytest.approx((0.8 * found.kc0, 1.5 * found.tou_s))
+    assert (settings.kc, settings.ti_s) == pytest.approx(
+        (0.8 * found.kc0, 1.5 * found.tou_s), 0.005
+    )
     assert settings.kc == pytest.approx(kc, rel=0.15)
     assert settings.ti_s == pytest.approx(ti_s, rel=0.25)
     assert any(scan.integral == settings.ti_s and scan.sp != 50 for scan in bench.plc.scans)
@@ -49,7 +51,7 @@ def test_good_gain_backs_off_when_the_check_step_oscillates(tmp_path):
     bench, result = on_bench(tmp_path, scenario)
     found = result.features
     assert found.back_offs >= 1 and "poorly damped" in result.warnings[0]
-    assert result.settings.kc == pytest.approx(0.8 * found.kc0 * 0.75**found.back_offs)
+    assert result.settings.kc == pytest.approx(0.8 * found.kc0 * 0.75**found.back_offs, 0.005)
     stronger, by_the_rule = heater(plant={"num": [3.5 * 1.9]}), good_gain_pi(found.kc0, found.tou_s)
     assert true_ms(stronger, result.settings) < 3 < 4 < true_ms(stronger, by_the_rule)
     bench.assert_as_found()
@@ -140,7 +142,7 @@ def test_a_wrong_derivative_on_is_named(tmp_path, true, stated):
 )
 def test_pid_falls_back_to_pi_and_says_why(tmp_path, plant, why):
     bench, result = tuned_by(tmp_path, plant, "overshoot", controller="pid")
-    assert result.settings == pi_settings(result.features), result.message
+    assert vars(result.settings) == to_three_digits(pi_settings(result.features)), result.message
     assert result.warnings[0].startswith("These are PI settings") and why in result.warnings[0]
     assert not any(scan.derivative for scan in bench.plc.scans)
 

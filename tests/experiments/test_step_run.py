@@ -7,7 +7,7 @@ from agent.bench.cases import benchmark_cases
 from agent.core.results import Result
 from agent.runtime.jobs.retune import retune
 from agent.store.runs import Runs
-from tests.harness import choices, heater, on_bench, plant_of, true_ms, tuned_by
+from tests.harness import choices, heater, on_bench, plant_of, to_three_digits, true_ms, tuned_by
 
 
 @pytest.mark.slow
@@ -33,7 +33,7 @@ def test_the_same_test_gives_each_rule(tmp_path):
     def by(rule, **typed):
         return retune(runs, runs.get(first.run), bench.loop, choices(rule=rule, **typed)).settings
 
-    assert by("simc") == first.classic.settings
+    assert vars(by("simc")) == to_three_digits(first.classic.settings)
     assert true_ms(plant, by("simc")) == pytest.approx(1.6, abs=0.2)
     assert true_ms(plant, by("tau")) == pytest.approx(1.4, abs=0.1)
     assert true_ms(plant, by("tau", ms=2.0, controller="pid")) == pytest.approx(2.0, abs=0.35)

@@ -70,9 +70,9 @@ def for_the_block(proposal: Result, profile: Profile, held: Values, scan_s: floa
         remedy = " ".join(notes) or f"Try {Action('retune')} with {Option('detune', 2)}."
         raise Stop(Reason.UNSAFE_SETTINGS, seen, remedy)
     result = with_predictions(result, as_measured(result, profile.loop))
-    against_the_implied = set(comparison_warnings(proposal))
+    against_the_implied = set(comparison_warnings(proposal, profile))
     kept = [each for each in result.warnings if each not in against_the_implied]
-    return replace(result, warnings=(*kept, *notes, *comparison_warnings(result)))
+    return replace(result, warnings=(*kept, *notes, *comparison_warnings(result, profile)))
 
 
 def _tags_not_set(proposal: Result, profile: Profile) -> Iterator[str]:
