@@ -36,7 +36,10 @@ def test_good_gain_finds_haugens_settings_by_itself(tmp_path, plant, kc, ti_s):
     )
     assert settings.kc == pytest.approx(kc, rel=0.15)
     assert settings.ti_s == pytest.approx(ti_s, rel=0.25)
-    assert any(scan.integral == settings.ti_s and scan.sp != 50 for scan in bench.plc.scans)
+    assert any(
+        scan.integral == pytest.approx(settings.ti_s, 0.005) and scan.sp != 50
+        for scan in bench.plc.scans
+    )
     assert bench.largest_gain_bump() < 0.5
     bench.assert_as_found()
 

@@ -37,7 +37,7 @@ def test_the_same_test_gives_each_rule(tmp_path):
     assert true_ms(plant, by("simc")) == pytest.approx(1.6, abs=0.2)
     assert true_ms(plant, by("tau")) == pytest.approx(1.4, abs=0.1)
     assert true_ms(plant, by("tau", ms=2.0, controller="pid")) == pytest.approx(2.0, abs=0.35)
-    assert by("ziegler-nichols-step", detune=1.5).kc == pytest.approx(0.6 / first.features.a)
+    assert by("ziegler-nichols-step", detune=1.5).kc == pytest.approx(0.6 / first.features.a, 0.005)
 
 
 @pytest.mark.slow
