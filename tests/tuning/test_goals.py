@@ -87,6 +87,13 @@ def test_a_lambda_that_the_loop_will_not_show_gets_a_warning():
     assert "the model predicts 47" in found.notes[0] and "P term" in found.notes[0]
 
 
+def test_a_slow_lead_that_all_but_cancels_a_lag_leaves_the_settings_as_they_were():
+    plain = model_of(*LAG)
+    with_a_lead = plain.times(Model((600.0, 0.3), (600.0, 1.0), 0.0))
+    found = designed(UncertainModel(with_a_lead), Goal(lambda_s=15.0)).settings
+    assert (found.kc, found.ti_s) == pytest.approx((1.0, 30), rel=0.1)
+
+
 def test_lambda_keeps_its_pace_where_the_integral_time_has_a_floor():
     block = Abilities(Ranges(ti_s=(40.0, 1000.0)))
     settings = designed(LAG, Goal(lambda_s=30.0), block).settings

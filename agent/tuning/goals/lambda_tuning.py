@@ -7,6 +7,7 @@ The half rule reduces the model to one time constant, or for a PID to two, of wh
 second. Where the constraints forbid the lambda that was asked for, the nearest one is taken.
 """
 
+import cmath
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -30,6 +31,7 @@ from agent.tuning.rules.simc import MIN_SECOND_LAG_PER_DELAY, reduced
 _FACTOR, _MAX_FACTOR, _BISECTIONS = 1.4, 1e4, 6
 # In responses of the loop: a time constant whose tail after a load is worth a warning.
 _MAX_SILENT_TAIL = 4.0
+_MIN_PHASE = 0.1
 # Dead time alone makes the predicted lambda up to about this much longer than the rule's.
 _MAX_SILENT_RATIO = 1.35
 
@@ -59,6 +61,23 @@ class LambdaRule:
         # Pure dead time would get pure integral action, which no block of this form can hold.
         return cls(gain, max(lag_s, plant.delay_s / 10), plant.delay_s, plant.second_lag_s)
 
+    def matched_to(self, model: Model, lambda_s: float) -> "LambdaRule":
+        """Returns the rule for a loop that is faster than a lead of the process.
+
+        The static gain and the sum of the time constants then say little of what the loop meets, so
+        the gain and the time constant are those that match the model at the loop's own frequency.
+        """
+        response_s = lambda_s + self.delay_s
+        if math.isinf(self.lag_s) or (time_constant_form(model).lead_s or 0.0) < response_s:
+            return self
+        rest = Model((1.0,), (self.second_lag_s, 1.0), self.delay_s)
+        omega = np.array([1 / response_s])
+        inverse = complex((rest.at(omega) / model.at(omega))[0])
+        # The phase of one time constant lies between none and a right angle.
+        phase = min(max(cmath.phase(inverse), _MIN_PHASE), math.pi / 2 - _MIN_PHASE)
+        gain = 1 / (abs(inverse) * math.cos(phase))
+        return replace(self, gain=gain, lag_s=response_s * math.tan(phase))
+
     def settings(self, lambda_s: float, ranges: Ranges) -> Settings:
         """Returns the rule's settings, with the times as near as their ranges allow."""
         response_s = lambda_s + self.delay_s
@@ -82,7 +101,7 @@ def for_lambda(problem: DesignProblem) -> GoalDesign | None:
     integrating = integrates_for(plants, problem.goal)
     rule = LambdaRule.of(
         plants.best, integrating=integrating, with_derivative=bool(constraints.filters)
-    )
+    ).matched_to(plants.best, asked_s)
 
     def settings_at(lambda_s: float) -> Settings:
         return replace(
