@@ -135,7 +135,7 @@ def bench_goals(
     trouble: TroubleOption = Trouble.NONE,
     json: JsonFlag = False,
 ) -> None:
-    """Score the setpoint, lambda and level goals on random plants. Takes about 3 minutes."""
+    """Score the setpoint, lambda and level goals on random plants. Takes about 4 minutes."""
     from agent.bench.cases import with_trouble
     from agent.bench.goals import goal_cases, run_bench
     from agent.cli import bench_output
