@@ -61,7 +61,7 @@ class CascadeCheck:
         return [*self._warnings, *found.warnings()]
 
     def _still_setpoints(self, first_op: float, last_op: float) -> Iterator[str]:
-        """Yields a doubt about each slave whose mode cannot tell whether it follows."""
+        """Yields a warning for each slave whose mode cannot tell whether it follows."""
         for slave in self._slaves:
             first, last = self._first[slave.name], slave.latest
             is_still = first and last and first is not last and first["sp"] == last["sp"]

@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import astuple, replace
 
 from agent.controller.forms import ideal_as_series, min_ti_over_td, series_as_ideal
@@ -139,6 +139,10 @@ class Profile:
         if term and term.resolution and term.resolution > grid.step:
             return replace(grid, step=term.resolution, offset=0.0)
         return grid
+
+    def resolution(self, tags: Iterable[str]) -> dict[str, float]:
+        """Returns the step of each of these tags that holds only multiples of one."""
+        return {tag: step for tag in tags if (step := self.grid(tag).step)}
 
     def native_range(self, tag: str) -> tuple[float, float]:
         """Returns what the block, the tag's type and the site file all allow, apart from off."""

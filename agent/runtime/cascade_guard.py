@@ -156,7 +156,7 @@ class CascadeGuard:
         return list(slave_problems(slave, reading))
 
     async def _watch_a_slave(self, watch: SlaveWatch) -> None:
-        def doubt(reading: Sample | Stop) -> Stop | None:
+        def problem_in(reading: Sample | Stop) -> Stop | None:
             if isinstance(reading, Stop):
                 return reading
             master = watch.master.latest
@@ -165,10 +165,10 @@ class CascadeGuard:
                     raise problem
             return next(slave_pv_problems(watch.slave, reading), None)
 
-        await self._keep_reading(watch.slave, _read_a_slave, doubt)
+        await self._keep_reading(watch.slave, _read_a_slave, problem_in)
 
     async def _watch_a_master(self, watch: MasterWatch) -> None:
-        def doubt(reading: Sample | Stop) -> Stop | None:
+        def problem_in(reading: Sample | Stop) -> Stop | None:
             own = self._block.latest
             if own is None or own.faults:
                 return None
@@ -176,22 +176,22 @@ class CascadeGuard:
                 return reading if watch.is_cut_off(own) else None
             return next(watch.problems(reading, own), None)
 
-        await self._keep_reading(watch.master, _read_a_master, doubt)
+        await self._keep_reading(watch.master, _read_a_master, problem_in)
 
     async def _keep_reading(
         self,
         other: Block,
         read: Callable[[Block], Coroutine[None, None, Sample | Stop]],
-        doubt: Callable[[Sample | Stop], Stop | None],
+        problem_in: Callable[[Sample | Stop], Stop | None],
     ) -> None:
-        """Reads at the slower loop's pace, and raises the second doubt in a row."""
+        """Reads at the slower loop's pace, and raises the second problem in a row."""
         period_s = max(other.loop.sample_time_s, self._block.loop.sample_time_s)
-        was_in_doubt = False
+        had_a_problem = False
         while True:
-            problem = doubt(await read(other))
-            if problem and was_in_doubt:
+            problem = problem_in(await read(other))
+            if problem and had_a_problem:
                 raise Stop(problem.reason, problem.seen, problem.remedy)
-            was_in_doubt = problem is not None
+            had_a_problem = problem is not None
             await asyncio.sleep(period_s)
 
 

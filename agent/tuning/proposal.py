@@ -109,11 +109,10 @@ def propose(
     )
     if problem := next(setting_range_problems(profile, native, present), None):
         raise problem
-    resolution = {tag: step for tag in native if (step := profile.grid(tag).step)}
     result = replace(
         result.warned(*made.warnings, *_rounding_warnings(made.settings, held)),
         outcome=Outcome.PROPOSED,
-        proposal=Proposal(held, native, resolution, ppi=made.ppi),
+        proposal=Proposal(held, native, profile.resolution(native), ppi=made.ppi),
     )
     result = with_the_filter(with_predictions(result, loop), made, designer)
     if findings.other_points:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from agent.core.check_step import PredictedStep
-from agent.lti.closed_loop import ClosedLoop, Response
+from agent.lti.closed_loop import RISEN, ClosedLoop, Response
 from agent.lti.margins import peak_sensitivity
 from agent.lti.settings import Settings
 from agent.tuning.robust import UncertainModel
@@ -15,7 +15,6 @@ from agent.tuning.robust import UncertainModel
 _GAIN_ERROR = 1.25
 # As a share of the step: the allowance for effects that no linear model has.
 _BAND = 0.1
-_RISEN = 0.9
 # A loop that has come less than this share of the slowest model's way is not that loop.
 _MIN_PROGRESS = 0.5
 # As a share of the step: a lower peak is not worth waiting for.
@@ -47,7 +46,7 @@ def step_bounds(
     loop = ClosedLoop(plants.best, settings, derivative_on_error)
     horizon_s = loop.horizon_s()
     predicted = loop.setpoint_step(horizon_s)
-    risen = int(np.argmax(predicted.pv >= _RISEN * predicted.pv[-1]))
+    risen = int(np.argmax(predicted.pv >= RISEN * predicted.pv[-1]))
     others = [
         ClosedLoop(plant, settings, derivative_on_error).setpoint_step(horizon_s)
         for each in (plants.best, *plants.uncertainty_set)

@@ -2,7 +2,7 @@
 
 First come the checks that one reading allows. Then the profile check runs as a test of its own,
 with its own journal entry and restore, so that the apply starts from the loop as it was found.
-What is only in doubt needs a check step to go ahead, and what is contradicted never does.
+What is only unconfirmed needs a check step to go ahead, and what is contradicted never does.
 """
 
 import asyncio
@@ -82,9 +82,9 @@ class RecordingChecks:
             return self._proposal.stopped(Outcome.ABORTED, stop, _AS_FOUND)
         return self._proposal.stopped(Outcome.REFUSED, stop, messages.UNTOUCHED)
 
-    def _heed(self, doubt: Stop | None) -> None:
-        if doubt and not self._verify:
-            raise doubt
+    def _heed(self, mismatch: Stop | None) -> None:
+        if mismatch and not self._verify:
+            raise mismatch
 
     async def _fitted_to_the_block(self, first: Sample, scan_s: float) -> Result:
         context, profile = self._context, self._context.block.profile

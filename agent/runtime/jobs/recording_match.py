@@ -61,7 +61,7 @@ def for_the_block(proposal: Result, profile: Profile, held: Values, scan_s: floa
             proposal.proposal,
             settings=profile.from_native(native),
             native=native,
-            resolution={tag: step for tag in native if (step := profile.grid(tag).step)},
+            resolution=profile.resolution(native),
         ),
     )
     assert result.settings
@@ -91,7 +91,7 @@ def _tags_not_set(proposal: Result, profile: Profile) -> Iterator[str]:
 
 
 def far_from_the_recording(proposal: Result, loop: Loop, now: Values) -> Stop | None:
-    """Returns a doubt if PV or the output is far from where the recording saw the process."""
+    """Asks for a check step if PV or the output is far from where the recording saw the process."""
     assert proposal.measurement
     measured = proposal.measurement
     ranges = list(filter(None, (measured.tested, *(each.tested for each in measured.other_points))))
@@ -100,12 +100,12 @@ def far_from_the_recording(proposal: Result, loop: Loop, now: Values) -> Stop | 
         if ends and max(min(ends) - now[tag], now[tag] - max(ends)) > _MAX_DISTANCE * whole:
             recorded = span((min(ends), max(ends)))
             seen = f"{name} is at {figure(now[tag])}, and the recording has it from {recorded}."
-            return _doubt(seen, "If the process is the same here")
+            return _needs_verify(seen, "If the process is the same here")
     return None
 
 
 def other_settings(implied: Settings | None, known: Sequence[Settings]) -> Stop | None:
-    """Returns a doubt unless the recording ran under the block's settings, or its last ones."""
+    """Asks for a check step unless the recording ran under the present or last settings."""
     # A step under P-only control is a usual test, and says nothing of the loop's own settings.
     is_a_test = implied and math.isinf(implied.ti_s) and math.isfinite(known[0].ti_s)
     if implied is None or is_a_test or any(_are_alike(implied, each) for each in known):
@@ -114,18 +114,18 @@ def other_settings(implied: Settings | None, known: Sequence[Settings]) -> Stop 
         f"the recording ran under about {in_ideal_form(implied)}, and the block holds "
         f"{in_ideal_form(known[0])}."
     )
-    return _doubt(seen, "If the settings have been changed since")
+    return _needs_verify(seen, "If the settings have been changed since")
 
 
 def unstable_as_it_runs(checked: Result, loop: Loop) -> Stop | None:
-    """Returns a doubt if every model has the present settings oscillate. For a steady loop."""
+    """Asks for a check step if every model has a steady loop's settings oscillate."""
     assert checked.old.settings
     if any(_stabilities(checked, checked.old.settings, loop)):
         return None
     seen = (
         "the recording's model would be unstable under the block's settings, and the loop is not."
     )
-    return _doubt(seen, "If it is")
+    return _needs_verify(seen, "If it is")
 
 
 def unconfirmed_profile(why: str) -> Stop:
@@ -136,7 +136,7 @@ def unconfirmed_profile(why: str) -> Stop:
     )
 
 
-def _doubt(seen: str, condition: str) -> Stop:
+def _needs_verify(seen: str, condition: str) -> Stop:
     return Stop(
         Reason.NEEDS_VERIFY,
         seen,

@@ -31,6 +31,7 @@ from agent.tuning.rules.simc import MIN_SECOND_LAG_PER_DELAY, reduced
 _FACTOR, _MAX_FACTOR, _BISECTIONS = 1.4, 1e4, 6
 # In responses of the loop: a time constant whose tail after a load is worth a warning.
 _MAX_SILENT_TAIL = 4.0
+# In radians. It keeps a matched time constant between a tenth and ten times the loop's response.
 _MIN_PHASE = 0.1
 # Dead time alone makes the predicted lambda up to about this much longer than the rule's.
 _MAX_SILENT_RATIO = 1.35

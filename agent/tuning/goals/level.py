@@ -108,10 +108,12 @@ class _LevelDesign:
         # Without dead time, it is e times as long as the level would take to ramp so far.
         longest_s = 1.5 * math.e * self.allowed / (self._rule.gain * self._flow_change)
         shortest_s = self._rule.delay_s
-        while math.isinf(self.deviation(shortest_s)) and shortest_s < longest_s:
+        while math.isinf(least := self.deviation(shortest_s)) and shortest_s < longest_s:
             shortest_s *= 2
-        if not self.deviation(shortest_s) < self.allowed < self.deviation(longest_s):
-            return shortest_s if self.deviation(shortest_s) >= self.allowed else longest_s
+        if least >= self.allowed:
+            return shortest_s
+        if self.deviation(longest_s) <= self.allowed:
+            return longest_s
         return float(
             brentq(
                 lambda each: self.deviation(each) - self.allowed, shortest_s, longest_s, rtol=1e-4
