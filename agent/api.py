@@ -20,6 +20,8 @@ from agent.core.reasons import Outcome, Reason, Stop
 from agent.core.remedies import Action, Option
 from agent.core.results import Result
 from agent.monitoring.health import health_of
+from agent.monitoring.ranking import rank
+from agent.monitoring.recording import LoopRecording
 from agent.presentation.wording import worded, worded_throughout
 from agent.report.stored import of_a_simulation
 from agent.runtime.runner import Runner
@@ -86,9 +88,9 @@ def assess(source: _Source, **options: Unpack[_options.ReadingOptions]) -> dict[
             trend = trend_source.read()
     except FileError as error:
         return _as_dict(Result(reason=Reason.BAD_FILE, message=str(error)))
-    health = asdict(health_of(trend, trend.name or trend_source.path.stem))
-    health |= {"rank": 1, "findings": list(health["findings"])}
-    return {"format": 1, "loops": [health], "oscillations": []}
+    name = trend.name or trend_source.path.stem
+    recording = LoopRecording(name, trend.time_s, trend.pv, trend.op, trend.sp, trend.is_auto)
+    return rank([health_of(recording)]).as_json()
 
 
 def design(

@@ -10,7 +10,10 @@ import typer
 
 from agent.cli import browse_options as browsing
 from agent.cli.analyze_command import analyze_command
+from agent.cli.assess_command import assess_command, bench_assess_command
 from agent.cli.bench import bench
+from agent.cli.bench_health import bench_health_command
+from agent.cli.bench_monitor import bench_monitor_command
 from agent.cli.help import ExplainedCommand, GroupedCommands
 from agent.cli.logs import configure_logging
 from agent.cli.options import (
@@ -45,10 +48,11 @@ from agent.cli.options import (
     parsed_settings,
 )
 from agent.cli.service_commands import service_commands
+from agent.cli.valve_test_command import bench_valves_command, valve_test_command
 from agent.core.goals import Goal
 from agent.core.request import Choices
 
-_WRITE_TO_A_PLANT = {"tune", "apply", "rollback", "recover", "serve", "demo"}
+_WRITE_TO_A_PLANT = {"tune", "valve-test", "apply", "rollback", "recover", "serve", "demo"}
 _WRITE_ONLY_FILES = {"retune", "simulate", "analyze", "report"}
 
 app = typer.Typer(
@@ -62,7 +66,16 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.add_typer(analyze_command)
+app.add_typer(assess_command)
+app.add_typer(valve_test_command)
 app.add_typer(service_commands)
+for each in (
+    bench_health_command,
+    bench_assess_command,
+    bench_monitor_command,
+    bench_valves_command,
+):
+    bench.add_typer(each)
 app.add_typer(bench, name="bench")
 
 

@@ -12,6 +12,7 @@ from agent.core.request import Controller, Method, Rule
 COMMAND_GROUPS = {
     "Get started": ("demo", "init"),
     "Connect to a PLC (these write nothing to it)": ("profiles", "browse", "check"),
+    "Find the loops that need work": ("assess", "valve-test"),
     "Tune a live loop": ("tune", "retune", "apply", "rollback", "recover"),
     "Work from recordings and past runs": ("analyze", "history", "report", "audit"),
     "Run and secure the service": ("serve", "cert", "trust", "user", "pin"),
@@ -27,8 +28,16 @@ class GroupedCommands(TyperGroup):
     def format_commands(self, ctx: Any, formatter: Any) -> None:
         width = max(map(len, self.commands))
         for heading, names in COMMAND_GROUPS.items():
+            if self.commands.keys().isdisjoint(names):
+                continue
             with formatter.section(heading):
-                formatter.write_dl([(name.ljust(width), self._summary(name)) for name in names])
+                formatter.write_dl(
+                    [
+                        (name.ljust(width), self._summary(name))
+                        for name in names
+                        if name in self.commands
+                    ]
+                )
 
     def invoke(self, ctx: Any) -> Any:
         """Runs the command, and words any remedy in the refusal of an option."""

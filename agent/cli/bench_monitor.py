@@ -1,0 +1,5 @@
+"""Declares `bench monitor`."""
+
+import typer
+
+bench_monitor_command = typer.Typer()
