@@ -1,4 +1,4 @@
-"""Runs the commands that work on a loop: tune, retune, apply, rollback and recover."""
+"""Runs the commands that work on a loop: tune, valve-test, retune, apply, rollback and recover."""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -50,6 +50,16 @@ def run_tune(
     jobs.site.loop(loop)
     documents.check(path)
     test = jobs.tune(loop, request, relay_run, options if apply else None)
+    show_trend(test.trace, as_json)
+    return _finish(jobs.site, test.result, documents, as_json)
+
+
+@output.with_clear_errors
+def run_valve_test(path: Path, loop: str, documents: Documents, *, as_json: bool) -> int:
+    jobs = _jobs_on(path)
+    jobs.site.loop(loop)
+    documents.check(path)
+    test = jobs.valve_test(loop)
     show_trend(test.trace, as_json)
     return _finish(jobs.site, test.result, documents, as_json)
 
@@ -149,5 +159,6 @@ def next_step(path: Path, result: Result) -> str:
         return f"To write them all the same: bumpless apply {site} {result.run} --allow-high-ms"
     return {
         Outcome.PROPOSED: f"To write them: bumpless apply {site} {result.run}{flag}",
+        Outcome.MEASURED: f"For the instrument shop: bumpless report {site} {result.run}",
         Outcome.APPLIED: f"To undo it: bumpless rollback {site} {loop}",
     }.get(result.outcome, "")

@@ -28,6 +28,7 @@ from agent.presentation.predictions import comparison_table
 from agent.presentation.pv_filter import filter_table
 from agent.presentation.settings import ideal_table, native_table, settings_summary
 from agent.presentation.table import Table
+from agent.presentation.valve import tuning_advice, valve_table
 from agent.presentation.wording import without_controls, worded_throughout
 from agent.site.schema import Loop
 from agent.site.toml_file import FileError
@@ -39,6 +40,7 @@ OK, REFUSED, BAD_INPUT, NOT_RESTORED = 0, 1, 2, 3
 
 _EXIT_STATUS = {
     Outcome.PROPOSED: OK,
+    Outcome.MEASURED: OK,
     Outcome.APPLIED: OK,
     Outcome.ROLLED_BACK: OK,
     Outcome.REFUSED: REFUSED,
@@ -136,6 +138,11 @@ def _show(result: Result, loop: Loop | None, next_step: str) -> None:
     if result.outcome is not Outcome.ROLLED_BACK:
         _show_the_proposal(result, loop)
         for line in filter(None, _findings(result, loop)):
+            say(line)
+    if valve := result.valve:
+        show_table(valve_table(valve))
+        say(f"\n{len(valve.steps)} steps in {duration(result.test.elapsed_s)}.")
+        for line in tuning_advice(valve):
             say(line)
     for warning in result.warnings:
         say(f"Warning: {warning}", "yellow")

@@ -8,6 +8,7 @@ class Outcome(StrEnum):
     """Says how a job ended."""
 
     PROPOSED = "proposed"
+    MEASURED = "measured"
     APPLIED = "applied"
     ROLLED_BACK = "rolled-back"
     REFUSED = "refused"

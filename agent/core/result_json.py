@@ -25,6 +25,7 @@ from agent.core.reasons import Outcome, Reason
 from agent.core.recording import Recording
 from agent.core.remedies import Option, Remedy, SiteKey
 from agent.core.request import Rule
+from agent.core.valve import ValveMeasurement
 from agent.lti.model import Model
 from agent.lti.settings import Settings
 
@@ -72,8 +73,9 @@ class ResultDocument(BaseModel):
     source_run: str | None = Field(None, description="After a retune, the run of its test.")
     outcome: Outcome = Field(
         Outcome.REFUSED,
-        description="`proposed`, `applied`, `refused` (nothing was written), `aborted`, "
-        "`restore-failed`, or `rolled-back`, after which the controller holds `old_native`.",
+        description="`proposed`, `measured` (by a valve test), `applied`, `refused` (nothing was "
+        "written), `aborted`, `restore-failed`, or "
+        "`rolled-back`, after which the controller holds `old_native`.",
     )
     reason: Reason | None = Field(None, description="The reason code, if the job was stopped.")
     message: str = Field("", description="What happened, for people. Its wording may change.")
@@ -158,6 +160,7 @@ class ResultDocument(BaseModel):
         "`predicted_iae_s`. They are null without a trusted model, or with `setpoint_filter`.",
     )
     recording: Recording | None = Field(None, description="What an analysed recording showed.")
+    valve: ValveMeasurement | None = Field(None, description="What a valve test measured.")
     check_by_hand: _Values = Field(
         {}, description="The tags left for a check by hand, with the values that the run found."
     )

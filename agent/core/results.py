@@ -1,10 +1,11 @@
 """Holds what a job reports: how it ended, and a typed record from each stage that it reached.
 
-    a test      PlantTestSummary, OldSettings, Measurement, Proposal
-    a retune    source_run, its test's OldSettings and Measurement, and another Proposal
-    an apply    its run's records, with the settings as read back, and any Verification
-    a restore   RestoreSummary
-    an analysis Recording, and the OldSettings, Measurement and Proposal that it gives
+    a test       PlantTestSummary, OldSettings, Measurement, Proposal
+    a valve test PlantTestSummary, OldSettings, ValveMeasurement
+    a retune     source_run, its test's OldSettings and Measurement, and another Proposal
+    an apply     its run's records, with the settings as read back, and any Verification
+    a restore    RestoreSummary
+    an analysis  Recording, and the OldSettings, Measurement and Proposal that it gives
 
 Records are frozen, and are changed with `dataclasses.replace`, which mypy checks.
 """
@@ -23,6 +24,7 @@ from agent.core.recording import Recording
 from agent.core.remedies import remedies_in
 from agent.core.request import Rule
 from agent.core.result_json import RemedyDocument, ResultDocument
+from agent.core.valve import ValveMeasurement
 from agent.lti.model import Model
 from agent.lti.settings import Settings
 
@@ -130,6 +132,7 @@ class Result:
     withdrawn: Proposal | None = None
     """That of an apply which was stopped. Its predictions are still reported."""
     verification: Verification | None = None
+    valve: ValveMeasurement | None = None
     restore: RestoreSummary = field(default_factory=RestoreSummary)
 
     @property
@@ -229,6 +232,7 @@ class Result:
             as_integrator=new.as_integrator if new else None,
             verification=self.verification,
             recording=self.recording,
+            valve=self.valve,
             check_by_hand=self.restore.check_by_hand,
             output_jump=self.restore.output_jump,
             steps=self.test.steps,
@@ -253,6 +257,7 @@ class Result:
             else None,
             test=PlantTestSummary(doc.steps, doc.elapsed_s, doc.confirmed_profile),
             recording=doc.recording,
+            valve=doc.valve,
             old=OldSettings(doc.old_settings, doc.old_native),
             measurement=_measurement_in(doc),
             proposal=_proposal_in(doc),

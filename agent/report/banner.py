@@ -15,6 +15,7 @@ Tone = Literal["good", "stopped", "alarm"]
 
 _HEADLINES = {
     Outcome.PROPOSED: "New settings proposed, not applied",
+    Outcome.MEASURED: "Valve tested",
     Outcome.APPLIED: "New settings applied",
     Outcome.ROLLED_BACK: "Applied, then rolled back",
     Outcome.REFUSED: "Refused: no settings",

@@ -10,6 +10,7 @@ from agent.core.reasons import Outcome, Reason, Stop
 from agent.core.remedies import Action, Option, SiteKey
 from agent.core.results import RestoreSummary, Result
 from agent.core.samples import Sample
+from agent.core.valve import VALVE_TEST
 from agent.runtime.restore.restore import Restored
 from agent.runtime.tag_values import listed
 from agent.site.loop_setup import setup_in
@@ -52,6 +53,13 @@ def as_stop(error: Exception) -> Stop:
 
 def interrupted(remedy: str) -> Stop:
     return Stop(Reason.INTERRUPTED, "an abort was requested.", remedy)
+
+
+def check_it_is_no_valve_test(run: StoredRun | None) -> None:
+    """Raises Stop for a run that is asked for settings, and has measured only the valve."""
+    if run and run.method == VALVE_TEST:
+        seen = f"run {run.id} is a valve test, which gives no settings."
+        raise Stop(Reason.NO_PROPOSAL, seen, f"{Action('tune')} tests the loop for those.")
 
 
 def disturbed() -> Stop:

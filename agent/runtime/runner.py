@@ -16,9 +16,10 @@ from agent.core.reasons import Outcome
 from agent.core.remedies import Option
 from agent.core.request import Choices, Request
 from agent.core.results import Result
+from agent.core.valve import VALVE_TEST
 from agent.runtime import messages
 from agent.runtime.context import Context
-from agent.runtime.jobs import apply, apply_messages, tune, undo
+from agent.runtime.jobs import apply, apply_messages, tune, undo, valve_test
 from agent.runtime.jobs.cascade_warnings import with_new
 from agent.runtime.scheduler import Scheduler
 from agent.site.schema import AgentSection
@@ -85,6 +86,16 @@ class Runner:
             return await tune.tune(self._context, blank, request, relay_run)
 
         asked = f"method {request.method}, rule {request.rule}, controller {request.controller}"
+        return await self._on_record("start", asked, blank, lambda: self._alone(blank, job))
+
+    async def valve_test(self) -> Result:
+        """Measures the valve's backlash and stiction in manual. It proposes no settings."""
+        blank = Result(run=new_run_id(), loop=self._block.name, method=VALVE_TEST)
+
+        async def job() -> Result:
+            return await valve_test.valve_test(self._context, blank)
+
+        asked = f"method {VALVE_TEST}"
         return await self._on_record("start", asked, blank, lambda: self._alone(blank, job))
 
     async def apply(self, run: str, *, verify: bool = False, allow_high_ms: bool = False) -> Result:

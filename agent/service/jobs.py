@@ -1,4 +1,4 @@
-"""Runs one job on a site's loop, start to finish: tune, retune, apply or rollback.
+"""Runs one job on a site's loop, start to finish: a test, a retune, an apply or a rollback.
 
 Each call opens the store and the connection, runs an event loop of its own, and returns once the
 loop is restored. A running service starts its jobs through agent.service.dispatcher instead.
@@ -42,7 +42,7 @@ class ApplyOptions:
 
 @dataclass(frozen=True)
 class FinishedTest:
-    """Holds the result of a tune, and the samples of its test."""
+    """Holds the result of a tune or a valve test, and the samples of its test."""
 
     result: Result
     trace: Trace
@@ -78,6 +78,14 @@ class SiteJobs:
             if then_apply and result.run and result.outcome is Outcome.PROPOSED:
                 result = await runner.apply(result.run, **asdict(then_apply))
             return FinishedTest(result, trace)
+
+        return self._run(loop, job, with_cascade=True)
+
+    def valve_test(self, loop: str) -> FinishedTest:
+        """Measures the valve's backlash and stiction in manual, and restores the loop."""
+
+        async def job(runner: Runner) -> FinishedTest:
+            return FinishedTest(await runner.valve_test(), runner.status.trace)
 
         return self._run(loop, job, with_cascade=True)
 

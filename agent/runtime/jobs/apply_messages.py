@@ -13,7 +13,7 @@ from agent.core.samples import Values
 from agent.presentation.numbers import seconds
 from agent.presentation.settings import settings_headline
 from agent.presentation.units import with_unit
-from agent.runtime.messages import but_for, journalled_loop
+from agent.runtime.messages import but_for, check_it_is_no_valve_test, journalled_loop
 from agent.runtime.restore.restore import Restored
 from agent.runtime.tag_values import listed
 from agent.site.schema import Loop
@@ -102,6 +102,7 @@ def changed_since_apply(now: Values, applied: Values, old: Values, loop: Loop) -
 
 
 def proposal_in(run: StoredRun | None, block: Block) -> Result:
+    check_it_is_no_valve_test(run)
     result = Result.from_json(run.result) if run and run.result else None
     if run is None or result is None or result.native is None:
         remedy = f"{_HISTORY} shows the runs that did."

@@ -59,6 +59,7 @@ def proposal_from(
 
     `warnings` concern the test, and so stay with every later retune of it.
     """
+    messages.check_it_is_no_valve_test(source)
     blank = _blank(source)
     stored = Result.from_json(source.result) if source.result else blank
     # Only the server could tell which of its nodes are integers.

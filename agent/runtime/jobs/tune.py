@@ -3,15 +3,13 @@
 import functools
 from dataclasses import replace
 
-import structlog
-
-from agent.controller.tags import SETTING_TAGS, settings_in
+from agent.controller.tags import SETTING_TAGS
 from agent.core.features import RelayFeatures
 from agent.core.findings import Findings, TestedRange
-from agent.core.reasons import Outcome, Reason, Stop
+from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Action, Option
 from agent.core.request import Method, Request
-from agent.core.results import OldSettings, PlantTestSummary, Result
+from agent.core.results import PlantTestSummary, Result
 from agent.core.samples import Sample
 from agent.experiments.baseline import watch_baseline
 from agent.experiments.diagnosis import with_cause
@@ -19,21 +17,17 @@ from agent.experiments.methods import experiment
 from agent.experiments.rig import time_left_s
 from agent.runtime import messages
 from agent.runtime.context import Context
-from agent.runtime.jobs.checked_run import CheckedRun, ready_sample
+from agent.runtime.jobs.checked_run import CheckedRun, refused, start_run
 from agent.runtime.jobs.same_loop import check_same_loop
 from agent.runtime.lifecycle import Event, State
 from agent.runtime.restore.restore import Restored
 from agent.runtime.scheduler import Work
 from agent.signals.noise import noise_in_motion
-from agent.site.loop_setup import setup_text
-from agent.store.database import StoreError
 from agent.tuning.proposal import asked_for, findings_in, live_proposal, with_findings
 from agent.tuning.suitability import check_request, manual_notice, suited_to
 
 _SAMPLES_FOR_NOISE = 1000
 _BY_THE_OUTPUT = "This block softens a setpoint step, so the step test in manual was used."
-
-_log = structlog.get_logger()
 
 
 async def tune(context: Context, result: Result, request: Request, relay_run: str | None) -> Result:
@@ -46,15 +40,9 @@ async def tune(context: Context, result: Result, request: Request, relay_run: st
     if (suited := suited_to(block.loop, request)) != request:
         request, result = suited, asked_for(result, suited).warned(_BY_THE_OUTPUT)
     relay = _stored_relay(context, relay_run) if relay_run else None
-    await context.wait_for_a_turn_to_start()
-    await context.cascade.read_the_slaves()
-    setup = setup_text(block.loop, context.cascade.slave_settings)
-    context.runs.start(run, block.name, block.location, request.method.value, setup)
-    context.status.on(Event.START)
-    try:
-        first = await ready_sample(context, request.method)
-    except Exception as error:
-        return context.saved(_refused(context, result, messages.as_stop(error)))
+    first = await start_run(context, run, request.method.value, ready_for=request.method)
+    if isinstance(first, Stop):
+        return context.saved(refused(context, result, first))
     result = await _Test(context, run, first, request, relay).run(result)
     return context.saved(
         await context.with_cascade_warnings(result.warned(*context.cascade.warnings))
@@ -75,12 +63,6 @@ def _stored_relay(context: Context, run: str) -> Findings:
     )
 
 
-def _refused(context: Context, result: Result, stop: Stop) -> Result:
-    context.status.on(Event.REFUSE)
-    outcome = Outcome.ABORTED if stop.reason is Reason.INTERRUPTED else Outcome.REFUSED
-    return result.stopped(outcome, stop, messages.UNTOUCHED)
-
-
 class _Test(CheckedRun):
     def __init__(
         self, context: Context, run: str, first: Sample, request: Request, relay: Findings | None
@@ -94,7 +76,7 @@ class _Test(CheckedRun):
 
     async def run(self, result: Result) -> Result:
         rig, change = self._rig, self._change
-        result = replace(result, old=OldSettings(rig.settings, settings_in(change.originals)))
+        result = self._with_the_old_settings(result)
         ending: Findings | Stop
         try:
             ending = await rig.supervise(self._check_and_test, self._context.wait_for_abort())
@@ -140,7 +122,7 @@ class _Test(CheckedRun):
         context, writer = self._context, self._writer
         if isinstance(ending, Stop):
             if context.status.state is State.CHECKING:
-                return _refused(context, result, await self._explained(ending))
+                return refused(context, result, await self._explained(ending))
             restored = await context.stop_and_restore(writer, self._noise_sd, ending)
         else:
             restored = await context.restore(writer, self._noise_sd)
@@ -191,15 +173,3 @@ class _Test(CheckedRun):
             return await with_cause(self._rig, ending, self._relay_since_s)
         except Exception as error:
             return messages.as_stop(error)
-
-    async def _save_recording(self) -> None:
-        context, run, trace = self._context, self._change.run, self._rig.trace
-        columns = (trace.time_s, trace.pv, trace.sp, trace.op)
-        try:
-            if self._change.id is not None:
-                context.runs.save_noise(run, self._noise_sd)
-            context.runs.save_phases(run, self._rig.phases)
-            async for part in context.scheduler.in_parts(len(trace.op)):
-                context.runs.save_samples(run, zip(*(each[part] for each in columns), strict=True))
-        except StoreError as error:
-            _log.warning("The samples were not saved", loop=context.block.name, cause=str(error))

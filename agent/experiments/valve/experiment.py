@@ -1,0 +1,254 @@
+"""Runs the valve test, in manual. No setting is changed, and the setpoint does not move.
+
+1. Hold the output, to see what PV does by itself.
+2. Step it up and down in turn, by more each time, until PV clearly responds.
+3. Fit the process, and find all the valves that explain PV so far.
+4. Make the staircase that best tells those valves apart, and fit again.
+5. Stop when two fits in a row agree on both bands, or no staircase would tell more.
+
+Outputs are in % of range from the original one, and PV has the sign that makes it rise with them.
+"""
+
+import numpy as np
+
+from agent.core.reasons import Reason, Stop
+from agent.core.remedies import SiteKey
+from agent.core.valve import ValveMeasurement, ValveStep, tolerance_of
+from agent.experiments.baseline import MIN_BASELINE_SAMPLES, Baseline, no_headroom
+from agent.experiments.escalation import first_output_move, first_wait_s, max_blind_move
+from agent.experiments.headroom import max_output_move, wider_limits_remedy
+from agent.experiments.response_checks import WrongWayCheck
+from agent.experiments.rig import Rig, time_left_s, wait
+from agent.experiments.valve.planner import STEPS, StairBounds, StairPlan, plan_stairs
+from agent.identification.valve_fit import Staircase, ValveFit, fit_valve
+from agent.lti.time_response import step_response
+from agent.signals.significance import detection_threshold
+
+_GROWTH = 1.5
+# Any loop that is in control responds within a few integral times.
+_MAX_WAIT_OF_TI = 3.0
+# A step there and back could be a load. A third makes it a response.
+_MIN_BLIND_MOVES, _MOVES_AT_FULL_SIZE = 3, 4
+_MIN_OUTPUT_RANGE = 1.0
+# Of how far PV may go: where a blind step turns back, and what a staircase is planned for.
+_TURN_OF_PV_MOVE, _PLAN_OF_PV_MOVE = 0.4, 0.8
+# Of the way to a limit: how far PV may go, and how far if one jump of the valve needs more.
+_PV_MOVE_OF_HEADROOM, _PV_JUMP_OF_HEADROOM = 0.5, 0.75
+_MIN_HOLD_SAMPLES, _USUAL_HOLD_SAMPLES = 4, 10
+# Holds grow from one staircase to the next, since only noise calls for many.
+_FIRST_HOLD_PERIODS, _HOLD_GROWTH, _MAX_HOLD_OF_DURATION = 0.7, 1.15, 1 / 80
+_MAX_STAIRCASES = 20
+# Of the tolerance. The rest is for what the fit does not know of.
+_AIM = 0.7
+_MIN_WORTH, _MAX_WORTHLESS = 0.05, 3
+_SPARE_OF_DURATION = 0.05
+
+
+async def valve_test(rig: Rig, baseline: Baseline) -> ValveMeasurement:
+    """Runs the test, and ends in manual with the output at its original value."""
+    test = _ValveTest(rig, baseline)
+    fit = await test.step_until_pv_responds()
+    worthless = 0
+    for number in range(_MAX_STAIRCASES):
+        if (plan := await test.plan(fit, number)) is None:
+            break
+        worthless = worthless + 1 if plan.worth < _MIN_WORTH else 0
+        if worthless > _MAX_WORTHLESS:
+            break
+        await test.climb(plan, fit, number)
+        earlier, fit = fit, await test.fit(fit) or fit
+        if number and _is_settled(earlier, fit):
+            break
+    return await test.finish(fit)
+
+
+def _is_settled(earlier: ValveFit, fit: ValveFit) -> bool:
+    """Tells whether both bands are known, and the last staircase bore the fit before it out."""
+    return fit.has_responded and all(
+        now.is_precise(_AIM) and abs(now.median - was.median) <= tolerance_of(now.median)
+        for was, now in zip(earlier.bands[:2], fit.bands[:2], strict=True)
+    )
+
+
+class _ValveTest:
+    def __init__(self, rig: Rig, baseline: Baseline) -> None:
+        loop = rig.loop
+        self._rig, self._baseline, self._start = rig, baseline, baseline.point
+        self._percent, self._sign = loop.op_span / 100, loop.action_sign
+        self._grid = rig.profile.grid("manual_op")
+        down, up = (max_output_move(loop, self._start.op, way) / self._percent for way in (-1, 1))
+        self._outputs = -down, up
+        self._since_s = rig.now_s
+        self._moves_s: list[float] = []
+        self._wrong_way = WrongWayCheck(rig, baseline)
+
+    async def step_until_pv_responds(self) -> ValveFit:
+        rig, (low, high) = self._rig, self._outputs
+        if high - low < _MIN_OUTPUT_RANGE:
+            raise no_headroom(self._baseline.headroom, self._start)
+        usual_s = MIN_BASELINE_SAMPLES * rig.loop.sample_time_s
+        wait_s = min(first_wait_s(rig.loop), max(usual_s, _MAX_WAIT_OF_TI * rig.settings.ti_s))
+        await self._hold_still(wait_s)
+        widest = min(max_blind_move(rig.loop) / self._percent, max(-low, high))
+        size = max(first_output_move(rig.loop), self._grid.step) / self._percent
+        way, at_full_size, fit = (1.0 if high >= -low else -1.0), 0, None
+        while at_full_size < _MOVES_AT_FULL_SIZE and time_left_s(rig) > (STEPS + 1) * wait_s:
+            size = min(size, widest)
+            rig.announce("Stepping the output up and down, until PV responds")
+            await self._move(min(max(way * size, low), high))
+            has_turned = await self._watch_a_blind_step(way, wait_s)
+            if len(self._moves_s) >= _MIN_BLIND_MOVES:
+                fit = await self.fit(None)
+                if fit and fit.has_responded:
+                    return fit
+            if is_astray := self._share_of_the_way(-way) > _TURN_OF_PV_MOVE:
+                await self._wrong_way.run()
+            at_full_size += size == widest
+            wait_s *= _GROWTH if size == widest else 1.0  # The dead time may be longer.
+            size *= 1.0 if has_turned else _GROWTH
+            way = way if is_astray else -way
+        await self._wrong_way.run()
+        raise self._no_response()
+
+    async def _hold_still(self, wait_s: float) -> None:
+        rig = self._rig
+        rig.announce("Holding the output in manual")
+        await rig.set_output(self._start.op, at_rest=True)
+        # The first part still shows the controller's last moves.
+        started_s = rig.now_s
+        while rig.now_s < started_s + wait_s and (
+            rig.now_s < started_s + wait_s / 3
+            or max(map(self._share_of_the_way, (-1, 1))) < _TURN_OF_PV_MOVE
+        ):
+            await rig.next_sample()
+        self._since_s = started_s + (rig.now_s - started_s) / 3
+
+    async def _watch_a_blind_step(self, way: float, wait_s: float) -> bool:
+        """Returns True as soon as the step has taken PV far enough, or False after the wait."""
+        rig = self._rig
+        was_there = self._share_of_the_way(way)
+        await wait(rig, _MIN_HOLD_SAMPLES * rig.loop.sample_time_s)
+        while rig.now_s < self._moves_s[-1] + wait_s:
+            if self._share_of_the_way(way) > _TURN_OF_PV_MOVE:
+                return was_there < _TURN_OF_PV_MOVE
+            await rig.next_sample()
+        return False
+
+    async def fit(self, earlier: ValveFit | None) -> ValveFit | None:
+        return await self._rig.compute(fit_valve, self._staircase(), earlier)
+
+    async def plan(self, fit: ValveFit, number: int) -> StairPlan | None:
+        """Returns the next staircase, or None if there is no time for one."""
+        rig, limits = self._rig, self._rig.loop.limits
+        min_s, usual_s = (
+            rig.loop.sample_time_s * each for each in (_MIN_HOLD_SAMPLES, _USUAL_HOLD_SAMPLES)
+        )
+        hold_s = max(_FIRST_HOLD_PERIODS * fit.period_s, usual_s) * _HOLD_GROWTH**number
+        hold_s = max(min(hold_s, _MAX_HOLD_OF_DURATION * limits.max_duration_s), min_s)
+        left_s = time_left_s(rig) - _SPARE_OF_DURATION * limits.max_duration_s
+        holds_s = tuple(
+            each
+            for each in (hold_s, hold_s / 2, hold_s / 4)
+            if min_s <= each and STEPS * (each + min_s) < left_s
+        )
+        if not holds_s:
+            return None
+        pv = self._pv_bounds(_PLAN_OF_PV_MOVE, self._jump(fit))
+        staircase, (low, high) = self._staircase(), self._outputs
+        # However sure the fit is, the output goes only a little further than it has been.
+        tried = np.append(staircase.outputs, 0.0)
+        further = (_GROWTH - 1) / 2 * float(np.ptp(tried))
+        outputs = max(low, tried.min() - further), min(high, tried.max() + further)
+        bounds = StairBounds(outputs, self._grid.step / self._percent, pv, holds_s)
+        return await rig.compute(plan_stairs, staircase, fit, bounds)
+
+    async def climb(self, plan: StairPlan, fit: ValveFit, number: int) -> None:
+        """Makes a staircase's steps. It breaks off if PV goes further than it should."""
+        rig, (low, high) = self._rig, self._pv_bounds(1.0, self._jump(fit))
+        noise = detection_threshold(self._baseline.headroom.noise_sd) / 2
+        low, high = min(low, plan.pv[0], self._pv) - noise, max(high, plan.pv[1], self._pv) + noise
+        rig.announce(f"Staircase {number + 1}")
+        for output in plan.outputs.tolist():
+            await self._move(output)
+            # The last sample of a hold is the one that the next move waits for.
+            until_s = self._moves_s[-1] + plan.hold_s - 1.5 * rig.loop.sample_time_s
+            await wait(rig, (_MIN_HOLD_SAMPLES - 1.5) * rig.loop.sample_time_s)
+            while rig.now_s < until_s and low < self._pv < high:
+                await rig.next_sample()
+            if not low < self._pv < high:
+                return
+
+    async def finish(self, fit: ValveFit) -> ValveMeasurement:
+        rig, staircase = self._rig, self._staircase()
+        if not fit.has_responded:
+            raise self._no_response()
+        rig.announce(f"Output back to {self._start.op:.4g}")
+        await rig.set_output(self._start.op, at_rest=True)
+        await rig.next_sample()
+        fitted = fit.likeliest.travel(staircase.outputs)[0]
+        is_shown = fit.travel_sd < np.ptp(fitted) / STEPS
+        ops = self._start.op + self._percent * staircase.outputs
+        steps = tuple(
+            ValveStep(round(at_s, 3), round(op, 4), round(x, 3), round(seen, 3) if shows else None)
+            for at_s, op, x, seen, shows in zip(
+                self._moves_s,
+                *(each.tolist() for each in (ops, fitted, fit.travel, is_shown)),
+                strict=False,
+            )
+        )
+        return ValveMeasurement.of(fit.bands, rig.loop.op_span, round(fit.model.delay_s, 3), steps)
+
+    async def _move(self, output: float) -> None:
+        rig = self._rig
+        await rig.next_sample()
+        self._moves_s.append(rig.trace.time_s[-1])
+        await rig.set_output(self._start.op + self._percent * output)
+
+    def _staircase(self) -> Staircase:
+        """Returns the samples, with each output as the block showed it at the end of its hold."""
+        samples, moves_s = self._rig.trace.since(self._since_s), np.array(self._moves_s)
+        ops = samples.op[np.append(np.searchsorted(samples.time_s, moves_s), -1)]
+        outputs = (ops[1:] - ops[0]) / self._percent
+        return Staircase(samples.time_s, self._sign * samples.pv, moves_s, outputs)
+
+    @property
+    def _pv(self) -> float:
+        return self._sign * float(np.median(self._rig.trace.pv[-3:]))
+
+    def _pv_bounds(self, share: float, jump: float = 0.0) -> tuple[float, float]:
+        """Returns a share of how far PV may go: max_step, unless a jump of the valve is more."""
+        limits, start = self._rig.loop.limits, self._sign * self._start.pv
+        down, up = (
+            max(
+                min(limits.max_step, _PV_MOVE_OF_HEADROOM * headroom),
+                min(jump / _PLAN_OF_PV_MOVE, _PV_JUMP_OF_HEADROOM * headroom),
+            )
+            for headroom in map(abs, sorted(self._sign * each - start for each in limits.pv))
+        )
+        return start - share * down, start + share * up
+
+    def _share_of_the_way(self, way: float) -> float:
+        """Returns how much PV has used of how far it may go in one direction."""
+        start, bound = self._sign * self._start.pv, self._pv_bounds(1.0)[way > 0]
+        return (self._pv - start) / (bound - start)
+
+    @staticmethod
+    def _jump(fit: ValveFit) -> float:
+        """Returns how far one slip of the valve takes PV before it can be undone."""
+        response = step_response(fit.model, fit.model.delay_s + fit.period_s / 2)[1]
+        return float(np.median(fit.valves.stiction * fit.gains) * np.abs(response).max())
+
+    def _no_response(self) -> Stop:
+        loop = self._rig.loop
+        moved = float(np.ptp(self._staircase().outputs)) if self._moves_s else 0.0
+        longer = SiteKey("max_duration_s", 3 * loop.limits.max_duration_s)
+        is_hemmed_in = min(map(abs, self._outputs)) * self._percent < max_blind_move(loop)
+        wider = f" {wider_limits_remedy(loop, self._start.op)}, for larger steps."
+        return Stop(
+            Reason.NO_RESPONSE,
+            f"PV showed no clear response to steps across {moved:.2g} % of the output's range.",
+            "See in the field whether the valve moves at all, and check the PV tag. If noise, a "
+            f"load or a long dead time hid the steps, try {longer} when the load is quiet."
+            + wider
+            * is_hemmed_in,
+        )

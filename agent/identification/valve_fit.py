@@ -1,0 +1,205 @@
+"""Fits a valve and a process to steps in manual: `PV = G valve(output) + H noise`.
+
+The one fitter gives G and H for the likeliest valve. Given those, PV is linear in the valve's
+position after each step, so thousands of valves are weighed at little cost. The two take turns.
+
+A valve's likelihood integrates out all that could pass for a band: the gain and its curvature,
+errors in G's other parameters, drift, and the load. It also lets each position scatter about the
+model's, by an amount that the samples decide. So a valve that no model describes gets wide ranges.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from agent.core.valve import CONFIDENCE, BandEstimate
+from agent.identification.levenberg_marquardt import LevenbergMarquardt
+from agent.identification.odds import TERM_PENALTY, VERDICT_DEVIANCE
+from agent.identification.record import FitRecord
+from agent.identification.structure_search import Candidate, Start, StructureSearch
+from agent.identification.structures import DELAY, as_model, transfer
+from agent.identification.valve_population import ValvePopulation, draw_valves
+from agent.lti.arrays import Array
+from agent.lti.margins import response_period_s
+from agent.lti.model import Model, Spectrum
+
+# In % of range. No valve repeats itself more closely than the first.
+_SCATTERS = 0.02 * 2.0 ** np.arange(8)
+# The change of the gain for each % of travel. An equal-percentage valve has about 4 %.
+_CURVATURE = 0.04
+_MAX_TURNS = 3
+
+
+@dataclass(frozen=True)
+class Staircase:
+    """Holds the samples of a test in manual. Outputs are in % of range, from the original one."""
+
+    time_s: Array
+    pv: Array
+    """With the sign that makes it rise with the output."""
+    moves_s: Array
+    outputs: Array
+
+    def held(self, levels: Array) -> Array:
+        """Returns at each sample the level of the last move, along the last axis, or 0 before."""
+        padded = np.concatenate([np.zeros_like(levels[..., :1]), levels], axis=-1)
+        return padded[..., np.searchsorted(self.moves_s, self.time_s, side="right")]
+
+
+@dataclass(frozen=True)
+class ValveFit:
+    """Holds the valves that explain a staircase, with the process and the noise that they imply."""
+
+    valves: ValvePopulation
+    gains: Array
+    """Of the process with each valve, as factors on the model's."""
+    likeliest: ValvePopulation
+    model: Model
+    period_s: float
+    has_responded: bool
+    scatter: float
+    omega: Array
+    """In radians per second."""
+    noise_density: Array
+    """At each of those, the variance of PV's mean over one second, from noise and load."""
+    travel: Array
+    travel_sd: Array
+    """After each move: the valve's position as PV shows it, and the standard error of that."""
+    start: Start
+    step_s: float
+
+    @property
+    def bands(self) -> tuple[BandEstimate, BandEstimate, BandEstimate]:
+        """Returns the backlash, the stiction and their sum."""
+        backlash, stiction = self.valves.backlash, self.valves.stiction
+        return _estimate(backlash), _estimate(stiction), _estimate(backlash + stiction)
+
+
+def fit_valve(staircase: Staircase, earlier: ValveFit | None = None) -> ValveFit | None:
+    """Returns the fit, or None if PV does not rise with the output at all."""
+    if not np.ptp(staircase.pv):
+        return None
+    # The grid has to resolve the shortest hold, whatever the process's period.
+    shortest_s = float(np.diff(staircase.moves_s).min())
+    op, moved_s = staircase.held(staircase.outputs), float(staircase.moves_s[0])
+    record = FitRecord(staircase.time_s, op, staircase.pv, moved_s, 3 * shortest_s)
+    record.expected_drift = 1.0  # A level that is found off balance drifts as far as it is moved.
+    holds = record.spectra(staircase.held(np.eye(len(staircase.outputs))))
+    draw = np.random.default_rng(len(op))
+    fit = earlier if earlier and earlier.has_responded else None
+    travel = _travel_to_start_from(fit, staircase, record, holds) if fit else staircase.outputs
+    found = None
+    for turn in range(_MAX_TURNS):
+        search = StructureSearch(record.with_the_input(staircase.held(travel)), stable=True)
+        search.fit_linear(_rescaled(fit, record) if fit else None, roughly=not fit or turn > 0)
+        if not search.ranked:
+            break
+        process = search.best
+        responses = record.signals(transfer(process.parameters, record) * holds)
+        likelihood = _ValveLikelihood(search, process.weights[0] * responses, travel)
+        found = fit = likelihood.fit(staircase.outputs, draw)
+        fitted, travel = travel, fit.likeliest.travel(staircase.outputs)[0]
+        before, after = likelihood.of(np.array([fitted, travel]))[0].tolist()
+        if 2 * (after - before) < TERM_PENALTY / 2 or not travel.any():
+            break
+    return found
+
+
+def _travel_to_start_from(
+    earlier: ValveFit, staircase: Staircase, record: FitRecord, holds: Spectrum
+) -> Array:
+    """Returns the travel of that valve of an earlier fit which best foresaw the later steps."""
+    weights = np.interp(record.omega / record.step_s, earlier.omega, earlier.noise_density) ** -0.5
+    responses = record.signals(transfer(_rescaled(earlier, record)[2], record) * holds)
+    signals = record.cosines(np.vstack([responses, record.pv, record.time_s])) * weights
+    drift = signals[-1] / np.linalg.norm(signals[-1])
+    signals = signals[:-1] - np.outer(signals[:-1] @ drift, drift)
+    travels = np.vstack([earlier.valves.travel(staircase.outputs), staircase.outputs])
+    products = travels @ (signals[:-1] @ signals.T)
+    sizes = np.sqrt(np.abs((products[:, :-1] * travels).sum(axis=1)) + 1e-100)
+    return np.asarray(travels[np.argmax(products[:, -1] / sizes)], dtype=np.float64)
+
+
+class _ValveLikelihood:
+    """Weighs the valve's positions after each move, under a search's best process."""
+
+    def __init__(self, search: StructureSearch, responses: Array, travel: Array) -> None:
+        """Takes PV's response to a unit of travel in each hold, and the travel that was fitted."""
+        self._search, self._fitted_travel = search, travel
+        record, process = search.record, search.best
+        weights = process.disturbance.variances**-0.5
+        holds, pv = record.cosines(responses) * weights, record.cosines(record.pv) * weights
+        # The last but one is the gain's, which each valve has for itself.
+        of_the_process = np.delete(search.linearised(process).sensitivities, -2, axis=0)
+        shapes = np.vstack([of_the_process * weights, _CURVATURE / 2 * travel**2 @ holds])
+        # They may change the response's shape. If they could cancel it, a stuck valve would fit.
+        response = travel @ holds
+        shapes -= np.outer(shapes @ response, response) / (response @ response)
+        others = np.vstack([process.disturbance.trends(record) * weights, shapes])
+        basis = np.linalg.qr(np.vstack([others.T, np.eye(len(others))]))[0][: len(pv)]
+        unexplained = holds - holds @ basis @ basis.T
+        strengths, self._axes = np.linalg.eigh(unexplained @ holds.T)
+        self._strengths = np.maximum(strengths, 0.0)
+        self._seen = unexplained @ pv @ self._axes
+        variances = _SCATTERS[:, np.newaxis] ** 2
+        self._shares = 1 / (1 + variances * self._strengths)
+        self._of_the_scatter = (variances * self._shares * self._seen**2).sum(axis=1)
+        self._of_the_scatter += np.log(self._shares).sum(axis=1)
+
+    def of(self, travel: Array) -> tuple[Array, Array, Array]:
+        """Returns the log likelihood, the gain and the scatter, for each row of positions."""
+        along = travel @ self._axes
+        match = np.maximum(along @ (self._shares * self._seen).T, 0.0)
+        power = along**2 @ (self._shares * self._strengths).T + 1e-12
+        explained = match**2 / power
+        scores = (explained - np.log1p(explained) + self._of_the_scatter) / 2
+        best = np.arange(len(travel)), scores.argmax(axis=1)
+        total = scores[best] + np.log(np.exp(scores - scores[best][:, np.newaxis]).sum(axis=1))
+        return total, (match / power)[best], _SCATTERS[best[1]]
+
+    def fit(self, outputs: Array, draw: np.random.Generator) -> ValveFit:
+        record, process = self._search.record, self._search.best
+        valves, scores = draw_valves(lambda each: self.of(each.travel(outputs))[0], draw)
+        travels, best = valves.travel(outputs), int(scores.argmax())
+        _, gains, scatters = self.of(travels)
+        model = as_model(process.parameters, float(process.weights[0]), record.step_s)
+        return ValveFit(
+            valves,
+            gains,
+            valves.subset(np.array([best])),
+            model,
+            response_period_s(model.sampled_every(record.sample_s)),
+            _evidence_of_response(self._search, process) > VERDICT_DEVIANCE,
+            float(scatters[best]),
+            record.omega / record.step_s,
+            process.disturbance.variances * record.step_s,
+            *self._shown(travels[best], float(gains[best]) or 1.0),
+            process.start,
+            record.step_s,
+        )
+
+    def _shown(self, fitted: Array, gain: float) -> tuple[Array, Array]:
+        """Returns the positions that PV shows, held to the fitted ones only where it shows none."""
+        variances = 1 / (gain**2 * self._strengths + 1 / (float(np.ptp(fitted)) + 1e-9) ** 2)
+        errors = gain * self._seen - gain**2 * self._strengths * (fitted @ self._axes)
+        return fitted + self._axes @ (variances * errors), np.sqrt(self._axes**2 @ variances)
+
+
+def _evidence_of_response(search: StructureSearch, process: Candidate) -> float:
+    """Returns the lead over a PV that the output does not move, less the choice of a valve."""
+    solver = LevenbergMarquardt(search.record, process.disturbance)
+    unmoved = solver.solve(process.parameters[np.newaxis], 0 * search.inputs.spectra([()]))
+    without = min(search.score_without_a_process, solver.base_deviance + float(unmoved.costs[0]))
+    return without - process.score - TERM_PENALTY
+
+
+def _rescaled(fit: ValveFit, record: FitRecord) -> Start:
+    structure, terms, parameters = fit.start
+    parameters = parameters * (fit.step_s / record.step_s) ** np.array([-1, 1, 1, 2, 1])
+    parameters[DELAY] = min(parameters[DELAY], 0.9 * record.count)
+    return structure, terms, parameters
+
+
+def _estimate(bands: Array) -> BandEstimate:
+    tail = (1 - CONFIDENCE) / 2
+    return BandEstimate(*np.quantile(bands, [0.5, tail, 1 - tail]).tolist())

@@ -1,0 +1,136 @@
+"""Simulates many candidate valves at once, and draws those that explain a test.
+
+A candidate's stem sticks until the output has gone its stiction further, and then slips. Its
+backlash is either friction, which holds the stem back (the models of Choudhury, Kano and He), or
+slack in a linkage behind the stem. It slips in one of three ways:
+
+- It jumps as far as the output asks, and sticks again.
+- It creeps in jumps of its stiction, as under an actuator that is slow to build up force.
+- It jumps, and then slides freely until the output reverses.
+
+The test does not ask which. It weighs them all, so its ranges hold for any that fits. Outputs,
+positions and bands are in % of range.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from agent.lti.arrays import Array
+
+# A band's prior is even below the first, and even on a logarithmic scale from there to the second.
+_SMALL_BAND, MAX_BAND = 0.25, 20.0
+_BACKLASH, _STICTION, _STEM_OFFSET, _SLACK_OFFSET, _PLACE, _SLIP = range(_TRAITS := 6)
+_CREEPS_BELOW, _SLIDES_ABOVE = 0.25, 0.7
+_POPULATION = 1000
+_KEPT_PER_STAGE = 0.35
+_MOVES_PER_STAGE, _FINAL_MOVES, _MAX_STAGES = 2, 4, 40
+
+
+@dataclass(frozen=True)
+class ValvePopulation:
+    """Holds candidate valves. Each is a point of the unit cube, on which the prior is even."""
+
+    traits: Array
+
+    @property
+    def backlash(self) -> Array:
+        return _band(self.traits[:, _BACKLASH])
+
+    @property
+    def stiction(self) -> Array:
+        return _band(self.traits[:, _STICTION])
+
+    def subset(self, rows: NDArray[np.intp]) -> Self:
+        return type(self)(self.traits[rows])
+
+    def travel(self, outputs: Array, then: Array | None = None) -> Array:
+        """Returns each valve's position after each output, counted from where it was at output 0.
+
+        With `then`, whose rows are alternative sequels, it returns the positions in those instead,
+        indexed by sequel, valve and step.
+        """
+        valves = _MovingValves(self)
+        travel = [valves.move(output) for output in outputs]
+        if then is not None:
+            travel = [valves.move(output[:, np.newaxis]) for output in then.T]
+        return np.stack(travel, axis=-1)
+
+
+class _MovingValves:
+    def __init__(self, valves: ValvePopulation) -> None:
+        traits, half = valves.traits.T, valves.backlash / 2
+        self._stiction = valves.stiction + 1e-9
+        self._friction = half * (traits[_PLACE] < 0.5)
+        self._slack = half - self._friction
+        self._creeps = traits[_SLIP] < _CREEPS_BELOW
+        # Behind slack, a stem that sticks only as it reverses would not move the process at all.
+        self._slides = (traits[_SLIP] > _SLIDES_ABOVE) & (self._slack == 0)
+        self._stem = (2 * traits[_STEM_OFFSET] - 1) * (self._stiction + self._friction)
+        self._start = self._position = self._stem + (2 * traits[_SLACK_OFFSET] - 1) * self._slack
+        self._sliding = np.zeros_like(half)
+
+    def move(self, output: Array) -> Array:
+        gap = output - self._stem
+        way, pull = np.sign(gap), np.abs(gap) - self._friction
+        slips = pull > self._stiction * (way != self._sliding)
+        jump = np.where(self._creeps, np.floor(pull / self._stiction) * self._stiction, pull)
+        self._stem = self._stem + way * jump * slips
+        # A slide lasts while the output stands or goes on.
+        self._sliding = np.where(slips, way, self._sliding * (pull > -1e-9)) * self._slides
+        self._position = np.minimum(
+            np.maximum(self._position, self._stem - self._slack), self._stem + self._slack
+        )
+        return np.asarray(self._position - self._start, dtype=np.float64)
+
+
+def draw_valves(
+    log_likelihood: Callable[[ValvePopulation], Array], draw: np.random.Generator
+) -> tuple[ValvePopulation, Array]:
+    """Returns valves from the posterior with their log likelihoods, by sequential Monte Carlo.
+
+    The likelihood is flat between the outputs that were tried, so no gradient could lead a search.
+    Instead it is brought in by stages, each of which resamples the valves and then shakes them.
+    """
+    traits = draw.random((_POPULATION, _TRAITS))
+    scores, power = log_likelihood(ValvePopulation(traits)), 0.0
+    for _ in range(_MAX_STAGES):
+        rise = _next_rise(scores, 1 - power)
+        weights = np.cumsum(np.exp(rise * (scores - scores.max())))
+        rows = np.searchsorted(weights, (np.arange(_POPULATION) + 0.5) * weights[-1] / _POPULATION)
+        traits, scores, power = traits[rows], scores[rows], power + rise
+        is_last = math.isclose(power, 1.0)
+        for _ in range(_FINAL_MOVES if is_last else _MOVES_PER_STAGE):
+            tried = _shaken(traits, draw)
+            tried_scores = log_likelihood(ValvePopulation(tried))
+            is_taken = power * (tried_scores - scores) > -draw.exponential(size=_POPULATION)
+            traits[is_taken], scores[is_taken] = tried[is_taken], tried_scores[is_taken]
+        if is_last:
+            break
+    return ValvePopulation(traits), scores
+
+
+def _next_rise(scores: Array, left: float) -> float:
+    """Returns the largest rise of the likelihood's power that leaves enough valves in play."""
+    rises = left * 0.7 ** np.arange(40)
+    weights = np.exp(rises[:, np.newaxis] * (scores - scores.max()))
+    kept = weights.sum(axis=1) ** 2 / (weights**2).sum(axis=1) / len(scores)
+    return float(rises[np.argmax(kept >= min(_KEPT_PER_STAGE, kept[-1]))])
+
+
+def _shaken(traits: Array, draw: np.random.Generator) -> Array:
+    """Proposes symmetric moves of some traits: by the gap between two other valves, or blindly."""
+    count = len(traits)
+    gaps = traits[draw.permutation(count)] - traits[draw.permutation(count)]
+    blind = draw.standard_normal(traits.shape) * 10 ** draw.uniform(-2.5, 0, (count, 1))
+    moves = np.where(draw.random((count, 1)) < 0.6, gaps * draw.random((count, 1)), blind)
+    moved = traits + moves * (draw.random(traits.shape) < 0.6)
+    return np.asarray(np.abs((moved + 1) % 2 - 1), dtype=np.float64)  # Reflected at the faces.
+
+
+def _band(trait: Array) -> Array:
+    return _SMALL_BAND * np.sinh(trait * math.asinh(MAX_BAND / _SMALL_BAND))
