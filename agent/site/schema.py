@@ -78,6 +78,44 @@ class ServiceSection(Section):
     )
 
 
+class MonitorSection(Section):
+    """Holds `[monitor]`: what the service records of its loops, and for how long."""
+
+    enabled: Flag = Field(True, description="whether the service records and assesses its loops")
+    assess_every_s: Positive = Field(
+        300.0, ge=1, description="the time between assessments of a loop, if cpu_share allows"
+    )
+    cpu_share: Positive = Field(
+        0.15, ge=0.01, le=1, description="the share of one core that assessments may take"
+    )
+    keep_raw_hours: Positive = Field(3.0, ge=2, le=48, description="how long every sample is kept")
+    keep_10s_days: Positive = Field(1.0, le=31, description="how long one sample in 10 s is kept")
+    keep_60s_days: Positive = Field(7.0, le=366, description="how long one sample in 60 s is kept")
+    keep_hourly_days: Positive = Field(
+        35.0, ge=1, le=3660, description="how long the indices of each hour are kept"
+    )
+    keep_daily_days: Positive = Field(
+        730.0, ge=1, le=36_600, description="how long the indices of each day are kept"
+    )
+    min_free_mb: float = Field(
+        200.0,
+        strict=True,
+        ge=0,
+        description="the free disk space that the history leaves for the journal, in MB",
+    )
+    watch_days: Positive = Field(30.0, le=3660, description="how long an apply is watched")
+    compare_hours: Positive = Field(
+        24.0, le=720, description="the time before and after an apply that is compared"
+    )
+    range_margin: float = Field(
+        10.0,
+        strict=True,
+        ge=0,
+        le=100,
+        description="how far a watched loop may be outside its tested range, in % of the scale",
+    )
+
+
 class HttpSection(Section):
     """Holds `[http]`: the address of the health check and the metrics."""
 
@@ -271,6 +309,7 @@ class Site(Section):
     agent: AgentSection = AgentSection()
     server: ServerSection = ServerSection()
     service: ServiceSection = ServiceSection()
+    monitor: MonitorSection = MonitorSection()
     http: HttpSection = HttpSection()
     connections: dict[str, Annotated[Connection, WrapValidator(unless_refused_already)]] = Field(
         min_length=1, description="at least one [connections.NAME] table"

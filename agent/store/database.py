@@ -9,6 +9,9 @@
 | writes | The journal: each write of a change, with what is known of its outcome |
 | applies, apply_samples | What each apply saw: its phases and check step as JSON, and its trend |
 | audit | Who asked for what, and what came of it |
+| alerts | What the watch after an apply has raised, each kind once |
+
+From format 7, the samples and indices of monitoring are in a second file: see history.py.
 """
 
 import asyncio
@@ -125,6 +128,16 @@ _MIGRATIONS = (
     CREATE INDEX samples_of_apply ON apply_samples (change);
     CREATE INDEX audit_of_run ON audit (run)
     """,
+    """
+    CREATE TABLE alerts (
+        change INTEGER NOT NULL REFERENCES changes,
+        kind TEXT NOT NULL,
+        at TEXT NOT NULL,
+        message TEXT NOT NULL,
+        PRIMARY KEY (change, kind)
+    );
+    CREATE INDEX changes_by_end ON changes (closed_at) WHERE closed_at IS NOT NULL
+    """,
 )
 SCHEMA_VERSION = len(_MIGRATIONS)
 
@@ -204,6 +217,10 @@ class Database:
 
     def now(self) -> str:
         return timestamp(self._clock())
+
+    def now_s(self) -> float:
+        """Returns the time since 1970, by the clock that dates the records."""
+        return self._clock().timestamp()
 
     def sync_in_the_background(self) -> None:
         """Leaves the wait for the disk to `flush`. Otherwise each transaction waits for it."""
