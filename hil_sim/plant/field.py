@@ -98,6 +98,27 @@ class Valve:
         return max(self._position, self._spec.dead_below)
 
 
+class SlidingValve:
+    """Models stiction with two parameters: a band S to reverse, and a jump J on breaking away.
+
+    Unlike `Valve`, its stem then slides with the demand, until that stops or turns.
+    """
+
+    def __init__(self, band: float, jump: float, position: float) -> None:
+        self._static_friction, self._sliding_friction = (band + jump) / 2, (band - jump) / 2
+        self._position = self._demand = position
+        self._direction = 0.0
+
+    def move(self, demand: float) -> float:
+        if (demand - self._demand) * self._direction <= 0:
+            force = demand - self._position
+            self._direction = math.copysign(abs(force) > self._static_friction, force)
+        if self._direction:
+            self._position = demand - self._direction * self._sliding_friction
+        self._demand = demand
+        return self._position
+
+
 def flow_change(spec: ValveSpec, travel: float) -> float:
     """Returns the change of flow, in %, at this travel from the operating point."""
     if spec.rangeability is None:
