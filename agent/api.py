@@ -7,8 +7,8 @@ call itself raises TypeError or ValueError. See docs/reference/python-api.md.
 
 import logging
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, Unpack
@@ -19,13 +19,12 @@ from structlog.typing import EventDict
 from agent.core.reasons import Outcome, Reason, Stop
 from agent.core.remedies import Action, Option
 from agent.core.results import Result
-from agent.monitoring.health import health_of
-from agent.monitoring.ranking import rank
-from agent.monitoring.recording import LoopRecording
 from agent.presentation.wording import worded, worded_throughout
 from agent.report.stored import of_a_simulation
 from agent.runtime.runner import Runner
+from agent.service import assessment
 from agent.service import options as _options
+from agent.service.exported import NoLoops
 from agent.service.model_design import design_for, model_from
 from agent.service.options import checked, choices_in
 from agent.service.recordings import (
@@ -41,6 +40,7 @@ from agent.simulation.rehearsal import Simulator, rehearse_on
 from agent.site.toml_file import FileError
 from agent.store.audit import Actor
 from agent.store.database import Database, StoreError
+from agent.trends.loops.reader import ExportFile, files_in
 from agent.trends.trend import Hints
 
 __all__ = ["Simulator", "analyze", "assess", "design", "rehearse"]
@@ -76,21 +76,34 @@ def analyze(source: _Source, **options: Unpack[_options.AnalyzeOptions]) -> dict
     return _as_dict(analysed.result)
 
 
-def assess(source: _Source, **options: Unpack[_options.ReadingOptions]) -> dict[str, Any]:
-    """Looks in one loop's recording for oscillation, stiction, saturation and a frozen PV.
+def assess(
+    source: _Source | Iterable[str | os.PathLike[str]], **options: Unpack[_options.AssessOptions]
+) -> dict[str, Any]:
+    """Ranks loops by their health, worst first, each with its findings and the next step.
 
-    `source` and the options for reading it are those of `analyze`. It does not judge the tuning,
-    so a loop without a finding has the status "unknown".
+    `source` is the path of an export or of a folder, a list of such paths, or the path of a site
+    file for what its service has recorded. Or it is a mapping or DataFrame: of one loop, with the
+    columns `time_s`, `pv`, `op` and perhaps `sp` and `mode`; of many, with columns such as
+    `FIC101.PV`; or of a mapping for each loop's name. Options include `loop`, `site`, `from_s`,
+    `to_s` and `report`, and those for reading a file.
     """
-    given = checked(_options.ReadingOptions, options)
+    given = checked(_options.AssessOptions, options)
+    site, hints = given.get("site"), _hints(given)
+    is_in_memory = hasattr(source, "keys")
     try:
-        with _as_a_library(), _trend_source(source, given) as trend_source:
-            trend = trend_source.read()
+        with _as_a_library(), _export_files(source) as files:
+            request = assessment.AssessmentRequest(
+                files,
+                replace(hints, decimal="point") if is_in_memory else hints,
+                Path(site) if site else None,
+                (given.get("from_s"), given.get("to_s")),
+            )
+            assessed = assessment.assess(request)
     except FileError as error:
+        if is_in_memory and isinstance(error, NoLoops):
+            raise ValueError(worded(str(error), _in_python)) from None
         return _as_dict(Result(reason=Reason.BAD_FILE, message=str(error)))
-    name = trend.name or trend_source.path.stem
-    recording = LoopRecording(name, trend.time_s, trend.pv, trend.op, trend.sp, trend.is_auto)
-    return rank([health_of(recording)]).as_json()
+    return dict(worded_throughout(assessed.as_json(), _in_python))
 
 
 def design(
@@ -160,21 +173,49 @@ def _block(given: _options.BlockOptions) -> BlockDescription:
     )
 
 
+def _hints(given: Mapping[str, Any]) -> Hints:
+    return Hints(**{key: given.get("dt" if key == "dt_s" else key) for key in asdict(Hints())})
+
+
+@contextmanager
+def _export_files(source: Any) -> Iterator[list[ExportFile]]:
+    """Yields the files that a source names, or temporary ones that hold its columns."""
+    if hasattr(source, "keys"):
+        is_nested = isinstance(source, Mapping) and all(
+            hasattr(e, "items") for e in source.values()
+        )
+        # A pandas Series has items too, but only one dimension.
+        is_nested = (
+            is_nested and source and all(getattr(e, "ndim", 2) == 2 for e in source.values())
+        )
+        with ExitStack() as stack:
+            yield [
+                ExportFile(stack.enter_context(as_trend_file(columns, blanks_nan=True)), str(name))
+                for name, columns in (source if is_nested else {"data": source}).items()
+            ]
+        return
+    is_many = isinstance(source, Iterable) and not isinstance(source, str)
+    paths = list(source) if is_many else [source]
+    if not all(isinstance(each, str | os.PathLike) for each in paths):
+        raise TypeError(f"source must be paths, a mapping or a DataFrame, not {type(source)}.")
+    if not paths:
+        raise ValueError("source names no file.")
+    yield [ExportFile(path) for path in files_in(map(Path, paths))]
+
+
 @contextmanager
 def _trend_source(source: _Source, given: _options.ReadingOptions) -> Iterator[TrendSource]:
     """Yields the recording as a file. Columns that cannot be read are the caller's mistake."""
-    hints: dict[str, Any] = {key: given.get(key) for key in asdict(Hints())}
-    hints["dt_s"] = given.get("dt")
+    hints = _hints(given)
     part = given.get("from_s"), given.get("to_s"), given.get("op_before")
     if isinstance(source, str | os.PathLike):
-        yield TrendSource(Path(source), Hints(**hints), *part)
+        yield TrendSource(Path(source), hints, *part)
         return
     if not hasattr(source, "keys"):
         raise TypeError(f"source must be a path, a mapping or a DataFrame, not {type(source)}.")
-    hints["decimal"] = "point"
     with as_trend_file(source) as path:
         try:
-            yield TrendSource(path, Hints(**hints), *part)
+            yield TrendSource(path, replace(hints, decimal="point"), *part)
         except FileError as error:
             if str(path) not in str(error):
                 raise

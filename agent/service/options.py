@@ -80,15 +80,14 @@ class BlockOptions(TypedDict, total=False):
     scan: _Positive
 
 
-class ReadingOptions(TypedDict, total=False):
-    """Says how to read a recording."""
+class ExportOptions(TypedDict, total=False):
+    """Says how to read a file, and which part of it."""
 
     time: _NameOrNumber
     sp: _NameOrNumber
     pv: _NameOrNumber
     op: _NameOrNumber
     mode: _NameOrNumber
-    disturbance: _NameOrNumber
     dt: _Positive
     loop: str
     time_unit: str
@@ -99,7 +98,20 @@ class ReadingOptions(TypedDict, total=False):
     sheet: _NameOrNumber
     from_s: _Number
     to_s: _Number
+
+
+class ReadingOptions(ExportOptions, total=False):
+    """Says how to read the recording of one loop."""
+
+    disturbance: _NameOrNumber
     op_before: _Number
+
+
+class AssessOptions(ExportOptions, total=False):
+    """Holds the options of an assessment."""
+
+    site: _File
+    report: _File
 
 
 class AnalyzeOptions(ReadingOptions, BlockOptions, RuleOptions, FileOptions, total=False):

@@ -26,6 +26,8 @@ from agent.site.toml_file import FileError
 from agent.trends.reader import read_trend
 from agent.trends.trend import Hints, Trend
 
+_CELLS_AT_A_TIME = 100_000
+
 
 class NamedColumns(Protocol):
     """Gives columns by name, as a dict of arrays and a pandas DataFrame do."""
@@ -136,12 +138,15 @@ def _read_for_a_site(source: TrendSource) -> Trend:
 
 
 @contextmanager
-def as_trend_file(columns: NamedColumns) -> Iterator[Path]:
+def as_trend_file(columns: NamedColumns, *, blanks_nan: bool = False) -> Iterator[Path]:
     """Yields the columns as a temporary CSV file, so that they pass all of the reader's checks.
 
+    With `blanks_nan`, NaN is an empty cell, as where pandas has put tags side by side.
     Raises ValueError unless they are sequences of one length.
     """
-    if getattr(getattr(columns, "index", None), "name", None) and hasattr(columns, "reset_index"):
+    index = getattr(columns, "index", None)
+    holds_times = getattr(getattr(index, "dtype", None), "kind", "") in ("m", "M")
+    if (holds_times or getattr(index, "name", None)) and hasattr(columns, "reset_index"):
         columns = columns.reset_index()  # A DataFrame often has its times there.
     names = list(columns.keys())
     arrays = [np.asarray(columns[name]) for name in names]
@@ -153,13 +158,25 @@ def as_trend_file(columns: NamedColumns) -> Iterator[Path]:
     with tempfile.TemporaryDirectory(prefix="bumpless-") as folder:
         path = Path(folder, "data")
         with path.open("w", encoding="utf-8", newline="") as file:
-            csv.writer(file).writerows([names, *zip(*map(_cells, arrays), strict=True)])
+            writer, size = csv.writer(file), _CELLS_AT_A_TIME // len(names) + 1
+            writer.writerow(map(_header, names, arrays))
+            for start in range(0, len(arrays[0]), size):
+                cells = (_cells(each[start : start + size], blanks_nan) for each in arrays)
+                writer.writerows(zip(*cells, strict=True))
         yield path
 
 
-def _cells(column: np.ndarray[Any, Any]) -> list[object]:
+def _header(name: object, column: np.ndarray[Any, Any]) -> str:
+    """Joins the levels of a DataFrame's column, and says so where it holds elapsed time."""
+    header = ".".join(filter(None, map(str, name))) if isinstance(name, tuple) else str(name)
+    return "time_s" if header == "index" and column.dtype.kind == "m" else header
+
+
+def _cells(column: np.ndarray[Any, Any], blanks_nan: bool) -> list[object]:
     if column.dtype.kind == "m":
         column = column / np.timedelta64(1, "s")
     elif column.dtype.kind == "M":
         column = column.astype("datetime64[us]")
+    if blanks_nan and column.dtype.kind in "fO":
+        column = np.where(column != column, None, column)  # type: ignore[call-overload]
     return list(column.tolist())

@@ -54,7 +54,9 @@ def _kind_of_shape(shape: str) -> CellKind:
 
 def usual_kind(cells: Iterable[str]) -> CellKind:
     """Returns the kind of a column's cells. One that is often "Bad" is still of numbers."""
-    counts = Counter(map(kind_of, cells))
+    counts: Counter[CellKind] = Counter()
+    for cell, count in Counter(cells).items():
+        counts[kind_of(cell)] += count
     value = max(VALUES, key=lambda kind: counts[kind])
     if counts[value] and counts[value] >= counts[CellKind.TEXT] / 4:
         return value

@@ -7,7 +7,7 @@ form. In a workbook, and between commas, a point is decimal.
 import math
 import re
 from collections import Counter
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -52,9 +52,9 @@ class Numbers:
     def _mark(self, column: Column) -> str:
         if mark := self._given_mark or _proven_mark(column):
             return mark
-        ambiguous = [cell for cell in column.sample if _only_mark(cell)]
         if len(self._proven_marks) == 1:
             return next(iter(self._proven_marks))
+        ambiguous = [cell for cell in column.sample if _only_mark(cell)]
         if not ambiguous:
             return "."
         mark = _only_mark(ambiguous[0])
@@ -97,6 +97,8 @@ class Numbers:
 
 def unit_of(column: Column) -> str:
     """Returns the unit that follows most of the column's numbers."""
+    if all(map(_is_bare, column.patterns)):
+        return ""
     quantities = map(split_quantity, column.sample)
     units = Counter(unit for digits, unit in quantities if digits)
     return units.most_common(1)[0][0] if units else ""
@@ -114,18 +116,30 @@ def is_empty(column: Column) -> Mask:
     return np.fromiter((not cell or cell.isspace() for cell in column.cells()), np.bool_)
 
 
+@lru_cache(maxsize=4096)
+def _is_bare(pattern: str) -> bool:
+    """Returns True for a number without a unit."""
+    digits, unit = split_quantity(pattern)
+    return bool(digits) and not unit
+
+
+def _votes(column: Column) -> Counter[str]:
+    return Counter(map(_valid_marks, column.patterns.elements()))
+
+
 def _proven_mark(column: Column) -> str | None:
-    votes = Counter(_valid_marks(cell) for cell in column.sample)
+    votes = _votes(column)
     return max(".,", key=votes.__getitem__) if votes["."] or votes[","] else None
 
 
 def _has_both_marks(column: Column) -> bool:
     """Returns True if cells differ in their mark, as when a spreadsheet kept some as text."""
-    votes = Counter(_valid_marks(cell) for cell in column.sample)
-    has_groups = any(cell.count(".") + cell.count(",") > 1 for cell in column.sample)
+    votes = _votes(column)
+    has_groups = any(cell.count(".") + cell.count(",") > 1 for cell in column.patterns)
     return min(votes["."], votes[","]) > 1 and not has_groups
 
 
+@lru_cache(maxsize=4096)
 def _valid_marks(cell: str) -> str:
     digits = split_quantity(cell)[0]
     return "".join(mark for mark in ".," if not math.isnan(number(digits, mark)))
@@ -147,7 +161,9 @@ def _parse_block(block: str, mark: str, unit: str) -> Array:
     try:
         return np.array(cells, np.float64)
     except ValueError:
-        return np.array([_parse_quickly(cell, unit) if cell else math.nan for cell in cells])
+        # Words such as AUTO or Bad come again and again, and each failure is slow.
+        read = {cell: _parse_quickly(cell, unit) if cell else math.nan for cell in set(cells)}
+        return np.fromiter(map(read.__getitem__, cells), np.float64, len(cells))
 
 
 def _parse_quickly(cell: str, unit: str) -> float:

@@ -19,7 +19,7 @@ from agent.trends.columns.comparison import SideBySide
 from agent.trends.columns.modes import ModeLog, found_by_name, in_auto, mode_log
 from agent.trends.columns.names import parsed
 from agent.trends.columns.roles import choose, is_declined, loop_name
-from agent.trends.columns.values import values_of
+from agent.trends.columns.values import SignalValues
 from agent.trends.export import exported_name
 from agent.trends.files.source import read_table
 from agent.trends.files.table import CellTable, Mask
@@ -50,9 +50,9 @@ def _read(path: Path, hints: Hints) -> Trend:
     numbers = Numbers(table, hints.decimal, notes)
     channels = channels_of(table, hints)
     if hints.dt_s is None and not any(channel.source for channel in channels):
-        raise Unreadable(_why_no_times(table, channels))
+        raise Unreadable(why_no_times(table, channels))
     own_name = exported_name([column.header for column in table.columns])
-    channels = _as_exported(channels) if own_name else channels
+    channels = as_exported(channels) if own_name else channels
     timeline = Timeline(table, numbers, hints, notes)
     chosen = choose(channels, SideBySide(numbers, timeline.rough_times), hints, notes)
     notes += [channel.note for channel in chosen.values() if channel.note]
@@ -81,7 +81,7 @@ def _read(path: Path, hints: Hints) -> Trend:
     )
 
 
-def _why_no_times(table: CellTable, channels: list[Channel]) -> str:
+def why_no_times(table: CellTable, channels: list[Channel]) -> str:
     has_spare = any(c.column.kind in VALUES and not c.name.word for c in channels)
     other = f", or give {Option('time', 'COLUMN')}" if has_spare and len(channels) > 2 else ""
     return (
@@ -100,7 +100,8 @@ def _samples(
     notes: Notes,
 ) -> Stream:
     """Returns the samples in which every signal has a good value, in the order of time."""
-    signals = {r: values_of(c, table, numbers, notes) for r, c in chosen.items() if r != "mode"}
+    values = SignalValues(table, numbers)
+    signals = {role: values.of(each, notes) for role, each in chosen.items() if role != "mode"}
     numbers.forget()
     if hints.dt_s is None or chosen["pv"].rows is not None:  # Else each row counts as a sample.
         _note_unused_rows(table, signals | ({"mode": mode.codes} if mode else {}), notes)
@@ -165,7 +166,7 @@ def _is_auto(
     return in_auto(mode, codes, stream.signals["op"], notes)
 
 
-def _as_exported(channels: list[Channel]) -> list[Channel]:
+def as_exported(channels: list[Channel]) -> list[Channel]:
     """Takes each role from the end of its header alone, whatever words the loop's name has."""
     return [replace(c, name=parsed(c.title[-2:]), is_signal=c.title != "Phase") for c in channels]
 

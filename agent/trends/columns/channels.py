@@ -46,6 +46,8 @@ class Channel:
     """What the user should know if it is taken."""
     label: str = ""
     """The part of the title that names it, if the rest is the format's."""
+    is_mode: bool = False
+    """True if it is known to hold the mode of the loop in its name, whatever its header says."""
 
     @property
     def as_typed(self) -> str:
@@ -75,8 +77,8 @@ def channels_of(table: CellTable, hints: Hints) -> list[Channel]:
     sources = _sources(table.columns, hints)
     clocks = {column for source in sources for column in source.columns}
     rest = [column for column in table.columns if column not in clocks]
-    signals = [column for column in rest if _may_be_a_signal(column)]
-    first = signals[0].number if signals else 0
+    signals = {column for column in rest if _may_be_a_signal(column)}
+    first = min((column.number for column in signals), default=0)
     wide = [
         _of_column(column, table, source_for(column, sources, first) if sources else None, signals)
         for column in rest
@@ -144,7 +146,7 @@ def _may_be_a_signal(column: Column) -> bool:
 
 
 def _of_column(
-    column: Column, table: CellTable, source: TimeSource | None, signals: list[Column]
+    column: Column, table: CellTable, source: TimeSource | None, signals: set[Column]
 ) -> Channel:
     title = column.title
     is_bare = not column.header.strip() or is_among(title, vocabulary.VALUE_HEADERS)
@@ -166,11 +168,13 @@ def _holds_tags(column: Column) -> bool:
     return len(words) > 1 or mentions(column.header, vocabulary.TAGS)
 
 
-def _by_tag(wide: list[Channel], signals: list[Column], columns: list[Column]) -> list[Channel]:
+def _by_tag(wide: list[Channel], signals: set[Column], columns: list[Column]) -> list[Channel]:
     tags = [column for column in columns if _holds_tags(column)]
     values = [c for c in wide if c.column in signals and c.is_signal and c.column not in tags]
     if not tags or len({channel.name.word for channel in values} - {None}) > 1:
         return []
+    # A file of modes alone has only words for its values.
+    values = values or [c for c in wide if is_among(c.column.header, vocabulary.VALUE_HEADERS)]
     named = [c for c in values if is_among(c.column.header, vocabulary.VALUE_HEADERS)]
     named = named or [c for c in values if mentions(c.column.header, vocabulary.VALUE_HEADERS)]
     if not any(column.header.strip() for column in columns):

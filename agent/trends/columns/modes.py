@@ -6,8 +6,9 @@ output, which stands still in manual and keeps moving in auto.
 
 import re
 import unicodedata
-from collections import defaultdict
-from dataclasses import dataclass
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from itertools import compress, count
 
 import numpy as np
@@ -17,9 +18,8 @@ from agent.lti.arrays import Array
 from agent.trends.columns import vocabulary as words
 from agent.trends.columns.channels import Channel, Chosen
 from agent.trends.columns.names import tokens_of
-from agent.trends.columns.values import rows_of
 from agent.trends.columns.vocabulary import Word
-from agent.trends.files.table import Mask
+from agent.trends.files.table import Column, Mask
 from agent.trends.problems import Notes, listed, quoted
 from agent.trends.times.stream import ABSENT
 
@@ -42,37 +42,85 @@ class ModeLog:
     channel: Channel
     texts: list[str]
     codes: Array
-    """For each row of the table an index into the texts, or `ABSENT` if it tells no mode."""
+    """For each row an index into the texts, or `ABSENT` if it tells no mode."""
 
 
 def mode_log(channel: Channel, row_count: int) -> ModeLog | None:
-    """Returns a column's codes, or None if it has none, or more than a mode can have."""
-    is_own = rows_of(channel, row_count)
-    if channel.rows is None and len(set(channel.column.sample)) > _MAX_CODES:
-        return None
-    cells: dict[str, int] = defaultdict(count().__next__)
-    own = compress(channel.column.cells(), is_own.tolist())
-    rows = np.fromiter(map(cells.__getitem__, own), np.int32)
-    spelled = [_spelled(cell) for cell in cells]
-    texts = list(dict.fromkeys(filter(None, spelled)))
-    if not 0 < len(texts) <= _MAX_CODES:
-        return None
+    """Returns a column's codes for all rows, or None if it has none, or too many for a mode."""
+    log = next(_own_logs([channel], row_count), None)
+    if log is None or channel.rows is None:
+        return log
     codes = np.full(row_count, ABSENT)
-    codes[is_own] = np.array([texts.index(each) if each else ABSENT for each in spelled])[rows]
-    return ModeLog(channel, texts, codes)
+    codes[channel.rows] = log.codes
+    return replace(log, codes=codes)
+
+
+def every_mode(channels: list[Channel], row_count: int) -> Iterator[ModeLog]:
+    """Yields all the channels that hold a loop's mode, each with the codes of its own rows."""
+    by_column: dict[Column, list[Channel]] = defaultdict(list)
+    for channel in filter(_may_name_a_mode, channels):
+        by_column[channel.column].append(channel)
+    for same_column in by_column.values():
+        yield from filter(_looks_like_a_mode, _own_logs(same_column, row_count))
+
+
+def _own_logs(channels: list[Channel], row_count: int) -> Iterator[ModeLog]:
+    """Yields the logs of channels that share a column, which is gone through once."""
+    column, is_wanted = channels[0].column, np.zeros(row_count, np.bool_)
+    if channels[0].rows is None and len(set(column.sample)) > _MAX_CODES:
+        return
+    for channel in channels:
+        is_wanted[slice(None) if channel.rows is None else channel.rows] = True
+    numbered: dict[str, int] = defaultdict(count().__next__)
+    numbers = np.zeros(row_count, np.int32)
+    wanted = compress(column.cells(), is_wanted.data)
+    numbers[is_wanted] = np.fromiter(map(numbered.__getitem__, wanted), np.int32)
+    cells = list(numbered)
+    for channel in channels:
+        own = numbers if channel.rows is None else numbers[channel.rows]
+        present, places = np.unique(own, return_inverse=True)
+        spelled = [_spelled(cells[at]) for at in present.tolist()]
+        texts = list(dict.fromkeys(filter(None, spelled)))
+        if 0 < len(texts) <= _MAX_CODES:
+            codes = np.array([texts.index(each) if each else ABSENT for each in spelled], float)
+            yield ModeLog(channel, texts, codes[places])
 
 
 def found_by_name(channels: list[Channel], chosen: Chosen, row_count: int) -> ModeLog | None:
     """Returns the mode column of the chosen loop, if the file has one."""
     own = _of_the_loop(channels, chosen)
     logs = [log for c in own if _may_name_a_mode(c) and (log := mode_log(c, row_count))]
-    return max(filter(_looks_like_a_mode, logs), key=_rank, default=None)
+    return max(filter(_looks_like_a_mode, logs), key=mode_rank, default=None)
 
 
-def in_auto(log: ModeLog, codes: Array, op: Array, notes: Notes) -> Mask | None:
+def common_meanings(loops: Iterable[tuple[ModeLog, Array]]) -> dict[str, bool]:
+    """Returns which codes mean auto, by how the outputs of many loops move in them.
+
+    Each log has a code for each sample of its output. A loop that never leaves manual shows no
+    contrast by itself, but its neighbours do.
+    """
+    votes: dict[str, Counter[bool | None]] = defaultdict(Counter)
+    for log, op in loops:
+        for code, text in enumerate(log.texts):
+            if _stated(log, text) is None:
+                votes[text][_seen_in(op, log.codes == code)] += 1
+    meanings = {text: n[True] > n[False] for text, n in votes.items() if n[True] != n[False]}
+    return meanings if len(set(meanings.values())) == 2 else {}
+
+
+def in_cascade(log: ModeLog, codes: Array) -> Mask | None:
+    """Returns for each sample whether its mode is cascade, or None if no word says so."""
+    cascade = [at for at, text in enumerate(log.texts) if words.CASCADE & set(tokens_of(text))]
+    return np.isin(codes, cascade) if cascade else None
+
+
+def in_auto(
+    log: ModeLog, codes: Array, op: Array, notes: Notes, common: Mapping[str, bool] | None = None
+) -> Mask | None:
     """Returns for each sample whether it is in auto, or None with a note if that is not clear.
 
     `codes` has the log's code for each sample of the output, and NaN until the first was logged.
+    `common` has what codes mean on other loops.
     """
     title = quoted(log.channel.title)
     codes = np.where(np.isfinite(codes), codes, len(log.texts)).astype(np.int8)
@@ -90,6 +138,8 @@ def in_auto(log: ModeLog, codes: Array, op: Array, notes: Notes) -> Mask | None:
         for code, meaning in seen.items()
         if contrast and meaning is not None and not (meaning and True in stated.values())
     }
+    if common:
+        inferred = {code: common[texts[code]] for code in seen if texts[code] in common} | inferred
     meanings = stated | inferred
     is_known = np.isin(codes, list(meanings))
     unknown = listed(quoted(texts[code]) for code in present if code not in meanings)
@@ -119,7 +169,13 @@ def _spelled(cell: str) -> str:
 
 
 def _tokens(channel: Channel) -> set[str]:
-    return set(tokens_of(re.sub(r"(?i)\bA[/_]M\b", "Mode", channel.label or channel.title)))
+    return set(mode_tokens(channel))
+
+
+def mode_tokens(channel: Channel) -> list[str]:
+    """Returns the words of a header, with "mode" for A/M and for a last field MA."""
+    label = channel.label or channel.title
+    return tokens_of(re.sub(r"(?i)\bA[/_]M\b|(?<=\.)MA$", "Mode", label))
 
 
 def _subject(tokens: set[str]) -> set[str]:
@@ -143,7 +199,7 @@ def _of_the_loop(channels: list[Channel], chosen: Chosen) -> list[Channel]:
 
 
 def _may_name_a_mode(channel: Channel) -> bool:
-    return _names_a_mode(channel) or not channel.is_signal
+    return channel.is_mode or _names_a_mode(channel) or not channel.is_signal
 
 
 def _names_a_mode(channel: Channel) -> bool:
@@ -152,18 +208,19 @@ def _names_a_mode(channel: Channel) -> bool:
 
 def _looks_like_a_mode(log: ModeLog) -> bool:
     """Returns False for a status of other words, and for a manual value headed Manual."""
-    if not _tokens(log.channel).isdisjoint(words.MODE):
+    if log.channel.is_mode or not _tokens(log.channel).isdisjoint(words.MODE):
         return True
     if _names_a_mode(log.channel) and all(text.lower() in _FLAGS for text in log.texts):
         return True
     return any(set(tokens_of(text)) & (words.AUTO | words.MANUAL) for text in log.texts)
 
 
-def _rank(log: ModeLog) -> tuple[bool, bool, bool, int]:
+def mode_rank(log: ModeLog) -> tuple[int, ...]:
     """Prefers words to codes, a column that changes, and MAN_ON to the manual value MAN."""
     tokens = _tokens(log.channel)
     is_known = all(_stated(log, text) is not None for text in log.texts)
-    return is_known and bool(tokens & words.MODE), is_known, len(log.texts) > 1, len(tokens)
+    is_named = is_known and bool(tokens & words.MODE)
+    return log.channel.is_mode, is_named, is_known, len(log.texts) > 1, len(tokens)
 
 
 def _stated(log: ModeLog, text: str) -> bool | None:
@@ -195,6 +252,7 @@ def _meaning(text: str) -> bool | None:
 
 def _seen_in(op: Array, is_own: Mask) -> bool | None:
     """Returns True if the output keeps moving in these rows, and False if it stands still."""
+    is_own = is_own & np.isfinite(op)
     is_within = is_own[1:] & is_own[:-1]
     rows = np.count_nonzero(is_within)
     moves = np.count_nonzero(is_within & (op[1:] != op[:-1]))

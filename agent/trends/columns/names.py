@@ -49,6 +49,8 @@ def parsed(label: str) -> Name:
     token, before, after = tokens[at], tokens[:at], tokens[at + 1 :]
     # In HighPressure.PV the first word belongs to the loop; in "High SP" it does not.
     near = [t for t in before[-1:] if not re.search(r"[./:\\]", text[t.end : token.start])]
+    # The D of FIC101D_PV belongs to it too, and is no derivative.
+    near = [t for t in near if not re.search(r"\d\d[A-Z]$", text[: t.end])]
     if any(t.text in words.NOT_THE_SIGNAL for t in (*near, *after)) or is_time(text[token.end :]):
         return Name(None, "", tuple(t.text for t in before), is_auxiliary=True)
     rest = [t for t in after if t.text not in words.FILLER and t.text not in words.WORDS]
@@ -59,7 +61,12 @@ def parsed(label: str) -> Name:
 
 
 def tokens_of(label: str) -> list[str]:
-    return [token.text for token in _tokens(_without_units(label[:_MAX_LABEL_CHARS]))]
+    return list(_words_of(label[:_MAX_LABEL_CHARS]))
+
+
+@lru_cache(maxsize=256)
+def _words_of(label: str) -> tuple[str, ...]:
+    return tuple(token.text for token in _tokens(_without_units(label)))
 
 
 def is_among(label: str, vocabulary: frozenset[str]) -> bool:

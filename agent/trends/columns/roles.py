@@ -53,7 +53,7 @@ def _loop_among(
     channels: list[Channel], given: Chosen, comparison: SideBySide, hints: Hints, notes: Notes
 ) -> Chosen:
     wants_sp = not is_declined(hints.sp)
-    candidates = _candidates_by_name(channels, given, hints.loop)
+    candidates = candidates_by_name(channels, given, hints.loop)
     if candidates.get("sp") and candidates["sp"][0].column.kind is CellKind.EMPTY:
         notes.append(f"{quoted(candidates['sp'][0].title)} is empty, so there is no setpoint.")
         wants_sp = False
@@ -80,7 +80,7 @@ def _refuse_the_loops_own(
 ) -> None:
     """Refuses a mode or a disturbance that by its name is a signal of the loop itself."""
     try:
-        candidates = _candidates_by_name(channels, given, loop) if extras else {}
+        candidates = candidates_by_name(channels, given, loop) if extras else {}
     except Unreadable:
         return  # Of several loops, it may belong to one that is not meant.
     own = given | {role: found[0] for role, found in candidates.items() if len(found) == 1}
@@ -114,15 +114,15 @@ def _note_inferred(seen: Chosen, notes: Notes) -> None:
         )
 
 
-def _candidates_by_name(channels: list[Channel], given: Chosen, loop: str | None) -> Candidates:
+def candidates_by_name(channels: list[Channel], given: Chosen, loop: str | None) -> Candidates:
     """Returns, for each role that the user left open, the signals whose names suit it best."""
     free = [c for c in channels if c.is_signal and c.name.word and c not in given.values()]
     loops: dict[Key, list[Channel]] = defaultdict(list)
     for channel in free:
         loops[channel.name.key].append(channel)
-    whole = {key: own for key, own in loops.items() if _is_whole(_by_role(own, {}))}
+    whole = {key: own for key, own in loops.items() if is_whole(by_role(own, {}))}
     key = _chosen_loop(whole, loops, given, loop)
-    own = _by_role(loops.get(key, []) if key is not None else [], given)
+    own = by_role(loops.get(key, []) if key is not None else [], given)
     known = [*given.values(), *(each[0] for each in own.values() if each)]
     # Names such as "Temp SP" and "Heater output" have nothing in common, and are still one loop.
     loose = [
@@ -131,7 +131,7 @@ def _candidates_by_name(channels: list[Channel], given: Chosen, loop: str | None
         if channel.name.key == key
         or (channel.name.key not in whole and _may_join(channel, known) and not _is_outlet(channel))
     ]
-    found = _by_role(loose, given)
+    found = by_role(loose, given)
     return {role: own[role] or found[role] for role in ROLES if role not in given}
 
 
@@ -189,7 +189,7 @@ def _names(loops: dict[Key, list[Channel]]) -> str:
     return listed(quoted("_".join(key) if names.count(name) > 1 else name) for name, key in pairs)
 
 
-def _is_whole(candidates: Candidates) -> bool:
+def is_whole(candidates: Candidates) -> bool:
     return bool(candidates["pv"] and candidates["op"])
 
 
@@ -203,7 +203,8 @@ def _is_outlet(channel: Channel) -> bool:
     return is_ambiguous and not vocabulary.QUANTITIES.isdisjoint(channel.name.key)
 
 
-def _by_role(channels: list[Channel], given: Chosen) -> Candidates:
+def by_role(channels: list[Channel], given: Chosen) -> Candidates:
+    """Returns, for each role, those of one loop's channels whose role words suit it best."""
     present = {channel.name.word for channel in (*channels, *given.values())}
 
     def first(*ranks: tuple[Word, ...], but: list[Channel]) -> list[Channel]:

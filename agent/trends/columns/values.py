@@ -2,10 +2,11 @@
 
 Bad are text such as `Bad` or `#N/A`, a lone -9999, and values whose quality column has a word such
 as Uncertain, a bad OPC code or a validity of 0. Other quality codes are not interpreted. A column
-that is over 80 % bad is refused.
+that is over 80 % bad is refused, unless the bad values are themselves of interest.
 """
 
 import re
+from collections import defaultdict
 from itertools import compress
 
 import numpy as np
@@ -17,7 +18,7 @@ from agent.trends.columns import vocabulary
 from agent.trends.columns.channels import Channel
 from agent.trends.columns.names import mentions, parsed, tokens_of
 from agent.trends.columns.vocabulary import Word
-from agent.trends.files.table import CellTable, Column, Mask
+from agent.trends.files.table import CellTable, Column, Indices, Mask
 from agent.trends.numbers import Numbers, is_empty
 from agent.trends.problems import Notes, Unreadable, counted, quoted
 from agent.trends.times.stream import ABSENT
@@ -30,69 +31,109 @@ _BAD_QUALITY = re.compile(
 _OPC_GOOD, _OPC_UA_UNCERTAIN = 192, 2**30
 
 
-def values_of(channel: Channel, table: CellTable, numbers: Numbers, notes: Notes) -> Array:
-    """Returns a value for each row of the table: NaN if bad, and `ABSENT` if not logged."""
-    values = numbers.of(channel.column).copy()
-    is_logged = rows_of(channel, len(values))
-    if np.isnan(values).any():
-        if not table.export:
-            _refuse_another_header(channel.column, np.isnan(values), table)
+class SignalValues:
+    """Reads the values of a table's signals. What they have in common is worked out once."""
+
+    def __init__(self, table: CellTable, numbers: Numbers) -> None:
+        self._table, self._numbers = table, numbers
+        self._checked: set[Column] = set()
+        self._qualities = [] if table.export else list(filter(_is_quality, table.columns))
+        self._by_subject: dict[tuple[str, ...], list[Column]] = defaultdict(list)
+        for column in self._qualities:
+            self._by_subject[_subject(column)].append(column)
+
+    def of(self, channel: Channel, notes: Notes) -> Array:
+        """Returns a value for each row of the table, and refuses a signal that is mostly bad."""
+        own = self.own(channel, notes, may_be_bad=False)
         if channel.rows is None:
-            is_logged &= ~is_empty(channel.column)
-    values[~is_logged] = np.nan
-    _refuse_mostly_bad(
-        channel, table, is_logged, np.isnan(values), "no number", f"and {Option('decimal')}"
-    )
-    values[_are_codes(values)] = np.nan
-    _note_bad(channel, table, is_logged & np.isnan(values), notes)
-    for quality in [] if table.export else _quality_columns(channel, table.columns):
-        is_bad = _says_bad(quality, is_logged, notes) & np.isfinite(values)
-        values[is_bad] = np.nan
-        remedy = f"and {quoted(quality.title)}"
-        _refuse_mostly_bad(channel, table, is_logged, np.isnan(values), "of bad quality", remedy)
+            return own
+        values = np.full(len(self._table.line_numbers), ABSENT)
+        values[channel.rows] = own
+        return values
+
+    def own(self, channel: Channel, notes: Notes, *, may_be_bad: bool) -> Array:
+        """Returns a value for each of the signal's rows: NaN if bad, and `ABSENT` if not logged."""
+        column, rows = channel.column, slice(None) if channel.rows is None else channel.rows
+        values = self._numbers.of(column)[rows].copy()
+        is_logged = np.ones(len(values), np.bool_)
+        if np.isnan(values).any():
+            self._check(column)
+            if channel.rows is None:
+                is_logged = ~is_empty(column)
+        if not may_be_bad:
+            remedy = f"and {Option('decimal')}"
+            self._refuse_mostly_bad(channel, is_logged, np.isnan(values), "no number", remedy)
+        values[_are_codes(values)] = np.nan
+        self._note_bad(channel, is_logged & np.isnan(values), notes)
+        for quality in self._quality_columns(channel):
+            is_bad = _says_bad(quality, rows, is_logged, notes) & np.isfinite(values)
+            values[is_bad] = np.nan
+            if not may_be_bad:
+                what, remedy = "of bad quality", f"and {quoted(quality.title)}"
+                self._refuse_mostly_bad(channel, is_logged, np.isnan(values), what, remedy)
+            if is_bad.any():
+                count = counted(is_bad.sum(), "value")
+                notes.append(
+                    f"{quoted(channel.title)} has {count} that {quoted(quality.title)} calls bad."
+                )
+        values[~is_logged] = ABSENT
+        return values
+
+    def _check(self, column: Column) -> None:
+        if not self._table.export and column not in self._checked:
+            _refuse_another_header(column, np.isnan(self._numbers.of(column)), self._table)
+            self._checked.add(column)
+
+    def _note_bad(self, channel: Channel, is_bad: Mask, notes: Notes) -> None:
         if is_bad.any():
-            count = counted(is_bad.sum(), "value")
+            row = _first_row(channel, is_bad)
             notes.append(
-                f"{quoted(channel.title)} has {count} that {quoted(quality.title)} calls bad."
+                f"Found {counted(is_bad.sum(), 'bad cell')} in {quoted(channel.title)}, the first "
+                f"{quoted(channel.column.cell(row))} on line {self._table.line_numbers[row]}."
             )
-    values[~is_logged] = ABSENT
-    return values
+
+    def _refuse_mostly_bad(
+        self, channel: Channel, is_logged: Mask, is_nan: Mask, what: str, also: str
+    ) -> None:
+        is_bad = is_logged & is_nan
+        if not is_logged.any():
+            raise Unreadable(f"{quoted(channel.title)} has no values. Export the trend again.")
+        if is_bad.sum() > 0.8 * is_logged.sum():
+            place = self._table.place(channel.column, _first_row(channel, is_bad))
+            raise Unreadable(
+                f"{place}, which is {what}, and so are {is_bad.sum()} of its {is_logged.sum()} "
+                f"values. Check the column, {also}."
+            )
+
+    def _quality_columns(self, channel: Channel) -> list[Column]:
+        """Returns the signal's quality columns.
+
+        They are those that bear its name or its loop's, or else an unnamed one after it, or the
+        table's only one.
+        """
+        column = channel.column
+        if channel.rows is not None and not channel.other_labels:
+            return [each for each in self._qualities if each is not column]
+        subjects = filter(None, (_subject(column), channel.name.key if channel.name.word else ()))
+        named = (self._by_subject.get(subject, []) for subject in subjects)
+        own = [each for each in next(filter(None, named), []) if each is not column]
+        bare = [each for each in self._by_subject[()] if each is not column]
+        if len(bare) == 1 and not mentions(bare[0].header, frozenset({"status", "sts"})):
+            return own or bare
+        return own or [each for each in bare if each.number == column.number + 1]
 
 
-def rows_of(channel: Channel, count: int) -> Mask:
-    """Marks the rows of the table that belong to a signal."""
-    is_own = np.full(count, channel.rows is None)
-    if channel.rows is not None:
-        is_own[channel.rows] = True
-    return is_own
-
-
-def _note_bad(channel: Channel, table: CellTable, is_bad: Mask, notes: Notes) -> None:
-    if is_bad.any():
-        row = int(is_bad.argmax())
-        notes.append(
-            f"Found {counted(is_bad.sum(), 'bad cell')} in {quoted(channel.title)}, the first "
-            f"{quoted(channel.column.cell(row))} on line {table.line_numbers[row]}."
-        )
-
-
-def _refuse_mostly_bad(
-    channel: Channel, table: CellTable, is_logged: Mask, is_nan: Mask, what: str, also: str
-) -> None:
-    is_bad = is_logged & is_nan
-    if not is_logged.any():
-        raise Unreadable(f"{quoted(channel.title)} has no values. Export the trend again.")
-    if is_bad.sum() > 0.8 * is_logged.sum():
-        raise Unreadable(
-            f"{table.place(channel.column, int(is_bad.argmax()))}, which is {what}, and so are "
-            f"{is_bad.sum()} of its {is_logged.sum()} values. Check the column, {also}."
-        )
+def _first_row(channel: Channel, is_marked: Mask) -> int:
+    """Returns the table's row for the first of a signal's own that is marked."""
+    at = int(is_marked.argmax())
+    return at if channel.rows is None else int(channel.rows[at])
 
 
 def _refuse_another_header(column: Column, is_nan: Mask, table: CellTable) -> None:
     """Refuses a second header, below which the columns are reordered or of another loop."""
-    headers = {each.header.strip().casefold() for each in table.columns} - {""}
-    for text in list(dict.fromkeys(compress(column.cells(), is_nan.tolist())))[:200]:
+    texts = list(filter(None, dict.fromkeys(compress(column.cells(), is_nan.data))))[:200]
+    headers = {each.header.strip().casefold() for each in table.columns if texts} - {""}
+    for text in texts:
         folded = text.strip().casefold()
         is_header = folded in headers or parsed(text).word in (Word.SP, Word.PV, Word.OP)
         if is_header and folded != column.header.strip().casefold():
@@ -111,33 +152,18 @@ def _are_codes(values: Array) -> Mask:
     return is_code & (np.abs(values) > 2 * float(np.abs(rest).max()))
 
 
-def _quality_columns(channel: Channel, columns: list[Column]) -> list[Column]:
-    """Returns the signal's quality columns.
-
-    They are those that bear its name, or else an unnamed one after it, or the table's only one.
-    """
-    every = [c for c in columns if c is not channel.column and _is_quality(c)]
-    if channel.rows is not None and not channel.other_labels:
-        return every
-    own = [c for c in every if _subject(c) and _subject(c) == _subject(channel.column)]
-    bare = [c for c in every if not _subject(c)]
-    if len(bare) == 1 and not mentions(bare[0].header, frozenset({"status", "sts"})):
-        return own or bare
-    return own or [c for c in bare if c.number == channel.column.number + 1]
-
-
 def _is_quality(column: Column) -> bool:
     return column.kind is not CellKind.EMPTY and mentions(column.header, vocabulary.QUALITY)
 
 
-def _subject(column: Column) -> list[str]:
+def _subject(column: Column) -> tuple[str, ...]:
     ignored = vocabulary.QUALITY | vocabulary.FILLER | {"opc", "code"}
     tokens = [token for token in tokens_of(column.header) if token not in ignored]
-    return [] if all(token.isdigit() for token in tokens) else tokens
+    return () if all(token.isdigit() for token in tokens) else tuple(tokens)
 
 
-def _says_bad(quality: Column, is_logged: Mask, notes: Notes) -> Mask:
-    texts, rows = quality.coded
+def _says_bad(quality: Column, own: Indices | slice, is_logged: Mask, notes: Notes) -> Mask:
+    texts, rows = quality.coded[0], quality.coded[1][own]
     codes = {text: code for text in texts if (code := _code(text)) is not None}
     is_validity = mentions(quality.header, frozenset({"validity", "valid"}))
     is_opc = any(_OPC_GOOD <= code < 256 for code in codes.values())

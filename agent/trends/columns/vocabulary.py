@@ -95,7 +95,8 @@ MODE_FILLER = NEGATIONS | _words(
     "control controller loop operating b x e n i f r q"
 )
 """What a mode column's header may hold besides the loop's name."""
-AUTO_STATES = AUTO | _words("a c cas casc cascade kaskade rcas bcas rsp ratio closedloop 串级")
+CASCADE = _words("c cas casc cascade kaskade rcas bcas rsp 串级")
+AUTO_STATES = AUTO | CASCADE | _words("a ratio closedloop")
 MANUAL_STATES = MANUAL | _words(
     "m h iman lo oos os rout ddc prd track trk tracking hold override off aus stop standby "
     "inactive openloop outofservice tune tuning autotune pretuning"

@@ -20,6 +20,7 @@ HEAD_LINES = 1000
 """The header and the first row of data must be within this many lines."""
 
 
+_HEAD_CELLS = 200_000
 _SAMPLE_ROWS = 100
 _MAX_LABEL_ROWS = 8
 _NO_VALUE = re.compile(r"bad.*|nan|n/?a|null|none|no data|i/o timeout|#[\w/]+[!?]?|[-?:=]+", re.I)
@@ -42,6 +43,8 @@ class Rows:
     lines: Iterator[Line]
     separator: str | None
     """A space stands for any white space. None if the cells were split in another way."""
+    size_factor: int = 1
+    """How many times the limits of one loop's file this one may reach."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,17 @@ class Heading:
     @property
     def width(self) -> int:
         return len(self.kinds)
+
+
+def head_of(lines: Iterator[Line]) -> list[Line]:
+    """Takes the first lines, in which the header is sought: fewer if they are very wide."""
+    head, cells = [], 0
+    for line in islice(lines, HEAD_LINES):
+        head.append(line)
+        cells += len(line[1])
+        if cells > _HEAD_CELLS and len(head) >= _SAMPLE_ROWS:
+            break
+    return head
 
 
 def find_heading(head: list[Line], separator: str | None) -> Heading:

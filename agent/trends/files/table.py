@@ -1,19 +1,20 @@
 """Holds a file's rows of data by column, as text."""
 
 import gc
-from collections import defaultdict
+from bisect import bisect_right
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import chain, count, islice
+from itertools import accumulate, chain, count, islice
 
 import numpy as np
 from numpy.typing import NDArray
 
 from agent.trends.cells import CellKind, kind_of, usual_kind
 from agent.trends.columns.names import Name
-from agent.trends.files.layout import HEAD_LINES, Body, Line, Rows, find_heading
+from agent.trends.files.layout import Body, Line, Rows, find_heading, head_of
 from agent.trends.problems import Notes, Unreadable, quoted
 
 Indices = NDArray[np.intp]
@@ -23,6 +24,7 @@ MAX_ROWS = 5_000_000
 MAX_COLUMNS = 2000
 
 _SAMPLE_CELLS = 400
+_TO_PATTERN = str.maketrans("23456789", "1" * 8)
 _BLOCK_CELLS = 4000
 
 
@@ -44,7 +46,12 @@ class Column:
         return chain.from_iterable(block.split("\n") for block in self.blocks)
 
     def cell(self, row: int) -> str:
-        return next(islice(self.cells(), int(row), None))
+        at = bisect_right(self._first_rows, row) - 1
+        return self.blocks[at].split("\n")[row - self._first_rows[at]]
+
+    @cached_property
+    def _first_rows(self) -> list[int]:
+        return list(accumulate((block.count("\n") + 1 for block in self.blocks), initial=0))
 
     @cached_property
     def sample(self) -> list[str]:
@@ -56,7 +63,13 @@ class Column:
 
     @cached_property
     def kind(self) -> CellKind:
-        return usual_kind(self.sample)
+        return usual_kind(self.patterns.elements())
+
+    @cached_property
+    def patterns(self) -> Counter[str]:
+        """Counts the sample's cells with 1 for every digit but 0, which leaves few to examine."""
+        text = "\n".join(self.sample).translate(_TO_PATTERN)
+        return Counter(text.split("\n") if text else ())
 
     @cached_property
     def coded(self) -> tuple[list[str], Indices]:
@@ -113,7 +126,7 @@ class CellTable:
 
 
 def table_of(rows: Rows, notes: Notes) -> CellTable:
-    head = list(islice(rows.lines, HEAD_LINES))
+    head = head_of(rows.lines)
     heading = find_heading(head, rows.separator)
     # "Min" beside numbers is a row of limits, and no unit.
     labels = [row for row in heading.label_rows[1:] if CellKind.NUMBER not in map(kind_of, row)]
@@ -123,7 +136,8 @@ def table_of(rows: Rows, notes: Notes) -> CellTable:
     ]
     body = Body(heading, rows.separator)
     body.count_preamble(head[: heading.first_row])
-    numbers = _fill(columns, body.blocks(chain(head[heading.first_row :], rows.lines)))
+    blocks = body.blocks(chain(head[heading.first_row :], rows.lines))
+    numbers = _fill(columns, blocks, MAX_ROWS * rows.size_factor)
     body.report(len(numbers), notes)
     return CellTable(columns, numbers, rows.separator, blanked_lines=tuple(body.broken))
 
@@ -131,7 +145,7 @@ def table_of(rows: Rows, notes: Notes) -> CellTable:
 def fill(columns: list[Column], lines: Iterator[Line]) -> Indices:
     """Adds rows that have a cell for each column, and returns their line numbers."""
     size = max(_BLOCK_CELLS // len(columns), 100)
-    return _fill(columns, iter(lambda: list(islice(lines, size)), []))
+    return _fill(columns, iter(lambda: list(islice(lines, size)), []), MAX_ROWS)
 
 
 @contextmanager
@@ -147,11 +161,11 @@ def _collector_paused() -> Iterator[None]:
 
 
 @_collector_paused()
-def _fill(columns: list[Column], blocks: Iterator[list[Line]]) -> Indices:
+def _fill(columns: list[Column], blocks: Iterator[list[Line]], max_rows: int) -> Indices:
     every_number, total = [np.empty(0, np.intp)], 0
     for block in blocks:
-        if (total := total + len(block)) > MAX_ROWS:
-            limit = f"{MAX_ROWS // 10**6} million rows"
+        if (total := total + len(block)) > max_rows:
+            limit = f"{max_rows // 10**6} million rows"
             raise Unreadable(f"is over the limit of {limit}. Export a shorter time.")
         numbers, rows = zip(*block, strict=True)
         every_number.append(np.array(numbers))

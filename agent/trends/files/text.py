@@ -14,6 +14,7 @@ from contextlib import suppress
 from functools import partial
 from itertools import chain, islice, repeat
 from statistics import median, mode
+from typing import BinaryIO
 
 from charset_normalizer import from_bytes
 
@@ -35,6 +36,7 @@ _Splitter = Callable[[list[str], int], list[Line]]
 """Takes lines, and the number of the first."""
 
 _SAMPLE_LINES = 60
+_BATCH_CHARS = 500_000
 _MAX_LINES_IN_A_CELL = 5
 _ARROW = re.compile(r"^(\d\d:\d\d:\d\d\.\d+) -> ")
 _DATE = r"(?:\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}|\d\d? [^\W\d]{3,9} \d{4})"
@@ -53,7 +55,10 @@ _LEADING_STAMP = re.compile(r"\[?((?:[\d/.-]{8,10}[ T])?\d+:\d\d:\d\d(?:\.\d+)?|
 _MAX_LINE_CHARS = 2000
 
 
-def lines_of(data: bytes, encoding: str | None, notes: Notes) -> Iterator[str]:
+def lines_of(
+    data: bytes, encoding: str | None, notes: Notes, whole: BinaryIO | None = None
+) -> Iterator[str]:
+    """Decodes the data. Or they are only the start of the `whole`, which is read as needed."""
     encoding = encoding or wide_encoding(data)
     if encoding is None:
         data = data.rstrip(b"\x00\x1a")  # A logger's unused space, and the end mark of DOS.
@@ -66,7 +71,7 @@ def lines_of(data: bytes, encoding: str | None, notes: Notes) -> Iterator[str]:
     _refuse_what_is_no_text(head)
     # CR CR LF would otherwise count as two lines.
     newline = "\n" if head.count("\r\r\n") == head.count("\n") > 0 else ""
-    text = io.TextIOWrapper(io.BytesIO(data), encoding, "replace", newline)
+    text = io.TextIOWrapper(whole or io.BytesIO(data), encoding, "replace", newline)
     # Files that were joined have a byte-order mark at each seam.
     return map(str.lstrip, text, repeat("\ufeff"))
 
@@ -169,14 +174,15 @@ def _in_batches(lines: Iterator[str], split: _Splitter) -> Iterator[Line]:
     """Splits many lines at a time, since a Python call for each of a million takes seconds."""
 
     def batches() -> Iterator[list[Line]]:
-        first = 1
-        while batch := list(islice(lines, HEAD_LINES)):
+        first, size = 1, HEAD_LINES
+        while batch := list(islice(lines, size)):
             for _ in range(_MAX_LINES_IN_A_CELL):
                 if "".join(batch).count('"') % 2:
                     batch += islice(lines, 1)
             rows = split(batch, first)
             yield rows if batch[-1].endswith(("\n", "\r")) else _without_a_cut_end(rows)
             first += len(batch)
+            size = min(max(_BATCH_CHARS // (len(batch[-1]) + 1), _SAMPLE_LINES), HEAD_LINES)
 
     return chain.from_iterable(batches())
 

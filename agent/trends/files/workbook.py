@@ -5,7 +5,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterator
-from itertools import islice
+from contextlib import contextmanager
 
 from python_calamine import (
     CalamineError,
@@ -17,7 +17,7 @@ from python_calamine import (
 )
 
 from agent.core.remedies import Option
-from agent.trends.files.layout import HEAD_LINES, Line, Rows, count_roles, find_heading
+from agent.trends.files.layout import Heading, Line, Rows, count_roles, find_heading, head_of
 from agent.trends.files.text import text_rows
 from agent.trends.problems import Notes, Unreadable, listed, quoted, usage_error
 
@@ -29,11 +29,27 @@ _LAST_CELL = re.compile(rb'<dimension ref="(?:\w+:)?([A-Z]+)(\d+)"')
 
 
 def workbook_rows(data: bytes, wanted: str | None, notes: Notes) -> Rows:
+    with _opened(data) as book:
+        return _rows(_named_sheet(book, wanted) if wanted else _only_trend(book, notes))
+
+
+def every_sheet(data: bytes, wanted: str | None, notes: Notes) -> list[tuple[str, Rows]]:
+    """Returns the rows of each sheet that has a table, with its name if there are several."""
+    with _opened(data) as book:
+        sheets = [_named_sheet(book, wanted)] if wanted else _filled_sheets(book)
+        tables = [sheet for sheet in sheets if _heading(sheet)] or sheets[:1]
+        if others := [quoted(sheet.name) for sheet in sheets if sheet not in tables]:
+            notes.append(f"Left out the sheets without a table of numbers: {listed(others)}.")
+        return [(sheet.name if len(tables) > 1 else "", _rows(sheet)) for sheet in tables]
+
+
+@contextmanager
+def _opened(data: bytes) -> Iterator[CalamineWorkbook]:
     try:
         if data.startswith(b"PK"):
             _check_size(data)
         with CalamineWorkbook.from_filelike(io.BytesIO(data)) as book:
-            return _rows(_named_sheet(book, wanted) if wanted else _only_trend(book, notes))
+            yield book
     except PasswordError as error:
         raise Unreadable("is protected by a password. Save a copy without one.") from error
     except (CalamineError, zipfile.BadZipFile, zlib.error, RuntimeError, OSError) as error:
@@ -73,7 +89,7 @@ def _named_sheet(book: CalamineWorkbook, wanted: str) -> CalamineSheet:
     return book.get_sheet_by_name(name)
 
 
-def _only_trend(book: CalamineWorkbook, notes: Notes) -> CalamineSheet:
+def _filled_sheets(book: CalamineWorkbook) -> list[CalamineSheet]:
     sheets = [
         book.get_sheet_by_name(each.name)
         for each in book.sheets_metadata
@@ -82,6 +98,11 @@ def _only_trend(book: CalamineWorkbook, notes: Notes) -> CalamineSheet:
     sheets = [sheet for sheet in sheets if sheet.height]
     if not sheets:
         raise Unreadable("is an empty workbook. Export the trend again.")
+    return sheets
+
+
+def _only_trend(book: CalamineWorkbook, notes: Notes) -> CalamineSheet:
+    sheets = _filled_sheets(book)
     if len(sheets) == 1:
         return sheets[0]
     ranks = [_rank(sheet) for sheet in sheets]
@@ -97,12 +118,16 @@ def _only_trend(book: CalamineWorkbook, notes: Notes) -> CalamineSheet:
 
 def _rank(sheet: CalamineSheet) -> tuple[bool, bool]:
     """Returns whether the sheet has a table of some length, and whether it has a loop's headers."""
-    head = list(islice(_rows(sheet).lines, HEAD_LINES))
-    try:
-        heading = find_heading(head, None)
-    except Unreadable:
+    if (heading := _heading(sheet)) is None:
         return False, False
-    return len(head) - heading.first_row >= 10, count_roles(heading.headers) >= 2
+    return sheet.height - heading.first_row >= 10, count_roles(heading.headers) >= 2
+
+
+def _heading(sheet: CalamineSheet) -> Heading | None:
+    try:
+        return find_heading(head_of(_rows(sheet).lines), None)
+    except Unreadable:
+        return None
 
 
 def _rows(sheet: CalamineSheet) -> Rows:

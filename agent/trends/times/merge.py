@@ -107,10 +107,9 @@ def load_at(load: Stream, time_s: Array, is_on_change: bool) -> Array:
     if np.array_equal(load.time_s, time_s):
         return values
     slack_s = same_scan_s(time_s)
-    is_regular = _is_regular(load.time_s)
     on_change = frozenset({role} if is_on_change else ())
     held = _all_held({role: load}, time_s + slack_s, _GAP_STEPS, on_change)[role]
-    if is_on_change or (not is_regular and len(values) <= len(time_s) / _MAX_FILL + 1):
+    if is_on_change or (not is_regular(load.time_s) and len(values) <= len(time_s) / _MAX_FILL + 1):
         return held
     return np.where(np.isnan(held), np.nan, np.interp(time_s, load.time_s, values))
 
@@ -155,7 +154,7 @@ def _once_all_are_known(
 def _with_changes(pv_s: Array, others: dict[str, Stream], slack_s: float) -> Array:
     """Adds the times of steps between PV samples, since the dead time is measured from them."""
     time_s = pv_s
-    max_gap_s = _GAP_STEPS * usual_step(pv_s) if _is_regular(pv_s) else np.inf
+    max_gap_s = _GAP_STEPS * usual_step(pv_s) if is_regular(pv_s) else np.inf
     for role, other in others.items():
         changes_s = other.time_s[np.diff(other.signals[role], prepend=np.nan) != 0]
         changes_s = changes_s[(changes_s > pv_s[0]) & (changes_s < pv_s[-1])]
@@ -171,7 +170,7 @@ def _all_held(
 ) -> dict[str, Array]:
     """Holds each signal's last value, but gives NaN where a polled tag has fallen silent."""
     regular = {
-        role: role not in on_change and _is_regular(each.time_s) for role, each in logged.items()
+        role: role not in on_change and is_regular(each.time_s) for role, each in logged.items()
     }
     held = {}
     for role, each in logged.items():
@@ -185,7 +184,8 @@ def _all_held(
     return held
 
 
-def _is_regular(time_s: Array) -> bool:
+def is_regular(time_s: Array) -> bool:
+    """Returns True if most samples come at one rate."""
     step_s = usual_step(time_s)
     is_on_time = np.abs(np.diff(time_s) - step_s) <= 0.3 * step_s
     return len(time_s) >= 10 and bool(is_on_time.mean() > 0.8)

@@ -1,6 +1,7 @@
 """Finds the columns that give the time, and which of them each signal uses."""
 
 import re
+from bisect import bisect_right
 from collections import Counter
 from dataclasses import dataclass
 from itertools import pairwise
@@ -51,6 +52,9 @@ def source_of(column: Column, columns: list[Column]) -> TimeSource:
     if column.kind is not CellKind.STAMP:
         has_twin = any(tokens_of(each.header) == ["time", "string"] for each in columns)
         return TimeSource(column, is_in_microdays=has_twin and column.header.lower() == "time_ms")
+    if usual_form(column).date and not _is_date_only(column):
+        at = bisect_right(columns, column.number, key=lambda each: each.number)
+        columns = columns[max(at - 5, 0) : at + 4]  # Only a neighbour can complete it.
     others = [each for each in columns if each is not column]
     near = sorted(others, key=lambda each: abs(each.number - column.number))
     stamps = [each for each in near if each.kind is CellKind.STAMP]
@@ -71,8 +75,9 @@ def find_sources(columns: list[Column]) -> list[TimeSource]:
     if not candidates:
         return [TimeSource(column) for column in columns if _is_unnamed_time(column, columns)][:1]
     groups: list[list[TimeSource]] = []
+    places = {column: at for at, column in enumerate(columns)}
     for before, column in zip([None, *candidates], candidates, strict=False):
-        between = columns[columns.index(before) + 1 : columns.index(column)] if before else []
+        between = columns[places[before] + 1 : places[column]] if before else []
         if not before or any(_is_signal(each) for each in between):
             groups.append([])
         groups[-1].append(source_of(column, columns))
@@ -83,9 +88,10 @@ def find_sources(columns: list[Column]) -> list[TimeSource]:
 
 def source_for(column: Column, sources: list[TimeSource], first_signal: int) -> TimeSource:
     """Returns the source nearest to a column, on the side where the table has its times."""
+    after = bisect_right(sources, column.number, key=lambda source: source.column.number)
     if sources[0].column.number < first_signal:
-        return [s for s in sources if s.column.number <= column.number or s is sources[0]][-1]
-    return next((s for s in sources if s.column.number > column.number), sources[-1])
+        return sources[max(after - 1, 0)]
+    return sources[min(after, len(sources) - 1)]
 
 
 def _in_parts(columns: list[Column]) -> list[Column]:
@@ -148,7 +154,7 @@ def _differ_by_a_tag(own: list[str], other: list[str]) -> bool:
 
 
 def usual_form(column: Column) -> Form:
-    shapes = Counter(cell.translate(TO_SHAPE) for cell in column.sample)
+    shapes = Counter("\n".join(column.sample).translate(TO_SHAPE).split("\n"))
     return next(filter(None, (form_of(shape) for shape, _ in shapes.most_common())), Form())
 
 

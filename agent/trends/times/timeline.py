@@ -56,7 +56,7 @@ class Timeline:
         """Returns the signals at the times that the file gives, and sets `clock` to PV's."""
         roles = sorted(chosen, key=lambda role: role != "pv")
         sources = list(dict.fromkeys(s for role in roles if (s := chosen[role].source)))
-        self._known_clocks = dict(zip(sources, self._clocks(sources), strict=True))
+        self._known_clocks = dict(zip(sources, self.clocks(sources), strict=True))
         streams = []
         for source, clock in self._known_clocks.items():
             own = {role: signals[role] for role in roles if chosen[role].source == source}
@@ -84,7 +84,7 @@ class Timeline:
         if source := chosen["pv"].source:
             self._refuse_other_rates(chosen, signals)
             self._notes.append(f"{Option('dt')} takes the place of the times in {source.title}.")
-            if self._is_newest_first(source, rows["pv"]):
+            if self.is_newest_first(source, rows["pv"]):
                 self._notes.append("The newest row came first, so the order was reversed.")
                 self._order = -1
         self._row_times_s = np.arange(len(rows["pv"]), dtype=np.float64) * dt_s
@@ -124,7 +124,7 @@ class Timeline:
         for order in (self._hints.date_order, "dmy", "mdy"):
             hints = replace(self._hints, time_unit="s", date_order=order)
             with suppress(Unreadable):
-                return Timeline(self._table, self._numbers, hints, [])._clocks([source])[0].seconds
+                return Timeline(self._table, self._numbers, hints, []).clocks([source])[0].seconds
         return np.full(len(self._table.line_numbers), np.nan)
 
     def _alongside(
@@ -141,7 +141,7 @@ class Timeline:
             return self._by_row(rows, {role: values[rows]}).only(role)
         assert channel.source and pv.source
         clock = self._known_clocks.get(channel.source)
-        clock = clock or self._clocks([pv.source, channel.source])[1]
+        clock = clock or self.clocks([pv.source, channel.source])[1]
         own = oldest_first(self._timed({role: values}, channel.source, clock, notes), clock, notes)
         own = sorted_by_time(self._on_the_clock_of_pv(own), self.clock, notes)
         return without_repeats([spread_out(own, notes)], notes)[0]
@@ -175,12 +175,13 @@ class Timeline:
             {"op": np.insert(part.signals["op"], 0, initial)},
         )
 
-    def _is_newest_first(self, source: TimeSource, rows: np.ndarray) -> bool:
+    def is_newest_first(self, source: TimeSource, rows: np.ndarray) -> bool:
         """Returns True if most steps go back in time, under any unit and date order."""
         steps_s = np.diff(self.rough_times(source)[rows])
         return bool((steps_s < 0).sum() > 2 * (steps_s > 0).sum())
 
-    def _clocks(self, sources: list[TimeSource]) -> list[Clock]:
+    def clocks(self, sources: list[TimeSource]) -> list[Clock]:
+        """Returns a clock for each source. They are read together, in one unit and date order."""
         table, hints, notes = self._table, self._hints, self._notes
         if sources[0].column.kind is CellKind.STAMP:
             clocks = stamp_clocks(table, sources, hints, notes)

@@ -1,10 +1,11 @@
 """Recognises the formats that have a reader of their own, by the first lines of a file."""
 
 import re
-from itertools import chain, islice
+from dataclasses import replace
+from itertools import chain
 
 from agent.trends.files.formats import codesys, home_assistant, klipper, twincat
-from agent.trends.files.layout import HEAD_LINES, Rows
+from agent.trends.files.layout import Rows, head_of
 from agent.trends.files.table import MAX_COLUMNS, CellTable, table_of
 from agent.trends.problems import Notes, Unreadable
 
@@ -19,10 +20,10 @@ def stated_separator(head: list[str]) -> str | None:
 
 def table_in(rows: Rows, notes: Notes) -> CellTable:
     """Returns the cells of a file in a known format, or else those of a plain table."""
-    head = list(islice(rows.lines, HEAD_LINES))
-    if any(len(row) > MAX_COLUMNS for _, row in head):
-        raise Unreadable(f"has over {MAX_COLUMNS} columns. Export fewer tags, one to a column.")
-    whole = Rows(chain(head, rows.lines), rows.separator)
+    head, limit = head_of(rows.lines), MAX_COLUMNS * rows.size_factor
+    if any(len(row) > limit for _, row in head):
+        raise Unreadable(f"has over {limit} columns. Export fewer tags, one to a column.")
+    whole = replace(rows, lines=chain(head, rows.lines))
     filled = [row for _, row in head if row]
     for each in _FORMATS:
         if each.matches(filled):

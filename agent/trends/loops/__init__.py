@@ -1,0 +1,1 @@
+"""Reads every loop of an export, from any number of files."""
