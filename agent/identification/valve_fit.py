@@ -14,7 +14,7 @@ import numpy as np
 
 from agent.core.valve import CONFIDENCE, BandEstimate
 from agent.identification.levenberg_marquardt import LevenbergMarquardt
-from agent.identification.odds import TERM_PENALTY, VERDICT_DEVIANCE
+from agent.identification.odds import RIVAL_PROBABILITY, TERM_PENALTY, VERDICT_DEVIANCE
 from agent.identification.record import FitRecord
 from agent.identification.structure_search import Candidate, Start, StructureSearch
 from agent.identification.structures import DELAY, as_model, transfer
@@ -23,10 +23,13 @@ from agent.lti.arrays import Array
 from agent.lti.margins import response_period_s
 from agent.lti.model import Model, Spectrum
 
-# In % of range. No valve repeats itself more closely than the first.
+# In % of range. No valve repeats itself more closely than the first, and each of the
+# others is half as likely as the one before.
 _SCATTERS = 0.02 * 2.0 ** np.arange(8)
 # The change of the gain for each % of travel. An equal-percentage valve has about 4 %.
 _CURVATURE = 0.04
+# Of a valve's own gain, as a factor on the one that was fitted with another valve.
+_GAIN_SD = 3.0
 _MAX_TURNS = 3
 
 
@@ -70,9 +73,15 @@ class ValveFit:
 
     @property
     def bands(self) -> tuple[BandEstimate, BandEstimate, BandEstimate]:
-        """Returns the backlash, the stiction and their sum."""
+        """Returns the backlash, the stiction and their sum.
+
+        A valve that slips erratically looks like one with backlash and scatter. So jumps as large
+        as the scatter implies may have been put down to either band.
+        """
+        jumps = math.sqrt(12) * (self.scatter - float(_SCATTERS[0]))
         backlash, stiction = self.valves.backlash, self.valves.stiction
-        return _estimate(backlash), _estimate(stiction), _estimate(backlash + stiction)
+        both = _estimate(backlash + stiction, jumps / 2)
+        return _estimate(backlash, jumps), _estimate(stiction, jumps), both
 
 
 def fit_valve(staircase: Staircase, earlier: ValveFit | None = None) -> ValveFit | None:
@@ -129,30 +138,29 @@ class _ValveLikelihood:
         record, process = search.record, search.best
         weights = process.disturbance.variances**-0.5
         holds, pv = record.cosines(responses) * weights, record.cosines(record.pv) * weights
-        # The last but one is the gain's, which each valve has for itself.
-        of_the_process = np.delete(search.linearised(process).sensitivities, -2, axis=0)
-        shapes = np.vstack([of_the_process * weights, _CURVATURE / 2 * travel**2 @ holds])
-        # They may change the response's shape. If they could cancel it, a stuck valve would fit.
+        # The gain's sensitivity is left out, since each valve has a gain of its own.
+        *dynamics, _, initial_state = search.linearised(process).sensitivities
+        trends = np.vstack([process.disturbance.trends(record), initial_state]) * weights
+        shapes = np.vstack([np.array(dynamics) * weights, _CURVATURE / 2 * travel**2 @ holds])
+        # These may change the response's shape. If they could cancel it, a stuck valve would fit.
         response = travel @ holds
-        shapes -= np.outer(shapes @ response, response) / (response @ response)
-        others = np.vstack([process.disturbance.trends(record) * weights, shapes])
-        basis = np.linalg.qr(np.vstack([others.T, np.eye(len(others))]))[0][: len(pv)]
-        unexplained = holds - holds @ basis @ basis.T
+        beyond_trends = _unexplained(response, trends)
+        shapes -= np.outer(shapes @ beyond_trends, response) / (response @ beyond_trends)
+        unexplained = _unexplained(holds, np.vstack([trends, shapes]))
         strengths, self._axes = np.linalg.eigh(unexplained @ holds.T)
         self._strengths = np.maximum(strengths, 0.0)
         self._seen = unexplained @ pv @ self._axes
         variances = _SCATTERS[:, np.newaxis] ** 2
         self._shares = 1 / (1 + variances * self._strengths)
         self._of_the_scatter = (variances * self._shares * self._seen**2).sum(axis=1)
-        self._of_the_scatter += np.log(self._shares).sum(axis=1)
+        self._of_the_scatter += np.log(self._shares).sum(axis=1) - 2 * np.log(_SCATTERS)
 
     def of(self, travel: Array) -> tuple[Array, Array, Array]:
         """Returns the log likelihood, the gain and the scatter, for each row of positions."""
         along = travel @ self._axes
-        match = np.maximum(along @ (self._shares * self._seen).T, 0.0)
-        power = along**2 @ (self._shares * self._strengths).T + 1e-12
-        explained = match**2 / power
-        scores = (explained - np.log1p(explained) + self._of_the_scatter) / 2
+        match = np.maximum(along @ (self._shares * self._seen).T + _GAIN_SD**-2, 0.0)
+        power = along**2 @ (self._shares * self._strengths).T + _GAIN_SD**-2
+        scores = (match**2 / power - np.log(power) + self._of_the_scatter) / 2
         best = np.arange(len(travel)), scores.argmax(axis=1)
         total = scores[best] + np.log(np.exp(scores - scores[best][:, np.newaxis]).sum(axis=1))
         return total, (match / power)[best], _SCATTERS[best[1]]
@@ -169,7 +177,8 @@ class _ValveLikelihood:
             valves.subset(np.array([best])),
             model,
             response_period_s(model.sampled_every(record.sample_s)),
-            _evidence_of_response(self._search, process) > VERDICT_DEVIANCE,
+            _evidence_of_response(self._search, process) > VERDICT_DEVIANCE
+            and bool(np.mean(~travels.any(axis=1)) < RIVAL_PROBABILITY),
             float(scatters[best]),
             record.omega / record.step_s,
             process.disturbance.variances * record.step_s,
@@ -183,6 +192,12 @@ class _ValveLikelihood:
         variances = 1 / (gain**2 * self._strengths + 1 / (float(np.ptp(fitted)) + 1e-9) ** 2)
         errors = gain * self._seen - gain**2 * self._strengths * (fitted @ self._axes)
         return fitted + self._axes @ (variances * errors), np.sqrt(self._axes**2 @ variances)
+
+
+def _unexplained(signals: Array, causes: Array) -> Array:
+    """Returns the signals less what the causes explain, each of which is at its prior size."""
+    basis = np.linalg.qr(np.vstack([causes.T, np.eye(len(causes))]))[0][: causes.shape[1]]
+    return np.asarray(signals - signals @ basis @ basis.T, dtype=np.float64)
 
 
 def _evidence_of_response(search: StructureSearch, process: Candidate) -> float:
@@ -200,6 +215,7 @@ def _rescaled(fit: ValveFit, record: FitRecord) -> Start:
     return structure, terms, parameters
 
 
-def _estimate(bands: Array) -> BandEstimate:
+def _estimate(bands: Array, margin: float) -> BandEstimate:
     tail = (1 - CONFIDENCE) / 2
-    return BandEstimate(*np.quantile(bands, [0.5, tail, 1 - tail]).tolist())
+    median, low, high = np.quantile(bands, [0.5, tail, 1 - tail]).tolist()
+    return BandEstimate(median, max(low - margin, 0.0), high + margin)

@@ -5,7 +5,7 @@ backlash is either friction, which holds the stem back (the models of Choudhury,
 slack in a linkage behind the stem. It slips in one of three ways:
 
 - It jumps as far as the output asks, and sticks again.
-- It creeps in jumps of its stiction, as under an actuator that is slow to build up force.
+- It creeps in jumps of little more than its stiction, while an actuator builds up force.
 - It jumps, and then slides freely until the output reverses.
 
 The test does not ask which. It weighs them all, so its ranges hold for any that fits. Outputs,
@@ -25,7 +25,9 @@ from agent.lti.arrays import Array
 # A band's prior is even below the first, and even on a logarithmic scale from there to the second.
 _SMALL_BAND, MAX_BAND = 0.25, 20.0
 _BACKLASH, _STICTION, _STEM_OFFSET, _SLACK_OFFSET, _PLACE, _SLIP = range(_TRAITS := 6)
-_CREEPS_BELOW, _SLIDES_ABOVE = 0.25, 0.7
+_CREEPS_BELOW, _SLIDES_ABOVE = 0.3, 0.75
+# Of a creeping valve, in the ticks that a jump takes.
+_ACTUATOR_LAGS, _MAX_JUMPS = (0.1, 30.0), 6
 _POPULATION = 1000
 _KEPT_PER_STAGE = 0.35
 _MOVES_PER_STAGE, _FINAL_MOVES, _MAX_STAGES = 2, 4, 40
@@ -68,6 +70,9 @@ class _MovingValves:
         self._friction = half * (traits[_PLACE] < 0.5)
         self._slack = half - self._friction
         self._creeps = traits[_SLIP] < _CREEPS_BELOW
+        shortest, longest = _ACTUATOR_LAGS
+        lag = shortest * (longest / shortest) ** np.minimum(traits[_SLIP] / _CREEPS_BELOW, 1.0)
+        self._decay, self._output = np.log(lag / (1 + lag)), np.zeros(())
         # Behind slack, a stem that sticks only as it reverses would not move the process at all.
         self._slides = (traits[_SLIP] > _SLIDES_ABOVE) & (self._slack == 0)
         self._stem = (2 * traits[_STEM_OFFSET] - 1) * (self._stiction + self._friction)
@@ -78,14 +83,28 @@ class _MovingValves:
         gap = output - self._stem
         way, pull = np.sign(gap), np.abs(gap) - self._friction
         slips = pull > self._stiction * (way != self._sliding)
-        jump = np.where(self._creeps, np.floor(pull / self._stiction) * self._stiction, pull)
-        self._stem = self._stem + way * jump * slips
+        jump = pull * slips
+        if (creeping := np.nonzero(slips & self._creeps))[0].size:
+            step = np.broadcast_to(np.abs(output - self._output), pull.shape)[creeping]
+            jump[creeping] -= self._left_over(pull[creeping], step, creeping[-1])
+        self._stem, self._output = self._stem + way * jump, output
         # A slide lasts while the output stands or goes on.
         self._sliding = np.where(slips, way, self._sliding * (pull > -1e-9)) * self._slides
         self._position = np.minimum(
             np.maximum(self._position, self._stem - self._slack), self._stem + self._slack
         )
         return np.asarray(self._position - self._start, dtype=np.float64)
+
+    def _left_over(self, pull: Array, step: Array, valves: NDArray[np.intp]) -> Array:
+        """Returns how far short creeping stems stop. Each jump takes up the force built so far."""
+        stiction, decay, step = self._stiction[valves], self._decay[valves], step + 1e-9
+        for _ in range(_MAX_JUMPS):
+            if not (slips := pull > stiction).any():
+                break
+            unbuilt = np.maximum(pull - stiction, 1e-12) / step
+            ticks = np.maximum(np.ceil(np.log(unbuilt) / decay), 1.0)
+            pull = np.where(slips, step * np.exp(ticks * decay), pull)
+        return np.asarray(pull % stiction, dtype=np.float64)
 
 
 def draw_valves(

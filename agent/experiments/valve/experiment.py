@@ -30,8 +30,8 @@ _MAX_WAIT_OF_TI = 3.0
 # A step there and back could be a load. A third makes it a response.
 _MIN_BLIND_MOVES, _MOVES_AT_FULL_SIZE = 3, 4
 _MIN_OUTPUT_RANGE = 1.0
-# Of how far PV may go: where a blind step turns back, and what a staircase is planned for.
-_TURN_OF_PV_MOVE, _PLAN_OF_PV_MOVE = 0.4, 0.8
+# Of how far PV may go: where a blind step turns back, a staircase aims, and the test gives up.
+_TURN_OF_PV_MOVE, _PLAN_OF_PV_MOVE, _RUNAWAY_OF_PV_MOVE = 0.4, 0.8, 1.8
 # Of the way to a limit: how far PV may go, and how far if one jump of the valve needs more.
 _PV_MOVE_OF_HEADROOM, _PV_JUMP_OF_HEADROOM = 0.5, 0.75
 _MIN_HOLD_SAMPLES, _USUAL_HOLD_SAMPLES = 4, 10
@@ -56,15 +56,17 @@ async def valve_test(rig: Rig, baseline: Baseline) -> ValveMeasurement:
         if worthless > _MAX_WORTHLESS:
             break
         await test.climb(plan, fit, number)
-        earlier, fit = fit, await test.fit(fit) or fit
-        if number and _is_settled(earlier, fit):
-            break
+        # A fit that has lost the response is no ground for the next staircase.
+        if (later := await test.fit(fit)) and later.has_responded:
+            earlier, fit = fit, later
+            if number and _is_settled(earlier, fit):
+                break
     return await test.finish(fit)
 
 
 def _is_settled(earlier: ValveFit, fit: ValveFit) -> bool:
     """Tells whether both bands are known, and the last staircase bore the fit before it out."""
-    return fit.has_responded and all(
+    return all(
         now.is_precise(_AIM) and abs(now.median - was.median) <= tolerance_of(now.median)
         for was, now in zip(earlier.bands[:2], fit.bands[:2], strict=True)
     )
@@ -80,6 +82,7 @@ class _ValveTest:
         self._outputs = -down, up
         self._since_s = rig.now_s
         self._moves_s: list[float] = []
+        self._blind_size = 0.0
         self._wrong_way = WrongWayCheck(rig, baseline)
 
     async def step_until_pv_responds(self) -> ValveFit:
@@ -100,6 +103,7 @@ class _ValveTest:
             if len(self._moves_s) >= _MIN_BLIND_MOVES:
                 fit = await self.fit(None)
                 if fit and fit.has_responded:
+                    self._blind_size = size
                     return fit
             if is_astray := self._share_of_the_way(-way) > _TURN_OF_PV_MOVE:
                 await self._wrong_way.run()
@@ -158,7 +162,11 @@ class _ValveTest:
         # However sure the fit is, the output goes only a little further than it has been.
         tried = np.append(staircase.outputs, 0.0)
         further = (_GROWTH - 1) / 2 * float(np.ptp(tried))
-        outputs = max(low, tried.min() - further), min(high, tried.max() + further)
+        furthest = max(_GROWTH * self._blind_size, 2 * fit.bands[2].median)
+        outputs = (
+            max(low, tried.min() - further, -furthest),
+            min(high, tried.max() + further, furthest),
+        )
         bounds = StairBounds(outputs, self._grid.step / self._percent, pv, holds_s)
         return await rig.compute(plan_stairs, staircase, fit, bounds)
 
@@ -167,6 +175,7 @@ class _ValveTest:
         rig, (low, high) = self._rig, self._pv_bounds(1.0, self._jump(fit))
         noise = detection_threshold(self._baseline.headroom.noise_sd) / 2
         low, high = min(low, plan.pv[0], self._pv) - noise, max(high, plan.pv[1], self._pv) + noise
+        self._check_for_a_runaway(fit)
         rig.announce(f"Staircase {number + 1}")
         for output in plan.outputs.tolist():
             await self._move(output)
@@ -178,10 +187,16 @@ class _ValveTest:
             if not low < self._pv < high:
                 return
 
+    def _check_for_a_runaway(self, fit: ValveFit) -> None:
+        low, high = self._pv_bounds(_RUNAWAY_OF_PV_MOVE, self._jump(fit))
+        if not low < self._pv < high:
+            seen = f"PV ran {abs(self._sign * self._pv - self._start.pv):.2g} away in manual."
+            larger = SiteKey("max_step", 2 * self._rig.loop.limits.max_step)
+            remedy = f"Try again when the load is quiet, or with {larger} if the plant can take it."
+            raise Stop(Reason.DISTURBED, seen, remedy)
+
     async def finish(self, fit: ValveFit) -> ValveMeasurement:
         rig, staircase = self._rig, self._staircase()
-        if not fit.has_responded:
-            raise self._no_response()
         rig.announce(f"Output back to {self._start.op:.4g}")
         await rig.set_output(self._start.op, at_rest=True)
         await rig.next_sample()
