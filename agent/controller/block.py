@@ -2,7 +2,8 @@
 
 import asyncio
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from itertools import islice
 from typing import Any
 
 from agent.controller.grid import Grid
@@ -11,7 +12,14 @@ from agent.controller.tags import same
 from agent.controller.wire import Step, Wire
 from agent.core.samples import Sample, Values
 from agent.site.schema import Loop
-from drivers.base import Driver, LinkError, OverriddenReading, WritePendingError, WriteRefusedError
+from drivers.base import (
+    Driver,
+    LinkError,
+    OverriddenReading,
+    Reading,
+    WritePendingError,
+    WriteRefusedError,
+)
 from drivers.modbus.registers import WordOrder
 
 # Nothing is sampled during this wait, so it is no longer than a request may take.
@@ -89,7 +97,16 @@ class Block:
         self._latest = None
 
     async def read(self) -> Sample:
-        readings = await self._driver.read(self._to_read)
+        return self._decoded(await self._driver.read(self._to_read))
+
+    @staticmethod
+    async def read_together(blocks: Sequence["Block"]) -> list[Sample]:
+        """Reads several blocks in few requests. They must be on one device, and driven alike."""
+        addresses = [address for block in blocks for address in block._to_read]
+        readings = iter(await blocks[0]._driver.read(addresses))
+        return [each._decoded(list(islice(readings, len(each._to_read)))) for each in blocks]
+
+    def _decoded(self, readings: Sequence[Reading]) -> Sample:
         numbers, flaws = zip(*readings, strict=True)
         raw, faults = dict(zip(self.addresses, numbers, strict=True)), {}
         if any(flaws):
