@@ -8,6 +8,7 @@ errors in G's other parameters, drift, and the load. It also lets each position 
 model's, by an amount that the samples decide. So a valve that no model describes gets wide ranges.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
