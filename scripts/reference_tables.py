@@ -33,6 +33,7 @@ from agent.site.profile_schema import ProfileSpec
 from agent.site.schema import Loop, Site, Tags
 from drivers.memory import MemoryDriver
 from hil_sim.spec import FaultKind, LoopSpec, SlaveSpec
+from hil_sim.unit.loops import unit_loops
 
 ROOT = Path(__file__).parent.parent
 _MARKED = re.compile(r"(<!-- generated: ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
@@ -219,6 +220,10 @@ TABLES: dict[str, Callable[[], str]] = {
     "site-keys": lambda: key_table(key_rows(Site, omit=["connections", "defaults", "loops"])),
     "plant-keys": lambda: key_table(key_rows(PlantFile, omit=["limits", "slave"])),
     "slave-keys": lambda: key_table(key_rows(SlaveSpec, "slave.", omit=LoopSpec.model_fields)),
+    "unit-loops": lambda: table(
+        ("Loop", "What it controls", "Its trouble"),
+        ((name, loop.description, loop.trouble or "None") for name, loop in unit_loops().items()),
+    ),
     "faults": lambda: table(("Kind", "Effect"), ((code(f), f.description) for f in FaultKind)),
     "profile-keys": lambda: key_table(key_rows(ProfileSpec)),
     "profiles": profile_table,

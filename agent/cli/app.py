@@ -105,6 +105,14 @@ def _options(
 
 @app.command()
 def demo(
+    unit: Annotated[
+        bool,
+        typer.Option(
+            "--unit",
+            help="Instead, write an export of a simulated unit of 20 loops, and assess it. "
+            "The files are bumpless-unit.csv and bumpless-unit.html.",
+        ),
+    ] = False,
     protocol: ProtocolOption = Protocol.OPCUA,
     report: Annotated[
         Path | None,
@@ -114,9 +122,11 @@ def demo(
     json: JsonFlag = False,
 ) -> None:
     """Tune a simulated PLC, start to finish, and write its report."""
-    from agent.cli.demo import run_demo
+    from agent.cli.demo import run_demo, run_unit_demo
     from agent.cli.documents import Documents
 
+    if unit:
+        raise typer.Exit(run_unit_demo(Documents(report, csv), as_json=json))
     raise typer.Exit(run_demo(protocol.value, Documents(report, csv), as_json=json))
 
 
@@ -335,7 +345,15 @@ def report(
 
 @app.command()
 def plc(
-    plant: PlantArgument,
+    plant: Annotated[
+        Path | None, typer.Argument(metavar="[PLANT]", help="The plant file, unless --unit.")
+    ] = None,
+    unit: Annotated[
+        bool,
+        typer.Option(
+            "--unit", help="Serve a simulated unit of 20 loops, and write its site file, unit.toml."
+        ),
+    ] = False,
     opcua_port: Annotated[
         int, typer.Option(min=0, max=65535, help="The OPC UA port; 0 picks a free one.")
     ] = 4840,
@@ -354,8 +372,17 @@ def plc(
     fault_seed: FaultSeedOption = None,
 ) -> None:
     """Serve a simulated PLC on loopback, over OPC UA and Modbus."""
-    from agent.cli.plc import serve_plc
+    from agent.cli.plc import serve_plc, serve_unit
 
+    if unit:
+        if plant or loops > 1 or fault_seed is not None:
+            raise typer.BadParameter(
+                "the unit has its own loops and faults. Leave out PLANT, --loops and --fault-seed.",
+                param_hint="'--unit'",
+            )
+        raise typer.Exit(serve_unit(opcua_port, modbus_port, seed))
+    if plant is None:
+        raise typer.BadParameter("give a plant file, or --unit.", param_hint="'PLANT'")
     raise typer.Exit(serve_plc(plant, opcua_port, modbus_port, loops, seed, fault_seed))
 
 

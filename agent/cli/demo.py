@@ -9,11 +9,13 @@ from agent.cli.documents import Documents
 from agent.cli.jobs import at_the_terminal
 from agent.cli.progress import show_trend
 from agent.cli.simulate import show_simulated
-from agent.core.reasons import Stop
+from agent.core.reasons import Reason, Stop
 from agent.simulation.demo import LOAD_STEP, MeasuredLoadStep, demo
+from agent.simulation.unit import unit_site_text, write_unit_export
 from agent.store.audit import Actor
 
 _REPORT = "bumpless-demo.html"
+_UNIT_REPORT, _UNIT_EXPORT = "bumpless-unit.html", "bumpless-unit.csv"
 
 
 @output.with_clear_errors
@@ -27,13 +29,40 @@ def run_demo(protocol: str, wanted: Documents, *, as_json: bool) -> int:
         return show_simulated(done.run, documents, as_json)
 
 
-def usual_report() -> Path:
-    """Returns the report's default path: here, or in a temporary folder if that is read-only."""
+@output.with_clear_errors
+def run_unit_demo(wanted: Documents, *, as_json: bool) -> int:
+    """Writes an export of the simulated unit, and assesses it as any other."""
+    from agent.cli.assess import run_assess
+    from agent.service.assessment import AssessmentRequest
+    from agent.trends.loops.reader import ExportFile
+    from agent.trends.trend import Hints
+
+    report = wanted.report or usual_report(_UNIT_REPORT)
+    export = wanted.csv or usual_report(_UNIT_EXPORT)
+    Documents(report, export).check()
+    output.say(f"Simulating two hours of a unit, and writing them to {export}.\n", stderr=True)
+    with tempfile.TemporaryDirectory(prefix="bumpless-") as folder:
+        site = Path(folder) / "unit.toml"
+        try:
+            site.write_text(unit_site_text(), encoding="utf-8")
+            write_unit_export(export)
+        except OSError as error:
+            seen = f"{error.filename or export} cannot be written ({error.strerror})."
+            raise Stop(Reason.BAD_USAGE, seen, "Free some space, or give --csv.") from error
+        request = AssessmentRequest([ExportFile(export)], Hints(), site)
+        status = run_assess(request, report, show_all=False, as_json=as_json)
+    if status == output.OK and not as_json:
+        output.say("\nTo test and tune these loops live, run: bumpless plc --unit")
+    return status
+
+
+def usual_report(name: str = _REPORT) -> Path:
+    """Returns a file's default path: here, or in a temporary folder if that is read-only."""
     try:
-        Documents(Path(_REPORT)).check()
+        Documents(Path(name)).check()
     except Stop:
-        return Path(tempfile.mkdtemp(prefix="bumpless-")) / _REPORT
-    return Path(_REPORT)
+        return Path(tempfile.mkdtemp(prefix="bumpless-")) / name
+    return Path(name)
 
 
 def _compare(before: MeasuredLoadStep, after: MeasuredLoadStep) -> None:

@@ -118,12 +118,8 @@ class LoopScenario:
 
     def loop_gain(self, frequencies: Array) -> Response:
         """Returns the open loop's response at these frequencies, in rad/s."""
-        s, scan_s, settings, sensor = (
-            1j * frequencies,
-            self.logging.scan_s,
-            self.settings,
-            self.sensor,
-        )
+        s = np.asarray(1j * frequencies, dtype=np.complex128)
+        scan_s, settings, sensor = self.logging.scan_s, self.settings, self.sensor
         # The block, the actuator and the filter all step by backward Euler.
         d = (1 - np.exp(-s * scan_s)) / scan_s
         derivative = settings.td_s * d / (1 + settings.td_s * d / USUAL_FILTER_N)
@@ -151,5 +147,5 @@ class LoopScenario:
     def pv_per_load(self, period_s: float) -> float:
         """Returns the amplitude of PV under a sinusoidal load of amplitude 1."""
         frequency = np.array([2 * np.pi / period_s])
-        closed = self.process.response(np.asarray(1j * frequency)) / (1 + self.loop_gain(frequency))
-        return float(np.abs(closed[0]))
+        open_loop = self.process.response(np.asarray(1j * frequency, dtype=np.complex128))
+        return float(np.abs(open_loop / (1 + self.loop_gain(frequency)))[0])

@@ -46,7 +46,7 @@ class LoopScore:
     def is_right(self) -> bool:
         """A cause does not count as named if another cause is named beside it."""
         if self.fault is None:
-            return not self.found
+            return not self.found and not self.is_unknown
         return self.fault in self.found and not (self.fault in _CAUSES and self.wrong_causes)
 
 
@@ -133,6 +133,8 @@ def report_of(loops: Sequence[LoopScore], units: Sequence[UnitScore]) -> HealthB
             _share([bool(x.found) for x in by_truth[None]]),
             MAX_FALSE_ALARMS,
         ),
+        # Otherwise an assessment could avoid false alarms by never giving an opinion.
+        "healthy_unknown": (_share([each.is_unknown for each in by_truth[None]]), 1 - MIN_NAMED),
         "load_taken_for_stiction": (
             _share([FindingKind.STICTION in each.found for each in loads]),
             MAX_LOADS_AS_STICTION,
@@ -147,7 +149,6 @@ def report_of(loops: Sequence[LoopScore], units: Sequence[UnitScore]) -> HealthB
     figures: Figures = {"loops": len(loops), "units": len(units)}
     figures |= {name: share for name, (share, _) in (at_least | at_most).items()}
     figures |= {
-        "healthy_unknown": _share([each.is_unknown for each in by_truth[None]]),
         "coupled_loops": sum(each.coupled for each in units),
         "coupled_loops_grouped": sum(each.grouped for each in units),
         "unrelated_loops_grouped": sum(each.strangers for each in units),
@@ -158,7 +159,7 @@ def report_of(loops: Sequence[LoopScore], units: Sequence[UnitScore]) -> HealthB
     }
     wrong = [
         f"{each.loop} ({each.description}) is {each.fault or HEALTHY}, "
-        f"but got {', '.join(sorted(each.found)) or 'no finding'}."
+        f"but got {', '.join(sorted(each.found)) or ('unknown' if each.is_unknown else 'good')}."
         for each in loops
         if not each.is_right
     ]

@@ -1,0 +1,1 @@
+"""Simulates a plant unit of twenty loops, some healthy and some not."""
