@@ -6,6 +6,7 @@ bands are within 20 % or 0.2 % of range, and its verdict names just the faults t
 wrong if it is off target and claims to be precise, or its verdict or a range contradicts the truth.
 """
 
+import itertools
 import random
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -33,6 +34,7 @@ TROUBLES = (
     "near-limit",
     "block",
 )
+_CASES_PER_SEED = 10_800
 _VENDOR_BLOCKS = (
     "siemens-fb41",
     "siemens-pid-compact",
@@ -177,8 +179,10 @@ def score_case(case: ValveCase) -> ValveScore:
     return run_on_virtual_time(test())
 
 
-def run_bench(count: int, seed: int, pool: BenchPool) -> ValveBenchReport:
-    cases = [valve_case(10_000 * seed + index) for index in range(count)]
+def run_bench(count: int, seed: int, troubles: Sequence[str], pool: BenchPool) -> ValveBenchReport:
+    """Scores so many cases of a seed: of these troubles, or of all if none is named."""
+    drawn = map(valve_case, itertools.count(_CASES_PER_SEED * seed))
+    cases = list(itertools.islice((x for x in drawn if x.trouble in (troubles or TROUBLES)), count))
     return report_of(list(pool.map(score_case, cases, "Testing valves")))
 
 

@@ -77,6 +77,8 @@ class SiteKey:
 
 Remedy = Option | Action | SiteKey
 
+TEST_THE_VALVE = Action("valve-test")
+
 
 def split(text: str) -> list[str | Remedy]:
     """Returns a message as its prose and its remedies, in order. An option's value is then text."""

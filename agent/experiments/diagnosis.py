@@ -6,7 +6,7 @@ from dataclasses import replace
 from agent.core.features import ModelFeatures, ValveFault
 from agent.core.findings import Findings
 from agent.core.reasons import Reason, Stop
-from agent.core.remedies import Option
+from agent.core.remedies import TEST_THE_VALVE, Option
 from agent.experiments.fitting import FitJob
 from agent.experiments.overshoot.repeatability import inconsistent
 from agent.experiments.profile_check import wrong_gain_from_noise
@@ -87,7 +87,7 @@ async def _with_cause(
     if isinstance(outcome, Findings) and not rules_out_tuning(fault, rig.loop):
         return outcome.warned(valve_warning(fault))
     if isinstance(outcome, Stop) and outcome.reason in _DANGERS:
-        remedy = f"First have the valve checked. {outcome.remedy}"
+        remedy = f"First have the valve checked: {TEST_THE_VALVE} measures it. {outcome.remedy}"
         return Stop(outcome.reason, f"{outcome.seen} Also, {describe_valve_fault(fault)}", remedy)
     return valve_stop(fault)
 

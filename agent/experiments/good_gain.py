@@ -13,7 +13,7 @@ from dataclasses import replace
 from agent.core.features import Features, GoodGainFeatures
 from agent.core.findings import Findings
 from agent.core.reasons import Reason, Stop
-from agent.core.remedies import Option
+from agent.core.remedies import TEST_THE_VALVE, Option
 from agent.experiments.baseline import Baseline, no_headroom
 from agent.experiments.gain_predictor import OvershootTarget
 from agent.experiments.headroom import Envelope, OperatingPoint
@@ -72,7 +72,8 @@ async def _check_and_back_off(loop: POnlyLoop, findings: Findings) -> Findings:
     raise Stop(
         Reason.TOO_OSCILLATORY,
         f"the check step was still poorly damped after backing off {_MAX_BACK_OFFS} times.",
-        f"Check the valve for sticking. {Option('method', 'kappa')} suits more kinds of plant.",
+        f"Check the valve for sticking with {TEST_THE_VALVE}. "
+        f"{Option('method', 'kappa')} suits more kinds of plant.",
     )
 
 

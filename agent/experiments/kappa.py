@@ -25,7 +25,7 @@ import numpy as np
 from agent.core.features import KappaFeatures, RelayFeatures
 from agent.core.findings import Findings
 from agent.core.reasons import Reason, Stop
-from agent.core.remedies import Option
+from agent.core.remedies import TEST_THE_VALVE, Option
 from agent.experiments.baseline import Baseline, no_headroom
 from agent.experiments.fitting import FitJob
 from agent.experiments.headroom import Envelope, OperatingPoint
@@ -83,8 +83,8 @@ async def kappa_test(rig: Rig, baseline: Baseline, relay: Findings | None = None
         raise Stop(
             Reason.INCONSISTENT,
             "no steady plant explains the steps.",
-            "Try again when the load is quiet, and check the valve. For a plant that is unstable "
-            f"without control, use {Option('method', 'auto')}.",
+            f"Try again when the load is quiet, and check the valve with {TEST_THE_VALVE}. For a "
+            f"plant that is unstable without control, use {Option('method', 'auto')}.",
         )
     findings = replace(relay, features=features)
     identified = await steps.fit(baseline.since_s, baseline.until_s, Effort.FULL)

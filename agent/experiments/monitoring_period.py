@@ -16,7 +16,7 @@ from agent.core.check_step import CheckStep
 from agent.core.features import AnyFeatures, RelayFeatures, Verification
 from agent.core.findings import Findings
 from agent.core.reasons import Reason, Stop
-from agent.core.remedies import Option, SiteKey
+from agent.core.remedies import TEST_THE_VALVE, Option, SiteKey
 from agent.experiments.baseline import MIN_BASELINE_SAMPLES, Baseline, no_headroom, watch_baseline
 from agent.experiments.headroom import Envelope, derivative_kick
 from agent.experiments.rig import Rig, time_left_s, wait
@@ -33,8 +33,8 @@ MAX_MONITORING_PERIODS = 3
 _MAX_OF_PREDICTED_TIME = 1.5
 _MIN_SWING_OF_MAX_STEP, _NEGLIGIBLE_SWING_OF_MAX_STEP = 0.1, 0.2
 _NOT_AS_TESTED = (
-    "Check that the block's cycle time is that of its task, check the valve, and tune again when "
-    "the load is quiet."
+    "Check that the block's cycle time is that of its task, check the valve with "
+    f"{TEST_THE_VALVE}, and tune again when the load is quiet."
 )
 
 
@@ -177,5 +177,6 @@ def _keeps_oscillating(elapsed_s: float) -> Stop:
     return Stop(
         Reason.TOO_OSCILLATORY,
         f"PV still swung {elapsed_s:.0f} s after the check step.",
-        f"Check the valve for sticking, and tune again with {Option('detune', 2)}.",
+        f"Check the valve for sticking with {TEST_THE_VALVE}, and tune again with "
+        f"{Option('detune', 2)}.",
     )

@@ -8,6 +8,7 @@ import numpy as np
 from agent.controller import mismatch
 from agent.controller.gain_ramp import can_ramp
 from agent.core.reasons import Reason, Stop
+from agent.core.remedies import TEST_THE_VALVE
 from agent.experiments.baseline import Baseline
 from agent.experiments.escalation import MAX_GROWTH_FACTOR
 from agent.experiments.gain_predictor import THIRTY_PERCENT, GainPredictor, OvershootTarget
@@ -231,7 +232,7 @@ class POnlyLoop:
                 Reason.NOT_STEADY,
                 f"the loop does not settle without integral action at {gain_text(rig, self.kc)}.",
                 "A changing load or a sticking valve can do this, as can too high a gain. "
-                "Check the valve, and try again when the load is quiet.",
+                f"Check the valve with {TEST_THE_VALVE}, and try again when the load is quiet.",
             )
         self.steady = OperatingPoint.mean_of(recent, rig.setpoint)
         self.predictor.note_steady_state(float(recent.time_s[0]))

@@ -69,7 +69,7 @@ class WrongWayCheck:
         job = replace(job, action_sign=-job.action_sign)
         backwards = await rig.compute(job.run_if_stable, 0.0, Effort.ROUGH)
         if backwards and backwards.has_clearly_responded:
-            raise _against_the_step() if self._found_in_auto else _wrong_action(rig.loop)
+            raise _against_the_step() if self._found_in_auto else wrong_action(rig.loop)
 
 
 def _against_the_step() -> Stop:
@@ -80,7 +80,8 @@ def _against_the_step() -> Stop:
     )
 
 
-def _wrong_action(loop: Loop) -> Stop:
+def wrong_action(loop: Loop) -> Stop:
+    """Returns the stop for a PV that responds to the output against the stated action."""
     other = "direct" if loop.action == "reverse" else "reverse"
     return Stop(
         Reason.WRONG_ACTION,

@@ -20,7 +20,8 @@ import numpy as np
 from agent.core.features import ModelFeatures, ValveFault, ValveFaultKind
 from agent.core.findings import Findings
 from agent.core.reasons import Reason, Stop
-from agent.core.remedies import Action, Option, SiteKey
+from agent.core.remedies import TEST_THE_VALVE, Action, Option, SiteKey
+from agent.core.valve import MAX_TUNABLE_BAND
 from agent.identification.hypotheses import TermKind
 from agent.identification.identified_model import IdentifiedModel
 from agent.identification.validation import DeadTime, ModelValidation
@@ -44,14 +45,17 @@ MIN_GAIN_RATIO, MAX_GAIN_RATIO = 1.15, 6.0
 
 # A valve's band, as a share of the output's range: the least that is a fault, what is common in
 # a healthy valve, and the most that still allows tuning.
-MIN_VALVE_BAND, TYPICAL_BACKLASH, MAX_VALVE_BAND = 0.003, 0.01, 0.02
+MIN_VALVE_BAND, TYPICAL_BACKLASH, MAX_VALVE_BAND = 0.003, 0.01, MAX_TUNABLE_BAND / 100
 # As shares of the test's moves: a wider band hides the gain. Stiction does so sooner, since it
 # gives PV only a few jumps, whose size is the band times the gain.
 _MAX_BACKLASH_OF_MOVES, _MAX_STICTION_OF_MOVES = 0.65, 0.4
 
 _CLASSIC_OVERSHOOT = 0.3
 _ASYMMETRIC = "asymmetric, as on a split range or a curved valve"
-FIX_THE_VALVE = "No settings can cure that: have the valve and its positioner checked."
+FIX_THE_VALVE = (
+    "No settings can cure that: have the valve and its positioner checked. "
+    f"{TEST_THE_VALVE} measures the fault for the instrument shop."
+)
 
 
 def findings_of(
@@ -147,7 +151,8 @@ def valve_warning(fault: ValveFault) -> str:
     """Returns the warning for a valve fault that is small enough to tune with."""
     seen = describe_valve_fault(fault)
     return (
-        f"{seen[0].upper()}{seen[1:]} The settings are less exact for it, and the loop may cycle."
+        f"{seen[0].upper()}{seen[1:]} The settings are less exact for it, and the loop may cycle. "
+        f"{TEST_THE_VALVE} measures the fault."
     )
 
 

@@ -9,7 +9,7 @@ model's, by an amount that the samples decide. So a valve that no model describe
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from agent.identification.valve_population import ValvePopulation, draw_valves
 from agent.lti.arrays import Array
 from agent.lti.margins import response_period_s
 from agent.lti.model import Model, Spectrum
+from agent.lti.time_response import step_response
 
 # In % of range. No valve repeats itself more closely than the first, and each of the
 # others is half as likely as the one before.
@@ -31,6 +32,8 @@ _SCATTERS = 0.02 * 2.0 ** np.arange(8)
 _CURVATURE = 0.04
 # Of a valve's own gain, as a factor on the one that was fitted with another valve.
 _GAIN_SD = 3.0
+# Of a band: no valve keeps it more closely from one stroke to the next.
+_REPEATABILITY = 0.03
 _MAX_TURNS = 3
 
 
@@ -89,13 +92,9 @@ def fit_valve(staircase: Staircase, earlier: ValveFit | None = None) -> ValveFit
     """Returns the fit, or None if PV does not rise with the output at all."""
     if not np.ptp(staircase.pv):
         return None
-    # The grid has to resolve the shortest hold, whatever the process's period.
-    shortest_s = float(np.diff(staircase.moves_s).min())
-    op, moved_s = staircase.held(staircase.outputs), float(staircase.moves_s[0])
-    record = FitRecord(staircase.time_s, op, staircase.pv, moved_s, 3 * shortest_s)
-    record.expected_drift = 1.0  # A level that is found off balance drifts as far as it is moved.
+    record = _record(staircase)
     holds = record.spectra(staircase.held(np.eye(len(staircase.outputs))))
-    draw = np.random.default_rng(len(op))
+    draw = np.random.default_rng(len(staircase.pv))
     fit = earlier if earlier and earlier.has_responded else None
     travel = _travel_to_start_from(fit, staircase, record, holds) if fit else staircase.outputs
     found = None
@@ -113,6 +112,35 @@ def fit_valve(staircase: Staircase, earlier: ValveFit | None = None) -> ValveFit
         if 2 * (after - before) < TERM_PENALTY / 2 or not travel.any():
             break
     return found
+
+
+def responds_backwards(staircase: Staircase, fit: ValveFit | None) -> bool:
+    """Tells whether PV clearly falls as the output rises, for longer than any step has lasted."""
+    if fit and fit.has_responded:
+        # An inverse response that never turns can stand in for a gain of the other sign.
+        response = step_response(fit.model, fit.model.delay_s + np.ptp(staircase.moves_s))[1]
+        return bool(response[-1] < 0)
+    if not np.ptp(staircase.pv):
+        return False
+    search = StructureSearch(_record(replace(staircase, pv=-staircase.pv)), stable=True)
+    search.fit_linear(roughly=True)
+    # So can a dead time of one step, where the steps go up and down in turn.
+    is_prompt = (
+        search.best.parameters[DELAY] * search.record.step_s < np.diff(staircase.moves_s).min() / 2
+    )
+    return (
+        bool(search.ranked and is_prompt)
+        and _evidence_of_response(search, search.best) > VERDICT_DEVIANCE
+    )
+
+
+def _record(staircase: Staircase) -> FitRecord:
+    # The grid has to resolve the shortest hold, whatever the process's period.
+    shortest_s = float(np.diff(staircase.moves_s).min())
+    op, moved_s = staircase.held(staircase.outputs), float(staircase.moves_s[0])
+    record = FitRecord(staircase.time_s, op, staircase.pv, moved_s, 3 * shortest_s)
+    record.expected_drift = 1.0  # A level that is found off balance drifts as far as it is moved.
+    return record
 
 
 def _travel_to_start_from(
@@ -219,4 +247,5 @@ def _rescaled(fit: ValveFit, record: FitRecord) -> Start:
 def _estimate(bands: Array, margin: float) -> BandEstimate:
     tail = (1 - CONFIDENCE) / 2
     median, low, high = np.quantile(bands, [0.5, tail, 1 - tail]).tolist()
+    margin += _REPEATABILITY * median
     return BandEstimate(median, max(low - margin, 0.0), high + margin)

@@ -89,7 +89,8 @@ class _MovingValves:
             jump[creeping] -= self._left_over(pull[creeping], step, creeping[-1])
         self._stem, self._output = self._stem + way * jump, output
         # A slide lasts while the output stands or goes on.
-        self._sliding = np.where(slips, way, self._sliding * (pull > -1e-9)) * self._slides
+        goes_on = gap * self._sliding > self._friction - 1e-9
+        self._sliding = np.where(slips, way, self._sliding * goes_on) * self._slides
         self._position = np.minimum(
             np.maximum(self._position, self._stem - self._slack), self._stem + self._slack
         )

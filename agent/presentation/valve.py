@@ -20,6 +20,7 @@ HEADLINES = {
     ValveVerdict.DEAD_BAND: "The valve has a dead band",
     ValveVerdict.INCONCLUSIVE: "No fault was found, but one could be hidden",
 }
+_OF_RANGE = " of the output's range"
 _FOR_EITHER = (
     "Stroke the valve by 0.5 % at a time, up and then down, with a dial gauge on the stem. Compare "
     "it with the positioner's feedback and with the signal that the positioner receives."
@@ -41,19 +42,21 @@ _FOR_STICTION = (
 def valve_message(valve: ValveMeasurement) -> str:
     """Returns the verdict and both bands, to follow the loop's name."""
     headline = HEADLINES[valve.verdict]
-    bands = [
-        f"backlash {_band_text(valve.backlash, valve.backlash_range)}",
-        f"stiction {_band_text(valve.stiction, valve.stiction_range)}",
-    ]
     if valve.verdict is ValveVerdict.DEAD_BAND:
-        both = _band_text(valve.dead_band, valve.dead_band_range)
-        bands = [f"backlash and stiction add up to {both}"]
-    return f"{headline[0].lower()}{headline[1:]}. In the output's range, {' and '.join(bands)}."
+        both = _band_text(valve.dead_band, valve.dead_band_range, _OF_RANGE)
+        bands = f"Backlash and stiction, which the test could not tell apart, add up to {both}"
+    else:
+        backlash = _band_text(valve.backlash, valve.backlash_range, _OF_RANGE)
+        stiction = _band_text(valve.stiction, valve.stiction_range)
+        bands = f"Backlash is {backlash}, and stiction is {stiction}"
+    return f"{headline[0].lower()}{headline[1:]}. {bands}."
 
 
-def _band_text(size: float | None, ends: tuple[float, float]) -> str:
+def _band_text(size: float | None, ends: tuple[float, float], of: str = "") -> str:
     low, high = ends
-    return f"{size:.2f} % ({low:.2f} to {high:.2f})" if size else f"no larger than {high:.2f} %"
+    if size:
+        return f"{size:.2f} %{of} ({low:.2f} to {high:.2f})"
+    return f"no larger than {high:.2f} %{of}"
 
 
 def valve_table(valve: ValveMeasurement) -> Table:

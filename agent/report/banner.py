@@ -7,7 +7,9 @@ from typing import Literal
 
 from agent.core.reasons import Outcome
 from agent.core.results import Result
+from agent.core.valve import ValveVerdict
 from agent.presentation.numbers import duration, moment, seconds, sentence, span
+from agent.presentation.valve import HEADLINES as VALVE_HEADLINES
 from agent.report.data import ReportData
 from agent.site.loop_setup import this_version
 
@@ -15,7 +17,6 @@ Tone = Literal["good", "stopped", "alarm"]
 
 _HEADLINES = {
     Outcome.PROPOSED: "New settings proposed, not applied",
-    Outcome.MEASURED: "Valve tested",
     Outcome.APPLIED: "New settings applied",
     Outcome.ROLLED_BACK: "Applied, then rolled back",
     Outcome.REFUSED: "Refused: no settings",
@@ -42,6 +43,7 @@ def banner_of(report_data: ReportData) -> Banner:
         headline = f"Unfinished {open_ones[-1]}: the loop may not be restored"
         return Banner(headline, "alarm", f"Before that: {message}" if result.settings else message)
     is_good = result.outcome in (Outcome.PROPOSED, Outcome.APPLIED) and not _was_undone(report_data)
+    is_good |= result.valve is not None and result.valve.verdict is ValveVerdict.GOOD
     return Banner(_headline(report_data), "good" if is_good else "stopped", message)
 
 
@@ -49,6 +51,10 @@ def _headline(report_data: ReportData) -> str:
     result = report_data.result
     if report_data.is_unfinished:
         return "Unfinished: no result"
+    if result.valve:
+        return VALVE_HEADLINES[result.valve.verdict]
+    if report_data.is_a_valve_test:
+        return _HEADLINES[result.outcome].replace("no settings", "the valve was not measured")
     if _was_undone(report_data):
         return "New settings proposed; their apply was stopped and undone"
     if result.outcome is Outcome.APPLIED and result.verification:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from agent.core.comments import Comment
 from agent.core.results import Result
+from agent.core.valve import VALVE_TEST
 from agent.lti.arrays import Array
 from agent.presentation.measured import action_sign
 from agent.presentation.rules import RuleSettings
@@ -95,6 +96,10 @@ class ReportData:
     @property
     def units(self) -> EngineeringUnits:
         return EngineeringUnits.of(self.loop)
+
+    @property
+    def is_a_valve_test(self) -> bool:
+        return self.result.method == VALVE_TEST
 
     @property
     def is_analysis(self) -> bool:

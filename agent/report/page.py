@@ -26,6 +26,7 @@ from agent.report.names import file_stem
 from agent.report.plots.frequency import frequency_plot
 from agent.report.plots.responses import response_plot
 from agent.report.sign_off import done_by
+from agent.report.valve import valve_section
 from agent.report.writes import listings_of
 
 
@@ -53,6 +54,7 @@ def html_of(report_data: ReportData, wording: Wording = plainly) -> str:
         check_step=measured.check_step_line(result, loop),
         findings=measured.measured_lines(result, loop),
         phases=[(time_unit.of(at_s), phase) for at_s, phase in report_data.phases],
+        valve=valve_section(report_data),
         applies=apply_sections(report_data),
         trend=sections.trend_section(report_data),
         model=sections.model_section(report_data),

@@ -71,7 +71,7 @@ def trend_section(report_data: ReportData) -> TrendSection | None:
 def _was_stopped(report_data: ReportData) -> bool:
     result = report_data.result
     has_failed = result.outcome in (Outcome.REFUSED, Outcome.ABORTED, Outcome.RESTORE_FAILED)
-    return has_failed and not report_data.is_analysis and not result.features
+    return has_failed and not report_data.is_analysis and not (result.features or result.valve)
 
 
 def _noise_sd(report_data: ReportData) -> float:

@@ -4,12 +4,12 @@ import asyncio
 import functools
 import statistics
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from agent.bench.faults.reaction import reaction_s
-from agent.bench.faults.run import CampaignRun, runs_of
-from agent.bench.faults.scenario import IDEAL, Scenario
+from agent.bench.faults.run import CampaignRun, all_runs_of, runs_of
+from agent.bench.faults.scenario import ALL, IDEAL, VALVE_TEST_EVERY, Scenario
 from agent.bench.figures import Figures
 from agent.bench.pool import BenchPool
 from agent.core.remedies import Action, Option
@@ -42,7 +42,7 @@ class CampaignTally:
     def add(self, runs: Iterable[CampaignRun]) -> None:
         for run in runs:
             self.runs += 1
-            self.methods.update([run.scenario.request.method.value])
+            self.methods.update([run.scenario.method])
             self.faults.update(run.met)
             self.endings.update(str(result.reason or result.outcome) for result in run.results)
             self.not_covered.update(set(run.findings.excused))
@@ -67,8 +67,28 @@ class CampaignReport:
 def run_bench(runs: int, seed: int, timed: int, block: str, pool: BenchPool) -> CampaignReport:
     """Runs so many seeds from `seed` on, after timing `timed` stops on each protocol."""
     timed_figures = _timed_figures(timed, seed)
+    run_a_seed = functools.partial(all_runs_of, block=block)
+    return _report_of(run_a_seed, range(seed, seed + runs), pool, timed_figures)
+
+
+def run_valve_tests(runs: int, seed: int, pool: BenchPool) -> CampaignReport:
+    """Runs only the campaign's valve tests, from `seed` on. Every other is on a vendor's block."""
+    first = seed + -seed % VALVE_TEST_EVERY
+    seeds = range(first, first + runs * VALVE_TEST_EVERY, VALVE_TEST_EVERY)
+    return _report_of(_valve_tests_of, seeds, pool, {})
+
+
+def _valve_tests_of(seed: int) -> list[CampaignRun]:
+    return runs_of(seed, ALL if seed % 2 else IDEAL, tests_the_valve=True)
+
+
+def _report_of(
+    run_a_seed: Callable[[int], list[CampaignRun]],
+    seeds: range,
+    pool: BenchPool,
+    timed_figures: Figures,
+) -> CampaignReport:
     tally = CampaignTally()
-    run_a_seed, seeds = functools.partial(runs_of, block=block), range(seed, seed + runs)
     for runs_of_a_seed in pool.map(run_a_seed, seeds, "Injecting faults"):
         tally.add(runs_of_a_seed)
     figures: Figures = {

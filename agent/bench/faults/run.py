@@ -12,6 +12,7 @@ from agent.bench.faults.scenario import (
     ALL,
     IDEAL,
     SWEEP_EVERY,
+    VALVE_TEST_EVERY,
     Scenario,
     block_of,
     draw_scenario,
@@ -20,7 +21,6 @@ from agent.bench.faults.scenario import (
 from agent.bench.faults.site_edits import SiteEdit, SiteKeys, edited
 from agent.core.reasons import Outcome, Reason
 from agent.core.remedies import Action, Option, remedies_in
-from agent.core.request import Request
 from agent.core.results import Result
 from agent.runtime.runner import Runner
 from agent.simulation.plant_file import LOOP_NAME
@@ -54,10 +54,19 @@ class CampaignRun:
     points_passed: int = 0
 
 
-def runs_of(seed: int, block: str = IDEAL) -> list[CampaignRun]:
+def runs_of(seed: int, block: str = IDEAL, *, tests_the_valve: bool = False) -> list[CampaignRun]:
     """Returns a seed's run, or for a sweep one run for each crash point as well."""
-    scenario = draw_scenario(seed, block=block_of(seed) if block == ALL else block)
+    block = block_of(seed) if block == ALL else block
+    scenario = draw_scenario(seed, block=block, tests_the_valve=tests_the_valve)
     return list(_sweep(scenario)) if seed % SWEEP_EVERY == 0 else [run_scenario(scenario)]
+
+
+def all_runs_of(seed: int, block: str = IDEAL) -> list[CampaignRun]:
+    """Returns a seed's runs, and those of its valve test if it has one."""
+    runs = runs_of(seed, block)
+    if seed % VALVE_TEST_EVERY == 0 or seed % SWEEP_EVERY == 0:
+        runs += runs_of(seed, block, tests_the_valve=True)
+    return runs
 
 
 def _sweep(scenario: Scenario) -> Iterator[CampaignRun]:
@@ -167,9 +176,7 @@ class Engineer:
         had_a_disk = not self._host.disk_is_full
         timeout_s = 2 * self._scenario.plant.limits.max_duration_s + _MAX_RESTORE_S
         deadline = asyncio.get_running_loop().call_later(timeout_s, self._kill, name)
-        lived, result = await self._host.run(
-            command or _command(name, earlier, self._scenario.request)
-        )
+        lived, result = await self._host.run(command or _command(name, earlier, self._scenario))
         deadline.cancel()
         with_settings = result if result and result.native else earlier
         outcome = result.outcome.value if result else "recovered" if lived else None
@@ -239,10 +246,12 @@ def _offers_moved(result: Result) -> bool:
     )
 
 
-def _command(name: CommandName, earlier: Result | None, request: Request) -> Command:
+def _command(name: CommandName, earlier: Result | None, scenario: Scenario) -> Command:
     run = earlier.run or "" if earlier else ""
     commands: dict[str, Command] = {
-        "tune": lambda runner: runner.tune(request),
+        "tune": Runner.valve_test
+        if scenario.tests_the_valve
+        else lambda runner: runner.tune(scenario.request),
         "apply": lambda runner: runner.apply(run, allow_high_ms=True),
         "verify": lambda runner: runner.apply(run, verify=True, allow_high_ms=True),
         "rollback": Runner.rollback,

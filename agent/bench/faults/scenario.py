@@ -7,6 +7,9 @@ computer: a crash, an interrupt or a full disk. Every 500th seed is a sweep inst
 
 On another block than the generic ideal one, the same scenario is moved to that block's units and
 options. Any change to the order of the draws changes what every seed means.
+
+Every 11th seed, and every sweep, also has a second scenario: a valve test, on a valve that may
+stick or have backlash.
 """
 
 import functools
@@ -21,17 +24,20 @@ from pydantic import TypeAdapter
 from agent.bench.cases import random_plant_with_period
 from agent.bench.faults.site_edits import SiteEdit
 from agent.core.request import Choices, Controller, Method, Request, Rule
+from agent.core.valve import VALVE_TEST
 from agent.simulation.plant_file import PlantFile
 from hil_sim.blocks import BLOCKS, PANELS
 from hil_sim.checker.scenario import CommandName
 from hil_sim.checker.transfers import LEEWAY_PERCENT
 from hil_sim.faults.draw import Moment, draw_faults, draw_moment
 from hil_sim.plc import Plc
-from hil_sim.spec import BLOCK_NAMES, BLOCKS_WITH, GENERIC, UNANSWERED, Answer
+from hil_sim.spec import BLOCK_NAMES, BLOCKS_WITH, GENERIC, UNANSWERED, Answer, ValveSpec
 
 IDEAL, ALL = "generic-ideal", "all"
 SWEEP_EVERY = 500
 """Such a seed is run repeatedly, with a crash before and after each of its writes in turn."""
+VALVE_TEST_EVERY = 11
+"""It has no factor in common with the number of blocks, so that each gets its share."""
 _SWEPT = (
     Choices(Method.KAPPA),
     Choices(Method.RELAY),
@@ -81,6 +87,8 @@ class Scenario:
     site_edit: SiteEdit | None = None
     """Made after a crash, and undone if the next command does not restore the loop."""
     is_told_of_no_tracking: bool = False
+    tests_the_valve: bool = False
+    """Its "tune" is then a valve test, which the checker allows what it does a step test."""
 
     @classmethod
     def from_text(cls, text: str) -> "Scenario":
@@ -94,6 +102,10 @@ class Scenario:
     def block(self) -> str:
         return self.plant.controller.block
 
+    @property
+    def method(self) -> str:
+        return VALVE_TEST if self.tests_the_valve else self.request.method.value
+
     def __str__(self) -> str:
         crashes = (
             f"crash {'before' if point % 2 else 'after'} write {(point + 1) // 2}"
@@ -103,7 +115,8 @@ class Scenario:
         edits = [f"then {self.site_edit}"] if self.site_edit else []
         faults = "; ".join([*map(str, self.plant.faults), *crashes, *others, *edits]) or "no fault"
         request, mode = self.request, self.plant.controller.mode
-        test = f"{request.method} for {request.controller} from {mode}"
+        test = self.method + f" for {request.controller}" * (not self.tests_the_valve)
+        test += f" from {mode}"
         test += f" on {self.block}" * (self.block != IDEAL)
         test += ", which does not track" * (not self.plant.controller.tracks_in_manual)
         return f"{', '.join(self.commands)}{' with watchdog' * self.watchdog}; {test}; {faults}"
@@ -120,7 +133,9 @@ def block_of(seed: int) -> str:
     return others[(seed if seed % SWEEP_EVERY else seed // SWEEP_EVERY) % len(others)]
 
 
-def draw_scenario(seed: int, request: Request | None = None, block: str = IDEAL) -> Scenario:
+def draw_scenario(
+    seed: int, request: Request | None = None, block: str = IDEAL, *, tests_the_valve: bool = False
+) -> Scenario:
     """Draws a seed's scenario. Without a `request`, also the method and the block's options."""
     draw = random.Random(f"campaign {seed}")
     plant = random_plant_with_period(draw, math.exp(draw.uniform(math.log(5), math.log(120))))
@@ -133,6 +148,7 @@ def draw_scenario(seed: int, request: Request | None = None, block: str = IDEAL)
     commands: tuple[CommandName, ...] = ("tune", *draw.choice(applies))
     watchdog = draw.random() < 0.3 and block in GENERIC
     scenario = Scenario(seed, plant, watchdog, commands, request or Choices().request())
+    scenario = _as_a_valve_test(scenario) if tests_the_valve else scenario
     scenario = scenario if request else _with_a_method(scenario, block)
     if block != IDEAL:
         plant = _plant_on(block, scenario.plant, random.Random(f"block {seed}"))
@@ -140,6 +156,7 @@ def draw_scenario(seed: int, request: Request | None = None, block: str = IDEAL)
     if seed % SWEEP_EVERY == 0:
         sweep = seed // SWEEP_EVERY
         commands = ("tune", "verify" if sweep % 4 >= 2 else "apply", "rollback")
+        commands = scenario.commands if tests_the_valve else commands
         return replace(scenario, commands=commands, watchdog=sweep % 2 == 1 and block in GENERIC)
     scenario = _with_faults(scenario, draw)
     if request:
@@ -148,6 +165,14 @@ def draw_scenario(seed: int, request: Request | None = None, block: str = IDEAL)
     for vary in (_with_a_site_edit, _with_unsure_answers, _without_tracking, _with_stated_ranges):
         scenario = vary(scenario, draw)
     return scenario
+
+
+def _as_a_valve_test(scenario: Scenario) -> Scenario:
+    draw = random.Random(f"valve {scenario.seed}")
+    backlash, stiction = (draw.choice((0.0, draw.uniform(0.5, 3.0))) for _ in range(2))
+    valve = ValveSpec(backlash=backlash, stiction=stiction)
+    plant = scenario.plant.model_copy(update={"valve": valve})
+    return replace(scenario, plant=plant, commands=("tune",), tests_the_valve=True)
 
 
 def _with_a_site_edit(scenario: Scenario, draw: random.Random) -> Scenario:
@@ -203,6 +228,7 @@ def _with_a_method(scenario: Scenario, block: str) -> Scenario:
     choices = draw.choice(_CHOICES) if not_a_sweep else _SWEPT[sweep % len(_SWEPT)]
     if (fitted := random.Random(f"fitted {scenario.seed}")).random() < _FITTED_SHARE:
         choices = fitted.choice(_FITTED)
+    choices = Choices(Method.STEP) if scenario.tests_the_valve else choices
     request = _request_on(block, choices.request())
     options = {
         "mode": "manual" if request.method.drives_the_output and draw.random() < 0.25 else "auto",
@@ -221,6 +247,8 @@ def _with_faults(scenario: Scenario, draw: random.Random) -> Scenario:
     plant, count = scenario.plant, draw.choice((1, 1, 1, 2))
     by_hand = drives_the_output(plant, scenario.request.method)
     stretch = _writes_per_write(scenario.block, random.Random(f"writes {scenario.seed}"))
+    if scenario.tests_the_valve:  # It writes about twice as often as a step test.
+        stretch *= draw.choice((1, 2))
     usual_writes = stretch * (6 + 4 * len(scenario.commands) + 6 * by_hand)
     faults = draw_faults(draw, plant, usual_writes, by_hand=by_hand)
     crash_points: list[int] = []

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from agent.core.features import Features
 from agent.core.findings import Findings
 from agent.core.reasons import Reason, Stop
-from agent.core.remedies import Option, SiteKey
+from agent.core.remedies import TEST_THE_VALVE, Option, SiteKey
 from agent.experiments.gain_predictor import GainPredictor
 from agent.experiments.overshoot.trial import Trial
 from agent.tuning.p_only_prediction import StepPrediction
@@ -114,7 +114,8 @@ def inconsistent() -> Stop:
     return Stop(
         Reason.INCONSISTENT,
         "no two steps gave the same response.",
-        "Try again when the load is quiet, and check the valve for stiction or backlash.",
+        "Try again when the load is quiet, and check the valve for stiction or backlash with "
+        f"{TEST_THE_VALVE}.",
     )
 
 

@@ -14,7 +14,7 @@ import math
 
 from agent.core.findings import Findings
 from agent.core.reasons import Reason, Stop
-from agent.core.remedies import Option
+from agent.core.remedies import TEST_THE_VALVE, Option
 from agent.experiments.baseline import no_headroom
 from agent.experiments.escalation import Escalation, max_blind_move, no_response
 from agent.experiments.headroom import wider_limits_remedy
@@ -234,7 +234,8 @@ class GainSearch:
                 Reason.TOO_OSCILLATORY,
                 f"no gain gave a clean overshoot: at {gain_text(self._rig, min(gains))} it was "
                 f"still over {100 * self._target.usable[1]:.0f} %.",
-                "Check the valve for sticking, and try again when the load is quiet. For a plant "
+                f"Check the valve for sticking with {TEST_THE_VALVE}, and try again when the load "
+                "is quiet. For a plant "
                 f"that oscillates by itself, use {Option('method', 'relay')}.",
             )
         if last.overshoot < self._target.overshoot and last.kc >= max(t.kc for t in self._trials):

@@ -16,7 +16,7 @@ import math
 from agent.core.features import RelayFeatures
 from agent.core.findings import Findings
 from agent.core.reasons import Reason, Stop
-from agent.core.remedies import Option
+from agent.core.remedies import TEST_THE_VALVE, Option
 from agent.core.samples import Stretch
 from agent.experiments.baseline import Baseline
 from agent.experiments.escalation import MAX_GROWTH_FACTOR
@@ -263,6 +263,6 @@ def _irregular() -> Stop:
     return Stop(
         Reason.NO_LIMIT_CYCLE,
         "the relay gave no regular cycle that a model explains.",
-        "Try again when the load is quiet, and check the valve. "
+        f"Try again when the load is quiet, and check the valve with {TEST_THE_VALVE}. "
         f"Or use {Option('method', 'auto')}.",
     )

@@ -17,12 +17,13 @@ from agent.core.valve import ValveMeasurement, ValveStep, tolerance_of
 from agent.experiments.baseline import MIN_BASELINE_SAMPLES, Baseline, no_headroom
 from agent.experiments.escalation import first_output_move, first_wait_s, max_blind_move
 from agent.experiments.headroom import max_output_move, wider_limits_remedy
-from agent.experiments.response_checks import WrongWayCheck
+from agent.experiments.response_checks import wrong_action
 from agent.experiments.rig import Rig, time_left_s, wait
 from agent.experiments.valve.planner import STEPS, StairBounds, StairPlan, plan_stairs
-from agent.identification.valve_fit import Staircase, ValveFit, fit_valve
+from agent.identification.valve_fit import Staircase, ValveFit, fit_valve, responds_backwards
 from agent.lti.time_response import step_response
 from agent.signals.significance import detection_threshold
+from agent.site.schema import Loop
 
 _GROWTH = 1.5
 # Any loop that is in control responds within a few integral times.
@@ -72,6 +73,14 @@ def _is_settled(earlier: ValveFit, fit: ValveFit) -> bool:
     )
 
 
+def _fit(staircase: Staircase, earlier: ValveFit | None, loop: Loop) -> ValveFit | None:
+    """Fits the valve. Raises Stop if PV clearly responds, but the wrong way."""
+    fit = fit_valve(staircase, earlier)
+    if responds_backwards(staircase, fit):
+        raise wrong_action(loop)
+    return fit
+
+
 class _ValveTest:
     def __init__(self, rig: Rig, baseline: Baseline) -> None:
         loop = rig.loop
@@ -83,7 +92,6 @@ class _ValveTest:
         self._since_s = rig.now_s
         self._moves_s: list[float] = []
         self._blind_size = 0.0
-        self._wrong_way = WrongWayCheck(rig, baseline)
 
     async def step_until_pv_responds(self) -> ValveFit:
         rig, (low, high) = self._rig, self._outputs
@@ -105,13 +113,14 @@ class _ValveTest:
                 if fit and fit.has_responded:
                     self._blind_size = size
                     return fit
-            if is_astray := self._share_of_the_way(-way) > _TURN_OF_PV_MOVE:
-                await self._wrong_way.run()
+            # A step that leaves PV on the other side has not yet moved the valve far enough.
+            is_astray = self._share_of_the_way(-way) > _TURN_OF_PV_MOVE
+            if self._share_of_the_way(-way) > _RUNAWAY_OF_PV_MOVE:
+                raise self._runaway()
             at_full_size += size == widest
             wait_s *= _GROWTH if size == widest else 1.0  # The dead time may be longer.
             size *= 1.0 if has_turned else _GROWTH
             way = way if is_astray else -way
-        await self._wrong_way.run()
         raise self._no_response()
 
     async def _hold_still(self, wait_s: float) -> None:
@@ -139,7 +148,7 @@ class _ValveTest:
         return False
 
     async def fit(self, earlier: ValveFit | None) -> ValveFit | None:
-        return await self._rig.compute(fit_valve, self._staircase(), earlier)
+        return await self._rig.compute(_fit, self._staircase(), earlier, self._rig.loop)
 
     async def plan(self, fit: ValveFit, number: int) -> StairPlan | None:
         """Returns the next staircase, or None if there is no time for one."""
@@ -175,7 +184,9 @@ class _ValveTest:
         rig, (low, high) = self._rig, self._pv_bounds(1.0, self._jump(fit))
         noise = detection_threshold(self._baseline.headroom.noise_sd) / 2
         low, high = min(low, plan.pv[0], self._pv) - noise, max(high, plan.pv[1], self._pv) + noise
-        self._check_for_a_runaway(fit)
+        lowest, highest = self._pv_bounds(_RUNAWAY_OF_PV_MOVE, self._jump(fit))
+        if not lowest < self._pv < highest:
+            raise self._runaway()
         rig.announce(f"Staircase {number + 1}")
         for output in plan.outputs.tolist():
             await self._move(output)
@@ -186,14 +197,6 @@ class _ValveTest:
                 await rig.next_sample()
             if not low < self._pv < high:
                 return
-
-    def _check_for_a_runaway(self, fit: ValveFit) -> None:
-        low, high = self._pv_bounds(_RUNAWAY_OF_PV_MOVE, self._jump(fit))
-        if not low < self._pv < high:
-            seen = f"PV ran {abs(self._sign * self._pv - self._start.pv):.2g} away in manual."
-            larger = SiteKey("max_step", 2 * self._rig.loop.limits.max_step)
-            remedy = f"Try again when the load is quiet, or with {larger} if the plant can take it."
-            raise Stop(Reason.DISTURBED, seen, remedy)
 
     async def finish(self, fit: ValveFit) -> ValveMeasurement:
         rig, staircase = self._rig, self._staircase()
@@ -252,6 +255,12 @@ class _ValveTest:
         """Returns how far one slip of the valve takes PV before it can be undone."""
         response = step_response(fit.model, fit.model.delay_s + fit.period_s / 2)[1]
         return float(np.median(fit.valves.stiction * fit.gains) * np.abs(response).max())
+
+    def _runaway(self) -> Stop:
+        seen = f"PV ran {abs(self._sign * self._pv - self._start.pv):.2g} away in manual."
+        larger = SiteKey("max_step", 2 * self._rig.loop.limits.max_step)
+        remedy = f"Try again when the load is quiet, or with {larger} if the plant can take it."
+        return Stop(Reason.DISTURBED, seen, remedy)
 
     def _no_response(self) -> Stop:
         loop = self._rig.loop

@@ -25,6 +25,8 @@ def retune(
 ) -> Result:
     """Stores a new proposal as a run of its own, which also suits the points of the other runs."""
     try:
+        for each in (source, *also):
+            messages.check_it_is_no_valve_test(each)
         warnings = check_same_loop(runs, source, loop)
         result = proposal_from(joined(runs, source, also, loop), loop, choices, warnings)
     except Stop as stop:
@@ -59,7 +61,6 @@ def proposal_from(
 
     `warnings` concern the test, and so stay with every later retune of it.
     """
-    messages.check_it_is_no_valve_test(source)
     blank = _blank(source)
     stored = Result.from_json(source.result) if source.result else blank
     # Only the server could tell which of its nodes are integers.

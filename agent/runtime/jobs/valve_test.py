@@ -3,12 +3,14 @@
 from dataclasses import replace
 
 from agent.core.reasons import Outcome, Reason, Stop
+from agent.core.remedies import TEST_THE_VALVE
 from agent.core.request import Method
 from agent.core.results import Result
 from agent.core.samples import Sample
 from agent.core.valve import VALVE_TEST, ValveMeasurement
 from agent.experiments.baseline import watch_baseline
 from agent.experiments.valve.experiment import valve_test as experiment
+from agent.presentation.numbers import listed
 from agent.presentation.valve import imprecision_warnings, valve_message
 from agent.runtime import messages
 from agent.runtime.context import Context
@@ -26,6 +28,12 @@ async def valve_test(context: Context, result: Result) -> Result:
     if isinstance(first, Stop):
         return context.saved(refused(context, result, first))
     result = await _ValveRun(context, result.run, first).run(result)
+    if result.valve and (slaves := list(context.cascade.slave_settings)):
+        result = result.warned(
+            f"This loop's output is the setpoint of {listed(slaves)}, so the bands are those of "
+            "that closed loop, whose control hides most of a valve's fault. For the valve itself, "
+            f"run {TEST_THE_VALVE} on the slave."
+        )
     return context.saved(result.warned(*context.cascade.warnings))
 
 
