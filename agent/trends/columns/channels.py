@@ -139,9 +139,8 @@ def _sources(columns: list[Column], hints: Hints) -> list[TimeSource]:
 
 
 def _may_be_a_signal(column: Column) -> bool:
-    is_index = is_counter(column) and (
-        mentions(column.header, vocabulary.COUNTERS) or not tokens_of(column.header)
-    )
+    may_count = mentions(column.header, vocabulary.COUNTERS) or not tokens_of(column.header)
+    is_index = may_count and is_counter(column)
     return column.kind is CellKind.NUMBER and not tells_time(column) and not is_index
 
 

@@ -45,26 +45,35 @@ def parsed(label: str) -> Name:
     at = _deciding_token(tokens, text)
     if at is None:
         key = tuple(token.text for token in tokens)
-        return Name(None, "", key, bool(words.NOT_THE_SIGNAL & set(key)))
+        return Name(None, "", key, _qualify(tokens, text))
     token, before, after = tokens[at], tokens[:at], tokens[at + 1 :]
     # In HighPressure.PV the first word belongs to the loop; in "High SP" it does not.
     near = [t for t in before[-1:] if not re.search(r"[./:\\]", text[t.end : token.start])]
-    # The D of FIC101D_PV belongs to it too, and is no derivative.
-    near = [t for t in near if not re.search(r"\d\d[A-Z]$", text[: t.end])]
-    if any(t.text in words.NOT_THE_SIGNAL for t in (*near, *after)) or is_time(text[token.end :]):
+    if _qualify([*near, *after], text) or is_time(text[token.end :]):
         return Name(None, "", tuple(t.text for t in before), is_auxiliary=True)
-    rest = [t for t in after if t.text not in words.FILLER and t.text not in words.WORDS]
+    rest = [t for t in after if t.text not in words.FILLER or _ends_a_tag(t, text)]
+    rest = [t for t in rest if t.text not in words.WORDS]
     prefix = _TYPE_PREFIX.sub("", text[: token.start]) if before else ""
     loop = prefix or (text[rest[0].start :] if rest else "")
     word = words.WORDS.get(token.text) or words.LETTERS[token.text]
     return Name(word, loop.strip(_EDGES), tuple(t.text for t in (*before, *rest)))
 
 
+def _qualify(tokens: list[_Token], text: str) -> bool:
+    """Returns True if any of these words makes the name that of a limit, a status or the like."""
+    return any(t.text in words.NOT_THE_SIGNAL and not _ends_a_tag(t, text) for t in tokens)
+
+
+def _ends_a_tag(token: _Token, text: str) -> bool:
+    """Returns True for the D of FIC101D, which is no derivative."""
+    return bool(re.search(r"\d\d[A-Z]$", text[: token.end]))
+
+
 def tokens_of(label: str) -> list[str]:
     return list(_words_of(label[:_MAX_LABEL_CHARS]))
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=32_768)
 def _words_of(label: str) -> tuple[str, ...]:
     return tuple(token.text for token in _tokens(_without_units(label)))
 

@@ -13,9 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from agent.trends.cells import CellKind, kind_of, usual_kind
-from agent.trends.columns.names import Name
-from agent.trends.files.layout import Body, Line, Rows, find_heading, head_of
+from agent.trends.columns.names import Name, mentions
+from agent.trends.columns.vocabulary import TAGS
+from agent.trends.files.layout import Body, Heading, Line, Row, Rows, find_heading, head_of
 from agent.trends.problems import Notes, Unreadable, quoted
+from agent.trends.times.stamp_parser import TO_SHAPE, form_of
 
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
@@ -26,6 +28,7 @@ MAX_COLUMNS = 2000
 _SAMPLE_CELLS = 400
 _TO_PATTERN = str.maketrans("23456789", "1" * 8)
 _BLOCK_CELLS = 4000
+_BLOCKS_OF_A_PART = 1500
 
 
 @dataclass(eq=False)
@@ -58,7 +61,7 @@ class Column:
         """Returns filled cells from all over the column, in their order."""
         filled = [block for block in self.blocks if not block.isspace()]
         blocks = filled[:: len(filled) // 50 + 1]
-        cells = [cell for block in blocks for cell in block.split("\n") if cell.strip()]
+        cells = list(filter(str.strip, "\n".join(blocks).split("\n")))
         return cells[:20] + cells[20 :: len(cells) // _SAMPLE_CELLS | 1]
 
     @cached_property
@@ -125,21 +128,40 @@ class CellTable:
         return f"line {self.line_numbers[row]} has {quoted(column.cell(row))} in {column.title}"
 
 
-def table_of(rows: Rows, notes: Notes) -> CellTable:
+def parts_of(rows: Rows, notes: Notes, *, may_split: bool) -> Iterator[CellTable]:
+    """Yields the table. If its rows each have a tag and a date, a large one may come in parts.
+
+    Such a table is mostly repeated text, and all of it at once takes ten times its values' memory.
+    """
     head = head_of(rows.lines)
     heading = find_heading(head, rows.separator)
     # "Min" beside numbers is a row of limits, and no unit.
     labels = [row for row in heading.label_rows[1:] if CellKind.NUMBER not in map(kind_of, row)]
-    columns = [
-        Column(at + 1, header, [row[at] for row in labels if at < len(row)])
-        for at, header in enumerate(heading.headers)
-    ]
     body = Body(heading, rows.separator)
     body.count_preamble(head[: heading.first_row])
     blocks = body.blocks(chain(head[heading.first_row :], rows.lines))
-    numbers = _fill(columns, blocks, MAX_ROWS * rows.size_factor)
-    body.report(len(numbers), notes)
-    return CellTable(columns, numbers, rows.separator, blanked_lines=tuple(body.broken))
+    is_split = may_split and _has_tags_and_dates(heading, head[heading.first_row][1])
+    total, ahead = 0, list(islice(blocks, 1))
+    while True:
+        columns = [
+            Column(at + 1, header, [row[at] for row in labels if at < len(row)])
+            for at, header in enumerate(heading.headers)
+        ]
+        own = chain(ahead, islice(blocks, _BLOCKS_OF_A_PART if is_split else None))
+        numbers = _fill(columns, own, MAX_ROWS * rows.size_factor, total)
+        total, ahead = total + len(numbers), list(islice(blocks, 1))
+        if not ahead:
+            body.report(total, notes)
+        yield CellTable(columns, numbers, rows.separator, blanked_lines=tuple(body.broken))
+        if not ahead:
+            return
+
+
+def _has_tags_and_dates(heading: Heading, row: Row) -> bool:
+    cells = list(zip(heading.headers, heading.kinds, row, strict=False))
+    has_tags = any(kind is CellKind.TEXT and mentions(header, TAGS) for header, kind, _ in cells)
+    forms = (form_of(cell.translate(TO_SHAPE)) for _, kind, cell in cells if kind is CellKind.STAMP)
+    return has_tags and any(form and form.date for form in forms)
 
 
 def fill(columns: list[Column], lines: Iterator[Line]) -> Indices:
@@ -161,8 +183,10 @@ def _collector_paused() -> Iterator[None]:
 
 
 @_collector_paused()
-def _fill(columns: list[Column], blocks: Iterator[list[Line]], max_rows: int) -> Indices:
-    every_number, total = [np.empty(0, np.intp)], 0
+def _fill(
+    columns: list[Column], blocks: Iterator[list[Line]], max_rows: int, total: int = 0
+) -> Indices:
+    every_number = [np.empty(0, np.intp)]
     for block in blocks:
         if (total := total + len(block)) > max_rows:
             limit = f"{max_rows // 10**6} million rows"

@@ -158,7 +158,7 @@ def _broken_loops(
 
 
 def _add_modes(loops: list[LoopLogs], modes: list[SignalLog], labels: dict[LogOrigin, str]) -> None:
-    by_key = {loop.key: loop for loop in loops}
+    by_key = {_key_of(loop.name): loop for loop in loops} | {loop.key: loop for loop in loops}
     by_start: dict[_Key, list[LoopLogs]] = defaultdict(list)
     for loop in loops:
         for start in {loop.key[:end] for end in range(1, len(loop.key))}:

@@ -32,7 +32,8 @@ def on_one_clock(origins: list[LogOrigin]) -> Clock:
     best = int(np.argmin(spans_s))
     for origin, shift_s in zip(dated, shifts_s[best], strict=True):
         origin.shift_s = shift_s
-    zoned = sorted((o for o in dated if o.clock.zone), key=lambda o: o.row_times_s[0] + o.shift_s)
+    zoned = [each for each in dated if each.clock.zone]
+    zoned.sort(key=lambda each: each.row_times_s[0] + each.shift_s - _utc_offset_s(each))
     offsets_s = [_utc_offset_s(origin) for origin in zoned]
     for origin, offset_s in zip(zoned, offsets_s, strict=True):
         origin.shift_s += offsets_s[0] - offset_s
@@ -108,7 +109,10 @@ def joined(role: str, logs: list[SignalLog]) -> JoinedSignal | None:
         else np.array(list(map(texts.index, log.modes)), float)[log.values.astype(np.intp)]
         for log in logs
     ]
-    time_s, last = np.unique(np.concatenate(list(map(_times, logs)))[::-1], return_index=True)
+    time_s = np.concatenate(list(map(_times, logs)))
+    if (np.diff(time_s) > 0).all():
+        return JoinedSignal(time_s, np.concatenate(values), *kinds)
+    time_s, last = np.unique(time_s[::-1], return_index=True)
     return JoinedSignal(time_s, np.concatenate(values)[::-1][last], *kinds)
 
 

@@ -1,5 +1,6 @@
 """Puts the signals of one table in the order of time, all on the same clock."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -80,6 +81,10 @@ class TimeOrder:
 
     def row_times_s(self) -> Array:
         """Returns the times at which anything was logged, thinned if each tag has its own."""
+        first = next(iter(self._signals))
+        if first.rows is None and not self._shared:  # A row counts even if all its cells are blank.
+            with suppress(Unreadable):
+                self._held_once(np.unique(self._order([first], None)[0]))
         every = [each for each in self._times.values() if len(each)]
         if not every:
             return np.empty(0)

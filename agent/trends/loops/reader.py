@@ -5,7 +5,7 @@ puts files together, and `sampling` brings a loop's signals to common times. Bad
 NaN. A file or a loop that cannot be read is listed with the reason, and costs the others nothing.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -19,7 +19,7 @@ from agent.trends.columns.behaviour import follower
 from agent.trends.columns.modes import ModeLog, common_meanings, in_auto, in_cascade
 from agent.trends.columns.roles import is_declined
 from agent.trends.columns.vocabulary import Word
-from agent.trends.files.formats.known import table_in
+from agent.trends.files.formats.known import tables_in
 from agent.trends.files.source import rows_of_an_export
 from agent.trends.files.table import Mask
 from agent.trends.hint_checks import checked
@@ -73,6 +73,7 @@ class UnreadLoop:
     problem: str
     cause: Exception | None = None
     """For a whole file, what refused it."""
+    place: str = ""
 
 
 @dataclass
@@ -114,15 +115,22 @@ def read_loops(
         logs += _logs_in(file, hints, origins, export)
     export.clock = on_one_clock(origins)
     groups, left_over = grouped(logs)
-    used = {log.origin for loop in groups for own in loop.roles.values() for log in own}
-    for origin in origins:
-        if origin not in used:
+    used = {log.origin.place for loop in groups for own in loop.roles.values() for log in own}
+    places = {origin.place: origin for origin in origins}
+    for place, origin in places.items():
+        if place not in used:
             problem = origin.problem or "has no loop. Export the PV and the output of each."
             export.unread.append(_unread_file(origin, Unreadable(problem)))
     for log in left_over:
         log.origin.unused.append(log.channel.title)
-    export.notes = _notes_on([origin for origin in origins if origin in used])
+    export.notes = _notes_on([origin for place, origin in places.items() if place in used])
+    del logs  # Each loop's are freed as it is sampled.
     _add_loops(export, [each for loop in groups for each in separate_recordings(loop)], hints)
+    names = Counter(each.name for each in (*export.loops, *export.unread))
+    export.unread = [
+        replace(each, name=each.place) if each.place and names[each.name] > 1 else each
+        for each in export.unread
+    ]
     return export
 
 
@@ -141,8 +149,11 @@ def _logs_in(
                 place = f"{whole.place}, sheet {quoted(sheet)}"
                 origin = LogOrigin(place, sheet, whole.label, notes=list(whole.notes))
             try:
-                logs += logs_of(table_in(rows, origin.notes), origin, hints)
-                origins.append(origin)
+                for table in tables_in(rows, origin.notes, may_split=hints.dt_s is None):
+                    part = replace(origin)  # The parts of a file are joined as files are.
+                    logs += logs_of(table, part, hints)
+                    origins.append(part)
+                    del table
             except (Unreadable, Stop) as problem:
                 export.unread.append(_unread_file(origin, problem))
     except (Unreadable, Stop) as problem:
@@ -158,7 +169,7 @@ def _stem(path: Path) -> str:
 def _unread_file(origin: LogOrigin, problem: Exception) -> UnreadLoop:
     # The traceback would keep the whole table in memory.
     text = f"{origin.place}: {str(problem).strip()}"
-    return UnreadLoop(origin.label, text, problem.with_traceback(None))
+    return UnreadLoop(origin.label, text, problem.with_traceback(None), origin.place)
 
 
 def _notes_on(origins: list[LogOrigin]) -> Notes:
