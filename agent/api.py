@@ -19,6 +19,7 @@ from structlog.typing import EventDict
 from agent.core.reasons import Outcome, Reason, Stop
 from agent.core.remedies import Action, Option
 from agent.core.results import Result
+from agent.core.valve import VALVE_TEST
 from agent.presentation.wording import worded, worded_throughout
 from agent.report.stored import of_a_simulation
 from agent.runtime.runner import Runner
@@ -88,7 +89,7 @@ def assess(
     `to_s` and `report`, and those for reading a file.
     """
     given = checked(_options.AssessOptions, options)
-    site, hints = given.get("site"), _hints(given)
+    site, report, hints = given.get("site"), given.get("report"), _hints(given)
     is_in_memory = hasattr(source, "keys")
     try:
         with _as_a_library(), _export_files(source) as files:
@@ -97,12 +98,16 @@ def assess(
                 replace(hints, decimal="point") if is_in_memory else hints,
                 Path(site) if site else None,
                 (given.get("from_s"), given.get("to_s")),
+                Path(report) if report else None,
             )
             assessed = assessment.assess(request)
+            assessed.save_report(_in_python)
     except FileError as error:
         if is_in_memory and isinstance(error, NoLoops):
             raise ValueError(worded(str(error), _in_python)) from None
         return _as_dict(Result(reason=Reason.BAD_FILE, message=str(error)))
+    except StoreError as error:
+        return _as_dict(Result(reason=Reason.STORE_FAILED, message=f"{error}. {error.remedy}"))
     return dict(worded_throughout(assessed.as_json(), _in_python))
 
 
@@ -134,14 +139,24 @@ def rehearse(
 
     `plc.scan()` is called every `plc.scan_s`, and reads and writes go to `plc.tags`. `loop` is a
     loop's table of the site file, without `connection` and `tags`. Options include `method`,
-    `rule`, `controller`, `ms`, `detune`, `apply`, `verify` and `report`. Nothing is stored.
+    `rule`, `controller`, `ms`, `detune`, `apply`, `verify` and `report`. With
+    `method="valve-test"` it measures the valve instead. Nothing is stored.
     """
     given = checked(_options.TuneOptions, options)
     verify, allow_high_ms = given.get("verify", False), given.get("allow_high_ms", False)
     if (verify or allow_high_ms) and not given.get("apply"):
         raise ValueError("verify and allow_high_ms need apply=True.")
+    is_of_the_valve = given.get("method") == VALVE_TEST
+    if is_of_the_valve and (
+        others := given.keys() - {"method", *_options.FileOptions.__annotations__}
+    ):
+        raise ValueError(
+            f"A valve test proposes no settings. Leave out {', '.join(sorted(others))}."
+        )
 
     async def job(runner: Runner) -> Result:
+        if is_of_the_valve:
+            return await runner.valve_test()
         result = await runner.tune(request)
         if given.get("apply") and result.run and result.outcome is Outcome.PROPOSED:
             return await runner.apply(result.run, verify=verify, allow_high_ms=allow_high_ms)
@@ -152,7 +167,8 @@ def rehearse(
         files.try_to_save(lambda: of_a_simulation(database, result, facts), _in_python)
 
     with _as_a_library():
-        request, files = choices_in(given, given.get("method")).request(), _files(given)
+        method = None if is_of_the_valve else given.get("method")
+        request, files = choices_in(given, method).request(), _files(given)
         files.check()
         return _as_dict(rehearse_on(plc, loop, job, save_files))
 

@@ -5,13 +5,13 @@ import textwrap
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from agent.cli import output
 from agent.cli.columns import print_columns
-from agent.cli.wording import for_the_terminal
+from agent.cli.wording import as_typed, for_the_terminal
+from agent.core.reasons import Stop
 from agent.monitoring import wording
 from agent.monitoring.findings import HealthStatus, LoopHealth, SharedOscillation
 from agent.presentation.numbers import sentence
@@ -24,15 +24,19 @@ _STYLES = {HealthStatus.POOR: "bold red", HealthStatus.FAIR: "bold yellow"}
 
 
 @output.with_clear_errors
-def run_assess(
-    request: AssessmentRequest, report: Path | None, *, show_all: bool, as_json: bool
-) -> int:
+def run_assess(request: AssessmentRequest, *, show_all: bool, as_json: bool) -> int:
     with _progress() as on_progress:
         assessment = assess(request, on_progress)
     if as_json:
         output.print_json(assessment.as_json())
     else:
         _show(assessment, show_all)
+    try:
+        assessment.save_report(as_typed)
+    except Stop as stop:  # The result has been printed, and nothing else may follow it there.
+        return output.fail(stop.reason, str(stop))
+    if request.report and not as_json:
+        output.say(f"\nReport: {request.report}")
     return output.OK
 
 
@@ -62,13 +66,29 @@ def _show(assessment: Assessment, show_all: bool) -> None:
     listed = [(rank, each) for rank, each in ranked if each.findings or in_detail]
     for rank, health in listed[:limit]:
         _show_loop(rank, health, in_detail)
+        if in_detail and (past := assessment.pasts.get(health.loop)) and past.shown.days:
+            output.say("")
+            output.show_table(past.shown.days)
     _show_in_brief(listed[limit:])
     if not in_detail:
         _show_the_rest([each for each in loops if not each.findings])
+    _show_the_applies(assessment)
     if assessment.notes:
         output.say("")
     for note in assessment.notes:
         _say_indented(f"Note: {note}", 0)
+
+
+def _show_the_applies(assessment: Assessment) -> None:
+    applied = {
+        n: lines for n, past in assessment.pasts.items() if (lines := past.shown.since_the_apply)
+    }
+    if applied:
+        output.say("\nSince new settings were applied", "bold")
+    for name, (message, *alerts) in applied.items():
+        _say_indented(f"{name}: {message}", 2)
+        for alert in alerts:
+            _say_indented(alert, 4)
 
 
 def _show_oscillations(oscillations: Sequence[SharedOscillation], limit: int) -> None:
@@ -84,7 +104,7 @@ def _show_oscillations(oscillations: Sequence[SharedOscillation], limit: int) ->
 
 
 def _show_loop(rank: int, health: LoopHealth, in_detail: bool) -> None:
-    about = ", ".join(filter(None, (health.facts.description, health.facts.area)))
+    about = wording.about(health.facts)
     title = f"{rank}. {health.loop}: {health.status}" + (f" ({about})" if about else "")
     output.say(f"\n{title}", _STYLES.get(health.status, "bold"))
     for finding in health.findings:

@@ -1,5 +1,6 @@
 """Parses the command lines of `bumpless assess` and `bumpless bench assess`."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -7,7 +8,7 @@ import typer
 
 from agent.cli import trend_options as reading
 from agent.cli.analyze_command import FromOption, ToOption
-from agent.cli.options import JsonFlag, ReportOption
+from agent.cli.options import JsonFlag, ReportOption, SeedOption
 
 assess_command = typer.Typer()
 bench_assess_command = typer.Typer()
@@ -69,5 +70,25 @@ def assess(
     spelling = time_unit, date_order, timezone, decimal, encoding
     hints = Hints(time, sp, pv, op, dt_s, loop, *spelling, sheet, mode=mode)
     files = [ExportFile(path) for path in files_in(sources)]
-    request = AssessmentRequest(files, hints, site, (from_s, to_s))
-    raise typer.Exit(run_assess(request, report, show_all=show_all, as_json=json))
+    request = AssessmentRequest(files, hints, site, (from_s, to_s), report)
+    raise typer.Exit(run_assess(request, show_all=show_all, as_json=json))
+
+
+@bench_assess_command.command("assess")
+def bench_assess(
+    loops: Annotated[int, typer.Option(min=1, max=4500, help="Loops in the export.")] = 400,
+    long: Annotated[
+        bool,
+        typer.Option("--long", help="A row for each value, in place of a column for each tag."),
+    ] = False,
+    seed: SeedOption = 0,
+    json: JsonFlag = False,
+) -> None:
+    """Time assess on a day at 10 s, and watch its memory. 400 loops fail past 60 s or 1 GB."""
+    from agent.bench.assess_speed import run_bench
+    from agent.cli import bench_output, output
+
+    command = sys.executable, "-m", "agent.cli", "assess", "--json"
+    report = run_bench(loops, seed, lambda path: (*command, str(path)), is_long=long)
+    bench_output.show_trend(report, json)
+    raise typer.Exit(output.REFUSED if report.problems else output.OK)

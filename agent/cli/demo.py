@@ -49,8 +49,9 @@ def run_unit_demo(wanted: Documents, *, as_json: bool) -> int:
         except OSError as error:
             seen = f"{error.filename or export} cannot be written ({error.strerror})."
             raise Stop(Reason.BAD_USAGE, seen, "Free some space, or give --csv.") from error
-        request = AssessmentRequest([ExportFile(export)], Hints(), site)
-        status = run_assess(request, report, show_all=False, as_json=as_json)
+        files = [ExportFile(export)]
+        request = AssessmentRequest(files, Hints(), site, report=report, is_simulated=True)
+        status = run_assess(request, show_all=False, as_json=as_json)
     if status == output.OK and not as_json:
         output.say("\nTo test and tune these loops live, run: bumpless plc --unit")
     return status

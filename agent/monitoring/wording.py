@@ -1,9 +1,10 @@
 """Words an assessment's summary and figures, for the terminal and the report alike."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from agent.monitoring.findings import FindingKind, HealthStatus, LoopHealth
+from agent.monitoring.recording import LoopFacts
 from agent.presentation.numbers import duration, figure, percent, sentence
 from agent.presentation.table import Row, Table
 
@@ -59,6 +60,12 @@ def kind_words(kind: FindingKind) -> str:
     return _KINDS.get(kind) or kind.value.replace("-", " ")
 
 
+def about(facts: LoopFacts) -> str:
+    """Returns what is known of a loop beside its name, such as "Feed flow, Unit 100"."""
+    slave = f"slave of {facts.master}" if facts.master else ""
+    return ", ".join(filter(None, (facts.description, facts.area, slave)))
+
+
 def status_line(loops: Sequence[LoopHealth]) -> str:
     """Returns a summary such as "12 loops: 2 poor, 1 fair, 9 good."."""
     counts = Counter(each.status for each in loops)
@@ -103,8 +110,11 @@ def metric_rows(health: LoopHealth) -> list[Row]:
 
 def metric_text(health: LoopHealth, key: str) -> str:
     """Returns one figure with its unit, or nothing if it was not measured."""
-    value = health.metrics.get(key)
-    return "" if value is None else _metric(key)[1](value, health.facts.units)
+    return figure_of(health.metrics, key, health.facts.units)
+
+
+def figure_of(metrics: Mapping[str, float], key: str, units: str) -> str:
+    return _metric(key)[1](metrics[key], units) if key in metrics else ""
 
 
 def _metric(key: str) -> tuple[str, _Format]:
@@ -113,5 +123,5 @@ def _metric(key: str) -> tuple[str, _Format]:
 
 
 def why_unknown(health: LoopHealth) -> str:
-    """Returns the notes of a loop whose status is unknown, among which is the reason."""
-    return " ".join(health.notes) or "The data do not show whether it is healthy."
+    """Returns why a loop's status is unknown, which is the last of its notes."""
+    return health.notes[-1] if health.notes else "The data do not show whether it is healthy."

@@ -1,7 +1,7 @@
 """Defines and checks the options that a program gives by name: the flags, with underscores."""
 
 import difflib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, TypeVar
 
@@ -10,13 +10,14 @@ from typing_extensions import TypedDict  # Pydantic takes typing's own only from
 
 from agent.core.goals import MAX_OVERSHOOT_PERCENT, Goal, GoalKind
 from agent.core.request import MS_WORDS, Choices, Controller, Method, Rule
+from agent.core.valve import VALVE_TEST
 
 OptionsT = TypeVar("OptionsT")
 
 DETUNE_RANGE = (0.5, 20.0)
 
 
-def _one_of(words: type[Method | Rule | Controller | GoalKind]) -> AfterValidator:
+def _one_of(words: Iterable[str]) -> AfterValidator:
     def word(given: str) -> str:
         if (spelled := given.strip().lower().replace("_", "-")) not in list(words):
             raise ValueError(f"must be one of {', '.join(words)}")
@@ -129,7 +130,7 @@ class DesignOptions(BlockOptions, RuleOptions, total=False):
 class TuneOptions(RuleOptions, FileOptions, total=False):
     """Holds the options of a plant test."""
 
-    method: Annotated[str, _one_of(Method)]
+    method: Annotated[str, _one_of((*Method, VALVE_TEST))]
     apply: bool
     verify: bool
     allow_high_ms: bool

@@ -112,6 +112,15 @@ class RunFiles:
         return report + ([SavedFile("Samples", self.csv)] if self.csv else [])
 
 
+def save_page(path: Path, html: str) -> None:
+    """Writes a report that is of no run. Raises Stop if it cannot."""
+    try:
+        with _replacing(path) as draft:
+            draft.write_bytes(html.encode(errors="replace"))
+    except OSError as error:
+        raise _cannot_write(path, _cause(error)) from error
+
+
 def _save(file: SavedFile, report_data: "ReportData", wording: Wording) -> None:
     if file.content == "Report":
         _save_report(file.path, report_data, wording)

@@ -230,6 +230,15 @@ def test_an_error_in_the_simulator_reaches_its_author():
         api.rehearse(Faulty(), LOOP)
 
 
+@pytest.mark.slow
+def test_a_valve_test_is_rehearsed_and_takes_no_design_options():
+    plc = OwnSimulator()
+    result = api.rehearse(plc, LOOP, method="valve-test")
+    assert result["outcome"] == "measured" and result["valve"] and plc.tags["mode"] == 1
+    with pytest.raises(ValueError, match="Leave out ms"):
+        api.rehearse(plc, LOOP, method="valve-test", ms=1.6)
+
+
 def test_a_wrong_loop_is_refused_as_in_a_site_file():
     plc = OwnSimulator()
     plc.names.remove("gain")
