@@ -1,5 +1,7 @@
 """Declares `bench health` and `bench store`."""
 
+import re
+import sys
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated
 
@@ -53,3 +55,32 @@ def _show_health(report: "HealthBenchReport", *, with_cases: bool) -> None:
         output.say(line)
     for miss in report.missed:
         output.say(f"Missed: {miss}", "red")
+
+
+@bench_health_command.command("store")
+def bench_store(
+    runs: Annotated[int, typer.Option(min=1, max=1_000_000, help="Runs in the store.")] = 10_000,
+    json: JsonFlag = False,
+) -> None:
+    """Time history and audit on a store of many runs. Fails past 2 s."""
+    from agent.bench.store_speed import TimedListing, run_bench
+    from agent.cli import bench_output, output
+    from agent.cli.logs import configure_logging
+
+    def listing(command: str, mark: str, *flags: str) -> TimedListing:
+        return TimedListing(
+            lambda site: (sys.executable, "-m", "agent.cli", command, str(site), *flags),
+            lists_entries=command == "audit",
+            count_in=lambda printed: len(re.findall(mark, printed)),
+        )
+
+    configure_logging(quiet=True)
+    listings = {
+        "history": listing("history", r"\d{8}-\d{6}-\w{6}"),
+        "history_json": listing("history", '"started_at":', "--json"),
+        "audit": listing("audit", "\n"),
+        "audit_json": listing("audit", '"action":', "--json"),
+    }
+    report = run_bench(runs, listings)
+    bench_output.show_trend(report, json)
+    raise typer.Exit(output.REFUSED if report.problems else output.OK)

@@ -10,8 +10,7 @@ import functools
 import math
 
 import numpy as np
-import scipy  # It loads scipy.signal on first use.
-from scipy.fft import irfft
+import scipy  # It loads scipy.signal and scipy.fft on first use.
 
 from agent.lti.arrays import Array, filtered
 from agent.lti.model import Model, Spectrum, tustin
@@ -35,7 +34,7 @@ class LaplaceInversion:
 
     def step_response(self, transfer: Spectrum) -> Array:
         """Returns the unit step response of each transfer function, along the last axis."""
-        damped = irfft(self._smoothed_step * transfer)[..., : self._points]
+        damped = scipy.fft.irfft(self._smoothed_step * transfer)[..., : self._points]
         return np.asarray(damped * self._undamping, dtype=np.float64)
 
 

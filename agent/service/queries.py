@@ -3,46 +3,23 @@
 No query creates a store where there is none.
 """
 
+import functools
+import json
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from datetime import datetime
+from typing import Any
 
-from agent.controller.worked_example import misses
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import Action
-from agent.core.results import Result
 from agent.site.loader import SiteFile
-from agent.site.loop_setup import setup_in
 from agent.site.profile_files import profile_named, shipped_names
 from agent.site.profile_schema import ProfileSpec
 from agent.site.schema import Loop
 from agent.store.audit import Audit, Entry
 from agent.store.database import Database
-from agent.store.runs import Runs, StoredRun
-
-
-@dataclass(frozen=True)
-class HistoryEntry:
-    """Holds one run of the history."""
-
-    run: StoredRun
-    site: SiteFile
-
-    @property
-    def result(self) -> Result | None:
-        """None for a run that has not finished."""
-        return None if self.run.result is None else Result.from_json(self.run.result)
-
-    @property
-    def loop(self) -> Loop | None:
-        """The loop's keys as they were for the run, or else as they are in the site file."""
-        setup = setup_in(self.run.setup)
-        return setup.loop if setup else self.site.site.loops.get(self.run.loop)
-
-    def as_json(self) -> dict[str, object]:
-        run = self.run
-        return {"run": run.id, "loop": run.loop, "started_at": run.started_at, "result": run.result}
+from agent.store.runs import RunDigest, RunDocument, Runs
 
 
 @dataclass(frozen=True)
@@ -59,15 +36,34 @@ class CheckedProfile:
         return {"format": 1, "profile": profile_as_json(self.spec), "example_agrees": agrees}
 
 
-def history(site: SiteFile, loop: str | None = None) -> list[HistoryEntry]:
-    """Returns the runs, newest first. Raises FileError for a loop that the site never had."""
-    runs = []
-    if Database.exists_in(site.state_dir):
-        with closing(Database(site.state_dir)) as database:
-            runs = Runs(database).newest_first(loop)
-    if loop and not runs:
-        site.loop(loop)
-    return [HistoryEntry(run, site) for run in runs]
+def history(site: SiteFile, loop: str | None = None) -> list[RunDigest]:
+    """Returns the runs in brief, newest first."""
+    if not Database.exists_in(site.state_dir):
+        return []
+    with closing(Database(site.state_dir)) as database:
+        return list(Runs(database).digests(loop))
+
+
+def history_in_full(site: SiteFile, loop: str | None = None) -> list[RunDocument]:
+    """Returns the runs with their whole results, newest first."""
+    if not Database.exists_in(site.state_dir):
+        return []
+    with closing(Database(site.state_dir)) as database:
+        return list(Runs(database).documents(loop))
+
+
+def block_of(run: RunDigest) -> Loop | None:
+    """Returns a loop with only the run's profile, which names its settings, if that is readable."""
+    return _block_with(run.profile_json) if run.profile_json else None
+
+
+@functools.lru_cache(maxsize=256)
+def _block_with(text: str) -> Loop | None:
+    try:
+        keys: dict[str, Any] = {"profile": ProfileSpec.model_validate(json.loads(text))}
+        return Loop.model_construct(**keys)
+    except ValueError:
+        return None
 
 
 def audit_trail(
@@ -91,6 +87,8 @@ def shipped_profiles() -> list[ProfileSpec]:
 
 def checked_profile(name: str) -> CheckedProfile:
     """Loads a shipped profile or a file, and tries its example. Raises ValueError for a bad one."""
+    from agent.controller.worked_example import misses  # It imports numpy, which slows a listing.
+
     spec = profile_named(name)
     return CheckedProfile(spec, misses(spec), spec.name in shipped_names())
 

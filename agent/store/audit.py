@@ -1,10 +1,12 @@
 """Records who asked for what, and what came of it. With the journal, this is the audit trail."""
 
+import functools
 import getpass
 import socket
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from datetime import datetime
+from typing import NamedTuple
 
 import structlog
 
@@ -14,17 +16,17 @@ COMMENT = "comment"
 """The action of an entry whose detail is an engineer's comment on its run."""
 
 _MAX_DETAIL_CHARS = 1000
-_ENTRIES = """
-    SELECT at, who, via, loop, run, action, outcome, detail, tag, previous, value, read_back FROM (
-        SELECT *, NULL AS tag, NULL AS previous, NULL AS value, NULL AS read_back, 0 AS is_write
-        FROM audit
-        UNION ALL
-        SELECT writes.id, at, who, NULL, loop, run, 'write',
-            CASE WHEN refused THEN 'refused' WHEN read_back IS NOT NULL THEN 'read-back'
-                WHEN settled THEN 'sent' ELSE 'unconfirmed' END,
-            purpose, tag, previous, value, read_back, 1
-        FROM writes JOIN changes ON changes.id = change JOIN runs ON runs.id = run
-    ) WHERE at >= ?1 AND (?2 IS NULL OR loop = ?2) ORDER BY at, is_write, id
+_REQUESTS = """
+    SELECT at, who, via, loop, run, action, outcome, detail, NULL, NULL, NULL, NULL FROM audit
+    WHERE at >= ?1 AND (?2 IS NULL OR loop = ?2) ORDER BY at, id
+"""
+_CHANGES = """
+    SELECT changes.id, who, loop, run, purpose FROM changes JOIN runs ON runs.id = run
+    WHERE ?1 IS NULL OR loop = ?1
+"""
+_WRITES = """
+    SELECT at, change, tag, previous, value, read_back, refused, settled FROM writes
+    WHERE at >= ? ORDER BY at, id
 """
 
 _log = structlog.get_logger()
@@ -49,8 +51,7 @@ class Actor:
 BUMPLESS = Actor("bumpless", "service")
 
 
-@dataclass(frozen=True)
-class Entry:
+class Entry(NamedTuple):
     """Holds one line of the audit trail: a request, its outcome, or a write."""
 
     at: str
@@ -65,6 +66,10 @@ class Entry:
     previous: float | None
     value: float | None
     read_back: float | None
+
+
+_as_entry: Callable[[Iterable[object]], Entry] = functools.partial(tuple.__new__, Entry)
+"""Does what `Entry._make` does, in a third of the time."""
 
 
 class Audit:
@@ -111,5 +116,27 @@ class Audit:
 
     def entries(self, loop: str | None = None, since: datetime | None = None) -> Iterator[Entry]:
         """Yields the entries, oldest first."""
-        rows = self._database.stream(_ENTRIES, timestamp(since) if since else "", loop)
-        return (Entry(*row) for row in rows)
+        start = timestamp(since) if since else ""
+        # A change has tens of writes. Joining and merging here, and not in SQL, is twice as fast.
+        changes = {row[0]: row[1:] for row in self._database.stream(_CHANGES, loop)}
+        writes = self._database.stream(_WRITES, start)
+        requests = map(_as_entry, self._database.stream(_REQUESTS, start, loop))
+        request = next(requests, None)
+        for at, change, tag, previous, value, read_back, refused, settled in writes:
+            if change not in changes:
+                continue
+            while request and request.at <= at:
+                yield request
+                request = next(requests, None)
+            who, of_loop, run, purpose = changes[change]
+            if refused:
+                outcome = "refused"
+            elif read_back is not None:
+                outcome = "read-back"
+            else:
+                outcome = "sent" if settled else "unconfirmed"
+            asked = at, who, None, of_loop, run, "write", outcome, purpose
+            yield _as_entry(asked + (tag, previous, value, read_back))  # noqa: RUF005
+        if request:
+            yield request
+            yield from requests

@@ -3,13 +3,15 @@
 import json
 import secrets
 import sqlite3
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from agent.core.findings import FittedPv
 from agent.store.database import Database, timestamp
+
+if TYPE_CHECKING:  # It imports numpy, which slows a listing.
+    from agent.core.findings import FittedPv
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,32 @@ class StoredRun:
     discarded_at: str | None = None
     setup: str | None = None
     """The loop's keys at the time. None in a run from before format 4."""
+
+
+class RunDocument(NamedTuple):
+    """Holds a run with its result unparsed, which is quicker to pass on than to read."""
+
+    id: str
+    loop: str
+    started_at: str
+    result_json: str
+
+
+class RunDigest(NamedTuple):
+    """Holds the little of a run that a list shows. All from `outcome` on is None until it ends."""
+
+    id: str
+    loop: str
+    method: str
+    started_at: str
+    profile_json: str | None
+    """The block's profile at the time. None in a run from before format 4."""
+    outcome: str | None
+    reason: str | None
+    old_native: dict[str, float] | None
+    native: dict[str, float] | None
+    overshoot: float | None
+    """Of a setpoint step, as predicted for the new settings."""
 
 
 def new_run_id() -> str:
@@ -79,7 +107,7 @@ class Runs:
                 "INSERT INTO phases VALUES (?, ?, ?)", ((run, *row) for row in phases)
             )
 
-    def save_fit(self, run: str, fitted: FittedPv) -> None:
+    def save_fit(self, run: str, fitted: "FittedPv") -> None:
         points = json.dumps({"time_s": fitted.time_s, "pv": fitted.pv})
         with self._database.transaction() as connection:
             connection.execute("INSERT OR REPLACE INTO fits VALUES (?, ?)", (run, points))
@@ -123,8 +151,30 @@ class Runs:
         return _stored(rows[0]) if rows else None
 
     def newest_first(self, loop: str | None = None) -> list[StoredRun]:
-        query = "SELECT * FROM runs WHERE loop = coalesce(?, loop) ORDER BY rowid DESC"
-        return [_stored(row) for row in self._database.rows(query, loop)]
+        return [_stored(row) for row in self._listed("*", loop)]
+
+    def documents(self, loop: str | None = None) -> Iterator[RunDocument]:
+        """Yields the runs, newest first. Raises StoreError for a result that is not JSON."""
+        # json_type fails on anything else.
+        result = "CASE WHEN json_type(result) IS NULL THEN 'null' ELSE result END"
+        return map(RunDocument._make, self._listed(f"id, loop, started_at, {result}", loop))
+
+    def digests(self, loop: str | None = None) -> Iterator[RunDigest]:
+        """Yields the runs, newest first. Raises StoreError for a result that is not JSON."""
+        columns = (
+            "id, loop, method, started_at,"
+            " CASE WHEN json_valid(setup) THEN json_extract(setup, '$.loop.profile') END,"
+            " json_extract(coalesce(result, '{}'), '$.outcome', '$.reason', '$.old_native',"
+            " '$.native', '$.predicted.new.setpoint_overshoot')"
+        )
+        for *run, extract in self._listed(columns, loop):
+            yield RunDigest._make(run + json.loads(extract))
+
+    def _listed(self, columns: str, loop: str | None) -> Iterator[sqlite3.Row]:
+        # Only a plain comparison lets SQLite use the index of loops.
+        chosen = "? IS NULL" if loop is None else "loop = ?"
+        query = f"SELECT {columns} FROM runs WHERE {chosen} ORDER BY rowid DESC"
+        return self._database.stream(query, loop)
 
 
 def _stored(row: sqlite3.Row) -> StoredRun:

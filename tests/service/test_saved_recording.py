@@ -3,6 +3,7 @@
 import asyncio
 import json
 import shutil
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -14,6 +15,8 @@ from agent.service.queries import history
 from agent.service.recordings import as_trend_file
 from agent.service.reports import stored_report
 from agent.site.loader import SiteFile
+from agent.store.database import Database
+from agent.store.runs import Runs
 from tests.cli.processes import ROOT, bumpless
 from tests.harness import heater
 from tests.saved import recorded, saved
@@ -36,8 +39,10 @@ def test_python_saves_a_proposal_and_no_refusal(site):
     assert analyze(columns, site=site)["run"] is None and history(SiteFile.load(site)) == []
     result = analyze(columns, site=site, save=True, comment="From the night shift")
     (entry,) = history(SiteFile.load(site))
-    assert (entry.run.id, entry.result.native) == (result["run"], result["native"])
-    assert entry.run.location.startswith("opc.tcp://") and result["elapsed_s"] == 0
+    assert (entry.id, entry.native) == (result["run"], result["native"])
+    with closing(Database(SiteFile.load(site).state_dir)) as database:
+        assert Runs(database).get(entry.id).location.startswith("opc.tcp://")
+    assert result["elapsed_s"] == 0
     (comment,) = stored_report(SiteFile.load(site), result["run"]).comments
     assert comment.text == "From the night shift"
 

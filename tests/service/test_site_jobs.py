@@ -47,7 +47,7 @@ def run(site):
 def test_a_stored_run_is_listed_retuned_and_reported_and_nothing_is_printed(site, run, capsys):
     capsys.readouterr()
     retuned = SiteJobs(site, ANN).retune(run.run, Choices(rule=Rule.SIMC))
-    assert [each.result.rule for each in queries.history(site)] == ["simc", "overshoot"]
+    assert [each.id for each in queries.history(site)] == [retuned.run, run.run]
     assert any(entry.tag == "sp" for entry in queries.audit_trail(site, LOOP_NAME))
     files = RunFiles(csv=site.path.with_name("samples.csv"))
     assert files.save(stored_report(site, retuned.run)) == [("Samples", files.csv)]
