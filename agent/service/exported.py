@@ -55,7 +55,7 @@ def exported_recordings(
     if hints.loop:
         _keep_the_named(export, hints.loop)
         _refuse_nothing(export)
-    names = _names_in_the_site([each.name for each in (*export.loops, *export.unread)], facts)
+    names = _names_in_the_site(export.names, facts)
     recordings = [
         within(_recording(loop, names.get(loop.name), facts), period, starts_s[loop.is_dated])
         for loop in export.loops
@@ -136,7 +136,7 @@ class NoLoops(FileError):
 
 
 def _keep_the_named(export: UnitExport, typed: str) -> None:
-    names = [each.name for each in (*export.loops, *export.unread)]
+    names = export.names
     wanted = named_among(typed, names)
     if not wanted and len(names) == 1 and export.loops[0].is_named_by_its_file:
         export.loops[0] = replace(export.loops[0], name=typed)

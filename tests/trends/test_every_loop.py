@@ -1,6 +1,6 @@
 """Reads the same three loops from every kind of export."""
 
-from datetime import timedelta
+from datetime import datetime, timedelta
 
 import numpy as np
 import openpyxl
@@ -143,7 +143,7 @@ def test_a_time_column_for_each_tag(read):
     columns = tags()
     header = [cell for tag in columns for cell in (f"{tag} Time", tag)]
     rows = [
-        [c for t, v in columns.items() for c in (stamp(r, late_s=t.endswith("OP")), v[r])]
+        [c for t, v in columns.items() for c in (stamp(r, late_s=-t.endswith(("OP", "MODE"))), v[r])]
         for r in ROWS
     ]
     assert_all_known(read([header, *rows]))
@@ -269,6 +269,26 @@ def test_a_long_export_by_exception_keeps_its_steps_and_a_frozen_pv(read):
     np.testing.assert_array_equal(first.is_auto, IS_AUTO)
     assert np.median(np.abs(first.pv - PV)) < 0.05
     assert np.ptp(frozen.pv) == 0 and len(frozen.pv) == COUNT
+
+
+def test_an_output_that_is_logged_when_it_steps_is_not_smoothed(read):
+    steps = (40.0 + ROWS // 25).astype(object)
+    columns = {"FIC101.PV": 50 + np.sin(ROWS), "FIC101.OP": on_change(steps)}
+    np.testing.assert_array_equal(read(long(columns)).loops[0].op, steps)
+
+
+def test_rows_for_both_sides_of_each_step_are_no_faster_sampling(read):
+    rows = [[at, PV[at], SP[at - late], OP[at - late]] for at in ROWS for late in (1, 0)]
+    (loop,) = read([["time_s", "pv", "sp", "op"], *rows[1:]]).loops
+    np.testing.assert_array_equal([loop.time_s, loop.op], [ROWS, OP])
+
+
+def test_the_change_to_summer_time_is_taken_out_of_every_loop(read):
+    def local(row):
+        at = datetime(2024, 3, 31, 1, 50) + timedelta(seconds=10 * int(row))
+        return at + timedelta(hours=at.hour == 2)
+
+    assert {np.ptp(loop.time_s) for loop in read(wide(tags(), time=local)).loops} == {1190}
 
 
 def test_a_loop_in_manual_throughout_gets_its_code_from_its_neighbours(read):

@@ -53,7 +53,7 @@ def _loop_among(
     channels: list[Channel], given: Chosen, comparison: SideBySide, hints: Hints, notes: Notes
 ) -> Chosen:
     wants_sp = not is_declined(hints.sp)
-    candidates = candidates_by_name(channels, given, hints.loop)
+    candidates = _candidates_by_name(channels, given, hints.loop)
     if candidates.get("sp") and candidates["sp"][0].column.kind is CellKind.EMPTY:
         notes.append(f"{quoted(candidates['sp'][0].title)} is empty, so there is no setpoint.")
         wants_sp = False
@@ -80,7 +80,7 @@ def _refuse_the_loops_own(
 ) -> None:
     """Refuses a mode or a disturbance that by its name is a signal of the loop itself."""
     try:
-        candidates = candidates_by_name(channels, given, loop) if extras else {}
+        candidates = _candidates_by_name(channels, given, loop) if extras else {}
     except Unreadable:
         return  # Of several loops, it may belong to one that is not meant.
     own = given | {role: found[0] for role, found in candidates.items() if len(found) == 1}
@@ -114,7 +114,7 @@ def _note_inferred(seen: Chosen, notes: Notes) -> None:
         )
 
 
-def candidates_by_name(channels: list[Channel], given: Chosen, loop: str | None) -> Candidates:
+def _candidates_by_name(channels: list[Channel], given: Chosen, loop: str | None) -> Candidates:
     """Returns, for each role that the user left open, the signals whose names suit it best."""
     free = [c for c in channels if c.is_signal and c.name.word and c not in given.values()]
     loops: dict[Key, list[Channel]] = defaultdict(list)

@@ -1,7 +1,7 @@
 """Gives each signal of a table a role word and a loop, where its own header leaves them open.
 
-A table of one loop is settled as for an analysis, but its values are consulted only if the names
-do not tell PV and the output. What the headers lack may be in the name of the file or the sheet.
+A table of one loop is settled as for an analysis. What the headers lack may be in the name of the
+file or the sheet.
 """
 
 import re
@@ -12,13 +12,13 @@ from dataclasses import replace
 from agent.core.reasons import Stop
 from agent.core.remedies import Option
 from agent.trends.columns import vocabulary
+from agent.trends.columns.behaviour import is_stepwise
 from agent.trends.columns.channels import ROLES, Channel, Chosen, named_by
 from agent.trends.columns.comparison import SideBySide
 from agent.trends.columns.modes import found_by_name
 from agent.trends.columns.names import Name, is_among, mentions, parsed, tokens_of
 from agent.trends.columns.roles import (
     by_role,
-    candidates_by_name,
     choose,
     is_declined,
     is_whole,
@@ -55,9 +55,10 @@ def with_loop_names(
     if loops > 1 and not is_given:
         return channels
     try:
-        chosen = _one_loop(channels, comparison, hints, origin, by_name=loops == 1 and not is_given)
+        chosen = _one_loop(channels, comparison, hints, origin)
     except Unreadable as problem:
-        if is_given:
+        is_clear = any(channel.name.word is Word.PV for channel in channels)
+        if is_given or (loops and not is_clear):
             raise
         origin.problem = str(problem)
         return _by_the_origins_name(channels, origin)
@@ -86,36 +87,25 @@ def _count_loops(channels: list[Channel]) -> int:
 
 
 def _one_loop(
-    channels: list[Channel],
-    comparison: SideBySide,
-    hints: Hints,
-    origin: LogOrigin,
-    *,
-    by_name: bool,
+    channels: list[Channel], comparison: SideBySide, hints: Hints, origin: LogOrigin
 ) -> Chosen:
-    named = {
-        role: found[0]
-        for role, found in (candidates_by_name(channels, {}, None) if by_name else {}).items()
-        if len(found) == 1
-    }
-    # CV and MV each mean the opposite to somebody, which `choose` checks.
-    if {"pv", "op"} <= named.keys() and named["pv"].name.word is Word.PV:
-        return named
     try:
         return choose(channels, comparison, replace(hints, loop=None), origin.notes)
     except Unreadable:
-        if chosen := _beside_one_measurement(channels, origin):
+        if chosen := _beside_a_frozen_measurement(channels, comparison, origin):
             return chosen
         raise
 
 
-def _beside_one_measurement(channels: list[Channel], origin: LogOrigin) -> Chosen:
-    """Takes a column such as Temperature as PV. If it is frozen, its values cannot show that."""
+def _beside_a_frozen_measurement(
+    channels: list[Channel], comparison: SideBySide, origin: LogOrigin
+) -> Chosen:
+    """Takes a column such as Temperature as PV if it is frozen, and so cannot prove to be one."""
     free = [channel for channel in channels if channel.is_signal and not channel.name.word]
     if len(free) != 1 or not mentions(free[0].title, vocabulary.QUANTITIES):
         return {}
     found = by_role([c for c in channels if c.is_signal and c.name.word], {"pv": free[0]})
-    if len(found["op"]) != 1 or len(found["sp"]) > 1:
+    if len(found["op"]) != 1 or len(found["sp"]) > 1 or not is_stepwise(*comparison.values(free)):
         return {}
     origin.notes.append(
         f"The measured value is taken from {quoted(free[0].title)}; {Option('pv')} names another."
@@ -156,7 +146,7 @@ def _with_the_users_fields(channels: list[Channel], hints: Hints) -> tuple[list[
                 _as_field(each, role, ends[each]) if each in ends else _yielding(each, role, keys)
                 for each in channels
             ]
-            hints = replace(hints, **{role: None})  # type: ignore[arg-type]
+            hints = replace(hints, **{role: None})
     return channels, hints
 
 

@@ -9,6 +9,7 @@ from agent.core.remedies import Option
 from agent.lti.arrays import Array
 from agent.trends.cells import CellKind
 from agent.trends.columns.channels import Channel
+from agent.trends.columns.vocabulary import Word
 from agent.trends.files.table import CellTable, Column, Indices
 from agent.trends.numbers import Numbers
 from agent.trends.problems import Notes, Unreadable, counted
@@ -30,6 +31,7 @@ _MIN_SHARE_FILLED = 0.8
 """A signal in so many of its rows shares their order. A sparser one may restart the time."""
 _MAX_SHARE_UNTIMED = 0.2
 _MAX_COMPARED = 6
+_MEASURED = (Word.PV, Word.ACTUAL)
 _ROW_TIMES_PER_SAMPLE = 4
 
 
@@ -168,12 +170,15 @@ class TimeOrder:
         first = channels[0]
         assert first.source
         rows = slice(None) if first.rows is None else first.rows
-        # The checks for coarse stamps and for mixed loops go by the liveliest signal, as PV.
-        values = sorted((self._signals[each] for each in channels), key=_count_moves, reverse=True)
-        signals = {str(at) if at else "pv": _without_blanks(v) for at, v in enumerate(values)}
+        # Coarse stamps and mixed loops show in a lively PV, and steps in the other signals.
+        pvs = [self._signals[each] for each in channels if each.name.word in _MEASURED]
+        others = [self._signals[each] for each in channels if each.name.word not in _MEASURED]
+        own = {"pv": max(pvs, key=_count_moves)} if pvs else {}
+        own |= {str(at): values for at, values in enumerate(others)}
+        signals = {role: _without_blanks(values) for role, values in own.items()}
         seconds = self._clocks[first.source].seconds[rows]
         stream = Stream(seconds, self._table.line_numbers[rows], signals)
-        has_value = np.isfinite(values[0])
+        has_value = np.any(np.isfinite(list(signals.values())), axis=0)
         if (is_untimed := has_value & np.isnan(seconds)).any():
             at = int(is_untimed.argmax())
             place = self._table.place(

@@ -85,6 +85,10 @@ class UnitExport:
     notes: Notes = field(default_factory=list)
     clock: Clock = field(default_factory=lambda: Clock(np.empty(0)))
 
+    @property
+    def names(self) -> list[str]:
+        return [each.name for each in self.loops] + [each.name for each in self.unread]
+
 
 def files_in(paths: Iterable[Path]) -> list[Path]:
     """Returns each file once. A folder stands for the trend files in it and below it."""
@@ -107,7 +111,7 @@ def read_loops(
     files: Sequence[ExportFile], hints: Hints, on_file: Callable[[int], None] = lambda _: None
 ) -> UnitExport:
     """Returns the loops of these files. Raises `Stop` only for a hint that is invalid."""
-    hints, export = checked(hints), UnitExport()
+    hints, export = checked(replace(hints, disturbance=None)), UnitExport()
     origins: list[LogOrigin] = []
     logs: list[SignalLog] = []
     for done, file in enumerate(files):
@@ -126,7 +130,7 @@ def read_loops(
     export.notes = _notes_on([origin for place, origin in places.items() if place in used])
     del logs  # Each loop's are freed as it is sampled.
     _add_loops(export, [each for loop in groups for each in separate_recordings(loop)], hints)
-    names = Counter(each.name for each in (*export.loops, *export.unread))
+    names = Counter(export.names)
     export.unread = [
         replace(each, name=each.place) if each.place and names[each.name] > 1 else each
         for each in export.unread
@@ -257,7 +261,7 @@ def _sampled(group: LoopLogs, *, wants_sp: bool) -> tuple[ExportedLoop, ModeLog 
 
 def _signals(roles: dict[str, list[SignalLog]], notes: Notes) -> dict[str, JoinedSignal]:
     """Joins each role's logs. A setpoint or a mode that is of no use costs the loop nothing."""
-    signals = {}
+    signals: dict[str, JoinedSignal] = {}
     for role in ("pv", "op", "sp", "mode"):
         logs, word = roles.get(role, []), ROLE_WORDS[role]
         problems = [f"{log.origin.place}: {log.problem}" for log in logs if log.problem]

@@ -12,7 +12,7 @@ import numpy as np
 from agent.lti.arrays import Array
 from agent.trends.problems import Notes
 from agent.trends.times.clock import usual_step
-from agent.trends.times.merge import ROLE_WORDS, is_regular, same_scan_s
+from agent.trends.times.merge import is_regular, same_scan_s
 
 _MAX_STEPS_APART = 1.5
 """Neighbouring samples of a polled signal are no further apart."""
@@ -55,14 +55,23 @@ def on_common_times(
     else:
         time_s = _scan_times(signals, row_times_s)
     time_s = _once_all_are_known(time_s, signals, polled)
-    if held := [ROLE_WORDS[role] for role in ("pv", "op") if role not in polled]:
-        is_held = pv.is_on_change or any(each.has_blanks for each in signals.values())
-        between = "holds" if is_held else "is interpolated, and holds through a long silence"
+    # Beside a regular PV, a sparse output was logged when it stepped, and not compressed.
+    is_compressed = "pv" not in polled and not pv.is_on_change and not is_regular(pv.time_s)
+    is_compressed &= not any(each.has_blanks for each in signals.values())
+    if is_compressed:
         notes.append(
-            f"The {' and the '.join(held)} {'are' if held[1:] else 'is'} logged on change. "
-            f"Between its entries, such a signal {between}."
+            "The measured value was logged at uneven times. It and the output are interpolated, "
+            "and hold through a long silence."
         )
-    return time_s, {role: _at(time_s, each, role, role in polled) for role, each in signals.items()}
+    elif not {"pv", "op"} <= polled:
+        notes.append("A value that is logged only on change holds until the next.")
+    smooth = {"pv", "op"} - polled if is_compressed else set()
+    return time_s, {
+        role: _interpolated(time_s, each)
+        if role in smooth
+        else _held(time_s, each, is_polled=role in polled - {"mode"})
+        for role, each in signals.items()
+    }
 
 
 def _polled_roles(signals: dict[str, JoinedSignal]) -> set[str]:
@@ -144,19 +153,24 @@ def _once_all_are_known(time_s: Array, signals: dict[str, JoinedSignal], polled:
     return time_s[start:]
 
 
-def _at(time_s: Array, signal: JoinedSignal, role: str, is_polled: bool) -> Array:
+def _held(time_s: Array, signal: JoinedSignal, *, is_polled: bool) -> Array:
+    """Returns the last value at each time, or NaN where a polled one is overdue."""
     if np.array_equal(time_s, signal.time_s):
         return signal.values
     now_s = time_s + same_scan_s(time_s)
     last = np.searchsorted(signal.time_s, now_s, "right") - 1
     held = np.where(last >= 0, signal.values[last], np.nan)
-    silence_s = np.diff(signal.time_s, append=np.inf)[last]
-    if is_polled and role != "mode":
-        step_s = usual_step(signal.time_s)
-        is_due = (silence_s > _MAX_STEPS_APART * step_s) & (now_s - signal.time_s[last] >= step_s)
-        return np.where(is_due, np.nan, held)
-    if role in ("sp", "mode") or signal.has_blanks or signal.is_on_change:
+    if not is_polled:
         return held
+    step_s, silence_s = usual_step(signal.time_s), np.diff(signal.time_s, append=np.inf)[last]
+    is_due = (silence_s > _MAX_STEPS_APART * step_s) & (now_s - signal.time_s[last] >= step_s)
+    return np.where(is_due, np.nan, held)
+
+
+def _interpolated(time_s: Array, signal: JoinedSignal) -> Array:
+    held = _held(time_s, signal, is_polled=False)
     between = np.interp(time_s, signal.time_s, signal.values)
+    last = np.searchsorted(signal.time_s, time_s, "right") - 1
+    silence_s = np.diff(signal.time_s, append=np.inf)[last]
     is_short = silence_s <= _MAX_SCANS_INTERPOLATED * usual_step(time_s)
-    return np.where(is_short & np.isfinite(between) & np.isfinite(held), between, held)
+    return np.where(is_short & np.isfinite(between + held), between, held)

@@ -19,7 +19,7 @@ from agent.trends.loops.logs import LogOrigin, SignalLog
 from agent.trends.loops.naming import with_loop_names
 from agent.trends.loops.ordering import TimeOrder
 from agent.trends.numbers import Numbers, unit_of
-from agent.trends.problems import Notes, Unreadable
+from agent.trends.problems import Notes, Unreadable, listed, quoted
 from agent.trends.reader import why_no_times
 from agent.trends.times.stream import ABSENT
 from agent.trends.times.timeline import Timeline
@@ -42,6 +42,8 @@ def logs_of(table: CellTable, origin: LogOrigin, hints: Hints) -> list[SignalLog
     modes = [] if is_declined(hints.mode) else list(every_mode(channels, len(table.line_numbers)))
     values = {log.channel: log.codes for log in modes}
     texts = {log.channel: log.texts for log in modes}
+    if others := [quoted(c.title) for c in channels if c.is_mode and c not in texts]:
+        origin.notes.append(f"There are no modes, such as AUTO and MAN, in {listed(others)}.")
     wanted = [each for each in channels if each not in values and _may_be_of_a_loop(each)]
     notes, problems = _read_values(table, numbers, wanted, values)
     origin.unused += [c.title for c in channels if c not in notes and c not in texts and _tells(c)]

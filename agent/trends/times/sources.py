@@ -11,7 +11,7 @@ import numpy as np
 from agent.lti.arrays import Array
 from agent.trends.cells import CellKind
 from agent.trends.columns import vocabulary
-from agent.trends.columns.names import is_among, is_time, parsed, tokens_of
+from agent.trends.columns.names import is_among, is_time, mentions, parsed, tokens_of
 from agent.trends.files.table import Column
 from agent.trends.numbers import sampled
 from agent.trends.times.clock import unit_in_header_s, unit_s
@@ -108,7 +108,9 @@ def _in_parts(columns: list[Column]) -> list[Column]:
 
 
 def _is_signal(column: Column) -> bool:
-    return column.kind is CellKind.NUMBER and not _holds_milliseconds(column)
+    if column.kind is not CellKind.NUMBER:  # A tag that is bad throughout has its times too.
+        return bool(parsed(column.header).word) or mentions(column.header, vocabulary.MODE)
+    return not _holds_milliseconds(column)
 
 
 def _is_filled_date(column: Column, clock: Column) -> bool:
