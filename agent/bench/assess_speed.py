@@ -151,7 +151,7 @@ def _timed(lines: Iterator[str], loops: int, command_for: CommandFor) -> AssessR
 
 def _watched(command: Sequence[str], stdout: int) -> tuple[float, float, float]:
     """Runs a command. Returns its time, and the CPU time and peak MB of it and its children."""
-    started_s, peak_bytes, cpu_s = time.perf_counter(), 0, {}
+    started_s, peak_bytes, cpu_s = time.perf_counter(), 0, dict[int, float]()
     with subprocess.Popen(command, stdout=stdout) as child:
         while child.poll() is None:
             with suppress(psutil.Error):

@@ -22,7 +22,7 @@ from agent.report.health_svg import (
 MAX_TOGETHER = 12
 """So many loops of a shared oscillation are drawn, which fills a page."""
 
-_PERIODS_SHOWN = 8
+_PERIODS_SHOWN = 6
 _SQUARE = 600
 _HOUR_S = 3600.0
 _Span = tuple[float, float]
@@ -45,6 +45,8 @@ class LoopFigures:
     whole: Markup
     legend: str
     close_ups: Sequence[CloseUp]
+    recording: LoopRecording | None
+    """Kept only if it oscillates, since it may then be drawn with others."""
 
 
 def figures_of(
@@ -70,36 +72,34 @@ def figures_of(
         for shown_s, is_of_a_valve in _stretches(health, span_s).items()
     ]
     whole = trend_svg(_panels(recording), span_s, clock, list(shadings.values()))
-    return LoopFigures(span_s, whole, " ".join(legend), close_ups)
+    return LoopFigures(span_s, whole, " ".join(legend), close_ups, health.cycle and recording)
 
 
 def together(
-    oscillation: SharedOscillation, loops: Mapping[str, LoopHealth], clock: ClockFace
-) -> Markup | None:
-    """Draws the oscillating signal of each loop of a group, over the same few periods."""
-    cycles = {
-        name: cycle
-        for name in oscillation.loops[:MAX_TOGETHER]
-        if (cycle := loops[name].cycle) and len(cycle.wave) > 1
-    }
-    if not cycles:
-        return None
-    times_s = {n: c.start_s + c.step_s * np.arange(len(c.wave)) for n, c in cycles.items()}
+    oscillation: SharedOscillation, figures: Mapping[str, LoopFigures], clock: ClockFace
+) -> list[Markup]:
+    """Draws the PVs of a group's loops and, to go beside them, their outputs."""
+    shown = [figures[name] for name in oscillation.loops[:MAX_TOGETHER] if name in figures]
+    recordings = [each.recording for each in shown if each.recording]
+    if not recordings:
+        return []
     length_s = _PERIODS_SHOWN * oscillation.period_s
 
     def covered_s(start_s: float) -> float:
-        ends = ((each[0], each[-1]) for each in times_s.values())
-        return float(sum(max(min(b, start_s + length_s) - max(a, start_s), 0) for a, b in ends))
+        ends = (each.span_s for each in shown)
+        return round(sum(max(min(b, start_s + length_s) - max(a, start_s), 0) for a, b in ends))
 
-    start_s = max((float(each[0]) for each in times_s.values()), key=covered_s)
-    end_s = min(start_s + length_s, max(float(each[-1]) for each in times_s.values()))
-    panels = [
-        TrendPanel(f"{name}, the likely source", [TrendLine("source", times_s[name], c.wave)], 110)
-        if name == oscillation.likely_source
-        else TrendPanel(name, [TrendLine("pv", times_s[name], c.wave)], 110)
-        for name, c in cycles.items()
-    ]
-    return trend_svg(panels, (start_s, end_s), clock)
+    # Of the stretches that all of them have, the one that shows the source's fault comes first.
+    starts_s = [each.span_s[0] for loop in shown for each in loop.close_ups]
+    start_s = max((*starts_s, *(each.span_s[0] for each in shown)), key=covered_s)
+    span_s = start_s, min(start_s + length_s, max(each.span_s[1] for each in shown))
+    pvs, ops = [], []
+    for each in recordings:
+        is_source = each.name == oscillation.likely_source
+        pv = TrendLine("source" if is_source else "pv", each.time_s, each.pv)
+        pvs.append(TrendPanel(f"{each.name}: PV", [pv], 110))
+        ops.append(TrendPanel("Output", [TrendLine("op", each.time_s, each.op)], 110))
+    return [trend_svg(panels, span_s, clock, width=WIDTH // 2) for panels in (pvs, ops)]
 
 
 def hourly_svg(

@@ -44,7 +44,6 @@ class HealthReportData:
 def health_html(data: HealthReportData, wording: Wording = plainly) -> str:
     """Returns the page, with every remedy in the wording of the front end that asks for it."""
     loops = data.ranking.loops
-    by_name = {each.loop: each for each in loops}
     html = template_named("health.html", wording).render(
         data=data,
         loops=loops,
@@ -52,7 +51,9 @@ def health_html(data: HealthReportData, wording: Wording = plainly) -> str:
         duration=duration,
         facts=_facts(data),
         ranks={each.loop: rank for rank, each in enumerate(loops, 1)},
-        groups=[(each, together(each, by_name, data.clock)) for each in data.ranking.oscillations],
+        groups=[
+            (each, together(each, data.figures, data.clock)) for each in data.ranking.oscillations
+        ],
         max_together=MAX_TOGETHER,
         has_areas=any(each.facts.area for each in loops),
     )

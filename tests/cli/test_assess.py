@@ -20,10 +20,13 @@ from agent.monitoring.findings import (
     LoopHealth,
 )
 from agent.monitoring.recording import LoopRecording
-from agent.service import assessment_workers
+from agent.service import assessment_workers, loop_pasts
+from agent.service.monitor.comparison import BeforeAndAfter
+from agent.service.monitor.indices import Sums
 from agent.simulation.unit import unit_site_text
 from agent.site.loader import SiteFile
-from agent.store.history import RAW, history_to_write
+from agent.store.history import RAW, IndexRow, history_to_write
+from agent.store.watched import StoredAlert
 
 TIME_S = 10.0 * np.arange(1200)
 NOISE = np.random.default_rng(0).normal(0, 0.1, (2, len(TIME_S)))
@@ -172,6 +175,27 @@ def test_a_site_is_assessed_from_its_record():
     assert {each["status"] for each in rest} == {"unknown"} and worst["after_apply"] is None
     assert "2024-03-15 03:19:50 UTC" in Path("r.html").read_text()
     assert [each["loop"] for each in api.assess("site.toml", loop="fic101")["loops"]] == ["FIC101"]
+
+
+def test_a_site_shows_its_days_its_hours_and_what_an_apply_changed(monkeypatch):
+    Path("site.toml").write_text(unit_site_text())
+    day_s, state_dir = 1_710_460_800, SiteFile.load(Path("site.toml")).state_dir
+    rows = np.column_stack([day_s + TIME_S, CALM["PV"], CALM["SP"], CALM["OP"], 1 + 0 * TIME_S])
+    sums = [3600.0] * len(Sums._fields)
+    with history_to_write(state_dir, 0) as history, history.transaction():
+        history.add_batch(RAW, day_s, rows[-1, 0], [("FIC101", rows)])
+        for period_s, start_s in ((3600, day_s), (3600, day_s + 3600), (86_400, day_s)):
+            history.put_indices("FIC101", period_s, IndexRow(start_s, sums, "fair", ["manual"]))
+    alert = StoredAlert("oscillation", "2024-03-15T02:00:00+00:00", "It has begun to cycle.")
+    spread = [{"duration_s": 3600.0, "error_sd": sd} for sd in (2.0, 0.5)]
+    applied = {"FIC101": BeforeAndAfter("FIC101", "run7", day_s, *spread, (alert,))}
+    monkeypatch.setattr(loop_pasts, "recorded_comparisons", lambda _: applied)
+    shown = bumpless("assess", "site.toml", "--loop", "FIC101", "--report", "r.html").stdout
+    for text in (shown, Path("r.html").read_text()):
+        assert all(w in text for w in ("Day (UTC)", "from 2 to 0.5", "02:00:00 UTC: It has begun"))
+    assert "For each hour" in Path("r.html").read_text()
+    (loop,) = api.assess("site.toml", loop="FIC101")["loops"]
+    assert (len(loop["daily"]), len(loop["hourly"]), loop["after_apply"]["run"]) == (1, 2, "run7")
 
 
 def test_a_loop_whose_assessment_fails_is_unknown(monkeypatch):

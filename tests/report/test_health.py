@@ -60,7 +60,11 @@ def strokes_of(svg, style):
 
 def test_a_page_has_the_group_the_close_up_and_the_valves_curve():
     html = page_of("FIC101", "LIC102")
-    assert "FIC101, the likely source" in html and "Applied to FIC101." in html
+    assert (
+        html.count('class="source"') == 1
+        and ">LIC102: PV<" in html
+        and "Applied to FIC101." in html
+    )
     assert html.count(">PV against output<") == html.count("50 min from 2024-03-15 00:16:40") == 2
     assert "Try ms = 2." in html and "<dt>Settling</dt><dd>10 min</dd>" in html
     assert set(re.findall(r'href="#([^"]+)', html)) <= set(re.findall(r' id="([^"]+)', html))
@@ -95,4 +99,6 @@ def test_any_recording_can_be_drawn(value, time_s):
     same = np.full(len(time_s), value)
     pair = sticking("A", time_s=time_s, pv=same, op=same, sp=same, in_normal_mode=same > 0)
     figures = figures_of(*pair, CLOCK)
-    assert figures.whole.startswith("<svg") and "nan" not in repr(figures)
+    assert figures.whole.startswith("<svg") and "nan" not in repr(
+        (figures.whole, figures.close_ups)
+    )
