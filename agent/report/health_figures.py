@@ -72,7 +72,9 @@ def figures_of(
         for shown_s, is_of_a_valve in _stretches(health, span_s).items()
     ]
     whole = trend_svg(_panels(recording), span_s, clock, list(shadings.values()))
-    return LoopFigures(span_s, whole, " ".join(legend), close_ups, health.cycle and recording)
+    return LoopFigures(
+        span_s, whole, " ".join(legend), close_ups, recording if health.cycle else None
+    )
 
 
 def together(

@@ -168,6 +168,7 @@ def test_a_site_is_assessed_from_its_record():
     time_s = 1_710_460_800 + TIME_S
     rows = np.column_stack([time_s, FROZEN["PV"], FROZEN["SP"], FROZEN["OP"], 1 + 0 * time_s])
     state_dir = SiteFile.load(Path("site.toml")).state_dir
+    state_dir.mkdir(exist_ok=True)
     with history_to_write(state_dir, 0) as history, history.transaction():
         history.add_batch(RAW, time_s[0], time_s[-1], [("FIC101", rows)])
     worst, *rest = api.assess("site.toml", report="r.html")["loops"]
@@ -182,6 +183,7 @@ def test_a_site_shows_its_days_its_hours_and_what_an_apply_changed(monkeypatch):
     day_s, state_dir = 1_710_460_800, SiteFile.load(Path("site.toml")).state_dir
     rows = np.column_stack([day_s + TIME_S, CALM["PV"], CALM["SP"], CALM["OP"], 1 + 0 * TIME_S])
     sums = [3600.0] * len(Sums._fields)
+    state_dir.mkdir(exist_ok=True)
     with history_to_write(state_dir, 0) as history, history.transaction():
         history.add_batch(RAW, day_s, rows[-1, 0], [("FIC101", rows)])
         for period_s, start_s in ((3600, day_s), (3600, day_s + 3600), (86_400, day_s)):

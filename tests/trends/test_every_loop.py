@@ -141,10 +141,10 @@ def test_a_long_file_may_list_one_tag_after_another_and_newest_first(read):
 
 def test_a_time_column_for_each_tag(read):
     columns = tags()
+    late_s = {tag: -tag.endswith(("OP", "MODE")) for tag in columns}
     header = [cell for tag in columns for cell in (f"{tag} Time", tag)]
     rows = [
-        [c for t, v in columns.items() for c in (stamp(r, late_s=-t.endswith(("OP", "MODE"))), v[r])]
-        for r in ROWS
+        [c for t, v in columns.items() for c in (stamp(r, late_s=late_s[t]), v[r])] for r in ROWS
     ]
     assert_all_known(read([header, *rows]))
 
