@@ -13,7 +13,7 @@ STATUSES = (HealthStatus.POOR, HealthStatus.FAIR, HealthStatus.UNKNOWN, HealthSt
 _KINDS = {
     FindingKind.BAD_DATA: "bad data",
     FindingKind.FROZEN: "frozen PV",
-    FindingKind.MANUAL: "out of its normal mode",
+    FindingKind.MANUAL: "manual or off cascade",
     FindingKind.STICTION: "suspected stiction",
     FindingKind.AGGRESSIVE: "aggressive tuning",
     FindingKind.SLUGGISH: "sluggish tuning",

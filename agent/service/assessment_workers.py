@@ -67,7 +67,7 @@ def _health_or_unknown(recording: LoopRecording) -> LoopHealth:
         return health_of(recording)
     except Exception as error:  # One odd recording must not cost a unit its assessment.
         note = f"Its assessment failed, which is a fault of Bumpless: {error!r}."
-        notes = (note, *recording.notes)
+        notes = (*recording.notes, note)
         return LoopHealth(recording.name, HealthStatus.UNKNOWN, {}, (), notes, recording.facts)
 
 
