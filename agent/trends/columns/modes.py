@@ -174,7 +174,7 @@ def _tokens(channel: Channel) -> set[str]:
 
 def mode_tokens(channel: Channel) -> list[str]:
     """Returns the words of a header, with "mode" for A/M and for a last field MA."""
-    label = channel.label or channel.title
+    label = (channel.label or channel.title).removesuffix(".A_CV")  # A field for a value as text.
     return tokens_of(re.sub(r"(?i)\bA[/_]M\b|(?<=\.)MA$", "Mode", label))
 
 

@@ -1,7 +1,8 @@
 """Sorts the signals of all files into loops, by their names alone.
 
 Signals are of one loop if their names differ only in the role word. Those that are left are tried
-without any description after that word, and then by ISA letters: FT101 is the PV of FIC101.
+without any description after that word, then by the module that their blocks are in, and last by
+ISA letters: FT101 is the PV of FIC101.
 """
 
 import re
@@ -23,6 +24,7 @@ from agent.trends.problems import Notes, listed, quoted
 _Key = tuple[str, ...]
 _Identified = tuple[_Key, Word]
 """What a signal shares with the others of its loop, and its role word."""
+_Identify = Callable[[Name, str], _Identified | None]
 
 _MODE_WORDS = vocabulary.MODE | vocabulary.AUTO | vocabulary.MANUAL | vocabulary.MODE_FILLER
 _MODE_WORDS |= vocabulary.FILLER
@@ -47,7 +49,7 @@ def grouped(logs: list[SignalLog]) -> tuple[list[LoopLogs], list[SignalLog]]:
     names = {log: _name_of(log, labels) for log in logs}
     free = [log for log in logs if log.modes is None]
     loops: list[LoopLogs] = []
-    for identify in (_by_key, _by_tag, _by_isa_letters):
+    for identify in (_by_key, _by_tag, _by_module, _by_isa_letters):
         loops += _whole_loops(free, names, identify, loops)
         taken = {log for loop in loops for own in loop.roles.values() for log in own}
         free = [log for log in free if log not in taken]
@@ -88,6 +90,20 @@ def _by_tag(name: Name, title: str) -> _Identified | None:
     return (tuple(tokens_of(name.loop)), name.word) if name.word and is_tag else None
 
 
+def _by_module(name: Name, title: str) -> _Identified | None:
+    """Joins the blocks of one module, such as FIC101.DACA.PV and FIC101.PIDA.OP."""
+    module, block = _module_of(name.loop)
+    if not name.word or not isa_tag(module):
+        return None
+    is_an_input = re.fullmatch(r"AI\d?", block, re.I) and name.word is Word.OUTPUT
+    return tuple(tokens_of(module)), Word.ACTUAL if is_an_input else name.word
+
+
+def _module_of(loop: str) -> tuple[str, str]:
+    found = re.fullmatch(r"(.+)[./]([A-Za-z_]+\d?)", loop)
+    return (found[1], found[2]) if found else (loop, "")
+
+
 def _by_isa_letters(name: Name, title: str) -> _Identified | None:
     if (tag := isa_tag(title)) and not (name.word and isa_tag(name.loop)):
         return tag.loop, Word.CO if tag.is_valve else Word.ACTUAL
@@ -101,7 +117,7 @@ def _by_isa_letters(name: Name, title: str) -> _Identified | None:
 def _whole_loops(
     free: list[SignalLog],
     names: dict[SignalLog, Name],
-    identify: Callable[[Name, str], _Identified | None],
+    identify: _Identify,
     known: list[LoopLogs],
 ) -> list[LoopLogs]:
     """Returns the new loops among the free signals, and gives known loops a missing setpoint."""
@@ -119,16 +135,19 @@ def _whole_loops(
     for group in groups.values():
         if is_whole(candidates := by_role(list(group), {})):
             roles = {role: [group[each] for each in candidates[role]] for role in ROLES}
-            loops.append(_loop_of(roles, names, by_letters=identify is _by_isa_letters))
+            loops.append(_loop_of(roles, names, identify))
     return loops
 
 
 def _loop_of(
-    roles: dict[str, list[SignalLog]], names: dict[SignalLog, Name], *, by_letters: bool
+    roles: dict[str, list[SignalLog]], names: dict[SignalLog, Name], identify: _Identify
 ) -> LoopLogs:
     firsts = [roles[role][0] for role in ("pv", "op", "sp") if roles[role]]
     name = names[firsts[0]]
-    if not by_letters:
+    if identify is _by_module:
+        controller = names[firsts[1]]
+        return LoopLogs(_module_of(controller.loop)[0], controller.key, roles)
+    if identify is not _by_isa_letters:
         is_plain = not firsts[0].channel.name.key
         return LoopLogs(name.loop or "_".join(name.key), name.key, roles, [], "", is_plain)
     tags = [e.channel.title if not isa_tag(names[e].loop) else names[e].loop for e in firsts]
