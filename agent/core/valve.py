@@ -5,6 +5,7 @@ reversal. Stiction is the further travel that a valve at rest needs before it sl
 of its jump. In the two-parameter models they are S - J and J, or 2 fd and fs - fd.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -55,6 +56,11 @@ class BandEstimate:
     def is_a_fault(self) -> bool:
         return self.is_found and self.median >= _MIN_FAULT
 
+    def spanning(self, others: Iterable[float]) -> "BandEstimate":
+        """Returns the estimate with a range that takes in other figures for the band."""
+        ends = (self.low, self.high, *others)
+        return BandEstimate(self.median, min(ends), max(ends))
+
     def is_precise(self, share: float = 1.0) -> bool:
         """Tells whether `size` is within that share of the tolerance, wherever the band lies."""
         if not self.is_found:
@@ -80,6 +86,10 @@ class BandEstimate:
         lowest = min(self.high - tolerance_of(self.high) / 2, middle)
         highest = max(self.low + tolerance_of(self.low) / 2, middle)
         return min(max(self.median, lowest), highest)
+
+
+Bands = tuple[BandEstimate, BandEstimate, BandEstimate]
+"""The backlash, the stiction and their sum."""
 
 
 @dataclass(frozen=True)
@@ -118,7 +128,7 @@ class ValveMeasurement:
     @classmethod
     def of(
         cls,
-        bands: tuple[BandEstimate, BandEstimate, BandEstimate],
+        bands: Bands,
         op_span: float,
         delay_s: float,
         steps: tuple[ValveStep, ...],

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from agent.core.valve import CONFIDENCE, BandEstimate
+from agent.core.valve import CONFIDENCE, BandEstimate, Bands
 from agent.identification.levenberg_marquardt import LevenbergMarquardt
 from agent.identification.odds import RIVAL_PROBABILITY, TERM_PENALTY, VERDICT_DEVIANCE
 from agent.identification.record import FitRecord
@@ -34,6 +34,7 @@ _CURVATURE = 0.04
 _GAIN_SD = 3.0
 # Of a band: no valve keeps it more closely from one stroke to the next.
 _REPEATABILITY = 0.03
+_LATENESS_OF_HOLD = 0.1
 _MAX_TURNS = 3
 
 
@@ -76,7 +77,7 @@ class ValveFit:
     step_s: float
 
     @property
-    def bands(self) -> tuple[BandEstimate, BandEstimate, BandEstimate]:
+    def bands(self) -> Bands:
         """Returns the backlash, the stiction and their sum.
 
         A valve that slips erratically looks like one with backlash and scatter. So jumps as large
@@ -97,7 +98,7 @@ def fit_valve(staircase: Staircase, earlier: ValveFit | None = None) -> ValveFit
     draw = np.random.default_rng(len(staircase.pv))
     fit = earlier if earlier and earlier.has_responded else None
     travel = _travel_to_start_from(fit, staircase, record, holds) if fit else staircase.outputs
-    found = None
+    late_s, found = _LATENESS_OF_HOLD * float(np.median(np.diff(staircase.moves_s))), None
     for turn in range(_MAX_TURNS):
         search = StructureSearch(record.with_the_input(staircase.held(travel)), stable=True)
         search.fit_linear(_rescaled(fit, record) if fit else None, roughly=not fit or turn > 0)
@@ -105,8 +106,8 @@ def fit_valve(staircase: Staircase, earlier: ValveFit | None = None) -> ValveFit
             break
         process = search.best
         responses = record.signals(transfer(process.parameters, record) * holds)
-        likelihood = _ValveLikelihood(search, process.weights[0] * responses, travel)
-        found = fit = likelihood.fit(staircase.outputs, draw)
+        likelihood = _ValveLikelihood(search, process.weights[0] * responses, travel, late_s)
+        found = fit = likelihood.fit(staircase.outputs, draw, fit)
         fitted, travel = travel, fit.likeliest.travel(staircase.outputs)[0]
         before, after = likelihood.of(np.array([fitted, travel]))[0].tolist()
         if 2 * (after - before) < TERM_PENALTY / 2 or not travel.any():
@@ -119,7 +120,8 @@ def responds_backwards(staircase: Staircase, fit: ValveFit | None) -> bool:
     if fit and fit.has_responded:
         # An inverse response that never turns can stand in for a gain of the other sign.
         response = step_response(fit.model, fit.model.delay_s + np.ptp(staircase.moves_s))[1]
-        return bool(response[-1] < 0)
+        if response[-1] > 0:
+            return False
     if not np.ptp(staircase.pv):
         return False
     search = StructureSearch(_record(replace(staircase, pv=-staircase.pv)), stable=True)
@@ -161,7 +163,9 @@ def _travel_to_start_from(
 class _ValveLikelihood:
     """Weighs the valve's positions after each move, under a search's best process."""
 
-    def __init__(self, search: StructureSearch, responses: Array, travel: Array) -> None:
+    def __init__(
+        self, search: StructureSearch, responses: Array, travel: Array, late_s: float
+    ) -> None:
         """Takes PV's response to a unit of travel in each hold, and the travel that was fitted."""
         self._search, self._fitted_travel = search, travel
         record, process = search.record, search.best
@@ -170,7 +174,11 @@ class _ValveLikelihood:
         # The gain's sensitivity is left out, since each valve has a gain of its own.
         *dynamics, _, initial_state = search.linearised(process).sensitivities
         trends = np.vstack([process.disturbance.trends(record), initial_state]) * weights
-        shapes = np.vstack([np.array(dynamics) * weights, _CURVATURE / 2 * travel**2 @ holds])
+        # A stem near its threshold slips late, by a share of the hold.
+        rates = np.gradient(np.cumsum(responses[::-1], axis=0)[::-1], record.step_s, axis=1)
+        lateness = record.cosines(rates * (late_s * np.diff(travel, prepend=0.0))[:, np.newaxis])
+        shapes = np.vstack([np.array(dynamics), lateness[lateness.any(axis=1)]]) * weights
+        shapes = np.vstack([shapes, _CURVATURE / 2 * travel**2 @ holds])
         # These may change the response's shape. If they could cancel it, a stuck valve would fit.
         response = travel @ holds
         beyond_trends = _unexplained(response, trends)
@@ -194,9 +202,11 @@ class _ValveLikelihood:
         total = scores[best] + np.log(np.exp(scores - scores[best][:, np.newaxis]).sum(axis=1))
         return total, (match / power)[best], _SCATTERS[best[1]]
 
-    def fit(self, outputs: Array, draw: np.random.Generator) -> ValveFit:
+    def fit(self, outputs: Array, draw: np.random.Generator, earlier: ValveFit | None) -> ValveFit:
         record, process = self._search.record, self._search.best
-        valves, scores = draw_valves(lambda each: self.of(each.travel(outputs))[0], draw)
+        valves, scores = draw_valves(
+            lambda each: self.of(each.travel(outputs))[0], draw, earlier.valves if earlier else None
+        )
         travels, best = valves.travel(outputs), int(scores.argmax())
         _, gains, scatters = self.of(travels)
         model = as_model(process.parameters, float(process.weights[0]), record.step_s)

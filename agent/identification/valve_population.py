@@ -29,6 +29,10 @@ _CREEPS_BELOW, _SLIDES_ABOVE = 0.3, 0.75
 # Of a creeping valve, in the ticks that a jump takes.
 _ACTUATOR_LAGS, _MAX_JUMPS = (0.1, 30.0), 6
 _POPULATION = 1000
+_SCOUTS = 3000
+# How far a peak reaches along each trait. A climb has so many leaders, and a share of that reach.
+_PEAK_WIDTHS = np.array([0.1, 0.04, 1.0, 1.0, 1.0, 0.015])
+_CLIMBS = ((100, 0.6), (40, 0.4), (10, 0.2))
 _KEPT_PER_STAGE = 0.35
 _MOVES_PER_STAGE, _FINAL_MOVES, _MAX_STAGES = 2, 4, 40
 
@@ -61,6 +65,9 @@ class ValvePopulation:
         if then is not None:
             travel = [valves.move(output[:, np.newaxis]) for output in then.T]
         return np.stack(travel, axis=-1)
+
+
+LogLikelihood = Callable[[ValvePopulation], Array]
 
 
 class _MovingValves:
@@ -109,29 +116,81 @@ class _MovingValves:
 
 
 def draw_valves(
-    log_likelihood: Callable[[ValvePopulation], Array], draw: np.random.Generator
+    log_likelihood: LogLikelihood, draw: np.random.Generator, earlier: ValvePopulation | None
 ) -> tuple[ValvePopulation, Array]:
-    """Returns valves from the posterior with their log likelihoods, by sequential Monte Carlo.
+    """Returns valves from the posterior, with their log likelihoods.
+
+    A creeping valve fits only within a narrow peak, which a search of the whole prior can miss. So
+    scouts look for one, and any that they find is weighed against the rest by its evidence.
+    """
+    whole = np.array([np.zeros(_TRAITS), np.ones(_TRAITS)])
+    traits, scores, evidence = _annealed(log_likelihood, whole, draw)
+    scout, score = _best_scout(log_likelihood, ValvePopulation(traits), earlier, draw)
+    if score > scores.max() + 1:
+        near = np.clip(scout + np.outer((-1, 1), _PEAK_WIDTHS), 0.0, 1.0)
+        peak, peak_scores, peak_evidence = _annealed(log_likelihood, near, draw)
+        is_of_the_peak = draw.logistic(size=_POPULATION) < peak_evidence - evidence
+        traits[is_of_the_peak] = peak[is_of_the_peak]
+        scores[is_of_the_peak] = peak_scores[is_of_the_peak]
+    return ValvePopulation(traits), scores
+
+
+def _annealed(
+    log_likelihood: LogLikelihood, box: Array, draw: np.random.Generator
+) -> tuple[Array, Array, float]:
+    """Returns valves within a box, their scores and its log evidence, by sequential Monte Carlo.
 
     The likelihood is flat between the outputs that were tried, so no gradient could lead a search.
     Instead it is brought in by stages, each of which resamples the valves and then shakes them.
     """
-    traits = draw.random((_POPULATION, _TRAITS))
-    scores, power = log_likelihood(ValvePopulation(traits)), 0.0
+    corner, sides = box[0], box[1] - box[0]
+    places, power = draw.random((_POPULATION, _TRAITS)), 0.0
+    scores = log_likelihood(ValvePopulation(corner + sides * places))
+    evidence = float(np.log(sides).sum())
     for _ in range(_MAX_STAGES):
         rise = _next_rise(scores, 1 - power)
         weights = np.cumsum(np.exp(rise * (scores - scores.max())))
+        evidence += rise * float(scores.max()) + math.log(weights[-1] / _POPULATION)
         rows = np.searchsorted(weights, (np.arange(_POPULATION) + 0.5) * weights[-1] / _POPULATION)
-        traits, scores, power = traits[rows], scores[rows], power + rise
+        places, scores, power = places[rows], scores[rows], power + rise
         is_last = math.isclose(power, 1.0)
         for _ in range(_FINAL_MOVES if is_last else _MOVES_PER_STAGE):
-            tried = _shaken(traits, draw)
-            tried_scores = log_likelihood(ValvePopulation(tried))
+            tried = _shaken(places, draw)
+            tried_scores = log_likelihood(ValvePopulation(corner + sides * tried))
             is_taken = power * (tried_scores - scores) > -draw.exponential(size=_POPULATION)
-            traits[is_taken], scores[is_taken] = tried[is_taken], tried_scores[is_taken]
+            places[is_taken], scores[is_taken] = tried[is_taken], tried_scores[is_taken]
         if is_last:
             break
-    return ValvePopulation(traits), scores
+    return corner + sides * places, scores, evidence
+
+
+def _best_scout(
+    log_likelihood: LogLikelihood,
+    found: ValvePopulation,
+    earlier: ValvePopulation | None,
+    draw: np.random.Generator,
+) -> tuple[Array, float]:
+    """Climbs from an earlier fit's valves, and from creeping ones with the dead band found."""
+    scouts = draw.random((_SCOUTS, _TRAITS))
+    dead_band = draw.choice(found.backlash + found.stiction, _SCOUTS) * draw.uniform(
+        0.8, 1.3, _SCOUTS
+    )
+    stiction = dead_band * np.minimum(draw.uniform(0.1, 1.3, _SCOUTS), 1.0)
+    scouts[:, _BACKLASH], scouts[:, _STICTION] = _trait(dead_band - stiction), _trait(stiction)
+    scouts[:, _SLIP] *= _CREEPS_BELOW
+    scouts = np.vstack([scouts, earlier.traits[::4]]) if earlier else scouts
+    scores = log_likelihood(ValvePopulation(scouts))
+    for leaders, reach in _CLIMBS:
+        rows = np.argsort(-scores)[:leaders]
+        tried = np.repeat(scouts[rows], _POPULATION // leaders, axis=0)
+        tried = _inside(tried + reach * _PEAK_WIDTHS * draw.uniform(-1, 1, tried.shape))
+        tried_scores = log_likelihood(ValvePopulation(tried)).reshape(leaders, -1)
+        # Each leader keeps its own place, so that one broad hill cannot take them all.
+        best = tried.reshape(leaders, -1, _TRAITS)[np.arange(leaders), tried_scores.argmax(axis=1)]
+        has_risen = tried_scores.max(axis=1) > scores[rows]
+        scouts = np.where(has_risen[:, np.newaxis], best, scouts[rows])
+        scores = np.maximum(tried_scores.max(axis=1), scores[rows])
+    return scouts[scores.argmax()], float(scores.max())
 
 
 def _next_rise(scores: Array, left: float) -> float:
@@ -148,8 +207,16 @@ def _shaken(traits: Array, draw: np.random.Generator) -> Array:
     gaps = traits[draw.permutation(count)] - traits[draw.permutation(count)]
     blind = draw.standard_normal(traits.shape) * 10 ** draw.uniform(-2.5, 0, (count, 1))
     moves = np.where(draw.random((count, 1)) < 0.6, gaps * draw.random((count, 1)), blind)
-    moved = traits + moves * (draw.random(traits.shape) < 0.6)
-    return np.asarray(np.abs((moved + 1) % 2 - 1), dtype=np.float64)  # Reflected at the faces.
+    return _inside(traits + moves * (draw.random(traits.shape) < 0.6))
+
+
+def _inside(traits: Array) -> Array:
+    """Reflects points at the faces of the unit cube."""
+    return np.asarray(np.abs((traits + 1) % 2 - 1), dtype=np.float64)
+
+
+def _trait(band: Array) -> Array:
+    return np.minimum(np.arcsinh(band / _SMALL_BAND) / math.asinh(MAX_BAND / _SMALL_BAND), 1.0)
 
 
 def _band(trait: Array) -> Array:

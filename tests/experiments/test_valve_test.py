@@ -97,6 +97,19 @@ def test_both_bands_in_spite_of_trouble(tmp_path, tables):
 
 
 @pytest.mark.slow
+def test_a_level_whose_valve_has_stuck_off_balance(tmp_path):
+    bench, result = run_on(tmp_path, level(valve={"stiction": 4.0}, load={"size": 2.0}))
+    assert_measured(result, 0, 4)
+    assert np.abs(np.array(bench.runner.status.trace.pv) - 50).max() < 9
+
+
+@pytest.mark.slow
+def test_a_stem_that_creeps_behind_a_slow_actuator(tmp_path):
+    _, result = run_on(tmp_path, flow(valve={"backlash": 1.0, "stiction": 2.0, "lag_s": 1.0}))
+    assert_measured(result, 1, 2)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("block", BLOCK_NAMES)
 def test_every_block(tmp_path, block):
     plant = flow(valve={"backlash": 2.0}, controller={"block": block})

@@ -9,11 +9,13 @@
 Outputs are in % of range from the original one, and PV has the sign that makes it rise with them.
 """
 
+from collections import deque
+
 import numpy as np
 
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import SiteKey
-from agent.core.valve import ValveMeasurement, ValveStep, tolerance_of
+from agent.core.valve import Bands, ValveMeasurement, ValveStep, tolerance_of
 from agent.experiments.baseline import MIN_BASELINE_SAMPLES, Baseline, no_headroom
 from agent.experiments.escalation import first_output_move, first_wait_s, max_blind_move
 from agent.experiments.headroom import max_output_move, wider_limits_remedy
@@ -33,12 +35,13 @@ _MIN_BLIND_MOVES, _MOVES_AT_FULL_SIZE = 3, 4
 _MIN_OUTPUT_RANGE = 1.0
 # Of how far PV may go: where a blind step turns back, a staircase aims, and the test gives up.
 _TURN_OF_PV_MOVE, _PLAN_OF_PV_MOVE, _RUNAWAY_OF_PV_MOVE = 0.4, 0.8, 1.8
+_DRIFT_OF_PV_MOVE, _GAIN_MARGIN = 0.08, 2.0
 # Of the way to a limit: how far PV may go, and how far if one jump of the valve needs more.
 _PV_MOVE_OF_HEADROOM, _PV_JUMP_OF_HEADROOM = 0.5, 0.75
 _MIN_HOLD_SAMPLES, _USUAL_HOLD_SAMPLES = 4, 10
 # Holds grow from one staircase to the next, since only noise calls for many.
 _FIRST_HOLD_PERIODS, _HOLD_GROWTH, _MAX_HOLD_OF_DURATION = 0.7, 1.15, 1 / 80
-_MAX_STAIRCASES = 20
+_MAX_STAIRCASES, _FITS_TO_SPAN = 16, 4
 # Of the tolerance. The rest is for what the fit does not know of.
 _AIM = 0.7
 _MIN_WORTH, _MAX_WORTHLESS = 0.05, 3
@@ -49,7 +52,7 @@ async def valve_test(rig: Rig, baseline: Baseline) -> ValveMeasurement:
     """Runs the test, and ends in manual with the output at its original value."""
     test = _ValveTest(rig, baseline)
     fit = await test.step_until_pv_responds()
-    worthless = 0
+    worthless, recent = 0, deque[ValveFit](maxlen=_FITS_TO_SPAN)
     for number in range(_MAX_STAIRCASES):
         if (plan := await test.plan(fit, number)) is None:
             break
@@ -61,8 +64,14 @@ async def valve_test(rig: Rig, baseline: Baseline) -> ValveMeasurement:
         if (later := await test.fit(fit)) and later.has_responded:
             earlier, fit = fit, later
             if number and _is_settled(earlier, fit):
-                break
-    return await test.finish(fit)
+                return await test.finish(fit, fit.bands)
+            recent.append(fit)
+    # Fits that never came to agree are each as little to be trusted.
+    backlash, stiction, dead_band = (
+        band.spanning(each.bands[index].median for each in recent)
+        for index, band in enumerate(fit.bands)
+    )
+    return await test.finish(fit, (backlash, stiction, dead_band))
 
 
 def _is_settled(earlier: ValveFit, fit: ValveFit) -> bool:
@@ -107,14 +116,14 @@ class _ValveTest:
             size = min(size, widest)
             rig.announce("Stepping the output up and down, until PV responds")
             await self._move(min(max(way * size, low), high))
-            has_turned = await self._watch_a_blind_step(way, wait_s)
+            has_turned = await self._watch_a_blind_step(way, size, wait_s)
             if len(self._moves_s) >= _MIN_BLIND_MOVES:
                 fit = await self.fit(None)
                 if fit and fit.has_responded:
                     self._blind_size = size
                     return fit
             # A step that leaves PV on the other side has not yet moved the valve far enough.
-            is_astray = self._share_of_the_way(-way) > _TURN_OF_PV_MOVE
+            is_astray = self._share_of_the_way(way) < -_TURN_OF_PV_MOVE
             if self._share_of_the_way(-way) > _RUNAWAY_OF_PV_MOVE:
                 raise self._runaway()
             at_full_size += size == widest
@@ -136,14 +145,22 @@ class _ValveTest:
             await rig.next_sample()
         self._since_s = started_s + (rig.now_s - started_s) / 3
 
-    async def _watch_a_blind_step(self, way: float, wait_s: float) -> bool:
-        """Returns True as soon as the step has taken PV far enough, or False after the wait."""
+    async def _watch_a_blind_step(self, way: float, size: float, wait_s: float) -> bool:
+        """Returns True as soon as the step has taken PV far enough, and otherwise False.
+
+        A level whose valve has stuck off balance cannot wait for each step. While it drifts on,
+        the steps may grow as fast as the loop's own controller would ask, with its gain margin.
+        """
         rig = self._rig
         was_there = self._share_of_the_way(way)
         await wait(rig, _MIN_HOLD_SAMPLES * rig.loop.sample_time_s)
         while rig.now_s < self._moves_s[-1] + wait_s:
-            if self._share_of_the_way(way) > _TURN_OF_PV_MOVE:
+            if (share := self._share_of_the_way(way)) > _TURN_OF_PV_MOVE:
                 return was_there < _TURN_OF_PV_MOVE
+            asked = rig.settings.kc * abs(self._pv - self._sign * self._start.pv) / self._percent
+            drifts_on = share < min(was_there - _DRIFT_OF_PV_MOVE, -_TURN_OF_PV_MOVE)
+            if drifts_on and _GROWTH * size < _GAIN_MARGIN * asked:
+                break
             await rig.next_sample()
         return False
 
@@ -198,7 +215,7 @@ class _ValveTest:
             if not low < self._pv < high:
                 return
 
-    async def finish(self, fit: ValveFit) -> ValveMeasurement:
+    async def finish(self, fit: ValveFit, bands: Bands) -> ValveMeasurement:
         rig, staircase = self._rig, self._staircase()
         rig.announce(f"Output back to {self._start.op:.4g}")
         await rig.set_output(self._start.op, at_rest=True)
@@ -214,7 +231,7 @@ class _ValveTest:
                 strict=False,
             )
         )
-        return ValveMeasurement.of(fit.bands, rig.loop.op_span, round(fit.model.delay_s, 3), steps)
+        return ValveMeasurement.of(bands, rig.loop.op_span, round(fit.model.delay_s, 3), steps)
 
     async def _move(self, output: float) -> None:
         rig = self._rig
