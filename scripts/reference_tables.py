@@ -17,21 +17,20 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from agent.cli.app import app
-from agent.controller.block import Block
+from agent.controller.tags import SETTING_TAGS
 from agent.core.reasons import Reason
 from agent.core.recording import Recording
 from agent.core.request import Method, Rule
 from agent.core.result_json import ResultDocument
 from agent.lti.prediction import Prediction
 from agent.runtime import lifecycle
-from agent.server.opcua.variables import groups_of
+from agent.server.opcua.health_variables import health_groups, site_health
+from agent.server.opcua.variables import LoopVariable, groups_with
 from agent.simulation.plant_file import PlantFile
 from agent.site import wiring
-from agent.site.loader import SiteFile
 from agent.site.profile_files import profile_named, shipped_names
 from agent.site.profile_schema import ProfileSpec
 from agent.site.schema import Loop, Site, Tags
-from drivers.memory import MemoryDriver
 from hil_sim.spec import FaultKind, LoopSpec, SlaveSpec
 from hil_sim.unit.loops import unit_loops
 
@@ -182,17 +181,22 @@ def option_table() -> str:
     return table(("Commands", "Option", "Meaning"), rows)
 
 
-def node_table() -> str:
-    """Returns the variables of a loop that has every optional setting."""
-    loop = SiteFile.load(ROOT / "config" / "site-opcua.toml").loop("TIC101")
-    loop = loop.model_copy(update={"tags": Tags.model_validate({t: t for t in Tags.model_fields})})
-    no_plc: Any = None
-    block = Block("TIC101", loop, MemoryDriver(no_plc), "memory")
+def node_table(variables: Iterable[LoopVariable[Any]]) -> str:
     names: dict[tuple[str, str], list[str]] = defaultdict(list)
-    for group in groups_of(block):
-        for variable in group.variables:
-            names[variable.type.name, variable.description].append(variable.name)
+    for variable in variables:
+        names[variable.type.name, variable.description].append(variable.name)
     return table(("Variable", "Type", "Meaning"), ((code(*n), *key) for key, n in names.items()))
+
+
+def loop_variables() -> list[LoopVariable[Any]]:
+    """Returns the variables of a loop that has every optional setting."""
+    tags = tuple(tag for tag in SETTING_TAGS if tag in Tags.model_fields)
+    return [each for group in groups_with(tags) for each in group.variables]
+
+
+def health_variables() -> list[LoopVariable[Any]]:
+    no_monitor: Any = None
+    return [each for group in health_groups(no_monitor) for each in group.variables]
 
 
 def profile_table() -> str:
@@ -244,7 +248,9 @@ TABLES: dict[str, Callable[[], str]] = {
     ),
     "prediction": lambda: f"A prediction has {field_names(Prediction)}.",
     "recording": lambda: f"{field_names(Recording)}.",
-    "nodes": node_table,
+    "nodes": lambda: node_table(loop_variables()),
+    "health-nodes": lambda: node_table(health_variables()),
+    "site-health-nodes": lambda: node_table(site_health()),
     "states": lambda: f"```mermaid\n{lifecycle.diagram()}\n```",
 }
 

@@ -13,6 +13,7 @@ from agent.core.remedies import Action
 from agent.runtime.connections import links_of
 from agent.runtime.scheduler import SharedScheduler
 from agent.service.managed_loop import SharedResources
+from agent.service.monitor import worker as monitoring
 from agent.service.service import Service
 from agent.service.worker_pool import WorkerPool
 from agent.site.loader import SiteFile
@@ -25,6 +26,7 @@ FrontEnd = Callable[[SiteFile, Service], AbstractAsyncContextManager[None]]
 """A server through which users reach the service, for as long as it is entered."""
 
 _HEAVY_SAMPLES_PER_S = 250
+_MONITOR_NICE = 15
 # A hundred tests at once hold about half as many.
 _OBJECTS_TO_A_COLLECTION = 150_000
 
@@ -55,11 +57,16 @@ async def serve(
         fits = stack.enter_context(WorkerPool(keys.service.fit_processes))
         scheduler = SharedScheduler(fits)
         shared = SharedResources(database, keys.agent, host_folder(), scheduler)
-        service = Service(keys, links, shared)
 
         def is_heavy() -> bool:
             return service.samples_per_s > _HEAVY_SAMPLES_PER_S
 
+        if keys.monitor.enabled:
+            # A process of its own, so that no fit ever waits for an assessment.
+            worker = shared.monitor_worker = WorkerPool(1, [monitoring.__name__], _MONITOR_NICE)
+            stack.callback(worker.kill)
+            worker.give_way_when(is_heavy)
+        service = Service(keys, links, shared)
         fits.give_way_when(is_heavy)
         scheduler.give_way_when(is_heavy)
         # First, so that open restores are done even if a port or the certificate is not to be had.

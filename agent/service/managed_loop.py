@@ -11,6 +11,7 @@ track of who has been shown the new one, so that no one applies it in mistake fo
 import asyncio
 import functools
 from collections.abc import Awaitable, Callable
+from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -74,6 +75,8 @@ class SharedResources:
     timeouts: AgentSection
     host_folder: Path | None = None
     scheduler: Scheduler = field(default_factory=Scheduler)
+    monitor_worker: Executor | None = None
+    """Where monitoring's work is done. Without it nothing is recorded."""
     on_change: list[Callable[["ManagedLoop", State], None]] = field(default_factory=list)
     """Each gets the state before."""
     on_result: list[Callable[[Result], None]] = field(default_factory=list)
@@ -128,7 +131,7 @@ class ManagedLoop:
             return LoopView(
                 self.state, message, None, status.notices, status.phase, done, int(elapsed_s)
             )
-        if self.state is State.IDLE and (problem := self.poller.problem):
+        if self.state is State.IDLE and (problem := self.poller.problem_of(self.block)):
             return LoopView(self.state, f"{self.name}: {problem}", problem.reason)
         return self._last_view
 
@@ -309,6 +312,7 @@ class ManagedLoop:
     def _note_sample(self, late_s: float) -> None:
         """Reports a sample's lateness, and that of each later one which it made us miss."""
         period_s = self.block.loop.sample_time_s
+        self.poller.expect_a_sample(self.name, self._clock() + period_s - late_s % period_s)
         for skipped in range(min(int(late_s / period_s), 100) + 1):
             for listener in self._shared.on_sample:
                 listener(late_s - skipped * period_s)

@@ -20,10 +20,10 @@ from agent.service.monitor.windows import (
     WINDOW_SAMPLES,
     at_step,
     dated,
-    facts_of,
     recording_of,
     window_of,
 )
+from agent.service.site_facts import facts_of
 from agent.site.loader import SiteFile
 from agent.store.database import Database
 from agent.store.history import RAW, history_to_read
@@ -50,7 +50,9 @@ def recorded_loops(site_path: Path | SiteFile, loop: str | None = None) -> Itera
         end_s = history.end_s()
         for name, keys in loops.items():
             since_s = changes[name].closed_s if name in changes else -math.inf
-            recording = window_of(history, name, facts_of(keys), poll_s, since_s, end_s or 0.0)
+            recording = window_of(
+                history, name, facts_of(name, keys), poll_s, since_s, end_s or 0.0
+            )
             yield replace(recording, notes=(*recording.notes, *_notes(site, recording, end_s)))
 
 
@@ -89,7 +91,7 @@ def recorded_comparisons(
 def recent_samples(site_path: Path | SiteFile, loop: str, span_s: float) -> LoopRecording:
     """Returns a loop's last `span_s` for a trend, at the finest step that is kept for so long."""
     site = _loaded(site_path)
-    facts, keys = facts_of(site.loop(loop)), site.site.monitor
+    facts, keys = facts_of(loop, site.loop(loop)), site.site.monitor
     raw_s = min(keys.keep_raw_hours * HOUR_S, WINDOW_SAMPLES * site.site.service.poll_s)
     fine_s, coarse_s = COARSE_STEPS_S
     step_s = (

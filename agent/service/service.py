@@ -14,6 +14,8 @@ from agent.runtime.lifecycle import State
 from agent.runtime.restore.open_restores import Owners
 from agent.service.dispatcher import CommandDispatcher
 from agent.service.managed_loop import ManagedLoop, SharedResources
+from agent.service.monitor.monitor import Monitor
+from agent.service.monitor.plan import MonitoredLoop, MonitorPlan
 from agent.service.poller import Poller
 from agent.service.retention import drop_old_samples
 from agent.site.cascades import CascadeTree
@@ -23,6 +25,7 @@ from agent.store.database import StoreError
 from agent.store.journal import Journal
 
 _UPKEEP_S, _CHECKPOINT_S, _RETENTION_S = 1.0, 2.0, 3600.0
+_LOOPS_WITH_RUNS = "SELECT DISTINCT loop FROM runs"
 
 _log = structlog.get_logger()
 
@@ -49,10 +52,20 @@ class Service:
         self.dispatcher = CommandDispatcher(
             self.managed_loops, shared.database, site.service.max_tests
         )
+        monitored = (MonitoredLoop.of(x.block, x.groups) for x in self.managed_loops.values())
+        plan = MonitorPlan(
+            shared.database.state_dir, site.monitor, site.service.poll_s, tuple(monitored)
+        )
+        self.monitor = Monitor(plan, shared.database, shared.monitor_worker)
+        if self.monitor.is_enabled:
+            for poller in self.pollers.values():
+                poller.on_samples.append(self.monitor.record)
+        # Nothing that runs each second may visit every loop of a large site.
+        self._not_idle = {n: x for n, x in self.managed_loops.items() if x.state is not State.IDLE}
         self.unknown_loops: set[str] = set()
         """Loops with an open restore that the site file does not have."""
         self.samples_per_s = 0.0
-        shared.on_change.append(self._count_the_samples)
+        shared.on_change.append(self._note_change)
         shared.on_result.append(self._refresh_the_masters)
         self.last_upkeep_s = asyncio.get_running_loop().time()
         self._keep_samples_days = site.service.keep_samples_days
@@ -61,8 +74,12 @@ class Service:
 
     @property
     def not_restored(self) -> list[str]:
-        failed = (s.name for s in self.managed_loops.values() if s.state is State.RESTORE_FAILED)
-        return [*failed, *self.unknown_loops]
+        loops = list(self._not_idle.values())  # A copy, since the HTTP thread asks too.
+        return [*(x.name for x in loops if x.state is State.RESTORE_FAILED), *self.unknown_loops]
+
+    @property
+    def busy(self) -> list[ManagedLoop]:
+        return [each for each in self._not_idle.values() if each.is_busy]
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -75,6 +92,8 @@ class Service:
             every(_CHECKPOINT_S, lambda: self.shared.database.flush(checkpoint=True)),
             every(_RETENTION_S, self._drop_old_samples),
         ]
+        if self.monitor.is_enabled:
+            periodic.append(self.monitor.run())
         tasks = [asyncio.ensure_future(work) for work in periodic]
         try:
             yield
@@ -83,6 +102,8 @@ class Service:
             for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
+            if self.monitor.is_enabled:
+                await self.monitor.save_the_rest()
 
     async def stop(self) -> None:
         """Aborts every job, and gives each loop that is not restored one more try."""
@@ -99,11 +120,11 @@ class Service:
         with suppress(StoreError):
             await self._journal.flush()
 
-    def _count_the_samples(self, *_: object) -> None:
-        busy = (
-            managed_loop for managed_loop in self.managed_loops.values() if managed_loop.is_busy
-        )
-        self.samples_per_s = sum(1 / managed_loop.block.loop.sample_time_s for managed_loop in busy)
+    def _note_change(self, managed_loop: ManagedLoop, before: State) -> None:
+        self._not_idle[managed_loop.name] = managed_loop
+        if managed_loop.state is State.IDLE:
+            del self._not_idle[managed_loop.name]
+        self.samples_per_s = sum(1 / each.block.loop.sample_time_s for each in self.busy)
 
     def _refresh_the_masters(self, result: Result) -> None:
         """Lets a master's proposal say that its slave has been retuned."""
@@ -117,15 +138,17 @@ class Service:
             return
         self._ensure_restores()
         before, self._store_version = self._store_version, self.shared.database.foreign_version
-        for managed_loop in self.managed_loops.values():
-            if self._store_version != before or managed_loop.last_run.is_out_of_date:
-                managed_loop.refresh()
-                await asyncio.sleep(0)
+        names = [name for name, each in self._not_idle.items() if each.last_run.is_out_of_date]
+        if self._store_version != before:
+            names = [row["loop"] for row in self.shared.database.rows(_LOOPS_WITH_RUNS)]
+        for managed_loop in filter(None, map(self.managed_loops.get, names)):
+            managed_loop.refresh()
+            await asyncio.sleep(0)
 
     def _ensure_restores(self, *, at_once: bool = False) -> None:
         entries = self._owners.by_loop(self._journal.open_runs())
-        for name, managed_loop in self.managed_loops.items():
-            managed_loop.ensure_restored(
+        for name in dict.fromkeys((*filter(None, entries), *self._not_idle)):
+            self.managed_loops[name].ensure_restored(
                 entries[name][0].run if name in entries else None, at_once=at_once
             )
         unknown_loops = {entry.loop for entry in entries.get(None, ())}

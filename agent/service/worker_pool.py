@@ -7,7 +7,7 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
@@ -19,6 +19,8 @@ import psutil
 T = TypeVar("T")
 P = ParamSpec("P")
 
+_FITS = ("agent.experiments.methods", "agent.runtime.jobs.retune")
+
 
 class WorkerPool(Executor):
     """Runs fits in worker processes, and replaces the workers if one dies.
@@ -28,7 +30,9 @@ class WorkerPool(Executor):
     while it holds a cancelled fit never answers those behind it.
     """
 
-    def __init__(self, processes: int) -> None:
+    def __init__(self, processes: int, modules: Sequence[str] = _FITS, nice: int = 5) -> None:
+        """Takes the modules that a worker imports at once, and how far its priority is lowered."""
+        self._preparation = modules, nice
         self._must_give_way: Callable[[], bool] = lambda: False
         self._processes = processes
         self._pool = self._new_pool()
@@ -49,6 +53,13 @@ class WorkerPool(Executor):
         self._queue.shutdown(wait, cancel_futures=cancel_futures)
         self._pool.shutdown(wait)
 
+    def kill(self) -> None:
+        """Ends the workers without waiting for their work, which may hang on a disk."""
+        self._queue.shutdown(wait=False, cancel_futures=True)
+        for process in list((self._pool._processes or {}).values()):
+            process.kill()
+        self._pool.shutdown(wait=False)
+
     def _hand_over(self, work: Callable[[], T]) -> Future[T]:
         with self._handing_over, _signals_blocked():
             try:
@@ -61,7 +72,7 @@ class WorkerPool(Executor):
     def _new_pool(self) -> ProcessPoolExecutor:
         spawn = multiprocessing.get_context("spawn")
         with _signals_blocked():  # This starts multiprocessing's resource tracker.
-            pool = ProcessPoolExecutor(self._processes, spawn, _prepare)
+            pool = ProcessPoolExecutor(self._processes, spawn, _prepare, self._preparation)
         with _signals_blocked():  # Anew, since starting the tracker unblocks SIGINT.
             for _ in range(self._processes):
                 pool.submit(int)  # Starts a process now, rather than in the middle of a test.
@@ -85,7 +96,7 @@ def _signals_blocked() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, earlier)
 
 
-def _prepare() -> None:
+def _prepare(modules: Sequence[str], nice: int) -> None:
     if sys.platform == "win32":
         for number in (signal.SIGINT, signal.SIGBREAK):
             signal.signal(number, signal.SIG_IGN)
@@ -96,13 +107,13 @@ def _prepare() -> None:
         for descriptor in (1, 2):
             os.dup2(nowhere.fileno(), descriptor)
     threading.Thread(target=_end_with_the_service, daemon=True).start()
-    for module in ("agent.experiments.methods", "agent.runtime.jobs.retune"):
+    for module in modules:
         importlib.import_module(module)
     with suppress(psutil.Error):
         if sys.platform == "win32":
             psutil.Process().nice(psutil.BELOW_NORMAL_PRIORITY_CLASS)
         else:
-            psutil.Process().nice(psutil.Process().nice() + 5)
+            psutil.Process().nice(psutil.Process().nice() + nice)
 
 
 def _when_a_core_is_free(work: Callable[[], T]) -> T:

@@ -205,6 +205,14 @@ class History:
         rows = self._connection.execute(query, {"loop": loop, "kind": kind})
         return next((json.loads(value) for (value,) in rows), None)
 
+    def used_bytes(self) -> int:
+        """Returns the file's size without the pages that are free to be used again."""
+        pages, free, page_bytes = (
+            self._connection.execute(f"PRAGMA {name}").fetchone()[0]
+            for name in ("page_count", "freelist_count", "page_size")
+        )
+        return int((pages - free) * page_bytes)
+
     @contextmanager
     def transaction(self) -> Iterator[None]:
         try:

@@ -9,7 +9,6 @@ _CHANGES = (
     "SELECT changes.id, run, loop, purpose, ending, opened_at, closed_at"
     " FROM changes JOIN runs ON runs.id = run"
 )
-_CHANGED_SETTINGS = "(ending = 'kept' OR (purpose = 'rollback' AND closed_at IS NOT NULL))"
 
 
 class JobSpan(NamedTuple):
@@ -23,6 +22,10 @@ class JobSpan(NamedTuple):
     opened_s: float
     closed_s: float
     """Infinite while the entry is open."""
+
+    @property
+    def changed_settings(self) -> bool:
+        return self.ending == "kept" or (self.purpose == "rollback" and self.ending == "restored")
 
 
 class StoredAlert(NamedTuple):
@@ -47,8 +50,8 @@ class Watched:
 
     def last_changes_of_settings(self) -> dict[str, JobSpan]:
         """Returns each loop's last rollback, or apply that was kept."""
-        query = f"{_CHANGES} WHERE {_CHANGED_SETTINGS} ORDER BY changes.id"
-        return {each.loop: each for each in self._spans(query)}
+        query = f"{_CHANGES} WHERE purpose != 'test' ORDER BY changes.id"
+        return {each.loop: each for each in self._spans(query) if each.changed_settings}
 
     def alerts_of(self, change: int) -> list[StoredAlert]:
         query = "SELECT kind, at, message FROM alerts WHERE change = ? ORDER BY rowid"

@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 # PLCs have few session slots, and a dead client keeps one for this long.
 _SESSION_TIMEOUT_MS = 30_000
-_MAX_NODES_IN_A_BATCH = 500
+_MAX_NODES_IN_A_BATCH = 1000
 _REAL_TYPES = (ua.VariantType.Float, ua.VariantType.Double)
 _INTEGER_RANGES = {
     ua.VariantType.SByte: (-(2**7), 2**7 - 1),
@@ -83,7 +83,7 @@ class OpcUaDriver:
         self._types: dict[str, ua.VariantType] = {}
         self._gathering: _Batch | None = None
         self._reads: set[asyncio.Future[list[Reading]]] = set()
-        self._max_nodes = _MAX_NODES_IN_A_BATCH
+        self._max_nodes, self._most_read = _MAX_NODES_IN_A_BATCH, 0
 
     async def read(self, addresses: Sequence[str]) -> list[Reading]:
         batch = self._gathering
@@ -139,13 +139,18 @@ class OpcUaDriver:
         async with self._session(self._reading) as client:
             if self._gathering is batch:
                 self._gathering = None
-            try:
-                return await self._read_nodes(client, batch.addresses)
-            except BadTooManyOperations:
-                self._max_nodes = len(batch.addresses) // 2
-            readings = []
-            for part in batch.reads.values():
-                readings += await self._read_nodes(client, batch.addresses[part])
+            readings: list[Reading] = []
+            while left := batch.addresses[len(readings) :][: self._max_nodes]:
+                try:
+                    readings += await self._read_nodes(client, left)
+                except BadTooManyOperations:
+                    if len(left) == 1:
+                        raise
+                    # Never fewer than have worked, which keeps a loop's tags in one request.
+                    worked = self._most_read if self._most_read < len(left) else 0
+                    self._max_nodes = max(len(left) // 2, worked)
+                else:
+                    self._most_read = max(self._most_read, len(left))
             return readings
 
     async def _read_nodes(self, client: Client, addresses: list[str]) -> list[Reading]:

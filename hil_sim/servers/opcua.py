@@ -12,7 +12,7 @@ from asyncua.common.callback import CallbackType, ServerItemCallback
 from hil_sim.blocks.base import TagWiring
 from hil_sim.faults.link import SimulatedLink, UnsureAnswerError
 from hil_sim.plc import TAGS
-from hil_sim.servers.opcua_reads import VARIANTS, PlcServer
+from hil_sim.servers.opcua_reads import VARIANTS, PlcServer, answer_from
 
 NAMESPACE = "urn:bumpless:simulator"
 _CAPITALS = {"pv": "PV", "sp": "SP", "op": "OP", "manual_op": "ManualOP"}
@@ -30,15 +30,10 @@ def _node_name(tag: str) -> str:
 @asynccontextmanager
 async def serve_opcua(links: Mapping[str, SimulatedLink], port: int) -> AsyncIterator[int]:
     """Yields the port in use, which the system picks if `port` is 0."""
-    server = PlcServer()
-    await server.init()
-    server.set_endpoint(f"opc.tcp://127.0.0.1:{port}")
-    server.set_server_name("Bumpless simulated PLC")
-    server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
-    server.set_identity_tokens([ua.AnonymousIdentityToken])
+    server = await PlcServer.on_loopback(port)
     mirror = _Mirror(server, links)
     await mirror.create_nodes()
-    port = await server.serve(mirror.tags)
+    port = await server.serve(answer_from(mirror.tags))
     publisher = asyncio.create_task(mirror.publish_for_ever())
     try:
         yield port

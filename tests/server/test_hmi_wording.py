@@ -3,11 +3,12 @@
 import json
 
 import pytest
-from asyncua import Server
 
 from agent.core.remedies import Action, Option
 from agent.server.http.server import _json_body
+from agent.server.opcua.access import OpenAccess
 from agent.server.opcua.address_space import COMMAND_RESULT, build, loop_node
+from agent.server.opcua.gate import GatedServer
 from agent.server.opcua.publisher import Publisher
 from agent.server.opcua.wording import for_the_hmi
 from agent.store.runs import Runs
@@ -63,7 +64,7 @@ def test_nodes_and_events_show_worded_text_and_the_loops_keys(tmp_path):
     async def scenario(works):
         proposal = await works.propose()
         stored = proposal.as_json() | {"message": told, "warnings": [told, told]}
-        server, events = Server(), []
+        server, events = GatedServer(OpenAccess()), []
         await server.init()
 
         async def note(event, *_, **__):
@@ -71,13 +72,13 @@ def test_nodes_and_events_show_worded_text_and_the_loops_keys(tmp_path):
 
         server.iserver.subscription_service.trigger_event = note
         managed_loop = works.service.managed_loops["A"]
-        await build(server, [managed_loop.block])
+        await build(server, works.service)
         publisher = await Publisher.of(server, works.service)
         Runs(works.database).save_result(proposal.run, stored)
         managed_loop.refresh()
         publisher._note_change(managed_loop, managed_loop.state)
         await publisher.catch_up()
-        await publisher.show_text("A", COMMAND_RESULT, told)
+        await publisher.show_answer("A", told)
 
         def read(name):
             return server.read_attribute_value(loop_node("A", name)).Value.Value

@@ -8,7 +8,7 @@ from asyncua import ua
 from asyncua.ua import uaerrors
 
 from agent.server.opcua.retune_text import options_in
-from agent.server.opcua.variables import groups_of
+from agent.server.opcua.variables import groups_with, setting_tags_of
 from hil_sim.plc import Plc
 from tests.cli.processes import FOUND, tags_of
 from tests.harness import plant_of
@@ -59,7 +59,7 @@ def test_a_p_only_proposal_is_published_and_applied(tmp_path):
             managed_loop = service.managed_loops["A"]
             shown = {
                 variable.name: variable.value(group.source(managed_loop))
-                for group in groups_of(managed_loop.block)
+                for group in groups_with(setting_tags_of(managed_loop.block))
                 for variable in group.variables
             }
             assert stand.ask("apply") is None

@@ -89,7 +89,7 @@ def _measure(
         simulated_site(Path(folder), protocol, loops, connections, commands) as site,
     ):
         cost = asyncio.run(sample_cost(site))
-        with secured_service(site, commands) as service:
+        with secured_service(site, commands.serve) as service:
             load, tally = asyncio.run(_under_load(service, runs, note))
     failed = [result for result in tally.results if result.reason]
     for result in failed:  # The folder is gone, and with it the journal and the log.

@@ -55,7 +55,7 @@ class RunningService:
 def simulated_site(
     folder: Path, protocol: str, loops: int, connections: int, commands: ServiceCommands
 ) -> Iterator[SiteFile]:
-    (folder / "plant.toml").write_text(_as_toml(PLANT.model_dump(exclude_none=True)))
+    (folder / "plant.toml").write_text(as_toml(PLANT.model_dump(exclude_none=True)))
     with _process(commands.plc(folder / "plant.toml", loops), folder / "plant.log") as plc:
         assert plc.stdout
         pin_to_core(plc.pid, 0)
@@ -63,9 +63,9 @@ def simulated_site(
         entries = [site_entries(protocol, ports[protocol], number) for number in range(loops)]
         names = [f"plc{number + 1}" for number in range(connections)]
         tables = {
-            "server": {"endpoint": f"opc.tcp://127.0.0.1:{_free_port()}"},
+            "server": {"endpoint": f"opc.tcp://127.0.0.1:{free_port()}"},
             "service": {"max_tests": loops},
-            "http": {"port": _free_port()},
+            "http": {"port": free_port()},
             "connections": dict.fromkeys(names, entries[0][0].model_dump(exclude_none=True)),
             "loops": {
                 loop_name(number): PLANT.loop(tags).model_dump(exclude_none=True, by_alias=True)
@@ -73,18 +73,20 @@ def simulated_site(
                 for number, (_, tags) in enumerate(entries)
             },
         }
-        (folder / "site.toml").write_text(_as_toml(tables))
+        (folder / "site.toml").write_text(as_toml(tables))
         yield SiteFile.load(folder / "site.toml")
 
 
 @contextmanager
-def secured_service(site: SiteFile, commands: ServiceCommands) -> Iterator[RunningService]:
+def secured_service(
+    site: SiteFile, serve: Callable[[Path], Sequence[str]]
+) -> Iterator[RunningService]:
     own, client, password = new_key_pair(), new_key_pair(), secrets.token_urlsafe()
     save_key_pair(own, site.security_dir)
     TrustList(site.security_dir).trust(client.certificate)
     Users(site.security_dir).save("bench", User.with_password(Role.ENGINEER, password))
     security = Security("basic256sha256", client, own.certificate, Password("bench", password))
-    with _process(commands.serve(site.path), site.path.with_suffix(".log")) as service:
+    with _process(serve(site.path), site.path.with_suffix(".log")) as service:
         yield RunningService(service.pid, site, security)
 
 
@@ -115,12 +117,12 @@ def _port_in(line: str) -> int:
     raise RuntimeError("the simulated PLC did not start")
 
 
-def _free_port() -> int:
+def free_port() -> int:
     with socket.create_server(("127.0.0.1", 0)) as listener:
         return int(listener.getsockname()[1])
 
 
-def _as_toml(tables: Mapping[str, object]) -> str:
+def as_toml(tables: Mapping[str, object]) -> str:
     def inline(value: object) -> str:
         if not isinstance(value, Mapping):
             return json.dumps(value)

@@ -36,8 +36,9 @@ def health(service: Service, now_s: float) -> dict[str, Any]:
     if service.shared.database.last_failure:
         failures.append("the store cannot be written")
     offline = [f"no link to {name}" for name, each in service.pollers.items() if each.problem]
-    status = "failing" if failures else "degraded" if offline else "ok"
-    return {"format": 1, "status": status, "problems": [*failures, *offline]}
+    lesser = [*offline, *(["samples are not being recorded"] if service.monitor.problem else [])]
+    status = "failing" if failures else "degraded" if lesser else "ok"
+    return {"format": 1, "status": status, "problems": [*failures, *lesser]}
 
 
 @contextmanager

@@ -2,15 +2,24 @@
 
 import asyncio
 from collections.abc import Iterable
+from typing import Any, cast
 
 from asyncua import Server, ua
 
-from agent.controller.block import Block
 from agent.core.goals import GoalKind
 from agent.core.reasons import Reason, Stop
 from agent.core.request import Method
-from agent.server.opcua.variables import COUNT, TEXT, groups_of
+from agent.server.opcua.health_variables import health_groups, site_health
+from agent.server.opcua.loop_nodes import (
+    LOOPS,
+    NAMESPACE_INDEX,
+    PROTOTYPE,
+    LoopAddressSpace,
+    for_the_loop,
+)
+from agent.server.opcua.variables import COUNT, TEXT, Group, groups_with, setting_tags_of
 from agent.service.commands import Command
+from agent.service.service import Service
 
 NAMESPACE = "urn:bumpless"
 EVENT_TYPE = "LoopEventType"
@@ -39,9 +48,9 @@ CODES |= {10: "Retune", 11: "Retune load", 12: "Retune setpoint"}
 CODES |= {13: "Retune lambda", 14: "Retune level"}
 """Each stands for what could be written to Command."""
 WHAT_MAY_FOLLOW = "A method may follow Start, a goal Retune, and a run's id Apply."
-NOT_RESTORED, BUSY = "Service.NotRestored", "Service.Busy"
+STATE = "State"
+NOT_RESTORED, BUSY, SITE_HEALTH = "Service.NotRestored", "Service.Busy", "Service.Health"
 
-_INDEX = 2  # The first after the standard's and the server's own.
 _PURPOSES = {
     Command.START: "Tests the loop, restores it and proposes settings",
     Command.ABORT: "Stops a test or an apply, and puts the loop back as it was",
@@ -56,44 +65,63 @@ _PARTS = {
     "Proposed": "The settings that Apply would write",
     "Predicted": "What the process model predicts for the proposal",
     "LastRun": "The loop's newest run",
+    "Health": "What monitoring has found in normal operation",
+    "AfterApply": "The loop before and after its last apply, as measured",
 }
 _Ids = ua.ObjectIds
 _Attributes = ua.ObjectAttributes | ua.VariableAttributes | ua.MethodAttributes
 
 
 def node_id(*path: str) -> ua.NodeId:
-    return ua.NodeId(ua.String(".".join(path)), ua.Int16(_INDEX))
+    return ua.NodeId(ua.String(".".join(path)), ua.Int16(NAMESPACE_INDEX))
 
 
 def loop_node(loop: str, *path: str) -> ua.NodeId:
-    return node_id("Loops", loop, *path)
+    return node_id(LOOPS, loop, *path)
 
 
 def standard(number: int) -> ua.NodeId:
     return ua.NodeId(ua.Int32(number))
 
 
-async def build(server: Server, blocks: Iterable[Block]) -> None:
-    assert await server.register_namespace(NAMESPACE) == _INDEX
+async def build(server: Server, service: Service) -> None:
+    """Builds the service's nodes, and the prototypes of its loops'. See loop_nodes.py."""
+    assert await server.register_namespace(NAMESPACE) == NAMESPACE_INDEX
     nodes, objects = _Nodes(server), standard(_Ids.ObjectsFolder)
     await nodes.event_type()
-    service = await nodes.object(objects, "Service", "The service as a whole", _Ids.Organizes)
-    await nodes.variable(service, "NotRestored", COUNT, "Loops in RestoreFailed; alarm on over 0")
-    await nodes.variable(service, "Busy", COUNT, "The number of loops with a job running")
-    loops = await nodes.object(objects, "Loops", "The site file's loops", _Ids.Organizes)
-    for block in blocks:
-        loop = await nodes.object(loops, block.name, block.location, _Ids.Organizes)
-        await _add_variables(nodes, loop, block)
+    whole = await nodes.object(objects, "Service", "The service as a whole", _Ids.Organizes)
+    await nodes.variable(whole, "NotRestored", COUNT, "Loops in RestoreFailed; alarm on over 0")
+    await nodes.variable(whole, "Busy", COUNT, "The number of loops with a job running")
+    health = await nodes.object(whole, "Health", "The health of the site's loops")
+    for variable in site_health():
+        await nodes.variable(health, variable.name, variable.type, variable.description)
+    folder = await nodes.object(objects, LOOPS, "The site file's loops", _Ids.Organizes)
+    space = cast(LoopAddressSpace, server.iserver.aspace)
+    parents = [space[folder].references, space[standard(_Ids.Server)].references]
+    blocks = [each.block for each in service.managed_loops.values()]
+    prototypes = {}
+    for tags in dict.fromkeys(map(setting_tags_of, blocks)):
+        loop = await nodes.object(folder, PROTOTYPE, "", _Ids.Organizes)
+        await _add_variables(nodes, loop, [*groups_with(tags), *health_groups(service.monitor)])
         await _add_commands(nodes, loop)
         await server.get_node(loop).set_event_notifier([ua.EventNotifier.SubscribeToEvents])
         await server.nodes.server.add_reference(loop, _Ids.HasNotifier)
+        prototypes[tags], to_a_loop = space.take_prototypes(), [each.pop() for each in parents]
+    for block in blocks:
+        space.add_loop(block.name, block.location, prototypes[setting_tags_of(block)])
+        for references, reference in zip(parents, to_a_loop, strict=True):
+            references.append(for_the_loop(reference, block.name))
         await asyncio.sleep(0)  # Restores are under way already.
+    for node in (loop_node(block.name) for block in blocks if "." in block.name):
+        if len(list(space.places_of(node))) > 1:
+            seen = f"two nodes would have the id {node.Identifier!s}."
+            raise Stop(Reason.BAD_FILE, seen, "Rename the loop whose name has that ending.")
 
 
-async def _add_variables(nodes: "_Nodes", loop: ua.NodeId, block: Block) -> None:
-    await nodes.variable(loop, "State", TEXT, "The loop's state in the lifecycle of a run")
+async def _add_variables(nodes: "_Nodes", loop: ua.NodeId, groups: Iterable[Group[Any]]) -> None:
+    await nodes.variable(loop, STATE, TEXT, "The loop's state in the lifecycle of a run")
     parents = {name: await nodes.object(loop, name, text) for name, text in _PARTS.items()}
-    for group in groups_of(block):
+    for group in groups:
         for variable in group.variables:
             part, _, name = variable.name.rpartition(".")
             await nodes.variable(parents.get(part, loop), name, variable.type, variable.description)
@@ -157,7 +185,7 @@ class _Nodes:
 
     async def event_type(self) -> None:
         base = standard(_Ids.BaseEventType)
-        description = "A loop has changed its state"
+        description = "A loop has changed its state, or has trouble after an apply"
         item = _item(base, EVENT_TYPE, description, ua.ObjectTypeAttributes(), _Ids.HasSubtype)
         item.NodeClass = ua.NodeClass.ObjectType
         event_type = await self._add(item)
@@ -166,9 +194,6 @@ class _Nodes:
 
     async def _add(self, item: ua.AddNodesItem) -> ua.NodeId:
         (result,) = await self._session.add_nodes([item])
-        if result.StatusCode.value == ua.StatusCodes.BadNodeIdExists:
-            seen = f"two nodes would have the id {item.RequestedNewNodeId.Identifier!s}."
-            raise Stop(Reason.BAD_FILE, seen, "Rename the loop whose name has that ending.")
         result.StatusCode.check()
         added: ua.NodeId = result.AddedNodeId
         return added
@@ -185,9 +210,9 @@ def _item(
     attributes.Description = ua.LocalizedText(description)
     item = ua.AddNodesItem()
     item.ParentNodeId, item.ReferenceTypeId = parent, standard(reference)
-    is_ours = parent.NamespaceIndex == _INDEX
+    is_ours = parent.NamespaceIndex == NAMESPACE_INDEX
     item.RequestedNewNodeId = node_id(str(parent.Identifier), name) if is_ours else node_id(name)
-    item.BrowseName, item.NodeAttributes = ua.QualifiedName(name, _INDEX), attributes
+    item.BrowseName, item.NodeAttributes = ua.QualifiedName(name, NAMESPACE_INDEX), attributes
     return item
 
 

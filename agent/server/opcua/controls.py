@@ -12,7 +12,6 @@ from agent.server.opcua.address_space import (
     CODES,
     COMMAND,
     COMMAND_CODE,
-    COMMAND_RESULT,
     COMMANDS,
     METHODS,
     WHAT_MAY_FOLLOW,
@@ -57,22 +56,13 @@ class Controls:
 
     def __init__(self, service: Service, publisher: Publisher) -> None:
         self._dispatcher, self._publisher = service.dispatcher, publisher
-        self._methods = {
-            loop_node(loop, name): (loop, name)
-            for loop in service.managed_loops
-            for name in METHODS
-        }
-        self._variables = {
-            loop_node(loop, name): (loop, parse)
-            for loop in service.managed_loops
-            for name, parse in ((COMMAND, _parse_text), (COMMAND_CODE, _parse_code))
-        }
 
     def role_needed(self, node: ua.NodeId) -> Role | None:
         """Returns the lowest role that may use the node, or None if it takes no command."""
-        if node in self._methods:
-            return METHODS[self._methods[node][1]].role
-        return Role.OPERATOR if node in self._variables else None
+        _, name = self._place_of(node)
+        if name in METHODS:
+            return METHODS[name].role
+        return Role.OPERATOR if name in _PARSERS else None
 
     def note_read(self, caller: Caller, nodes: Iterable[ua.NodeId]) -> None:
         """Tells the service of each proposal whose values a client is about to read."""
@@ -80,8 +70,8 @@ class Controls:
             self._dispatcher.note_shown(loop, caller.actor, run)
 
     async def call(self, caller: Caller, call: ua.CallMethodRequest) -> ua.CallMethodResult:
-        loop, name = self._methods.get(call.MethodId, ("", None))
-        if name is None or call.ObjectId != loop_node(loop):
+        loop, name = self._place_of(call.MethodId)
+        if name not in METHODS or call.ObjectId != loop_node(loop):
             return ua.CallMethodResult(status_code(_Codes.BadMethodInvalid))
         command, given = METHODS[name], call.InputArguments or []
         status = await self._ask(loop, caller, command, lambda: (command, _text_in(name, given)))
@@ -94,15 +84,18 @@ class Controls:
 
     async def write(self, caller: Caller, write: ua.WriteValue) -> ua.StatusCode:
         """Runs a written command. It is not stored, so no client can read it and write it back."""
-        if write.NodeId not in self._variables or write.AttributeId != ua.AttributeIds.Value:
+        loop, name = self._place_of(write.NodeId)
+        if name not in _PARSERS or write.AttributeId != ua.AttributeIds.Value:
             return status_code(_Codes.BadNotWritable)
-        loop, parse = self._variables[write.NodeId]
         value = write.Value.Value or ua.Variant()
         if value.Value in ("", 0, None):  # A push button's release.
             may_write = caller.role.includes(Role.OPERATOR)
             return status_code(_Codes.Good if may_write else _Codes.BadUserAccessDenied)
-        status = await self._ask(loop, caller, "command", lambda: parse(value))
+        status = await self._ask(loop, caller, "command", lambda: _PARSERS[name](value))
         return status_code(_Codes.BadOutOfRange if status == _Codes.BadInvalidArgument else status)
+
+    def _place_of(self, node: ua.NodeId) -> tuple[str, str]:
+        return self._publisher.nodes.place_of(node) or ("", "")
 
     async def _ask(
         self, loop: str, caller: Caller, action: str, parse: Callable[[], _Parsed]
@@ -118,7 +111,7 @@ class Controls:
             status, answer = refusal.status, f"refused. {refusal}"
         except RefusalError as refusal:
             status, answer = STATUS_OF[refusal.code], f"refused. {refusal}"
-        await self._publisher.show_text(loop, COMMAND_RESULT, f"{action.title()} {answer}")
+        await self._publisher.show_answer(loop, f"{action.title()} {answer}")
         await self._publisher.catch_up()  # So that State has changed when the call returns.
         return status
 
@@ -173,3 +166,6 @@ def _parse_code(value: ua.Variant) -> _Parsed:
     if value.Value not in CODES:
         raise _MalformedError(_Codes.BadOutOfRange, text)
     return _parse_text(ua.Variant(CODES[value.Value]))
+
+
+_PARSERS = {COMMAND: _parse_text, COMMAND_CODE: _parse_code}

@@ -23,7 +23,7 @@ from asyncua.ua.ua_binary import struct_from_binary
 from agent.server.opcua.access import Login, OpenAccess, Peer
 from agent.server.opcua.address_space import standard
 from agent.server.opcua.controls import Controls
-from agent.server.opcua.lean_nodes import LeanNodes
+from agent.server.opcua.loop_nodes import LoopAddressSpace
 from agent.server.opcua.session import Session
 from agent.server.opcua.subscriptions import Subscriptions
 from drivers.opcua.security import first_certificate
@@ -53,6 +53,12 @@ class _InternalServer(InternalServer):
     access: OpenAccess
     controls: Controls
     subscriptions: Subscriptions
+
+    def __init__(self) -> None:
+        super().__init__(_AlreadyChecked())
+        # asyncua has no way to be given an address space, and its services already hold this one.
+        self.aspace.__class__ = LoopAddressSpace
+        LoopAddressSpace.__init__(cast(LoopAddressSpace, self.aspace))
 
     def create_session(
         self, name: str, user: User | None = None, external: bool = False
@@ -180,11 +186,10 @@ class GatedServer(Server):
     """Runs asyncua's server with every request checked, and its connections limited."""
 
     def __init__(self, access: OpenAccess) -> None:
-        self._inner = _InternalServer(_AlreadyChecked())
+        self._inner = _InternalServer()
         self._inner.access, self._inner.max_connections = access, MAX_CONNECTIONS
         self._inner.max_pending_activation_seconds = MAX_LOGIN_S
         self._inner.subscriptions = Subscriptions(self._inner.subscription_service)
-        self._inner.aspace._nodes = LeanNodes()
         super().__init__(self._inner)
         chunks = math.ceil(_MAX_MESSAGE_BYTES / _CHUNK_BYTES)
         self.limits = TransportLimits(_CHUNK_BYTES, _CHUNK_BYTES, chunks, _MAX_MESSAGE_BYTES)

@@ -38,7 +38,7 @@ _log = structlog.get_logger()
 @asynccontextmanager
 async def serve_opcua(site: SiteFile, service: Service) -> AsyncIterator[None]:
     server = await _new_server(site, Audit(service.shared.database))
-    await build(server, (managed_loop.block for managed_loop in service.managed_loops.values()))
+    await build(server, service)
     publisher = await Publisher.of(server, service)
     try:
         await server.listen(Controls(service, publisher))

@@ -14,6 +14,8 @@ from agent.server.opcua.subscriptions import Subscriptions
 T = TypeVar("T")
 
 _BATCH_SIZE = 25
+# All of one loop's variables fit, and are then of one moment.
+_READ_BATCH_SIZE = 150
 
 
 class Session(InternalSession):
@@ -52,10 +54,13 @@ class Session(InternalSession):
         ]
 
     async def read(self, params: ua.ReadParameters) -> list[ua.DataValue]:
-        values = (x for x in params.NodesToRead if x.AttributeId == ua.AttributeIds.Value)
-        self.controls.note_read(self.caller, (each.NodeId for each in values))
-        pairs = zip(params.NodesToRead, await super().read(params), strict=True)
-        return [self._for_this_user(asked, value) for asked, value in pairs]
+        results: list[ua.DataValue] = []
+        async for items in _batches(params.NodesToRead, _READ_BATCH_SIZE):
+            values = (each for each in items if each.AttributeId == ua.AttributeIds.Value)
+            self.controls.note_read(self.caller, (each.NodeId for each in values))
+            params.NodesToRead = list(items)
+            results += map(self._for_this_user, items, await super().read(params))
+        return results
 
     async def create_monitored_items(
         self, params: ua.CreateMonitoredItemsParameters

@@ -11,6 +11,7 @@ from typing import Any, Generic, TypeVar
 from asyncua import ua
 
 from agent.controller.block import Block
+from agent.controller.profile import Profile
 from agent.controller.tags import SETTING_TAGS, settings_in
 from agent.core.goals import NO_GOAL, Goal, GoalKind
 from agent.core.results import Result
@@ -25,6 +26,7 @@ from agent.site.schema import Loop
 from agent.tuning.goals.of_the_loop import default_goal, goal_for
 
 S = TypeVar("S")
+_Held = tuple[Profile, Values] | None
 
 TEXT, NUMBER, FLAG = ua.VariantType.String, ua.VariantType.Double, ua.VariantType.Boolean
 COUNT, TIME = ua.VariantType.Int32, ua.VariantType.DateTime
@@ -76,21 +78,45 @@ class Group(Generic[S]):
     when_missing: int = ua.StatusCodes.BadNoData
 
 
-def groups_of(block: Block) -> list[Group[Any]]:
-    """Returns the variables of a loop. Those of its settings depend on the tags that it has."""
-    tags = [tag for tag in SETTING_TAGS if tag in block.addresses]
+def setting_tags_of(block: Block) -> tuple[str, ...]:
+    return tuple(tag for tag in SETTING_TAGS if tag in block.addresses)
 
-    def held(managed_loop: ManagedLoop) -> Values | None:
-        return settings_in(sample.values) if (sample := managed_loop.block.latest) else None
 
+def groups_with(tags: tuple[str, ...] = SETTING_TAGS) -> list[Group[Any]]:
+    """Returns the variables of a loop with these setting tags, but for those of its health."""
     return [
         Group(attrgetter("block.loop"), tuple(_loop_keys())),
         Group(attrgetter("view"), tuple(_status())),
-        Group(attrgetter("block.latest"), tuple(_live(block)), _NO_LINK),
-        Group(held, tuple(_current(block, tags)), _NO_LINK),
-        Group(attrgetter("last_run.proposal"), tuple(_proposal(block.loop, tags))),
+        Group(attrgetter("block.latest"), tuple(_live()), _NO_LINK),
+        Group(_mode_of, (_MODE,), _NO_LINK),
+        Group(_held_by, tuple(_current(tags)), _NO_LINK),
+        Group(attrgetter("last_run.proposal"), tuple(_proposal(tags))),
+        Group(attrgetter("last_run.proposal", "block.loop"), (_GOAL_TEXT,)),
         Group(attrgetter("last_run"), tuple(_last_run())),
     ]
+
+
+def _mode_of(managed_loop: ManagedLoop) -> str | None:
+    block, sample = managed_loop.block, managed_loop.block.latest
+    return (
+        block.profile.mode_name(sample.values) if sample and "mode" not in sample.faults else None
+    )
+
+
+def _held_by(managed_loop: ManagedLoop) -> _Held:
+    block = managed_loop.block
+    return (block.profile, settings_in(block.latest.values)) if block.latest else None
+
+
+def _goal_in_words(source: tuple[Result | None, Loop]) -> str:
+    result, loop = source
+    return goal_line(result, loop) if result else ""
+
+
+_MODE: LoopVariable[str | None] = LoopVariable(
+    "Mode", TEXT, "The block's mode, such as auto, manual or cascade", lambda mode: mode
+)
+_GOAL_TEXT = LoopVariable("Proposed.GoalText", TEXT, "The goal, as a sentence", _goal_in_words)
 
 
 def _loop_keys() -> Iterator[LoopVariable[Loop]]:
@@ -129,32 +155,27 @@ def _status() -> Iterator[LoopVariable[LoopView]]:
     yield LoopVariable("Warnings", TEXT, "The job's warnings, one on each line", warnings)
 
 
-def _live(block: Block) -> Iterator[LoopVariable[Sample | None]]:
+def _live() -> Iterator[LoopVariable[Sample | None]]:
     def tag_value(tag: str) -> Callable[[Sample | None], object]:
         return lambda sample: sample and sample[tag]
-
-    def mode(sample: Sample | None) -> str | None:
-        is_known = sample is not None and "mode" not in sample.faults
-        return block.profile.mode_name(sample.values) if sample and is_known else None
 
     yield LoopVariable("Online", FLAG, "Whether the PLC answers", lambda sample: sample is not None)
     yield LoopVariable("PV", NUMBER, "The process value", tag_value("pv"))
     yield LoopVariable("SP", NUMBER, "The setpoint", tag_value("sp"))
     yield LoopVariable("OP", NUMBER, "The controller's output", tag_value("op"))
-    yield LoopVariable("Mode", TEXT, "The block's mode, such as auto, manual or cascade", mode)
 
 
-def _current(block: Block, tags: list[str]) -> Iterator[LoopVariable[Values | None]]:
-    def ideal(held: Values | None) -> Settings | None:
-        return block.profile.from_native(held) if held else None
+def _current(tags: tuple[str, ...]) -> Iterator[LoopVariable[_Held]]:
+    def ideal(held: _Held) -> Settings | None:
+        return held[0].from_native(held[1]) if held else None
 
-    def native(tag: str) -> Callable[[Values | None], object]:
-        return lambda held: held and held[tag]
+    def native(tag: str) -> Callable[[_Held], object]:
+        return lambda held: held and held[1][tag]
 
     yield from _settings("Current", tags, ideal, native)
 
 
-def _proposal(loop: Loop, tags: list[str]) -> Iterator[LoopVariable[Result | None]]:
+def _proposal(tags: tuple[str, ...]) -> Iterator[LoopVariable[Result | None]]:
     def native(tag: str) -> Callable[[Result | None], object]:
         return lambda result: result.native.get(tag) if result and result.native else None
 
@@ -167,12 +188,8 @@ def _proposal(loop: Loop, tags: list[str]) -> Iterator[LoopVariable[Result | Non
     def goal(result: Result | None) -> Goal | None:
         return result.goal if result else None
 
-    def goal_in_words(result: Result | None) -> str:
-        return goal_line(result, loop) if result else ""
-
     yield from _settings("Proposed", tags, ideal, native)
     yield from _goal("Proposed.Goal", goal)
-    yield LoopVariable("Proposed.GoalText", TEXT, "The goal, as a sentence", goal_in_words)
     for name, (field, description) in _PREDICTED.items():
         yield LoopVariable(
             f"Predicted.{name}", NUMBER, description, _field(predicted("new"), field)
@@ -226,7 +243,7 @@ def _worded_json(value: object) -> object:
 
 def _settings(
     part: str,
-    tags: list[str],
+    tags: tuple[str, ...],
     ideal: Callable[[S], Settings | None],
     native: Callable[[str], Callable[[S], object]],
 ) -> Iterator[LoopVariable[S]]:

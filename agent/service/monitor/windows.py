@@ -11,7 +11,6 @@ import numpy as np
 
 from agent.monitoring.recording import LoopFacts, LoopRecording
 from agent.presentation.numbers import moment
-from agent.site.schema import Loop
 from agent.store.history import NORMAL, OP, PV, RAW, SP, TIME, History, Rows
 
 COARSE_STEPS_S = (10, 60)
@@ -23,18 +22,6 @@ _BLOCKS = 24
 # White noise says nothing of a loop's pace, but what is left without it must not be chance.
 _MIN_SHARE_OF_SIGNAL = 0.1
 _MIN_GAIN_IN_SPAN = 1.5
-
-
-def facts_of(loop: Loop) -> LoopFacts:
-    return LoopFacts(
-        loop.type,
-        loop.units,
-        loop.description,
-        loop.area,
-        loop.pv_range,
-        loop.op_range,
-        loop.master,
-    )
 
 
 def window_of(
