@@ -10,6 +10,8 @@ DECLARED = ("command ", "key ", "profile ", "field result.")
 
 def test_commands_flags_file_keys_and_result_fields():
     today = declared_names()
+    # An argument that has become optional can still be given.
+    today |= {name.replace(" optional", " required") for name in today if " argument " in name}
     assert [name for name in NAMES if name.startswith(DECLARED) and name not in today] == []
 
 
