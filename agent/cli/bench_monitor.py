@@ -24,15 +24,17 @@ def bench_monitor(
 ) -> None:
     """Measure the service as it monitors a large site at 1 Hz. Takes about 6 minutes."""
     from agent.bench.service.large_site import AT_LEAST, AT_MOST, run_bench
+    from agent.bench.service.processes import ServiceCommands
     from agent.cli import bench_output, output
 
+    bumpless = (sys.executable, "-m", "agent.cli")
+    free_ports = ("--opcua-port", "0", "--modbus-port", "0")
+    commands = ServiceCommands(
+        plc=lambda path, count: (*bumpless, "plc", str(path), *free_ports, "--loops", str(count)),
+        serve=lambda path: (*bumpless, "serve", str(path)),
+    )
     report = run_bench(
-        loops,
-        duration,
-        seed,
-        lambda path: (sys.executable, "-m", "agent.cli", "serve", str(path)),
-        bench_output.note,
-        fills_the_history=not fresh,
+        loops, duration, seed, commands, bench_output.note, fills_the_history=not fresh
     )
     if json:
         output.print_json({"format": 1, **report.figures, "missed": report.missed})

@@ -47,7 +47,8 @@ class _PolledDevice:
         first = 0
         while first < len(self.blocks):
             # Aligned to their size, so that a driver sees the same few groups again.
-            end = first + self._size - first % self._size
+            size = _MAX_LOOPS_IN_A_READ if self.problem else self._size
+            end = first + size - first % size
             yield self.blocks[first:end]
             first = end
 
@@ -124,6 +125,8 @@ class Poller:
             return 0.0  # Their jobs read them, and monitoring leaves a job's samples out.
         if self._clock() < device.retry_at_s:
             return 0.0
+        if device.problem:
+            group = group[:1]  # Enough to find out whether it answers again.
         await self._until_the_tests_leave_room(device.usual_read_s)
         began_s = self._clock()
         try:
@@ -132,7 +135,8 @@ class Poller:
             self._note_a_failure(device, error, self._clock() - began_s)
             return 0.0
         took_s = samples[0].time_s - began_s
-        device.note_read(took_s)
+        if not device.problem:
+            device.note_read(took_s)
         self._note_an_answer(device)
         for listener in self.on_samples:
             listener(group, samples)

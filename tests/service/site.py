@@ -26,6 +26,8 @@ ANN = Actor("ann", "a test")
 class ServiceStand:
     """Holds a PLC and a connection for each loop, by its name. They outlive a service."""
 
+    monitor_worker = None
+
     def __init__(self, state_dir, loops, **tables):
         plant, clock = heater(), asyncio.get_running_loop().time
         self.wires = {name: Wire(Plc(plant, clock, seed=n)) for n, name in enumerate(loops)}
@@ -47,6 +49,7 @@ class ServiceStand:
     @asynccontextmanager
     async def serving(self):
         shared = SharedResources(self.database, self.site.agent, scheduler=SharedScheduler(None))
+        shared.monitor_worker = self.monitor_worker
         shared.on_change.append(
             lambda managed_loop, before: self.changes.append((before, managed_loop.state))
         )

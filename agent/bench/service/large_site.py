@@ -2,6 +2,7 @@
 
 The history is filled first, so that every assessment has a whole window, as after hours of running.
 Memory and CPU time are those of the service with all its processes, and without the PLC's.
+At the end it tunes one more loop, at 10 Hz on another PLC, to show how late that test's samples are.
 """
 
 import asyncio
@@ -9,7 +10,7 @@ import http.client
 import multiprocessing
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
@@ -22,25 +23,29 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from agent.bench.figures import Figures
 from agent.bench.service.history_size import disk_use, rows_of
+from agent.bench.service.load_test import lateness_of
 from agent.bench.service.processes import (
     RunningService,
+    ServiceCommands,
     as_toml,
-    free_port,
     secured_service,
+    simulated_site,
 )
+from agent.runtime.lifecycle import BETWEEN_JOBS, State
 from agent.server.http.metrics import ASSESSMENTS
 from agent.server.opcua.address_space import loop_node
 from agent.service.monitor.windows import WINDOW_SAMPLES
 from agent.site.loader import SiteFile
+from agent.site.toml_file import read_tables
 from agent.store.history import PV, RAW, TIME, history_to_read, history_to_write
 from hil_sim.servers.large_plc import LARGE_PLC_TAGS, SCAN_S, ManyLoops, serve_many
 from hil_sim.servers.opcua import node_ids
 
-AT_MOST = {"start_s": 20.0, "memory_peak_mb": 700.0, "cores": 0.5}
-AT_LEAST = {"slowest_loop_hz": 0.99, "loops_with_changing_pv_percent": 100.0}
+AT_MOST = {"start_s": 20.0, "memory_peak_mb": 700.0, "cores": 0.5, "test_lateness_p99_ms": 20.0}
+AT_LEAST = {"slowest_loop_hz": 0.99, "loops_with_changing_pv_percent": 100.0, "test_proposals": 1}
 
 # The first batch is saved within half a minute, and the assessments then begin.
-_WARM_UP_S, _MAX_START_S = 35.0, 600.0
+_WARM_UP_S, _MAX_START_S, _MAX_TEST_S = 35.0, 600.0, 900.0
 _FILLED_SAMPLES_AT_A_TIME = 360
 _DEFAULTS = {
     "connection": "plc",
@@ -65,31 +70,33 @@ def run_bench(
     loops: int,
     duration_s: float,
     seed: int,
-    serve: Callable[[Path], Sequence[str]],
+    commands: ServiceCommands,
     note: Callable[[str], None],
     *,
     fills_the_history: bool = True,
 ) -> MonitorReport:
-    """Measures for `duration_s`. `serve` gives the service's command line for a site file."""
+    """Measures for `duration_s`. `note` is told of the progress."""
     names = [f"LOOP{number:05}" for number in range(loops)]
     with (
         tempfile.TemporaryDirectory(prefix="bumpless-") as folder,
         _plc_process(names, seed) as port,
+        simulated_site(Path(folder), "opcua", 1, 1, commands) as small,
     ):
-        site = _site_file(Path(folder), names, port)
+        site = _site_file(small, names, port)
         if fills_the_history:
             note("Filling the history")
-            _fill_the_history(site, seed)
+            _fill_the_history(site, names, seed)
         note(f"Starting the service, and measuring it for {duration_s:g} s")
-        with secured_service(site, serve) as service:
+        with secured_service(site, commands.serve) as service:
             figures: Figures = {"loops": loops, **_start(service, names[-1])}
             time.sleep(_WARM_UP_S)
             from_s = time.time()
             figures |= _load(service, duration_s, loops)
             to_s, process = time.time(), psutil.Process(service.pid)
+            figures |= asyncio.run(_a_test(service, next(iter(small.site.loops))))
             process.terminate()
             process.wait(60)
-        figures |= _samples(site, from_s, to_s)
+        figures |= _samples(site, names, from_s, to_s)
         figures |= disk_use(Path(folder), seed)
     missed = [name for name, limit in AT_MOST.items() if (figures[name] or 0.0) > limit]
     missed += [name for name, limit in AT_LEAST.items() if (figures[name] or 0.0) < limit]
@@ -118,25 +125,22 @@ def _plc(names: list[str], seed: int, bench: Connection) -> None:
     asyncio.run(until_the_bench_ends())
 
 
-def _site_file(folder: Path, names: list[str], port: int) -> SiteFile:
-    tables = {
-        "server": {"endpoint": f"opc.tcp://127.0.0.1:{free_port()}"},
-        "http": {"port": free_port()},
-        "connections": {"plc": {"protocol": "opcua", "endpoint": f"opc.tcp://127.0.0.1:{port}"}},
-        "defaults": _DEFAULTS,
-        "loops": {name: {"tags": node_ids(name, LARGE_PLC_TAGS)} for name in names},
-    }
-    (folder / "site.toml").write_text(as_toml(tables))
-    return SiteFile.load(folder / "site.toml")
+def _site_file(small: SiteFile, names: list[str], port: int) -> SiteFile:
+    """Adds the large PLC's loops to a site."""
+    tables = read_tables(small.path) | {"defaults": _DEFAULTS}
+    tables["connections"]["plc"] = {"protocol": "opcua", "endpoint": f"opc.tcp://127.0.0.1:{port}"}
+    tables["loops"] |= {name: {"tags": node_ids(name, LARGE_PLC_TAGS)} for name in names}
+    small.path.write_text(as_toml(tables))
+    return SiteFile.load(small.path)
 
 
-def _fill_the_history(site: SiteFile, seed: int) -> None:
-    plant = ManyLoops(len(site.site.loops), seed)
+def _fill_the_history(site: SiteFile, names: list[str], seed: int) -> None:
+    plant = ManyLoops(len(names), seed)
     site.state_dir.mkdir()
     step_s, end_s = _FILLED_SAMPLES_AT_A_TIME * SCAN_S, time.time()
     with history_to_write(site.state_dir, 0) as history:
         for start_s in np.arange(end_s - WINDOW_SAMPLES * SCAN_S, end_s - 1, step_s).tolist():
-            rows = zip(site.site.loops, rows_of(plant, start_s, step_s), strict=True)
+            rows = zip(names, rows_of(plant, start_s, step_s), strict=True)
             with history.transaction():
                 history.add_batch(RAW, start_s, start_s + step_s, rows)
                 history.mark_summed(history.unsummed_batches()[-1][0])
@@ -151,10 +155,7 @@ def _start(service: RunningService, last_loop: str) -> Figures:
                 if psutil.Process(service.pid).status() == psutil.STATUS_ZOMBIE:
                     raise RuntimeError(service.site.path.with_suffix(".log").read_text())
                 await asyncio.sleep(0.1)
-            client = Client(service.site.site.server.endpoint, timeout=30)
-            client.session_timeout = 600_000
-            service.security.apply_to(client)
-            async with client:
+            async with _client(service) as client:
                 while not await client.get_node(loop_node(last_loop, "Online")).read_value():  # noqa: ASYNC110
                     await asyncio.sleep(0.1)
 
@@ -162,6 +163,26 @@ def _start(service: RunningService, last_loop: str) -> Figures:
     asyncio.run(until_a_value())
     own_s = sum(psutil.Process(service.pid).cpu_times()[:2])
     return {"start_s": time.monotonic() - began_s, "start_cpu_s": own_s}
+
+
+async def _a_test(service: RunningService, loop: str) -> Figures:
+    async with _client(service) as client, asyncio.timeout(_MAX_TEST_S):
+        await client.get_node(loop_node(loop)).call_method(loop_node(loop, "Start"), "")
+        state = client.get_node(loop_node(loop, "State"))
+        while (shown := await state.read_value()) not in BETWEEN_JOBS:  # noqa: ASYNC110
+            await asyncio.sleep(1)
+    lateness = lateness_of(service)
+    return {
+        "test_proposals": int(shown == State.PROPOSED),
+        **{f"test_{name}": lateness[name] for name in ("lateness_p50_ms", "lateness_p99_ms")},
+    }
+
+
+def _client(service: RunningService) -> Client:
+    client = Client(service.site.site.server.endpoint, timeout=30)
+    client.session_timeout = 600_000
+    service.security.apply_to(client)
+    return client
 
 
 def _load(service: RunningService, duration_s: float, loops: int) -> Figures:
@@ -200,11 +221,11 @@ def _metrics(service: RunningService) -> dict[str, float]:
     return {sample.name: sample.value for family in families for sample in family.samples}
 
 
-def _samples(site: SiteFile, from_s: float, to_s: float) -> Figures:
+def _samples(site: SiteFile, names: list[str], from_s: float, to_s: float) -> Figures:
     """Counts what has reached the disk."""
     rates_hz, gaps_s, changing = [], [], 0
     with history_to_read(site.state_dir) as history:
-        for name in site.site.loops:
+        for name in names:
             rows = history.samples(name, RAW, from_s, to_s)
             steps_s = np.diff(rows[:, TIME], prepend=from_s, append=to_s)
             # The steps at the two ends are parts of one, unless samples were missed there.

@@ -126,7 +126,7 @@ async def _under_load(
         last - first for first, last in zip(moments[0], moments[-1], strict=True)
     )
     figures: Figures = {
-        **_lateness(service),
+        **lateness_of(service),
         "service_cores": own_s / took_s if took_s else None,
         "fits_cores": fits_s / took_s if took_s else None,
         # In a virtual machine: the time that its host kept from it.
@@ -152,7 +152,7 @@ def _cpu_s(process: psutil.Process) -> float:
     return sum(process.cpu_times()[:2])
 
 
-def _lateness(service: RunningService) -> Figures:
+def lateness_of(service: RunningService) -> Figures:
     """Returns the lateness percentiles, each as the upper end of its histogram bucket."""
     connection = http.client.HTTPConnection("127.0.0.1", service.site.site.http.port, timeout=10)
     connection.request("GET", "/metrics")

@@ -146,8 +146,8 @@ class MonitorWorker:
                 self._changes[job.loop] = job
                 self._watches.pop(job.loop, None)
                 self._queue.note_assessed(job.loop, -math.inf, 0.0)
-                if self._comparisons.pop(job.loop, None):
-                    self._news.comparisons[job.loop] = None
+                self._comparisons.pop(job.loop, None)
+                self._news.comparisons[job.loop] = None
 
     def _keep_watch(
         self, history: History, database: Database, loop: MonitoredLoop, change: JobSpan
