@@ -76,8 +76,8 @@ class Driver(Protocol[Address_contra]):
     def whole_range(self, address: Address_contra) -> tuple[int, int] | None:
         """Returns an integer tag's range. None for a float, and for a node not yet read."""
 
-    async def is_writable(self, address: Address_contra) -> bool | None:
-        """Returns whether the tag can be written, or None if only a write could tell."""
+    async def are_writable(self, addresses: Sequence[Address_contra]) -> list[bool | None]:
+        """Returns whether each tag can be written, or None if only a write could tell."""
 
     async def close(self) -> None: ...
 

@@ -48,8 +48,8 @@ class MemoryDriver(Generic[Tag]):
     def whole_range(self, address: Tag) -> tuple[int, int] | None:
         return None
 
-    async def is_writable(self, address: Tag) -> bool | None:
-        return None
+    async def are_writable(self, addresses: Sequence[Tag]) -> list[bool | None]:
+        return [None for _ in addresses]
 
     async def close(self) -> None:
         """Does nothing, since there is no connection."""

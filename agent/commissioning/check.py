@@ -233,9 +233,8 @@ async def _updates(block: Block, device: Device) -> PvUpdates | None:
 
 async def _look_for_mistakes(found: Inspection, sample: Sample, device: Device) -> None:
     block, driver = found.block, device.driver
-    found.writable = {
-        tag: await driver.is_writable(block.addresses[tag]) for tag in block.written_tags
-    }
+    writable = await driver.are_writable([block.addresses[tag] for tag in block.written_tags])
+    found.writable = dict(zip(block.written_tags, writable, strict=True))
     _note_read_only(found, [tag for tag, can in found.writable.items() if can is False])
     if isinstance(driver, ModbusDriver):
         found.hints += await Misreads(block, driver, sample).hints()

@@ -15,6 +15,8 @@ from agent.core.remedies import Action
 from agent.monitoring.recording import LoopRecording
 from agent.service.monitor.comparison import BeforeAndAfter, RunningComparison
 from agent.service.monitor.indices import DAY_S, HOUR_S, PeriodIndices
+from agent.service.monitor.plan import AssessedLoop
+from agent.service.monitor.saved_health import saved_health
 from agent.service.monitor.windows import (
     COARSE_STEPS_S,
     WINDOW_SAMPLES,
@@ -54,6 +56,24 @@ def recorded_loops(site_path: Path | SiteFile, loop: str | None = None) -> Itera
                 history, name, facts_of(name, keys), poll_s, since_s, end_s or 0.0
             )
             yield replace(recording, notes=(*recording.notes, *_notes(site, recording, end_s)))
+
+
+def recorded_health(site_path: Path | SiteFile, loop: str | None = None) -> dict[str, AssessedLoop]:
+    """Returns the service's last assessment of each loop, unless its settings have changed since.
+
+    It may be old, as `at_s` tells. It has no cycle, and is as it was before the ranking.
+    """
+    site = _loaded(site_path)
+    names, changes = _names(site, loop), _last_changes(site)
+    with history_to_read(site.state_dir) as history:
+        saved = {
+            name: saved_health(history, name, facts_of(name, site.loop(name))) for name in names
+        }
+    return {
+        name: each
+        for name, each in saved.items()
+        if each and (name not in changes or changes[name].closed_s < each.at_s)
+    }
 
 
 def recorded_indices(

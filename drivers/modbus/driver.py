@@ -66,16 +66,19 @@ class ModbusDriver:
     def whole_range(self, address: Register) -> tuple[int, int] | None:
         return address.whole_range
 
-    async def is_writable(self, address: Register) -> bool | None:
+    async def are_writable(self, addresses: Sequence[Register]) -> list[bool | None]:
+        return list(map(self._is_writable, addresses))
+
+    async def close(self) -> None:
+        """Closes the line, for all its devices."""
+        await self._line.close()
+
+    def _is_writable(self, address: Register) -> bool | None:
         try:
             self._function_for(address)
         except WriteRefusedError:
             return False
         return None
-
-    async def close(self) -> None:
-        """Closes the line, for all its devices."""
-        await self._line.close()
 
     def _function_for(self, address: Register) -> int:
         if address.table not in WRITABLE_TABLES:

@@ -24,6 +24,7 @@ T = TypeVar("T")
 # PLCs have few session slots, and a dead client keeps one for this long.
 _SESSION_TIMEOUT_MS = 30_000
 _MAX_NODES_IN_A_BATCH = 1000
+_ACCESS = ua.AttributeIds.UserAccessLevel
 _REAL_TYPES = (ua.VariantType.Float, ua.VariantType.Double)
 _INTEGER_RANGES = {
     ua.VariantType.SByte: (-(2**7), 2**7 - 1),
@@ -116,13 +117,16 @@ class OpcUaDriver:
     def whole_range(self, address: str) -> tuple[int, int] | None:
         return _INTEGER_RANGES.get(self._types.get(address, ua.VariantType.Null))
 
-    async def is_writable(self, address: str) -> bool | None:
+    async def are_writable(self, addresses: Sequence[str]) -> list[bool | None]:
+        levels: list[ua.DataValue] = []
         async with self._session(self._reading) as client:
-            if not (node := await self._node_at(client, address)):
-                return None
-            attribute = ua.AttributeIds.UserAccessLevel
-            (level,) = await client.uaclient.read_attributes([node], attribute)
-        return allows_writing(level)
+            indexed = await self._namespaces_of(client).indexed(addresses)
+            nodes = [node_id(each) for each in indexed if each]
+            for first in range(0, len(nodes), self._max_nodes):
+                part = nodes[first : first + self._max_nodes]
+                levels += await client.uaclient.read_attributes(part, _ACCESS)
+        found = map(allows_writing, levels)
+        return [next(found) if each else None for each in indexed]
 
     async def request(self, send: Callable[[Client], Awaitable[T]]) -> T:
         """Sends any request that only reads, for the other modules of this package."""

@@ -156,8 +156,8 @@ async def test_says_no_more_of_a_tag_than_it_knows(wire):
     assert wire.driver.whole_range(wire.at["gain"]) is None
     low, high = wire.driver.whole_range(wire.at["mode"]) or (0, 1)
     assert low <= 0 and high >= 1
-    assert await wire.driver.is_writable(wire.at["gain"]) in (True, None)
-    assert await wire.driver.is_writable(wire.at["pv"]) in (False, None)
+    gain, pv = await wire.driver.are_writable([wire.at["gain"], wire.at["pv"]])
+    assert gain in (True, None) and pv in (False, None)
 
 
 async def test_a_missing_tag_spoils_no_other(wire):

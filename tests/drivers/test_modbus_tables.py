@@ -124,14 +124,14 @@ async def test_function_6_writes_a_word_and_never_half_a_value(device):
     with pytest.raises(WriteRefusedError, match="two halves"):
         await driver.write(wide, 1)
     writes = [request for request in device.requests if request[0] != 3]  # RTU reads first.
-    assert writes == [(6, 3, 0xFFFE)] and await driver.is_writable(wide) is False
+    assert writes == [(6, 3, 0xFFFE)] and await driver.are_writable([wide]) == [False]
 
 
 @pytest.mark.parametrize("tag", [Register(0, "int16", "input"), Register(0, "bool", "discrete")])
 async def test_a_read_only_table_is_not_written(device, tag):
     with pytest.raises(WriteRefusedError, match="read-only"):
         await device.driver().write(tag, 1)
-    assert not device.requests and await device.driver().is_writable(tag) is False
+    assert not device.requests and await device.driver().are_writable([tag]) == [False]
 
 
 async def test_a_cap_on_a_read_never_splits_a_value(device):

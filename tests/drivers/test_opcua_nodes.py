@@ -46,7 +46,7 @@ async def test_a_namespace_is_looked_up_anew_in_each_session():
     async with served() as (server, driver):
         absent, state = await driver.read([NODE("gain"), "i=2259"])
         assert "namespace that the server does not have" in absent.fault and state == (0, None)
-        assert await driver.is_writable(NODE("gain")) is None
+        assert await driver.are_writable([NODE("gain")]) == [None]
         with pytest.raises(WriteRefusedError, match="namespace"):
             await driver.write(NODE("gain"), 1.0)
 
@@ -82,6 +82,6 @@ async def test_every_numeric_type_keeps_its_type_and_its_range():
         duration = await add(server, index, "ti", 1500.0, datatype=ua.NodeId(ua.ObjectIds.Duration))
         await driver.write(NODE("ti"), 2500.5)
         assert await duration.read_value() == 2500.5 and driver.whole_range(NODE("ti")) is None
-        assert await driver.is_writable(NODE("ti")) is True
+        assert await driver.are_writable([NODE("ti")]) == [True]
         await duration.set_read_only()
-        assert await driver.is_writable(NODE("ti")) is False
+        assert await driver.are_writable([NODE("ti")]) == [False]

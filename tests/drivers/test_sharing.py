@@ -91,6 +91,9 @@ async def test_opcua_reads_are_merged_as_far_as_the_server_allows():
         most = 20
         assert await read_all() == await read_all() == list(range(3, 30))
         assert sizes[-2:] == [15, 15]
+        most = 4  # One read for many loops is split too.
+        whole = await driver.read([node for loop in loops for node in loop])
+        assert [reading.value for reading in whole] == list(range(30))
         await driver.close()
 
 

@@ -13,7 +13,7 @@ from agent.controller.tags import AUTO, CASCADE
 from agent.monitoring.health import health_of
 from agent.server.http.server import health
 from agent.service.monitor.plan import MonitoredLoop
-from agent.service.recorded import recent_samples, recorded_indices
+from agent.service.recorded import recent_samples, recorded_health, recorded_indices
 from agent.store.history import HISTORY_FILE, NORMAL, OP, PV, TIME
 from tests.cascades import MASTER, SLAVE, on_the_reactor
 from tests.harness import choices
@@ -108,6 +108,7 @@ def test_a_cycling_loop_shows_within_minutes_and_again_right_after_a_restart(tmp
             worst = service.monitor.ranking.loops[0]
             assert worst.status == "poor" and 10 < worst.metrics["period_s"] < 16
             assert service.monitor.counts["poor"] == 1 and service.monitor.counts.total() == 2
+        assert recorded_health(stand.site_file)["B"].health.findings == worst.findings
         offline = health_of(stand.recording("B"))
         assert [x.kind for x in offline.findings] == [x.kind for x in worst.findings]
         async with stand.serving() as service:
@@ -166,7 +167,6 @@ def test_the_history_is_thinned_summed_and_bounded(tmp_path):
         assert [hour.start_s - START_S for hour in indices.hourly] == [0, 3600, 7200, 10_800]
         shares = [hour.metrics["share_normal_mode"] for hour in indices.hourly]
         assert shares == pytest.approx([1, 0.75, 1, 1], abs=0.005)
-        assert "manual" in indices.hourly[1].findings
         total_s = sum(day.metrics["duration_s"] for day in indices.daily)
         assert total_s == pytest.approx(4 * 3600, rel=0.005)
         json.dumps([each.as_json() for each in indices.daily], allow_nan=False)

@@ -2,7 +2,7 @@
 
 The history is filled first, so that every assessment has a whole window, as after hours of running.
 Memory and CPU time are those of the service with all its processes, and without the PLC's.
-At the end it tunes one more loop, at 10 Hz on another PLC, to show how late that test's samples are.
+At the end it tunes one more loop, at 10 Hz on another PLC, to time that test's samples.
 """
 
 import asyncio

@@ -5,7 +5,8 @@ from dataclasses import replace
 from pydantic import TypeAdapter, ValidationError
 
 from agent.monitoring.findings import HealthFinding, HealthStatus, LoopHealth
-from agent.service.monitor.plan import AssessedLoop, MonitoredLoop
+from agent.monitoring.recording import LoopFacts
+from agent.service.monitor.plan import AssessedLoop
 from agent.store.history import History
 
 _STATE = "health"
@@ -23,12 +24,12 @@ def save_health(history: History, assessed: AssessedLoop) -> None:
     history.put_state(health.loop, _STATE, {"at_s": assessed.at_s, "fields": fields})
 
 
-def saved_health(history: History, loop: MonitoredLoop) -> AssessedLoop | None:
+def saved_health(history: History, loop: str, facts: LoopFacts) -> AssessedLoop | None:
     """Returns None if there is none, or if another release wrote what this one cannot read."""
-    if (stored := history.state(loop.name, _STATE)) is None:
+    if (stored := history.state(loop, _STATE)) is None:
         return None
     try:
         fields = _FIELDS.validate_python(stored["fields"])
     except ValidationError:
         return None
-    return AssessedLoop(LoopHealth(loop.name, *fields, facts=loop.facts), stored["at_s"])
+    return AssessedLoop(LoopHealth(loop, *fields, facts=facts), stored["at_s"])

@@ -132,7 +132,7 @@ class MonitorWorker:
     def _begin(self, history: History, database: Database) -> None:
         self._follow(list(Watched(database).last_changes_of_settings().values()))
         for loop in self._plan.loops:
-            saved = saved_health(history, loop)
+            saved = saved_health(history, loop.name, loop.facts)
             since_s = max(self._since_s(loop), self._now_s - _SAVED_HEALTH_LASTS_S)
             if saved and saved.at_s > since_s:
                 self._note(saved)
