@@ -3,34 +3,88 @@
 import asyncio
 import math
 from collections.abc import Iterator
+from datetime import UTC, datetime
 from pathlib import Path
 
 from agent.cli import output
+from agent.cli.check_summary import show_in_brief, show_summary
 from agent.cli.columns import print_columns
 from agent.commissioning.check import Inspection, check
 from agent.commissioning.plan import Plan
 from agent.commissioning.timing import Latency, PvUpdates
+from agent.core.remedies import Action
 from agent.core.samples import Sample
-from agent.presentation.numbers import duration, figure
+from agent.monitoring.wording import kind_words
+from agent.presentation.numbers import duration, figure, sentence
 from agent.presentation.settings import settings_summary
+from agent.service.monitor.plan import AssessedLoop
+from agent.service.recorded import recorded_health
 from agent.site.loader import SiteFile
+from agent.store.database import StoreError, timestamp
 
 _WRITABLE = {True: "yes", False: "NO", None: "?"}
+_MAX_IN_FULL = 10
+_READY_MEANS = "Ready means only that a test can start, and not that a loop is healthy."
 
 
 @output.with_clear_errors
 def run_check(path: Path, loop: str | None, *, as_json: bool) -> int:
-    findings = asyncio.run(check(SiteFile.load(path), loop))
+    site = SiteFile.load(path)
+    findings = asyncio.run(check(site, loop))
+    healths = _recorded_health(site, loop)
     if as_json:
-        output.print_json({"format": 1, "loops": [found.as_json() for found in findings]})
+        loops = [
+            found.as_json() | {"health": _health_json(healths.get(found.block.name))}
+            for found in findings
+        ]
+        output.print_json({"format": 1, "loops": loops})
     else:
-        for found in findings:
-            show(found)
+        _show_all(findings, healths, path)
     return output.OK if all(found.is_ready for found in findings) else output.REFUSED
 
 
-def show(found: Inspection) -> None:
-    """Prints one loop's tags, timing, problems and hints."""
+def _recorded_health(site: SiteFile, loop: str | None) -> dict[str, AssessedLoop]:
+    try:
+        return recorded_health(site, loop)
+    except StoreError as error:  # A test needs no history, so the check still stands.
+        output.say(
+            f"Warning: no health is shown, since {error}. {error.remedy}", "yellow", stderr=True
+        )
+        return {}
+
+
+def _health_json(assessed: AssessedLoop | None) -> dict[str, object] | None:
+    if assessed is None:
+        return None
+    return {
+        "status": assessed.health.status.value,
+        "findings": [finding.kind.value for finding in assessed.health.findings],
+        "at": timestamp(datetime.fromtimestamp(assessed.at_s, UTC)),
+    }
+
+
+def _show_all(findings: list[Inspection], healths: dict[str, AssessedLoop], path: Path) -> None:
+    if len(findings) > 1:
+        show_summary(findings, healths)
+    if len(findings) <= _MAX_IN_FULL:
+        for found in findings:
+            show(found, healths.get(found.block.name))
+    else:
+        show_in_brief(findings, healths)
+        output.say(f"{Action('check', (str(path), 'LOOP'))} shows one loop's tags, noise and test.")
+    assess = Action("assess", (str(path),))
+    if healths:
+        output.say(f"{_READY_MEANS} {assess} has the evidence on health, and the next steps.")
+    elif any(found.is_ready for found in findings):
+        output.say(
+            f"{_READY_MEANS} To find a sticking valve or a cycling loop, run "
+            f"{Action('assess', ('FILE',))} on an export, or {assess} once "
+            f"{Action('serve', (str(path),))} has recorded it."
+        )
+
+
+def show(found: Inspection, assessed: AssessedLoop | None = None) -> None:
+    """Prints one loop's tags, timing, problems, hints and any recorded health."""
     block = found.block
     output.say(f"{block.name}: {block.loop.profile.name} at {block.device}", "bold")
     if sample := found.precheck.sample:
@@ -45,6 +99,7 @@ def show(found: Inspection) -> None:
         output.say(f"Hint: {hint.message}", "yellow")
     for warning in found.warnings:
         output.say(f"Warning: {warning}", "yellow")
+    _show_health(assessed)
     if found.is_ready:
         output.say(f"Ready. {_noise_text(found)}", "green")
         if plan := found.plan:
@@ -52,6 +107,16 @@ def show(found: Inspection) -> None:
             for line in _plan_lines(found, plan):
                 output.say(f"  - {line}")
     output.say("")
+
+
+def _show_health(assessed: AssessedLoop | None) -> None:
+    if assessed is None:
+        return
+    health, at = assessed.health, datetime.fromtimestamp(assessed.at_s).astimezone()
+    style = "yellow" if health.findings else ""
+    output.say(f"Health: {health.status}, as the service found at {at:%Y-%m-%d %H:%M}.", style)
+    for finding in health.findings:
+        output.say(f"  - {sentence(kind_words(finding.kind))}. {finding.message}", style)
 
 
 def _show_values(found: Inspection, sample: Sample) -> None:
@@ -94,6 +159,8 @@ def _updates_text(updates: PvUpdates) -> str:
 
 
 def _noise_text(found: Inspection) -> str:
+    if found.is_crowded:
+        return "Noise and steadiness were not judged, since its connection has many loops to read."
     if (baseline := found.precheck.baseline) is None:
         return "At this sample time, noise and steadiness are judged only when a test starts."
     return f"The PV's noise is {baseline.pv.noise_sd:.2g}."

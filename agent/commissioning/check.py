@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import closing, suppress
 from dataclasses import asdict, dataclass, field
@@ -22,6 +23,7 @@ from agent.core.remedies import Action
 from agent.core.request import Choices, Method
 from agent.core.results import Result
 from agent.core.samples import Sample, Values
+from agent.experiments.baseline import MIN_BASELINE_SAMPLES
 from agent.lti.settings import Settings
 from agent.runtime.connections import Link, blocks_of, links_of
 from agent.runtime.messages import as_stop
@@ -36,9 +38,12 @@ from agent.store.host_folder import host_folder
 from agent.store.journal import Journal, OpenRun
 from agent.store.markers import Markers
 from agent.store.runs import Runs
+from agent.supervision.readiness import readiness_problems
 from agent.tuning.suitability import manual_notice, suited_to
 from drivers.base import LinkError
 from drivers.modbus.driver import ModbusDriver
+
+_MAX_WATCH_S = 30.0
 
 
 @dataclass
@@ -56,6 +61,8 @@ class Inspection:
     """What is no mistake in the site file, but should be known before a test."""
     earlier: AnyFeatures | None = None
     """What the loop's last test measured."""
+    is_crowded: bool = False
+    """Its connection cannot carry a watch of all its loops, so one reading was judged."""
 
     @property
     def is_ready(self) -> bool:
@@ -104,6 +111,7 @@ class Inspection:
             "noise": baseline and baseline.pv.noise_sd,
             "first_step": baseline and baseline.first_step,
             "plan": plan and asdict(plan),
+            "crowded": self.is_crowded,
         }
 
 
@@ -169,17 +177,32 @@ def _add_the_cascades(
 
 
 async def inspect(loops: Mapping[str, Loop], links: Mapping[str, Link]) -> list[Inspection]:
-    """Reads and watches the loops. Each is timed alone, so that it waits for no other."""
+    """Reads and watches the loops. Each is timed alone on its connection, so it waits for none."""
     devices = {name: links[loop.connection].device_of(loop) for name, loop in loops.items()}
     findings = await asyncio.gather(
         *(_reach(links[loop.connection].block(name, loop)) for name, loop in loops.items())
     )
     reached = [found for found in findings if found.is_ready]
+    by_connection = defaultdict[str, list[Inspection]](list)
     for found in reached:
-        with suppress(LinkError):  # The precheck reports a link that stays down.
-            found.latency = await time_reads(found.block)
+        by_connection[found.block.loop.connection].append(found)
+    await asyncio.gather(*map(_time_in_turn, by_connection.values()))
     await asyncio.gather(*(_watch(found, devices[found.block.name]) for found in reached))
     return findings
+
+
+async def _time_in_turn(findings: list[Inspection]) -> None:
+    """Times each loop of one connection, and then a reading of them all at once."""
+    for found in findings:
+        with suppress(LinkError):  # The precheck reports a link that stays down.
+            found.latency = await time_reads(found.block, len(findings))
+    if len(findings) > 1:
+        now_s = asyncio.get_running_loop().time
+        started_s = now_s()
+        again = await asyncio.gather(*(_reach(found.block) for found in findings))
+        if (now_s() - started_s) * MIN_BASELINE_SAMPLES > _MAX_WATCH_S:
+            for found, latest in zip(findings, again, strict=True):
+                found.precheck, found.is_crowded = latest.precheck, True
 
 
 async def _reach(block: Block) -> Inspection:
@@ -192,9 +215,12 @@ async def _reach(block: Block) -> Inspection:
 
 async def _watch(found: Inspection, device: Device) -> None:
     block = found.block
-    found.precheck, found.pv_updates = await asyncio.gather(
-        precheck(block), _updates(block, device)
-    )
+    if not found.is_crowded:
+        found.precheck, found.pv_updates = await asyncio.gather(
+            precheck(block), _updates(block, device)
+        )
+    elif sample := found.precheck.sample:
+        found.precheck.problems.extend(readiness_problems(block, sample))
     if found.precheck.sample:
         found.warnings += _warnings(block, found.precheck.sample)
         with suppress(LinkError):  # What is known so far still stands.

@@ -45,12 +45,17 @@ class PvUpdates:
     """PV may be updated more often than the readings, or its resolution, could show."""
 
 
-async def time_reads(block: Block) -> Latency:
-    """Times a few readings of the whole loop."""
+async def time_reads(block: Block, loops: int = 1) -> Latency:
+    """Times a few readings of the whole loop, in its share of the time of a connection's `loops`.
+
+    It goes on past that share while the link seems too slow, since one reading may be unlucky.
+    """
     now_s, took_s = asyncio.get_running_loop().time, list[float]()
     while len(took_s) < _MAX_TIMED_READS and sum(took_s) < _MAX_TIMING_S:
         asked_s = now_s()
         took_s.append((await block.read()).time_s - asked_s)
+        if sum(took_s) > _MAX_TIMING_S / loops and min(took_s) <= block.loop.sample_time_s:
+            break
     return Latency(min(took_s), statistics.median(took_s), max(took_s))
 
 
@@ -79,7 +84,9 @@ def updates_in(points: Sequence[Point]) -> PvUpdates:
     period_s = statistics.mean(gap_s for gap_s in gaps_s if gap_s <= 1.5 * short_s)
     jumps = [abs(jump) for _, jump in changes]
     moves_by_single_counts = math.isclose(min(jumps), max(jumps), rel_tol=0.01)
-    outruns_the_readings = period_s < 1.5 * statistics.median(_gaps_s(points))
+    # On a connection that many loops share, the readings come in bursts.
+    pauses_s = _gaps_s(points)
+    outruns_the_readings = period_s < max(1.5 * statistics.median(pauses_s), *pauses_s)
     return PvUpdates(
         watched_s, len(changes), period_s, moves_by_single_counts or outruns_the_readings
     )

@@ -23,6 +23,9 @@ _HEAD = """\
 [agent]
 state_dir = "unit-state"
 
+[server]
+insecure = true  # no certificate and no login, which only loopback allows; not for a real plant
+
 [connections.dcs]
 protocol = "opcua"
 endpoint = "opc.tcp://127.0.0.1:{port}"
