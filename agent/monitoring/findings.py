@@ -1,11 +1,15 @@
 """Defines the results of an assessment: a loop's health, its findings, and a unit's ranking."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 
-from agent.lti.arrays import Array
+import numpy as np
+from numpy.typing import NDArray
+
 from agent.monitoring.recording import LoopFacts
+
+_POOR_SEVERITY = 0.5
 
 
 class HealthStatus(StrEnum):
@@ -56,6 +60,12 @@ class HealthFinding:
     """The start and end of a stretch that shows the fault well, on the recording's clock."""
 
 
+def status_for(findings: Iterable[HealthFinding]) -> HealthStatus:
+    """Returns the status of a loop that has these findings."""
+    is_poor = any(finding.severity >= _POOR_SEVERITY for finding in findings)
+    return HealthStatus.POOR if is_poor else HealthStatus.FAIR
+
+
 @dataclass(frozen=True)
 class Cycle:
     """Describes a loop's oscillation, with what it takes to compare it with other loops'."""
@@ -65,8 +75,8 @@ class Cycle:
     """Of PV, either way."""
     start_s: float
     step_s: float
-    wave: Array = field(repr=False)
-    """At most 2,048 even samples of the oscillating signal, from `start_s`, `step_s` apart."""
+    wave: NDArray[np.float32] = field(repr=False)
+    """The oscillating signal without its drift, from `start_s`, `step_s` apart."""
     scores: Mapping[str, float] = field(default_factory=dict)
     """Figures for finding the source of a shared oscillation."""
 

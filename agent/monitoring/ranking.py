@@ -1,13 +1,122 @@
-"""Ranks loops worst first."""
+"""Ranks loops worst first, and traces the oscillations that they share to their sources."""
 
+import statistics
 from collections.abc import Iterable
+from dataclasses import replace
 
-from agent.monitoring.findings import HealthStatus, LoopHealth, Ranking
+from agent.monitoring.findings import (
+    Confidence,
+    FindingKind,
+    HealthFinding,
+    HealthStatus,
+    LoopHealth,
+    Ranking,
+    SharedOscillation,
+    status_for,
+)
+from agent.monitoring.shared_oscillations import oscillating_together, own_probability
+from agent.presentation.numbers import duration, listed
 
 _ORDER = (HealthStatus.POOR, HealthStatus.FAIR, HealthStatus.UNKNOWN, HealthStatus.GOOD)
+_CAUSES = (
+    FindingKind.STICTION,
+    FindingKind.AGGRESSIVE,
+    FindingKind.TOO_MUCH_RESET,
+    FindingKind.EXTERNAL_OSCILLATION,
+)
+# That the likeliest of a group causes the oscillation. Below it, all only pass one on.
+_MIN_PROBABILITY_OF_A_SOURCE = 0.1
+_SOURCE_SEVERITY, _FOLLOWER_SEVERITY = 0.55, 0.3
+_MAX_NAMES = 6
 
 
 def rank(loops: Iterable[LoopHealth]) -> Ranking:
     """Returns the loops worst first. Their recordings must share one clock."""
-    ranked = sorted(loops, key=lambda each: (_ORDER.index(each.status), -each.severity, each.loop))
-    return Ranking(tuple(ranked), ())
+    healths = list(loops)
+    revised: dict[int, LoopHealth] = {}
+    oscillations = []
+    for group in oscillating_together(healths):
+        if any(
+            f.kind in (*_CAUSES, FindingKind.OSCILLATION) for each in group for f in each.findings
+        ):
+            shared = _shared(group)
+            oscillations.append(shared)
+            revised |= {id(each): _as_a_member(each, shared, group[0]) for each in group}
+    ranked = sorted(
+        (revised.get(id(each), each) for each in healths),
+        key=lambda each: (_ORDER.index(each.status), -each.severity, each.loop),
+    )
+    oscillations.sort(key=lambda each: (-len(each.loops), each.period_s))
+    return Ranking(tuple(ranked), tuple(oscillations))
+
+
+def _finding(health: LoopHealth, kind: FindingKind) -> HealthFinding | None:
+    return next((each for each in health.findings if each.kind is kind), None)
+
+
+def _shared(group: list[LoopHealth]) -> SharedOscillation:
+    period_s = statistics.median(each.cycle.period_s for each in group if each.cycle)
+    names = tuple(each.loop for each in group)
+    source = names[0] if max(map(own_probability, group)) >= _MIN_PROBABILITY_OF_A_SOURCE else None
+    more = len(names) - _MAX_NAMES
+    who = listed(names if more < 2 else (*names[:_MAX_NAMES], f"{more} more"))
+    verdict = (
+        f"The likely source is {source}: if the others settle with it in manual, that is proved."
+        if source
+        else "None of them looks like the source, so look for a load or a utility that they share."
+    )
+    message = f"{who} oscillate together, with a period of {duration(period_s)}. {verdict}"
+    return SharedOscillation(period_s, names, source, message)
+
+
+def _as_a_member(health: LoopHealth, shared: SharedOscillation, first: LoopHealth) -> LoopHealth:
+    """Revises a loop's findings by what the group shows: one loop is the cause, and no other."""
+    if shared.likely_source is None:
+        return health
+    findings = _of_a_source(health, shared) if health is first else _of_a_follower(health, shared)
+    findings.sort(key=lambda each: -each.severity)
+    return replace(health, status=status_for(findings), findings=tuple(findings))
+
+
+def _of_a_source(health: LoopHealth, shared: SharedOscillation) -> list[HealthFinding]:
+    others = len(shared.loops) - 1
+    spread = f"It likely spreads to {shared.loops[1] if others == 1 else f'{others} other loops'}."
+    cycle = _finding(health, FindingKind.OSCILLATION) or HealthFinding(
+        FindingKind.OSCILLATION,
+        f"The loop oscillates with a period of {duration(shared.period_s)}.",
+        "",
+        Confidence.MEDIUM,
+        0.0,
+        {"period_s": shared.period_s},
+    )
+    advice = "Put the loop in manual for a few periods, and see whether the others settle too."
+    # A source ranks above its followers, and the higher, the more of them it has.
+    severity = 1 - (1 - max(health.severity, _SOURCE_SEVERITY)) * 0.85**others
+    causes = [each for each in health.findings if each.kind in _CAUSES[:-1]]
+    return [
+        *(replace(each, severity=severity) for each in causes),
+        replace(
+            cycle, message=f"{cycle.message} {spread}", advice=advice, severity=0.99 * severity
+        ),
+        *(each for each in health.findings if each.kind not in (*_CAUSES, cycle.kind)),
+    ]
+
+
+def _of_a_follower(health: LoopHealth, shared: SharedOscillation) -> list[HealthFinding]:
+    source, cycle = shared.likely_source, _finding(health, FindingKind.OSCILLATION)
+    own = next((each for each in health.findings if each.kind in _CAUSES[:-1]), None)
+    also = f" Taken alone, it would point to {own.kind.replace('-', ' ')} here." if own else ""
+    advice = f"Cure {source} first, and then assess this loop again."
+    external = HealthFinding(
+        FindingKind.EXTERNAL_OSCILLATION,
+        f"An oscillation of {duration(shared.period_s)} keeps in step with that of {source}, which "
+        f"is its likely source.{also}",
+        advice,
+        Confidence.LOW if own else Confidence.MEDIUM,
+        _FOLLOWER_SEVERITY + 0.2 * health.severity * bool(cycle),
+        {"period_s": shared.period_s},
+        cycle.shown_s if cycle else None,
+    )
+    kept = [each for each in health.findings if each.kind not in _CAUSES and each is not cycle]
+    cycles = [replace(cycle, advice=advice, severity=0.99 * external.severity)] if cycle else []
+    return [external, *cycles, *kept]

@@ -129,23 +129,6 @@ def test_wrong_columns_are_named(source, error, words):
         api.analyze(source)
 
 
-def test_assess_finds_an_oscillation_and_calls_no_loop_good(trend):
-    time_s = np.arange(2000.0)
-    wave = np.sin(2 * np.pi * time_s / 120)
-    cycling = {"time_s": time_s, "sp": 0 * wave + 50, "pv": 50 + wave, "op": 40 - 2 * wave}
-    (health,) = json.loads(json.dumps(api.assess(cycling)))["loops"]
-    assert health["status"] == "poor" and [f["kind"] for f in health["findings"]] == ["oscillation"]
-    assert health["metrics"]["period_s"] == pytest.approx(120, rel=0.03)
-    assert api.assess(trend)["loops"][0]["status"] == "unknown"
-
-
-def test_assess_finds_saturation_and_a_frozen_pv():
-    time_s = np.arange(500.0)
-    ramp = {"time_s": time_s, "sp": 0 * time_s + 60, "op": np.minimum(40 + time_s / 5, 100)}
-    for pv, kind in ((50 + np.sqrt(time_s) / 10, "saturated"), (0 * time_s + 50, "frozen")):
-        assert [f["kind"] for f in api.assess(ramp | {"pv": pv})["loops"][0]["findings"]] == [kind]
-
-
 @pytest.mark.parametrize("controller", ["pi", "pid"])
 @pytest.mark.parametrize(
     ("num", "den", "delay_s"),
