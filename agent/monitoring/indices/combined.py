@@ -8,10 +8,10 @@ import numpy as np
 from agent.lti.arrays import Array
 from agent.monitoring.indices.controller import ControllerFit, fit_controller
 from agent.monitoring.indices.events import event_indices
+from agent.monitoring.indices.hammerstein import HammersteinFit, fit_hammerstein
 from agent.monitoring.indices.moves import move_indices
 from agent.monitoring.indices.signals import LoopSignals, log_ratio
 from agent.monitoring.indices.spectrum import SpectralPeak, strongest_peak
-from agent.monitoring.indices.valve_fit import ValveFit, fit_valve
 from agent.signals.resolution import min_move
 from agent.site.schema import LoopType
 
@@ -23,7 +23,7 @@ class WindowTests:
     signals: LoopSignals
     peak: SpectralPeak
     controller: ControllerFit
-    valve: ValveFit
+    valve: HammersteinFit
     indices: dict[str, float]
 
 
@@ -32,7 +32,7 @@ def run_tests(pv: Array, op: Array, sp: Array | None, loop_type: LoopType) -> Wi
     signals = LoopSignals.of(pv, op, sp)
     peak = strongest_peak(signals)
     controller = fit_controller(signals, peak.period_samples)
-    valve, valve_indices = fit_valve(signals, controller, peak)
+    valve, valve_indices = fit_hammerstein(signals, controller, peak)
     indices = (
         peak.indices
         | controller.indices

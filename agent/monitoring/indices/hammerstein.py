@@ -50,7 +50,7 @@ _ANGLES = np.arange(1, _LENGTH // 2 + 1) * 2 * math.pi / _LENGTH
 
 
 @dataclass(frozen=True)
-class ValveFit:
+class HammersteinFit:
     """Holds the band that fits best, in the units of `LoopSignals`, and what it explains."""
 
     band: float
@@ -64,9 +64,9 @@ class ValveFit:
         return 1 - self.explained < 0.85 * (1 - self.explained_if_sound)
 
 
-def fit_valve(
+def fit_hammerstein(
     signals: LoopSignals, controller: ControllerFit, peak: SpectralPeak
-) -> tuple[ValveFit, dict[str, float]]:
+) -> tuple[HammersteinFit, dict[str, float]]:
     """Returns the fit of the view in which a valve helps most, and the indices of both views."""
     group = math.ceil(len(signals.op) / _MAX_POINTS)
     if peak.is_clear:
@@ -98,7 +98,7 @@ def fit_valve(
         indices |= {f"{view} {key}": value for key, value in each.items()}
         shown = fits["as recorded"]
         band, sound = float(_VALVES[0, shown.best[0]]) * op_range, shown.explained[0].max()
-        found.append(ValveFit(band, float(shown.explained[shown.best]), float(sound), rows))
+        found.append(HammersteinFit(band, float(shown.explained[shown.best]), float(sound), rows))
     return max(found, key=lambda fit: fit.explained - fit.explained_if_sound), indices
 
 
