@@ -10,7 +10,7 @@ import functools
 import math
 
 import numpy as np
-from scipy.fft import dct, idct, irfft, next_fast_len, rfft
+import scipy  # It loads scipy.fft on first use, which the service then leaves to its fits.
 
 from agent.lti.arrays import Array
 from agent.lti.model import Spectrum
@@ -78,7 +78,7 @@ class FitRecord:
         self.sample_s = self.step_s / self.group
         self.pv_range = max(float(np.ptp(self.pv)), 1e-12)
         self.variance_floor = max(_RESIDUAL_FLOOR * self.pv_range, lasting_sd) ** 2
-        self._size = next_fast_len(self.count, real=True)
+        self._size = scipy.fft.next_fast_len(self.count, real=True)
         self._damped = np.exp(-_WINDOW_DECAY * np.arange(self.count) / self._size)
         self.s: Spectrum = 2 * (1 - self.delays[1]) / (1 + self.delays[1])
         self.load_responses: Array = np.empty((0, self.count))
@@ -140,12 +140,12 @@ class FitRecord:
         before = np.minimum(place.astype(int), held.shape[-1] - 2)
         at_edges = areas[..., before] + (place - before) * np.diff(areas, axis=-1)[..., before]
         means = np.diff(at_edges, axis=-1) / self.step_s
-        spectra = rfft(means * self._damped, self._size) * 2 / (1 + self.delays[1])
+        spectra = scipy.fft.rfft(means * self._damped, self._size) * 2 / (1 + self.delays[1])
         return np.asarray(spectra, dtype=np.complex128)
 
     def signals(self, spectra: Spectrum) -> Array:
         """Transforms spectra back to signals on the grid."""
-        damped = irfft(spectra, self._size)[..., : self.count]
+        damped = scipy.fft.irfft(spectra, self._size)[..., : self.count]
         return np.asarray(damped / self._damped, dtype=np.float64)
 
     @property
@@ -156,11 +156,13 @@ class FitRecord:
 
     def cosines(self, signals: Array) -> Array:
         """Returns the cosine transform of the fitted points, without their mean."""
-        return np.asarray(dct(signals[..., self.warm_up :], norm="ortho")[..., 1:], np.float64)
+        return np.asarray(
+            scipy.fft.dct(signals[..., self.warm_up :], norm="ortho")[..., 1:], np.float64
+        )
 
     def from_cosines(self, cosines: Array) -> Array:
         """Inverts `cosines` for one signal. It is zero in the warm-up."""
-        return np.pad(idct(np.append(0.0, cosines), norm="ortho"), (self.warm_up, 0))
+        return np.pad(scipy.fft.idct(np.append(0.0, cosines), norm="ortho"), (self.warm_up, 0))
 
 
 def _even_count(time_s: Array, span_s: float) -> int:

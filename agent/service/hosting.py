@@ -13,7 +13,7 @@ from agent.core.remedies import Action
 from agent.runtime.connections import links_of
 from agent.runtime.scheduler import SharedScheduler
 from agent.service.managed_loop import SharedResources
-from agent.service.monitor import worker as monitoring
+from agent.service.monitor.entry import WORKER_MODULE
 from agent.service.service import Service
 from agent.service.worker_pool import WorkerPool
 from agent.site.loader import SiteFile
@@ -63,7 +63,7 @@ async def serve(
 
         if keys.monitor.enabled:
             # A process of its own, so that no fit ever waits for an assessment.
-            worker = shared.monitor_worker = WorkerPool(1, [monitoring.__name__], _MONITOR_NICE)
+            worker = shared.monitor_worker = WorkerPool(1, [WORKER_MODULE], _MONITOR_NICE)
             stack.callback(worker.kill)
             worker.give_way_when(is_heavy)
         service = Service(keys, links, shared)

@@ -15,6 +15,7 @@ from agent.controller.block import Block
 from agent.core.samples import Sample
 from agent.monitoring.findings import HealthStatus, Ranking, SharedOscillation
 from agent.service.monitor.comparison import BeforeAndAfter
+from agent.service.monitor.entry import work
 from agent.service.monitor.plan import (
     AssessedLoop,
     MonitorNews,
@@ -22,7 +23,6 @@ from agent.service.monitor.plan import (
     SampleBatch,
     WatchAlert,
 )
-from agent.service.monitor.worker import work
 from agent.store.audit import BUMPLESS, Audit
 from agent.store.database import Database, StoreError
 from agent.store.watched import StoredAlert, Watched

@@ -1,8 +1,6 @@
-"""Does all of monitoring's work that takes time. The service calls `work` in another process."""
+"""Does all of monitoring's work that takes time. It runs in a process of its own."""
 
-import functools
 import math
-import pickle
 import time
 from contextlib import closing
 from dataclasses import replace
@@ -42,19 +40,6 @@ _TURN_CPU_S = 1.0
 _LOOPS_IN_AN_ANSWER = 100
 _SAVED_HEALTH_LASTS_S = 2 * HOUR_S
 _MAX_SHARE_FOR_RANKING = 0.2
-
-
-def work(plan: bytes, batch: SampleBatch | None, is_last: bool = False) -> MonitorNews:
-    """Saves a batch, or without one, takes a turn of assessments. Raises StoreError.
-
-    The pickled plan comes with each call, so that a process which replaces a dead one can go on.
-    """
-    return _worker_for(plan).work(batch, is_last=is_last)
-
-
-@functools.lru_cache(maxsize=1)
-def _worker_for(plan: bytes) -> "MonitorWorker":
-    return MonitorWorker(pickle.loads(plan))
 
 
 class MonitorWorker:

@@ -9,7 +9,7 @@ taken as an integrator, since no test is long enough to prove that a vessel woul
 import math
 from dataclasses import replace
 
-from scipy.optimize import brentq
+import scipy  # It loads scipy.optimize on first use, which the service then leaves to its fits.
 
 from agent.core.abilities import Ranges
 from agent.core.goals import GoalKind
@@ -115,7 +115,7 @@ class _LevelDesign:
         if self.deviation(longest_s) <= self.allowed:
             return longest_s
         return float(
-            brentq(
+            scipy.optimize.brentq(
                 lambda each: self.deviation(each) - self.allowed, shortest_s, longest_s, rtol=1e-4
             )
         )
