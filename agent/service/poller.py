@@ -42,6 +42,9 @@ class _PolledDevice:
         self.retry_s = self.retry_at_s = self.usual_read_s = 0.0
         self._size, self._quickest_s = 1, math.inf
         self._took_s: list[float] = []
+        self._answered: set[tuple[Block, int]] = set()
+        """The first loop and the size of each group that has ever been read."""
+        self._max_size, self._most_answered, self._suspect_size = _MAX_LOOPS_IN_A_READ, 1, 0
 
     def groups(self) -> Iterator[list[Block]]:
         first = 0
@@ -52,8 +55,20 @@ class _PolledDevice:
             yield self.blocks[first:end]
             first = end
 
-    def note_read(self, took_s: float) -> None:
-        """Doubles or halves the size, so that a read is quick, or not twice the link's latency."""
+    def note_failure(self, group: list[Block]) -> None:
+        """Suspects a new group's size. If one loop alone then fails too, it was the link."""
+        self._suspect_size = 0 if (group[0], len(group)) in self._answered else len(group)
+
+    def note_recovery(self) -> None:
+        """Keeps below a size that the device does not answer, as some do instead of refusing."""
+        if self._suspect_size > 1:
+            self._size = self._max_size = 2 ** (math.ceil(math.log2(self._suspect_size)) - 1)
+        self.problem, self.retry_s, self.retry_at_s, self._suspect_size = None, 0.0, 0.0, 0
+
+    def note_read(self, group: list[Block], took_s: float, *, is_in_a_test: bool) -> None:
+        """Doubles or halves the size, so that a read is quick or near the link's latency."""
+        self._answered.add((group[0], len(group)))
+        self._most_answered = max(self._most_answered, len(group))
         self._took_s.append(took_s)
         self.usual_read_s = self.usual_read_s or took_s
         if len(self._took_s) < _READS_TO_JUDGE_A_SIZE:
@@ -61,7 +76,9 @@ class _PolledDevice:
         usual_s, self._took_s = statistics.median(self._took_s), []
         self.usual_read_s, self._quickest_s = usual_s, min(self._quickest_s, usual_s)
         limit_s = max(_QUICK_S, 1.5 * self._quickest_s)
-        may_grow = self._size < min(len(self.blocks), _MAX_LOOPS_IN_A_READ)
+        # A request that is too large may end the session, so none is tried out during a test.
+        most = self._most_answered if is_in_a_test else len(self.blocks)
+        may_grow = self._size < min(most, self._max_size)
         if usual_s > limit_s:
             if self._size == 1:
                 self._quickest_s = usual_s  # The link itself has become slower.
@@ -132,11 +149,12 @@ class Poller:
         try:
             samples = await Block.read_together(group)
         except Exception as error:
+            device.note_failure(group)
             self._note_a_failure(device, error, self._clock() - began_s)
             return 0.0
         took_s = samples[0].time_s - began_s
         if not device.problem:
-            device.note_read(took_s)
+            device.note_read(group, took_s, is_in_a_test=bool(self._tests_due_s))
         self._note_an_answer(device)
         for listener in self.on_samples:
             listener(group, samples)
@@ -169,5 +187,5 @@ class Poller:
 
     def _note_an_answer(self, device: _PolledDevice) -> None:
         if device.problem:
-            device.problem, device.retry_s, device.retry_at_s = None, 0.0, 0.0
+            device.note_recovery()
             _log.info("The link is back", connection=self.connection)

@@ -20,8 +20,8 @@ from tests.service.monitored import monitored
 class Line:
     """Carries one request at a time, which takes longer with each tag."""
 
-    def __init__(self, latency_s, per_tag_s):
-        self.latency_s, self.per_tag_s = latency_s, per_tag_s
+    def __init__(self, latency_s, per_tag_s, max_tags=1000):
+        self.latency_s, self.per_tag_s, self.max_tags = latency_s, per_tag_s, max_tags
         self.lock, self.busy_s, self.sizes = asyncio.Lock(), 0.0, []
 
     async def carry(self, tags, more_s=0.0):
@@ -37,8 +37,9 @@ class Station:
         self.line, self.is_dead = line, is_dead
 
     async def read(self, addresses):
-        await self.line.carry(len(addresses), 2.0 * self.is_dead)
-        if self.is_dead:
+        is_silent = self.is_dead or len(addresses) > self.line.max_tags
+        await self.line.carry(len(addresses), 2.0 * is_silent)
+        if is_silent:
             raise LinkError("no answer")
         return [Reading(1.0)] * len(addresses)
 
@@ -46,11 +47,15 @@ class Station:
         return None
 
 
-def polled(latency_s, per_tag_s, loops, dead=0, for_s=60):
+def polled(latency_s, per_tag_s, loops, dead=0, for_s=60, max_tags=1000):
     """Returns the line, the poller, and each loop's samples per second."""
 
     async def main():
-        line, poller, keys = Line(latency_s, per_tag_s), Poller("plc", 1.0), heater().loop()
+        line, poller, keys = (
+            Line(latency_s, per_tag_s, max_tags),
+            Poller("plc", 1.0),
+            heater().loop(),
+        )
         for number in range(loops):
             device = f"dead {number}" if number < dead else "live"
             poller.add(Block(str(number), keys, Station(line, number < dead), device))
@@ -72,6 +77,12 @@ def test_many_loops_share_a_request_on_a_fast_or_a_distant_plc(latency_s):
 def test_a_slow_plc_gets_short_requests():
     line, _, _ = polled(0.002, 0.0005, 300, for_s=10)
     assert 0.002 + 0.0005 * np.percentile(line.sizes, 90) <= 0.025
+
+
+def test_a_request_that_is_too_large_to_be_answered_is_sent_only_once():
+    line, poller, rates_hz = polled(0.001, 1e-5, 50, max_tags=100)
+    assert sum(size > 100 for size in line.sizes) == 1 and max(line.sizes[-9:]) > 50
+    assert rates_hz.min() > 0.9 and poller.problem is None
 
 
 def test_a_serial_line_is_left_half_free_and_shared_evenly():
