@@ -65,6 +65,8 @@ class ValveFit:
     model: Model
     period_s: float
     has_responded: bool
+    score: float
+    """The deviance, with the penalty for the process's structure."""
     scatter: float
     omega: Array
     """In radians per second."""
@@ -98,10 +100,13 @@ def fit_valve(staircase: Staircase, earlier: ValveFit | None = None) -> ValveFit
     draw = np.random.default_rng(len(staircase.pv))
     fit = earlier if earlier and earlier.has_responded else None
     travel = _travel_to_start_from(fit, staircase, record, holds) if fit else staircase.outputs
+    first_in_full = (
+        0 if fit else 1
+    )  # Every structure is tried once there is a valve to try it with.
     late_s, found = _LATENESS_OF_HOLD * float(np.median(np.diff(staircase.moves_s))), None
     for turn in range(_MAX_TURNS):
         search = StructureSearch(record.with_the_input(staircase.held(travel)), stable=True)
-        search.fit_linear(_rescaled(fit, record) if fit else None, roughly=not fit or turn > 0)
+        search.fit_linear(_rescaled(fit, record) if fit else None, roughly=turn != first_in_full)
         if not search.ranked:
             break
         process = search.best
@@ -110,30 +115,21 @@ def fit_valve(staircase: Staircase, earlier: ValveFit | None = None) -> ValveFit
         found = fit = likelihood.fit(staircase.outputs, draw, fit)
         fitted, travel = travel, fit.likeliest.travel(staircase.outputs)[0]
         before, after = likelihood.of(np.array([fitted, travel]))[0].tolist()
-        if 2 * (after - before) < TERM_PENALTY / 2 or not travel.any():
+        has_converged = 2 * (after - before) < TERM_PENALTY / 2
+        if not travel.any() or (has_converged and (turn >= first_in_full or not fit.has_responded)):
             break
     return found
 
 
 def responds_backwards(staircase: Staircase, fit: ValveFit | None) -> bool:
-    """Tells whether PV clearly falls as the output rises, for longer than any step has lasted."""
-    if fit and fit.has_responded:
-        # An inverse response that never turns can stand in for a gain of the other sign.
-        response = step_response(fit.model, fit.model.delay_s + np.ptp(staircase.moves_s))[1]
-        if response[-1] > 0:
-            return False
-    if not np.ptp(staircase.pv):
+    """Tells whether a PV that falls as the output rises explains the samples better than `fit`.
+
+    A long dead time or an inverse response can mimic the other sign, and be mimicked by it.
+    """
+    backwards = fit_valve(replace(staircase, pv=-staircase.pv))
+    if not (backwards and backwards.has_responded):
         return False
-    search = StructureSearch(_record(replace(staircase, pv=-staircase.pv)), stable=True)
-    search.fit_linear(roughly=True)
-    # So can a dead time of one step, where the steps go up and down in turn.
-    is_prompt = (
-        search.best.parameters[DELAY] * search.record.step_s < np.diff(staircase.moves_s).min() / 2
-    )
-    return (
-        bool(search.ranked and is_prompt)
-        and _evidence_of_response(search, search.best) > VERDICT_DEVIANCE
-    )
+    return not (fit and fit.has_responded) or backwards.score < fit.score
 
 
 def _record(staircase: Staircase) -> FitRecord:
@@ -217,7 +213,10 @@ class _ValveLikelihood:
             model,
             response_period_s(model.sampled_every(record.sample_s)),
             _evidence_of_response(self._search, process) > VERDICT_DEVIANCE
-            and bool(np.mean(~travels.any(axis=1)) < RIVAL_PROBABILITY),
+            and bool(np.mean(~travels.any(axis=1)) < RIVAL_PROBABILITY)
+            # An inverse response that has yet to turn could be a gain of the other sign.
+            and bool(step_response(model, model.delay_s + record.observed_s / 2)[1][-1] > 0),
+            process.score,
             float(scatters[best]),
             record.omega / record.step_s,
             process.disturbance.variances * record.step_s,
@@ -230,7 +229,8 @@ class _ValveLikelihood:
         """Returns the positions that PV shows, held to the fitted ones only where it shows none."""
         variances = 1 / (gain**2 * self._strengths + 1 / (float(np.ptp(fitted)) + 1e-9) ** 2)
         errors = gain * self._seen - gain**2 * self._strengths * (fitted @ self._axes)
-        return fitted + self._axes @ (variances * errors), np.sqrt(self._axes**2 @ variances)
+        axes = self._axes - self._axes.mean(axis=0)  # A shift of them all says nothing.
+        return fitted + axes @ (variances * errors), np.sqrt(axes**2 @ variances)
 
 
 def _unexplained(signals: Array, causes: Array) -> Array:

@@ -44,7 +44,8 @@ def banner_of(report_data: ReportData) -> Banner:
         return Banner(headline, "alarm", f"Before that: {message}" if result.settings else message)
     is_good = result.outcome in (Outcome.PROPOSED, Outcome.APPLIED) and not _was_undone(report_data)
     is_good |= result.valve is not None and result.valve.verdict is ValveVerdict.GOOD
-    return Banner(_headline(report_data), "good" if is_good else "stopped", message)
+    headline = _headline(report_data)
+    return Banner(headline, "good" if is_good else "stopped", message.removeprefix(f"{headline}. "))
 
 
 def _headline(report_data: ReportData) -> str:

@@ -4,20 +4,13 @@ The file is not signed digitally. Its page numbers need a browser that prints CS
 Chromium does.
 """
 
-import re
-
-import jinja2
-from markupsafe import Markup, escape
-
-from agent.core.remedies import Action, Option
 from agent.presentation import measured, predictions
 from agent.presentation.goals import goal_line, goal_table
-from agent.presentation.numbers import moment, seconds, sentence
 from agent.presentation.operating_points import characteriser_line, operating_point_tables
 from agent.presentation.pv_filter import filter_table
 from agent.presentation.rules import rule_tables
 from agent.presentation.settings import ideal_table, native_table
-from agent.presentation.wording import Wording, plainly, without_controls, worded
+from agent.presentation.wording import Wording, plainly, without_controls
 from agent.report import sections
 from agent.report.applied import apply_sections
 from agent.report.banner import banner_of, identity_of
@@ -26,6 +19,7 @@ from agent.report.names import file_stem
 from agent.report.plots.frequency import frequency_plot
 from agent.report.plots.responses import response_plot
 from agent.report.sign_off import done_by
+from agent.report.templating import template_named
 from agent.report.valve import valve_section
 from agent.report.writes import listings_of
 
@@ -36,7 +30,7 @@ def html_of(report_data: ReportData, wording: Wording = plainly) -> str:
     cases = predictions.cases_of(result, loop, report_data.scan_s)
     name = result.loop or (report_data.trend and report_data.trend.name) or "Unnamed loop"
     time_unit = sections.time_unit_of(report_data)
-    html = _template(wording).render(
+    html = template_named("report.html", wording).render(
         report_data=report_data,
         result=result,
         name=name,
@@ -70,38 +64,3 @@ def html_of(report_data: ReportData, wording: Wording = plainly) -> str:
         listings=listings_of(report_data),
     )
     return without_controls(html)
-
-
-def _template(wording: Wording) -> jinja2.Template:
-    def finalize(value: object) -> object:
-        """Words every value that the template prints. Markup has passed through here already."""
-        is_text = isinstance(value, str) and not isinstance(value, Markup)
-        return worded(str(value), wording) if is_text else value
-
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("agent.report"),
-        autoescape=True,
-        finalize=finalize,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.globals |= {"Action": Action, "Option": Option}
-    environment.filters |= {
-        "moment": moment,
-        "seconds": seconds,
-        "sentence": sentence,
-        "prose": lambda text: _with_code(worded(text, wording)),
-        "css_string": _css_string,
-    }
-    return environment.get_template("report.html")
-
-
-def _with_code(text: str) -> Markup:
-    """Escapes a message, and sets what it has between backticks as code."""
-    return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", str(escape(text))))
-
-
-def _css_string(text: str) -> Markup:
-    """Quotes text for a style sheet, where HTML's own escapes mean nothing."""
-    return Markup('"' + re.sub(r"[^A-Za-z0-9-]", lambda m: f"\\{ord(m[0]):06x}", text) + '"')

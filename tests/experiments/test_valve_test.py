@@ -159,7 +159,7 @@ def test_a_wrong_action_is_named(tmp_path, plant):
     other = "direct" if plant.action == "reverse" else "reverse"
     bench, result = run_on(tmp_path, plant, loop={"action": other})
     assert (result.reason, result.valve) == ("wrong-action", None), result.message
-    assert np.abs(np.array(bench.runner.status.trace.pv) - 50).max() < 8
+    assert np.abs(np.array(bench.runner.status.trace.pv) - 50).max() < 12
     bench.assert_as_found()
 
 

@@ -9,6 +9,7 @@
 Outputs are in % of range from the original one, and PV has the sign that makes it rise with them.
 """
 
+import math
 from collections import deque
 
 import numpy as np
@@ -25,13 +26,13 @@ from agent.experiments.valve.planner import STEPS, StairBounds, StairPlan, plan_
 from agent.identification.valve_fit import Staircase, ValveFit, fit_valve, responds_backwards
 from agent.lti.time_response import step_response
 from agent.signals.significance import detection_threshold
-from agent.site.schema import Loop
 
 _GROWTH = 1.5
 # Any loop that is in control responds within a few integral times.
 _MAX_WAIT_OF_TI = 3.0
 # A step there and back could be a load. A third makes it a response.
 _MIN_BLIND_MOVES, _MOVES_AT_FULL_SIZE = 3, 4
+_MOVES_BACKWARDS = 3
 _MIN_OUTPUT_RANGE = 1.0
 # Of how far PV may go: where a blind step turns back, a staircase aims, and the test gives up.
 _TURN_OF_PV_MOVE, _PLAN_OF_PV_MOVE, _RUNAWAY_OF_PV_MOVE = 0.4, 0.8, 1.8
@@ -66,6 +67,7 @@ async def valve_test(rig: Rig, baseline: Baseline) -> ValveMeasurement:
             if number and _is_settled(earlier, fit):
                 return await test.finish(fit, fit.bands)
             recent.append(fit)
+    await test.check_the_action(await test.fit(fit))
     # Fits that never came to agree are each as little to be trusted.
     backlash, stiction, dead_band = (
         band.spanning(each.bands[index].median for each in recent)
@@ -80,14 +82,6 @@ def _is_settled(earlier: ValveFit, fit: ValveFit) -> bool:
         now.is_precise(_AIM) and abs(now.median - was.median) <= tolerance_of(now.median)
         for was, now in zip(earlier.bands[:2], fit.bands[:2], strict=True)
     )
-
-
-def _fit(staircase: Staircase, earlier: ValveFit | None, loop: Loop) -> ValveFit | None:
-    """Fits the valve. Raises Stop if PV clearly responds, but the wrong way."""
-    fit = fit_valve(staircase, earlier)
-    if responds_backwards(staircase, fit):
-        raise wrong_action(loop)
-    return fit
 
 
 class _ValveTest:
@@ -112,16 +106,23 @@ class _ValveTest:
         widest = min(max_blind_move(rig.loop) / self._percent, max(-low, high))
         size = max(first_output_move(rig.loop), self._grid.step) / self._percent
         way, at_full_size, fit = (1.0 if high >= -low else -1.0), 0, None
+        backwards = 0
         while at_full_size < _MOVES_AT_FULL_SIZE and time_left_s(rig) > (STEPS + 1) * wait_s:
             size = min(size, widest)
             rig.announce("Stepping the output up and down, until PV responds")
             await self._move(min(max(way * size, low), high))
             has_turned = await self._watch_a_blind_step(way, size, wait_s)
-            if len(self._moves_s) >= _MIN_BLIND_MOVES:
-                fit = await self.fit(None)
-                if fit and fit.has_responded:
-                    self._blind_size = size
-                    return fit
+            fit = await self.fit(None) if len(self._moves_s) >= _MIN_BLIND_MOVES else None
+            if await self._responds_backwards(fit):
+                # An inverse response turns in the end, so longer steps tell which it is.
+                backwards, wait_s = backwards + 1, _GROWTH * wait_s
+                if backwards == _MOVES_BACKWARDS:
+                    raise wrong_action(rig.loop)
+                way = -way
+                continue
+            if fit and fit.has_responded:
+                self._blind_size = size
+                return fit
             # A step that leaves PV on the other side has not yet moved the valve far enough.
             is_astray = self._share_of_the_way(way) < -_TURN_OF_PV_MOVE
             if self._share_of_the_way(-way) > _RUNAWAY_OF_PV_MOVE:
@@ -165,7 +166,15 @@ class _ValveTest:
         return False
 
     async def fit(self, earlier: ValveFit | None) -> ValveFit | None:
-        return await self._rig.compute(_fit, self._staircase(), earlier, self._rig.loop)
+        return await self._rig.compute(fit_valve, self._staircase(), earlier)
+
+    async def check_the_action(self, fit: ValveFit | None) -> None:
+        if await self._responds_backwards(fit):
+            raise wrong_action(self._rig.loop)
+
+    async def _responds_backwards(self, fit: ValveFit | None) -> bool:
+        has_steps = len(self._moves_s) >= _MIN_BLIND_MOVES
+        return has_steps and await self._rig.compute(responds_backwards, self._staircase(), fit)
 
     async def plan(self, fit: ValveFit, number: int) -> StairPlan | None:
         """Returns the next staircase, or None if there is no time for one."""
@@ -203,6 +212,7 @@ class _ValveTest:
         low, high = min(low, plan.pv[0], self._pv) - noise, max(high, plan.pv[1], self._pv) + noise
         lowest, highest = self._pv_bounds(_RUNAWAY_OF_PV_MOVE, self._jump(fit))
         if not lowest < self._pv < highest:
+            await self.check_the_action(await self.fit(fit))
             raise self._runaway()
         rig.announce(f"Staircase {number + 1}")
         for output in plan.outputs.tolist():
@@ -237,7 +247,9 @@ class _ValveTest:
         rig = self._rig
         await rig.next_sample()
         self._moves_s.append(rig.trace.time_s[-1])
-        await rig.set_output(self._start.op + self._percent * output)
+        # A hundredth of a percent is fine enough, and reads better on the operator's screen.
+        digits = 2 - math.floor(math.log10(self._percent))
+        await rig.set_output(round(self._start.op + self._percent * output, digits))
 
     def _staircase(self) -> Staircase:
         """Returns the samples, with each output as the block showed it at the end of its hold."""

@@ -1,5 +1,7 @@
 """Plots a valve test against the output: PV as it was measured, and the valve's travel."""
 
+from typing import Any
+
 import numpy as np
 
 from agent.core.valve import ValveMeasurement
@@ -11,6 +13,8 @@ from agent.trends.trend import Trend
 _HEIGHT_IN = 2.6
 # The part of a hold, at its end, whose PV is plotted.
 _SETTLED_OF_HOLD = 0.3
+# The output moves first, and then the valve.
+_PATH: dict[str, Any] = {"color": GREY, "linewidth": 0.4, "drawstyle": "steps-post", "zorder": 1}
 
 
 def valve_plot(valve: ValveMeasurement, trend: Trend | None, units: EngineeringUnits) -> str:
@@ -29,10 +33,10 @@ def valve_plot(valve: ValveMeasurement, trend: Trend | None, units: EngineeringU
             each.plot(*down, "v", ms=4.5, mfc="white", mec=BLUE, label="After a step down")
             each.set(title=title, xlabel=labelled("Output", units.op), ylabel=label, xmargin=0.05)
         if trend:
-            axes[0].plot(op, panels[0][2], color=GREY, linewidth=0.5, zorder=1)
+            axes[0].plot(op, panels[0][2], **_PATH)
         fitted = [step.fitted_travel for step in valve.steps]
         axes[-1].plot(op, fitted, "_", ms=9, color=PREDICTED["color"], label="Fitted valve")
-        axes[-1].plot(op, fitted, color=GREY, linewidth=0.5, zorder=1)
+        axes[-1].plot(op, fitted, **_PATH)
         legend_below(figure, axes[-1])
         return svg_of(figure, "valve")
 
