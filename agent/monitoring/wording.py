@@ -27,7 +27,7 @@ def _time(value: float, _: str) -> str:
 
 
 def _share(value: float, _: str) -> str:
-    return percent(value, 1 if 0 < value < 0.01 or 0.99 < value < 1 else 0)
+    return "under 1 %" if 0 < value < 0.01 else "over 99 %" if 0.99 < value < 1 else percent(value)
 
 
 def _of_pv(value: float, units: str) -> str:

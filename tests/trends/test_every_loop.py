@@ -274,6 +274,16 @@ def test_a_long_export_by_exception_keeps_its_steps_and_a_frozen_pv(read):
     assert np.ptp(frozen.pv) == 0 and len(frozen.pv) == COUNT
 
 
+def test_a_dead_band_holds_and_compression_is_interpolated(read):
+    wave = np.interp(ROWS, [0, 7, 50, 53, 119], [50, 57, 14, 20, 53])
+    corners = np.where(np.isin(ROWS, [0, 7, 50, 53, 119]), wave.astype(object), "")
+    banded = on_change(wave.astype(object), 2.9)
+    columns = {"A1.PV": corners, "A1.OP": banded, "B1.PV": banded, "B1.OP": corners, "C1.PV": wave}
+    compressed, held = read(long(columns | {"C1.OP": wave})).loops[:2]
+    np.testing.assert_allclose(compressed.pv, wave)
+    assert set(held.pv) == set(banded) - {""} and len(held.pv) == COUNT
+
+
 def test_an_output_that_is_logged_when_it_steps_is_not_smoothed(read):
     steps = (40.0 + ROWS // 25).astype(object)
     columns = {"FIC101.PV": 50 + np.sin(ROWS), "FIC101.OP": on_change(steps)}

@@ -2,7 +2,8 @@
 
 A signal is polled, or logged on change. Where a polled one has no value although the file goes on,
 the value is missing. One that is logged on change holds. Which it is shows in the log: a polled
-signal keeps its rate and repeats its values, and the other kind does neither.
+signal keeps its rate and repeats its values, and the other kind does neither. Uneven entries
+without a dead band are what a historian's compression leaves, and are joined by straight lines.
 """
 
 from dataclasses import dataclass
@@ -16,8 +17,6 @@ from agent.trends.times.merge import is_regular, same_scan_s
 
 _MAX_STEPS_APART = 1.5
 """Neighbouring samples of a polled signal are no further apart."""
-_MAX_SCANS_INTERPOLATED = 30
-"""A historian's compression leaves out points on a line. A longer silence is a standing value."""
 _MAX_FILL = 50
 """The most samples that holding may make for each one that was logged."""
 _MIN_FILL = 1000
@@ -55,13 +54,11 @@ def on_common_times(
     else:
         time_s = _scan_times(signals, row_times_s)
     time_s = _once_all_are_known(time_s, signals, polled)
-    # Beside a regular PV, a sparse output was logged when it stepped, and not compressed.
-    is_compressed = "pv" not in polled and not pv.is_on_change and not is_regular(pv.time_s)
-    is_compressed &= not any(each.has_blanks for each in signals.values())
+    is_compressed = "pv" not in polled and _is_compressed(signals)
     if is_compressed:
         notes.append(
-            "The measured value was logged at uneven times. It and the output are interpolated, "
-            "and hold through a long silence."
+            "The measured value seems compressed, so it and the output are interpolated. Raw "
+            "values would show the shape of a cycle better."
         )
     elif not {"pv", "op"} <= polled:
         notes.append("A value that is logged only on change holds until the next.")
@@ -91,16 +88,28 @@ def _polled_roles(signals: dict[str, JoinedSignal]) -> set[str]:
     return {r for r, each in signals.items() if not each.is_on_change and is_polled(r, each)}
 
 
+def _is_compressed(signals: dict[str, JoinedSignal]) -> bool:
+    """Returns True if PV seems to lack the points on a line, and not those that did not change."""
+    pv = signals["pv"]
+    if pv.is_on_change or any(each.has_blanks for each in signals.values()):
+        return False
+    return not is_regular(pv.time_s) and not _has_a_dead_band(pv)
+
+
 def _share_repeated(signal: JoinedSignal) -> float:
     return float(np.mean(signal.values[1:] == signal.values[:-1]))
 
 
 def _has_a_dead_band(signal: JoinedSignal) -> bool:
-    """Returns True if many moves are just over some size and none is under it, not even 0."""
+    """Returns True if many moves are just over some size, and none is under it.
+
+    A few may be 0, where a logger repeats a value after a long time. A coarse sensor that is
+    polled stands still at least half as often as it moves by one step.
+    """
     moves = np.abs(np.diff(signal.values))
-    moves = moves[np.isfinite(moves)]
-    smallest = moves.min(initial=np.inf)
-    return bool(smallest and np.count_nonzero(moves < 2 * smallest) >= _MIN_AT_THE_DEAD_BAND)
+    sizes = moves[moves > 0]
+    count = np.count_nonzero(sizes < 1.99 * sizes.min(initial=np.inf))
+    return bool(count >= _MIN_AT_THE_DEAD_BAND and count >= 5 * np.count_nonzero(moves == 0))
 
 
 def _with_the_missing(pv_s: Array, polled: list[JoinedSignal], row_times_s: list[Array]) -> Array:
@@ -170,7 +179,4 @@ def _held(time_s: Array, signal: JoinedSignal, *, is_polled: bool) -> Array:
 def _interpolated(time_s: Array, signal: JoinedSignal) -> Array:
     held = _held(time_s, signal, is_polled=False)
     between = np.interp(time_s, signal.time_s, signal.values)
-    last = np.searchsorted(signal.time_s, time_s, "right") - 1
-    silence_s = np.diff(signal.time_s, append=np.inf)[last]
-    is_short = silence_s <= _MAX_SCANS_INTERPOLATED * usual_step(time_s)
-    return np.where(is_short & np.isfinite(between + held), between, held)
+    return np.where(np.isfinite(between + held), between, held)
