@@ -46,7 +46,7 @@ class LoopFigures:
     legend: str
     close_ups: Sequence[CloseUp]
     recording: LoopRecording | None
-    """Kept only if it oscillates, since it may then be drawn with others."""
+    """Kept only if it can be one of a shared oscillation."""
 
 
 def figures_of(
@@ -139,9 +139,6 @@ def _stretches(health: LoopHealth, whole_s: _Span) -> dict[_Span, bool]:
     stretches: dict[_Span, bool] = {}
     for finding in health.findings:
         shown_s, is_of_a_valve = finding.shown_s, finding.kind is FindingKind.STICTION
-        if not shown_s and health.cycle and (is_of_a_valve or finding is health.findings[0]):
-            start_s = health.cycle.start_s
-            shown_s = start_s, start_s + _PERIODS_SHOWN * health.cycle.period_s
         start_s, end_s = shown_s or whole_s
         span_s = max(start_s, whole_s[0]), min(end_s, whole_s[1])
         is_closer = 0 < span_s[1] - span_s[0] < 0.8 * (whole_s[1] - whole_s[0])

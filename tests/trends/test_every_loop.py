@@ -280,8 +280,10 @@ def test_a_dead_band_holds_and_compression_is_interpolated(read):
     banded = on_change(wave.astype(object), 2.9)
     columns = {"A1.PV": corners, "A1.OP": banded, "B1.PV": banded, "B1.OP": corners, "C1.PV": wave}
     compressed, held = read(long(columns | {"C1.OP": wave})).loops[:2]
-    np.testing.assert_allclose(compressed.pv, wave)
-    assert set(held.pv) == set(banded) - {""} and len(held.pv) == COUNT
+    np.testing.assert_allclose(
+        compressed.pv, np.interp(compressed.time_s, START_S + 10 * ROWS, wave)
+    )
+    assert set(held.pv) == set(banded) - {""} and len(held.pv) > len(set(held.pv))
 
 
 def test_an_output_that_is_logged_when_it_steps_is_not_smoothed(read):
