@@ -142,6 +142,18 @@ def test_the_window_begins_at_a_change_of_settings(three_days):
     assert recording.time_s[0] == end_s - 8 * HOUR_S and "settings changed" in recording.notes[0]
 
 
+@pytest.mark.parametrize(
+    ("from_s", "to_s", "samples"), [(8200, 8600, 400), (7000, 8300, 8600), (8400, 8600, 8600)]
+)
+def test_only_an_upset_that_lasts_until_now_shortens_the_window(tmp_path, from_s, to_s, samples):
+    time_s = np.arange(8600)
+    wave = np.sin(time_s / 3) * ((time_s >= from_s) & (time_s < to_s))
+    noise = np.random.default_rng(2).normal(0, 0.1, len(time_s))
+    with history_to_write(tmp_path, 0) as history:
+        add(history, rows_at(T0 + time_s, 50 + wave + noise))
+        assert len(window_of(history, "A", FACTS, 1.0, -math.inf, T0 + 8600).pv) == samples
+
+
 def test_hours_are_dropped_and_their_days_stay(three_days):
     with history_to_read(three_days) as history:
         hours, days = history.indices("300", HOUR_S), history.indices("300", DAY_S)

@@ -11,6 +11,7 @@ import pytest
 
 from agent.controller.tags import AUTO, CASCADE
 from agent.monitoring.health import health_of
+from agent.monitoring.ranking import rank
 from agent.server.http.server import health
 from agent.service.monitor.plan import MonitoredLoop
 from agent.service.recorded import recent_samples, recorded_health, recorded_indices
@@ -141,6 +142,26 @@ def test_its_own_test_is_neither_manual_time_nor_an_oscillation(tmp_path, tester
     monitored(tmp_path, scenario, {"A": {"groups": ["g"]}, "B": {"groups": ["g"]}, "C": {}})
 
 
+@pytest.mark.slow
+def test_only_the_clearest_cycles_are_kept_for_the_ranking(tmp_path, monkeypatch):
+    def noting_the_cycles(healths):
+        healths = list(healths)
+        given.append({each.loop for each in healths if each.cycle})
+        return rank(healths)
+
+    async def scenario(stand):
+        stand.make_it_cycle("B"), stand.make_it_cycle("C")
+        async with stand.serving() as service:
+            await asyncio.sleep(400)
+            assert service.monitor.counts["poor"] == 2
+        assert max(map(len, given)) == 1 and given[-1] <= {"B", "C"}
+
+    given = []
+    monkeypatch.setattr("agent.service.monitor.worker.rank", noting_the_cycles)
+    monkeypatch.setattr("agent.service.monitor.worker._MAX_CYCLES", 1)
+    monitored(tmp_path, scenario, {"A": {}, "B": {}, "C": {}})
+
+
 def test_a_crash_loses_half_a_minute_at_most(tmp_path):
     async def scenario(stand):
         async with stand.serving():
@@ -167,6 +188,7 @@ def test_the_history_is_thinned_summed_and_bounded(tmp_path):
         assert [hour.start_s - START_S for hour in indices.hourly] == [0, 3600, 7200, 10_800]
         shares = [hour.metrics["share_normal_mode"] for hour in indices.hourly]
         assert shares == pytest.approx([1, 0.75, 1, 1], abs=0.005)
+        assert "manual" in indices.hourly[1].findings
         total_s = sum(day.metrics["duration_s"] for day in indices.daily)
         assert total_s == pytest.approx(4 * 3600, rel=0.005)
         json.dumps([each.as_json() for each in indices.daily], allow_nan=False)
@@ -200,6 +222,7 @@ def test_a_full_disk_stops_the_history_and_no_test(tmp_path, monkeypatch):
     monitored(tmp_path, scenario, TWO)
 
 
+@pytest.mark.slow
 def test_old_health_is_not_shown_as_the_present_one(tmp_path):
     async def scenario(stand):
         stand.make_it_cycle()

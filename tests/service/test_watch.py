@@ -29,10 +29,10 @@ def test_an_oscillation_is_told_once_even_over_a_restart_and_nothing_is_written(
             service.monitor.on_alert.append(heard.append)
             await tune_and_apply(stand)
             stand.wires["A"].writes.clear()
-            await asyncio.sleep(600)
+            await asyncio.sleep(2400)
             assert heard == []
             stand.inject("plant-gain", value=5.0)
-            await asyncio.sleep(900)
+            await asyncio.sleep(420)
             assert [alert.kind for alert in heard] == ["oscillating-after-apply"]
             assert "rollback" in heard[0].message
         async with stand.serving() as service:

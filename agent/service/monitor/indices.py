@@ -40,7 +40,7 @@ class Sums(NamedTuple):
             return cls()
         steps_s = np.diff(rows[:, TIME])
         steps_s[steps_s > _GAP_RATIO * np.sort(steps_s)[(len(steps_s) - 1) // 2]] = 0.0
-        is_good = np.isfinite(rows).all(axis=1)
+        is_good = np.isfinite(rows.sum(axis=1))
         is_normal = is_good & (rows[:, NORMAL] > 0)
         weights_s, normal = steps_s[is_normal[1:]], rows[1:][is_normal[1:]]
         pv, op, error = normal[:, PV], normal[:, OP], normal[:, SP] - normal[:, PV]

@@ -43,8 +43,8 @@ class ApplyWatch:
             measured = Result.from_json(run.result if run else None).measurement
         except ValueError:  # Its result was never stored.
             measured = None
-        points = (measured, *measured.other_points) if measured else ()
-        return cls(apply, tuple(point.tested for point in points if point.tested))
+        ranges = [measured.tested, *(x.tested for x in measured.other_points)] if measured else []
+        return cls(apply, tuple(filter(None, ranges)))
 
     def oscillation(self, health: LoopHealth) -> WatchAlert | None:
         """Takes an assessment of the samples since the apply."""

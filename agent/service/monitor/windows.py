@@ -2,6 +2,7 @@
 
 It starts with the newest samples as they were read. It takes the next longer window, at a coarser
 step, only while most of the error's variation is too slow for the shorter one to show many cycles.
+And it leaves out a long quiet time before a lasting upset, which would hide a new oscillation.
 """
 
 import math
@@ -22,6 +23,8 @@ _BLOCKS = 24
 # White noise says nothing of a loop's pace, but what is left without it must not be chance.
 _MIN_SHARE_OF_SIGNAL = 0.1
 _MIN_GAIN_IN_SPAN = 1.5
+# An upset lasts if the error swings this much more than usual, in each of the last few blocks.
+_UPSET_RATIO, _UPSET_BLOCK_SAMPLES, _MIN_UPSET_BLOCKS = 4.0, 100, 3
 
 
 def window_of(
@@ -38,7 +41,10 @@ def window_of(
         if _span_s(longer) > _MIN_GAIN_IN_SPAN * _span_s(rows):
             rows, start_s = longer, longer_s
     notes = []
-    if start_s < since_s:
+    if first := _start_of_a_lasting_upset(rows):
+        rows = rows[first:]
+        notes.append(f"Only the samples since its error grew count, at {dated(rows[0, TIME])}.")
+    elif start_s < since_s:
         notes.append(f"Only the samples since its settings changed count, at {dated(since_s)}.")
     return recording_of(loop, rows, facts, *notes)
 
@@ -76,6 +82,21 @@ def _is_mostly_slow(rows: Rows) -> bool:
     # The covariance of neighbours is the variance without white noise.
     signal = max(np.mean(error[1:] * error[:-1]), _MIN_SHARE_OF_SIGNAL * error.var())
     return bool(slow > signal / 2)
+
+
+def _start_of_a_lasting_upset(rows: Rows) -> int:
+    """Returns the row from which the loop has been upset in auto until now, or else 0."""
+    count = len(rows) // _UPSET_BLOCK_SAMPLES
+    if count <= 2 * _MIN_UPSET_BLOCKS:
+        return 0
+    error = np.where(rows[:, NORMAL] > 0, rows[:, SP] - rows[:, PV], math.nan)
+    blocks = error[-count * _UPSET_BLOCK_SAMPLES :].reshape(count, -1)
+    # Quartiles, so that neither a spike nor a quick setpoint step upsets a block.
+    low, high = np.percentile(blocks, [25, 75], axis=1)
+    if not (usual := (high - low)[high > low]).size:
+        return 0
+    upset = int(np.argmin((high - low > _UPSET_RATIO * np.median(usual))[::-1]))
+    return len(rows) - upset * _UPSET_BLOCK_SAMPLES if upset >= _MIN_UPSET_BLOCKS else 0
 
 
 def _span_s(rows: Rows) -> float:

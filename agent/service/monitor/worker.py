@@ -39,7 +39,9 @@ _TURN_CPU_S = 1.0
 # Unpickling an answer holds up the service's event loop.
 _LOOPS_IN_AN_ANSWER = 100
 _SAVED_HEALTH_LASTS_S = 2 * HOUR_S
-_MAX_SHARE_FOR_RANKING = 0.2
+_MAX_SHARE_FOR_RANKING, _CHEAP_RANKING_S = 0.2, 0.1
+# Grouping compares cycles in pairs, and each takes up to 32 kB. Only the clearest are kept.
+_MAX_CYCLES = 500
 
 
 class MonitorWorker:
@@ -52,11 +54,12 @@ class MonitorWorker:
         """The end of the last batch, saved or not."""
         self._news = MonitorNews()
         self._assessed: dict[str, AssessedLoop] = {}
-        self._ranked: dict[str, AssessedLoop] = {}
+        self._shown: dict[str, AssessedLoop] = {}
         self._to_send: dict[str, AssessedLoop] = {}
-        self._unranked_cpu_s: float | None = None
-        """The time spent on assessments since the last ranking. None if there were none."""
-        self._ranking_cpu_s = 0.0
+        self._cycles: dict[str, tuple[bool, float]] = {}
+        """How clear each cycle is whose samples are kept."""
+        self._has_unranked = self._has_a_new_verdict = False
+        self._unranked_cpu_s = self._ranking_cpu_s = 0.0
         self._changes: dict[str, JobSpan] = {}
         self._watches: dict[str, ApplyWatch] = {}
         self._comparisons: dict[str, BeforeAndAfter] = {}
@@ -180,11 +183,9 @@ class MonitorWorker:
             if watch := self._watches.get(loop.name):
                 self._raise(watch.oscillation(health))
         self._news.assessments += len(done)
-        if self._unranked_cpu_s is not None:
-            self._unranked_cpu_s += time.process_time() - began_s
-            is_cheap = self._ranking_cpu_s < _MAX_SHARE_FOR_RANKING * self._unranked_cpu_s
-            if is_cheap or not self._news.has_more:
-                self._rank()
+        self._unranked_cpu_s += time.process_time() - began_s
+        if self._is_ranking_due():
+            self._rank()
         with history.transaction():
             for assessed in done:
                 save_health(history, assessed)
@@ -200,25 +201,52 @@ class MonitorWorker:
             return LoopHealth(loop.name, HealthStatus.UNKNOWN, {}, notes=(note,), facts=loop.facts)
 
     def _note(self, assessed: AssessedLoop) -> None:
-        health = assessed.health
-        self._assessed[health.loop] = assessed
-        self._queue.note_assessed(health.loop, assessed.at_s, health.metrics.get("duration_s", 0.0))
-        self._unranked_cpu_s = self._unranked_cpu_s or 0.0
+        health, name = assessed.health, assessed.health.loop
+        before, self._assessed[name] = self._assessed.get(name), assessed
+        covered_s = health.metrics.get("duration_s", 0.0)
+        if before and _verdict(before.health) != _verdict(health):
+            covered_s = min(covered_s, self._plan.keys.assess_every_s)  # The change is that young.
+        self._queue.note_assessed(name, assessed.at_s, covered_s)
+        self._has_unranked = True
+        if before is None or _verdict(before.health) != _verdict(health):
+            self._show(health)  # It need not wait for the ranking.
+            self._has_a_new_verdict = True
+        self._cycles.pop(name, None)
+        if health.cycle:
+            self._cycles[name] = "period_s" in health.metrics, health.cycle.scores.get("share", 0.0)
+        if len(self._cycles) > _MAX_CYCLES:
+            del self._cycles[faintest := min(self._cycles, key=self._cycles.__getitem__)]
+            last = self._assessed[faintest]
+            self._assessed[faintest] = replace(last, health=replace(last.health, cycle=None))
+
+    def _is_ranking_due(self) -> bool:
+        if self._has_a_new_verdict and not self._news.has_more:
+            return True
+        allowed_s = max(_MAX_SHARE_FOR_RANKING * self._unranked_cpu_s, _CHEAP_RANKING_S)
+        return self._has_unranked and self._ranking_cpu_s <= allowed_s
 
     def _rank(self) -> None:
         began_s = time.process_time()
         ranking = rank(each.health for each in self._assessed.values())
         for health in ranking.loops:
-            ranked = AssessedLoop(replace(health, cycle=None), self._assessed[health.loop].at_s)
-            if ranked != self._ranked.get(health.loop):
-                self._ranked[health.loop] = self._to_send[health.loop] = ranked
+            self._show(health)
         self._news.order = tuple(health.loop for health in ranking.loops)
         self._news.oscillations = ranking.oscillations
-        self._unranked_cpu_s, self._ranking_cpu_s = None, time.process_time() - began_s
+        self._has_unranked = self._has_a_new_verdict = False
+        self._unranked_cpu_s, self._ranking_cpu_s = 0.0, time.process_time() - began_s
+
+    def _show(self, health: LoopHealth) -> None:
+        shown = AssessedLoop(replace(health, cycle=None), self._assessed[health.loop].at_s)
+        if shown != self._shown.get(health.loop):
+            self._shown[health.loop] = self._to_send[health.loop] = shown
 
     def _since_s(self, loop: MonitoredLoop) -> float:
         return self._changes[loop.name].closed_s if loop.name in self._changes else -math.inf
 
     def _health_of(self, loop: str) -> LoopHealth | None:
-        assessed = self._ranked.get(loop) or self._assessed.get(loop)
+        assessed = self._shown.get(loop)
         return assessed.health if assessed else None
+
+
+def _verdict(health: LoopHealth) -> object:
+    return health.status, {finding.kind for finding in health.findings}
