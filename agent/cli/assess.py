@@ -130,9 +130,11 @@ def _show_in_brief(ranked: list[tuple[int, LoopHealth]]) -> None:
             health.status.value,
             ", ".join(f"{wording.kind_words(f.kind)} ({f.confidence})" for f in health.findings),
         )
-        for rank, health in ranked
+        for rank, health in ranked[:_MAX_NAMES]
     ]
     print_columns(("Rank", "Loop", "Status", "Findings (confidence)"), rows)
+    if rest := [health for _, health in ranked[_MAX_NAMES:]]:
+        output.say(f"And {wording.status_line(rest)}")
 
 
 def _show_the_rest(loops: list[LoopHealth]) -> None:

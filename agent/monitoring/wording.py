@@ -76,7 +76,7 @@ def status_line(loops: Sequence[LoopHealth]) -> str:
 def kinds_line(loops: Sequence[LoopHealth]) -> str:
     """Counts the loops with each kind of finding. It is empty if there is none."""
     kinds = (kind for each in loops for kind in dict.fromkeys(f.kind for f in each.findings))
-    parts = ", ".join(f"{kind_words(k)} {count}" for k, count in Counter(kinds).most_common())
+    parts = ", ".join(f"{kind_words(k)} ({count})" for k, count in Counter(kinds).most_common())
     return f"Loops with each finding: {parts}." if parts else ""
 
 

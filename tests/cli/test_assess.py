@@ -155,10 +155,10 @@ def test_a_site_file_adds_facts_and_makes_cascade_a_slaves_normal_mode(seen):
 
 
 def test_many_loops_take_a_line_each_after_the_worst_ten(seen):
-    export(**{f"FIC{number}": CALM for number in range(100, 140)})
+    export(**{f"FIC{number}": CALM for number in range(100, 155)})
     brief, full = (bumpless("assess", "unit.csv", *more).stdout for more in ([], ["--all"]))
-    assert (brief.count("Next:"), full.count("Next:")) == (10, 40)
-    assert "40    FIC139  poor    frozen PV (high)" in brief
+    assert (brief.count("Next:"), full.count("Next:")) == (10, 55)
+    assert "50    FIC149  poor    frozen PV (high)\nAnd 5 loops: 5 poor." in brief
 
 
 def test_a_site_is_assessed_from_its_record():
