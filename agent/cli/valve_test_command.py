@@ -60,7 +60,7 @@ def bench_valves(
     ] = False,
     json: JsonFlag = False,
 ) -> None:
-    """Score the valve test on random loops and valves. Fails on a miss. Takes about 2 minutes."""
+    """Score the valve test on random loops and valves. Fails on a miss. Takes about 3 minutes."""
     from agent.cli.bench_valves import run_valves, run_with_faults
 
     if faults and trouble:

@@ -100,9 +100,7 @@ def fit_valve(staircase: Staircase, earlier: ValveFit | None = None) -> ValveFit
     draw = np.random.default_rng(len(staircase.pv))
     fit = earlier if earlier and earlier.has_responded else None
     travel = _travel_to_start_from(fit, staircase, record, holds) if fit else staircase.outputs
-    first_in_full = (
-        0 if fit else 1
-    )  # Every structure is tried once there is a valve to try it with.
+    first_in_full = 0 if fit else 1  # Every structure is tried once there is a valve for it.
     late_s, found = _LATENESS_OF_HOLD * float(np.median(np.diff(staircase.moves_s))), None
     for turn in range(_MAX_TURNS):
         search = StructureSearch(record.with_the_input(staircase.held(travel)), stable=True)
@@ -129,6 +127,8 @@ def responds_backwards(staircase: Staircase, fit: ValveFit | None) -> bool:
     backwards = fit_valve(replace(staircase, pv=-staircase.pv))
     if not (backwards and backwards.has_responded):
         return False
+    if backwards.model.delay_s > np.diff(staircase.moves_s).max() / 2:
+        return False  # It may take the response to each step for that to the one before.
     return not (fit and fit.has_responded) or backwards.score < fit.score
 
 

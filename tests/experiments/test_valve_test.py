@@ -159,7 +159,7 @@ def test_a_wrong_action_is_named(tmp_path, plant):
     other = "direct" if plant.action == "reverse" else "reverse"
     bench, result = run_on(tmp_path, plant, loop={"action": other})
     assert (result.reason, result.valve) == ("wrong-action", None), result.message
-    assert np.abs(np.array(bench.runner.status.trace.pv) - 50).max() < 12
+    assert np.abs(np.array(bench.runner.status.trace.pv) - 50).max() < 5
     bench.assert_as_found()
 
 
@@ -183,9 +183,14 @@ def test_a_loop_without_a_manual_output_is_refused(tmp_path):
     assert "manual_op" in result.message
 
 
-def test_a_loop_with_no_room_for_the_output_is_refused(tmp_path):
-    bench, result = run_on(tmp_path, flow(limits={"max_op_move": 0.4}))
-    assert (result.reason, bench.wire.writes) == ("no-room", [])
+@pytest.mark.parametrize(
+    ("key", "value", "reason"),
+    [("max_op_move", 0.4, "no-room"), ("max_duration_s", 60, "time-limit")],
+)
+def test_limits_that_leave_no_room_stop_it_before_any_write(tmp_path, key, value, reason):
+    bench, result = run_on(tmp_path, flow(limits={key: value}))
+    assert (result.reason, bench.wire.writes) == (reason, [])
+    assert [each.name for each in remedies_in(result.message)] == [key]
 
 
 @pytest.mark.slow

@@ -16,8 +16,8 @@ import numpy as np
 
 from agent.core.reasons import Reason, Stop
 from agent.core.remedies import SiteKey
-from agent.core.valve import Bands, ValveMeasurement, ValveStep, tolerance_of
-from agent.experiments.baseline import MIN_BASELINE_SAMPLES, Baseline, no_headroom
+from agent.core.valve import GOOD_BAND, Bands, ValveMeasurement, ValveStep, tolerance_of
+from agent.experiments.baseline import MIN_BASELINE_SAMPLES, Baseline
 from agent.experiments.escalation import first_output_move, first_wait_s, max_blind_move
 from agent.experiments.headroom import max_output_move, wider_limits_remedy
 from agent.experiments.response_checks import wrong_action
@@ -32,8 +32,10 @@ _GROWTH = 1.5
 _MAX_WAIT_OF_TI = 3.0
 # A step there and back could be a load. A third makes it a response.
 _MIN_BLIND_MOVES, _MOVES_AT_FULL_SIZE = 3, 4
-_MOVES_BACKWARDS = 3
-_MIN_OUTPUT_RANGE = 1.0
+# Under equal waits, a dead time of one wait would look like the other action.
+_UNEQUAL_WAITS = (1.0, 0.8, 1.2)
+_MOVES_BACKWARDS, _MAX_BLIND_MOVES = 3, 30
+_MIN_OUTPUT_RANGE, _USUAL_WAITS = 1.0, 50
 # Of how far PV may go: where a blind step turns back, a staircase aims, and the test gives up.
 _TURN_OF_PV_MOVE, _PLAN_OF_PV_MOVE, _RUNAWAY_OF_PV_MOVE = 0.4, 0.8, 1.8
 _DRIFT_OF_PV_MOVE, _GAIN_MARGIN = 0.08, 2.0
@@ -98,20 +100,22 @@ class _ValveTest:
 
     async def step_until_pv_responds(self) -> ValveFit:
         rig, (low, high) = self._rig, self._outputs
-        if high - low < _MIN_OUTPUT_RANGE:
-            raise no_headroom(self._baseline.headroom, self._start)
         usual_s = MIN_BASELINE_SAMPLES * rig.loop.sample_time_s
         wait_s = min(first_wait_s(rig.loop), max(usual_s, _MAX_WAIT_OF_TI * rig.settings.ti_s))
+        self._check_for_room(wait_s)
         await self._hold_still(wait_s)
         widest = min(max_blind_move(rig.loop) / self._percent, max(-low, high))
-        size = max(first_output_move(rig.loop), self._grid.step) / self._percent
-        way, at_full_size, fit = (1.0 if high >= -low else -1.0), 0, None
-        backwards = 0
-        while at_full_size < _MOVES_AT_FULL_SIZE and time_left_s(rig) > (STEPS + 1) * wait_s:
+        size = min(first_output_move(rig.loop) / self._percent, GOOD_BAND)
+        size = max(size, self._grid.step / self._percent)
+        way, at_full_size, backwards = (1.0 if high >= -low else -1.0), 0, 0
+        for number in range(_MAX_BLIND_MOVES):
+            if at_full_size == _MOVES_AT_FULL_SIZE or time_left_s(rig) < _MIN_BLIND_MOVES * wait_s:
+                break
             size = min(size, widest)
             rig.announce("Stepping the output up and down, until PV responds")
             await self._move(min(max(way * size, low), high))
-            has_turned = await self._watch_a_blind_step(way, size, wait_s)
+            hold_s = wait_s * _UNEQUAL_WAITS[number % len(_UNEQUAL_WAITS)]
+            has_turned = await self._watch_a_blind_step(way, size, hold_s)
             fit = await self.fit(None) if len(self._moves_s) >= _MIN_BLIND_MOVES else None
             if await self._responds_backwards(fit):
                 # An inverse response turns in the end, so longer steps tell which it is.
@@ -120,6 +124,7 @@ class _ValveTest:
                     raise wrong_action(rig.loop)
                 way = -way
                 continue
+            backwards = 0
             if fit and fit.has_responded:
                 self._blind_size = size
                 return fit
@@ -132,6 +137,22 @@ class _ValveTest:
             size *= 1.0 if has_turned else _GROWTH
             way = way if is_astray else -way
         raise self._no_response()
+
+    def _check_for_room(self, wait_s: float) -> None:
+        """Raises Stop before any write, if the limits leave too little range or time."""
+        loop, (low, high) = self._rig.loop, self._outputs
+        if high - low < _MIN_OUTPUT_RANGE:
+            raise Stop(
+                Reason.NO_ROOM,
+                f"the limits leave the output only {high - low:.2g} % of its range to move in.",
+                f"{wider_limits_remedy(loop, self._start.op)}, or test at another operating point.",
+            )
+        if time_left_s(self._rig) < STEPS * wait_s:
+            raise Stop(
+                Reason.TIME_LIMIT,
+                f"its limit of {loop.limits.max_duration_s:g} s leaves no time for a valve test.",
+                f"Try {SiteKey('max_duration_s', _USUAL_WAITS * wait_s):.2g}.",
+            )
 
     async def _hold_still(self, wait_s: float) -> None:
         rig = self._rig

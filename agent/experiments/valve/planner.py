@@ -10,8 +10,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # It loads scipy.fft on first use, which the service then leaves to its fits.
 from numpy.typing import NDArray
-from scipy.fft import dct
 
 from agent.core.valve import tolerance_of
 from agent.identification.valve_fit import Staircase, ValveFit
@@ -154,7 +154,7 @@ def _worth(fit: ValveFit, moves: Array, hold_s: float) -> Array:
     step_s = hold_s / _POINTS_PER_HOLD
     # The two holds before the staircase give PV's level.
     time_s = _ahead_s(fit, hold_s) - 2 * hold_s
-    cosines = dct(_responses(fit, hold_s * np.arange(STEPS), time_s), norm="ortho")[:, 1:]
+    cosines = scipy.fft.dct(_responses(fit, hold_s * np.arange(STEPS), time_s), norm="ortho")[:, 1:]
     omega = np.arange(1, len(time_s)) * math.pi / (len(time_s) * step_s)
     precision = cosines * step_s / np.interp(omega, fit.omega, fit.noise_density) @ cosines.T
     precision = np.linalg.solve(np.eye(STEPS) + fit.scatter**2 * precision, precision)
