@@ -12,6 +12,21 @@ from agent.cli.app import app
 from agent.simulation.unit import unit_site_text
 from tests.cli.processes import COMMAND, ROOT, bumpless
 
+TROUBLES = {
+    "PIC103": "aggressive",
+    "TIC106": "sluggish",
+    "AIC107": "bad-data",
+    "FIC108": "stiction",
+    "TIC110": "external-oscillation",
+    "FIC111": "saturated",
+    "FIC112": "manual",
+    "LIC113": "too-much-reset",
+    "PIC114": "valve-travel",
+    "LIC115": "stiction",
+    "FIC116": "external-oscillation",
+    "TIC117": "frozen",
+}
+
 
 @pytest.fixture(autouse=True)
 def in_an_empty_folder(tmp_path, monkeypatch):
@@ -36,8 +51,11 @@ def test_the_demo_writes_an_export_and_assesses_it():
     run = CliRunner().invoke(app, ["demo", "--unit", "--json"], catch_exceptions=False)
     loops = {each["loop"]: each for each in json.loads(run.stdout)["loops"]}
     assert run.exit_code == 0 and len(loops) == 20 and Path("bumpless-unit.csv").exists()
-    assert "stiction" in [finding["kind"] for finding in loops["LIC115"]["findings"]]
-    assert loops["FIC101"]["findings"] == []
+    found = {name: {each["kind"] for each in loop["findings"]} for name, loop in loops.items()}
+    causes = {name: kinds - {"oscillation"} for name, kinds in found.items() if kinds}
+    assert causes == {name: {kind} for name, kind in TROUBLES.items()}
+    assert [each["likely_source"] for each in json.loads(run.stdout)["oscillations"]] == ["LIC115"]
+    assert Path("bumpless-unit.html").exists()
 
 
 @pytest.mark.slow
