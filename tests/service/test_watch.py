@@ -5,8 +5,15 @@ import asyncio
 import numpy as np
 import pytest
 
+from agent.bench.service.history_size import rows_of
+from agent.monitoring.health import health_of
+from agent.monitoring.recording import LoopFacts
+from agent.service.monitor.watch import ApplyWatch
+from agent.service.monitor.windows import recording_of
 from agent.service.recorded import recorded_comparisons
 from agent.store.history import OP, PV, SP, TIME
+from agent.store.watched import JobSpan
+from hil_sim.servers.large_plc import STICKS_EVERY, ManyLoops
 from tests.service.monitored import monitored
 
 pytestmark = pytest.mark.slow
@@ -84,6 +91,17 @@ def test_an_apply_at_the_command_line_is_watched_until_it_is_rolled_back(tmp_pat
             assert alerts(stand) == ["left-tested-range"]
 
     monitored(tmp_path, scenario)
+
+
+def test_of_loops_with_wandering_loads_only_those_that_stick_raise_an_alert():
+    watch, facts = ApplyWatch(JobSpan(1, "run", "A", "apply", "kept", 0, 0), ()), LoopFacts()
+    alerted = {
+        number
+        for number, rows in enumerate(rows_of(ManyLoops(30, seed=8), 0, 2300)[:, 300:])
+        for samples in (240, 400, 700, 2000)
+        if watch.oscillation(health_of(recording_of("A", rows[:samples], facts)))
+    }
+    assert alerted == set(range(0, 30, STICKS_EVERY))
 
 
 def test_the_watch_ends(tmp_path):

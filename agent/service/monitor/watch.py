@@ -7,7 +7,7 @@ import numpy as np
 from agent.core.findings import TestedRange
 from agent.core.remedies import Action
 from agent.core.results import Result
-from agent.monitoring.findings import FindingKind, LoopHealth
+from agent.monitoring.findings import Confidence, FindingKind, LoopHealth
 from agent.monitoring.recording import LoopFacts
 from agent.presentation.numbers import figure
 from agent.service.monitor.plan import WatchAlert
@@ -20,6 +20,7 @@ OSCILLATING, LEFT_TESTED_RANGE = ALERT_KINDS = "oscillating-after-apply", "left-
 SAMPLES_TO_LEAVE = 120
 """The median of so many must be outside the range, so that a kick of the output is not."""
 
+_SURE = Confidence.HIGH
 _OF_AN_OSCILLATION = {
     FindingKind.OSCILLATION,
     FindingKind.STICTION,
@@ -47,9 +48,12 @@ class ApplyWatch:
         return cls(apply, tuple(filter(None, ranges)))
 
     def oscillation(self, health: LoopHealth) -> WatchAlert | None:
-        """Takes an assessment of the samples since the apply."""
+        """Takes an assessment of the samples since the apply.
+
+        A watch sees thousands of them, so only a sure finding counts: chance gives lesser ones.
+        """
         found = [each for each in health.findings if each.kind in _OF_AN_OSCILLATION]
-        if not found or "period_s" not in health.metrics:
+        if not any(x.kind is FindingKind.OSCILLATION and x.confidence is _SURE for x in found):
             return None
         undo = f"{Action('rollback')} puts the old settings back."
         told = " ".join(each.message for each in found)
