@@ -4,7 +4,7 @@ import numpy as np
 
 from agent.analysis.overview import Overview
 from agent.core.reasons import Reason, Stop
-from agent.core.remedies import Option
+from agent.core.remedies import Action, Option
 from agent.presentation.numbers import duration
 from agent.site.schema import Loop
 from agent.trends.trend import Trend
@@ -65,7 +65,8 @@ def without_a_model(trend: Trend, overview: Overview) -> Stop:
         Reason.NO_USABLE_PART,
         f"{setpoint} and the output is never stepped. It only answers disturbances, which shows "
         "the controller and not the process.",
-        _without_a_move(trend) + _RECORD_A_STEP,
+        f"{_without_a_move(trend)}{_RECORD_A_STEP} {Action('assess')} judges the loop's health "
+        "from data such as these.",
     )
 
 

@@ -24,10 +24,9 @@ _MAX_UNEXPLAINED = 0.1
 
 
 @dataclass(frozen=True)
-class TestedWindow:
+class DiagnosedWindow:
     """Holds a window's tests and diagnosis, and gives their figures in the plant's units."""
 
-    __test__ = False
     window: AutoWindow
     tests: WindowTests
     probabilities: Probabilities
@@ -71,14 +70,14 @@ class TestedWindow:
 class ControlQuality:
     """Holds the tested windows of a recording, and the probability of each cause in them."""
 
-    windows: tuple[TestedWindow, ...]
+    windows: tuple[DiagnosedWindow, ...]
     probabilities: Probabilities
 
-    def clearest(self, cause: Cause) -> TestedWindow:
+    def clearest(self, cause: Cause) -> DiagnosedWindow:
         return max(self.windows, key=lambda each: each.probabilities[cause])
 
     @property
-    def cycling(self) -> TestedWindow | None:
+    def cycling(self) -> DiagnosedWindow | None:
         """Returns the window with a clear cycle that is likeliest to be a fault's."""
         clear = [each for each in self.windows if each.tests.peak.is_clear]
         return min(clear, key=lambda each: each.probabilities[Cause.NONE], default=None)
@@ -102,10 +101,10 @@ def control_quality(
     return ControlQuality(tuple(tested), pooled([each.probabilities for each in tested], lengths))
 
 
-def _tested(window: AutoWindow, samples: EvenSamples, facts: LoopFacts) -> TestedWindow:
+def _tested(window: AutoWindow, samples: EvenSamples, facts: LoopFacts) -> DiagnosedWindow:
     tests = run_tests(window.pv, window.op, window.sp, facts.type)
     start_s, step_s = float(samples.time_s[window.rows.start]), samples.step_s * window.group
-    return TestedWindow(window, tests, diagnose(tests.indices), start_s, step_s)
+    return DiagnosedWindow(window, tests, diagnose(tests.indices), start_s, step_s)
 
 
 def cycle_of(quality: ControlQuality, samples: EvenSamples, state: Availability) -> Cycle | None:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from agent.core.remedies import Action, Option
-from agent.monitoring.control import ControlQuality, TestedWindow
+from agent.lti.arrays import Array
+from agent.monitoring.control import ControlQuality, DiagnosedWindow
 from agent.monitoring.diagnosis import Cause
 from agent.monitoring.findings import Confidence, FindingKind, HealthFinding
 from agent.monitoring.recording import LoopFacts
@@ -34,8 +35,8 @@ _CAUSE_WORDS = {
     Cause.EXTERNAL: "a periodic load",
 }
 _MANUAL_CHECK = (
-    "Put the loop in manual for a few periods. If PV still oscillates, the cause is outside the "
-    "loop; if not, it is the tuning or the valve."
+    "To make sure of the cause, put the loop in manual for a few periods. If PV still oscillates, "
+    "the cause is outside the loop; if not, it is the tuning or the valve."
 )
 
 
@@ -70,18 +71,22 @@ def control_findings(
 
 
 def _finding(
-    kind: FindingKind, said: _Statement, probability: float, severity: float, tested: TestedWindow
+    kind: FindingKind,
+    said: _Statement,
+    probability: float,
+    severity: float,
+    tested: DiagnosedWindow,
 ) -> HealthFinding:
     confidence = next(each for least, each in _CONFIDENCES if probability >= least)
-    if kind is not FindingKind.OSCILLATION and confidence is Confidence.HIGH:
-        # The probabilities hold for simulated loops. Only a test of the plant proves a cause.
-        confidence = Confidence.HIGH if tested.window.sp is not None else Confidence.MEDIUM
+    is_a_cause = kind is not FindingKind.OSCILLATION
+    if is_a_cause and confidence is Confidence.HIGH and tested.window.sp is None:
+        confidence = Confidence.MEDIUM  # An unseen setpoint can give PV any shape.
     evidence = {"probability": probability} | said.evidence
     shown_s = tested.times_s(said.shown)
     return HealthFinding(kind, said.message, said.advice, confidence, severity, evidence, shown_s)
 
 
-def _size(tested: TestedWindow, facts: LoopFacts, op_span: float | None) -> float:
+def _size(tested: DiagnosedWindow, facts: LoopFacts, op_span: float | None) -> float:
     """Returns how much the loop moves: 0 if by too little to matter, and towards 1 if by a lot."""
     signals, pv = tested.tests.signals, tested.window.pv
     pv_span = np.ptp(facts.pv_range) if facts.pv_range else 2 * np.abs(pv).mean()
@@ -89,47 +94,43 @@ def _size(tested: TestedWindow, facts: LoopFacts, op_span: float | None) -> floa
     return moved / (moved + _LARGE) if moved > _NEGLIGIBLE else 0.0
 
 
-def _busiest(tested: TestedWindow, points: float) -> slice:
+def _busiest(tested: DiagnosedWindow, points: float) -> slice:
     count = min(max(round(points), 100), len(tested.window.pv))
     sums = np.append(0.0, np.cumsum(np.abs(tested.tests.signals.error)))
     start = int(np.argmax(sums[count:] - sums[:-count]))
     return slice(start, start + count)
 
 
-def _cycles(tested: TestedWindow) -> slice:
+def _cycles(tested: DiagnosedWindow) -> slice:
     return _busiest(tested, _PERIODS_SHOWN * tested.tests.peak.period_samples)
 
 
-def _period(tested: TestedWindow) -> dict[str, float]:
+def _period(tested: DiagnosedWindow) -> dict[str, float]:
     ti_s = tested.ti_s
     return {"period_s": tested.period_s} | ({"ti_s": ti_s} if ti_s else {})
 
 
 def _oscillation(
-    tested: TestedWindow, facts: LoopFacts, quality: ControlQuality, named: HealthFinding | None
+    tested: DiagnosedWindow, facts: LoopFacts, quality: ControlQuality, named: HealthFinding | None
 ) -> _Statement:
     amplitude = f"{figure(tested.pv_amplitude, 2)} {facts.units}".rstrip()
     message = (
         f"PV oscillates by {amplitude} either way and the output by "
         f"{figure(tested.op_amplitude, 2)}, with a period of {duration(tested.period_s)}."
     )
-    if named:
-        advice = f"Its likely cause is the finding above. To make sure: {_MANUAL_CHECK.lower()[0]}"
-        advice += _MANUAL_CHECK[1:]
-    else:
+    if not named:
         first, second, *_ = sorted(_CYCLING_CAUSES, key=lambda each: -quality.probabilities[each])
         message += f" The cause is unclear: {_CAUSE_WORDS[first]} or {_CAUSE_WORDS[second]}."
-        advice = _MANUAL_CHECK
     evidence = {
         "period_s": tested.period_s,
         "amplitude": tested.pv_amplitude,
         "op_amplitude": tested.op_amplitude,
         "share_of_error_variance": tested.tests.peak.error_share,
     }
-    return _Statement(message, advice, evidence, _cycles(tested))
+    return _Statement(message, _MANUAL_CHECK, evidence, _cycles(tested))
 
 
-def _stiction(tested: TestedWindow, _: LoopFacts) -> _Statement:
+def _stiction(tested: DiagnosedWindow, _: LoopFacts) -> _Statement:
     valve, evidence = tested.tests.valve, {}
     message = "Stiction or backlash is suspected, from the way that PV and the output move."
     if valve.is_better:
@@ -151,7 +152,7 @@ def _stiction(tested: TestedWindow, _: LoopFacts) -> _Statement:
     return _Statement(message, advice, evidence, shown)
 
 
-def _aggressive(tested: TestedWindow, _: LoopFacts) -> _Statement:
+def _aggressive(tested: DiagnosedWindow, _: LoopFacts) -> _Statement:
     period = f" every {duration(tested.period_s)}" if tested.tests.peak.is_clear else ""
     return _Statement(
         f"The tuning seems too aggressive: the loop swings{period} in smooth waves that are slow "
@@ -162,7 +163,7 @@ def _aggressive(tested: TestedWindow, _: LoopFacts) -> _Statement:
     )
 
 
-def _too_much_reset(tested: TestedWindow, _: LoopFacts) -> _Statement:
+def _too_much_reset(tested: DiagnosedWindow, _: LoopFacts) -> _Statement:
     period = f" every {duration(tested.period_s)}" if tested.tests.peak.is_clear else ""
     against = (
         f", slowly against its reset time of {duration(tested.ti_s, 2)}" if tested.ti_s else ""
@@ -178,7 +179,7 @@ def _too_much_reset(tested: TestedWindow, _: LoopFacts) -> _Statement:
     )
 
 
-def _external(tested: TestedWindow, _: LoopFacts) -> _Statement:
+def _external(tested: DiagnosedWindow, _: LoopFacts) -> _Statement:
     peak = tested.tests.peak
     is_by_sp = tested.tests.signals.has_sp and peak.sp_amplitude > peak.pv_amplitude / 2
     period = f" of {duration(tested.period_s)}" if peak.is_clear else ""
@@ -194,7 +195,7 @@ def _external(tested: TestedWindow, _: LoopFacts) -> _Statement:
     )
 
 
-def _sluggish(tested: TestedWindow, _: LoopFacts) -> _Statement:
+def _sluggish(tested: DiagnosedWindow, _: LoopFacts) -> _Statement:
     signals = tested.tests.signals
     lasting = _correlation_points(signals.error)
     lasting_s = lasting * tested.step_s
@@ -208,7 +209,7 @@ def _sluggish(tested: TestedWindow, _: LoopFacts) -> _Statement:
     )
 
 
-def _correlation_points(error: np.ndarray) -> int:
+def _correlation_points(error: Array) -> int:
     """Returns the lag at which the autocorrelation, without white noise, has fallen to 1 / e."""
     covariance = np.fft.irfft(np.abs(np.fft.rfft(error, 2 * len(error))) ** 2)[1 : len(error)]
     return int(np.argmax(covariance < covariance[0] / np.e)) + 1

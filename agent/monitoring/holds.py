@@ -31,10 +31,15 @@ def held_samples(values: Array) -> Mask:
     is_held = np.zeros(len(values), dtype=np.bool_)
     # An operator's moves in manual part one hold into several.
     for start, end in runs_of(mask_of(_widened(long, len(values)), len(values))).tolist():
-        beside = moves[max(start - _BESIDE, 0) : start], moves[end - 1 : end + _BESIDE - 1]
+        before, after = (
+            np.diff(values[max(first, 0) : first + _BESIDE + 1])
+            for first in (start - _BESIDE, end - 1)
+        )
         is_outside = (runs[:, 0] < start) | (runs[:, 0] >= end)
         usual = lengths[is_outside].max(initial=_BESIDE)
-        is_abrupt = any(_is_lively(each, resolution) for each in beside)
+        # A step also ends a hold abruptly, but then the signal goes one way.
+        is_noisy = np.count_nonzero(after[1:] * after[:-1] < 0) > 1
+        is_abrupt = _is_lively(before, resolution) or (is_noisy and _is_lively(after, resolution))
         is_held[start:end] = (is_abrupt and end - start > _MIN_SAMPLES * repeats) or (
             np.count_nonzero(moves) - np.count_nonzero(moves[start:end]) >= _MIN_OTHER_MOVES
             and lengths[~is_outside].max() > _OVER_OTHER_HOLDS * usual
@@ -66,8 +71,9 @@ def _widened(runs: NDArray[np.intp], count: int) -> NDArray[np.intp]:
     return np.stack([starts, np.where(following - ends <= _BETWEEN, following, ends)], axis=1)
 
 
-def _is_lively(moves: Array, resolution: float) -> bool:
+def _is_lively(changes: Array, resolution: float) -> bool:
     """Tells whether most moves are several times the smallest, and none is a tail of another."""
+    moves = np.abs(changes)
     if len(moves) < _BESIDE:
         return False
     halves = np.median(moves.reshape(2, -1), axis=1)

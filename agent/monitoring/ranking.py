@@ -61,7 +61,7 @@ def _shared(group: list[LoopHealth]) -> SharedOscillation:
     more = len(names) - _MAX_NAMES
     who = listed(names if more < 2 else (*names[:_MAX_NAMES], f"{more} more"))
     verdict = (
-        f"The likely source is {source}: if the others settle with it in manual, that is proved."
+        f"The likely source is {source}. Put it in manual to see whether the others settle."
         if source
         else "None of them looks like the source, so look for a load or a utility that they share."
     )
