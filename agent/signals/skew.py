@@ -1,7 +1,7 @@
 """Finds how much later than PV a controller's output is read or logged."""
 
 import numpy as np
-from scipy.fft import irfft, rfft
+import scipy  # It loads scipy.fft on first use, which the service then leaves to its fits.
 
 from agent.lti.arrays import Array
 
@@ -45,7 +45,9 @@ def likeliest_lag(cause: Array, effect: Array) -> tuple[int, float]:
     if not scale:
         return 0, 0.0
     size, reach = 2 * len(cause), len(cause) // 8
-    products = irfft(rfft(effect, size) * rfft(cause, size).conj(), size)
+    products = scipy.fft.irfft(
+        scipy.fft.rfft(effect, size) * scipy.fft.rfft(cause, size).conj(), size
+    )
     lags = np.arange(-reach, reach + 1)
     best = int(lags[np.abs(products[lags]).argmax()])
     best *= bool(abs(products[best]) > _MIN_PEAK_RATIO * abs(products[0]))
