@@ -14,24 +14,26 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from calibration_loops import draw_batch
+from calibration_loops import BROAD, QUIET, draw_batch
 from numpy.typing import NDArray
 from sklearn.neural_network import MLPClassifier  # type: ignore[import-not-found, unused-ignore]
 
 from agent.monitoring import diagnosis
 from agent.monitoring.indices.combined import run_tests
 
-BATCHES, LOOPS_PER_BATCH = 240, 400
-NETWORKS, LAYERS, EPOCHS = 4, (128, 48), 40
+BATCHES = dict.fromkeys(range(300), BROAD) | dict.fromkeys(range(1000, 1140), QUIET)
+"""The mix of each batch, by its seed."""
+LOOPS_PER_BATCH = 400
+NETWORKS, LAYERS, EPOCHS = 6, (128, 48), 36
 # Noise on the indices, and leaving some out, keep a network from leaning on any one of them. Real
 # loops differ from simulated ones in some index or other.
-NOISE, DROPPED = 0.25, 0.1
+NOISE, DROPPED = 0.25, 0.2
 
 
 def cached_batch(cache: Path, seed: int) -> Path:
     path = cache / f"{seed}.npz"
     if not path.exists():
-        loops = list(draw_batch(seed, LOOPS_PER_BATCH))
+        loops = list(draw_batch(seed, LOOPS_PER_BATCH, BATCHES[seed]))
         rows = [run_tests(each.pv, each.op, each.sp, each.type).indices for each in loops]
         indices = np.array([list(row.values()) for row in rows], dtype=np.float32)
         np.savez(path, names=list(rows[0]), indices=indices, causes=[x.cause.value for x in loops])
@@ -40,7 +42,7 @@ def cached_batch(cache: Path, seed: int) -> Path:
 
 def fitted_network(scores: NDArray[np.float32], causes: NDArray[np.str_], seed: int) -> Any:
     random = np.random.default_rng(seed)
-    network = MLPClassifier(LAYERS, alpha=2e-3, batch_size=256, random_state=seed)
+    network = MLPClassifier(LAYERS, alpha=0.15, batch_size=256, random_state=seed)
     for epoch in range(EPOCHS):
         noisy = scores + NOISE * random.standard_normal(scores.shape, dtype=np.float32)
         noisy *= (random.random(scores.shape, dtype=np.float32) > DROPPED) / np.float32(1 - DROPPED)
@@ -53,7 +55,7 @@ def fitted_network(scores: NDArray[np.float32], causes: NDArray[np.str_], seed: 
 def main(cache: Path) -> None:
     cache.mkdir(exist_ok=True)
     with ProcessPoolExecutor() as pool:
-        batches = [dict(np.load(x)) for x in pool.map(partial(cached_batch, cache), range(BATCHES))]
+        batches = [dict(np.load(x)) for x in pool.map(partial(cached_batch, cache), BATCHES)]
         indices, causes = (
             np.concatenate([b[key] for b in batches]) for key in ("indices", "causes")
         )

@@ -41,9 +41,40 @@ class CalibrationLoop:
     type: LoopType
 
 
+@dataclass(frozen=True)
+class LoopMix:
+    """Holds what differs between kinds of plant and of log. Pairs are the ends of a range."""
+
+    scans_per_row: tuple[int, ...] = (1, 2, 1, 4, 2, 5, 8, 3)
+    rows: tuple[int, int] = 205, 4500
+    flows_lags_levels: tuple[float, float, float] = 0.4, 0.3, 0.3
+    flow_lag_rows: tuple[float, float] = 0.15, 15
+    slow_if_sticking: float = 0.35
+    setpoint_steps: tuple[float, float] = 0.25, 15
+    """Against the error that the valve's band or the main load causes, as is the next."""
+    loads_if_sticking: tuple[float, float] = 0.02, 1
+    slaves: float = 0.15
+    coarse_logs: float = 1.0
+
+
+BROAD = LoopMix()
+QUIET = LoopMix(
+    scans_per_row=(4, 8, 5, 10),
+    rows=(300, 1500),
+    flows_lags_levels=(0.6, 0.15, 0.25),
+    flow_lag_rows=(0.05, 4),
+    slow_if_sticking=0.55,
+    setpoint_steps=(0.15, 2),
+    loads_if_sticking=(0.02, 0.4),
+    slaves=0.25,
+    coarse_logs=1.6,
+)
+"""A few hours of a continuous plant, whose flows are tuned slowly and logged coarsely."""
+
+
 class _Draw:
-    def __init__(self, seed: int | tuple[int, int]) -> None:
-        self.random = np.random.default_rng(seed)
+    def __init__(self, seed: int, mix: LoopMix) -> None:
+        self.random, self.mix = np.random.default_rng(seed), mix
 
     def between(self, low: float, high: float) -> float:
         """Draws evenly on a logarithmic scale."""
@@ -115,7 +146,7 @@ class _Loop:
         self.draw, self.cause, self.every, self.scans = draw, cause, every, scans
         kinds = {Cause.RESET: (0, 0, 1), Cause.SLUGGISH: (0.55, 0.45, 0)}
         self.kind = draw.random.choice(
-            ("flow", "lag", "level"), p=kinds.get(cause, (0.4, 0.3, 0.3))
+            ("flow", "lag", "level"), p=kinds.get(cause, draw.mix.flows_lags_levels)
         )
         self.leak = float(self.kind != "level")
         while not (self._draw_process() and self._draw_settings()):
@@ -124,7 +155,7 @@ class _Loop:
     def _draw_process(self) -> bool:
         draw, every = self.draw, self.every
         if self.kind == "flow":
-            self.lag = every * draw.between(0.15, 15)
+            self.lag = every * draw.between(*draw.mix.flow_lag_rows)
             delay = self.lag * draw.between(0.05, 1.5)
         elif self.kind == "lag":
             self.lag = every * draw.between(3, 200)
@@ -147,7 +178,7 @@ class _Loop:
         if cause is Cause.AGGRESSIVE:
             closed = self.dead_time * draw.between(0.4, 1.3)
         elif cause is Cause.SLUGGISH or (
-            cause is Cause.STICTION and self.leak and draw.chance(0.35)
+            cause is Cause.STICTION and self.leak and draw.chance(draw.mix.slow_if_sticking)
         ):
             closed = self.residence * draw.between(1.5, 30)
         self.ti = min(self.lag + self.second_lag / 2, 4 * closed) if self.leak else 4 * closed
@@ -223,7 +254,9 @@ class _Loop:
         self.band = size / float(np.interp(1 / pace, _ANGLES, np.abs(self.process)))
         if self.cause is Cause.STICTION:
             self.band *= 1.5
-        others = {Cause.STICTION: (0.02, 1), Cause.EXTERNAL: (0.02, 0.6)}.get(self.cause, (0.03, 1))
+        others = {Cause.STICTION: draw.mix.loads_if_sticking, Cause.EXTERNAL: (0.02, 0.6)}.get(
+            self.cause, (0.03, 1)
+        )
         sources = []
         if draw.chance(0.8):
             slow = min(pace * draw.between(0.3, 200), scans)
@@ -270,7 +303,7 @@ class _Loop:
             sp = scipy.signal.square(np.pi * count * np.arange(scans) / scans + 1) / 2 - 0.5
         if draw.chance(0.15):
             sp = _lagged(sp, pace * draw.between(0.5, 5))
-        return np.asarray(sp * size * draw.between(0.25, 15))
+        return np.asarray(sp * size * draw.between(*draw.mix.setpoint_steps))
 
     def _add_a_periodic_load(self, load: Array, added: Array, sp: Array) -> None:
         draw = self.draw
@@ -305,7 +338,7 @@ class _Loop:
         band = self.band * (1.0 if sticks else draw.chance(0.25) * draw.between(0.003, 0.05))
         jump = draw.random.choice((0, 1, draw.random.uniform(0.05, 1.1)), p=(0.1, 0.25, 0.65))
         is_limited = not self.is_stable or draw.chance(0.07)
-        has_master = self.kind == "flow" and self.is_stable and draw.chance(0.15)
+        has_master = self.kind == "flow" and self.is_stable and draw.chance(draw.mix.slaves)
         master = has_master * draw.between(0.04, 0.4 if sticks else 0.2) / self.pace
         is_coarse = draw.chance(0.15)
         return {
@@ -386,9 +419,11 @@ def _logged(draw: _Draw, signals: Array, every: int) -> Array:
             rows[1] = np.roll(signals[1], int(draw.random.integers(-every, every + 1)))[::every]
     rows = rows[:, 2:-2]
     for row, probability in ((0, 0.12), (1, 0.25)):
-        if draw.chance(probability) and (step := rows[row].std() * draw.between(0.01, 0.4)):
+        if draw.chance(probability * draw.mix.coarse_logs) and (
+            step := rows[row].std() * draw.between(0.01, 0.4)
+        ):
             rows[row] = np.round(rows[row] / step) * step
-    if draw.chance(0.08):
+    if draw.chance(0.08 * draw.mix.coarse_logs):
         count = rows.shape[1]
         for row in (0, 1):
             kept = np.flatnonzero(draw.random.random(count) < draw.between(0.25, 0.8))
@@ -414,11 +449,14 @@ def _cure_matters(signals: Array, twin: Array, loop: _Loop) -> bool:
     return bool(difference > min(0.8 * error, max(2.0, 0.4 * error)) and has_moved)
 
 
-def draw_batch(seed: int, count: int = 600) -> Iterator[CalibrationLoop]:
+def draw_batch(seed: int, count: int, mix: LoopMix) -> Iterator[CalibrationLoop]:
     """Yields up to `count` loops, which share a length and a sample time."""
-    draw = _Draw(seed)
-    every = (1, 2, 1, 4, 2, 5, 8, 3)[seed % 8]
-    rows = int(max(draw.between(205, min(4500, 14000 / every)) for _ in range(1 + seed % 3 // 2)))
+    draw = _Draw(seed, mix)
+    every = mix.scans_per_row[seed % len(mix.scans_per_row)]
+    fewest, most = mix.rows
+    rows = int(
+        max(draw.between(fewest, min(most, 14000 / every)) for _ in range(1 + seed % 3 // 2))
+    )
     settling = rows // 8
     scans = (rows + settling) * every
     causes = draw.random.choice(len(_SHARES), count, p=list(_SHARES.values()))

@@ -28,16 +28,8 @@ class GroupedCommands(TyperGroup):
     def format_commands(self, ctx: Any, formatter: Any) -> None:
         width = max(map(len, self.commands))
         for heading, names in COMMAND_GROUPS.items():
-            if self.commands.keys().isdisjoint(names):
-                continue
             with formatter.section(heading):
-                formatter.write_dl(
-                    [
-                        (name.ljust(width), self._summary(name))
-                        for name in names
-                        if name in self.commands
-                    ]
-                )
+                formatter.write_dl([(name.ljust(width), self._summary(name)) for name in names])
 
     def invoke(self, ctx: Any) -> Any:
         """Runs the command, and words any remedy in the refusal of an option."""

@@ -7,7 +7,7 @@ from agent.lti.arrays import Array
 from agent.monitoring.even_samples import Mask, long_runs, mask_of, runs_of
 from agent.signals.resolution import min_move
 
-_MEDIAN_SAMPLES = 7
+_MEDIAN_SAMPLES, _NEARBY_SAMPLES = 7, 21
 # A spike is far beyond both the usual move from one sample to the next and PV's usual range.
 _OVER_USUAL_MOVE, _OVER_USUAL_RANGE = 15.0, 1.5
 # Of the setpoint. Flow meters cut off at a few per cent.
@@ -31,7 +31,10 @@ def spikes(pv: Array) -> Mask:
     leaps = np.pad(moves > far, 1, constant_values=True)
     is_away = np.abs(pv[runs[:, 0]] - np.median(pv)) > far
     dropouts = runs[leaps[runs[:, 0]] & leaps[runs[:, 1]] & is_away]
-    return np.asarray((np.abs(pv - smoothed) > far) | mask_of(dropouts, len(pv)))
+    # A loop that starts to swing hard is far from its usual too, but at every sample.
+    nearby = scipy.ndimage.median_filter(np.append(moves, 0.0), _NEARBY_SAMPLES, mode="mirror")
+    is_a_spike = np.abs(pv - smoothed) > np.maximum(far, _OVER_USUAL_MOVE * nearby)
+    return np.asarray(is_a_spike | mask_of(dropouts, len(pv)))
 
 
 def dead_line(pv: Array, op: Array, sp: Array) -> Mask:

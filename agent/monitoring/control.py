@@ -19,6 +19,7 @@ from agent.monitoring.windows import AutoWindow, between_transients, windows_of
 _POINTS_PER_PERIOD, _MAX_POINTS = 10, 8192
 # Of a signal's variance, for a cycle to be compared with those of other loops.
 _MIN_SHARE = 0.08
+_MAX_NO_FAULT_IN_A_PART = 0.05
 # The PI law must leave less of the output's movement than this, for its reset time to be quoted.
 _MAX_UNEXPLAINED = 0.1
 
@@ -92,11 +93,16 @@ def control_quality(
         return None
     tested = []
     for window in windows:
-        views = [_tested(window, samples, facts)]
+        whole = _tested(window, samples, facts)
         part = between_transients(window, state)
         if part and strongest_peak(LoopSignals.of(part.pv, part.op, part.sp)).is_clear:
-            views.append(_tested(part, samples, facts))
-        tested.append(min(views, key=lambda each: each.probabilities[Cause.NONE]))
+            steady = _tested(part, samples, facts)
+            # It was picked for its peak, so chance favours a fault in it.
+            if steady.probabilities[Cause.NONE] < min(
+                whole.probabilities[Cause.NONE], _MAX_NO_FAULT_IN_A_PART
+            ):
+                whole = steady
+        tested.append(whole)
     lengths = [each.rows.stop - each.rows.start for each in windows]
     return ControlQuality(tuple(tested), pooled([each.probabilities for each in tested], lengths))
 

@@ -44,6 +44,11 @@ def test_a_few_bad_values_are_bridged():
     assert health.status == "good" and health.metrics["pv_sd"] < 0.3
 
 
+def test_a_violent_cycle_after_a_quiet_time_is_not_bad_data():
+    swing = 10 * np.sin(ROWS) * (ROWS > 2800)
+    assert "bad-data" not in kinds_in(LOOP, pv=LOOP.pv + swing, op=LOOP.op - swing)
+
+
 def test_a_loop_with_no_good_value_is_bad_data():
     assert kinds_in(LOOP, pv=LOOP.pv * np.nan) == ["bad-data"]
 
