@@ -1,6 +1,7 @@
 """Runs `bumpless audit`. A store may hold a million entries, so each must take microseconds."""
 
 import functools
+import math
 from datetime import datetime
 from json.encoder import encode_basestring_ascii as _json_string
 from pathlib import Path
@@ -56,7 +57,7 @@ def _json(entry: Entry) -> str:
 # A value is mostly read back as it is, and is then the next write's previous value.
 @functools.lru_cache(maxsize=16)
 def _json_number(value: float | None) -> str:
-    return "null" if value is None else repr(value)
+    return repr(value) if value is not None and math.isfinite(value) else "null"
 
 
 @functools.lru_cache(maxsize=16)
