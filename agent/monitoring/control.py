@@ -1,7 +1,7 @@
 """Tests a loop's windows in auto, and gathers what they show of its control."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,12 +14,12 @@ from agent.monitoring.indices.combined import WindowTests, run_tests
 from agent.monitoring.indices.signals import LoopSignals
 from agent.monitoring.indices.spectrum import strongest_peak
 from agent.monitoring.recording import LoopFacts
-from agent.monitoring.windows import AutoWindow, between_transients, windows_of
+from agent.monitoring.windows import AutoWindow, between_transients, thinned, windows_of
 
 _POINTS_PER_PERIOD, _MAX_POINTS = 10, 8192
 # Of a signal's variance, for a cycle to be compared with those of other loops.
 _MIN_SHARE = 0.08
-_MAX_NO_FAULT_IN_A_PART = 0.05
+_SURE, _POINTS_PER_THINNED_PERIOD = 0.95, 16
 # The PI law must leave less of the output's movement than this, for its reset time to be quoted.
 _MAX_UNEXPLAINED = 0.1
 
@@ -93,18 +93,32 @@ def control_quality(
         return None
     tested = []
     for window in windows:
-        whole = _tested(window, samples, facts)
+        whole = _with_a_second_look(_tested(window, samples, facts), samples, state, facts)
         part = between_transients(window, state)
         if part and strongest_peak(LoopSignals.of(part.pv, part.op, part.sp)).is_clear:
             steady = _tested(part, samples, facts)
             # It was picked for its peak, so chance favours a fault in it.
-            if steady.probabilities[Cause.NONE] < min(
-                whole.probabilities[Cause.NONE], _MAX_NO_FAULT_IN_A_PART
-            ):
+            if steady.probabilities[Cause.NONE] < min(whole.probabilities[Cause.NONE], 1 - _SURE):
                 whole = steady
         tested.append(whole)
     lengths = [each.rows.stop - each.rows.start for each in windows]
     return ControlQuality(tuple(tested), pooled([each.probabilities for each in tested], lengths))
+
+
+def _with_a_second_look(
+    first: DiagnosedWindow, samples: EvenSamples, state: Availability, facts: LoopFacts
+) -> DiagnosedWindow:
+    """Averages an unsure diagnosis with that of the thinned window, which has less noise."""
+    peak = first.tests.peak
+    factor = peak.period_samples / _POINTS_PER_THINNED_PERIOD if peak.is_clear else 2
+    if max(first.probabilities.values()) >= _SURE:
+        return first
+    if (window := thinned(first.window, state, factor)) is None:
+        return first
+    second = _tested(window, samples, facts).probabilities
+    return replace(
+        first, probabilities={c: (p + second[c]) / 2 for c, p in first.probabilities.items()}
+    )
 
 
 def _tested(window: AutoWindow, samples: EvenSamples, facts: LoopFacts) -> DiagnosedWindow:

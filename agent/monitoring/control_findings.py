@@ -13,8 +13,10 @@ from agent.monitoring.findings import Confidence, FindingKind, HealthFinding
 from agent.monitoring.recording import LoopFacts
 from agent.presentation.numbers import duration, figure, percent
 
-MIN_PROBABILITY = 0.6
-"""Of a cause, for it to be named."""
+_MIN_PROBABILITY = 0.5
+# A log shows a cycle's shape only if it resolves the third harmonic. If not, more is asked.
+_POINTS_FOR_A_SHAPE, _MIN_PROBABILITY_WITHOUT_A_SHAPE = 6, 0.9
+_MIN_PROBABILITY_OF_A_CYCLE = 0.7
 _CONFIDENCES = ((0.95, Confidence.HIGH), (0.8, Confidence.MEDIUM), (0.0, Confidence.LOW))
 # As shares of PV's range or value, and of the output's range: less harms nothing, more is large.
 _NEGLIGIBLE, _LARGE = 0.0005, 0.02
@@ -57,14 +59,20 @@ def control_findings(
     causes = [c for c in _KINDS if c is not Cause.SLUGGISH or not facts.type.endswith("level")]
     cause, named = max(causes, key=lambda each: odds[each]), None
     tested = quality.clearest(cause)
-    if odds[cause] >= MIN_PROBABILITY and (size := _size(tested, facts, op_span)):
+    peak = tested.tests.peak
+    lacks_a_shape = (
+        cause is Cause.STICTION and peak.is_clear and peak.period_samples < _POINTS_FOR_A_SHAPE
+    )
+    needed = _MIN_PROBABILITY_WITHOUT_A_SHAPE if lacks_a_shape else _MIN_PROBABILITY
+    if odds[cause] > needed and (size := _size(tested, facts, op_span)):
         kind, severity = _KINDS[cause]
         said = _STATEMENTS[cause](tested, facts)
         named = _finding(kind, said, odds[cause], severity + 0.3 * size * odds[cause], tested)
         yield named
     cycling = quality.cycling
     probability = min(sum(odds[each] for each in _CYCLING_CAUSES), 1.0)
-    if cycling and probability >= MIN_PROBABILITY and (size := _size(cycling, facts, op_span)):
+    is_a_fault = probability >= _MIN_PROBABILITY_OF_A_CYCLE or (named and cause in _CYCLING_CAUSES)
+    if cycling and is_a_fault and (size := _size(cycling, facts, op_span)):
         said = _oscillation(cycling, facts, quality, named)
         severity = 0.99 * named.severity if named else 0.35 + 0.3 * size
         yield _finding(FindingKind.OSCILLATION, said, probability, severity, cycling)

@@ -24,9 +24,11 @@ from agent.presentation.numbers import duration, percent
 
 # A loop is called good only after this long, and this many reset times, in auto.
 _MIN_GOOD_S, _MIN_GOOD_RESET_TIMES = 900.0, 5
+# Without a cycle, no cause is named in fewer.
+_MIN_RESET_TIMES = 3
 # A reset time too long for that in a shift is next to no integral action.
 _MAX_NEEDED_S = 8 * 3600.0
-_MIN_PROBABILITY_OF_NO_FAULT = 0.25
+_MIN_PROBABILITY_OF_NO_FAULT = 0.4
 _PERCENT_RANGE = (-10.0, 110.0)
 
 
@@ -43,7 +45,9 @@ def health_of(recording: LoopRecording) -> LoopHealth:
     findings = list(availability_findings(samples, state, facts))
     if quality := control_quality(samples, state, facts):
         metrics["stiction_probability"] = quality.probabilities[Cause.STICTION]
-        findings += control_findings(quality, facts, op_span)
+        # A short record of a slow loop holds a single transient, which could be anything.
+        if quality.cycling or _in_auto_s(samples, state) >= _needed_s(quality, _MIN_RESET_TIMES):
+            findings += control_findings(quality, facts, op_span)
         if op_span and not _is_cycling(findings) and (wear := travel_finding(metrics, op_span)):
             findings.append(wear)
         health = replace(health, cycle=cycle_of(quality, samples, state))
@@ -100,6 +104,15 @@ def _figures_of(findings: list[HealthFinding]) -> dict[str, float]:
     return found | ({"stiction_band": valve["band"]} if "band" in valve else {})
 
 
+def _in_auto_s(samples: EvenSamples, state: Availability) -> float:
+    return float(state.in_auto.sum()) * samples.step_s
+
+
+def _needed_s(quality: ControlQuality, reset_times: int) -> float:
+    ti_s = min((each.ti_s for each in quality.windows if each.ti_s), default=0.0)
+    return min(reset_times * ti_s, _MAX_NEEDED_S)
+
+
 def _why_not_good(
     samples: EvenSamples, state: Availability, quality: ControlQuality | None
 ) -> str | None:
@@ -110,13 +123,11 @@ def _why_not_good(
             f"here {duration(MIN_POINTS * samples.step_s)}, in auto and with PV and the output "
             "moving."
         )
-    reset_times_s = [each.ti_s for each in quality.windows if each.ti_s]
-    in_auto_s = float(state.in_auto.sum()) * samples.step_s
-    needed_s = max(_MIN_GOOD_S, _MIN_GOOD_RESET_TIMES * min(reset_times_s, default=0.0))
-    if in_auto_s < min(needed_s, _MAX_NEEDED_S):
+    in_auto_s = _in_auto_s(samples, state)
+    if in_auto_s < (needed_s := max(_MIN_GOOD_S, _needed_s(quality, _MIN_GOOD_RESET_TIMES))):
         return (
             f"No fault shows, but {duration(in_auto_s)} in auto is too short for a loop of this "
-            f"pace. Record at least {duration(min(needed_s, _MAX_NEEDED_S), 2)}."
+            f"pace. Record at least {duration(needed_s, 2)}."
         )
     if quality.probabilities[Cause.NONE] < _MIN_PROBABILITY_OF_NO_FAULT:
         chance = percent(quality.probabilities[Cause.NONE])

@@ -80,6 +80,12 @@ def between_transients(window: AutoWindow, state: Availability) -> AutoWindow | 
     return part if np.ptp(part.pv) and np.ptp(part.op) else None
 
 
+def thinned(window: AutoWindow, state: Availability, factor: float) -> AutoWindow | None:
+    """Returns the window with fewer points by up to a factor, if it can spare half of them."""
+    whole = min(int(factor), len(window.pv) // MIN_POINTS)
+    return _window(state, window.rows, window.group * whole) if whole > 1 else None
+
+
 def _length(rows: slice) -> int:
     return int(rows.stop - rows.start)
 

@@ -115,7 +115,9 @@ def test_a_cycle_too_small_to_matter_is_no_finding():
 
 
 def test_a_slow_cycle_is_found_in_a_long_fast_log():
-    loop = simulated(400, 60, 1.5, 400, band=3, noise=0.05, seconds=60000, every=1, wander=0.1)
+    loop = simulated(
+        400, 60, 1.5, 400, band=3, noise=0.05, seconds=60000, every=1, sp=steps((9, 1))
+    )
     assert kinds_in(loop) == ["stiction", "oscillation"]
 
 

@@ -23,7 +23,7 @@ def upset_by(source, size, name, seed, **loop):
 @pytest.mark.parametrize(
     ("cause", "settings"),
     [
-        ("stiction", LEVEL | {"band": 4, "noise": 0.02}),
+        ("stiction", LEVEL | {"band": 4, "jump": 2, "noise": 0.02, "load": lambda t: 3}),
         ("aggressive", HEATER | {"kc": 7.6, "wander": 2}),
     ],
 )
