@@ -350,4 +350,4 @@ def _unpacked(chunks: Sequence[tuple[float, bytes]]) -> Rows:
     rows[:, TIME] += np.repeat(starts_s, [each.shape[1] for each in planes])
     # Where the computer's clock was set back, the later samples stand.
     next_s = np.minimum.accumulate(rows[:0:-1, TIME])[::-1]
-    return rows[np.append(rows[:-1, TIME] < next_s, True)]
+    return np.asarray(rows[np.append(rows[:-1, TIME] < next_s, True)])

@@ -135,6 +135,10 @@ def _ahead_s(fit: ValveFit, hold_s: float) -> Array:
     return fit.model.delay_s + points * hold_s / _POINTS_PER_HOLD
 
 
+def _starts_s(hold_s: float) -> Array:
+    return np.asarray(hold_s * np.arange(STEPS), dtype=np.float64)
+
+
 def _forecast(
     staircase: Staircase, fit: ValveFit, rows: NDArray[np.intp], moves: Array, hold_s: float
 ) -> Array:
@@ -146,7 +150,7 @@ def _forecast(
     past = travel @ _responses(fit, staircase.moves_s - now_s, np.append(recent_s, ahead_s))
     slope, level = np.polyfit(recent_s, (staircase.pv[is_recent] - past[:, : len(recent_s)]).T, 1)
     unmoved = past[:, len(recent_s) :] + level[:, np.newaxis] + np.outer(slope, ahead_s)
-    return np.asarray(unmoved + moves @ _responses(fit, hold_s * np.arange(STEPS), ahead_s))
+    return np.asarray(unmoved + moves @ _responses(fit, _starts_s(hold_s), ahead_s))
 
 
 def _worth(fit: ValveFit, moves: Array, hold_s: float) -> Array:
@@ -154,7 +158,7 @@ def _worth(fit: ValveFit, moves: Array, hold_s: float) -> Array:
     step_s = hold_s / _POINTS_PER_HOLD
     # The two holds before the staircase give PV's level.
     time_s = _ahead_s(fit, hold_s) - 2 * hold_s
-    cosines = scipy.fft.dct(_responses(fit, hold_s * np.arange(STEPS), time_s), norm="ortho")[:, 1:]
+    cosines = scipy.fft.dct(_responses(fit, _starts_s(hold_s), time_s), norm="ortho")[:, 1:]
     omega = np.arange(1, len(time_s)) * math.pi / (len(time_s) * step_s)
     precision = cosines * step_s / np.interp(omega, fit.omega, fit.noise_density) @ cosines.T
     precision = np.linalg.solve(np.eye(STEPS) + fit.scatter**2 * precision, precision)

@@ -179,7 +179,8 @@ class Publisher:
             return
         of_the_loop = self._subscribed.setdefault(place.loop, {})
         if is_subscribed:
-            of_the_loop[place.path] = self._read.pop(place, None) or self._new_value(place)
+            read = self._read.pop(place, None)
+            of_the_loop[place.path] = read or self._new_value(place)
             of_the_loop[place.path].change()  # The subscriber is about to read this one.
         else:
             del of_the_loop[place.path]
