@@ -83,7 +83,7 @@ def _bad_data(samples: EvenSamples, state: Availability) -> HealthFinding:
 def _frozen(samples: EvenSamples, state: Availability, facts: LoopFacts) -> HealthFinding:
     rows = _longest(state.frozen)
     op_moves = bool(np.ptp(state.op[rows]))
-    value = f"{figure(state.pv[rows.start], 4)} {facts.units}".rstrip()
+    value = f"{figure(round(float(state.pv[rows.start]), 20), 4)} {facts.units}".rstrip()
     words = (
         f"PV is frozen for {_of_the_time(state.frozen)}. It stays at {value} for "
         f"{duration((rows.stop - rows.start) * samples.step_s)}, "

@@ -67,7 +67,9 @@ def control_findings(
     if odds[cause] > needed and (size := _size(tested, facts, op_span)):
         kind, severity = _KINDS[cause]
         said = _STATEMENTS[cause](tested, facts)
-        named = _finding(kind, said, odds[cause], severity + 0.3 * size * odds[cause], tested)
+        named = _finding(
+            kind, said, odds[cause], severity + 0.3 * size * (2 * odds[cause] - 1), tested
+        )
         yield named
     cycling = quality.cycling
     probability = min(sum(odds[each] for each in _CYCLING_CAUSES), 1.0)

@@ -28,6 +28,7 @@ _CAUSES = (
 _MIN_PROBABILITY_OF_A_SOURCE = 0.1
 _SOURCE_SEVERITY, _FOLLOWER_SEVERITY = 0.55, 0.3
 _MAX_NAMES = 6
+_MIN_ODDS_TO_OVERRULE = 4.0
 
 
 def rank(loops: Iterable[LoopHealth]) -> Ranking:
@@ -70,10 +71,12 @@ def _shared(group: list[LoopHealth]) -> SharedOscillation:
 
 
 def _as_a_member(health: LoopHealth, shared: SharedOscillation, first: LoopHealth) -> LoopHealth:
-    """Revises a loop's findings by what the group shows: one loop is the cause, and no other."""
+    """Revises a loop's findings by what its group shows."""
     if shared.likely_source is None:
         return health
-    findings = _of_a_source(health, shared) if health is first else _of_a_follower(health, shared)
+    findings = (
+        _of_a_source(health, shared) if health is first else _of_a_follower(health, shared, first)
+    )
     findings.sort(key=lambda each: -each.severity)
     return replace(health, status=status_for(findings), findings=tuple(findings))
 
@@ -102,10 +105,18 @@ def _of_a_source(health: LoopHealth, shared: SharedOscillation) -> list[HealthFi
     ]
 
 
-def _of_a_follower(health: LoopHealth, shared: SharedOscillation) -> list[HealthFinding]:
+def _of_a_follower(
+    health: LoopHealth, shared: SharedOscillation, first: LoopHealth
+) -> list[HealthFinding]:
     source, cycle = shared.likely_source, _finding(health, FindingKind.OSCILLATION)
     own = next((each for each in health.findings if each.kind in _CAUSES[:-1]), None)
-    also = f" Taken alone, it would point to {own.kind.replace('-', ' ')} here." if own else ""
+    # Two faulty loops can fall into step, so a cause as likely as the source's still stands.
+    stands = own is not None and _MIN_ODDS_TO_OVERRULE * _odds(health) > _odds(first)
+    also = (
+        f" Taken alone, it would point to {own.kind.replace('-', ' ')} here."
+        if own and not stands
+        else ""
+    )
     advice = f"Cure {source} first, and then assess this loop again."
     external = HealthFinding(
         FindingKind.EXTERNAL_OSCILLATION,
@@ -119,4 +130,13 @@ def _of_a_follower(health: LoopHealth, shared: SharedOscillation) -> list[Health
     )
     kept = [each for each in health.findings if each.kind not in _CAUSES and each is not cycle]
     cycles = [replace(cycle, advice=advice, severity=0.99 * external.severity)] if cycle else []
+    if own and stands:
+        kept.append(replace(own, confidence=Confidence.LOW, severity=external.severity))
     return [external, *cycles, *kept]
+
+
+def _odds(health: LoopHealth) -> float:
+    """Returns the odds of the likeliest cause that lies in the loop itself."""
+    own = (each.evidence["probability"] for each in health.findings if each.kind in _CAUSES[:-1])
+    probability = max(own, default=0.0)
+    return probability / (1 - probability + 1e-6)

@@ -54,6 +54,13 @@ def test_loops_under_one_periodic_load_have_no_source_among_them():
     assert shared.likely_source is None and shared.period_s == pytest.approx(400, rel=0.03)
 
 
+def test_two_sticking_loops_in_step_are_both_suspected():
+    one = simulated(**FLOW, band=3, jump=2, load=lambda t: 2.5, name="one")
+    ranking = ranked(one, replace(one, name="two"))
+    assert len(ranking.oscillations) == 1
+    assert all("stiction" in kinds(each) for each in ranking.loops)
+
+
 def test_a_like_period_alone_makes_no_group():
     one, other = (simulated(**FLOW, load=sine(3, s), name=str(s), seed=s) for s in (200, 215))
     assert ranked(one, other).oscillations == ()
