@@ -110,8 +110,8 @@ def _of_a_follower(
 ) -> list[HealthFinding]:
     source, cycle = shared.likely_source, _finding(health, FindingKind.OSCILLATION)
     own = next((each for each in health.findings if each.kind in _CAUSES[:-1]), None)
-    # Two faulty loops can fall into step, so a cause as likely as the source's still stands.
-    stands = own is not None and _MIN_ODDS_TO_OVERRULE * _odds(health) > _odds(first)
+    # Two sticking loops can fall into step. Bad tuning is not kept: any smooth wave mimics it.
+    stands = _MIN_ODDS_TO_OVERRULE * _stiction_odds(health) > _stiction_odds(first) > 0
     also = (
         f" Taken alone, it would point to {own.kind.replace('-', ' ')} here."
         if own and not stands
@@ -135,8 +135,7 @@ def _of_a_follower(
     return [external, *cycles, *kept]
 
 
-def _odds(health: LoopHealth) -> float:
-    """Returns the odds of the likeliest cause that lies in the loop itself."""
-    own = (each.evidence["probability"] for each in health.findings if each.kind in _CAUSES[:-1])
-    probability = max(own, default=0.0)
+def _stiction_odds(health: LoopHealth) -> float:
+    finding = _finding(health, FindingKind.STICTION)
+    probability = finding.evidence["probability"] if finding else 0.0
     return probability / (1 - probability + 1e-6)

@@ -141,7 +141,7 @@ def _in_condition(
 def _source(
     draw: Generator, fault: FindingKind, logging: Logging, *, in_a_cascade: bool
 ) -> list[ScannedLoop]:
-    """Returns the faulty loop, then the other loop of its cascade; or nothing, if it is calm."""
+    """Returns the faulty loop, then the other loop of its cascade; or nothing, if it is steady."""
     types = tuple(each for each in _IN_A_UNIT if each in CONDITIONS[fault].types)
     if not in_a_cascade:
         specimen = CONDITIONS[fault].attempt(draw, healthy_loop(draw, one_of(draw, types), logging))

@@ -136,8 +136,8 @@ def _in_manual(draw: Generator, loop: LoopScenario) -> Specimen | None:
     if loop.process.lag_s is None:
         # An operator can hold a level by hand only while its flows are nearly steady.
         drift = abs(loop.process.gain) * np.abs(np.cumsum((loop.load + moves) * in_manual)).max()
-        calm = min(1.0, 25 / (drift * logging.scan_s))
-        loop, moves = replace(loop, load=calm * loop.load), calm * moves
+        scale = min(1.0, 25 / (drift * logging.scan_s))
+        loop, moves = replace(loop, load=scale * loop.load), scale * moves
     run = _alone(replace(loop, manual_move=np.where(in_manual, moves, np.nan)))
     variant = "throughout" if share == 1 else "in spells"
     return Specimen([run], variant, {"share": share}) if _is_in_range([run]) else None

@@ -204,7 +204,7 @@ def _possible_keys(mode: Channel) -> list[_Key]:
 
 
 def _keep_one_from_each_file(loop: LoopLogs) -> None:
-    rivals = {}
+    several = {}
     for role, logs in loop.roles.items():
         by_origin: dict[LogOrigin, list[SignalLog]] = defaultdict(list)
         for log in sorted(logs, key=_mode_rank, reverse=True) if role == "mode" else logs:
@@ -212,13 +212,13 @@ def _keep_one_from_each_file(loop: LoopLogs) -> None:
         if role != "any":
             loop.roles[role] = [own[0] for own in by_origin.values()]
         if role in ROLES and (many := [own for own in by_origin.values() if len(own) > 1]):
-            rivals[role] = [quoted(log.channel.title) for log in many[0]]
-    if {"pv", "op"} <= rivals.keys() and loop.is_named_by_its_file:
+            several[role] = [quoted(log.channel.title) for log in many[0]]
+    if {"pv", "op"} <= several.keys() and loop.is_named_by_its_file:
         loop.problem = (
-            f"It has several columns for PV, {listed(rivals['pv'])}, and for the output. Put each "
+            f"It has several columns for PV, {listed(several['pv'])}, and for the output. Put each "
             "loop's name in its headers, as in FIC101.PV."
         )
-    loop.notes += [f"Of {listed(titles)}, the first was taken." for titles in rivals.values()]
+    loop.notes += [f"Of {listed(titles)}, the first was taken." for titles in several.values()]
 
 
 def _mode_rank(log: SignalLog) -> tuple[int, ...]:
