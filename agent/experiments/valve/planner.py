@@ -161,7 +161,7 @@ def _worth(fit: ValveFit, moves: Array, hold_s: float) -> Array:
     cosines = scipy.fft.dct(_responses(fit, _starts_s(hold_s), time_s), norm="ortho")[:, 1:]
     omega = np.arange(1, len(time_s)) * math.pi / (len(time_s) * step_s)
     precision = cosines * step_s / np.interp(omega, fit.omega, fit.noise_density) @ cosines.T
-    precision = np.linalg.solve(np.eye(STEPS) + fit.scatter**2 * precision, precision)
+    scattered = np.linalg.solve(np.eye(STEPS) + fit.scatter**2 * precision, precision)
     gaps = moves[:, ::2] - moves[:, 1::2]
-    overlap = np.exp(-(gaps @ precision * gaps).sum(axis=-1) / 8).mean(axis=1)
+    overlap = np.exp(-(gaps @ scattered * gaps).sum(axis=-1) / 8).mean(axis=1)
     return np.asarray(-np.log(_MIN_OVERLAP + (1 - _MIN_OVERLAP) * overlap), dtype=np.float64)
