@@ -5,6 +5,7 @@ import scipy
 
 from agent.lti.arrays import Array
 from agent.monitoring.even_samples import Mask, long_runs, mask_of, runs_of
+from agent.monitoring.holds import runs_of_one_value
 from agent.signals.resolution import min_move
 
 _MEDIAN_SAMPLES, _NEARBY_SAMPLES = 7, 21
@@ -27,7 +28,7 @@ def spikes(pv: Array) -> Mask:
     far = max(_OVER_USUAL_MOVE * usual_move, _OVER_USUAL_RANGE * (high - low))
     if not far:
         return np.zeros(len(pv), dtype=np.bool_)
-    runs = runs_of(moves == 0) + np.array([0, 1])
+    runs = runs_of_one_value(moves)
     leaps = np.pad(moves > far, 1, constant_values=True)
     is_away = np.abs(pv[runs[:, 0]] - np.median(pv)) > far
     dropouts = runs[leaps[runs[:, 0]] & leaps[runs[:, 1]] & is_away]

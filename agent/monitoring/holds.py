@@ -21,7 +21,7 @@ _MIN_OTHER_MOVES = 20
 def held_samples(values: Array) -> Mask:
     """Marks the holds of a signal that otherwise moves. Its values must be finite."""
     moves = np.abs(np.diff(values))
-    runs = _runs_of_one_value(moves)
+    runs = runs_of_one_value(moves)
     lengths = runs[:, 1] - runs[:, 0]
     long = runs[lengths >= _MIN_SAMPLES]
     resolution = float(moves[moves > 0].min(initial=np.inf))
@@ -50,7 +50,7 @@ def held_samples(values: Array) -> Mask:
 def held_output(op: Array, pv: Array) -> Mask:
     """Marks where the output stands still although PV moves, so that no controller acts."""
     moves = np.abs(np.diff(op))
-    sizes, runs = moves[moves > 0], _runs_of_one_value(moves)
+    sizes, runs = moves[moves > 0], runs_of_one_value(moves)
     # A coarse output moves by its resolution, and an operator by any amount.
     is_coarse = len(sizes) >= _MIN_OTHER_MOVES and np.median(sizes) < 1.5 * sizes.min()
     is_seldom_moved = _MIN_SAMPLES * len(sizes) < np.count_nonzero(np.diff(pv)) and not is_coarse
@@ -60,7 +60,8 @@ def held_output(op: Array, pv: Array) -> Mask:
     return mask_of(runs[pv_moves[runs[:, 1] - 1] > pv_moves[runs[:, 0]]], len(op))
 
 
-def _runs_of_one_value(moves: Array) -> NDArray[np.intp]:
+def runs_of_one_value(moves: Array) -> NDArray[np.intp]:
+    """Returns the start and end of each run of equal samples, from the moves between them."""
     return np.asarray(runs_of(moves == 0) + np.array([0, 1]))
 
 

@@ -8,22 +8,17 @@ from agent.monitoring.findings import (
     Confidence,
     FindingKind,
     HealthFinding,
-    HealthStatus,
     LoopHealth,
     Ranking,
     SharedOscillation,
     status_for,
 )
 from agent.monitoring.shared_oscillations import oscillating_together, own_probability
+from agent.monitoring.wording import STATUSES
 from agent.presentation.numbers import duration, listed
 
-_ORDER = (HealthStatus.POOR, HealthStatus.FAIR, HealthStatus.UNKNOWN, HealthStatus.GOOD)
-_CAUSES = (
-    FindingKind.STICTION,
-    FindingKind.AGGRESSIVE,
-    FindingKind.TOO_MUCH_RESET,
-    FindingKind.EXTERNAL_OSCILLATION,
-)
+_OWN_CAUSES = (FindingKind.STICTION, FindingKind.AGGRESSIVE, FindingKind.TOO_MUCH_RESET)
+_CAUSES = (*_OWN_CAUSES, FindingKind.EXTERNAL_OSCILLATION)
 # That the likeliest of a group causes the oscillation. Below it, all only pass one on.
 _MIN_PROBABILITY_OF_A_SOURCE = 0.1
 _SOURCE_SEVERITY, _FOLLOWER_SEVERITY = 0.55, 0.3
@@ -45,7 +40,7 @@ def rank(loops: Iterable[LoopHealth]) -> Ranking:
             revised |= {id(each): _as_a_member(each, shared, group[0]) for each in group}
     ranked = sorted(
         (revised.get(id(each), each) for each in healths),
-        key=lambda each: (_ORDER.index(each.status), -each.severity, each.loop),
+        key=lambda each: (STATUSES.index(each.status), -each.severity, each.loop),
     )
     oscillations.sort(key=lambda each: (-len(each.loops), each.period_s))
     return Ranking(tuple(ranked), tuple(oscillations))
@@ -95,7 +90,7 @@ def _of_a_source(health: LoopHealth, shared: SharedOscillation) -> list[HealthFi
     advice = "Put the loop in manual for a few periods, and see whether the others settle too."
     # A source ranks above its followers, and the higher, the more of them it has.
     severity = 1 - (1 - max(health.severity, _SOURCE_SEVERITY)) * 0.85**others
-    causes = [each for each in health.findings if each.kind in _CAUSES[:-1]]
+    causes = [each for each in health.findings if each.kind in _OWN_CAUSES]
     return [
         *(replace(each, severity=severity) for each in causes),
         replace(
@@ -109,7 +104,7 @@ def _of_a_follower(
     health: LoopHealth, shared: SharedOscillation, first: LoopHealth
 ) -> list[HealthFinding]:
     source, cycle = shared.likely_source, _finding(health, FindingKind.OSCILLATION)
-    own = next((each for each in health.findings if each.kind in _CAUSES[:-1]), None)
+    own = next((each for each in health.findings if each.kind in _OWN_CAUSES), None)
     # Two sticking loops can fall into step. Bad tuning is not kept: any smooth wave mimics it.
     stands = _MIN_ODDS_TO_OVERRULE * _stiction_odds(health) > _stiction_odds(first) > 0
     also = (
